@@ -1,0 +1,1 @@
+"""The front ends of Atlasmith: the command line and the window."""

@@ -1,0 +1,51 @@
+"""Atlasmith: a map of a brain MRI cohort, and one sharp atlas for each group in it.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package, and with it `atlasmith --help`, takes no time.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from atlasmith.errors import AtlasmithError, InputError
+    from atlasmith.image import Image, Segmentation
+    from atlasmith.io.images import read_image, read_segmentation
+    from atlasmith.registration.pair import register
+    from atlasmith.study.study import Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AtlasmithError",
+    "Image",
+    "InputError",
+    "Segmentation",
+    "Study",
+    "read_image",
+    "read_segmentation",
+    "register",
+]
+
+_HOMES = {
+    "AtlasmithError": "errors",
+    "Image": "image",
+    "InputError": "errors",
+    "Segmentation": "image",
+    "Study": "study.study",
+    "read_image": "io.images",
+    "read_segmentation": "io.images",
+    "register": "registration.pair",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'atlasmith' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"atlasmith.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

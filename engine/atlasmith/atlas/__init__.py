@@ -1,0 +1,1 @@
+"""The reference, and the atlases: where they lie in the cohort, and their images."""

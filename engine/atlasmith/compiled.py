@@ -1,0 +1,25 @@
+"""The one way in which functions become Numba kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Every fast-math licence but the two that assume away NaN and infinity: NaN marks voxels that
+# a scan does not cover.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS = {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+
+
+def kernel(function: F) -> F:
+    """Compile a serial function that releases the GIL and is cached on disk."""
+    return cast(F, njit(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a small helper that is merged into its callers, so that their loops vectorise."""
+    return cast(F, njit(forceinline=True, **_OPTIONS)(function))

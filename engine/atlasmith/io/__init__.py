@@ -1,0 +1,1 @@
+"""Files in and out. Formats, and the LPS frame of ITK, live only here."""

@@ -1,0 +1,1 @@
+"""From distances between subjects to a graph, an embedding, clusters and statistics."""

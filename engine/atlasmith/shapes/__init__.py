@@ -1,0 +1,1 @@
+"""Atlases from segmentations and from point sets."""
