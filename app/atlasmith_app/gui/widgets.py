@@ -1,0 +1,195 @@
+"""The small parts that every view is made of, styled by their `role` in themes/style.qss."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from PyQt6.QtCore import QSignalBlocker, QSize, Qt
+from PyQt6.QtGui import QPainter, QPaintEvent
+from PyQt6.QtWidgets import (
+    QBoxLayout,
+    QComboBox,
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QMenu,
+    QPushButton,
+    QSizePolicy,
+    QStyledItemDelegate,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
+
+from atlasmith_app.gui import theme
+
+Part = QWidget | QLayout | int | None
+"""A widget, a layout, a gap in pixels, or None for a gap that stretches."""
+
+Margins = int | tuple[int, int, int, int]
+L = TypeVar("L", bound=QBoxLayout)
+
+
+def row(*parts: Part, spacing: int = 6, margins: Margins = 0) -> QHBoxLayout:
+    return _fill(QHBoxLayout(), parts, spacing, margins)
+
+
+def column(*parts: Part, spacing: int = 6, margins: Margins = 0) -> QVBoxLayout:
+    return _fill(QVBoxLayout(), parts, spacing, margins)
+
+
+def _fill(layout: L, parts: Iterable[Part], spacing: int, margins: Margins) -> L:
+    layout.setSpacing(spacing)
+    layout.setContentsMargins(*((margins,) * 4 if isinstance(margins, int) else margins))
+    for part in parts:
+        if part is None:
+            layout.addStretch(1)
+        elif isinstance(part, int):
+            layout.addSpacing(part)
+        elif isinstance(part, QLayout):
+            layout.addLayout(part)
+        else:
+            layout.addWidget(part)
+    return layout
+
+
+def frame(layout: QLayout | None = None, role: str = "") -> QFrame:
+    """A surface around a layout. Roles: panel, well, popup, banner, drop, rule; none is clear."""
+    surface = QFrame()
+    surface.setProperty("role", role)
+    if layout is not None:
+        surface.setLayout(layout)
+    return surface
+
+
+def text(words: str = "", role: str = "", wrap: bool = False) -> QLabel:
+    """Plain text, never markup. Roles: display, title, heading, lead, muted, note, warning."""
+    label = QLabel(words)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setProperty("role", role)
+    label.setWordWrap(wrap)
+    return label
+
+
+def tooltip(words: str) -> str:
+    """A tooltip that wraps, and shows a user's words as they were typed."""
+    return f"<qt>{html.escape(words).replace(chr(10), '<br>')}</qt>" if words else ""
+
+
+def menu_text(words: str) -> str:
+    """A user's words for a menu or a button, where a single ampersand would vanish."""
+    return words.replace("&", "&&")
+
+
+def button(words: str, pressed: Callable[[], object], role: str = "", tip: str = "") -> QPushButton:
+    """A push button. Roles: primary, quiet; none is the ordinary one."""
+    made = QPushButton(words)
+    made.setProperty("role", role)
+    made.setToolTip(tooltip(tip))
+    made.setAutoDefault(False)
+    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+    made.clicked.connect(lambda: pressed())
+    return made
+
+
+def tool(
+    glyph: str,
+    tip: str,
+    pressed: Callable[[], object] | None = None,
+    checkable: bool = False,
+    menu: QMenu | None = None,
+) -> QToolButton:
+    """A button that is only an icon."""
+    made = QToolButton()
+    theme.set_glyph(made, glyph)
+    made.setIconSize(QSize(18, 18))
+    made.setToolTip(tooltip(tip))
+    made.setAccessibleName(tip)
+    made.setCheckable(checkable)
+    if pressed is not None:
+        made.clicked.connect(lambda: pressed())
+    if menu is not None:
+        made.setMenu(menu)
+        made.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
+    return made
+
+
+class Choice(QComboBox):
+    """A drop-down list of values, each shown under a caption."""
+
+    def __init__(self, tip: str = "", options: Iterable[tuple[str, Any]] = ()) -> None:
+        super().__init__()
+        self.setToolTip(tooltip(tip))
+        self.setAccessibleName(tip)
+        self.setItemDelegate(QStyledItemDelegate(self))
+        self.setMaxVisibleItems(20)
+        self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        self._options: list[tuple[str, Any]] = []
+        self.offer(options)
+
+    @property
+    def value(self) -> Any:
+        return self._options[self.currentIndex()][1] if self._options else None
+
+    def offer(self, options: Iterable[tuple[str, Any]]) -> None:
+        """Replace the options, keeping the chosen value if it is still among them. No signal."""
+        options = list(options)
+        if options == self._options:
+            return
+        chosen, self._options = self.value, options
+        with QSignalBlocker(self):
+            self.clear()
+            self.addItems([caption for caption, _ in options])
+        self.choose(chosen)
+
+    def choose(self, value: Any) -> None:
+        """Show a value, if it is on offer. No signal."""
+        values = [option for _, option in self._options]
+        if value in values:
+            with QSignalBlocker(self):
+                self.setCurrentIndex(values.index(value))
+
+    def showPopup(self) -> None:
+        if (view := self.view()) is not None:
+            view.setMinimumWidth(view.sizeHintForColumn(0) + 24)
+        super().showPopup()
+
+
+class ElidedText(QLabel):
+    """One line of plain text that ends in an ellipsis rather than widen its layout."""
+
+    def __init__(self, words: str = "", role: str = "") -> None:
+        super().__init__(words)
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setProperty("role", role)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(0, super().minimumSizeHint().height())
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        shown = self.fontMetrics().elidedText(
+            self.text(), Qt.TextElideMode.ElideMiddle, self.width() + 1
+        )
+        with QPainter(self) as painter:
+            painter.drawText(self.rect(), self.alignment(), shown)
+
+
+class EmptyState(QWidget):
+    """What a view says while it has nothing to show, and perhaps the button that changes that."""
+
+    def __init__(self, title: str = "", detail: str = "", action: QWidget | None = None) -> None:
+        super().__init__()
+        self.title = text(title, "heading", wrap=True)
+        self.detail = text(detail, "note", wrap=True)
+        for label in (self.title, self.detail):
+            label.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        extra = [] if action is None else [4, row(None, action, None)]
+        self.setLayout(column(None, self.title, self.detail, *extra, None, spacing=4, margins=8))
+
+    def say(self, title: str, detail: str = "") -> None:
+        self.title.setText(title)
+        self.detail.setText(detail)
