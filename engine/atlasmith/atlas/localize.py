@@ -1,0 +1,128 @@
+"""Localization: where on the manifold a cluster's atlas lies, and who makes it (Xie 2013, III-C)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from atlasmith.errors import InputError
+from atlasmith.image import Array
+from atlasmith.manifold.graph import landmarks, subgraph
+from atlasmith.manifold.model import Manifold
+from atlasmith.progress import checkpoint
+
+_MOST_CONTRIBUTORS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Localization:
+    """For each member, its geodesic distance to the centre and its weight; weights sum to 1.
+
+    `position` is the centre's place in the embedding.
+    """
+
+    distances: Array
+    weights: Array
+    position: Array
+
+
+def localize(
+    manifold: Manifold, members: Array, center: str = "mean", most_landmarks: int = 300
+) -> Localization:
+    """Find the mean or median of `members` (indices into the cohort), and weigh them.
+
+    A large cluster is solved on landmarks; every other member then gets the least distance that
+    the triangle inequality allows it.
+    """
+    members = np.asarray(members)
+    graph = subgraph(manifold.graph, manifold.distances, members)
+    chosen = landmarks(graph, most_landmarks)
+    geodesics = graph.geodesics(chosen)
+    solved = distances_to_centre(geodesics[:, chosen], center)
+    distances = np.abs(geodesics - solved[:, None]).max(axis=0)
+    distances[chosen] = solved
+    weights = atlas_weights(distances, manifold.neighbours)
+    return Localization(distances, weights, weights @ manifold.embedding[members])
+
+
+def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float = 1e-3) -> Array:
+    """Solve Xie's programme 9: the least sum of a_i^2 (median: of a_i) with a_i + a_j >= d_ij.
+
+    The constraints |a_i - a_j| <= d_ij hold at the optimum of their own accord. Of the n^2 others
+    only about n bind, so each subject's most violated one is added until none is violated by more
+    than `tolerance` times the mean distance.
+    """
+    if center not in ("mean", "median"):
+        raise InputError(f"The centre of a cluster is 'mean' or 'median', not {center!r}.")
+    size, unit = len(geodesics), geodesics.mean()
+    if size <= 2 or unit == 0:
+        return np.full(size, geodesics.max() / 2)
+    bounds = geodesics / unit
+    subjects = np.arange(size)
+    taken = np.eye(size, dtype=bool)
+    pairs, duals = np.empty((0, 2), np.intp), np.zeros(size)
+    radii = bounds.mean(axis=1) - 0.5
+    slack = -np.inf
+    while True:
+        checkpoint()
+        violation = np.where(taken, -np.inf, bounds - radii[:, None] - radii)
+        worst = violation.argmax(axis=1)
+        new = np.column_stack([subjects, worst])[violation[subjects, worst] > slack]
+        if not len(new):
+            return np.maximum(radii, 0) * unit
+        new = np.unique(np.sort(new, axis=1), axis=0)
+        taken[new[:, 0], new[:, 1]] = taken[new[:, 1], new[:, 0]] = True
+        pairs, duals = np.concatenate([pairs, new]), np.pad(duals, (0, len(new)))
+        radii, duals = _solve(bounds, pairs, center, radii, duals, tolerance)
+        slack = tolerance
+
+
+def _solve(
+    bounds: Array, pairs: Array, center: str, radii: Array, duals: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """The programme with the constraints of `pairs` alone, started from the last solution."""
+    import osqp
+
+    size, count = len(bounds), len(pairs)
+    sums = sparse.coo_matrix(
+        (np.ones(2 * count), (np.repeat(np.arange(count), 2), pairs.ravel())), shape=(count, size)
+    )
+    # Where many medians tie, a little of the mean's cost picks the most central of them.
+    curvature, slope = (1.0, 0.0) if center == "mean" else (0.01, 1.0)
+    solver = osqp.OSQP()
+    solver.setup(
+        P=curvature * sparse.identity(size, format="csc"),
+        q=np.full(size, slope),
+        A=sparse.vstack([sparse.identity(size), sums], format="csc"),
+        l=np.concatenate([np.zeros(size), bounds[pairs[:, 0], pairs[:, 1]]]),
+        u=np.full(size + count, np.inf),
+        eps_abs=tolerance / 2,
+        eps_rel=0,
+        max_iter=20_000,
+        adaptive_rho_interval=50,  # by iterations, not by the clock, so that results repeat
+        verbose=False,
+    )
+    solver.warm_start(x=radii, y=duals)
+    result = solver.solve(raise_error=False)
+    return np.array(result.x), np.array(result.y)
+
+
+def atlas_weights(distances: Array, neighbours: int, coverage: float = 0.95) -> Array:
+    """Weigh subjects by exp(-distance^2 / s^2), s being the k-th smallest distance (Xie, III-D)."""
+    width = np.sort(distances)[min(neighbours, len(distances)) - 1]
+    width = max(width, 1e-3 * distances.max(), 1e-300)
+    return heaviest(np.exp(-np.square(distances / width)), coverage)
+
+
+def heaviest(weights: Array, coverage: float = 0.95, most: int = _MOST_CONTRIBUTORS) -> Array:
+    """Keep the heaviest subjects that hold `coverage` of the weight, and scale them to sum 1.
+
+    The rest get zero. Subjects that tie are kept together, but never more than `most` in all.
+    """
+    order = np.argsort(-weights, kind="stable")
+    last = np.searchsorted(np.cumsum(weights[order]), coverage * weights.sum())
+    kept = np.where(weights >= weights[order[min(last, len(order) - 1)]] * (1 - 1e-6), weights, 0)
+    kept[order[most:]] = 0
+    return kept / kept.sum()

@@ -1,0 +1,101 @@
+"""Distances between subjects, from feature vectors or from measured pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from atlasmith.image import Array
+from atlasmith.progress import checkpoint, report
+
+_BLOCK_VALUES = 16_000_000
+"""Feature values that one block holds in memory; two blocks are held at a time."""
+
+
+def pairwise(features: Sequence[Array] | Array) -> Array:
+    """Euclidean distances between all feature vectors, as a float32 (n, n) matrix.
+
+    `features[i]` is asked for block by block, so it may read from disk.
+    """
+    count = len(features)
+    origin = np.ravel(features[0]).astype(np.float64)
+    height = max(1, min(_BLOCK_VALUES // max(origin.size, 1), 2048))
+    blocks = [slice(start, min(start + height, count)) for start in range(0, count, height)]
+
+    def load(block: slice) -> Array:
+        # Subtracting a member keeps |a|^2 + |b|^2 - 2ab from cancelling away its digits.
+        rows = np.empty((block.stop - block.start, origin.size))
+        for row, subject in zip(rows, range(block.start, block.stop), strict=True):
+            checkpoint()
+            np.subtract(np.ravel(features[subject]), origin, out=row)
+        return rows
+
+    distances = np.empty((count, count), np.float32)
+    for done, first in enumerate(blocks):
+        report("Measuring distances", done, len(blocks))
+        rows = load(first)
+        for second in blocks[done:]:
+            block = _between(rows, rows if second is first else load(second))
+            distances[first, second], distances[second, first] = block, block.T
+    np.fill_diagonal(distances, 0)
+    report("Measuring distances", len(blocks), len(blocks))
+    return distances
+
+
+def _between(rows: Array, columns: Array) -> Array:
+    norms = np.einsum("ij,ij->i", rows, rows)[:, None] + np.einsum("ij,ij->i", columns, columns)
+    squares = norms - 2 * (rows @ columns.T)
+    squares[squares < 1e-12 * norms] = 0  # rounding: these two are the same
+    return np.sqrt(squares)
+
+
+def distances_to(feature: Array, features: Sequence[Array] | Array) -> Array:
+    """The distance from one feature vector to each of `features`."""
+    distances = np.empty(len(features))
+    for subject in range(len(features)):
+        checkpoint()
+        distances[subject] = np.linalg.norm(np.ravel(features[subject]) - np.ravel(feature))
+    return distances
+
+
+def nearest(distances: Array, count: int) -> Array:
+    """Each subject's `count` nearest others, nearest first, as an (n, count) array of indices."""
+    count = min(count, len(distances) - 1)
+    found = np.empty((len(distances), count), np.intp)
+    for start in range(0, len(distances), 512):
+        rows = np.array(distances[start : start + 512])
+        rows[np.arange(len(rows)), start + np.arange(len(rows))] = np.inf
+        closest = np.sort(np.argpartition(rows, count, axis=1)[:, :count], axis=1)
+        order = np.argsort(np.take_along_axis(rows, closest, 1), axis=1, kind="stable")
+        found[start : start + 512] = np.take_along_axis(closest, order, 1)
+    return found
+
+
+def shortlist(distances: Array, candidates: int | None = None) -> Array:
+    """The pairs (i < j) worth registering to each other, as an (m, 2) array.
+
+    They join each subject to its `candidates` nearest by the cheap `distances`; None means all.
+    """
+    found = nearest(distances, len(distances) if candidates is None else candidates)
+    pairs = np.column_stack([np.repeat(np.arange(len(found)), found.shape[1]), found.ravel()])
+    return np.unique(np.sort(pairs, axis=1), axis=0)
+
+
+def with_measured_pairs(distances: Array, pairs: Array, measured: Array) -> Array:
+    """Replace the cheap `distances` by the `measured` ones of the shortlisted `pairs`.
+
+    Other pairs keep their cheap distance, brought to the measured scale and raised to the longest
+    measured pair of either subject, so that only measured pairs become neighbours.
+    """
+    first, second = np.asarray(pairs).T
+    cheap = float(distances[first, second].sum())
+    merged = (distances * (np.sum(measured) / cheap if cheap > 0 else 1.0)).astype(np.float32)
+    longest = np.zeros(len(distances), np.float32)
+    np.maximum.at(longest, np.concatenate([first, second]), np.tile(measured, 2))
+    longest = np.nextafter(longest, np.float32(np.inf))
+    np.maximum(merged, longest[:, None], out=merged)
+    np.maximum(merged, longest[None, :], out=merged)
+    merged[first, second] = merged[second, first] = measured
+    np.fill_diagonal(merged, 0)
+    return merged

@@ -1,0 +1,117 @@
+"""Coordinates for the subjects: Isomap (Gerber 2010, 3) and Laplacian eigenmaps (Xie 2013, III-B)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import eigsh
+
+from atlasmith.image import Array
+from atlasmith.manifold.graph import Graph, landmarks
+
+DIMENSIONS = 10
+"""Coordinates that every embedding has; those that a tiny cohort cannot fill are zero."""
+
+_EIGENVECTORS = 100
+_LARGEST_DENSE = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Isomap:
+    """Coordinates (n, 10), and the linear map that gave them.
+
+    A subject with geodesic distances g to the `landmarks` lies at `offset + g**2 @ projection`.
+    """
+
+    coordinates: Array
+    landmarks: Array
+    projection: Array
+    offset: Array
+
+    def place(self, geodesics: Array) -> Array:
+        """Coordinates from geodesic distances (..., landmarks)."""
+        return self.offset + np.square(geodesics) @ self.projection
+
+
+def isomap(graph: Graph, most_landmarks: int = 1000) -> Isomap:
+    """Classical scaling of the geodesic distances; of a large cohort, through landmarks."""
+    chosen = landmarks(graph, most_landmarks)
+    squares = np.square(graph.geodesics(chosen)).T
+    projection = _scaling(squares[chosen])
+    offset = -squares.mean(axis=0) @ projection
+    coordinates = offset + squares @ projection
+    # The landmarks' principal axes are not quite the cohort's: turn to the cohort's.
+    axes = linalg.eigh(coordinates.T @ coordinates)[1][:, ::-1]
+    axes = axes * _signs(coordinates @ axes)
+    axes = np.pad(axes, ((0, 0), (0, max(0, DIMENSIONS - len(axes)))))[:, :DIMENSIONS]
+    return Isomap(coordinates @ axes, chosen, projection @ axes, offset @ axes)
+
+
+def _scaling(squares: Array) -> Array:
+    """The map from squared distances to coordinates that classical scaling of `squares` gives."""
+    size = len(squares)
+    centred = squares - squares.mean(axis=0)
+    gram = -0.5 * (centred - centred.mean(axis=1, keepdims=True))
+    values, vectors = linalg.eigh(gram)
+    kept = np.flatnonzero(values > 1e-7 * max(values[-1], 1e-300))[::-1][: 3 * DIMENSIONS]
+    return -0.5 * vectors[:, kept] / np.sqrt(values[kept]) if len(kept) else np.zeros((size, 1))
+
+
+def principal_coordinates(distances: Array) -> Array:
+    """PCA's coordinates (n, 10), from Euclidean distances alone."""
+    size = len(distances)
+    chosen = np.arange(size)[:: -(-size // _LARGEST_DENSE)]
+    squares = np.square(distances[:, chosen], dtype=np.float64)
+    coordinates = (squares - squares.mean(axis=0)) @ _scaling(squares[chosen])[:, :DIMENSIONS]
+    return _padded(coordinates * _signs(coordinates))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The smoothest solutions of L u = value D u, the constant one first.
+
+    `vectors` is (n, p); each column has a degree-weighted mean square of 1.
+    """
+
+    values: Array
+    vectors: Array
+
+    @property
+    def eigenmap(self) -> Array:
+        """The Laplacian eigenmap's coordinates, (n, 10)."""
+        return _padded(self.vectors[:, 1 : DIMENSIONS + 1])
+
+
+def laplacian_spectrum(graph: Graph, width: float, largest_dense: int = _LARGEST_DENSE) -> Spectrum:
+    """Eigenvectors of the graph with similarities exp(-length^2 / width^2) (Xie, equation 4)."""
+    if graph.size == 1:
+        return Spectrum(np.zeros(1), np.ones((1, 1)))
+    # The floor keeps a wild outlier attached, and its eigenvector entries clear of rounding.
+    similarity = graph.matrix(np.maximum(np.exp(-np.square(graph.lengths / width)), 1e-4))
+    degree = similarity.sum(axis=1)
+    scale = sparse.diags_array(degree**-0.5)
+    walk = scale @ similarity @ scale
+    count = min(_EIGENVECTORS, graph.size)
+    if graph.size <= max(largest_dense, 2 * count):
+        values, vectors = linalg.eigh(walk.toarray(), driver="evd")
+    else:
+        start = np.random.default_rng(0).standard_normal(graph.size)
+        values, vectors = eigsh(walk, count, which="LA", v0=start, tol=1e-8)
+    order = np.argsort(values)[::-1][:count]
+    vectors = vectors[:, order] * np.sqrt(degree.sum() / degree)[:, None]
+    return Spectrum(np.maximum(1 - values[order], 0), vectors * _signs(vectors))
+
+
+def _signs(columns: Array) -> Array:
+    """Point each axis toward its longer tail; if it has none, toward its first clear entry."""
+    size = np.abs(columns)
+    skew = np.sum(columns**3, axis=0)
+    first = columns[np.argmax(size >= size.max(axis=0) / 2, axis=0), np.arange(columns.shape[1])]
+    lean = np.where(np.abs(skew) > 1e-6 * np.sum(size**3, axis=0), skew, first)
+    return np.where(lean < 0, -1.0, 1.0)
+
+
+def _padded(coordinates: Array) -> Array:
+    return np.pad(coordinates, ((0, 0), (0, DIMENSIONS - coordinates.shape[1])))

@@ -1,0 +1,108 @@
+"""Clusters without labels: the normalised cut (Xie 2013, algorithm 1)."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.cluster.vq import ClusterError, kmeans2
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
+from atlasmith.errors import InputError
+from atlasmith.image import Array
+from atlasmith.manifold.embedding import Spectrum, laplacian_spectrum
+from atlasmith.manifold.graph import subgraph
+from atlasmith.manifold.model import Manifold, kernel_width
+
+_MOST_AUTOMATIC = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Each subject's cluster, and the confidence (0..1) that it belongs there."""
+
+    clusters: Array
+    confidence: Array
+
+
+def normalised_cut(manifold: Manifold, count: int | None = None) -> Partition:
+    """Cut the cohort into `count` clusters, or as many as `suggest_count` finds.
+
+    Clusters are numbered from 0 along x1, and none is empty.
+    """
+    if count is None:
+        count = suggest_count(manifold.spectrum)
+    if not 1 <= count <= manifold.size:
+        raise InputError(
+            f"{count} clusters cannot be made of {manifold.size} subjects; "
+            f"ask for 1 to {manifold.size}."
+        )
+    return _cut(manifold.spectrum, count, manifold.embedding[:, 0])
+
+
+def split(manifold: Manifold, members: Array, count: int = 2) -> Partition:
+    """Cut one cluster into `count` parts. The result follows the order of `members`."""
+    members = np.asarray(members)
+    if not 1 <= count <= len(members):
+        raise InputError(f"A cluster of {len(members)} cannot be split into {count} parts.")
+    graph = subgraph(manifold.graph, manifold.distances, members)
+    width = kernel_width(manifold.distances[np.ix_(members, members)], manifold.neighbours)
+    return _cut(laplacian_spectrum(graph, width), count, manifold.embedding[members, 0])
+
+
+def suggest_count(spectrum: Spectrum) -> int:
+    """The number of clusters whose eigenvectors turn best onto the axes.
+
+    This is Zelnik-Manor and Perona's rule; of nearly equal costs the larger number wins.
+    """
+    size = len(spectrum.vectors)
+    if size < 4:
+        return 1
+    counts = np.arange(2, min(_MOST_AUTOMATIC, max(2, size // 3)) + 1)
+    costs = np.array([_rotation_cost(spectrum.vectors[:, :count]) for count in counts])
+    return int(counts[costs <= costs.min() + 0.01][-1])
+
+
+def _rotation_cost(vectors: Array) -> float:
+    """The mean over rows of |row|^2 / (its largest entry)^2 after the best rotation; 1 at best."""
+    count = vectors.shape[1]
+    rows = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+    # Start from the most nearly orthogonal rows; then assign rows to axes and turn, by turns.
+    target = rows[linalg.qr(rows.T, mode="r", pivoting=True)[1][:count]].T
+    for _ in range(20):
+        left, _, right = linalg.svd(target)
+        turned = rows @ left @ right
+        target = rows.T @ np.eye(count)[turned.argmax(axis=1)]
+    return float(np.mean(1 / np.maximum(np.square(turned).max(axis=1), 1 / count)))
+
+
+def _cut(spectrum: Spectrum, count: int, position: Array) -> Partition:
+    size = len(position)
+    if count == 1:
+        return Partition(np.zeros(size, np.intp), np.ones(size))
+    points = spectrum.vectors[:, 1:count]
+    clusters = _k_means(points, count)
+    centres = np.array([points[clusters == cluster].mean(axis=0) for cluster in range(count)])
+    squares = cdist(points, centres, "sqeuclidean")
+    own = np.arange(size), clusters
+    variance = max(squares[own].mean() / points.shape[1], 1e-12)
+    confidence = softmax(-squares / (2 * variance), axis=1)[own]
+    place = np.bincount(clusters, position) / np.bincount(clusters)
+    return Partition(np.argsort(np.argsort(place, kind="stable"))[clusters], confidence)
+
+
+def _k_means(points: Array, count: int) -> Array:
+    """The best of several seeded runs, on the points in an order that is their own."""
+    order = np.argsort(points[:, 0], kind="stable")
+    ordered = points[order]
+    best, least = np.arange(len(points)) * count // len(points), np.inf
+    for seed in range(8 if count <= len(np.unique(points, axis=0)) else 0):
+        with suppress(ClusterError):
+            centres, found = kmeans2(ordered, count, 40, minit="++", missing="raise", seed=seed)
+            cost = np.square(ordered - centres[found]).sum()
+            if cost < least * (1 - 1e-9):
+                best, least = found, cost
+    return best[np.argsort(order)].astype(np.intp)
