@@ -1,0 +1,151 @@
+"""Writing that is never seen half done, and file names made from users' text."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import shutil
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeAlias
+
+from atlasmith.errors import AtlasmithError, InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+_LONGEST_NAME = 100  # bytes; leaves room for prefixes and suffixes within the usual 255
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise AtlasmithError(
+            f"{path} could not be written: {error.strerror or error}. Check that the disk has "
+            "room and that you may write there."
+        ) from error
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden name with the same ending; it replaces `path` if the block succeeds."""
+    path = Path(path)
+    draft = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    try:
+        with _explained(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield draft
+            draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_file(path) as draft:
+        draft.write_bytes(text.encode("utf-8", "replace"))
+
+
+@contextmanager
+def atomic_folder(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a hidden folder that becomes `path` if the block succeeds.
+
+    A folder with something in it is replaced, whole, only with `overwrite`.
+    """
+    path = Path(path).resolve()
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Name a folder for the results.")
+    with _explained(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _clear_up_after_kills(path)
+        if not overwrite and not is_vacant(path):
+            raise InputError(
+                f"{path} is not empty. Choose another folder, or ask to overwrite (--overwrite)."
+            )
+        mark = f"{os.getpid()}-{secrets.token_hex(4)}"
+        draft = path.with_name(f".{path.name}.partial-{mark}")
+        previous = path.with_name(f".{path.name}.previous-{mark}")
+        draft.mkdir()
+        try:
+            yield draft
+            if path == Path.cwd():
+                _swap_contents(path, draft, previous)
+            else:
+                if path.exists():
+                    path.rename(previous)
+                draft.rename(path)
+        finally:
+            if previous.exists() and not path.exists():
+                previous.rename(path)
+            shutil.rmtree(draft, ignore_errors=True)
+            shutil.rmtree(previous, ignore_errors=True)
+
+
+def is_vacant(folder: Path) -> bool:
+    """Whether the folder is absent, or holds only what file browsers leave behind."""
+    return not folder.exists() or all(is_litter(child.name) for child in folder.iterdir())
+
+
+def is_litter(name: str) -> bool:
+    """Whether a name is one that macOS, Windows or an open spreadsheet leaves in folders."""
+    return name.startswith(("._", "~$")) or name.lower() in (
+        ".ds_store",
+        "__macosx",
+        "thumbs.db",
+        "desktop.ini",
+    )
+
+
+def _swap_contents(folder: Path, draft: Path, previous: Path) -> None:
+    """Renaming the working directory would strand the user's shell, so move what is in it."""
+    previous.mkdir()
+    for source, target in ((folder, previous), (draft, folder)):
+        for child in list(source.iterdir()):
+            child.rename(target / child.name)
+
+
+def _clear_up_after_kills(path: Path) -> None:
+    """Remove the drafts of dead processes; put back a result that one had moved aside."""
+    import psutil
+
+    pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-(\d+)-[0-9a-f]{8}")
+    for sibling in list(path.parent.iterdir()):
+        found = pattern.fullmatch(sibling.name)
+        if found and not psutil.pid_exists(int(found[2])):
+            if found[1] == "previous" and not path.exists():
+                sibling.rename(path)
+            else:
+                shutil.rmtree(sibling, ignore_errors=True)
+
+
+def safe_name(text: str) -> str:
+    """One harmless file name for any text, on any system. Letters of all scripts are kept."""
+    name = re.sub(r"[^\w.+-]+", "_", unicodedata.normalize("NFC", text)).strip("._-+")
+    name = name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip(".")
+    return f"_{name}" if _RESERVED.match(name) else name or "unnamed"
+
+
+def unique_names(
+    texts: Iterable[str], clean: Callable[[str], str] = safe_name, joint: str = "-"
+) -> list[str]:
+    """Clean each text, numbering those that would collide, even where case is ignored."""
+    cleaned = [clean(text) for text in texts]
+    natural = {name.casefold() for name in cleaned}
+    copies: dict[str, int] = {}
+    names = []
+    for base in cleaned:
+        name, key = base, base.casefold()
+        if key in copies:
+            while name.casefold() in natural:
+                copies[key] += 1
+                name = f"{base}{joint}{copies[key]}"
+            natural.add(name.casefold())
+        copies.setdefault(key, 1)
+        names.append(name)
+    return names

@@ -1,0 +1,105 @@
+"""Transforms as ITK and ANTs read them: in LPS millimetres, applied as `-t warp -t affine`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.image import Array, Grid
+from atlasmith.io import images
+from atlasmith.io.files import PathLike, atomic_file, write_text
+from atlasmith.io.formats import nifti
+from atlasmith.io.formats.header import LPS_TO_RAS
+from atlasmith.progress import checkpoint
+
+_VECTOR_INTENT = 1007
+
+
+def write_transforms(
+    affine: Array,
+    displacement: Array,
+    inverse_displacement: Array,
+    grid: Grid,
+    folder: PathLike,
+    prefix: str = "",
+    moving_file: PathLike | None = None,
+    fixed_file: PathLike | None = None,
+    planar: bool = False,
+) -> None:
+    """Write y = affine(x + u(x)) as `affine.txt`, `warp.nii.gz` and `inverse_warp.nii.gz`.
+
+    Both displacements are (X, Y, Z, 3) in RAS millimetres on `grid`, the fixed one. ITK places
+    some files elsewhere than we do; name them, and the transform holds for them as ITK reads them.
+
+    ITK takes a field of one slice for 2D, and will not apply it to (X, Y, 1) images, which it
+    takes for 3D. So a slice's field is written three slices thick, unless `planar` asks for a true
+    2D transform, for files that have only two axes.
+    """
+    into_fixed, into_moving = _into_itk_world(fixed_file), _into_itk_world(moving_file)
+    folder = Path(folder)
+    write_affine(
+        into_moving @ affine @ np.linalg.inv(into_fixed), folder / f"{prefix}affine.txt", planar
+    )
+    to_lps = (LPS_TO_RAS @ into_fixed)[: 2 if planar else 3, :3].astype(np.float32)
+    placement = into_fixed @ grid.affine
+    shape = grid.shape
+    if shape[2] == 1 and not planar:
+        shape = (*shape[:2], 3)
+        placement[:3, 3] -= placement[:3, 2]
+    for name, field in (("warp", displacement), ("inverse_warp", inverse_displacement)):
+        checkpoint()
+        components = (np.broadcast_to(_component(field, row), shape) for row in to_lps)
+        with atomic_file(folder / f"{prefix}{name}.nii.gz") as draft:
+            full_shape = (*shape, 1, len(to_lps))
+            nifti.write(draft, components, full_shape, np.float32, placement, _VECTOR_INTENT)
+
+
+def _component(field: Array, direction: Array) -> Array:
+    """`field @ direction`, without touching the components that do not count."""
+    first, *rest = (field[..., axis] * direction[axis] for axis in np.flatnonzero(direction))
+    return sum(rest, first)
+
+
+def write_affine(affine: Array, path: PathLike, planar: bool = False) -> None:
+    """Write a 4x4 map from the fixed world to the moving one as an ITK text transform."""
+    lps = LPS_TO_RAS @ affine @ LPS_TO_RAS
+    n = 2 if planar else 3
+    parameters = " ".join(repr(float(value)) for value in (*lps[:n, :n].ravel(), *lps[:n, 3]))
+    write_text(
+        path,
+        "#Insight Transform File V1.0\n#Transform 0\n"
+        f"Transform: AffineTransform_double_{n}_{n}\n"
+        f"Parameters: {parameters}\nFixedParameters:{' 0' * n}\n",
+    )
+
+
+def is_planar(path: PathLike) -> bool:
+    """Whether a file has two axes and lies in the plane z = 0, where ITK's 2D images do."""
+    try:
+        header = images.inspect(path)
+    except InputError:
+        return False
+    return header.planar and bool(np.abs(header.grid.corners[:, 2]).max() < 1e-3)
+
+
+def _into_itk_world(path: PathLike | None) -> Array:
+    """The map from where we put a file's voxels to where ITK puts them.
+
+    They differ only if the header is ambiguous: Analyze, a qform at odds with the sform, neither
+    set, a shear, or a picture with a print resolution.
+    """
+    ending = images.suffix(path) if path is not None else ""
+    if path is None or not ending.startswith((".nii", ".hdr", ".img", *images.PICTURE_SUFFIXES)):
+        return np.eye(4)
+    from atlasmith.io.formats import itk
+
+    try:
+        ours = images.inspect(path).grid
+        theirs = Grid(ours.shape, itk.affine_of(itk.read_information(Path(path))))
+    except (InputError, RuntimeError):  # the file is gone, or ITK cannot read it at all
+        return np.eye(4)
+    if ours.matches(theirs, 0.01 * ours.spacing.min()):
+        return np.eye(4)
+    return theirs.affine @ np.linalg.inv(ours.affine)
