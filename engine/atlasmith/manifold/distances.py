@@ -72,6 +72,12 @@ def nearest(distances: Array, count: int) -> Array:
     return found
 
 
+def kth_distances(distances: Array, rank: int) -> Array:
+    """Each subject's distance to its `rank`-th nearest other, or to its farthest."""
+    rank = min(rank, len(distances) - 1)
+    return np.array([np.partition(row, rank)[rank] for row in distances], np.float64)
+
+
 def shortlist(distances: Array, candidates: int | None = None) -> Array:
     """The pairs (i < j) worth registering to each other, as an (m, 2) array.
 

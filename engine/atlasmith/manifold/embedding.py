@@ -39,7 +39,7 @@ def isomap(graph: Graph, most_landmarks: int = 1000) -> Isomap:
     """Classical scaling of the geodesic distances; of a large cohort, through landmarks."""
     chosen = landmarks(graph, most_landmarks)
     squares = np.square(graph.geodesics(chosen)).T
-    projection = _scaling(squares[chosen])
+    projection = _scaling(squares[chosen], 3 * DIMENSIONS)
     offset = -squares.mean(axis=0) @ projection
     coordinates = offset + squares @ projection
     # The landmarks' principal axes are not quite the cohort's: turn to the cohort's.
@@ -49,23 +49,23 @@ def isomap(graph: Graph, most_landmarks: int = 1000) -> Isomap:
     return Isomap(coordinates @ axes, chosen, projection @ axes, offset @ axes)
 
 
-def _scaling(squares: Array) -> Array:
+def _scaling(squares: Array, count: int) -> Array:
     """The map from squared distances to coordinates that classical scaling of `squares` gives."""
     size = len(squares)
     centred = squares - squares.mean(axis=0)
     gram = -0.5 * (centred - centred.mean(axis=1, keepdims=True))
     values, vectors = linalg.eigh(gram)
-    kept = np.flatnonzero(values > 1e-7 * max(values[-1], 1e-300))[::-1][: 3 * DIMENSIONS]
+    kept = np.flatnonzero(values > 1e-7 * max(values[-1], 1e-300))[::-1][:count]
     return -0.5 * vectors[:, kept] / np.sqrt(values[kept]) if len(kept) else np.zeros((size, 1))
 
 
-def principal_coordinates(distances: Array) -> Array:
-    """PCA's coordinates (n, 10), from Euclidean distances alone."""
+def principal_coordinates(distances: Array, count: int = DIMENSIONS) -> Array:
+    """PCA's coordinates (n, count), from Euclidean distances alone."""
     size = len(distances)
     chosen = np.arange(size)[:: -(-size // _LARGEST_DENSE)]
     squares = np.square(distances[:, chosen], dtype=np.float64)
-    coordinates = (squares - squares.mean(axis=0)) @ _scaling(squares[chosen])[:, :DIMENSIONS]
-    return _padded(coordinates * _signs(coordinates))
+    coordinates = (squares - squares.mean(axis=0)) @ _scaling(squares[chosen], count)
+    return _padded(coordinates * _signs(coordinates), count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,5 +113,5 @@ def _signs(columns: Array) -> Array:
     return np.where(lean < 0, -1.0, 1.0)
 
 
-def _padded(coordinates: Array) -> Array:
-    return np.pad(coordinates, ((0, 0), (0, DIMENSIONS - coordinates.shape[1])))
+def _padded(coordinates: Array, count: int = DIMENSIONS) -> Array:
+    return np.pad(coordinates, ((0, 0), (0, count - coordinates.shape[1])))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from atlasmith.image import Array
-from atlasmith.manifold.distances import nearest
+from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.embedding import Isomap, Spectrum, isomap, laplacian_spectrum
 from atlasmith.manifold.graph import Graph, neighbour_graph
 
@@ -35,6 +36,11 @@ class Manifold:
     @property
     def eigenmap(self) -> Array:
         return self.spectrum.eigenmap
+
+    @cached_property
+    def reach(self) -> Array:
+        """Each subject's distance to the last of its neighbours."""
+        return kth_distances(self.distances, self.neighbours)
 
     def to_arrays(self) -> dict[str, Array]:
         return {
@@ -71,7 +77,5 @@ def kernel_width(distances: Array, neighbours: int) -> float:
     The papers take the mean. The median is the same on a tame cohort, and one wild outlier
     cannot move it.
     """
-    if len(distances) < 2:
-        return 1.0
-    reach = distances[np.arange(len(distances)), nearest(distances, neighbours)[:, -1]]
+    reach = kth_distances(distances, neighbours)
     return float(np.median(reach) or reach.max() or 1.0)

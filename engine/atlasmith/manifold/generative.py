@@ -1,0 +1,124 @@
+"""Gerber's generative model (2010, 3.2): from coordinates to subjects' weights, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import softmax
+
+from atlasmith.image import Array
+from atlasmith.manifold.graph import Graph
+from atlasmith.manifold.model import Manifold, kernel_width
+
+MODEL_DIMENSION = 3
+"""The coordinates that a projection uses unless told otherwise; Gerber's choice for brains."""
+
+_FAR = 2.0
+"""Kernel widths to the nearest subject beyond which a point has no subjects to speak for it."""
+
+
+def kernel_neighbours(size: int) -> int:
+    """Gerber's 15; fewer in a small cohort, where 15 would average everybody everywhere."""
+    return min(15, max(2, size // 5), size - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Gaussian kernel regression over the subjects' `coordinates`, (n, d) (equation 11)."""
+
+    coordinates: Array
+
+    @cached_property
+    def width(self) -> float:
+        """The mean distance from a subject to its k-th nearest; never zero."""
+        rank = kernel_neighbours(len(self.coordinates)) + 1
+        reach = KDTree(self.coordinates).query(self.coordinates, [rank])[0]
+        return float(reach.mean() or np.ptp(self.coordinates, axis=0).max() / 10 or 1.0)
+
+    def _exponents(self, point: Array) -> Array:
+        return -np.square(self.coordinates - point).sum(axis=1) / self.width**2
+
+    def weights(self, point: Array, without: Array | None = None) -> Array:
+        """Each subject's share in the brain at `point`; those in `without` get none."""
+        exponents = self._exponents(point)
+        if without is not None:
+            exponents[without] = -np.inf
+        return softmax(exponents)
+
+    def is_far(self, point: Array) -> bool:
+        """Whether the brain at `point` would only repeat the subjects at the cohort's edge."""
+        return bool(self._exponents(point).max() < -(_FAR**2))
+
+    def mode(self) -> Array:
+        """The densest place: mean shift from the densest subject, with a smoother kernel."""
+        start = max(self.coordinates, key=lambda point: np.exp(self._exponents(point) / 2).sum())
+        for _ in range(100):
+            start = softmax(self._exponents(start) / 2) @ self.coordinates
+        return start
+
+    def median(self) -> Array:
+        """The point with the least sum of distances to the subjects, by Weiszfeld's iteration."""
+        point = self.coordinates.mean(axis=0)
+        for _ in range(100):
+            pull = 1 / np.sqrt(1e-12 - self._exponents(point))
+            point = pull @ self.coordinates / pull.sum()
+        return point
+
+
+def covariate_weights(values: Array, value: float) -> Array:
+    """Kernel weights around `value` of a covariate; subjects whose value is NaN get none.
+
+    The width is Silverman's, widened where that would leave fewer than k subjects to average.
+    """
+    known = np.isfinite(values)
+    gaps = np.abs(values[known] - value)
+    silverman = np.sqrt(2) * 0.9 * values[known].std() * known.sum() ** -0.2
+    width = max(silverman, np.sort(gaps)[max(kernel_neighbours(len(gaps)) - 1, 0)], 1e-300)
+    weights = np.zeros(len(values))
+    weights[known] = softmax(-np.square(gaps / width))
+    return weights
+
+
+def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
+    """Coordinates (10,) of a newcomer with the given `distances` to the subjects.
+
+    It joins the graph as a subject would have, and its geodesics go through Isomap's linear map.
+    """
+    size, graph = manifold.size, manifold.graph
+    joined = distances <= manifold.reach * (1 + 1e-5)
+    joined[np.argsort(distances)[: manifold.neighbours]] = True
+    ends = np.flatnonzero(joined)
+    grown = Graph(
+        size + 1,
+        np.concatenate([graph.edges, np.column_stack([ends, np.full(len(ends), size)])]),
+        np.concatenate([graph.lengths, distances[ends]]),
+    )
+    return manifold.isomap.place(grown.geodesics(np.array([size]))[0, manifold.isomap.landmarks])
+
+
+def place_by_regression(manifold: Manifold, distances: Array) -> Array:
+    """Coordinates (10,) of a newcomer by Gerber's equation 9, which pulls toward the centre."""
+    width = kernel_width(manifold.distances, kernel_neighbours(manifold.size))
+    return softmax(-np.square(distances / width)) @ manifold.embedding
+
+
+def vote(distances: Array, clusters: Array, neighbours: int) -> tuple[int, float]:
+    """A newcomer's cluster, and its share of the nearest subjects' inverse-square votes."""
+    closest = np.argsort(distances, kind="stable")[:neighbours]
+    squares = np.square(distances[closest])
+    votes = np.bincount(clusters[closest], 1 / (squares + 1e-12 * (squares.max() or 1.0)))
+    return int(votes.argmax()), float(votes.max() / votes.sum())
+
+
+def distance_to_mean(between: Array, distances: Array, weights: Array) -> float:
+    """How far a point with the given `distances` to the subjects is from their weighted mean.
+
+    The mean is not needed: its square is sum w_i d_i^2 - 1/2 sum w_i w_j d_ij^2, d_ij from `between`.
+    """
+    used = np.flatnonzero(weights > 1e-4 * weights.max())
+    shares = weights[used] / weights[used].sum()
+    spread = shares @ np.square(between[np.ix_(used, used)], dtype=np.float64) @ shares / 2
+    return float(np.sqrt(max(shares @ np.square(distances[used], dtype=np.float64) - spread, 0)))
