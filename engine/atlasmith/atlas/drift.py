@@ -1,0 +1,87 @@
+"""Keeping a groupwise mean at the centre of its subjects.
+
+Registering subjects to a template leaves the template's own shape and size in every transform.
+The weighted mean of the transforms measures that lean, and its inverse takes it out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from atlasmith.image import Array
+from atlasmith.registration.fields import Field
+from atlasmith.registration.grids import frame
+from atlasmith.registration.transforms import Transform
+
+
+class Drift:
+    """The running weighted mean of maps from a template to its subjects."""
+
+    def __init__(self) -> None:
+        self._field: Field | None = None
+        self._stretch = np.zeros((3, 3))
+        self._weight = 0.0
+
+    def add(self, template_to_subject: Transform, weight: float) -> None:
+        self._stretch += weight * log_stretch(template_to_subject.affine)
+        self._weight += weight
+        if (field := template_to_subject.field) is None:
+            return
+        if self._field is None:
+            self._field = Field(field.grid, np.zeros(field.vectors.shape, np.float32))
+        grid, total = self._field.grid, self._field.vectors
+        total += np.float32(weight) * (
+            field.vectors if field.grid.matches(grid) else field.on(grid)
+        )
+
+    def undo(self) -> Transform:
+        """The map from the unbiased template to the present one. The pose stays as it is."""
+        if self._field is None:
+            return Transform()
+        grid, stretch = self._field.grid, self._stretch / self._weight
+        if grid.ndim == 2:
+            plane = frame(grid)[:, 1:] @ frame(grid)[:, 1:].T
+            stretch = plane @ stretch @ plane
+        mean = Field(grid, self._field.vectors / np.float32(self._weight))
+        return Transform(about(grid.centre, exp_stretch(stretch)), mean).inverse()
+
+
+def mean_drift(transforms: Iterable[Transform], weights: Iterable[float]) -> Transform:
+    """The map from the unbiased template to the present one, from its maps to the subjects."""
+    drift = Drift()
+    for transform, weight in zip(transforms, weights, strict=True):
+        drift.add(transform, weight)
+    return drift.undo()
+
+
+def recentre(transform: Transform, drift: Transform) -> Transform:
+    """A map from the present template to a subject, restated from the unbiased template."""
+    if drift.field is None:
+        return transform
+    return transform.after(drift, (transform.field or drift.field).grid)
+
+
+def log_stretch(affine: Array) -> Array:
+    """The logarithm of S, where the linear part is a rotation after the symmetric S."""
+    _, lengths, axes = np.linalg.svd(affine[:3, :3])
+    return axes.T @ (np.log(lengths)[:, None] * axes)
+
+
+def exp_stretch(logarithm: Array) -> Array:
+    values, axes = np.linalg.eigh(logarithm)
+    return (axes * np.exp(values)) @ axes.T
+
+
+def nearest_rotation(matrix: Array) -> Array:
+    left, _, right = np.linalg.svd(matrix)
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))
+    return left @ right
+
+
+def about(centre: Array, linear: Array) -> Array:
+    """The 4x4 map that applies a 3x3 one around a point."""
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = linear, centre - linear @ centre
+    return affine

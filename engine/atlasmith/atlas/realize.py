@@ -1,0 +1,88 @@
+"""Realization (Xie 2013, III-D): weighted groupwise registration, one pure step at a time.
+
+A round is `refine` for each subject, `mean_drift` over them, `recentre` and `resample_scan` for
+each, and `fusion.fuse`. The study caches and distributes the steps.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Iterator
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from atlasmith.atlas.drift import Drift, mean_drift, recentre
+from atlasmith.atlas.fusion import covered_mean, pull
+from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.image import Array, Grid, Image
+from atlasmith.progress import checkpoint
+from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.sampling import EVERYWHERE, sample
+from atlasmith.registration.scan import Scan, prepare
+from atlasmith.registration.schedules import check_quality, schedule
+from atlasmith.registration.transforms import Transform
+
+__all__ = [
+    "mean_drift",
+    "preview",
+    "recentre",
+    "refine",
+    "register_to_atlas",
+    "resample_scan",
+    "round_count",
+]
+
+_ROUNDS = {"fast": 2, "standard": 3, "best": 4}
+
+_templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
+_templates_lock = threading.Lock()
+
+
+def preview(
+    reference: Reference, alignments: Iterable[Alignment], weights: Iterable[float]
+) -> Image:
+    """The weighted mean of the aligned subjects at their mean shape, with no new registration."""
+    shares = list(weights)
+    drift = Drift()
+
+    def images() -> Iterator[Array]:
+        for alignment, share in zip(alignments, shares, strict=True):
+            checkpoint()
+            drift.add(alignment.reference_to_subject, share)
+            yield alignment.warped
+
+    mean, grid = covered_mean(images(), shares), reference.preview_grid
+    return Image(sample(mean, drift.undo().coordinates(grid, grid), 1, EVERYWHERE), grid.affine)
+
+
+def round_count(quality: str) -> int:
+    check_quality(quality)
+    return _ROUNDS[quality]
+
+
+def refine(
+    template: Image, scan: Scan, start: Transform, quality: str, round_index: int
+) -> Transform:
+    """Register a subject to the atlas as it stands, going on from the last round's transform."""
+    fixed = template_scan(template)
+    return register_deformable(fixed, scan, start, schedule(fixed.grid, quality)[-2:])
+
+
+def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) -> Transform:
+    """The map from a finished atlas to a scan; `start` leads there from the reference."""
+    fixed = template_scan(atlas)
+    return register_deformable(fixed, scan, Transform(start.affine), schedule(fixed.grid, quality))
+
+
+def resample_scan(scan: Scan, transform: Transform, grid: Grid, final: bool) -> Array:
+    """A subject on the atlas grid, resampled once from its source: by cubic spline at the end."""
+    return pull(scan, transform, grid, 3 if final else 1).astype(np.float16)
+
+
+def template_scan(template: Image) -> Scan:
+    """The prepared template, kept for as long as the image is, with all that is derived from it."""
+    with _templates_lock:
+        if template not in _templates:
+            _templates[template] = prepare(template)
+        return _templates[template]

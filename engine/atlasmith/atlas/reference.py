@@ -1,0 +1,208 @@
+"""The reference: a coarse unbiased mean that gives the cohort one frame."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from atlasmith.atlas.drift import (
+    about,
+    exp_stretch,
+    log_stretch,
+    mean_drift,
+    nearest_rotation,
+    recentre,
+)
+from atlasmith.atlas.fusion import covered_mean, pull
+from atlasmith.image import Array, Grid, Image, apply_affine
+from atlasmith.parallel import spread
+from atlasmith.progress import report
+from atlasmith.registration.deformable import register_deformable, working_spacing
+from atlasmith.registration.grids import regrid, subgrid, upright_frame
+from atlasmith.registration.linear import centroid, register_linear
+from atlasmith.registration.scan import FOREGROUND, Scan, prepare
+from atlasmith.registration.schedules import schedule
+from atlasmith.registration.similarity import detail_correlation
+from atlasmith.registration.transforms import Transform
+
+_FOUNDERS = {2: 32, 3: 12}
+_SEED_CANDIDATES = 5
+_PREVIEW_VOXELS = 1_200_000
+_ROOM = 0.07
+_STAGE = "Making the reference"
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The cohort's frame: a mean `image`, the finer `grid` of the atlases, and the `scale` that
+    turns tissue intensity 1 into the subjects' usual units."""
+
+    image: Image
+    grid: Grid
+    scale: float
+
+    @property
+    def preview_grid(self) -> Grid:
+        return self.image.grid
+
+    @cached_property
+    def scan(self) -> Scan:
+        return prepare(self.image)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {
+            "data": self.image.data,
+            "affine": self.image.affine,
+            "grid_shape": np.array(self.grid.shape),
+            "grid_affine": self.grid.affine,
+            "scale": np.array(self.scale),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Reference:
+        grid = Grid(tuple(int(n) for n in arrays["grid_shape"]), arrays["grid_affine"])
+        return cls(Image(arrays["data"], arrays["affine"]), grid, float(arrays["scale"]))
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """A subject in the reference's frame.
+
+    `warped` is its image on the preview grid, NaN where it has none. `similarity` runs from 0 to
+    1, and is low for a subject that registered badly.
+    """
+
+    reference_to_subject: Transform
+    warped: Array
+    similarity: float
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = self.reference_to_subject.to_arrays()
+        return arrays | {"warped": self.warped, "similarity": np.array(self.similarity)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Alignment:
+        return cls(Transform.from_arrays(arrays), arrays["warped"], float(arrays["similarity"]))
+
+
+def founders(ids: Sequence[str], ndim: int) -> list[str]:
+    """The subjects that make the reference: a draw that does not depend on the order of the ids."""
+    return sorted(ids, key=lambda id_: hashlib.sha256(id_.encode()).digest())[: _FOUNDERS[ndim]]
+
+
+def align_subject(reference: Reference, scan: Scan, align: str = "affine") -> Alignment:
+    """Register a subject to the reference, however it is turned."""
+    start = Transform(register_linear(reference.scan, scan, align).fixed_to_moving)
+    transform = _deform(reference.scan, scan, start)
+    warped = pull(scan, transform, reference.preview_grid)
+    similarity = detail_correlation(reference.image.data, warped)
+    return Alignment(transform, warped.astype(np.float16), similarity)
+
+
+def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") -> Reference:
+    """The unbiased mean of the founders, at their mean pose and size."""
+    steps = 5
+    report(_STAGE, 0, steps)
+    loaded = list(spread(lambda load: load(), scans))
+    spacing = float(np.median([working_spacing(scan.grid) for scan in loaded]))
+    template = _typical(loaded[:_SEED_CANDIDATES], align)
+    for step in (1, 2):
+        report(_STAGE, step, steps)
+        fits = list(spread(partial(register_linear, template, align=align), loaded))
+        misfits = np.array([1 - fit.similarity for fit in fits])
+        kept = np.flatnonzero(misfits <= max(3 * np.median(misfits), 0.3))
+        loaded = [loaded[index] for index in kept]
+        grid, transforms = _mean_frame(
+            template, loaded, [fits[index].fixed_to_moving for index in kept], spacing
+        )
+        coarse = _coarse(grid)
+        mean = _mean(loaded, transforms, coarse)
+        template = prepare(mean)
+    for step in (3, 4):
+        report(_STAGE, step, steps)
+        transforms = list(
+            spread(
+                lambda pair, template=template: _deform(template, *pair),  # type: ignore[misc]
+                zip(loaded, transforms, strict=True),
+            )
+        )
+        drift = mean_drift(transforms, np.ones(len(loaded)))
+        transforms = list(spread(partial(recentre, drift=drift), transforms))
+        mean = _mean(loaded, transforms, coarse)
+        template = prepare(mean)
+    report(_STAGE, steps, steps)
+    return Reference(mean, grid, float(np.quantile([s.scale for s in loaded], 0.5, method="lower")))
+
+
+def _deform(template: Scan, scan: Scan, start: Transform) -> Transform:
+    return register_deformable(template, scan, start, schedule(template.grid, "fast"))
+
+
+def _typical(scans: list[Scan], align: str) -> Scan:
+    """The scan that is most like the others, so that an outlier never seeds the reference."""
+    likeness = np.zeros(len(scans))
+    pairs = list(itertools.combinations(range(len(scans)), 2))
+    fits = spread(lambda pair: register_linear(scans[pair[0]], scans[pair[1]], align, 2), pairs)
+    for pair, fit in zip(pairs, fits, strict=True):
+        likeness[list(pair)] += fit.similarity
+    cuts = np.array([scan.cut.sum() for scan in scans])
+    return scans[int(np.argmax(likeness - 0.05 * len(scans) * cuts))]
+
+
+def _mean_frame(
+    template: Scan, scans: list[Scan], affines: list[Array], spacing: float
+) -> tuple[Grid, list[Transform]]:
+    """An upright grid around the subjects' mean pose and size, and its maps to them."""
+    rotation = nearest_rotation(sum(nearest_rotation(affine[:3, :3]) for affine in affines))
+    stretch = exp_stretch(np.mean([log_stretch(affine) for affine in affines], axis=0))
+    centre = centroid(template)
+    to_mean = about(centre, rotation @ stretch)
+    to_mean[:3, 3] += np.mean([apply_affine(a, centre) for a in affines], axis=0) - centre
+    transforms = [Transform(affine @ np.linalg.inv(to_mean)) for affine in affines]
+
+    moved = Grid(template.grid.shape, to_mean @ template.grid.affine)
+    axes = upright_frame(moved)
+    corners = moved.corners @ axes
+    flat = np.array(moved.shape) == 1
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    slack = 0.25 * (high - low)
+    origin = np.where(flat, low, np.floor((low - slack) / spacing) * spacing)
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = axes * spacing, axes @ origin
+    shape = np.where(flat, 1, np.ceil((high + slack - origin) / spacing))
+    wide = Grid(tuple(int(n) for n in shape), affine)
+    return _fitted(wide, scans, transforms), transforms
+
+
+def _fitted(wide: Grid, scans: list[Scan], transforms: list[Transform]) -> Grid:
+    """The part of a grid that holds the anatomy with room to spare, or else the usual field of view."""
+    probe = regrid(wide, max((wide.size / 150_000) ** (1 / wide.ndim), 1))
+    pulled = np.array([pull(s, t, probe) for s, t in zip(scans, transforms, strict=True)])
+    seen = np.isfinite(pulled).mean(axis=0) >= 0.5
+    anatomy = (pulled > min(FOREGROUND, np.nanmax(pulled) / 2)).mean(axis=0) >= 0.25
+
+    def box(mask: Array) -> Array:
+        voxels = wide.to_voxels(probe.to_world(np.argwhere(mask if mask.any() else ~mask)))
+        return np.array([voxels.min(axis=0), voxels.max(axis=0)])
+
+    (low, high), (first, last) = box(anatomy), box(seen)
+    room = _ROOM * (high - low) + 2
+    start = np.round(np.maximum(low - room, first))
+    stop = np.maximum(np.round(np.minimum(high + room, last)) + 1, start + 2)
+    flat = np.array(wide.shape) == 1
+    return subgrid(wide, np.where(flat, 0, start), np.where(flat, 1, stop))
+
+
+def _coarse(grid: Grid) -> Grid:
+    factor = (grid.size / _PREVIEW_VOXELS) ** (1 / grid.ndim)
+    return grid if factor <= 1 else regrid(grid, max(np.ceil(factor * 2) / 2, 2))
+
+
+def _mean(scans: list[Scan], transforms: list[Transform], grid: Grid) -> Image:
+    pulled = spread(lambda pair: pull(*pair, grid), zip(scans, transforms, strict=True))
+    return Image(covered_mean(pulled, np.ones(len(scans))), grid.affine)

@@ -1,0 +1,91 @@
+"""Segmenting a scan from an atlas or from other subjects, and scoring the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from atlasmith.atlas.fusion import pull
+from atlasmith.atlas.realize import register_to_atlas
+from atlasmith.errors import InputError
+from atlasmith.image import Array, Grid, Image, Segmentation
+from atlasmith.parallel import spread
+from atlasmith.registration import labelspace
+from atlasmith.registration.pair import register_scans
+from atlasmith.registration.scan import Scan
+from atlasmith.registration.similarity import local_mean
+from atlasmith.registration.transforms import Transform
+
+Donor = Callable[[], tuple[Scan, Segmentation, Transform]]
+"""Loads a subject's scan, its segmentation and the map from the reference to it."""
+
+_SMALLEST_REGION = {2: 20, 3: 100}
+
+
+def segment_from_atlas(
+    atlas: Image,
+    probabilities: labelspace.Probabilities,
+    scan: Scan,
+    start: Transform,
+    grid: Grid,
+    quality: str = "standard",
+) -> Segmentation:
+    """The atlas's most likely regions on the scan's `grid`; `start` leads reference to scan."""
+    scan_to_atlas = register_to_atlas(atlas, scan, start, quality).inverse()
+    return probabilities.warp_most_likely(scan_to_atlas.coordinates(grid, probabilities.grid), grid)
+
+
+def segment_from_subjects(
+    scan: Scan, start: Transform, grid: Grid, donors: Sequence[Donor]
+) -> Segmentation:
+    """Register each donor to the scan, and let it vote most where the two look most alike."""
+    own = pull(scan, Transform(), grid)
+
+    def vote(load: Donor) -> tuple[Segmentation, Array, Array]:
+        donor, segmentation, reference_to_donor = load()
+        between = Transform(reference_to_donor.affine @ np.linalg.inv(start.affine))
+        scan_to_donor = register_scans(scan, donor, "standard", between)
+        weight = _likeness(own, pull(donor, scan_to_donor, grid))
+        return segmentation, scan_to_donor.coordinates(grid, segmentation.grid), weight
+
+    return labelspace.average(spread(vote, donors, "Registering subjects"), grid).most_likely()
+
+
+def _likeness(own: Array, other: Array) -> Array:
+    """A vote's weight: it falls steeply with the local squared difference, shading aside."""
+    known = np.isfinite(other)
+    own, other = np.nan_to_num(own), np.nan_to_num(other)
+    other = other * (local_mean(own, 15) + 0.05) / (local_mean(other, 15) + 0.05)
+    return np.where(known, (1 + local_mean((own - other) ** 2, 5) / 1e-3) ** -2, 1e-9)
+
+
+def _counts(data: Array) -> dict[int, int]:
+    regions, counts = np.unique(data[data != 0], return_counts=True)
+    return dict(zip(regions.tolist(), counts.tolist(), strict=True))
+
+
+def dice(truth: Segmentation, found: Segmentation) -> dict[int, float]:
+    """The Dice overlap of each of the true segmentation's regions."""
+    if truth.shape != found.shape:
+        raise InputError(
+            f"Segmentations of shapes {truth.shape} and {found.shape} cannot be compared."
+        )
+    theirs, shared = _counts(found.data), _counts(truth.data[truth.data == found.data])
+    return {
+        region: 2 * shared.get(region, 0) / (count + theirs.get(region, 0))
+        for region, count in _counts(truth.data).items()
+    }
+
+
+def mean_dice(truth: Segmentation, found: Segmentation) -> float:
+    """The mean Dice of the true regions of at least 100 voxels (20 in 2D); NaN if there are none."""
+    counts, least = _counts(truth.data), _SMALLEST_REGION[truth.ndim]
+    scores = [score for region, score in dice(truth, found).items() if counts[region] >= least]
+    return float(np.mean(scores)) if scores else float("nan")
+
+
+def region_volumes(segmentation: Segmentation) -> dict[int, float]:
+    """Cubic millimetres of each region; square millimetres in 2D."""
+    voxel = segmentation.grid.voxel_volume
+    return {region: count * voxel for region, count in _counts(segmentation.data).items()}

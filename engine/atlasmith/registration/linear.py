@@ -1,0 +1,354 @@
+"""Rigid and affine registration: moments, a search over rotations, then Gauss-Newton.
+
+The descent is inverse compositional: its derivatives come from the fixed image alone, so they are
+worked out once for a template, and a step costs one sample of the moving image for each point.
+Maps are kept as "poses", which lead from the fixed scan's own unit frame to the moving world.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasmith.compiled import kernel
+from atlasmith.errors import InputError
+from atlasmith.image import Array, apply_affine
+from atlasmith.progress import checkpoint
+from atlasmith.registration.grids import as_planes, frame, regrid, resolution
+from atlasmith.registration.sampling import linear, within
+from atlasmith.registration.scan import FOREGROUND, Scan
+
+ALIGNMENTS = ("affine", "rigid")
+
+# Voxels along the side of the fixed scan at each level, for 2D and 3D.
+_SIDES = {2: (20, 40, 80), 3: (12, 22, 40)}
+_FINALISTS = 3
+# A turned pose must leave this much less unexplained than the header's own. Where the field of
+# view cuts the anatomy there is no outline to go by, and chance fits are better.
+_TIE, _TIE_WHEN_CUT = 0.85, 0.5
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A 4x4 map from fixed to moving, and the correlation that it reaches."""
+
+    fixed_to_moving: Array
+    similarity: float
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """A scan's centroid, its principal axes (columns; in 2D the normal first) and its radius."""
+
+    centre: Array
+    axes: Array
+    radius: float
+
+
+@dataclass(frozen=True)
+class _Points:
+    """The fixed scan at one level: positions in its unit frame, values and their derivatives."""
+
+    spacing: float
+    positions: Array
+    values: Array
+    generators: Array
+    derivatives: Array
+    inverse_hessian: Array
+
+
+def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: int = 3) -> LinearFit:
+    """Find the rigid or affine map from `fixed` to `moving`, however the two are turned."""
+    if align not in ALIGNMENTS:
+        raise InputError(f"The alignment is one of {', '.join(ALIGNMENTS)}, not {align!r}.")
+    if fixed.grid.ndim != moving.grid.ndim:
+        raise InputError(
+            f"A {moving.grid.ndim}D image cannot be registered to a {fixed.grid.ndim}D one."
+        )
+    cut = bool(fixed.cut.any() or moving.cut.any())
+    header, turned = _starts(fixed, moving, resize=align == "affine" and not cut)
+
+    def descend(poses: Array, level: int, model: str, steps: int) -> tuple[Array, Array]:
+        checkpoint()
+        points = fixed.remember(("points", level, model), lambda: _points(fixed, level, model))
+        return _descend(points, moving, poses, steps)
+
+    poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", 12)
+    from_header = misfit[: len(header)].argmin()
+    finalists = [from_header, *_distinct(poses, misfit, from_header)]
+    poses, _ = descend(poses[finalists], 1, "rigid", 12)
+    poses, misfit = descend(poses, 1, align, 20)
+    misfit[1:] /= _TIE_WHEN_CUT if fixed.cut.sum() > 2 or moving.cut.sum() > 2 else _TIE
+    poses, misfit = descend(poses[[misfit.argmin()]], levels - 1, align, 25)
+    return LinearFit(poses[0] @ np.linalg.inv(_unit_frame(fixed)), float(1 - misfit[0]))
+
+
+def centroid(scan: Scan) -> Array:
+    """The centre of the scan's anatomy, in the world."""
+    return _moments(scan).centre
+
+
+def _level_spacing(scan: Scan, level: int) -> float:
+    grid = scan.grid
+    side = (grid.size * grid.voxel_volume) ** (1 / grid.ndim)
+    return max(side / _SIDES[grid.ndim][level], resolution(grid))
+
+
+def _octave(scan: Scan, spacing: float) -> float:
+    """The spacing nearest to the given one among those that the deformable stage uses too."""
+    finest = resolution(scan.grid)
+    return finest * 2.0 ** max(round(np.log2(spacing / finest)), 0)
+
+
+def _moments(scan: Scan) -> _Moments:
+    def compute() -> _Moments:
+        image = scan.shrunk(_octave(scan, _level_spacing(scan, 2)))
+        voxels = np.argwhere(image.data > min(FOREGROUND, image.data.max() / 2))
+        mass = image.data[tuple(voxels.T)].clip(max=0.5).astype(np.float64)
+        axes = frame(scan.grid)
+        points = image.grid.to_world(voxels)
+        centre = mass @ points / mass.sum()
+        first = 3 - scan.grid.ndim
+        local = (points - centre) @ axes[:, first:]
+        variances, directions = np.linalg.eigh((local.T * mass) @ local / mass.sum())
+        axes = np.column_stack([axes[:, :first], axes[:, first:] @ directions])
+        axes[:, 2] *= np.sign(np.linalg.det(axes))
+        return _Moments(centre, axes, max(float(np.sqrt(variances.sum())), resolution(scan.grid)))
+
+    return scan.remember("moments", compute)
+
+
+def _matrix(linear_part: Array, translation: Array) -> Array:
+    matrix = np.zeros((*linear_part.shape[:-2], 4, 4))
+    matrix[..., :3, :3], matrix[..., :3, 3], matrix[..., 3, 3] = linear_part, translation, 1
+    return matrix
+
+
+def _unit_frame(scan: Scan) -> Array:
+    moments = _moments(scan)
+    return _matrix(moments.axes * moments.radius, moments.centre)
+
+
+def _turns(ndim: int) -> Array:
+    """The rotations to try between principal axes: a cube's 24, or 12 steps around the normal."""
+    if ndim == 2:
+        angles = np.arange(12) * np.pi / 6
+        cosines, sines = np.cos(angles), np.sin(angles)
+        return np.array(
+            [[[1, 0, 0], [0, c, -s], [0, s, c]] for c, s in zip(cosines, sines, strict=True)]
+        )
+    signed = np.array(
+        [
+            np.eye(3)[list(order)] * signs
+            for order in itertools.permutations(range(3))
+            for signs in itertools.product((1, -1), repeat=3)
+        ]
+    )
+    return signed[np.linalg.det(signed) > 0]
+
+
+_TURNS = {ndim: _turns(ndim) for ndim in (2, 3)}
+
+
+def _starts(fixed: Scan, moving: Scan, resize: bool) -> tuple[Array, Array]:
+    """The poses that trust the headers' directions, and those that match principal axes."""
+    ours, theirs = _moments(fixed), _moments(moving)
+    radius = theirs.radius if resize else ours.radius
+    turned = theirs.axes @ _TURNS[fixed.grid.ndim]
+    axes, origin = ours.axes, ours.centre
+    if fixed.grid.ndim == 2:
+        normal = theirs.axes[:, 0]
+        facing = float(normal @ axes[:, 0])
+        if abs(facing) < 0.99:  # Other planes: nothing says from which side each is seen.
+            turned = np.concatenate([turned, turned * [-1, 1, -1]])
+        elif facing < 0:
+            turned = turned * [-1, 1, -1]
+        axes = _tilt(axes[:, 0], normal * np.copysign(1, facing)) @ axes
+        origin = origin + normal * (normal @ (theirs.centre - origin))
+    header = [_matrix(axes * radius, theirs.centre), _matrix(axes * ours.radius, origin)]
+    # A part of a brain has its centroid nearer to the end that it keeps than the whole has.
+    for scan, sign in ((moving, 1), (fixed, -1)):
+        for axis, side in np.argwhere(scan.cut & ~scan.cut[:, ::-1]):
+            shift = frame(scan.grid)[:, axis] * sign * (2 * side - 1) * 0.35 * ours.radius
+            header.append(_matrix(axes * radius, theirs.centre + shift))
+    return np.array(header), _matrix(turned * radius, theirs.centre)
+
+
+def _tilt(a: Array, b: Array) -> Array:
+    """The smallest rotation that takes the unit vector a to b."""
+    skew = np.outer(b, a) - np.outer(a, b)
+    return np.eye(3) + skew + skew @ skew / (1 + a @ b)
+
+
+def _distinct(poses: Array, misfit: Array, taken: int) -> list[int]:
+    """The best poses that differ from one another, and from the one taken, by a real turn."""
+    directions = poses[:, :3, :3].reshape(-1, 9)
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    alike = directions @ directions.T > 0.98
+    chosen = [taken]
+    for index in np.argsort(misfit, kind="stable"):
+        if not alike[index, chosen].any() and len(chosen) <= _FINALISTS:
+            chosen.append(int(index))
+    return chosen[1:]
+
+
+def _generators(ndim: int, model: str) -> Array:
+    """A basis (count, 4, 4) of the small motions that a model allows."""
+    axes = range(3 - ndim, 3)
+    unit = np.eye(16).reshape(4, 4, 4, 4)
+    shifts = [unit[i, 3] for i in axes]
+    if model == "rigid":
+        return np.array(shifts + [unit[i, j] - unit[j, i] for i in axes for j in axes if i < j])
+    return np.array(shifts + [unit[i, j] for i in axes for j in axes])
+
+
+def _points(scan: Scan, level: int, model: str) -> _Points:
+    spacing = _level_spacing(scan, level)
+    grid = regrid(scan.grid, spacing / scan.grid.spacing, margin=2)
+    data = scan.on(grid)
+    slopes = np.zeros((*grid.shape, 3))
+    for axis in grid.axes:
+        slopes[..., axis] = np.gradient(data, axis=axis)
+    voxels = np.argwhere((data > 0.02) | (np.abs(slopes).max(axis=-1) > 0.01))
+    bounds = scan.bounds(grid, inset=0.5)
+    voxels = voxels[((voxels >= bounds[:, 0]) & (voxels <= bounds[:, 1])).all(axis=1)]
+    if len(voxels) < 16:
+        voxels = np.argwhere(np.isfinite(data))
+    to_unit = np.linalg.solve(_unit_frame(scan), grid.affine)
+    positions = apply_affine(to_unit, voxels)
+    slopes = slopes[tuple(voxels.T)] @ np.linalg.inv(to_unit[:3, :3])
+    generators = _generators(grid.ndim, model)
+    products = slopes[:, :, None] * np.column_stack([positions, np.ones(len(voxels))])[:, None]
+    derivatives = products.reshape(-1, 12) @ generators[:, :3].reshape(-1, 12).T
+    values = data[tuple(voxels.T)]
+    # Gain and offset are fitted at each step, so what they explain is left out of the curvature.
+    nuisance = np.linalg.qr(np.column_stack([np.ones(len(values)), values]))[0]
+    free = derivatives - nuisance @ (nuisance.T @ derivatives)
+    hessian = free.T @ free
+    hessian += np.eye(len(hessian)) * (1e-2 * np.trace(hessian) / len(hessian) + 1e-9)
+    return _Points(
+        spacing,
+        as_planes(positions),
+        as_planes(values),
+        generators,
+        as_planes(derivatives.T),
+        np.linalg.inv(hessian),
+    )
+
+
+def _descend(points: _Points, moving: Scan, poses: Array, steps: int) -> tuple[Array, Array]:
+    """Improve each pose; also give what each leaves unexplained, 1 less the correlation."""
+    image = moving.shrunk(_octave(moving, points.spacing))
+    to_voxels = np.linalg.inv(image.affine) @ poses
+    misfit = np.empty(len(poses))
+    data, bounds = as_planes(image.data), as_planes(moving.bounds(image.grid))
+    for index, pose in enumerate(to_voxels):
+        misfit[index] = _gauss_newton(
+            points.positions,
+            points.values,
+            points.generators,
+            points.derivatives,
+            points.inverse_hessian,
+            data,
+            bounds,
+            pose,
+            steps,
+        )
+    improved = image.affine @ to_voxels
+    # A pose that was squashed, blown up or mirrored has found no anatomy: go back to its start.
+    change = np.linalg.solve(poses[:, :3, :3], improved[:, :3, :3])
+    stretches = np.linalg.svd(change, compute_uv=False)
+    wild = (stretches[:, 0] > 1.8) | (stretches[:, 2] < 1 / 1.8) | (np.linalg.det(change) <= 0)
+    improved[wild], misfit[wild] = poses[wild], 1.0
+    return improved, misfit
+
+
+@kernel
+def _gauss_newton(
+    positions: Array,
+    values: Array,
+    generators: Array,
+    derivatives: Array,
+    inverse_hessian: Array,
+    moving: Array,
+    bounds: Array,
+    pose: Array,
+    steps: int,
+) -> float:
+    """Improve `pose`, which leads to moving voxels, in place. Returns 1 less the correlation."""
+    count, parameters = len(values), len(generators)
+    samples, known = np.empty(count, np.float32), np.empty(count, np.float32)
+    gradient, motion, m = np.empty(parameters), np.empty((4, 4)), np.empty((3, 4), np.float32)
+    settled = False
+    for step in range(steps + 1):
+        for i in range(3):
+            for j in range(4):
+                m[i, j] = pose[i, j]
+        for n in range(count):
+            a, b, c = positions[n, 0], positions[n, 1], positions[n, 2]
+            z = m[0, 0] * a + m[0, 1] * b + m[0, 2] * c + m[0, 3]
+            y = m[1, 0] * a + m[1, 1] * b + m[1, 2] * c + m[1, 3]
+            x = m[2, 0] * a + m[2, 1] * b + m[2, 2] * c + m[2, 3]
+            known[n] = within(bounds, z, y, x)
+            samples[n] = linear(moving, z, y, x)
+        overlap, gain, offset, correlation = _match(values, samples, known)
+        if overlap < 0.25:
+            return 1.0
+        if settled or step == steps:
+            break
+        for n in range(count):
+            miss = values[n] - gain * samples[n] - offset
+            samples[n] = known[n] * min(max(miss, np.float32(-0.5)), np.float32(0.5))
+        for p in range(parameters):
+            total = np.float32(0)
+            for n in range(count):
+                total += derivatives[p, n] * samples[n]
+            # Two brains share only part of their edges, so the fixed one's curvature overstates.
+            gradient[p] = 1.4 * total / overlap
+        motion[:] = 0
+        longest = 0.0
+        for p in range(parameters):
+            amount = 0.0
+            for q in range(parameters):
+                amount += inverse_hessian[p, q] * gradient[q]
+            amount = min(max(amount, -0.2), 0.2)
+            longest = max(longest, abs(amount))
+            for i in range(3):
+                for j in range(4):
+                    motion[i, j] += amount * generators[p, i, j]
+        _move(pose, motion)
+        settled = longest < 5e-4
+    # A small overlap fits by chance more easily.
+    return (1 - correlation) / np.sqrt(overlap)
+
+
+@kernel
+def _match(values: Array, samples: Array, known: Array) -> tuple:
+    """The share of points known, the gain and offset that fit samples to values, and their r."""
+    total = a = b = aa = bb = ab = 0.0
+    for n in range(len(values)):
+        value, sample = np.float64(values[n] * known[n]), np.float64(samples[n] * known[n])
+        total, a, b = total + known[n], a + value, b + sample
+        aa, bb, ab = aa + value * value, bb + sample * sample, ab + value * sample
+    total = max(total, 1.0)
+    aa, bb = max(aa - a * a / total, 1e-9), max(bb - b * b / total, 1e-9)
+    gain = np.sqrt(aa / bb)
+    correlation = (ab - a * b / total) / np.sqrt(aa * bb)
+    return total / len(values), np.float32(gain), np.float32((a - gain * b) / total), correlation
+
+
+@kernel
+def _move(pose: Array, motion: Array) -> None:
+    """Multiply `pose` by the exponential of `motion`, which keeps a rigid map rigid."""
+    term, following = pose.copy(), np.empty((4, 4))
+    for power in range(1, 10):
+        for i in range(4):
+            for j in range(4):
+                total = 0.0
+                for k in range(4):
+                    total += term[i, k] * motion[k, j]
+                following[i, j] = total / power
+                pose[i, j] += total / power
+        term, following = following, term
