@@ -1,0 +1,164 @@
+"""The frame that all dialogs share, and the small questions: a name, a colour, a path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QColor
+from PyQt6.QtWidgets import (
+    QColorDialog,
+    QDialog,
+    QDialogButtonBox,
+    QFileDialog,
+    QFormLayout,
+    QLineEdit,
+    QPushButton,
+    QWidget,
+)
+
+from atlasmith.errors import AtlasmithError
+from atlasmith.study.edits import PALETTE
+from atlasmith_app.gui.widgets import Part, button, column, row, text
+
+PathsChosen = Callable[[list[Path]], object]
+
+
+class Dialog(QDialog):
+    """A title, a body, a line for what is wrong, and buttons. It is deleted when it closes."""
+
+    def __init__(self, parent: QWidget | None, title: str, subtitle: str = "") -> None:
+        super().__init__(parent.window() if parent else None)
+        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        self.setWindowTitle(title)
+        self.setMinimumWidth(440)
+        self.heading = text(title, "title", wrap=True)
+        self.subtitle = text(subtitle, "muted", wrap=True)
+        self.complaint = text("", "danger", wrap=True)
+        self.body = column(spacing=10)
+        self._buttons = QDialogButtonBox()
+        self.footer = row(self._buttons)
+        layout = column(self.heading, self.subtitle, 8, spacing=4, margins=(22, 18, 22, 16))
+        layout.addLayout(self.body, 1)
+        layout.addLayout(column(2, self.complaint, 4, self.footer))
+        self.setLayout(layout)
+        self.subtitle.setVisible(bool(subtitle))
+        self.complaint.hide()
+
+    def add_button(
+        self, words: str, pressed: Callable[[], object], primary: bool = False
+    ) -> QPushButton:
+        """Enter presses the primary button. An `AtlasmithError` from `pressed` is shown in place."""
+
+        def attempt() -> None:
+            try:
+                pressed()
+            except AtlasmithError as error:
+                self.complain(str(error))
+
+        made = button(words, attempt, "primary" if primary else "")
+        made.setMinimumWidth(max(84, made.sizeHint().width()))
+        roles = QDialogButtonBox.ButtonRole
+        self._buttons.addButton(made, roles.YesRole if primary else roles.NoRole)
+        made.setDefault(primary)
+        return made
+
+    def complain(self, message: str) -> None:
+        self.complaint.setText(message)
+        self.complaint.setVisible(bool(message))
+        self.grow()
+
+    def grow(self) -> None:
+        """Become tall enough for wrapped text, which Qt leaves out of a window's minimum."""
+        if self.isVisible() and (layout := self.layout()) is not None:
+            layout.activate()
+            needed = layout.minimumHeightForWidth(self.width())
+            self.resize(self.width(), max(self.height(), needed))
+
+
+class Form(QFormLayout):
+    """Captions on the left; fields on the right, each with a plain explanation under it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setHorizontalSpacing(16)
+        self.setVerticalSpacing(12)
+        self.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+
+    def add(self, caption: str, *parts: Part, note: str | QWidget = "") -> None:
+        label = text(caption)
+        label.setMinimumHeight(26)
+        label.setAlignment(Qt.AlignmentFlag.AlignTop)
+        label.setContentsMargins(0, 5, 0, 0)
+        field = column(row(*parts), spacing=4)
+        if note:
+            field.addWidget(text(note, "note", wrap=True) if isinstance(note, str) else note)
+        self.addRow(label, field)
+
+
+class NameDialog(Dialog):
+    def __init__(
+        self, parent: QWidget, title: str, name: str, chosen: Callable[[str], object]
+    ) -> None:
+        super().__init__(parent, title)
+        self.name = QLineEdit(name)
+        self.name.selectAll()
+        self.body.addWidget(self.name)
+        self.add_button("Cancel", self.reject)
+        confirm = self.add_button("OK", self.accept, primary=True)
+        confirm.setEnabled(bool(name))
+        self.name.textChanged.connect(lambda typed: confirm.setEnabled(bool(typed.strip())))
+        self.accepted.connect(lambda: chosen(self.name.text()))
+
+
+def ask_colour(parent: QWidget, title: str, colour: str, chosen: Callable[[str], object]) -> None:
+    for place, safe in enumerate(PALETTE):
+        QColorDialog.setCustomColor(place, QColor(safe))
+    dialog = QColorDialog(QColor(colour), parent.window())
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setWindowTitle(title)
+    dialog.colorSelected.connect(lambda picked: chosen(picked.name()))
+    dialog.open()
+
+
+def ask_folder(parent: QWidget, title: str, chosen: Callable[[Path], object]) -> None:
+    dialog = _file_dialog(parent, title, "", lambda paths: chosen(paths[0]))
+    dialog.setFileMode(QFileDialog.FileMode.Directory)
+    dialog.setOption(QFileDialog.Option.ShowDirsOnly)
+    dialog.open()
+
+
+def ask_files(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -> None:
+    dialog = _file_dialog(parent, title, kinds, chosen)
+    dialog.setFileMode(QFileDialog.FileMode.ExistingFiles)
+    dialog.open()
+
+
+def ask_file(parent: QWidget, title: str, kinds: str, chosen: Callable[[Path], object]) -> None:
+    dialog = _file_dialog(parent, title, kinds, lambda paths: chosen(paths[0]))
+    dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
+    dialog.open()
+
+
+def ask_save(
+    parent: QWidget, title: str, kinds: str, name: str, chosen: Callable[[Path], object]
+) -> None:
+    """`kinds` reads "PNG picture (*.png);;SVG drawing (*.svg)"; a bare name gets the chosen end."""
+    dialog = _file_dialog(parent, title, kinds, lambda paths: chosen(paths[0]))
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+
+    def follow(kind: str) -> None:
+        dialog.setDefaultSuffix(kind.partition("*.")[2].split()[0].rstrip(")"))
+
+    follow(kinds.split(";;")[0])
+    dialog.filterSelected.connect(follow)
+    dialog.selectFile(name)
+    dialog.open()
+
+
+def _file_dialog(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -> QFileDialog:
+    dialog = QFileDialog(parent.window(), title, "", kinds)
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.accepted.connect(lambda: chosen([Path(name) for name in dialog.selectedFiles()]))
+    return dialog
