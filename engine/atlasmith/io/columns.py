@@ -1,0 +1,81 @@
+"""What the columns of a table mean, and the values in them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+# Each role's names, without case or punctuation, in order of preference.
+_PATH_ENDINGS = ("", "path", "file", "filename", "filepath")
+SYNONYMS = {
+    "id": (
+        *("id", "scanid", "mriid", "participantid", "subjectid", "subject", "participant"),
+        *("subjid", "subid", "subj", "sub", "caseid", "case", "patientid", "ptid", "imageid"),
+    ),
+    "image": tuple(
+        name + ending
+        for name in ("image", "scan", "t1w", "t1", "mri", "img", "nifti", "points", "")
+        for ending in _PATH_ENDINGS
+        if name + ending
+    ),
+    "segmentation": tuple(
+        name + ending
+        for name in ("segmentation", "seg", "dseg", "aseg", "labelmap", "label", "labels")
+        for ending in _PATH_ENDINGS
+    ),
+    "mask": tuple(name + ending for name in ("mask", "brainmask") for ending in _PATH_ENDINGS),
+    "label": ("label", "labels"),
+}
+
+_MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", "-", "--", "\u2013", "\u2014"}
+_MISSING_NUMBER = re.compile(r"none|missing|unknown|[.?]|#(div/0|value|null|ref|num)!", re.I)
+_GAPS = "[ '\u00a0\u202f\u2019]"
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]|{_GAPS})\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+){_EXPONENT}",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def column_key(name: str) -> str:
+    """`Participant ID`, `participant_id` and `#ParticipantID` are one name."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def named(columns: Iterable[str], names: Sequence[str]) -> list[str]:
+    """The columns that go by one of `names`, the preferred first."""
+    found = [column for column in columns if column_key(column) in names]
+    return sorted(found, key=lambda column: names.index(column_key(column)))
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def is_missing_number(cell: str) -> bool:
+    """Words such as `none` are values in a column of text, but gaps in one of numbers."""
+    return is_missing(cell) or bool(_MISSING_NUMBER.fullmatch(cell))
+
+
+def number(cell: str, mark: str = ".") -> float | None:
+    """The cell's value if it is a number with `mark` as its decimal mark."""
+    cell = cell.replace("\u2212", "-")
+    if len(cell) > 64 or not _NUMBER[mark].fullmatch(cell):
+        return None
+    value = float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell proves: `0,75` does, and `1,234` does not."""
+    proven = set()
+    for cell in cells:
+        marks = [mark for mark in ".," if number(cell, mark) is not None]
+        if len(marks) == 1:
+            proven.add(marks[0])
+    return proven

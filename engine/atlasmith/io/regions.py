@@ -1,0 +1,143 @@
+"""Regions' names and colours, from and to the tables of FreeSurfer, ITK-SNAP and BIDS."""
+
+from __future__ import annotations
+
+import colorsys
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from atlasmith.errors import InputError
+from atlasmith.io.columns import is_missing, named
+from atlasmith.io.files import PathLike, write_text
+from atlasmith.io.limits import MAX_REGIONS
+from atlasmith.io.tables import read_table, write_table
+from atlasmith.io.text import read_text
+
+_ID = r"\s*(?P<id>-?\d{1,18})"
+_RGB = r"\s+(?P<r>\d{1,3})\s+(?P<g>\d{1,3})\s+(?P<b>\d{1,3})"
+_ITKSNAP = re.compile(rf'{_ID}{_RGB}\s+[\d.]+\s+\d\s+\d\s+"(?P<name>.*)"\s*')
+_FREESURFER = re.compile(rf"{_ID}\s+(?P<name>\S+(?: \S+)*?){_RGB}(?:\s+\d+){{0,2}}\s*(?:#.*)?")
+_ID_COLUMNS = ("index", "labelnumber", "regionid", "labelid", "id", "value", "number", "label")
+_NAME_COLUMNS = ("name", "labelname", "regionname", "region", "structure")
+
+
+@dataclass(frozen=True)
+class Region:
+    id: int
+    name: str
+    color: str
+    """As `#rrggbb`."""
+
+    @property
+    def rgb(self) -> tuple[int, ...]:
+        return tuple(bytes.fromhex(self.color[1:7]))
+
+
+def _default_color(region: int) -> str:
+    """Hues a golden angle apart, so that neighbouring ids differ."""
+    hue, shade = (0.97 + region * 0.61803398875) % 1, region % 3
+    rgb = colorsys.hsv_to_rgb(hue, (0.75, 0.6, 0.7)[shade], (0.8, 0.95, 0.88)[shade])
+    return "#" + bytes(round(255 * part) for part in rgb).hex()
+
+
+def complete_regions(ids: Iterable[int], known: Iterable[Region] = ()) -> list[Region]:
+    """A region for each id: the known one, or one with a default name and colour."""
+    by_id = {region.id: region for region in known}
+    return [by_id.get(i) or Region(i, f"Region {i}", _default_color(i)) for i in map(int, ids)]
+
+
+def read_regions(path: PathLike) -> list[Region]:
+    """Read a FreeSurfer or Slicer colour table, ITK-SNAP labels, or a table with ids and names.
+
+    The background, id 0, is left out.
+    """
+    path = Path(path)
+    text = "" if path.suffix.lower() == ".xlsx" else read_text(path)
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.split("\n"), 1)
+        if line.strip() and not line.lstrip().startswith("#")
+    ]
+    style = next((s for s in (_ITKSNAP, _FREESURFER) for _, line in lines[:3] if _fit(s, line)), None)
+    if style is None or re.search(r"(?i)\b(index|id)\b.*\bname\b", lines[0][1][:500]):
+        regions = _from_table(path)
+    else:
+        while not lines[0][1].lstrip()[0].isdigit() and not _fit(style, lines[0][1]):
+            del lines[0]  # a title
+        regions = [_from_line(path, number, _fit(style, line)) for number, line in lines]
+    if len(regions) > 10 * MAX_REGIONS:
+        raise InputError(f"{path} lists over {10 * MAX_REGIONS:,} regions, which is the limit.")
+    by_id: dict[int, Region] = {}
+    for region in regions:
+        if by_id.setdefault(region.id, region).name != region.name:
+            raise InputError(
+                f"{path} calls region {region.id} both {by_id[region.id].name} and {region.name}."
+            )
+    return [region for region in by_id.values() if region.id != 0]
+
+
+def _fit(style: re.Pattern[str], line: str) -> re.Match[str] | None:
+    return style.fullmatch(line.replace("\u00a0", " ")) if len(line) < 500 else None
+
+
+def _from_line(path: Path, line: int, found: re.Match[str] | None) -> Region:
+    if found is None or max(rgb := [int(found[part]) for part in "rgb"]) > 255:
+        raise InputError(
+            f"{path}, line {line}, is not a region: it needs an id, a name, and red, green and "
+            "blue from 0 to 255."
+        )
+    return Region(int(found["id"]), found["name"], "#" + bytes(rgb).hex())
+
+
+def _from_table(path: Path) -> list[Region]:
+    table = read_table(path)
+    ids, names = named(table.columns, _ID_COLUMNS), named(table.columns, _NAME_COLUMNS)
+    if not ids or not names:
+        raise InputError(
+            f"{path} is no table of regions. It should be a FreeSurfer colour table, an ITK-SNAP "
+            "label file, or a table with the columns index and name."
+        )
+    colors = named(table.columns, ("color", "colour", "hex"))
+    channels = [c for name in ("red", "green", "blue") for c in named(table.columns, (name, name[0]))]
+    regions = []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if not (whole := re.fullmatch(r"([+-]?\d{1,18})([.,]0*)?", row[ids[0]])):
+            raise InputError(f"{path}, line {line}: {row[ids[0]]!r} is not a region's id.")
+        (default,) = complete_regions([int(whole[1])])
+        color = row[colors[0]] if colors else ""
+        parts = [row[channel] for channel in channels]
+        if len(parts) == 3 and all(re.fullmatch(r"\d{1,3}", p) and int(p) < 256 for p in parts):
+            color = bytes(map(int, parts)).hex()
+        if is_missing(color):
+            color = default.color
+        if not (digits := re.fullmatch(r"#?([0-9a-f]{6})([0-9a-f]{2})?", color.lower())):
+            raise InputError(f"{path}, line {line}: {color!r} is not a colour such as #cd3e4e.")
+        name = default.name if is_missing(row[names[0]]) else " ".join(row[names[0]].split())
+        regions.append(Region(default.id, name, f"#{digits[1]}"))
+    return regions
+
+
+def write_regions(regions: Sequence[Region], path: PathLike, style: str | None = None) -> None:
+    """Write in the style `bids`, `freesurfer` or `itksnap`; by default, as the ending suggests."""
+    by_ending = {".tsv": "bids", ".csv": "bids", ".xlsx": "bids", ".label": "itksnap"}
+    style = style or by_ending.get(Path(path).suffix.lower(), "freesurfer")
+    if style == "bids":
+        rows = [{"index": one.id, "name": one.name, "color": one.color} for one in regions]
+        write_table(path, rows, ["index", "name", "color"])
+        return
+    if style == "itksnap":
+        lines = ["# ITK-SNAP labels: id, red, green, blue, opacity, visible, in mesh, name"]
+        lines.append('0 0 0 0 0 0 0 "Clear Label"')
+        for one in regions:
+            name = " ".join(one.name.replace('"', "'").split())
+            lines.append('{} {} {} {} 1 1 1 "{}"'.format(one.id, *one.rgb, name))
+    elif style == "freesurfer":
+        lines = ["# id, name, red, green, blue, transparency", "0 Unknown 0 0 0 0"]
+        for one in regions:
+            name = "-".join(one.name.split()) or "unnamed"
+            lines.append("{} {} {} {} {} 0".format(one.id, name, *one.rgb))
+    else:
+        raise InputError(f"{style} is not a style of region table: use bids, freesurfer or itksnap.")
+    write_text(path, "\n".join(lines) + "\n")

@@ -1,0 +1,102 @@
+"""Text files in whatever encoding they were saved."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from atlasmith.errors import InputError
+from atlasmith.io.files import PathLike
+from atlasmith.io.limits import MAX_TABLE_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WESTERN = ("cp1252", "mac_roman", "cp850")
+_OTHERS = ("gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250", "cp1253", "cp1254")
+_SAMPLE = 2**16
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a table or list, within the limit on its size."""
+    try:
+        if (size := path.stat().st_size) > MAX_TABLE_BYTES:
+            raise InputError(
+                f"{path} is {size / 2**20:,.0f} MB, over the limit of {MAX_TABLE_BYTES // 2**20} "
+                "MB for a table. Keep only the rows and columns that you need."
+            )
+        return path.read_bytes()
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Check the path.") from error
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text, with Unix line ends and no byte-order mark."""
+    return decode(Path(path), read_bytes(Path(path)))[0]
+
+
+def decode(path: Path, content: bytes) -> tuple[str, str | None]:
+    """The text, and its code page if that had to be guessed."""
+    guess = None
+    try:
+        text = content.decode(_marked_encoding(content) or "utf-8")
+    except UnicodeDecodeError:
+        guess = None if _marked_encoding(content) else _code_page(path, content)
+        text = content.decode(guess) if guess else "\0"
+    text = text.rstrip("\x1a").replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise InputError(
+            f"{path} is not text, or is damaged. Save it again as CSV in UTF-8, or as xlsx."
+        )
+    return unicodedata.normalize("NFC", text), guess
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if max(even, odd) > len(content[:400]) // 6:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _code_page(path: Path, content: bytes) -> str | None:
+    """The page in which cells name files that exist; else a Western one if it reads well."""
+    readings = {}
+    for encoding in _WESTERN + _OTHERS:
+        try:
+            readings[encoding] = content.decode(encoding)[:_SAMPLE]
+        except UnicodeDecodeError:
+            continue
+    for encoding, text in readings.items():
+        cells = [cell for cell in re.split(r'[,;\t"\r\n]', text) if not cell.isascii()][:50]
+        names = (path.parent / cell.strip().replace("\\", "/") for cell in cells)
+        if any(map(os.path.exists, names)):
+            return encoding
+    for encoding in _WESTERN:
+        if encoding in readings and _reads_as_western(readings[encoding]):
+            return encoding
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(content, cp_isolation=list(readings)).best()
+    return best.encoding if best else next(iter(readings), None)
+
+
+def _reads_as_western(text: str) -> bool:
+    """Accents come singly or in pairs; no word has a symbol or an accented capital inside it."""
+    if re.search(r"[^\x00-\x7f]{4}", text):
+        return False
+    for found in re.finditer(r"(?<=[a-z])[^\x00-\x7f](?=[a-z])", text):
+        if not (found[0].islower() or found[0] in "\u2019\u2013\u2014\u00a0"):
+            return False
+    return not re.search(r"(?<=[A-Za-z])[\u0192\u02c6\u02dc\u201a\u2021\u0178]", text)
