@@ -1,0 +1,237 @@
+"""`atlasmith build`."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from atlasmith.errors import InputError
+from atlasmith_app.cli import options, summary
+from atlasmith_app.cli.progress import progress_bars, tell
+
+if TYPE_CHECKING:
+    from atlasmith.io.cohort import Cohort
+    from atlasmith.study.study import Study
+
+_FORMER_LABELS = "labels.previous.tsv"
+
+
+def _choice(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+def build(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="STUDY", help="The study's folder.")
+    ],
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[INPUT]...", help="A cohort table, a folder or files. None: update STUDY."
+        ),
+    ] = None,
+    table: options.Table = None,
+    labels: Annotated[
+        Path | None,
+        _choice("FILE", "A table with the columns id and label. It replaces the study's labels."),
+    ] = None,
+    clusters: Annotated[
+        str | None, _choice("N|auto", "How many clusters, without labels.  [default: auto]")
+    ] = None,
+    quality: Annotated[
+        str | None,
+        _choice("fast|standard|best", "How finely atlases are made.  [default: standard]"),
+    ] = None,
+    align: Annotated[
+        str | None,
+        _choice("affine|rigid", "Rigid keeps differences in overall size.  [default: affine]"),
+    ] = None,
+    distance: Annotated[
+        str | None, _choice("NAME", "How scans are compared; 'list' explains the choices.")
+    ] = None,
+    center: Annotated[
+        str | None, _choice("mean|median", "Where in its cluster an atlas lies.  [default: mean]")
+    ] = None,
+    weighting: Annotated[
+        str | None,
+        _choice("manifold|equal", "Weigh members by their place, or alike.  [default: manifold]"),
+    ] = None,
+    neighbours: Annotated[
+        int | None, _choice("K", "Each subject's neighbours in the graph.  [default: 10]")
+    ] = None,
+    n4: Annotated[bool | None, typer.Option("--n4/--no-n4", help="Correct shading first.")] = None,
+    scans: Annotated[
+        str | None, _choice("NAME", "Which files are the scans, where a folder offers several.")
+    ] = None,
+    segmentations: Annotated[
+        str | None, _choice("NAME", "Which are the segmentations, likewise; '' for none.")
+    ] = None,
+    no_atlases: Annotated[
+        bool, typer.Option("--no-atlases", help="Stop at the embedding and the clusters.")
+    ] = False,
+    skip_bad: options.SkipBad = False,
+    estimate: Annotated[
+        bool, typer.Option("--estimate", help="Check the input, forecast time and disk, and stop.")
+    ] = False,
+    threads: options.Threads = None,
+    scheduler: Annotated[
+        str | None, _choice("ADDRESS", "Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Make or update a study: its map, clusters and atlases.
+
+    Only what has changed is computed again. A study keeps the settings that are not given.
+    """
+    from threadpoolctl import threadpool_limits
+
+    from atlasmith import parallel
+    from atlasmith.atlas.features import DISTANCES
+    from atlasmith.study.state import Settings
+    from atlasmith.study.store import is_study
+    from atlasmith.study.study import Study
+
+    if distance == "list":
+        for name, explanation in DISTANCES.items():
+            default = " (default)" if name == Settings().distance else ""
+            summary.show(f"{name}{default}: {explanation}")
+        return
+    given = {
+        "clusters": int(clusters) if clusters and clusters.isdecimal() else clusters,
+        "quality": quality,
+        "align": align,
+        "distance": distance,
+        "center": center,
+        "weighting": weighting,
+        "neighbours": neighbours,
+        "n4": n4,
+    }
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    Settings(**settings)  # refuses a wrong value before any file is read
+    exists = is_study(output)
+    if not exists and not inputs and not table:
+        raise InputError(
+            f"{output} is not a study yet. Name its scans: a table, a folder or files."
+        )
+
+    with ExitStack() as stack:
+        stack.enter_context(parallel.threads(threads))
+        stack.enter_context(threadpool_limits(threads))
+        study = stack.enter_context(options.opened(output, not estimate)) if exists else None
+        cohort = None
+        if inputs or study is None:
+            cohort = _find(inputs or [], table, scans, segmentations, skip_bad)
+        if estimate:
+            _forecast(study, cohort, skip_bad, settings)
+            return
+        if study is None:
+            made = Study.create(output, cohort or [], labels=labels, skip_bad=skip_bad, **settings)
+            study = stack.enter_context(made)
+        else:
+            _update(study, cohort, table, labels, skip_bad, settings)
+        study.scheduler = scheduler
+        with progress_bars():
+            _build(study, not no_atlases, skip_bad, "clusters" in settings)
+        summary.show(f"{study.folder}: {len(study.state.included)} subjects")
+        summary.show_clusters(study, study.clusters())
+
+
+def _find(
+    inputs: list[Path],
+    table: Path | None,
+    scans: str | None,
+    segmentations: str | None,
+    skip_bad: bool,
+) -> Cohort:
+    from atlasmith.io.cohort import find_cohort
+
+    if table and not inputs:
+        inputs, table = [table], None
+    with progress_bars():
+        cohort = find_cohort(inputs, table, scans=scans, segmentations=segmentations)
+    summary.tell_problems(cohort, skip_bad)
+    return cohort
+
+
+def _update(
+    study: Study,
+    cohort: Cohort | None,
+    table: Path | None,
+    labels: Path | None,
+    skip_bad: bool,
+    settings: dict[str, Any],
+) -> None:
+    """Make all the changes at once, so that a wrong one leaves the study as it was."""
+    from atlasmith.io.entries import some
+    from atlasmith.io.tables import read_labels
+    from atlasmith.study import edits, intake
+
+    old = state = study.state
+    if labels:
+        state = edits.assign(state, state.assignments, None)
+    if cohort is not None:
+        ids = {entry.id for entry in cohort.entries}
+        restated = any(subject.id in ids for subject in old.subjects)
+        state = intake.take_in(state, cohort, skip_bad, whole=restated)
+    elif table:
+        state = intake.with_covariates(state, table)
+    if labels:
+        state = edits.assign_labels(state, read_labels(labels, [s.id for s in state.subjects]))
+        for unused in {label.name for label in state.labels} - set(state.assignments.values()):
+            state = edits.delete_label(state, unused)
+    edits.check_subject_count(state)
+    state = edits.configure(state, **settings)
+    if old.assignments.items() - state.assignments.items():
+        study.export_labels(study.folder / _FORMER_LABELS)
+        tell(f"Note: labels were replaced; the former are in {study.folder / _FORMER_LABELS}.")
+    if gone := sorted({s.id for s in old.included} - {s.id for s in state.included}):
+        tell(f"Note: no longer in the cohort, and so left out: {some(gone)}.")
+    if state != old:
+        study.apply(state)
+
+
+def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> None:
+    from atlasmith.io.entries import some
+    from atlasmith.study.warmup import ensure_compiled
+
+    files, state = study.check_files(), study.state
+    if files.changed:
+        tell(f"Note: files have changed, and are read again, for {some(list(files.changed))}.")
+    if files.missing:
+        tell(
+            f"Warning: files are missing for {some(list(files.missing))}. Cached copies serve "
+            "where there are any; `atlasmith subjects relink` finds files that have moved."
+        )
+    if excluded := [subject.id for subject in state.subjects if subject.excluded]:
+        tell(f"Note: excluded: {some(excluded)}. `atlasmith subjects include` takes them back.")
+    if count_given and len(state.labels_in_use) >= 2:
+        tell("Warning: labels drive the partition, so --clusters counts only once they are gone.")
+    if len(state.labels_in_use) == 1:
+        tell("Note: only one label is in use; it takes two to drive the partition.")
+    if study.scheduler is None:
+        ensure_compiled()
+    told = len(study.notes)
+    try:
+        study.build(atlases=atlases, skip_bad=skip_bad)
+    finally:
+        for note in study.notes[told:]:
+            tell(f"Note: {note}")
+
+
+def _forecast(
+    study: Study | None, cohort: Cohort | None, skip_bad: bool, settings: dict[str, Any]
+) -> None:
+    from dataclasses import replace
+
+    from atlasmith.study.estimate import estimate
+    from atlasmith.study.state import Settings
+
+    files: list[Any] = [subject.image for subject in study.state.included] if study else []
+    if cohort is not None:
+        if not skip_bad:
+            cohort.require()
+        files = [entry.image for entry in cohort.usable]
+    chosen = replace(study.state.settings if study else Settings(), **settings)
+    summary.show(f"{len(files)} subjects. {summary.estimate_text(estimate(files, chosen))}")

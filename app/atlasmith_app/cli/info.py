@@ -1,0 +1,56 @@
+"""`atlasmith info` and `atlasmith cache`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli import options
+from atlasmith_app.cli.progress import progress_bars
+from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_text
+
+
+def info(folder: options.StudyFolder) -> None:
+    """Describe a study: subjects, settings, labels, clusters and flags."""
+    from atlasmith.io.entries import some
+
+    with options.opened(folder) as study:
+        state = study.state
+        with progress_bars():
+            files, mapped = study.check_files(), study.is_mapped()
+        counts = Counter(state.assignments.values())
+        kind = f"simulated {state.kind}" if state.simulated else state.kind
+        show(f"{state.name}: {len(state.included)} {kind}")
+        facts = {
+            "Settings": ", ".join(f"{name} {v}" for name, v in vars(state.settings).items()),
+            "Covariates": ", ".join(state.covariates),
+            "Labels": ", ".join(f"{label.name} ({counts[label.name]})" for label in state.labels),
+            "Excluded": some([subject.id for subject in state.subjects if subject.excluded], 20),
+            "Files missing": some(list(files.missing), 20),
+            "Files changed": some(list(files.changed), 20),
+            "Cache": size_text(study.cache_size()),
+        }
+        for name, fact in facts.items():
+            if fact:
+                show(f"{name}: {fact}")
+        if mapped:
+            show("Clusters:")
+            show_clusters(study, study.clusters())
+        else:
+            show(f"The map is not up to date. {estimate_text(study.estimate())}")
+
+
+def cache(
+    folder: options.StudyFolder,
+    clear: Annotated[
+        bool, typer.Option("--clear", help="Delete every result. Labels and settings stay.")
+    ] = False,
+) -> None:
+    """Show the size of a study's cache, or clear it."""
+    with options.opened(folder, to_change=clear) as study:
+        size = size_text(study.cache_size())
+        if clear:
+            study.clear_cache()
+        show(f"Cleared {size}." if clear else size)

@@ -1,0 +1,46 @@
+"""Arguments and options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from atlasmith.errors import AtlasmithError
+from atlasmith_app.cli.progress import tell
+
+if TYPE_CHECKING:
+    from atlasmith.study.study import Study
+
+StudyFolder = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's folder.")]
+Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="Subjects' ids.")]
+Color = Annotated[str, typer.Argument(metavar="COLOR", help="As '#rrggbb'.")]
+Threads = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, help="Use at most N threads.  [default: all cores]"),
+]
+Quality = Annotated[
+    str, typer.Option(metavar="fast|standard|best", help="How finely scans are registered.")
+]
+Table = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of covariates, matched to scans by id.")
+]
+SkipBad = Annotated[
+    bool, typer.Option("--skip-bad", help="Go on without the subjects that cannot be used.")
+]
+
+
+@contextmanager
+def opened(folder: Path, to_change: bool = False) -> Iterator[Study]:
+    """A study, whose notes are told. Unless it is `to_change`, it may be open in a window too."""
+    from atlasmith.study.study import Study
+
+    with Study.open(folder, read_only=not to_change) as study:
+        for note in study.notes:
+            tell(f"Note: {note}")
+        if to_change and study.read_only:
+            raise AtlasmithError(f"{folder}: {study.read_only}")
+        yield study

@@ -1,0 +1,89 @@
+"""The `atlasmith` program: its commands, and how errors become exit statuses.
+
+Commands import the library only when they run, so that `--help` answers at once.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import atlasmith
+from atlasmith.errors import AtlasmithError, InputError
+from atlasmith_app.cli import build, clusters, info, labels, subjects
+from atlasmith_app.cli.progress import tell
+
+_INTERRUPTED = 130
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"atlasmith {atlasmith.__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A map of a brain MRI cohort, and one sharp atlas for each group in it.
+
+    `atlasmith` alone opens the window, and `atlasmith STUDY` opens a study in it.
+    For research, not for diagnosis.
+    """
+
+
+@app.command(hidden=True)
+def window(study: Annotated[Path | None, typer.Argument(metavar="[STUDY]")] = None) -> None:
+    """Open the window."""
+    from atlasmith_app import gui
+
+    raise typer.Exit(gui.run(study))
+
+
+app.command()(build.build)
+for _name in ["demo", "export", "register", "place", "segment", "synthesize", "stats", "align_segmentations", "mean_shape", "doctor"]:
+    if (Path(__file__).parent / f"{_name}.py").exists():
+        app.command()(getattr(importlib.import_module(f"atlasmith_app.cli.{_name}"), _name))
+app.command()(info.info)
+app.command()(info.cache)
+app.add_typer(labels.app, name="labels")
+app.add_typer(clusters.app, name="clusters")
+app.add_typer(subjects.app, name="subjects")
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """0 on success, 2 for a wrong call or bad input, and 1 otherwise."""
+    words = list(sys.argv[1:] if arguments is None else map(str, arguments))
+    command = typer.main.get_command(app)
+    if not words or (words[0] not in command.commands and _is_path(words[0])):  # type: ignore[attr-defined]
+        words.insert(0, "window")
+    try:
+        command.main(words, prog_name="atlasmith")
+    except SystemExit as ending:
+        if ending.code != _INTERRUPTED:
+            return int(ending.code or 0)
+        tell("Stopped. What was finished is kept.")
+    except AtlasmithError as error:
+        tell(f"Error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except OSError as error:
+        tell(f"Error: {error}")
+    except MemoryError:
+        tell("Error: memory ran out. Close other programs, or use fewer --threads.")
+    return 1
+
+
+def _is_path(word: str) -> bool:
+    """Whether a first word is meant as a study, rather than being a mistyped command."""
+    return not word.startswith("-") and (Path(word).name != word or Path(word).exists())

@@ -1,0 +1,67 @@
+"""`atlasmith subjects`. The next `atlasmith build -o STUDY` does the new work."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import Ids, SkipBad, StudyFolder, Table, opened
+from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.summary import show, tell_problems
+
+app = typer.Typer(
+    help="Add, exclude or relink subjects.", rich_markup_mode=None, no_args_is_help=True
+)
+
+
+@app.command()
+def add(
+    folder: StudyFolder,
+    inputs: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help="A cohort table, a folder or files.")
+    ],
+    table: Table = None,
+    skip_bad: SkipBad = False,
+) -> None:
+    """Add subjects to a study."""
+    from atlasmith.io.cohort import find_cohort
+
+    with opened(folder, to_change=True) as study:
+        with progress_bars():
+            cohort = find_cohort(inputs, table)
+        tell_problems(cohort, skip_bad)
+        before = len(study.state.subjects)
+        study.add(cohort, skip_bad=skip_bad)
+        show(f"Added {len(study.state.subjects) - before}; `atlasmith build -o STUDY` maps them.")
+
+
+@app.command()
+def exclude(folder: StudyFolder, ids: Ids) -> None:
+    """Leave subjects out of the map and the atlases."""
+    with opened(folder, to_change=True) as study:
+        study.exclude(ids)
+
+
+@app.command()
+def include(folder: StudyFolder, ids: Ids) -> None:
+    """Take excluded subjects back."""
+    with opened(folder, to_change=True) as study:
+        study.include(ids)
+
+
+@app.command()
+def relink(
+    folder: StudyFolder,
+    place: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the files are now.")],
+) -> None:
+    """Find files that have moved."""
+    from atlasmith.io.entries import some
+
+    with opened(folder, to_change=True) as study:
+        with progress_bars():
+            found, missing = study.relink(place), study.check_files().missing
+        show(f"Relinked {len(found)}.")
+        if missing:
+            tell(f"Warning: files are still missing for {some(list(missing))}.")

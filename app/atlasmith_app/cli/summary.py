@@ -1,0 +1,74 @@
+"""What the commands print about a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+
+from atlasmith_app.cli.progress import printable, progress_bars, tell
+
+if TYPE_CHECKING:
+    from atlasmith.io.cohort import Cohort
+    from atlasmith.study.results import Clusters, Estimate
+    from atlasmith.study.study import Study
+
+
+def show(text: str) -> None:
+    """Print a result on stdout."""
+    typer.echo(printable(text))
+
+
+def size_text(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+
+
+def estimate_text(estimate: Estimate) -> str:
+    def duration(seconds: float) -> str:
+        if seconds < 90:
+            return f"{max(seconds, 1):.0f} s"
+        return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+    return (
+        f"A build from nothing takes about {duration(estimate.map_seconds)} to the embedding, "
+        f"{duration(estimate.atlas_seconds)} more to the atlases, and "
+        f"{size_text(estimate.disk_bytes)} of disk."
+    )
+
+
+def tell_problems(cohort: Cohort, skip_bad: bool) -> None:
+    """Tell an import's repairs and doubts; its errors too, if they will not stop the command."""
+    for problem in cohort.problems:
+        if problem.severity != "error":
+            tell(f"{problem.severity.capitalize()}: {problem}")
+        elif skip_bad:
+            tell(f"Left out: {problem}")
+
+
+def show_clusters(study: Study, clusters: Clusters) -> None:
+    width = max(len(cluster.name) for cluster in clusters)
+    for cluster in clusters:
+        count = len(cluster.members)
+        members = "1 subject " if count == 1 else f"{count} subjects"
+        show(f"{cluster.number:>3}  {cluster.name:<{width}}  {members:>14}".rstrip())
+    if (accuracy := study.held_out_accuracy()) is not None:
+        show(f"Held-out labels are predicted right {accuracy:.0%} of the time.")
+    for id, flag in clusters.map.flags.items():
+        tell(f"Warning: {id}: {flag}")
+
+
+@contextmanager
+def showing_moves(study: Study) -> Iterator[None]:
+    """After the edits inside the block, say whom they moved; a study with no map yet is spared."""
+    from atlasmith.io.entries import some
+
+    before = study.state
+    yield
+    if study.is_mapped(before) and study.is_mapped():
+        with progress_bars():
+            old, new = study.clusters(before), study.clusters()
+        moved = new.moved_since(old)
+        show(f"Moved {len(moved)}: {some(moved, 20)}" if moved else "No subject moved.")
+        show_clusters(study, new)

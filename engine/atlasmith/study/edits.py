@@ -1,0 +1,339 @@
+"""Every change that a user can make, as a pure function from a state to the next.
+
+Undo is therefore a stack of states. A wrong edit raises `InputError` and changes nothing.
+Clusters are named by `Cluster.id`.
+"""
+
+from __future__ import annotations
+
+import colorsys
+import dataclasses
+import itertools
+import random
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from atlasmith.errors import InputError
+from atlasmith.io.entries import some
+from atlasmith.io.regions import Region
+from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
+
+# Okabe and Ito's colours, then some of Paul Tol's: distinct under common colour blindness.
+PALETTE = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"),
+    *("#882255", "#999933", "#44aa99", "#aa4499", "#999999"),
+)
+
+LABEL_CLUSTER = "label:"
+FOUND_CLUSTER = "found:"
+SPLIT_CLUSTER = "split:"
+
+
+def free_color(taken: Iterable[str]) -> str:
+    """The first colour that is not taken: from the palette, then around the colour wheel."""
+    taken = set(taken)
+    wheel = (
+        colorsys.hsv_to_rgb(turn * 0.618034 % 1, 0.4 + turn * 0.1372 % 0.4, 0.85)
+        for turn in itertools.count()
+    )
+    spare = ("#" + bytes(round(255 * part) for part in rgb).hex() for rgb in wheel)
+    return next(color for color in itertools.chain(PALETTE, spare) if color not in taken)
+
+
+def checked_color(color: str) -> str:
+    if not re.fullmatch(r"#[0-9a-fA-F]{6}", color):
+        raise InputError(f"{color!r} is not a colour; write it as #rrggbb.")
+    return color.lower()
+
+
+def _checked_name(name: str, what: str) -> str:
+    if not name.strip():
+        raise InputError(f"A {what} needs a name.")
+    return name.strip()
+
+
+def _known(state: State, subjects: Iterable[str]) -> tuple[str, ...]:
+    ids = (subjects,) if isinstance(subjects, str) else subjects
+    return tuple(state.subject(id).id for id in ids)
+
+
+# Labels
+
+
+def add_label(state: State, name: str, color: str | None = None) -> State:
+    if state.find_label(name) is not None:
+        raise InputError(f"There is already a label {name.strip()!r}.")
+    color = checked_color(color) if color else free_color(label.color for label in state.labels)
+    return replace(state, labels=(*state.labels, Label(_checked_name(name, "label"), color)))
+
+
+def rename_label(state: State, name: str, new_name: str) -> State:
+    old, new_name = state.label(name), _checked_name(new_name, "label")
+    if state.find_label(new_name) not in (None, old):
+        raise InputError(f"There is already a label {new_name!r}; merge the two instead.")
+    labels = tuple(replace(old, name=new_name) if label == old else label for label in state.labels)
+    return _redirect(replace(state, labels=labels), {old.name}, new_name)
+
+
+def recolor_label(state: State, name: str, color: str) -> State:
+    old = state.label(name)
+    new = replace(old, color=checked_color(color))
+    return replace(state, labels=tuple(new if label == old else label for label in state.labels))
+
+
+def merge_labels(state: State, names: Iterable[str], into: str) -> State:
+    """Give the subjects of `names` the label `into`, and drop the other labels."""
+    target = state.label(into).name
+    gone = {state.label(name).name for name in names} - {target}
+    labels = tuple(label for label in state.labels if label.name not in gone)
+    return _redirect(replace(state, labels=labels), gone, target)
+
+
+def delete_label(state: State, name: str) -> State:
+    """Drop a label; its subjects become unlabelled."""
+    gone = state.label(name)
+    return replace(
+        _forget_clusters(state, lambda id: id == LABEL_CLUSTER + gone.name),
+        labels=tuple(label for label in state.labels if label != gone),
+        assignments={id: given for id, given in state.assignments.items() if given != gone.name},
+    )
+
+
+def assign(state: State, subjects: Iterable[str], label: str | None) -> State:
+    """Give subjects a label, which is added if it is new; None clears theirs."""
+    return assign_labels(state, dict.fromkeys(_known(state, subjects), label))
+
+
+def assign_labels(state: State, labels: Mapping[str, str | None]) -> State:
+    """Label several subjects by id. None or an empty name clears a subject's label."""
+    ids = {subject.id for subject in state.subjects}
+    if unknown := [id for id in labels if id not in ids]:
+        raise InputError(
+            f"Labels were given for ids that the study does not have: {some(unknown)}."
+        )
+    names: dict[str, str] = {}
+    for given in dict.fromkeys(labels.values()):
+        if given is not None and given.strip():
+            state = state if state.find_label(given) else add_label(state, given)
+            names[given] = state.label(given).name
+    assignments = dict(state.assignments)
+    for id, given in labels.items():
+        if given in names:
+            assignments[id] = names[given]
+        else:
+            assignments.pop(id, None)
+    labelled = {id for id, given in labels.items() if given in names}
+    return replace(_unpin(state, labelled), assignments=assignments)
+
+
+def seed_labels(
+    state: State,
+    covariate: str,
+    groups: Mapping[str, tuple[float, float] | float | str],
+    count: int = 20,
+    seed: int = 0,
+) -> State:
+    """Label up to `count` random subjects from each group of a covariate.
+
+    A group is a label's name with a range `(low, high)`, `low <= value < high`, or with one value.
+    Subjects that have a label keep it, and are not drawn.
+    """
+    if count < 1:
+        raise InputError(f"Draw at least 1 subject from each group, not {count}.")
+    values = state.covariate(covariate)
+    chance = random.Random(seed)
+    for name, wanted in groups.items():
+        group = sorted(id for id, value in values.items() if _is_in(value, wanted))
+        if not group:
+            raise InputError(f"No subject has the {covariate} asked for {name!r}: {wanted}.")
+        free = [id for id in group if id not in state.assignments]
+        state = assign(state, chance.sample(free, min(count, len(free))), name)
+    return state
+
+
+def _is_in(value: float | str | None, wanted: tuple[float, float] | float | str) -> bool:
+    if isinstance(wanted, tuple | list):
+        return isinstance(value, int | float) and wanted[0] <= value < wanted[1]
+    return value == wanted
+
+
+def _redirect(state: State, names: set[str], target: str) -> State:
+    """Make whatever spoke of the labels `names` speak of `target`."""
+    ids = {LABEL_CLUSTER + name: LABEL_CLUSTER + target for name in names}
+    return replace(
+        state,
+        assignments={
+            id: target if name in names else name for id, name in state.assignments.items()
+        },
+        cluster_edits=tuple(
+            replace(edit, clusters=tuple(ids.get(id, id) for id in edit.clusters))
+            for edit in state.cluster_edits
+        ),
+    )
+
+
+# Clusters
+
+
+def _label_of(cluster: str) -> str | None:
+    return cluster.removeprefix(LABEL_CLUSTER) if cluster.startswith(LABEL_CLUSTER) else None
+
+
+def rename_cluster(state: State, cluster: str, name: str) -> State:
+    """Name a cluster. A label's cluster is renamed with its label."""
+    if label := _label_of(cluster):
+        return rename_label(state, label, name)
+    names = {**state.cluster_names, cluster: _checked_name(name, "cluster")}
+    return replace(state, cluster_names=names)
+
+
+def recolor_cluster(state: State, cluster: str, color: str) -> State:
+    if label := _label_of(cluster):
+        return recolor_label(state, label, color)
+    return replace(state, cluster_colors={**state.cluster_colors, cluster: checked_color(color)})
+
+
+def merge_clusters(state: State, clusters: Sequence[str]) -> State:
+    """Pour the other clusters into the first. Labels' clusters merge by merging the labels."""
+    clusters = tuple(dict.fromkeys(clusters))
+    if len(clusters) < 2:
+        raise InputError("Choose at least two clusters to merge.")
+    labels = [label for id in clusters if (label := _label_of(id))]
+    if labels:
+        first = LABEL_CLUSTER + labels[0]
+        clusters = (first, *(id for id in clusters if id != first))
+    # Merging the last two labels would hand the cohort back to the unlabelled partition.
+    if len(labels) == len(clusters) < len(state.labels_in_use):
+        return merge_labels(state, labels, labels[0])
+    return _append(state, ClusterEdit("merge", clusters))
+
+
+def split_cluster(state: State, cluster: str) -> State:
+    """Cut a cluster in two where its graph is thinnest. The larger part keeps its identity."""
+    numbers = [
+        int(number)
+        for id in _mentioned(state)
+        if id.startswith(SPLIT_CLUSTER) and (number := id.removeprefix(SPLIT_CLUSTER)).isdecimal()
+    ]
+    part = f"{SPLIT_CLUSTER}{max(numbers, default=0) + 1}"
+    return _append(state, ClusterEdit("split", (cluster, part)))
+
+
+def move_subjects(state: State, subjects: Iterable[str], cluster: str) -> State:
+    """Put subjects into a cluster, and keep them there.
+
+    A labelled subject that moves to another label's cluster takes that label.
+    """
+    ids = _known(state, subjects)
+    if label := _label_of(cluster):
+        state = assign(state, [id for id in ids if id in state.assignments], label)
+    return _append(state, ClusterEdit("move", (cluster,), ids))
+
+
+def reset_clusters(state: State) -> State:
+    """Forget every merge, split and move."""
+    return replace(
+        _forget_clusters(state, lambda id: id.startswith(SPLIT_CLUSTER)), cluster_edits=()
+    )
+
+
+def _append(state: State, edit: ClusterEdit) -> State:
+    return replace(state, cluster_edits=(*state.cluster_edits, edit))
+
+
+def _mentioned(state: State) -> set[str]:
+    edited = {id for edit in state.cluster_edits for id in edit.clusters}
+    return {*edited, *state.cluster_names, *state.cluster_colors}
+
+
+def _unpin(state: State, subjects: set[str]) -> State:
+    edits = (
+        replace(edit, subjects=tuple(id for id in edit.subjects if id not in subjects))
+        for edit in state.cluster_edits
+    )
+    return replace(
+        state, cluster_edits=tuple(edit for edit in edits if edit.action != "move" or edit.subjects)
+    )
+
+
+def _forget_clusters(state: State, is_gone: Callable[[str], bool]) -> State:
+    return replace(
+        state,
+        cluster_edits=tuple(e for e in state.cluster_edits if not any(map(is_gone, e.clusters))),
+        cluster_names={id: name for id, name in state.cluster_names.items() if not is_gone(id)},
+        cluster_colors={id: color for id, color in state.cluster_colors.items() if not is_gone(id)},
+    )
+
+
+# Subjects and settings
+
+
+def add_subjects(state: State, subjects: Iterable[Subject]) -> State:
+    everyone = (*state.subjects, *subjects)
+    if twice := [id for id, count in Counter(s.id for s in everyone).items() if count > 1]:
+        raise InputError(f"Each subject needs an id of its own; duplicate ids: {some(twice)}.")
+    return replace(state, subjects=everyone)
+
+
+def update_subjects(state: State, subjects: Iterable[Subject]) -> State:
+    """Replace the subjects that have these ids."""
+    new = {state.subject(subject.id).id: subject for subject in subjects}
+    return replace(state, subjects=tuple(new.get(s.id, s) for s in state.subjects))
+
+
+def exclude(state: State, subjects: Iterable[str], excluded: bool = True) -> State:
+    """Leave subjects out of the map and the atlases, or take them back. They keep their labels."""
+    chosen = map(state.subject, _known(state, subjects))
+    return update_subjects(state, (replace(subject, excluded=excluded) for subject in chosen))
+
+
+def remove_subjects(state: State, subjects: Iterable[str]) -> State:
+    """Take subjects off the table. Their files are not touched."""
+    gone = set(_known(state, subjects))
+    return replace(
+        _unpin(state, gone),
+        subjects=tuple(subject for subject in state.subjects if subject.id not in gone),
+        assignments={id: name for id, name in state.assignments.items() if id not in gone},
+    )
+
+
+def configure(state: State, **settings: Any) -> State:
+    """Change fields of `Settings`. Another number of clusters starts their edits afresh."""
+    names = [field.name for field in dataclasses.fields(Settings)]
+    if unknown := [name for name in settings if name not in names]:
+        raise InputError(f"There is no setting {some(unknown)}; choose {', '.join(names)}.")
+    new = replace(state.settings, **settings)
+    if new.clusters != state.settings.clusters:
+        state = _forget_clusters(state, lambda id: id.startswith(FOUND_CLUSTER))
+    state = replace(state, settings=new)
+    if "clusters" in settings:
+        check_cluster_count(state)
+    return state
+
+
+def check_subject_count(state: State) -> None:
+    if len(state.included) < 2:
+        raise InputError(
+            f"A study needs at least 2 subjects, and this one would have {len(state.included)} "
+            f"({some([subject.id for subject in state.included]) or 'none'}). Add or include more."
+        )
+
+
+def check_cluster_count(state: State) -> None:
+    wanted, subjects = state.settings.clusters, len(state.included)
+    if wanted != "auto" and wanted > subjects:
+        raise InputError(
+            f"{wanted} clusters are more than the {subjects} subjects; "
+            f"ask for at most {subjects}, or for auto."
+        )
+
+
+def rename_study(state: State, name: str) -> State:
+    return replace(state, name=_checked_name(name, "study"))
+
+
+def set_regions(state: State, regions: Iterable[Region]) -> State:
+    return replace(state, regions=tuple(regions))

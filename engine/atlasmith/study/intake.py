@@ -1,0 +1,161 @@
+"""Brings a cohort that was found on disk into a state, and finds files again that have moved."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+from atlasmith.errors import InputError
+from atlasmith.io.cohort import Cohort, find_cohort
+from atlasmith.io.cohort_table import read_cohort_table
+from atlasmith.io.entries import Entry, some
+from atlasmith.io.files import PathLike
+from atlasmith.io.ids import match_ids
+from atlasmith.progress import checkpoint
+from atlasmith.study import edits
+from atlasmith.study.record import Record
+from atlasmith.study.state import State, Subject
+
+Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
+
+
+def as_cohort(inputs: Inputs, table: PathLike | None = None) -> Cohort:
+    """Find the subjects in a cohort table, a folder or files, unless that has been done."""
+    if isinstance(inputs, Cohort):
+        return inputs
+    return find_cohort([inputs] if isinstance(inputs, str | os.PathLike) else inputs, table)
+
+
+def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = False) -> State:
+    """Add the cohort's subjects and labels; those that the study has already are updated.
+
+    With `whole`, the cohort is all that the study should hold: other subjects are removed, or
+    excluded if removing them would lose a label.
+    """
+    if not skip_bad or not cohort.usable:
+        cohort.require()
+    if state.subjects and cohort.kind != state.kind:
+        raise InputError(
+            f"The study holds {state.kind}, and these files are {cohort.kind}. "
+            "Make a study of their own for them."
+        )
+    entries, old = cohort.usable, {subject.id: subject for subject in state.subjects}
+    new = edits.update_subjects(
+        state, (_updated(old[entry.id], entry, whole) for entry in entries if entry.id in old)
+    )
+    new = edits.add_subjects(new, (_subject(entry) for entry in entries if entry.id not in old))
+    new = edits.assign_labels(new, {entry.id: entry.label for entry in entries if entry.label})
+    if whole:
+        absent = old.keys() - {entry.id for entry in entries}
+        new = edits.exclude(new, absent & new.assignments.keys())
+        new = edits.remove_subjects(new, absent - new.assignments.keys())
+    regions = {region.id: region for region in (*cohort.regions, *state.regions)}
+    return replace(
+        new,
+        kind=cohort.kind,
+        modality=state.modality if state.subjects else cohort.modality,
+        regions=tuple(regions[id] for id in sorted(regions)),
+    )
+
+
+def with_covariates(state: State, table: PathLike) -> State:
+    """Take covariates and labels from a table's rows, by id."""
+    rows = {row.id: row for row in read_cohort_table(Path(table)).rows if row.id}
+    matches = match_ids(rows, (subject.id for subject in state.subjects))
+    if not matches:
+        raise InputError(f"No id in {table} ({some(list(rows), 3)}) is one of the study's.")
+    found = {id: rows[row] for id, row in matches.items()}
+    subjects = (
+        replace(state.subject(id), covariates={**state.subject(id).covariates, **row.covariates})
+        for id, row in found.items()
+    )
+    labels = {id: row.label for id, row in found.items() if row.label}
+    return edits.assign_labels(edits.update_subjects(state, subjects), labels)
+
+
+def _subject(entry: Entry) -> Subject:
+    return Subject(
+        entry.id,
+        _absolute(entry.image),
+        _absolute(entry.segmentation) if entry.segmentation else None,
+        _absolute(entry.mask) if entry.mask else None,
+        dict(entry.covariates),
+    )
+
+
+def _absolute(path: PathLike) -> str:
+    """Without `..`, which only the file system can take out where a folder is a link."""
+    path = Path(path).absolute()
+    return str(path.parent.resolve() / path.name if ".." in path.parts else path)
+
+
+def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
+    new = _subject(entry)
+    if not whole and new.image != subject.image and Path(subject.image).exists():
+        raise InputError(
+            f"The study already has a subject with the id {entry.id!r}, from {subject.image}. "
+            f"Give {entry.image} another id in a cohort table."
+        )
+    return replace(
+        new, covariates={**subject.covariates, **new.covariates}, excluded=subject.excluded
+    )
+
+
+def relinked(state: State, record: Record, folder: PathLike) -> State:
+    """Point missing files at their namesakes under `folder`.
+
+    Of several namesakes, the one that holds what the file held is taken. Failing that, it is the
+    one that shares the longest end of its path, if it is alone in that and no other subject's file
+    has as good a claim.
+    """
+    missing = [
+        (subject.id, role, Path(path))
+        for subject in state.subjects
+        for role, path in subject.files.items()
+        if not Path(path).exists()
+    ]
+    if not Path(folder).is_dir():
+        raise InputError(f"{folder} is not a folder. Name the one that now holds the scans.")
+    endings = _endings(_walk(Path(_absolute(folder)), {path.name for _, _, path in missing}))
+    own = _endings({Path(path) for s in state.subjects for path in s.files.values()})
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for id, role, path in missing:
+        checkpoint()
+        ends = [path.parts[start:] for start in range(len(path.parts))]
+        if (end := next((end for end in ends if end in endings), None)) is None:
+            continue
+        same = (str(file) for file in endings[end] if record.recognises(id, role, str(file)))
+        if len(endings[end]) == len(own[end]) == 1:
+            found[id][role] = str(endings[end][0])
+        elif (file := next(same, None)) is not None:
+            found[id][role] = file
+    if missing and not found:
+        names = some(sorted({path.name for _, _, path in missing}), 3)
+        raise InputError(
+            f"{folder} holds none of the missing files ({names}). Name another folder."
+        )
+    return edits.update_subjects(
+        state,
+        (replace(state.subject(id), **paths) for id, paths in found.items()),  # type: ignore[arg-type]
+    )
+
+
+def _walk(folder: Path, names: set[str]) -> Iterable[Path]:
+    if folder.name in names:
+        yield folder
+    for parent, folders, files in os.walk(folder):
+        checkpoint()
+        yield from (Path(parent, name) for name in sorted(names.intersection(folders + files)))
+
+
+def _endings(paths: Iterable[Path]) -> dict[tuple[str, ...], list[Path]]:
+    """The paths under each of their ends: `c`, `b/c`, `a/b/c`."""
+    endings = defaultdict(list)
+    for path in paths:
+        for start in range(len(path.parts)):
+            endings[path.parts[start:]].append(path)
+    return dict(endings)

@@ -1,0 +1,155 @@
+"""What a study has learnt of its subjects' files: their hashes, and who founded the reference.
+
+Results are keyed by what a file holds, not by where it lies. So a file may move, or be out of
+reach, without any result being lost, and a file that changes is noticed.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from atlasmith.errors import AtlasmithError
+from atlasmith.io.files import write_text
+from atlasmith.io.images import source_files
+from atlasmith.parallel import spread
+from atlasmith.study.kinds.base import Source
+from atlasmith.study.results import FileCheck
+from atlasmith.study.state import Subject
+from atlasmith.study.steps import Keyed, digest
+from atlasmith.study.store import LARGEST_STATE
+
+RECORD_FILE = "inputs.json"
+
+
+@dataclass(frozen=True)
+class Founders:
+    """The subjects that the reference was made from, as `(id, key of the subject's step)`."""
+
+    subjects: tuple[tuple[str, str], ...] = ()
+    ndim: int = 3
+    subject_bytes: int = 0
+    """The largest of them in memory."""
+
+
+@dataclass(frozen=True)
+class _Seen:
+    content: str
+    stamp: str
+    """A hash of the files' names, sizes and times when `content` was taken."""
+    companions: tuple[str, ...]
+    """The other files that the image is read from, relative to its own parent folder."""
+
+
+class Record:
+    """Kept in `inputs.json`. Losing it costs a pass over the files, and nothing else."""
+
+    def __init__(self, folder: Path, writable: bool) -> None:
+        self._file, self._writable = folder / RECORD_FILE, writable
+        self._lock = threading.Lock()
+        self._changed: set[str] = set()
+        self._seen: dict[str, _Seen] = {}
+        self.founders = Founders()
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            if self._file.is_file() and self._file.stat().st_size <= LARGEST_STATE:
+                with suppress(RecursionError):
+                    self._load(json.loads(self._file.read_bytes()))
+
+    def _load(self, fields: dict) -> None:
+        self._seen = {
+            name: _Seen(str(content), str(stamp), tuple(map(str, companions)))
+            for name, (content, stamp, companions) in fields["files"].items()
+        }
+        subjects, ndim, size = fields["founders"]
+        pairs = tuple((str(id), str(key)) for id, key in subjects)
+        if ndim in (2, 3) and all(key.replace("-", "_").isidentifier() for _, key in pairs):
+            self.founders = Founders(pairs, int(ndim), int(size))
+
+    def sources(self, subjects: Sequence[Subject]) -> dict[str, dict[str, Source]]:
+        """Each subject's files as arguments of stages, by id and by role."""
+        files = [(s.id, role, path) for s in subjects for role, path in s.files.items()]
+        if stale := [file for file in files if self._is_stale(*file)]:
+            try:
+                list(spread(lambda file: self._look_at(*file), stale, "Fingerprinting the files"))
+            finally:
+                self.save()
+        sources: dict[str, dict[str, Source]] = {subject.id: {} for subject in subjects}
+        for id, role, path in files:
+            seen = self._seen.get(f"{role}:{id}")
+            sources[id][role] = Keyed(seen.content if seen else digest("unread", path), path)
+        return sources
+
+    def check(self, subjects: Sequence[Subject]) -> FileCheck:
+        self.sources(subjects)
+        changed, self._changed = self._changed, set()
+        return FileCheck(
+            tuple(s.id for s in subjects if any(_stamp([p]) is None for p in s.files.values())),
+            tuple(subject.id for subject in subjects if subject.id in changed),
+        )
+
+    def recognises(self, id: str, role: str, path: str) -> bool | None:
+        """Whether a file holds what the subject's own did; None if that was never read."""
+        if (seen := self._seen.get(f"{role}:{id}")) is None:
+            return None
+        return _content(source_files(path)) == seen.content
+
+    def _is_stale(self, id: str, role: str, path: str) -> bool:
+        seen = self._seen.get(f"{role}:{id}")
+        companions = [str(Path(path).parent / name) for name in seen.companions] if seen else []
+        if seen and _stamp([path, *companions]) == seen.stamp:
+            return False
+        return _stamp([path]) is not None
+
+    def _look_at(self, id: str, role: str, path: str) -> None:
+        files = source_files(path)
+        others = [file for file in files if file != Path(path)]
+        stamp = _stamp([path, *map(str, others)]) or ""
+        companions = tuple(os.path.relpath(file, Path(path).parent) for file in others)
+        if (content := _content(files)) is None:
+            content, stamp = digest("unread", path), ""
+        with self._lock:
+            if (seen := self._seen.get(f"{role}:{id}")) and seen.content != content:
+                self._changed.add(id)
+            self._seen[f"{role}:{id}"] = _Seen(content, stamp, companions)
+
+    def save(self) -> None:
+        if self._writable:
+            with suppress(AtlasmithError):
+                self.copy_to(self._file.parent)
+
+    def copy_to(self, folder: Path) -> None:
+        with self._lock:
+            files = {name: list(vars(seen).values()) for name, seen in self._seen.items()}
+            founders = list(vars(self.founders).values())
+            write_text(folder / RECORD_FILE, json.dumps({"founders": founders, "files": files}))
+
+
+def _stamp(paths: Iterable[str]) -> str | None:
+    """Changes whenever one of the files may have; None if one is not there."""
+    facts = []
+    for path in paths:
+        try:
+            found = os.stat(path)  # noqa: PTH116 - thrice as fast, for thousands at every opening
+        except (OSError, ValueError):
+            return None
+        facts.append((os.path.normpath(path), found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
+
+
+def _content(files: Sequence[Path]) -> str | None:
+    hashes = []
+    try:
+        for path in files:
+            if not path.is_file():
+                return None
+            with path.open("rb") as file:
+                hashes.append(hashlib.file_digest(file, "sha256").digest())
+    except OSError:
+        return None
+    return hashlib.sha256(b"".join(sorted(hashes))).hexdigest()[:32]

@@ -1,0 +1,169 @@
+"""Everything that the user decided about a study, as one immutable value.
+
+Results are not part of it: they follow from it, and live in the cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
+from atlasmith.errors import InputError
+from atlasmith.io.regions import Region
+
+Covariate: TypeAlias = float | str | None
+
+KINDS = ("scans", "segmentations", "points")
+
+CHOICES = {
+    "quality": ("fast", "standard", "best"),
+    "align": ("affine", "rigid"),
+    "distance": tuple(DISTANCES),
+    "center": ("mean", "median"),
+    "weighting": ("manifold", "equal"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The method's settings. `clusters` counts only while fewer than two labels are in use."""
+
+    clusters: int | Literal["auto"] = "auto"
+    neighbours: int = 10
+    distance: str = DEFAULT_DISTANCE
+    center: str = "mean"
+    weighting: str = "manifold"
+    quality: str = "standard"
+    align: str = "affine"
+    n4: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"There is no {name} {value!r}; choose {', '.join(choices)}.")
+        if self.clusters != "auto" and not _is_count(self.clusters):
+            raise InputError(
+                f"The number of clusters is 'auto' or a whole number from 1, not {self.clusters!r}."
+            )
+        if not _is_count(self.neighbours):
+            raise InputError(
+                f"The number of neighbours is a whole number from 1, not {self.neighbours!r}."
+            )
+        if not isinstance(self.n4, bool):
+            raise InputError(f"n4 is True or False, not {self.n4!r}.")
+
+
+def _is_count(value: object) -> bool:
+    return type(value) is int and value >= 1
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One row of the cohort. Paths are absolute.
+
+    `image` is the subject's own file, whatever the study's kind: a scan, a segmentation or a
+    point set.
+    """
+
+    id: str
+    image: str
+    segmentation: str | None = None
+    mask: str | None = None
+    covariates: Mapping[str, Covariate] = field(default_factory=dict)
+    excluded: bool = False
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The paths that the subject has, by field name."""
+        paths = {"image": self.image, "segmentation": self.segmentation, "mask": self.mask}
+        return {role: path for role, path in paths.items() if path}
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    color: str
+    """As `#rrggbb`."""
+
+
+@dataclass(frozen=True)
+class ClusterEdit:
+    """A correction that is replayed on every partition that has the clusters it names.
+
+    `merge` pours the other `clusters` into the first, `split` cuts the second off the first, and
+    `move` puts `subjects` into its one cluster.
+    """
+
+    action: Literal["merge", "split", "move"]
+    clusters: tuple[str, ...]
+    subjects: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class State:
+    """A study's table, labels and settings. Change it through `atlasmith.study.edits`."""
+
+    name: str
+    kind: str = "scans"
+    subjects: tuple[Subject, ...] = ()
+    labels: tuple[Label, ...] = ()
+    assignments: Mapping[str, str] = field(default_factory=dict)
+    """The label's name for each labelled subject's id."""
+    cluster_edits: tuple[ClusterEdit, ...] = ()
+    cluster_names: Mapping[str, str] = field(default_factory=dict)
+    cluster_colors: Mapping[str, str] = field(default_factory=dict)
+    """Both by cluster id. A label's cluster takes its name and colour from the label instead."""
+    settings: Settings = field(default_factory=Settings)
+    regions: tuple[Region, ...] = ()
+    modality: str = "T1w"
+    """The BIDS suffix of the exported atlases."""
+    simulated: bool = False
+
+    @cached_property
+    def included(self) -> tuple[Subject, ...]:
+        """The subjects that are not excluded, in the table's order."""
+        return tuple(subject for subject in self.subjects if not subject.excluded)
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates' names, in the table's order."""
+        return tuple({name: None for subject in self.subjects for name in subject.covariates})
+
+    @cached_property
+    def labels_in_use(self) -> tuple[Label, ...]:
+        """The labels that an included subject has. Two or more drive the partition."""
+        used = {
+            name for subject, name in self.assignments.items() if not self._by_id[subject].excluded
+        }
+        return tuple(label for label in self.labels if label.name in used)
+
+    @cached_property
+    def _by_id(self) -> dict[str, Subject]:
+        return {subject.id: subject for subject in self.subjects}
+
+    def subject(self, id: str) -> Subject:
+        if id not in self._by_id:
+            raise InputError(f"The study has no subject with the id {id!r}.")
+        return self._by_id[id]
+
+    def find_label(self, name: str) -> Label | None:
+        """The label of that name, whatever its case and surrounding spaces."""
+        wanted = name.strip().casefold()
+        return next((label for label in self.labels if label.name.casefold() == wanted), None)
+
+    def label(self, name: str) -> Label:
+        if (label := self.find_label(name)) is None:
+            raise InputError(f"The study has no label {name!r}.")
+        return label
+
+    def covariate(self, name: str) -> dict[str, Covariate]:
+        """Each included subject's value, by id; None where it is missing."""
+        matches = [known for known in self.covariates if known.casefold() == name.casefold()]
+        if not matches:
+            known = ", ".join(self.covariates) or "none"
+            raise InputError(f"The study has no covariate {name!r}; it has {known}.")
+        column = name if name in matches else matches[0]
+        return {subject.id: subject.covariates.get(column) for subject in self.included}

@@ -1,0 +1,197 @@
+"""A `State` as JSON text, and back. docs/study-format.md describes the format.
+
+The file may come from anyone, so every value is checked before it is used.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from atlasmith.errors import InputError
+from atlasmith.io.regions import Region
+from atlasmith.study import edits
+from atlasmith.study.state import KINDS, ClusterEdit, Covariate, Settings, State, Subject
+
+T = TypeVar("T")
+
+FORMAT = "atlasmith-study"
+VERSION = 1
+
+_CLUSTERS_IN_EDIT = {"merge": range(2, 1 << 30), "split": (2,), "move": (1,)}
+
+
+class DamagedState(Exception):
+    """The text is no state of a study; the message says where it goes wrong."""
+
+
+class StateWriter:
+    """Encodes states, sparing the table when it is the last one's: a label is saved at once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._subjects: tuple[Subject, ...] = ()
+        self._table = b""
+
+    def encode(self, state: State) -> bytes:
+        if state.subjects is not self._subjects:
+            self._table = b",\n".join(b"    " + _json(self._row(s)) for s in state.subjects)
+            self._subjects = state.subjects
+        fields = {
+            "format": FORMAT,
+            "version": VERSION,
+            "name": state.name,
+            "kind": state.kind,
+            "modality": state.modality,
+            "simulated": state.simulated,
+            "folder": self._folder.as_posix(),
+            "settings": vars(state.settings),
+            "labels": [vars(label) for label in state.labels],
+            "assignments": dict(state.assignments),
+            "cluster_edits": [vars(edit) for edit in state.cluster_edits],
+            "cluster_names": dict(state.cluster_names),
+            "cluster_colors": dict(state.cluster_colors),
+            "regions": [{"id": int(r.id), "name": r.name, "color": r.color} for r in state.regions],
+        }
+        lines = b"".join(b"  %b: %b,\n" % (_json(name), _json(v)) for name, v in fields.items())
+        return b'{\n%b  "subjects": [\n%b\n  ]\n}\n' % (lines, self._table)
+
+    def _row(self, subject: Subject) -> dict[str, Any]:
+        row: dict[str, Any] = {"id": subject.id}
+        for role, path in subject.files.items():
+            parent, name = os.path.split(path)
+            row[role] = _relative(parent, self._folder) + name
+        if subject.covariates:
+            row["covariates"] = {name: _covariate(v) for name, v in subject.covariates.items()}
+        if subject.excluded:
+            row["excluded"] = True
+        return row
+
+
+@functools.lru_cache(maxsize=20_000)
+def _relative(parent: str, folder: Path) -> str:
+    with suppress(ValueError):  # a path on another drive stays absolute
+        parent = os.path.relpath(parent, folder)
+    return "" if parent == "." else parent.replace(os.sep, "/").rstrip("/") + "/"
+
+
+def _json(value: Any) -> bytes:
+    # A file name that is not Unicode comes out as JSON's own escapes.
+    return json.dumps(value, ensure_ascii=False).encode("utf-8", "backslashreplace")
+
+
+def decode(text: bytes, file: Path) -> State:
+    """The state in `text`, which was read from `file`."""
+    try:
+        fields = _of(dict, json.loads(text))
+        if fields["format"] != FORMAT or _of(int, fields["version"]) < 1:
+            raise ValueError("it is another program's file")
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise DamagedState(_cause(error)) from error
+    if fields["version"] > VERSION:
+        raise InputError(
+            f"{file} has format version {fields['version']}, from a newer Atlasmith; this one "
+            f"reads up to version {VERSION}. Upgrade Atlasmith to open it."
+        )
+    try:
+        return _state(fields, file.parent)
+    except (ValueError, LookupError, TypeError, OverflowError) as error:
+        raise DamagedState(_cause(error)) from error
+
+
+def _cause(error: Exception) -> str:
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)[:300].rstrip(".")
+
+
+def _state(fields: dict[str, Any], folder: Path) -> State:
+    if fields["kind"] not in KINDS:
+        raise ValueError(f"there is no kind of study {fields['kind']!r}")
+    modality = _of(str, fields.get("modality", "T1w"))
+    if not (modality.isascii() and modality.isalnum()):
+        raise ValueError(f"{modality!r} is no modality")
+    former = _of(str, fields.get("folder", folder.as_posix()))
+    known = {field.name for field in dataclasses.fields(Settings)}
+    settings = _of(dict, fields.get("settings", {}))
+    state = State(
+        name=_of(str, fields["name"]),
+        kind=fields["kind"],
+        modality=modality,
+        simulated=_of(bool, fields.get("simulated", False)),
+        settings=Settings(**{name: value for name, value in settings.items() if name in known}),
+        cluster_names=_texts(fields.get("cluster_names", {})),
+        cluster_colors={
+            id: edits.checked_color(color)
+            for id, color in _texts(fields.get("cluster_colors", {})).items()
+        },
+        regions=tuple(
+            Region(_of(int, row["id"]), _of(str, row["name"]), edits.checked_color(row["color"]))
+            for row in _rows(fields, "regions")
+        ),
+    )
+    subjects = (_subject(_of(dict, row), folder, former) for row in _of(list, fields["subjects"]))
+    state = edits.add_subjects(state, subjects)
+    for row in _rows(fields, "labels"):
+        state = edits.add_label(state, _of(str, row["name"]), _of(str, row["color"]))
+    state = edits.assign_labels(state, _texts(fields.get("assignments", {})))
+    changes = tuple(map(_cluster_edit, _rows(fields, "cluster_edits")))
+    return dataclasses.replace(state, cluster_edits=changes)
+
+
+def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
+    def path(role: str) -> str | None:
+        return None if row.get(role) is None else _locate(_of(str, row[role]), folder, former)
+
+    return Subject(
+        _of(str, row["id"]),
+        _locate(_of(str, row["image"]), folder, former),
+        path("segmentation"),
+        path("mask"),
+        {name: _covariate(value) for name, value in _of(dict, row.get("covariates", {})).items()},
+        _of(bool, row.get("excluded", False)),
+    )
+
+
+def _locate(path: str, folder: Path, former: str) -> str:
+    """A saved path: from the study's folder, unless the study has moved away from its files."""
+    if "\0" in path + former:
+        raise ValueError("a path holds a null character")
+    here = os.path.normpath(folder / path)
+    if former == folder.as_posix() or not path.startswith("../") or os.path.lexists(here):
+        return here
+    return os.path.normpath(folder / former / path)
+
+
+def _cluster_edit(row: dict[str, Any]) -> ClusterEdit:
+    clusters, subjects = (
+        tuple(_of(str, name) for name in _of(list, row.get(field, [])))
+        for field in ("clusters", "subjects")
+    )
+    if len(clusters) not in _CLUSTERS_IN_EDIT.get(row["action"], ()):
+        raise ValueError(f"{row['action']!r} of {len(clusters)} clusters is no cluster edit")
+    return ClusterEdit(row["action"], clusters, subjects)
+
+
+def _covariate(value: Any) -> Covariate:
+    if value is None or isinstance(value, str):
+        return value
+    return float(value) if math.isfinite(value) else None
+
+
+def _rows(fields: dict[str, Any], name: str) -> list[dict[str, Any]]:
+    return [_of(dict, row) for row in _of(list, fields.get(name, []))]
+
+
+def _texts(value: Any) -> dict[str, str]:
+    return {name: _of(str, text) for name, text in _of(dict, value).items()}
+
+
+def _of(kind: type[T], value: Any) -> T:
+    if type(value) is not kind:
+        raise TypeError(f"{ascii(value)[:60]} stands where a {kind.__name__} belongs")
+    return value
