@@ -56,5 +56,5 @@ def make_cohort(
     rows = list(spread(make, range(subjects), "Simulating brains"))
     write_regions(_REGIONS, folder / "dseg.tsv")
     table = folder / "subjects.csv"
-    write_table(rows, table)
+    write_table(table, rows)
     return table
