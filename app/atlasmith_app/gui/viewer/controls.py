@@ -1,0 +1,182 @@
+"""The viewer's buttons and menu items."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import QObject, QSize, pyqtSignal
+from PyQt6.QtGui import QAction, QKeySequence
+from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
+
+from atlasmith_app.gui import theme, widgets
+from atlasmith_app.gui.viewer.display import AUTOMATIC, Display
+from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
+from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Wish
+from atlasmith_app.gui.viewer.scene import Scene
+from atlasmith_app.gui.viewer.sources import PROBABILITY
+
+if TYPE_CHECKING:
+    from atlasmith.study.results import Cluster
+
+_SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
+
+
+class Controls(QObject):
+    """They change the display themselves; what they ask to be shown is their `wish`."""
+
+    wish_changed = pyqtSignal()
+
+    def __init__(self, display: Display, volume_menu: QMenu, parent: QWidget) -> None:
+        super().__init__(parent)
+        self._display = display
+        self.actions: list[QAction] = []
+        self.overlays = OverlayPanel(display, parent)
+        self.overlays.map_changed.connect(self.wish_changed)
+        self._make_actions(volume_menu)
+        self._make_comparison_bar()
+
+        self.overlay_button = widgets.tool(
+            "layers",
+            "Overlays: segmentation, probability, variance, log Jacobian",
+            lambda: self.overlays.open_under(self.overlay_button),
+        )
+        self.volume_button = widgets.tool("cube", "What the 3D view shows", menu=volume_menu)
+        more = QMenu(parent)
+        more.addActions(self.actions[self.actions.index(self.automatic) : -1])
+        self.buttons = widgets.row(
+            _button(self.compare, "compare", "Compare two of subject, atlas and plain mean"),
+            _button(self.all_atlases, "grid", "Show all atlases at one crosshair"),
+            self.overlay_button,
+            _button(self.contrast, "contrast", "Drag to set window (sideways) and level"),
+            self.volume_button,
+            widgets.tool("more", "More ways to look at the slices", menu=more),
+            spacing=0,
+        )
+        display.look_changed.connect(self._follow_look)
+        self._follow_look()
+
+    @property
+    def wish(self) -> Wish:
+        map, region = self.overlays.map.value, self.overlays.region
+        return Wish(
+            compare=(self.first.value, self.second.value) if self.compare.isChecked() else None,
+            all_atlases=self.all_atlases.isChecked(),
+            as_scanned=self.as_scanned.isChecked(),
+            map=map,
+            region=(region.value, region.currentText())
+            if map == PROBABILITY and region.value is not None
+            else None,
+        )
+
+    def offer_sides(self, clusters: Sequence[Cluster], is_scan: bool) -> None:
+        sides = [(word, word) for word in (SUBJECT, REGISTERED, ATLAS, MEAN)[: 4 if is_scan else 3]]
+        sides += [(f"{ATLAS}: {cluster.name}", cluster.id) for cluster in clusters]
+        for choice, usual in ((self.first, SUBJECT), (self.second, ATLAS)):
+            chosen = choice.value
+            choice.offer(sides)
+            if choice.value != chosen:
+                choice.choose(usual)
+
+    def follow_scene(self, scene: Scene | None, own: bool) -> None:
+        """`own` is False for a scene that was handed in, whose pictures cannot be chosen."""
+        self.comparison_bar.setVisible(scene is not None and scene.compared)
+        for part in (self.first, self._and, self.second):
+            part.setVisible(own)
+        self.overlays.map.setEnabled(own)
+        pictures = scene.pictures if scene else ()
+        self.overlays.list_regions(sorted({id for picture in pictures for id in picture.regions}))
+        if pictures:
+            self.volume_button.setVisible(pictures[0].image.ndim == 3)
+
+    def _make_actions(self, volume_menu: QMenu) -> None:
+        display = self._display
+        self.compare = self._switch("&Compare", "C", lambda on: self._lay_out(on, self.all_atlases))
+        self.all_atlases = self._switch(
+            "&All Atlases in a Row", "A", lambda on: self._lay_out(on, self.compare)
+        )
+        self._action(
+            "&Segmentation: Filled, Outline, Hidden",
+            "S",
+            lambda: display.change(segmentation=_SEGMENTATION_CYCLE[display.look.segmentation]),
+        )
+        self.contrast = self._switch(
+            "Drag Sets &Window and Level",
+            "W",
+            lambda on: setattr(display, "dragging_sets_window", on),
+        )
+        self.automatic = self._action(
+            "A&utomatic Window and Level", "Shift+W", lambda: display.change(window=AUTOMATIC)
+        )
+        self._action("&Fit the Slices", "F", display.fit)
+        self.crosshair = self._switch("Cross&hair", "X", lambda on: display.change(crosshair=on))
+        self.smooth = self._switch("Smooth &Voxels", "V", lambda on: display.change(smooth=on))
+        self.radiological = self._switch(
+            "&Radiological: Left on the Right", "R", lambda on: display.change(radiological=on)
+        )
+        self.as_scanned = self._switch(
+            "Subjects as Scanne&d, Not Aligned", "O", lambda on: self.wish_changed.emit()
+        )
+        volume = volume_menu.menuAction()
+        assert volume is not None
+        self.actions.append(volume)
+
+    def _make_comparison_bar(self) -> None:
+        self.first = widgets.Choice("The first picture")
+        self.second = widgets.Choice("The second picture")
+        self._and = widgets.text("and", "muted")
+        self.comparison = widgets.Choice(
+            "How the two are shown",
+            [
+                ("Side by side", "side"),
+                ("Checkerboard", "checkerboard"),
+                ("Difference", "difference"),
+            ],
+        )
+        for choice in (self.first, self.second):
+            choice.setMinimumWidth(90)
+            choice.setMaximumWidth(190)
+            choice.currentIndexChanged.connect(self.wish_changed)
+        self.comparison.currentIndexChanged.connect(
+            lambda: self._display.change(comparison=self.comparison.value)
+        )
+        self.comparison_bar = widgets.frame(
+            widgets.row(self.first, self._and, self.second, None, self.comparison)
+        )
+        self.comparison_bar.hide()
+
+    def _action(self, words: str, key: str, triggered: Callable[[], object] | None) -> QAction:
+        action = QAction(words, self)
+        action.setShortcut(QKeySequence(key))
+        if triggered is not None:
+            action.triggered.connect(lambda: triggered())
+        self.actions.append(action)
+        return action
+
+    def _switch(self, words: str, key: str, toggled: Callable[[bool], object]) -> QAction:
+        action = self._action(words, key, None)
+        action.setCheckable(True)
+        action.toggled.connect(toggled)
+        return action
+
+    def _lay_out(self, on: bool, rival: QAction) -> None:
+        if on:
+            rival.setChecked(False)
+        self.wish_changed.emit()
+
+    def _follow_look(self) -> None:
+        look = self._display.look
+        self.crosshair.setChecked(look.crosshair)
+        self.smooth.setChecked(look.smooth)
+        self.radiological.setChecked(look.radiological)
+        self.comparison.choose(look.comparison)
+
+
+def _button(action: QAction, glyph: str, tip: str) -> QToolButton:
+    theme.set_glyph(action, glyph)
+    action.setIconVisibleInMenu(False)
+    action.setToolTip(f"{tip} ({action.shortcut().toString()})")
+    button = QToolButton()
+    button.setIconSize(QSize(18, 18))
+    button.setDefaultAction(action)
+    return button

@@ -1,0 +1,140 @@
+"""The panel that chooses what is laid over the slices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from PyQt6.QtCore import QPoint, QSignalBlocker, Qt, pyqtSignal
+from PyQt6.QtWidgets import (
+    QFormLayout,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QSlider,
+    QWidget,
+)
+
+from atlasmith_app.gui import theme, widgets
+from atlasmith_app.gui.viewer.display import Display
+from atlasmith_app.gui.viewer.sources import LOG_JACOBIAN, PROBABILITY, VARIANCE
+
+_ID = Qt.ItemDataRole.UserRole
+
+
+class OverlayPanel(QWidget):
+    """A popup over the look's segmentation settings, with the choice of a map."""
+
+    map_changed = pyqtSignal()
+
+    def __init__(self, display: Display, parent: QWidget) -> None:
+        super().__init__(parent, Qt.WindowType.Popup)
+        self._display = display
+        self._listed: list[object] = []
+        self.segmentation = widgets.Choice(
+            "How the segmentation is drawn",
+            [("Hidden", "off"), ("Filled", "filled"), ("Outline", "outline")],
+        )
+        self.segmentation.currentIndexChanged.connect(
+            lambda: display.change(segmentation=self.segmentation.value)
+        )
+        self.map = widgets.Choice(
+            "Probability: how many of the atlas's subjects have a region here.\n"
+            "Variance: where they differ after registration.\n"
+            "Log Jacobian: where a subject is larger (orange) or smaller (blue) than its atlas.",
+            [("None", None), *((name, name) for name in (PROBABILITY, VARIANCE, LOG_JACOBIAN))],
+        )
+        self.region = widgets.Choice("The region whose probability is shown")
+        self.region.setSizeAdjustPolicy(
+            self.region.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
+        for choice in (self.map, self.region):
+            choice.currentIndexChanged.connect(self._choose_map)
+        self.opacity = QSlider(Qt.Orientation.Horizontal)
+        self.opacity.setRange(5, 100)
+        self.opacity.setAccessibleName("Opacity")
+        self.opacity.valueChanged.connect(lambda percent: display.change(opacity=percent / 100))
+        self.search = QLineEdit()
+        self.search.setPlaceholderText("Find a region")
+        self.search.textChanged.connect(self._filter)
+        self.list = QListWidget()
+        self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.list.itemChanged.connect(self._read_ticks)
+        self.only = widgets.button("Only these", self._show_found, "quiet")
+        self.none = widgets.button("None", lambda: self._tick([]), "quiet", "Hide every region")
+
+        self._form = QFormLayout()
+        self._form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        self._form.addRow("Segmentation", self.segmentation)
+        self._form.addRow("Map", self.map)
+        self._form.addRow("of", self.region)
+        self._form.addRow("Opacity", self.opacity)
+        self._regions = widgets.frame(
+            widgets.column(widgets.row(self.search, self.only, self.none, spacing=2), self.list)
+        )
+        self._absent = widgets.text("What is shown has no segmentation.", "note")
+        body = widgets.column(self._form, self._regions, self._absent, spacing=10, margins=12)
+        self.setLayout(widgets.column(widgets.frame(body, "panel")))
+        self.setFixedWidth(310)
+        display.look_changed.connect(self._follow)
+        self._filter()
+        self._follow()
+        self.list_regions(())
+
+    def open_under(self, button: QWidget) -> None:
+        self._form.setRowVisible(self.region, self.map.value == PROBABILITY)
+        self.adjustSize()
+        self.move(button.mapToGlobal(QPoint(button.width() - self.width(), button.height() + 4)))
+        self.show()
+
+    def list_regions(self, ids: Sequence[int]) -> None:
+        self._regions.setVisible(bool(ids))
+        self._absent.setVisible(not ids)
+        regions = [self._display.look.region(id) for id in ids]
+        if not regions or regions == self._listed:
+            return
+        self._listed = list(regions)
+        self.region.offer((region.name, region.id) for region in regions)
+        with QSignalBlocker(self.list):
+            self.list.clear()
+            for region in regions:
+                item = QListWidgetItem(theme.swatch(region.color), region.name, self.list)
+                item.setData(_ID, region.id)
+                item.setToolTip(widgets.tooltip(f"{region.id}: {region.name}"))
+        self._follow()
+        self.list.setFixedHeight(min(len(regions), 9) * self.list.sizeHintForRow(0) + 4)
+        self._filter()
+
+    @property
+    def _items(self) -> list[QListWidgetItem]:
+        return [item for row in range(self.list.count()) if (item := self.list.item(row))]
+
+    def _follow(self) -> None:
+        look = self._display.look
+        self.segmentation.choose(look.segmentation)
+        with QSignalBlocker(self.opacity), QSignalBlocker(self.list):
+            self.opacity.setValue(round(100 * look.opacity))
+            for item in self._items:
+                hidden = item.data(_ID) in look.hidden
+                item.setCheckState(Qt.CheckState.Unchecked if hidden else Qt.CheckState.Checked)
+
+    def _choose_map(self) -> None:
+        self._form.setRowVisible(self.region, self.map.value == PROBABILITY)
+        self.map_changed.emit()
+
+    def _filter(self) -> None:
+        words = self.search.text().casefold()
+        self.only.setText("Only these" if words else "All")
+        self.only.setToolTip("Hide all the others" if words else "Show every region")
+        for item in self._items:
+            item.setHidden(words not in item.text().casefold())
+
+    def _read_ticks(self) -> None:
+        self._tick([item for item in self._items if item.checkState() == Qt.CheckState.Checked])
+
+    def _show_found(self) -> None:
+        self._tick([item for item in self._items if not item.isHidden()])
+
+    def _tick(self, shown: Sequence[QListWidgetItem]) -> None:
+        listed = {item.data(_ID) for item in self._items}
+        hidden = (self._display.look.hidden | listed) - {item.data(_ID) for item in shown}
+        self._display.change(hidden=frozenset(hidden))

@@ -1,0 +1,180 @@
+"""The viewer: slices and 3D of whatever the model says is shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from PyQt6.QtCore import QTimer, pyqtSignal
+from PyQt6.QtGui import QAction, QImage
+from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
+
+from atlasmith.errors import AtlasmithError
+from atlasmith.image import Array
+from atlasmith_app.gui import widgets
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.viewer.colouring import legend
+from atlasmith_app.gui.viewer.controls import Controls
+from atlasmith_app.gui.viewer.display import Display, Look
+from atlasmith_app.gui.viewer.legend import LegendBar
+from atlasmith_app.gui.viewer.plan import Plan, make_plan
+from atlasmith_app.gui.viewer.planes import value_at
+from atlasmith_app.gui.viewer.scene import Picture, Scene
+from atlasmith_app.gui.viewer.sources import Shelf
+from atlasmith_app.gui.viewer.views import Views
+
+_TASK = "viewer"
+_SLOW_MS = 250
+
+
+class ViewerPane(QWidget):
+    """What is on show stays there until its successor has been loaded."""
+
+    readout = pyqtSignal(str)
+    """The place under the mouse, or else the crosshair's, with the values and the region there."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model = model
+        self._shelf = Shelf()
+        self._plan: Plan | None = None
+        self.display = Display(self)
+        self.views = Views(self.display)
+        self.controls = Controls(self.display, self.views.volume.menu, self)
+        self.title = widgets.ElidedText("", "heading")
+        self.title.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self.note = widgets.ElidedText("", "note")
+        self.note.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.warning = widgets.ElidedText("", "warning")
+        self.warning.setSizePolicy(self.note.sizePolicy())
+        self.legend = LegendBar()
+        self.empty = widgets.EmptyState()
+        self._stack = QStackedLayout()
+        self._stack.addWidget(self.empty)
+        self._stack.addWidget(self.views)
+        header = widgets.row(4, self.title, 2, self.note, self.warning, self.controls.buttons)
+        for label in (self.note, self.warning):
+            header.setStretchFactor(label, 1)
+        layout = widgets.column(header, self.controls.comparison_bar, spacing=5)
+        layout.addLayout(self._stack, 1)
+        layout.addWidget(self.legend)
+        self.setLayout(layout)
+        self.addActions(self.controls.actions)
+        self._slow = QTimer(self)
+        self._slow.setSingleShot(True)
+        self._slow.timeout.connect(lambda: self.note.setText("loading…"))
+
+        model.study_changed.connect(self._start_over)
+        model.results.files_changed.connect(self._reload)
+        model.theme_changed.connect(self.update)
+        for signal in (
+            model.state_changed,
+            model.clusters_changed,
+            model.atlas_changed,
+            model.selection_changed,
+            model.covariate_changed,
+            model.shown_changed,
+            model.scene_changed,
+        ):
+            signal.connect(self._follow)
+        self.controls.wish_changed.connect(self._grant_wish)
+        self.views.pointed.connect(self._point_at)
+        self.display.moved.connect(self._point_at)
+        self.display.look_changed.connect(self._explain)
+        self._start_over()
+
+    @property
+    def scene(self) -> Scene | None:
+        return self.views.scene
+
+    def menu_actions(self) -> list[QAction]:
+        return list(self.controls.actions)
+
+    def screenshot(self) -> QImage:
+        """The views and their colour bar, without the controls."""
+        area = self.views.geometry()
+        if self.legend.isVisible():
+            area = area.united(self.legend.geometry())
+        return self.grab(area).toImage()
+
+    def shutdown(self) -> None:
+        """End the rendering process and its thread."""
+        self._slow.stop()
+        self.views.volume.shutdown()
+
+    def _start_over(self) -> None:
+        self._show(None)
+        self.display.start_over()
+        self._reload()
+
+    def _reload(self) -> None:
+        self._shelf, self._plan = Shelf(), None
+        self._follow()
+
+    def _grant_wish(self) -> None:
+        self._model.show_scene(None)
+        self._follow()
+
+    def _follow(self) -> None:
+        model = self._model
+        self.display.name_regions(model.state.regions)
+        self.controls.offer_sides(model.clusters or (), model.state.kind == "scans")
+        handed = model.scene if isinstance(model.scene, Scene) else None
+        plan = None if handed else make_plan(model, self.controls.wish)
+        if plan is None:
+            self._plan = None
+            model.tasks.cancel(_TASK)
+            if handed is None or handed is not self.scene:
+                self._show(handed)
+        elif plan != self._plan:
+            self._plan, shelf = plan, self._shelf
+            self._slow.start(_SLOW_MS)
+            model.tasks.run(_TASK, lambda: plan.load(shelf), self._show, on_error=self._refuse)
+
+    def _show(self, scene: Scene | None) -> None:
+        self._slow.stop()
+        self.title.setText(scene.title if scene else "")
+        self.note.setText(scene.note if scene else "")
+        self.warning.setText(scene.warning if scene else "")
+        self.warning.setToolTip(widgets.tooltip(self.warning.text()))
+        self.warning.setVisible(bool(self.warning.text()))
+        self.note.setVisible(not self.warning.text())
+        if scene is None:
+            self.empty.say(*self._why_empty())
+        self._stack.setCurrentWidget(self.views if scene else self.empty)
+        self.views.show_scene(scene)
+        self.controls.follow_scene(scene, own=scene is not self._model.scene)
+        self._explain()
+        self._point_at()
+
+    def _why_empty(self) -> tuple[str, str]:
+        if self._model.shown is not None:
+            return "The atlas is on its way", "A preview comes first, and then it sharpens."
+        return "Nothing to show yet", "Click a subject in the list to see it."
+
+    def _refuse(self, error: Exception) -> None:
+        self._show(None)
+        self.empty.say("This cannot be shown", str(error))
+        if not isinstance(error, AtlasmithError):
+            self._model.fail(error)
+
+    def _explain(self) -> None:
+        self.legend.explain(legend(self.scene, self.display.look) if self.scene else None)
+
+    def _point_at(self, pictures: Sequence[Picture] = (), point: Array | None = None) -> None:
+        if point is None:
+            pictures, point = self.scene.pictures if self.scene else (), self.display.cursor
+        self.readout.emit(_describe(pictures[:2], point, self.display.look) if pictures else "")
+
+
+def _describe(pictures: Sequence[Picture], point: Array, look: Look) -> str:
+    sides = (f"{'LPI'[a] if mm < 0 else 'RAS'[a]} {abs(mm):.1f}" for a, mm in enumerate(point))
+    parts = ["  ".join(sides) + " mm"]
+    values = [value_at(picture.image, point) for picture in pictures if picture.is_scan]
+    if known := [f"{value:.5g}" for value in values if value is not None]:
+        parts.append("value " + " | ".join(known))
+    first = pictures[0]
+    if first.overlay and (value := value_at(first.overlay.image, point)) is not None:
+        parts.append(f"map {value:.3g}")
+    if first.segmentation and (region := value_at(first.segmentation, point)):
+        parts.append(look.region(int(region)).name)
+    return "   ·   ".join(parts)

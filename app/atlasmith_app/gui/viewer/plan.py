@@ -1,0 +1,184 @@
+"""Decides what the viewer should show, from the model and the viewer's own controls."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from atlasmith.study.results import Atlas, Cluster
+from atlasmith_app.gui.model import Model, count_of
+from atlasmith_app.gui.viewer.scene import Scene
+from atlasmith_app.gui.viewer.sources import (
+    LOG_JACOBIAN,
+    AtlasSource,
+    FileSource,
+    MapSource,
+    Shelf,
+    Source,
+    SubjectSource,
+)
+
+SUBJECT, REGISTERED, ATLAS, MEAN = "Subject", "Subject, registered", "Atlas", "Plain mean"
+
+
+@dataclass(frozen=True)
+class Wish:
+    """The viewer's controls. A side of a comparison is a word above, or a cluster's id."""
+
+    compare: tuple[str, str] | None = None
+    all_atlases: bool = False
+    as_scanned: bool = False
+    map: str | None = None
+    region: tuple[int, str] | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A scene that lacks its pictures, and where to get them. Equal plans give equal scenes."""
+
+    title: str
+    note: str
+    sources: tuple[tuple[Source, MapSource | None], ...]
+    compared: bool = False
+    warning: str = ""
+    colours: tuple[tuple[str, str], ...] = ()
+
+    def load(self, shelf: Shelf) -> Scene:
+        pictures = tuple(shelf.picture(source, map) for source, map in self.sources)
+        lacks = [map.lack for _, map in self.sources if map is not None]
+        warning = self.warning or (lacks[0] if lacks and all(lacks) else "")
+        return Scene(self.title, pictures, self.note, self.compared, warning, dict(self.colours))
+
+
+def make_plan(model: Model, wish: Wish) -> Plan | None:
+    """None while there is nothing to show."""
+    if model.study is None or model.shown is None:
+        return None
+    plan = _Planner(model, wish).plan()
+    if plan is not None and model.state.simulated:
+        return replace(plan, note=" · ".join(filter(None, ("simulated", plan.note))))
+    return plan
+
+
+class _Planner:
+    """Works from one subject and one cluster: what is shown, and its counterpart."""
+
+    def __init__(self, model: Model, wish: Wish) -> None:
+        assert model.shown is not None
+        self.model, self.wish, self.shown = model, wish, model.shown
+        self.is_scan = model.state.kind != "segmentations"
+        self.subject: str | None
+        self.cluster: Cluster | None = None
+        if self.shown.kind == "subject":
+            self.subject = self.shown.id
+            if model.clusters is not None and self.subject in model.clusters.map.index:
+                self.cluster = model.clusters.of(self.subject)
+        else:
+            self.cluster = model.cluster(self.shown.id)
+            self.subject = self._member_to_compare()
+        self.atlas = model.atlas(self.cluster.id) if self.cluster else None
+
+    def plan(self) -> Plan | None:
+        if self.wish.all_atlases and (row := self._all_atlases()):
+            return row
+        if self.wish.compare and (comparison := self._comparison(*self.wish.compare)):
+            return comparison
+        plan = self._one_subject() if self.shown.kind == "subject" else self._one_atlas()
+        if plan is not None and self.wish.compare:
+            return replace(plan, warning="No atlas to compare it with")
+        return plan
+
+    def _member_to_compare(self) -> str | None:
+        """A selected member if there is one, and otherwise the heaviest."""
+        if self.cluster is None:
+            return None
+        members = set(self.cluster.members)
+        realized = self.model.results.realized(self.cluster.id)
+        candidates = (*self.model.selection, *(realized.weights if realized else ()))
+        return next((id for id in candidates if id in members), self.cluster.members[0])
+
+    def _one_subject(self) -> Plan | None:
+        subject = self.model.subjects.get(self.shown.id)
+        if subject is None:
+            return None
+        facts = [self.cluster.name] if self.cluster else ["excluded"] * subject.excluded
+        covariate = self.model.covariate
+        if covariate and (value := subject.covariates.get(covariate)) is not None:
+            facts.append(f"{covariate} {value if isinstance(value, str) else format(value, 'g')}")
+        source: Source | None = None
+        if self.wish.map:
+            # Every map lies in the atlas's space, so the subject goes there too.
+            source = self._aligned(warped=True)
+            facts += ["registered"] * bool(source)
+        elif not self.wish.as_scanned and self.cluster and self.model.map:
+            study, state = self.model.study, self.cluster.state
+            assert study is not None
+            source = SubjectSource(subject.id, False, self.model.map.key, study, state, None)
+        if source is None:
+            if self.model.state.kind == "points":
+                return None
+            source = FileSource(subject.id, subject.image, subject.segmentation, self.is_scan)
+            facts.append("as scanned")
+        return Plan(subject.id, " · ".join(facts), ((source, self._map(self.atlas)),))
+
+    def _one_atlas(self) -> Plan | None:
+        if self.cluster is None or self.atlas is None:
+            return None
+        stage = self._stage(self.cluster, self.atlas)
+        size = count_of(len(self.cluster.members), "subject")
+        source = AtlasSource(self.cluster.name, self.atlas, self.is_scan)
+        return Plan(self.cluster.name, f"{stage} · {size}", ((source, self._map(self.atlas)),))
+
+    def _all_atlases(self) -> Plan | None:
+        sources, colours = [], []
+        for cluster in self.model.clusters or ():
+            if (atlas := self.model.atlas(cluster.id)) is not None:
+                name = cluster.name
+                if (stage := self._stage(cluster, atlas)) != "atlas":
+                    name += f" ({stage})"
+                sources.append((AtlasSource(name, atlas, self.is_scan), self._map(atlas, False)))
+                colours.append((name, cluster.color))
+        return Plan("All atlases", "", tuple(sources), colours=tuple(colours)) if sources else None
+
+    def _comparison(self, *sides: str) -> Plan | None:
+        if self.cluster is None or self.atlas is None:
+            return None
+        sources: list[tuple[Source, MapSource | None]] = []
+        names = []
+        for side in sides:
+            if side in (SUBJECT, REGISTERED):
+                if (source := self._aligned(warped=side == REGISTERED)) is None:
+                    return None
+                sources.append((source, self._map(self.atlas) if source.warped else None))
+                names.append(source.subject)
+                continue
+            cluster = self.model.cluster(side) or self.cluster
+            if (atlas := self.model.atlas(cluster.id)) is None:
+                return None
+            names.append(f"{cluster.name}, plain mean" if side == MEAN else cluster.name)
+            map = self._map(atlas, with_subject=cluster is self.cluster)
+            sources.append((AtlasSource(names[-1], atlas, self.is_scan, side == MEAN), map))
+        stage = self._stage(self.cluster, self.atlas)
+        return Plan(" and ".join(names), "" if stage == "atlas" else stage, tuple(sources), True)
+
+    def _aligned(self, warped: bool) -> SubjectSource | None:
+        study, cluster, cohort = self.model.study, self.cluster, self.model.map
+        if study is None or cluster is None or cohort is None or self.subject is None:
+            return None
+        if self.atlas and self.atlas.finished and self.model.results.is_current(cluster):
+            return SubjectSource(self.subject, warped, cluster.key, study, cluster.state, cluster)
+        return SubjectSource(self.subject, warped, cohort.key, study, cluster.state, None)
+
+    def _map(self, atlas: Atlas | None, with_subject: bool = True) -> MapSource | None:
+        if self.wish.map is None:
+            return None
+        if self.wish.map != LOG_JACOBIAN:
+            return MapSource(self.wish.map, atlas, region=self.wish.region)
+        has_one = with_subject and self.model.state.kind == "scans"
+        return MapSource(LOG_JACOBIAN, subject=self._aligned(warped=True) if has_one else None)
+
+    def _stage(self, cluster: Cluster, atlas: Atlas) -> str:
+        if not self.model.results.is_current(cluster):
+            return "updating"
+        if atlas.finished:
+            return "atlas"
+        return f"round {atlas.round} of {atlas.rounds}" if atlas.round else "preview"

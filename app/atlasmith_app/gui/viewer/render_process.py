@@ -1,0 +1,82 @@
+"""The window's handle on the process that draws in 3D, and the test for OpenGL."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+from atlasmith.errors import AtlasmithError
+from atlasmith.image import Array
+from atlasmith_app.gui.viewer import messages
+
+_PATIENCE = 60.0
+"""Seconds after which a driver that has not started is taken to hang."""
+
+
+class RenderError(AtlasmithError):
+    """The rendering process did not start, or died. The message is the last that it printed."""
+
+
+class RenderProcess:
+    """`connect` and `draw` block, so they belong on a worker thread; any thread may `kill`."""
+
+    def __init__(self) -> None:
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `close`)
+        self._child = subprocess.Popen(
+            [sys.executable, "-m", "atlasmith_app.gui.viewer.renderer"],
+            # Not to import from the working directory, which may be a colleague's study.
+            env={**os.environ, "PYTHONSAFEPATH": "1"},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+
+    def connect(self) -> str:
+        """Wait until OpenGL has started, and return the name of its renderer."""
+        watchdog = threading.Timer(_PATIENCE, self.kill)
+        watchdog.start()
+        try:
+            return self._exchange(None)["opengl"]
+        finally:
+            watchdog.cancel()
+            watchdog.join()
+
+    def draw(self, request: Mapping[str, Any]) -> Array:
+        return self._exchange(request)["frame"]
+
+    def kill(self) -> None:
+        self._child.kill()
+
+    def close(self) -> None:
+        self.kill()
+        self._child.wait()
+        for stream in (self._child.stdin, self._child.stdout, self._log):
+            with contextlib.suppress(OSError):
+                assert stream is not None
+                stream.close()
+
+    def _exchange(self, request: Mapping[str, Any] | None) -> dict[str, Any]:
+        assert self._child.stdin is not None and self._child.stdout is not None
+        try:
+            if request is not None:
+                messages.send(self._child.stdin, request)
+            return messages.receive(self._child.stdout)
+        except (EOFError, OSError):
+            self.kill()
+            status = self._child.wait()
+            self._log.seek(0)
+            lines = self._log.read().decode(errors="replace").strip().splitlines()
+            raise RenderError(lines[-1] if lines else f"It ended with status {status}.") from None
+
+
+def probe_opengl() -> str:
+    """The name of the OpenGL renderer that the 3D view would use; RenderError if there is none."""
+    with contextlib.closing(RenderProcess()) as process:
+        return process.connect()

@@ -1,0 +1,163 @@
+"""Turns what the 3D view wants into frames, on a thread that talks to the rendering process."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from PyQt6.QtCore import QObject, pyqtSignal
+from scipy import ndimage
+
+from atlasmith.image import Array, Grid, Image
+from atlasmith_app.gui.viewer.camera import Camera
+from atlasmith_app.gui.viewer.colouring import colour_slice, flatten
+from atlasmith_app.gui.viewer.display import Look
+from atlasmith_app.gui.viewer.planes import planes_for
+from atlasmith_app.gui.viewer.render_process import RenderError, RenderProcess
+from atlasmith_app.gui.viewer.scene import Picture
+
+_WHITE = 200
+"""The byte that stands for a picture's white; brighter voxels have the room above it."""
+_LONGEST_SIDE = 256
+
+
+@dataclass(frozen=True)
+class Shot:
+    """All that decides a frame. `cursor` is where the planes cross, or None for no planes."""
+
+    picture: Picture
+    look: Look
+    volume: bool
+    surfaces: bool
+    cursor: tuple[float, ...] | None
+    camera: Camera
+    size: tuple[int, int]
+
+
+class Rendering(QObject):
+    """Draws the newest shot that it was asked for, and skips those that came in between."""
+
+    drawn = pyqtSignal(object, object)
+    """The shot, and its red, green and blue (rows, columns, 3)."""
+    failed = pyqtSignal(str, str)
+    """What went wrong for the user, and the technical cause."""
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._changed = threading.Condition()
+        self._wanted: Shot | None = None
+        self._closed = False
+        self._process: RenderProcess | None = None
+        self._thread: threading.Thread | None = None
+
+    def request(self, shot: Shot) -> None:
+        with self._changed:
+            self._wanted = shot
+            self._changed.notify()
+            if self._thread is None and not self._closed:
+                self._thread = threading.Thread(target=self._run, name="atlasmith-3d", daemon=True)
+                self._thread.start()
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed, thread = True, self._thread
+            self._changed.notify()
+            if self._process is not None:
+                self._process.kill()
+        if thread is not None:
+            thread.join()
+
+    def _run(self) -> None:
+        trouble = "The 3D view needs OpenGL 3.2, which this display does not offer."
+        try:
+            with contextlib.closing(RenderProcess()) as process:
+                with self._changed:
+                    self._process = process
+                    if self._closed:
+                        return
+                process.connect()
+                trouble = "The 3D view stopped."
+                requests = _Requests()
+                while (shot := self._next()) is not None:
+                    self.drawn.emit(shot, process.draw(requests.make(shot)))
+        except (RenderError, OSError, MemoryError) as error:
+            with self._changed:
+                self._thread = None
+                if not self._closed:
+                    self.failed.emit(trouble, str(error))
+
+    def _next(self) -> Shot | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._wanted is not None or self._closed)
+            shot, self._wanted = self._wanted, None
+            return None if self._closed else shot
+
+
+class _Requests:
+    """Writes requests for one rendering process, sending each image only once."""
+
+    def __init__(self) -> None:
+        self._image: Image | None = None
+        self._segmentation: Image | None = None
+        self._box = Grid((1, 1, 1), np.eye(4))
+
+    def make(self, shot: Shot) -> dict[str, Any]:
+        picture, look, camera = shot.picture, shot.look, shot.camera
+        request: dict[str, Any] = {"size": shot.size, "window": None, "surfaces": [], "planes": []}
+        if picture.image is not self._image:
+            volume = _as_bytes(picture)
+            self._image, self._box = picture.image, volume.grid
+            request |= {"volume": volume.data, "volume_affine": volume.affine}
+        if shot.volume:
+            request["window"] = [_WHITE * edge for edge in look.window]
+        if shot.surfaces and (regions := picture.segmentation) is not None:
+            if regions is not self._segmentation:
+                self._segmentation = regions
+                request |= {"regions": regions.data, "regions_affine": regions.affine}
+            request["surfaces"] = [
+                (id, [byte / 255 for byte in look.region(id).rgb])
+                for id in picture.regions
+                if id not in look.hidden
+            ]
+        if shot.cursor is not None:
+            for index, plane in enumerate(planes_for(picture.image.grid)):
+                lattice = plane.cut(picture.image.grid, np.array(shot.cursor))
+                corners, request[f"plane{index}"] = _textured(picture, lattice, look)
+                request["planes"].append(corners.tolist())
+        width, height = shot.size
+        longest = (self._box.spacing * self._box.shape).max()
+        radius = float(0.56 * longest * max(1, height / width) / camera.zoom)
+        target = self._box.centre - 2 * radius * np.array(camera.pan) @ camera.basis[:2]
+        return request | {
+            "radius": radius,
+            "target": target.tolist(),
+            "basis": camera.basis.tolist(),
+        }
+
+
+def _as_bytes(picture: Picture) -> Image:
+    """The picture in one byte a voxel, cropped to what can be seen, and thinned if it is huge."""
+    steps = [-(-length // _LONGEST_SIDE) for length in picture.image.shape]
+    data = picture.image.data[:: steps[0], :: steps[1], :: steps[2]]
+    levels = picture.levels.relative(data) if picture.is_scan else data != 0
+    voxels = np.clip(levels * np.float32(_WHITE), 0, 255).astype(np.uint8)
+    seen = voxels > 0.15 * _WHITE
+    lattice = np.diag([*steps, 1.0])
+    if seen.any():
+        places = [np.flatnonzero(seen.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        box = tuple(slice(max(along[0] - 2, 0), along[-1] + 3) for along in places)
+        voxels = voxels[box]
+        lattice[:3, 3] = [part.start * step for part, step in zip(box, steps, strict=True)]
+    return Image(voxels, picture.image.affine @ lattice)
+
+
+def _textured(picture: Picture, lattice: Grid, look: Look) -> tuple[Array, Array]:
+    """A slice's four corners in the world, and its RGBA pixels, clear around the anatomy."""
+    colours = flatten(*colour_slice([picture], lattice, look))
+    inside = ndimage.binary_fill_holes(colours.max(axis=2) > 12)
+    bottom, right = np.array(lattice.shape[:2]) - 0.5
+    corners = [[-0.5, -0.5, 0], [-0.5, right, 0], [bottom, right, 0], [bottom, -0.5, 0]]
+    return lattice.to_world(np.array(corners)), np.dstack([colours, inside * np.uint8(255)])

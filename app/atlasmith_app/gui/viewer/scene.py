@@ -1,0 +1,113 @@
+"""What the viewer is handed to show. These values are made off the interface thread."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from atlasmith.image import Array, Image, Segmentation
+
+
+@dataclass(frozen=True)
+class Levels:
+    """An image's intensities: those drawn black and white, and that of typical tissue."""
+
+    black: float
+    white: float
+    tissue: float
+
+    @classmethod
+    def of(cls, image: Image) -> Levels:
+        values = _some_voxels(image)
+        black, bright = np.percentile(values, [0.5, 99.0])
+        foreground = values[values > black + 0.1 * (bright - black)]
+        if not foreground.size:
+            return cls(float(black), float(black) + 1, float(black) + 1)
+        tissue, white = np.percentile(foreground, [50.0, 99.5])
+        return cls(float(black), float(white + 0.06 * (white - black)), float(tissue))
+
+    def relative(self, values: Array) -> Array:
+        """0 for black and 1 for white."""
+        return (values - np.float32(self.black)) / np.float32(self.white - self.black)
+
+    def in_tissue_units(self, values: Array) -> Array:
+        """0 for black and 1 for typical tissue, so that scans of any scale can be subtracted."""
+        return (values - np.float32(self.black)) / np.float32(self.tissue - self.black)
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    """A map drawn in colour over a picture: from 0, or from `-limit` if signed, up to `limit`."""
+
+    name: str
+    image: Image
+    limit: float
+    signed: bool = False
+
+    @classmethod
+    def of(cls, name: str, image: Image, signed: bool = False, limit: float = 0.0) -> Overlay:
+        """Without a limit, the colours span all but the largest hundredth of the values."""
+        image = _drawable(image)
+        if not limit:
+            sizes = np.abs(_some_voxels(image))
+            limit = float(np.percentile(sizes[sizes > 0], 99)) if sizes.any() else 1.0
+        return cls(name, image, float(f"{limit:.2g}"), signed)
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """One brain. Where there is no scan, `image` is the segmentation itself."""
+
+    name: str
+    image: Image
+    levels: Levels
+    segmentation: Segmentation | None = None
+    regions: tuple[int, ...] = ()
+    overlay: Overlay | None = None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        image: Image,
+        segmentation: Segmentation | None = None,
+        overlay: Overlay | None = None,
+        levels: Levels | None = None,
+    ) -> Picture:
+        if isinstance(image, Segmentation):
+            segmentation, levels = image, Levels(0, 1, 1)
+        else:
+            image = _drawable(image)
+        regions = () if segmentation is None else tuple(segmentation.regions.tolist())
+        return cls(name, image, levels or Levels.of(image), segmentation, regions, overlay)
+
+    @property
+    def is_scan(self) -> bool:
+        return not isinstance(self.image, Segmentation)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The pictures on show, under a title. Two may be `compared`; others stand in a row."""
+
+    title: str
+    pictures: tuple[Picture, ...]
+    note: str = ""
+    compared: bool = False
+    warning: str = ""
+    colours: Mapping[str, str] = field(default_factory=dict)
+    """A colour to mark a picture with, by its name."""
+
+
+def _drawable(image: Image) -> Image:
+    data = np.asarray(image.data, np.float32)
+    if not np.isfinite(data.sum()):
+        data = np.nan_to_num(data, posinf=0, neginf=0)
+    return Image(data, image.affine)
+
+
+def _some_voxels(image: Image) -> Array:
+    step = max(1, round((image.data.size / 100_000) ** (1 / image.ndim)))
+    return image.data[::step, ::step, ::step].ravel()

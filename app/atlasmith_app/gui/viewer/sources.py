@@ -1,0 +1,134 @@
+"""Where pictures come from. A source is a snapshot of the model, to be loaded on any thread."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass, field, replace
+
+from atlasmith.io.images import read_image, read_on_grid, read_segmentation
+from atlasmith.study.results import Atlas, Cluster
+from atlasmith.study.state import State
+from atlasmith.study.study import Study
+from atlasmith_app.gui.viewer.scene import Overlay, Picture
+
+PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
+
+_KEPT_BYTES = 400e6
+_UNFINISHED = "comes when the atlas is finished"
+
+
+@dataclass(frozen=True)
+class FileSource:
+    """A subject as it was scanned."""
+
+    name: str
+    image: str
+    segmentation: str | None
+    is_scan: bool
+
+    def load(self) -> Picture:
+        if not self.is_scan:
+            return Picture.of(self.name, read_segmentation(self.image))
+        image = read_image(self.image)
+        regions = read_on_grid(self.segmentation, image.grid) if self.segmentation else None
+        return Picture.of(self.name, image, regions)
+
+
+@dataclass(frozen=True)
+class SubjectSource:
+    """A subject on the atlases' grid: in its own shape, or `warped` into its atlas's.
+
+    `frame` names the map or the finished atlas that it is led to; `cluster` is that atlas's.
+    """
+
+    subject: str
+    warped: bool
+    frame: str
+    study: Study
+    state: State = field(compare=False)
+    cluster: Cluster | None = field(compare=False)
+
+    def load(self) -> Picture:
+        view = self.study.subject_view(
+            self.subject, self.cluster, warped=self.warped, state=self.state
+        )
+        name = f"{self.subject}, registered" if self.warped else self.subject
+        regions_only = view.segmentation if self.state.kind == "segmentations" else None
+        return Picture.of(name, regions_only or view.image, view.segmentation)
+
+    def log_jacobian(self) -> Overlay:
+        image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
+        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", image, signed=True, limit=1.0)
+
+
+@dataclass(frozen=True)
+class AtlasSource:
+    name: str
+    atlas: Atlas
+    is_scan: bool
+    plain: bool = False
+
+    def load(self) -> Picture:
+        atlas = self.atlas
+        if not self.is_scan:
+            return Picture.of(self.name, atlas.segmentation or atlas.image)
+        image = atlas.mean if self.plain and atlas.mean else atlas.image
+        return Picture.of(self.name, image, atlas.segmentation)
+
+
+Source = FileSource | SubjectSource | AtlasSource
+
+
+@dataclass(frozen=True)
+class MapSource:
+    """One of the maps, of an atlas or of a subject against it."""
+
+    name: str
+    atlas: Atlas | None = None
+    subject: SubjectSource | None = None
+    region: tuple[int, str] | None = None
+
+    @property
+    def lack(self) -> str:
+        """Why there is no such map; empty if there is."""
+        atlas = self.atlas
+        if self.name == LOG_JACOBIAN:
+            return "" if self.subject else "The log Jacobian needs one subject's scan"
+        if atlas is None:
+            return f"The {self.name.lower()} {_UNFINISHED}"
+        if atlas.variance if self.name == VARIANCE else atlas.probabilities and self.region:
+            return ""
+        if not atlas.finished:
+            return f"The {self.name.lower()} {_UNFINISHED}"
+        return f"This atlas has no {self.name.lower()} map"
+
+    def load(self) -> Overlay:
+        if self.name == LOG_JACOBIAN:
+            assert self.subject is not None
+            return self.subject.log_jacobian()
+        assert self.atlas is not None
+        if self.name == VARIANCE:
+            assert self.atlas.variance is not None
+            return Overlay.of(VARIANCE, self.atlas.variance)
+        assert self.atlas.probabilities is not None and self.region is not None
+        id, name = self.region
+        return Overlay.of(f"{PROBABILITY} of {name}", self.atlas.probabilities.of(id), limit=1.0)
+
+
+class Shelf:
+    """The pictures that were loaded last, so that going back and forth costs nothing."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pictures: OrderedDict[Source, Picture] = OrderedDict()
+
+    def picture(self, source: Source, map: MapSource | None) -> Picture:
+        with self._lock:
+            picture = self._pictures.pop(source, None)
+        picture = picture or source.load()
+        with self._lock:
+            self._pictures[source] = picture
+            while sum(kept.image.data.nbytes * 2 for kept in self._pictures.values()) > _KEPT_BYTES:
+                self._pictures.popitem(last=False)
+        return picture if map is None or map.lack else replace(picture, overlay=map.load())

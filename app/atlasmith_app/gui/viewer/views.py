@@ -1,0 +1,123 @@
+"""Lays the slice views and the 3D view out for a scene."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from PyQt6.QtCore import QRect, pyqtSignal
+from PyQt6.QtGui import QResizeEvent
+from PyQt6.QtWidgets import QSizePolicy, QWidget
+
+from atlasmith_app.gui.viewer.display import Display
+from atlasmith_app.gui.viewer.planes import Plane, planes_for
+from atlasmith_app.gui.viewer.scene import Picture, Scene
+from atlasmith_app.gui.viewer.slice_view import SliceView
+from atlasmith_app.gui.viewer.tile import BRIGHT, Tile
+from atlasmith_app.gui.viewer.volume_view import VolumeView
+
+_GAP = 3
+
+
+class Views(QWidget):
+    """One picture gets three planes and 3D; several get a line of planes each."""
+
+    pointed = pyqtSignal(object, object)
+    """As `SliceView.pointed`."""
+
+    def __init__(self, display: Display) -> None:
+        super().__init__()
+        self.display = display
+        self.scene: Scene | None = None
+        self.slices: list[SliceView] = []
+        self.volume = VolumeView(display)
+        self.volume.setParent(self)
+        self.volume.hide()
+        self._spare: list[SliceView] = []
+        self._lines: list[list[Tile]] = []
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.setMinimumSize(200, 160)
+        display.look_changed.connect(self._fill)
+        display.maximised_changed.connect(self._fill)
+
+    def show_scene(self, scene: Scene | None) -> None:
+        self.scene = scene
+        if scene is not None:
+            self.display.enter(scene.pictures[0].image.grid)
+        self._fill()
+
+    @property
+    def groups(self) -> list[Sequence[Picture]]:
+        """The pictures of each line of views: one, or two that are mixed."""
+        if self.scene is None:
+            return []
+        pictures = self.scene.pictures
+        if self.scene.compared and self.display.look.comparison != "side":
+            return [pictures]
+        return [[picture] for picture in pictures]
+
+    def _fill(self) -> None:
+        """Give each view its pictures. Views are reused, so that a drag outlives a new scene."""
+        self._spare[:0], self.slices, self._lines = self.slices, [], []
+        groups, maximised = self.groups, self.display.maximised
+        solid = None
+        if self.scene is not None:
+            frame = groups[0][0].image.grid
+            planes = planes_for(frame, self.display.look.radiological)
+            solid = groups[0][0] if len(groups) == 1 and frame.ndim == 3 else None
+            if chosen := [plane for plane in planes if plane.name == maximised]:
+                planes, solid = chosen, None
+            elif solid is not None and maximised == self.volume.name:
+                planes = []
+            for group in groups:
+                line: list[Tile] = []
+                for plane in planes:
+                    view = self._spare.pop(0) if self._spare else self._new_view(plane)
+                    view.show_pictures(group, plane, frame)
+                    view.caption = group[0].name if len(groups) > 1 else ""
+                    view.caption_colour = self.scene.colours.get(group[0].name, BRIGHT)
+                    self.slices.append(view)
+                    line.append(view)
+                self._lines.append(line)
+        if solid is not None:
+            self._lines[0].append(self.volume)
+        for view in self._spare:
+            view.pictures = ()
+            view.hide()
+        self.volume.setVisible(solid is not None)
+        self.volume.show_picture(solid)
+        self._place()
+
+    def _new_view(self, plane: Plane) -> SliceView:
+        view = SliceView(self.display, plane)
+        view.setParent(self)
+        view.pointed.connect(self.pointed)
+        return view
+
+    def _place(self) -> None:
+        tiles = [tile for line in self._lines for tile in line]
+        if not tiles:
+            return
+        count, lines = len(tiles), len(self._lines)
+
+        def side(columns: int) -> float:
+            return min(self.width() / columns, self.height() / math.ceil(count / columns))
+
+        if lines == 1:
+            columns = min(count, 2)
+        elif lines == count:
+            columns = max(range(count, 0, -1), key=side)
+        else:
+            columns = max((lines, count // lines), key=side)
+            if columns == lines:
+                tiles = [tile for row in zip(*self._lines, strict=True) for tile in row]
+        rows = math.ceil(count / columns)
+        for index, tile in enumerate(tiles):
+            row, column = divmod(index, columns)
+            left, right = ((self.width() + _GAP) * n // columns for n in (column, column + 1))
+            top, bottom = ((self.height() + _GAP) * n // rows for n in (row, row + 1))
+            tile.setGeometry(QRect(left, top, right - left - _GAP, bottom - top - _GAP))
+            tile.show()
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._place()

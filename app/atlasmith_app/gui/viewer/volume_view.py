@@ -1,0 +1,202 @@
+"""The 3D view: it shows the frames that `Rendering` makes, and turns the camera."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from PyQt6.QtCore import QPointF, QRectF, Qt, QTimer
+from PyQt6.QtGui import (
+    QAction,
+    QColor,
+    QImage,
+    QMouseEvent,
+    QPainter,
+    QPen,
+    QResizeEvent,
+    QShowEvent,
+    QWheelEvent,
+)
+from PyQt6.QtWidgets import QMenu
+
+from atlasmith.image import Array
+from atlasmith_app.gui import theme, widgets
+from atlasmith_app.gui.viewer.camera import STANDARD_VIEWS, Camera
+from atlasmith_app.gui.viewer.display import Display
+from atlasmith_app.gui.viewer.planes import side_letter
+from atlasmith_app.gui.viewer.rendering import Rendering, Shot
+from atlasmith_app.gui.viewer.scene import Picture
+from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
+
+_PARTS = ("Volume", "Region Surfaces", "Slice Planes")
+_AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
+_SETTLE_MS = 120
+"""A picture that changes faster than this, as under the probe, is drawn when it comes to rest."""
+_PIXELS_WHILE_TURNING = 90_000
+
+
+class VolumeView(Tile):
+    """`frame` is the last one drawn; `trouble` says why there is none, if it cannot come."""
+
+    def __init__(self, display: Display) -> None:
+        super().__init__(display, "3D")
+        self.camera = Camera()
+        self.frame: QImage | None = None
+        self.trouble = ""
+        self._picture: Picture | None = None
+        self._asked: Shot | None = None
+        self._shown: Shot | None = None
+        self._turning = False
+        self._rendering = Rendering(self)
+        self._rendering.drawn.connect(self._take_frame)
+        self._rendering.failed.connect(self._give_up)
+        self._settle = QTimer(self)
+        self._settle.setSingleShot(True)
+        self._settle.setInterval(_SETTLE_MS)
+        self._settle.timeout.connect(self._ask)
+        self.menu = QMenu("&3D View", self)
+        self.parts = {part: QAction(part, self) for part in _PARTS}
+        for part, action in self.parts.items():
+            action.setCheckable(True)
+            action.setChecked(part == "Volume")
+            action.toggled.connect(self._ask)
+            self.menu.addAction(action)
+        self.menu.addSeparator()
+        for name, angles in STANDARD_VIEWS.items():
+            self.menu.addAction(f"From the {name}", lambda at=angles: self.aim(Camera(*at)))
+        display.look_changed.connect(self._ask)
+        display.moved.connect(self._ask)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a newer frame is on its way."""
+        return not self.trouble and (self._settle.isActive() or self._asked != self._shown)
+
+    def show_picture(self, picture: Picture | None) -> None:
+        if picture is None:
+            self.frame = None
+        elif picture is not self._picture:
+            self.parts["Volume"].setEnabled(picture.is_scan)
+            self.parts["Region Surfaces"].setEnabled(bool(picture.regions) and picture.is_scan)
+            self._settle.start()
+        self._picture = picture
+
+    def aim(self, camera: Camera) -> None:
+        self.camera = camera
+        self._ask()
+
+    def shutdown(self) -> None:
+        self._settle.stop()
+        self._rendering.close()
+
+    def marker(self) -> dict[str, QPointF]:
+        """Where each letter of the orientation marker is drawn, the farthest first."""
+        basis = (self._shown.camera if self._shown else self.camera).basis
+        ends = sorted([*np.eye(3), *-np.eye(3)], key=lambda end: end @ basis[2])
+        return {
+            side_letter(end): self._marker_centre + 19 * QPointF(end @ basis[0], -end @ basis[1])
+            for end in ends
+        }
+
+    @property
+    def _marker_centre(self) -> QPointF:
+        return QPointF(31, self.height() - 31)
+
+    def _ask(self) -> None:
+        picture = self._picture
+        if picture is None or self.trouble or not self.isVisible() or self._settle.isActive():
+            return
+        volume, surfaces, planes = (action.isChecked() for action in self.parts.values())
+        surfaces = (surfaces or not (picture.is_scan or planes)) and bool(picture.regions)
+        volume = picture.is_scan and (volume or not (surfaces or planes))
+        # A small view is drawn at twice its size, which smooths its edges.
+        pixels = self.width() * self.height()
+        scale = max(self.devicePixelRatioF(), 2 if pixels < 80_000 else 1)
+        if self._turning:
+            scale = min(1, math.sqrt(_PIXELS_WHILE_TURNING / pixels))
+        size = (round(self.width() * scale), round(self.height() * scale))
+        cursor = tuple(self.display.cursor.tolist()) if planes else None
+        shot = Shot(picture, self.display.look, volume, surfaces, cursor, self.camera, size)
+        if shot != self._asked:
+            self._asked = shot
+            self._rendering.request(shot)
+            self.update()
+
+    def _take_frame(self, shot: Shot, pixels: Array) -> None:
+        rows, columns, _ = pixels.shape
+        frame = QImage(pixels.tobytes(), columns, rows, 3 * columns, QImage.Format.Format_RGB888)
+        self.frame, self._shown = frame.convertToFormat(QImage.Format.Format_RGB32), shot
+        self.update()
+
+    def _give_up(self, trouble: str, cause: str) -> None:
+        self.frame, self._asked, self.trouble = None, None, trouble
+        self.setToolTip(widgets.tooltip(f"{cause}\n“atlasmith doctor” says how to mend this."))
+        self.update()
+
+    def draw(self, painter: QPainter) -> None:
+        painter.setRenderHints(
+            QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
+        )
+        if self.frame is not None:
+            size = self.frame.size().scaled(self.size(), Qt.AspectRatioMode.KeepAspectRatio)
+            target = QRectF(0, 0, size.width(), size.height())
+            target.moveCenter(QRectF(self.rect()).center())
+            painter.drawImage(target, self.frame)
+            self._draw_marker(painter)
+        self.write(painter, self.name, Align.AlignTop | Align.AlignLeft)
+        if self.trouble:
+            words = f"{self.trouble}\nEverything else works. Click to try again."
+            painter.setFont(theme.font(12))
+            flags = Align.AlignCenter.value | Qt.TextFlag.TextWordWrap.value
+            painter.drawText(self.rect().adjusted(14, 14, -14, -14), flags, words)
+        elif self.busy and not self._turning:
+            self.write(painter, "Drawing…", Align.AlignBottom | Align.AlignRight)
+
+    def _draw_marker(self, painter: QPainter) -> None:
+        painter.setFont(theme.font(9, bold=True))
+        for letter, place in self.marker().items():
+            colour = QColor(_AXIS_COLOURS["RASLPI".index(letter) % 3])
+            painter.setPen(QPen(colour.darker(170), 1.2))
+            painter.drawLine(self._marker_centre, place)
+            painter.setBrush(QColor("#14171c"))
+            painter.drawEllipse(place, 6.5, 6.5)
+            painter.setPen(QColor(BRIGHT if letter in "LR" else QUIET))
+            painter.drawText(QRectF(-8, -8, 16, 16).translated(place), Align.AlignCenter, letter)
+        painter.setFont(theme.font(11))
+
+    def drag(self, event: QMouseEvent, by: QPointF) -> None:
+        camera, buttons = self.camera, event.buttons()
+        if self.trouble:
+            if by.isNull():
+                self.trouble = ""
+                self.setToolTip("")
+                self._ask()
+            return
+        self._turning = self._turning or not by.isNull()
+        shifted = event.modifiers() & Qt.KeyboardModifier.ShiftModifier
+        if buttons & Qt.MouseButton.MiddleButton or shifted:
+            x, y = camera.pan
+            self.aim(replace(camera, pan=(x + by.x() / self.height(), y - by.y() / self.height())))
+        elif buttons & Qt.MouseButton.RightButton:
+            self._zoom(math.exp(-by.y() / 120))
+        else:
+            elevation = min(max(camera.elevation + 0.6 * by.y(), -90), 90)
+            self.aim(replace(camera, azimuth=camera.azimuth - 0.6 * by.x(), elevation=elevation))
+
+    def _zoom(self, factor: float) -> None:
+        self.aim(replace(self.camera, zoom=min(max(self.camera.zoom * factor, 0.3), 12)))
+
+    def mouseReleaseEvent(self, event: QMouseEvent | None) -> None:
+        self._turning = False
+        self._ask()
+
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        assert event is not None
+        self._zoom(1.15 ** (event.angleDelta().y() / 120))
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._settle.start()
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self._settle.start()
