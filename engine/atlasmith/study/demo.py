@@ -6,14 +6,21 @@ import os
 from pathlib import Path
 
 import numpy as np
+import platformdirs
 
 from atlasmith.errors import InputError
+from atlasmith.io.images import inspect
 from atlasmith.io.regions import Region, write_regions
 from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
 from atlasmith.study import demo_anatomy
+from atlasmith.study.store import is_study
+from atlasmith.study.study import Study
 
 YOUNGEST, OLDEST = 20, 90
+SUBJECTS, SPACING = 48, 2.0
+
+_COHORT = "simulated-cohort"
 
 _REGIONS = (
     Region(demo_anatomy.FLUID, "Cerebrospinal fluid", "#56b4e9"),
@@ -23,8 +30,50 @@ _REGIONS = (
 )
 
 
+def default_folder() -> Path:
+    return platformdirs.user_data_path("atlasmith", appauthor=False) / "demo"
+
+
+def make_study(
+    folder: str | os.PathLike[str] | None = None,
+    subjects: int | None = None,
+    spacing: float | None = None,
+) -> Path:
+    """Make `folder` a study of simulated brains, and return it. Nothing is registered yet.
+
+    A demo that is already there stays as it is, with its labels and results.
+    """
+    folder = default_folder() if folder is None else Path(folder)
+    if is_study(folder):
+        _check_is_that_demo(folder, subjects, spacing)
+        return folder
+    if folder.is_file() or any(p.name != _COHORT for p in folder.glob("[!.]*")):
+        raise InputError(f"{folder} holds something else. Give the demo a new or empty folder.")
+    if subjects is not None and subjects < 2:
+        raise InputError(f"A study takes at least 2 subjects, not {subjects}.")
+    spacing = SPACING if spacing is None else spacing
+    table = make_cohort(folder / _COHORT, subjects or SUBJECTS, spacing)
+    Study.create(folder, table, name="Simulated demo", simulated=True).close()
+    return folder
+
+
+def _check_is_that_demo(folder: Path, subjects: int | None, spacing: float | None) -> None:
+    with Study.open(folder, read_only=True) as study:
+        state = study.state
+    if not state.simulated:
+        raise InputError(f"{folder} holds a study of your own. Give the demo another folder.")
+    if subjects not in (None, len(state.subjects)) or (
+        spacing is not None
+        and not np.allclose(inspect(state.subjects[0].image).grid.spacing, spacing)
+    ):
+        raise InputError(f"{folder} holds a demo of another size. Give this one another folder.")
+
+
 def make_cohort(
-    folder: str | os.PathLike[str], subjects: int = 48, spacing: float = 2.0, seed: int = 0
+    folder: str | os.PathLike[str],
+    subjects: int = SUBJECTS,
+    spacing: float = SPACING,
+    seed: int = 0,
 ) -> Path:
     """Write simulated scans and their tissue segmentations; return the path of the cohort table.
 

@@ -1,0 +1,33 @@
+"""`atlasmith doctor`."""
+
+from __future__ import annotations
+
+import platform
+
+import typer
+
+import atlasmith
+
+_COLOURS = {"ok": "green", "absent": "yellow", "failed": "red"}
+
+
+def doctor() -> None:
+    """Check Qt, OpenGL, the kernels and their cache, and say how to mend each.
+
+    The first run compiles the kernels, which takes a minute or two.
+    """
+    from atlasmith_app.cli.checkup import CHECKS
+
+    system = f"Python {platform.python_version()}, {platform.system()} {platform.machine()}"
+    typer.echo(f"Atlasmith {atlasmith.__version__}, {system}")
+    verdicts = []
+    for name, check in CHECKS.items():
+        typer.echo(f"{name:<9}", nl=False)
+        finding = check()
+        verdicts.append(finding.verdict)
+        typer.secho(f"{finding.verdict:<8}", fg=_COLOURS[finding.verdict], nl=False)
+        typer.echo(finding.detail)
+        if finding.remedy:
+            typer.echo(f"{'':<17}{finding.remedy}")
+    if "failed" in verdicts:
+        raise typer.Exit(1)
