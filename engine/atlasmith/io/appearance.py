@@ -12,6 +12,7 @@ from atlasmith.image import Array
 from atlasmith.io import images
 from atlasmith.io.formats.header import Header
 
+_BACKGROUND = 0.15
 _DEPTHS = np.linspace(0.0, 0.5, 51)
 """Where a line through the head is sampled, as shares of its length."""
 
@@ -19,14 +20,16 @@ _DEPTHS = np.linspace(0.0, 0.5, 51)
 @dataclass(frozen=True, eq=False)
 class Appearance:
     header: Header
-    blank: bool
-    """Whether every voxel has the same value."""
     not_finite: int
-    patchy: bool
+    blank: bool = False
+    """Whether every voxel has the same value."""
+    patchy: bool = False
     """Whether it is made of patches of whole numbers, as a segmentation is."""
-    skull: bool | None
+    drawn: bool = False
+    """Whether those numbers lie apart, as a drawn phantom's grey levels do and few ids do."""
+    skull: bool | None = None
     """Whether a dark ring lies inside a bright outline; None where that is not clear."""
-    polarity: float
+    polarity: float = 0.0
     """Above zero where deep tissue is brighter than the surface, as in a T1-weighted brain."""
 
 
@@ -45,26 +48,30 @@ def _appearance(path: Path, _version: tuple[tuple[int, int], ...]) -> Appearance
         not_finite = int(values.size - finite.sum())
         values = np.where(finite, values, 0)
     if values.min() == values.max():
-        return Appearance(header, True, not_finite, False, None, 0.0)
-    if _is_patchy(values):
-        return Appearance(header, False, not_finite, True, None, 0.0)
-    return Appearance(header, False, not_finite, False, *_layers(values))
+        return Appearance(header, not_finite, blank=True)
+    if (levels := _patch_levels(values)) is not None:
+        drawn = bool(np.median(np.diff(levels)) > 1)
+        return Appearance(header, not_finite, patchy=True, drawn=drawn)
+    skull, polarity = _layers(values)
+    return Appearance(header, not_finite, skull=skull, polarity=polarity)
 
 
-def _is_patchy(values: Array) -> bool:
-    """Most foreground voxels equal a neighbour. In a scan, even one of 8 bits, few do."""
+def _patch_levels(values: Array) -> Array | None:
+    """The values in a sample, if they are whole and lie in patches; a scan's, even of 8 bits, don't."""
     lines = values.ravel("F").reshape(-1, next(n for n in values.shape if n > 1))
     lines = lines[lines.any(axis=1)]
-    lines = lines[:: max(1, len(lines) // 2000)]
+    lines = lines[:: max(1, len(lines) // 1000)]
     if lines.dtype.kind == "f" and np.abs(lines[::4] - np.rint(lines[::4])).max() > 0.01:
-        return False
-    ids, counts = np.unique(lines, return_counts=True)
-    inside = lines[:, 1:] != ids[counts.argmax()]
-    same = (lines[:, 1:] == lines[:, :-1])[inside]
-    if not same.size:
-        return False
-    # Coarse voxels break thin regions up, but then few values make up for it.
-    return bool(same.mean() > 0.5 or (ids.size <= 8 and same.mean() > 0.3))
+        return None
+    same = lines[:, 1:] == lines[:, :-1]
+    if same[lines[:, 1:] != 0].sum() < 0.3 * np.count_nonzero(lines[:, 1:]):
+        return None
+    levels, codes, counts = np.unique(lines[:, 1:], return_inverse=True, return_counts=True)
+    repeats = np.bincount(codes.ravel(), same.ravel())
+    # Values that occur only along edges are partial volume, which no segmentation has.
+    if np.median(np.delete(repeats / counts, counts.argmax()) if len(levels) > 1 else 1) < 0.25:
+        return None
+    return np.union1d(levels.astype(np.float64), [0])
 
 
 def _layers(values: Array) -> tuple[bool | None, float]:
@@ -78,24 +85,26 @@ def _layers(values: Array) -> tuple[bool | None, float]:
     if high <= low:
         return None, 0.0
     scaled = [(plane.astype(np.float32) - low) / (high - low) for plane in planes]
+    rim = np.concatenate([edge for p in scaled for edge in (p[0], p[-1], p[:, 0], p[:, -1])])
     profiles = np.concatenate([_profiles(lines) for p in scaled for lines in (p, p.T)])
-    if len(profiles) < 20:  # a crop with no background around it
+    if len(profiles) < 10 or (rim < _BACKGROUND).mean() < 0.3:  # a crop, with nothing around it
         return None, 0.0
-    profile = np.median(profiles, axis=0)
-    deep = float(profile[15:35].mean())
-    outer = profile[:20]
-    peaks = np.minimum(np.maximum.accumulate(outer), np.maximum.accumulate(outer[::-1])[::-1])
-    dip = float((peaks - outer).max()) / max(deep, 1e-6)
-    skull = True if dip > 0.2 else False if dip < 0.1 else None
-    surface = float(profile[1:5].mean())
-    return skull, (deep - surface) / max(deep + surface, 1e-6)
+    profile = np.maximum(np.sort(profiles, axis=0)[len(profiles) // 2], 1e-3)
+    scalp, ring, deep = profile[:6].max(), profile[5:14].min(), profile[14:36]
+    skull = None
+    if scalp > 1.35 * ring and deep.max() > 1.15 * ring:
+        skull = True
+    elif scalp < 1.15 * ring or deep.max() < ring:
+        skull = False
+    surface = profile[1:5].mean()
+    return skull, float((deep.mean() - surface) / (deep.mean() + surface))
 
 
 def _profiles(lines: Array) -> Array:
     """The long lines that start in the background, sampled from either end of their foreground."""
     found = []
     for view in (lines[::3], lines[::3, ::-1]):
-        inside = view > 0.15
+        inside = view > _BACKGROUND
         first = inside.argmax(axis=1)
         length = view.shape[1] - 1 - inside[:, ::-1].argmax(axis=1) - first
         length[~inside.any(axis=1)] = 0

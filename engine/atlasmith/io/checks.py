@@ -151,16 +151,19 @@ def _mixed_dimensions(sound: list[_Findings]) -> Iterator[Problem]:
 
 
 def _scans_that_are_segmentations(sound: list[_Findings]) -> Iterator[Problem]:
-    """Patchy images pass only if all are so, as drawn phantoms are."""
-    patchy = [one.entry for one in sound if one.look and one.look.patchy]
-    if patchy and len(patchy) == len(sound):
-        message = "The images look like segmentations, but are given as scans."
-        repair = "Took them for scans. If they are not, name their column segmentation."
+    """A patchy image passes, with a warning, only if it may be a drawn phantom."""
+    patchy = [(one.entry, one.look) for one in sound if one.look and one.look.patchy]
+    phantoms = []
+    for entry, look in patchy:
+        if naming.role_hint(entry.image.name) or not (look.drawn or len(patchy) == len(sound)):
+            message = f"{entry.image} looks like a segmentation, not a scan."
+            yield Problem(entry.id, entry.image, "error", message, "Name the scan instead.")
+        else:
+            phantoms.append(entry.image.name)
+    if phantoms:
+        message = f"{len(phantoms)} scans have as few values as a segmentation: {some(phantoms)}."
+        repair = "Took them for scans. If they are not, list them in a column named segmentation."
         yield Problem(None, None, "warning", message, repair)
-        return
-    for entry in patchy:
-        message = f"{entry.image} looks like a segmentation, not a scan."
-        yield Problem(entry.id, entry.image, "error", message, "Name the subject's scan instead.")
 
 
 def _mixed_scans(sound: list[_Findings]) -> Iterator[Problem]:

@@ -53,43 +53,85 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 @contextmanager
-def atomic_folder(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a hidden folder that becomes `path` if the block succeeds.
+def atomic_folder(
+    path: PathLike, overwrite: bool = False, stale: Iterable[str] = ()
+) -> Iterator[Path]:
+    """Yield a hidden folder whose contents become those of `path` if the block succeeds.
 
-    A folder with something in it is replaced, whole, only with `overwrite`.
+    A folder with something in it is used only with `overwrite`. Then the new files and folders
+    replace their namesakes, those named in `stale` go too, and anything else is left alone.
     """
     path = Path(path).resolve()
-    if path.exists() and not path.is_dir():
-        raise InputError(f"{path} is a file. Name a folder for the results.")
     with _explained(path):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} is a file. Name a folder for the results.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        _clear_up_after_kills(path)
+        rooted = path.is_dir() and (os.path.ismount(path) or not os.access(path.parent, os.W_OK))
+        home = path if rooted else path.parent
+        _clear_up_after_kills(home, path)
         if not overwrite and not is_vacant(path):
             raise InputError(
                 f"{path} is not empty. Choose another folder, or ask to overwrite (--overwrite)."
             )
         mark = f"{os.getpid()}-{secrets.token_hex(4)}"
-        draft = path.with_name(f".{path.name}.partial-{mark}")
-        previous = path.with_name(f".{path.name}.previous-{mark}")
+        draft, previous = (home / f".{path.name}.{role}-{mark}" for role in ("partial", "previous"))
         draft.mkdir()
         try:
             yield draft
-            if path == Path.cwd():
-                _swap_contents(path, draft, previous)
+            replaced = {*stale, *_contents(draft)}
+            # Renaming the working directory would strand the user's shell.
+            if rooted or path == Path.cwd() or _contents(path) - replaced:
+                previous.mkdir()
+                _move(_contents(path) & replaced, path, previous)
+                _move(_contents(draft), draft, path)
             else:
                 if path.exists():
                     path.rename(previous)
                 draft.rename(path)
+        except BaseException:
+            _put_back(previous, path)
+            raise
         finally:
-            if previous.exists() and not path.exists():
-                previous.rename(path)
             shutil.rmtree(draft, ignore_errors=True)
-            shutil.rmtree(previous, ignore_errors=True)
+        shutil.rmtree(previous, ignore_errors=True)
 
 
 def is_vacant(folder: Path) -> bool:
     """Whether the folder is absent, or holds only what file browsers leave behind."""
-    return not folder.exists() or all(is_litter(child.name) for child in folder.iterdir())
+    return not _contents(folder)
+
+
+def _contents(folder: Path) -> set[str]:
+    names = (child.name for child in folder.iterdir()) if folder.exists() else ()
+    return {name for name in names if not is_litter(name)}
+
+
+def _move(names: Iterable[str], source: Path, target: Path) -> None:
+    for name in sorted(names):
+        (source / name).rename(target / name)
+
+
+def _put_back(previous: Path, path: Path) -> None:
+    """Undo a replacement that was cut short."""
+    if previous.exists() and not path.exists():
+        previous.rename(path)
+    elif previous.exists():
+        _move(_contents(previous) - _contents(path), previous, path)
+        shutil.rmtree(previous, ignore_errors=True)
+
+
+def _clear_up_after_kills(home: Path, path: Path) -> None:
+    """Remove the drafts of dead processes, and put back a result that one had moved aside."""
+    import psutil
+
+    pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-(\d+)-[0-9a-f]{8}")
+    for leftover in sorted(home.iterdir(), reverse=True):  # what was moved aside comes first
+        found = pattern.fullmatch(leftover.name)
+        if found and not psutil.pid_exists(int(found[2])):
+            unfinished = leftover.with_name(f".{path.name}.partial{leftover.name[found.end(1) :]}")
+            if found[1] == "previous" and _contents(unfinished):
+                _put_back(leftover, path)
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 def is_litter(name: str) -> bool:
@@ -100,28 +142,6 @@ def is_litter(name: str) -> bool:
         "thumbs.db",
         "desktop.ini",
     )
-
-
-def _swap_contents(folder: Path, draft: Path, previous: Path) -> None:
-    """Renaming the working directory would strand the user's shell, so move what is in it."""
-    previous.mkdir()
-    for source, target in ((folder, previous), (draft, folder)):
-        for child in list(source.iterdir()):
-            child.rename(target / child.name)
-
-
-def _clear_up_after_kills(path: Path) -> None:
-    """Remove the drafts of dead processes; put back a result that one had moved aside."""
-    import psutil
-
-    pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-(\d+)-[0-9a-f]{8}")
-    for sibling in list(path.parent.iterdir()):
-        found = pattern.fullmatch(sibling.name)
-        if found and not psutil.pid_exists(int(found[2])):
-            if found[1] == "previous" and not path.exists():
-                sibling.rename(path)
-            else:
-                shutil.rmtree(sibling, ignore_errors=True)
 
 
 def safe_name(text: str) -> str:

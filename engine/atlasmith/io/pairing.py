@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from atlasmith.errors import InputError
 from atlasmith.io import images, naming
-from atlasmith.io.appearance import appearance
+from atlasmith.io.appearance import Appearance, appearance
 from atlasmith.io.entries import Entry, Kind, Problem, some
 from atlasmith.io.layouts import Found
 from atlasmith.parallel import spread
@@ -62,21 +62,30 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
 def _with_roles(found: Sequence[Found]) -> list[Found]:
     """Where the name does not say what a file is, its voxels do."""
 
-    def is_patchy(file: Found) -> bool:
+    def look_at(file: Found) -> Appearance | None:
         try:
-            return appearance(file.path).patchy
+            return appearance(file.path)
         except InputError:
-            return False  # the checks will say what is wrong with it
+            return None  # the checks will say what is wrong with it
 
     unsure = [file for file in found if file.role in (None, "mask")]
-    patchy = dict(zip(unsure, spread(is_patchy, unsure, "Looking at the files"), strict=True))
-    only_drawings = all(patchy.values()) and not any(file.role for file in found)
+    looks = zip(unsure, spread(look_at, unsure, "Looking at the files"), strict=True)
+    sound = {file: look for file, look in looks if look and not look.blank}
+    nameless = {file: look for file, look in sound.items() if file.role is None}
+    all_patchy = bool(nameless) and all(look.patchy for look in nameless.values())
+    are_drawings = all_patchy and all(
+        (look.drawn or images.suffix(file.path) in images.PICTURE_SUFFIXES)
+        and not naming.role_hint(file.path.parent.name)
+        for file, look in nameless.items()
+    )
+    has_scans = any(file.role == "scan" for file in found)
     decided = []
     for file in found:
+        patchy = sound[file].patchy if file in sound else all_patchy and not has_scans
         if file.role is None:
-            is_drawing = only_drawings and images.suffix(file.path) in images.PICTURE_SUFFIXES
-            file = replace(file, role="segmentation" if patchy[file] and not is_drawing else "scan")
-        elif file.role == "mask" and "brainmask" in file.family and not patchy[file]:
+            is_scan = not patchy or (are_drawings and not has_scans)
+            file = replace(file, role="scan" if is_scan else "segmentation")
+        elif file.role == "mask" and "brainmask" in file.family and file in sound and not patchy:
             file = replace(file, role="scan")  # FreeSurfer's brainmask is a stripped scan
         decided.append(file)
     return decided

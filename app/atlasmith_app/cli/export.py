@@ -1,0 +1,35 @@
+"""`atlasmith export`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import StudyFolder, Threads, opened
+from atlasmith_app.cli.progress import progress_bars, tell
+
+
+def export(
+    folder: StudyFolder,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the dataset.")
+    ],
+    transforms: Annotated[
+        bool, typer.Option("--transforms", help="Also the transforms from atlas to subject.")
+    ] = False,
+    meshes: Annotated[
+        bool, typer.Option("--meshes", help="Also the regions' surfaces, as PLY.")
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an earlier export in DIR.")
+    ] = False,
+    threads: Threads = None,
+) -> None:
+    """Write a study's atlases as a BIDS template dataset, with a report."""
+    from atlasmith import parallel
+
+    with opened(folder) as study, parallel.threads(threads), progress_bars():
+        written = study.export(output, transforms=transforms, overwrite=overwrite, meshes=meshes)
+    tell(f"Exported to {written}\nThe report is {written / 'report.html'}")
