@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -21,9 +22,36 @@ from atlasmith.image import Array, Grid, Image, Segmentation
 from atlasmith.parallel import slabs
 from atlasmith.progress import checkpoint
 from atlasmith.registration import labelspace_kernels as kernels
-from atlasmith.registration.labelspace_kernels import CHUNK
+from atlasmith.registration.labelspace_kernels import CHUNK, MIXED, Layout
 
-MOST_REGIONS = np.iinfo(np.uint16).max
+MOST_REGIONS = MIXED - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A segmentation as the kernels read it, for callers that sample it many times.
+
+    `codes` are uint16 indices into `ids`, which are the background's 0 and then ascending.
+    """
+
+    ids: Array
+    codes: Array
+
+    def codes_of(self, regions: Array) -> Array:
+        """The code of each of these ids; for one that does not occur, a code that no voxel has."""
+        known = {int(region): code for code, region in enumerate(self.ids)}
+        return np.array([known.get(int(region), MIXED) for region in regions], np.uint16)
+
+    def shares(self, points: Array, codes: Array) -> Array:
+        """The probability of `codes[n]` at the voxel position `points[:, n]`."""
+        out = np.empty(len(codes), np.float32)
+        points = np.require(points, np.float32, ["C", "W"])
+        kernels.shares(*self._flat(), points, codes.astype(np.uint16), out)
+        return out
+
+    def _flat(self) -> tuple[Array, Layout]:
+        fortran = self.codes.flags.f_contiguous
+        return self.codes.ravel("F" if fortran else "C"), _layout(self.codes.shape, fortran)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +94,21 @@ class Probabilities:
         """Carry the probabilities to another grid, and only then choose the likeliest region."""
         out = np.empty(grid.size, np.uint16)
         points = _points(coordinates, grid)
-        slabs(kernels.warp_most_likely, _chunks(grid), *self._sparse(), points, out)
+        certain = np.zeros(self.grid.size, np.uint16)
+        certain[self.voxels] = MIXED
+        clear = self.values > 0.51
+        certain[self.voxels[clear]] = self.codes[clear]
+        slabs(kernels.warp_most_likely, _chunks(grid), *self._sparse(), certain, points, out)
         return _decode(out, self._ids, grid)
 
     def entropy(self) -> Image:
         """The uncertainty at each voxel in bits, the background counting as a region."""
-        data = _information(self._background())
-        np.add.at(data, self.voxels, _information(self.values))
+        data = self._background()
+        mixed = np.flatnonzero((data > 0) & (data < 1))
+        background = _information(data[mixed])
+        data[:] = 0
+        data[mixed] = background
+        data += np.bincount(self.voxels, _information(self.values), self.grid.size)
         return Image(data.reshape(self.grid.shape), self.grid.affine)
 
     def to_arrays(self) -> dict[str, Array]:
@@ -106,31 +142,29 @@ class Probabilities:
         return np.argsort(np.lexsort((places, sizes)))
 
     def _background(self) -> Array:
-        data = np.ones(self.grid.size, np.float32)
-        np.subtract.at(data, self.voxels, self.values)
+        data = 1 - np.bincount(self.voxels, self.values, self.grid.size).astype(np.float32)
         data[data < 1e-6] = 0
         return data
 
-    def _sparse(self) -> tuple[Array, ...]:
+    def _sparse(self) -> tuple[Array, Array, Array, Layout, Array]:
         starts = np.zeros(self.grid.size + 1, np.int64)
         np.cumsum(np.bincount(self.voxels, minlength=self.grid.size), out=starts[1:])
         return starts, self.codes, self.values, _layout(self.grid.shape), self._ranks
 
 
 def warp_segmentation(
-    segmentation: Segmentation, coordinates: Array, grid: Grid, nearest: bool = False
+    segmentation: Segmentation | Coded, coordinates: Array, grid: Grid, nearest: bool = False
 ) -> Segmentation:
     """Interpolate linearly in label space and take the nearest vertex, or the nearest voxel."""
-    ids, runs, lengths, layout = _runs(segmentation)
+    coded = encode(segmentation)
     out = np.empty(grid.size, np.uint16)
-    codes = np.repeat(runs.astype(np.uint16), lengths)
     points = _points(coordinates, grid)
-    slabs(kernels.warp, _chunks(grid), codes, layout, points, bool(nearest), out)
-    return _decode(out, ids, grid)
+    slabs(kernels.warp, _chunks(grid), *coded._flat(), points, bool(nearest), out)
+    return _decode(out, coded.ids, grid)
 
 
 def average(
-    items: Iterable[tuple[Segmentation, Array, float | Array]], grid: Grid
+    items: Iterable[tuple[Segmentation | Coded, Array, float | Array]], grid: Grid
 ) -> Probabilities:
     """The weighted mean of `(segmentation, coordinates, weight)`, taken one item at a time.
 
@@ -139,16 +173,29 @@ def average(
     tally = _Tally(grid)
     for segmentation, coordinates, weight in items:
         checkpoint()
-        tally.add(segmentation, coordinates, weight)
+        tally.add(encode(segmentation), coordinates, weight)
     return tally.mean()
 
 
-def encode(segmentation: Segmentation) -> tuple[Array, Array]:
-    """The ids that occur, after a leading 0, and each voxel's index into them (uint16)."""
-    ids, runs, lengths, _ = _runs(segmentation)
-    codes = np.repeat(runs.astype(np.uint16), lengths)
-    order = "F" if segmentation.data.flags.f_contiguous else "C"
-    return ids, codes.reshape(segmentation.shape, order=order)  # type: ignore[call-overload]
+def encode(segmentation: Segmentation | Coded) -> Coded:
+    """Number the regions from 1. The work is done on runs of equal voxels, which are few."""
+    if isinstance(segmentation, Coded):
+        return segmentation
+    data = segmentation.data
+    order: Literal["C", "F"] = "F" if data.flags.f_contiguous else "C"
+    flat = data.ravel(order)
+    edges = np.concatenate([[0], np.flatnonzero(flat[1:] != flat[:-1]) + 1, [flat.size]])
+    values = flat[edges[:-1]]
+    if values.min() >= 0 and int(values.max()) <= MOST_REGIONS:
+        present = np.bincount(values.astype(np.intp)) > 0
+        present[0] = False
+        regions, runs = np.flatnonzero(present).astype(data.dtype), np.cumsum(present)[values]
+    else:
+        regions = np.unique(values[values != 0])
+        runs = np.where(values == 0, 0, np.searchsorted(regions, values) + 1)
+    _check_count(len(regions))
+    codes = np.repeat(runs.astype(np.uint16), np.diff(edges))
+    return Coded(np.insert(regions, 0, 0), codes.reshape(data.shape, order=order))
 
 
 def warm_up() -> None:
@@ -156,6 +203,7 @@ def warm_up() -> None:
     segmentation = Segmentation(np.arange(8).reshape(2, 2, 2), np.eye(4))
     grid, coordinates = segmentation.grid, np.indices(segmentation.shape)
     warp_segmentation(segmentation, coordinates, grid)
+    encode(segmentation).shares(np.zeros((3, 1)), np.zeros(1))
     probabilities = average([(segmentation, coordinates, 1.0)], grid)
     probabilities.most_likely()
     probabilities.warp_most_likely(coordinates, grid)
@@ -172,17 +220,16 @@ class _Tally:
         self.used = np.full(count, CHUNK)
         self.nodes = [np.zeros((count, 2 * CHUNK), t) for t in (np.uint16, np.float32, np.int32)]
 
-    def add(self, segmentation: Segmentation, coordinates: Array, weight: float | Array) -> None:
+    def add(self, coded: Coded, coordinates: Array, weight: float | Array) -> None:
         if np.ndim(weight) and np.shape(weight) != self.grid.shape:
             raise InputError(f"Weights of shape {np.shape(weight)} are not on {self.grid.shape}.")
         weights = np.array(weight, np.float32, order="C").ravel()
         weights[~(weights > 0)] = 0
         self.total = self.total + weights
-        ids, runs, lengths, layout = _runs(segmentation)
-        known = [self.codes.setdefault(int(region), len(self.codes)) for region in ids]
+        known = [self.codes.setdefault(int(region), len(self.codes)) for region in coded.ids]
         _check_count(len(self.codes))
-        codes = np.repeat(np.array(known, np.uint16)[runs], lengths)
-        source = (codes, layout, _points(coordinates, self.grid), weights)
+        points = _points(coordinates, self.grid)
+        source = (*coded._flat(), np.array(known, np.uint16), points, weights)
         done = np.zeros_like(self.used)
         while True:
             slabs(kernels.accumulate, _chunks(self.grid), *source, *self.nodes, self.used, done)
@@ -209,19 +256,6 @@ class _Tally:
         return Probabilities(self.grid, regions, voxels, ascending[codes], np.minimum(sums, 1))
 
 
-def _runs(segmentation: Segmentation) -> tuple[Array, Array, Array, Array]:
-    """The ids (0 first), and the voxels in memory order as runs: codes, lengths and layout."""
-    data = segmentation.data
-    fortran = data.flags.f_contiguous
-    flat = data.ravel("F" if fortran else "C")
-    edges = np.concatenate([[0], np.flatnonzero(flat[1:] != flat[:-1]) + 1, [flat.size]])
-    values = flat[edges[:-1]]
-    regions = np.unique(values[values != 0])
-    _check_count(len(regions))
-    runs = np.where(values == 0, 0, np.searchsorted(regions, values) + 1)
-    return np.insert(regions, 0, 0), runs, np.diff(edges), _layout(data.shape, fortran)
-
-
 def _check_count(regions: int) -> None:
     if regions > MOST_REGIONS:
         raise InputError(
@@ -230,9 +264,10 @@ def _check_count(regions: int) -> None:
         )
 
 
-def _layout(shape: tuple[int, ...], fortran: bool = False) -> Array:
-    x, y, z = shape
-    return np.array([x, y, z, *((1, x, x * y) if fortran else (y * z, z, 1))], np.int64)
+def _layout(shape: tuple[int, ...], fortran: bool = False) -> Layout:
+    x, y, z = lengths = [int(length) for length in shape]
+    strides = (1, x, x * y) if fortran else (y * z, z, 1)
+    return x, y, z, *(stride * (n > 1) for stride, n in zip(strides, lengths, strict=True))
 
 
 def _chunks(grid: Grid) -> tuple[int, int, int]:

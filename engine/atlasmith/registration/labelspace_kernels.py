@@ -1,47 +1,50 @@
 """The loops behind `labelspace`.
 
 Regions are small codes here, 0 for the background. A source volume is a flat array with a
-`layout`: its three lengths, then its three strides. Work is divided into chunks of `CHUNK`
+`layout`: its three lengths, then its three strides (0 along a flat axis). Work is divided into chunks of `CHUNK`
 target voxels, which `parallel.slabs` treats as planes.
 """
 
 from __future__ import annotations
+
+from typing import TypeAlias
 
 import numpy as np
 
 from atlasmith.compiled import inlined, kernel
 from atlasmith.image import Array
 
+Layout: TypeAlias = tuple[int, ...]
+
 CHUNK = 16_384
+MIXED = 65_535
 TIE = 1e-5
 """Probabilities closer than this are equal: sums in another order differ by less."""
 
 
 @inlined
-def _bracket(x: float, length: int, stride: int) -> tuple[bool, int, int, float]:
-    """Whether x is in the volume, the offsets of the voxels around it, and the upper's share."""
-    if length == 1:
-        return True, 0, 0, 0.0
-    if not -0.5 <= x < length - 0.5:
-        return False, 0, 0, 0.0
-    x = min(max(x, 0.0), length - 1.0)
-    low = min(int(x), length - 2)
-    return True, low * stride, (low + 1) * stride, x - low
+def _bracket(x: float, length: int) -> tuple[bool, int, float]:
+    """Whether x is in the volume, the voxel below it, and the share of the one above."""
+    inside = (length == 1) | ((x >= -0.5) & (x < length - 0.5))
+    x = min(x, length - 1.0) if x > 0 else 0.0
+    low = min(int(x), max(length - 2, 0))
+    return inside, low, x - low
 
 
 @inlined
-def _cell(
-    points: Array, voxel: int, layout: Array, offsets: Array
-) -> tuple[bool, float, float, float]:
-    """Fill `offsets` with the eight source voxels around a target voxel."""
-    in_x, x0, x1, x = _bracket(points[0, voxel], layout[0], layout[3])
-    in_y, y0, y1, y = _bracket(points[1, voxel], layout[1], layout[4])
-    in_z, z0, z1, z = _bracket(points[2, voxel], layout[2], layout[5])
-    for corner in range(8):
-        offsets[corner] = (
-            (x1 if corner & 4 else x0) + (y1 if corner & 2 else y0) + (z1 if corner & 1 else z0)
-        )
-    return in_x and in_y and in_z, x, y, z
+def _cell(i: float, j: float, k: float, layout: Layout) -> tuple[bool, int, float, float, float]:
+    """Whether a point is in the volume, the offset of its cell, and its place in the cell."""
+    in_x, i, x = _bracket(i, layout[0])
+    in_y, j, y = _bracket(j, layout[1])
+    in_z, k, z = _bracket(k, layout[2])
+    return in_x & in_y & in_z, i * layout[3] + j * layout[4] + k * layout[5], x, y, z
+
+
+@inlined
+def _at(cell: int, corner: int, layout: Layout) -> np.uint64:
+    """The offset of one of a cell's eight voxels."""
+    step = (corner >> 2) * layout[3] + (corner >> 1 & 1) * layout[4] + (corner & 1) * layout[5]
+    return np.uint64(cell + step)
 
 
 @inlined
@@ -52,41 +55,51 @@ def _share(corner: int, x: float, y: float, z: float) -> float:
 
 
 @inlined
-def _uniform(codes: Array, offsets: Array) -> bool:
+def _uniform(codes: Array, cell: int, layout: Layout) -> bool:
     differences = 0
     for corner in range(1, 8):
-        differences |= codes[offsets[corner]] ^ codes[offsets[0]]
+        differences |= codes[_at(cell, corner, layout)] ^ codes[_at(cell, 0, layout)]
     return differences == 0
 
 
 @kernel
 def warp(
-    codes: Array, layout: Array, points: Array, nearest: bool, out: Array, start: int, stop: int
+    codes: Array, layout: Layout, points: Array, nearest: bool, out: Array, start: int, stop: int
 ) -> None:
     """The region with the largest linear share; on a tie, that of the nearest voxel."""
-    offsets = np.empty(8, np.uint64)
     for voxel in range(start * CHUNK, min(stop * CHUNK, out.size)):
-        inside, x, y, z = _cell(points, voxel, layout, offsets)
+        inside, cell, x, y, z = _cell(points[0, voxel], points[1, voxel], points[2, voxel], layout)
         if not inside:
             out[voxel] = 0
             continue
         closest = 4 * (x >= 0.5) + 2 * (y >= 0.5) + (z >= 0.5)
-        best = codes[offsets[closest]]
-        if not (nearest or _uniform(codes, offsets)):
+        best = codes[_at(cell, closest, layout)]
+        if not (nearest or _uniform(codes, cell, layout)):
             most = 0.0
             for step in range(8):
-                code = codes[offsets[closest ^ step]]
+                code = codes[_at(cell, closest ^ step, layout)]
                 if step and code == best:
                     continue
                 total = 0.0
                 for corner in range(8):
-                    if codes[offsets[corner]] == code:
+                    if codes[_at(cell, corner, layout)] == code:
                         total += _share(corner, x, y, z)
                 if total > most + TIE:
                     best, most = code, total
                 if most >= 0.5:
                     break
         out[voxel] = best
+
+
+@kernel
+def shares(codes: Array, layout: Layout, points: Array, wanted: Array, out: Array) -> None:
+    """The linear share of one wanted code at each point."""
+    for n in range(out.size):
+        inside, cell, x, y, z = _cell(points[0, n], points[1, n], points[2, n], layout)
+        total = 0.0
+        for corner in range(8):
+            total += _share(corner, x, y, z) * (codes[_at(cell, corner, layout)] == wanted[n])
+        out[n] = total if inside else wanted[n] == 0
 
 
 @inlined
@@ -107,7 +120,8 @@ def _deposit(
 @kernel
 def accumulate(
     codes: Array,
-    layout: Array,
+    layout: Layout,
+    renumbered: Array,
     points: Array,
     weights: Array,
     held: Array,
@@ -122,7 +136,6 @@ def accumulate(
 
     A chunk that runs out of nodes stops, and goes on from `done` in the next call.
     """
-    offsets = np.empty(8, np.uint64)
     for chunk in range(start, stop):
         lists, amounts, following = held[chunk], sums[chunk], links[chunk]
         node, count = done[chunk], used[chunk]
@@ -130,11 +143,13 @@ def accumulate(
         while node < length and count + 8 <= lists.size:
             voxel = chunk * CHUNK + node
             weight = weights[voxel if weights.size > 1 else 0]
-            inside, x, y, z = _cell(points, voxel, layout, offsets)
+            inside, cell, x, y, z = _cell(
+                points[0, voxel], points[1, voxel], points[2, voxel], layout
+            )
             if inside and weight > 0:
-                same = _uniform(codes, offsets)
+                same = _uniform(codes, cell, layout)
                 for corner in range(1 if same else 8):
-                    code = codes[offsets[corner]]
+                    code = renumbered[codes[_at(cell, corner, layout)]]
                     amount = weight if same else weight * _share(corner, x, y, z)
                     if code != 0 and amount > 0:
                         count = _deposit(lists, amounts, following, count, node, code, amount)
@@ -164,10 +179,11 @@ def gather(held: Array, sums: Array, links: Array) -> tuple[Array, Array, Array]
 
 @inlined
 def _support(
-    starts: Array, codes: Array, values: Array, layout: Array, voxel: int, code: int
+    starts: Array, codes: Array, values: Array, layout: Layout, voxel: int, code: int
 ) -> float:
     """A region's probability summed over a voxel and its neighbours."""
-    i, j, k = voxel // layout[3], voxel // layout[4] % layout[1], voxel % layout[2]
+    row, k = divmod(voxel, layout[2])
+    i, j = divmod(row, layout[1])
     total = 0.0
     for a in range(max(i - 1, 0), min(i + 2, layout[0])):
         for b in range(max(j - 1, 0), min(j + 2, layout[1])):
@@ -187,7 +203,7 @@ def most_likely(
     starts: Array,
     codes: Array,
     values: Array,
-    layout: Array,
+    layout: Layout,
     ranks: Array,
     out: Array,
     start: int,
@@ -216,21 +232,29 @@ def warp_most_likely(
     starts: Array,
     codes: Array,
     values: Array,
-    layout: Array,
+    layout: Layout,
     ranks: Array,
+    certain: Array,
     points: Array,
     out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Interpolate every region's probability linearly, and keep the likeliest."""
-    offsets = np.empty(8, np.int64)
+    """Interpolate every region's probability linearly, and keep the likeliest.
+
+    `certain` holds the code that has the majority in each source voxel, or else `MIXED`.
+    """
     totals, seen = np.zeros(ranks.size), np.empty(ranks.size, np.int64)
     for voxel in range(start * CHUNK, min(stop * CHUNK, out.size)):
-        inside, x, y, z = _cell(points, voxel, layout, offsets)
+        inside, cell, x, y, z = _cell(points[0, voxel], points[1, voxel], points[2, voxel], layout)
+        first = certain[cell] if inside else 0
+        if not inside or (first != MIXED and _uniform(certain, cell, layout)):
+            out[voxel] = first
+            continue
         count, best, most = 0, 0, 1.0
-        for corner in range(8 if inside else 0):
-            for entry in range(starts[offsets[corner]], starts[offsets[corner] + 1]):
+        for corner in range(8):
+            source = _at(cell, corner, layout)
+            for entry in range(starts[source], starts[source + np.uint64(1)]):
                 amount = values[entry] * _share(corner, x, y, z)
                 if amount > 0:
                     if totals[codes[entry]] == 0:
