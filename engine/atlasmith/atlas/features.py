@@ -1,24 +1,125 @@
-"""Feature vectors whose Euclidean distances are the distances between subjects."""
+"""Feature vectors whose Euclidean distances are the distances between subjects.
+
+With u_i the field from the reference to subject i, the difference of u_i and u_j stands in for
+registering i to j. Every feature is a smoothed map, sampled evenly over the anatomy and scaled so
+that a distance is a root mean square. Nothing in them depends on the direction of the axes.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
-from atlasmith.image import Array
-
-if TYPE_CHECKING:
-    from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.atlas.fusion import pull
+from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.errors import InputError
+from atlasmith.image import Array, Grid, Image
+from atlasmith.registration.grids import regrid, resize
+from atlasmith.registration.pair import register_scans
+from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.transforms import Transform
 
 DISTANCES = {
-    "morphometry": "How much tissue there is at each place, and how much each place has grown.",
+    "morphometry": "Where a brain has more or less tissue, and where it has grown or shrunk. "
+    "It follows ageing best.",
+    "jacobian": "Where a brain has grown or shrunk (the log Jacobian); blind to intensities.",
+    "gerber": "How long and how rough the deformation between two brains is, as in Gerber et al.",
+    "xie": "How rough the deformation is, and the intensity difference that it leaves, "
+    "as in Xie et al.",
+    "intensity": "The difference of intensities, with only position, turn and size taken out.",
+    "pairwise": "Morphometry, after registering each subject to its 20 nearest. "
+    "About 30 registrations a subject instead of one.",
+    "all-pairs": "Morphometry, after registering every subject to every other, as the papers do. "
+    "For small cohorts: the time grows with the square of their size.",
 }
 DEFAULT_DISTANCE = "morphometry"
-FEATURES_VERSION = 1
+
+PAIRWISE: dict[str, int | None] = {"pairwise": 20, "all-pairs": None}
+"""The distances that register pairs, and each subject's candidates in them; None is all."""
+
+FEATURES_VERSION = 2
+
+_WIDTHS_IN_RADIUS = 25
+_MOST_VALUES = 250_000
+_ALPHA = 0.9
 
 
 def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE) -> Array:
-    """A float32 vector for one subject."""
-    jacobian = alignment.reference_to_subject.jacobian(reference.preview_grid)
-    return np.log(np.maximum(jacobian, 1e-3))[::2, ::2, ::2].ravel().astype(np.float32)
+    """A subject's float32 vector; for a pairwise distance, the one that shortlists the pairs."""
+    if name not in DISTANCES:
+        raise InputError(f"There is no distance {name!r}; choose {', '.join(DISTANCES)}.")
+    grid, transform = reference.preview_grid, alignment.reference_to_subject
+    # What a scan does not cover is taken to be usual.
+    warped = np.where(np.isnan(alignment.warped), reference.image.data, alignment.warped)
+    if name == "intensity":
+        undo = Transform(field=transform.field).inverse(grid)
+        blocks = [undo.resample(Image(warped, grid.affine), grid).data]
+    elif name in ("gerber", "xie"):
+        vectors = transform.vectors(grid)
+        slopes = [np.gradient(u, grid.spacing[a], axis=a) for u in vectors for a in grid.axes]
+        if name == "gerber":
+            blocks = [*np.sqrt(_ALPHA) * np.array(slopes), *np.sqrt(1 - _ALPHA) * vectors]
+        else:
+            blocks = [*slopes, warped]
+    else:
+        jacobian = np.maximum(transform.jacobian(grid), 0.01)
+        blocks = [np.log(jacobian)] if name == "jacobian" else [np.log(jacobian), warped * jacobian]
+    lattice = _lattice(reference, len(blocks))
+    return np.concatenate([lattice.sample(block) for block in blocks])
+
+
+def pair_distance(
+    reference: Reference, first: Scan, to_first: Alignment, second: Scan, to_second: Alignment
+) -> float:
+    """The default distance with the two scans matched directly, not through the reference.
+
+    It is the mean over both directions (Gerber, equation 5).
+    """
+
+    def one_way(fixed: Scan, to_fixed: Alignment, moving: Scan, to_moving: Alignment) -> float:
+        lead, grid = to_fixed.reference_to_subject, reference.preview_grid
+        start = Transform(to_moving.reference_to_subject.affine @ np.linalg.inv(lead.affine))
+        through = register_scans(fixed, moving, "fast", start).after(lead, grid)
+        matched = Alignment(through, pull(moving, through, grid), to_moving.similarity)
+        return float(np.linalg.norm(features(reference, matched) - features(reference, to_fixed)))
+
+    there = one_way(first, to_first, second, to_second)
+    return (there + one_way(second, to_second, first, to_first)) / 2
+
+
+@lru_cache(4)
+def smoothing_width(reference: Reference) -> float:
+    """Millimetres, in proportion to the anatomy's radius; no less than a voxel."""
+    grid = reference.preview_grid
+    content = np.count_nonzero(reference.image.data > FOREGROUND) * grid.voxel_volume
+    radius = (content / (np.pi if grid.ndim == 2 else 4 / 3 * np.pi)) ** (1 / grid.ndim)
+    return float(max(radius / _WIDTHS_IN_RADIUS, grid.spacing[grid.axes].min()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Lattice:
+    """The points of `grid` at which maps on `source` are sampled: those `inside` the anatomy."""
+
+    source: Grid
+    grid: Grid
+    inside: Array
+
+    def sample(self, data: Array) -> Array:
+        values = resize(data, self.source, self.grid, blur=1.0)[self.inside]
+        return values / np.float32(np.sqrt(len(values)))
+
+
+@lru_cache(4)
+def _lattice(reference: Reference, blocks: int) -> _Lattice:
+    source, step = reference.preview_grid, smoothing_width(reference)
+    while True:
+        grid = regrid(source, np.maximum(step / source.spacing, 1))
+        anatomy = resize(reference.image.data, source, grid, blur=1.0) > FOREGROUND
+        plane = anatomy.squeeze()
+        inside = ndimage.binary_fill_holes(plane).reshape(grid.shape) if plane.any() else ~anatomy
+        if blocks * np.count_nonzero(inside) <= _MOST_VALUES:
+            return _Lattice(source, grid, inside)
+        step *= 1.1

@@ -1,4 +1,4 @@
-"""Localization: where on the manifold a cluster's atlas lies, and who makes it (Xie 2013, III-C)."""
+"""Localization: where a cluster's atlas lies, and who makes it (Xie 2013, III-C)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Coordinates for the subjects: Isomap (Gerber 2010, 3) and Laplacian eigenmaps (Xie 2013, III-B)."""
+"""Coordinates: Isomap (Gerber 2010, 3) and Laplacian eigenmaps (Xie 2013, III-B)."""
 
 from __future__ import annotations
 

@@ -68,18 +68,17 @@ class Kernel:
         return point
 
 
-def covariate_weights(values: Array, value: float) -> Array:
-    """Kernel weights around `value` of a covariate; subjects whose value is NaN get none.
+def covariate_weights(table: Array, values: Array) -> Array:
+    """Kernel weights around `values` (c,) of the covariates in `table` (n, c).
 
     The width is Silverman's, widened where that would leave fewer than k subjects to average.
     """
-    known = np.isfinite(values)
-    gaps = np.abs(values[known] - value)
-    silverman = np.sqrt(2) * 0.9 * values[known].std() * known.sum() ** -0.2
-    width = max(silverman, np.sort(gaps)[max(kernel_neighbours(len(gaps)) - 1, 0)], 1e-300)
-    weights = np.zeros(len(values))
-    weights[known] = softmax(-np.square(gaps / width))
-    return weights
+    size, count = table.shape
+    spread = table.std(axis=0)
+    gaps = np.linalg.norm((table - values) / np.where(spread > 0, spread, 1), axis=1)
+    silverman = np.sqrt(2) * 0.9 * size ** (-1 / (count + 4))
+    reach = np.sort(gaps)[max(kernel_neighbours(size) - 1, 0)] - gaps.min()
+    return softmax(-np.square(gaps / max(silverman, reach)))
 
 
 def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
@@ -105,18 +104,32 @@ def place_by_regression(manifold: Manifold, distances: Array) -> Array:
     return softmax(-np.square(distances / width)) @ manifold.embedding
 
 
-def vote(distances: Array, clusters: Array, neighbours: int) -> tuple[int, float]:
-    """A newcomer's cluster, and its share of the nearest subjects' inverse-square votes."""
+def neighbour_shares(distances: Array, neighbours: int) -> Array:
+    """Inverse-square weights on a newcomer's nearest subjects; its twin would get them all."""
     closest = np.argsort(distances, kind="stable")[:neighbours]
-    squares = np.square(distances[closest])
-    votes = np.bincount(clusters[closest], 1 / (squares + 1e-12 * (squares.max() or 1.0)))
-    return int(votes.argmax()), float(votes.max() / votes.sum())
+    squares = np.square(distances[closest], dtype=np.float64)
+    shares = np.zeros(len(distances))
+    shares[closest] = 1 / (squares + 1e-12 * (squares.max() or 1.0))
+    return shares / shares.sum()
+
+
+def vote(
+    distances: Array, clusters: Array, confidence: Array, neighbours: int
+) -> tuple[int, float]:
+    """A newcomer's cluster by its nearest subjects' votes, and the confidence in it.
+
+    A voter's own doubt is shared among the other clusters.
+    """
+    shares, count = neighbour_shares(distances, neighbours), clusters.max() + 1
+    winner = int(np.bincount(clusters, shares * confidence).argmax())
+    belief = np.where(clusters == winner, confidence, (1 - confidence) / max(count - 1, 1))
+    return winner, float(min(shares @ belief, 1))
 
 
 def distance_to_mean(between: Array, distances: Array, weights: Array) -> float:
     """How far a point with the given `distances` to the subjects is from their weighted mean.
 
-    The mean is not needed: its square is sum w_i d_i^2 - 1/2 sum w_i w_j d_ij^2, d_ij from `between`.
+    Its square is sum w_i d_i^2 - 1/2 sum w_i w_j d_ij^2, with d_ij from `between`.
     """
     used = np.flatnonzero(weights > 1e-4 * weights.max())
     shares = weights[used] / weights[used].sum()

@@ -60,7 +60,7 @@ def subgraph(graph: Graph, distances: Array, members: Array) -> Graph:
 
 
 def _connected(edges: Array, distances: Array, members: Array) -> Graph:
-    """Boruvka's steps: every piece but the largest takes its shortest way out, until one is left."""
+    """Boruvka's steps: all pieces but the largest take their shortest ways out."""
     size = len(members)
     while True:
         ends = np.sort(edges, axis=1)

@@ -1,0 +1,37 @@
+"""`atlasmith place`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import StudyFolder, Threads, opened
+from atlasmith_app.cli.progress import progress_bars, tell
+
+NewScans = Annotated[
+    list[Path],
+    typer.Argument(metavar="IMAGE...", help="Scans, folders of scans, or a cohort table."),
+]
+ResultsFolder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
+
+
+def place(
+    folder: StudyFolder, images: NewScans, output: ResultsFolder, threads: Threads = None
+) -> None:
+    """Place new scans on a study's manifold, without changing the study."""
+    from atlasmith import parallel
+    from atlasmith.study.placement import place_all
+
+    with opened(folder) as study, parallel.threads(threads), progress_bars():
+        rows = place_all(study, images, output)
+    for row in rows:
+        outlier = "" if row["outlier"] == "no" else f"; an outlier, {row['outlier']}"
+        tell(
+            f"{row['id']}: {row['cluster']} (confidence {row['confidence']:.2f}), farther from "
+            f"the manifold than {row['percentile']:.0f}% of the subjects{outlier}"
+        )
+    tell(f"Wrote {output / 'placements.tsv'}")

@@ -1,0 +1,43 @@
+"""`atlasmith segment`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import StudyFolder, Threads, opened
+from atlasmith_app.cli.place import NewScans, ResultsFolder
+from atlasmith_app.cli.progress import progress_bars, tell
+
+
+def segment(
+    folder: StudyFolder,
+    images: NewScans,
+    output: ResultsFolder,
+    quality: Annotated[
+        str,
+        typer.Option(
+            metavar="fast|standard|best",
+            help="best fuses the nearest subjects' segmentations; the others use the atlas.",
+        ),
+    ] = "standard",
+    truth: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A true segmentation, for Dice. Once for each scan."),
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Segment new scans from a study's atlases, and measure their regions."""
+    from atlasmith import parallel
+    from atlasmith.study.segmenting import segment_all
+
+    with opened(folder) as study, parallel.threads(threads), progress_bars():
+        rows = segment_all(study, images, output, quality, truth or ())
+    for row in rows:
+        dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"
+        tell(f"{output / row['file']}: from {row['source']}{dice}")
+        if row["warning"]:
+            tell(f"Warning: {row['warning']}")
+    tell(f"The regions' sizes are in {output / 'volumes.tsv'}")

@@ -1,0 +1,68 @@
+"""`atlasmith stats`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from atlasmith.errors import InputError
+from atlasmith_app.cli.options import StudyFolder, Threads, opened
+from atlasmith_app.cli.place import ResultsFolder
+from atlasmith_app.cli.progress import printable, progress_bars, tell
+
+
+def stats(
+    folder: StudyFolder,
+    output: ResultsFolder,
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A covariate to explain; may be repeated. Default: all."),
+    ] = None,
+    control: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A covariate to control for; may be repeated."),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CONDITION", help="Only subjects with, say, age=60..80, sex=F or 'CDR>0'."
+        ),
+    ] = None,
+    order: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=A,B,C", help="A text covariate's values, lowest first."),
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
+    from atlasmith import parallel
+    from atlasmith.study.analysis import statistics
+    from atlasmith.study.analysis_files import write_statistics
+
+    orders = {}
+    for text in order or ():
+        name, _, levels = text.partition("=")
+        if not levels:
+            raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
+        orders[name.strip()] = levels.split(",")
+    with opened(folder) as study, parallel.threads(threads), progress_bars():
+        result = statistics(study, covariate or None, control or (), where or (), orders)
+        if result.fit is None and not result.regressions:
+            raise InputError(
+                f"{folder} has {len(result.map.ids)} subjects, too few for statistics. Add more."
+            )
+        write_statistics(result, output)
+
+    for row in result.regression_table():
+        line = (
+            f"{row['covariate']} ~ {row['terms']} ({row['model']}): R2 {row['R2']:.2f}, "
+            f"cross-validated {row['cross_validated_R2']:.2f}; {row['subjects']} subjects"
+        )
+        print(printable(line + (f", {row['missing']} missing" if row["missing"] else "")))
+    if result.fit is not None:
+        print(f"Suggested dimension: {result.fit.suggested_dimension}")
+        print(printable(f"Outliers: {', '.join(result.outliers) or 'none'}"))
+    for reason in result.skipped.values():
+        tell(f"Skipped: {reason}")
+    tell(f"The tables and plots are in {output}")

@@ -1,0 +1,163 @@
+"""Covariates as numbers, and conditions on them such as `age=60..80`."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.image import Array
+from atlasmith.study.state import Covariate, State
+
+_SCALES = (
+    ("none", "absent", "minimal", "very mild", "mild", "moderate", "severe", "very severe"),
+    ("very low", "low", "mid", "medium", "high", "very high"),
+    ("young", "middle", "middle-aged", "old", "elderly"),
+    ("cn", "nc", "control", "normal", "smc", "emci", "mci", "lmci", "ad", "dementia"),
+    ("i", "ii", "iii", "iv", "v", "vi"),
+)
+"""Categories whose order goes without saying."""
+
+_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+_CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*(.+?)\s*")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A covariate over the included subjects, NaN where it is missing.
+
+    Categories are numbered from 0 in the order of `levels`; numbers have no levels.
+    """
+
+    name: str
+    values: Array
+    levels: tuple[str, ...] = ()
+
+    def require_variation(self, rows: Array | slice = slice(None)) -> None:
+        values = self.values[rows]
+        distinct = np.unique(values[np.isfinite(values)])
+        if len(distinct) == 0:
+            raise InputError(f"No subject has a value of {self.name}. Choose another covariate.")
+        if len(distinct) == 1:
+            value = self.levels[int(distinct[0])] if self.levels else f"{distinct[0]:g}"
+            raise InputError(
+                f"{self.name} is constant: it is {value} for every subject that counts here. "
+                "Choose a covariate that varies."
+            )
+
+
+def column(state: State, name: str, order: Sequence[str] | None = None) -> Column:
+    """A covariate as numbers. Text must have two values, a well-known order, or an `order`."""
+    name, cells = _cells(state, name)
+    if order is None and not any(isinstance(cell, str) for cell in cells):
+        return Column(name, np.array([np.nan if cell is None else cell for cell in cells], float))
+    found = {_key(cell): _text(cell) for cell in cells if cell is not None}
+    keys = _natural_order(name, found) if order is None else [_key(level) for level in order]
+    if unlisted := [text for key, text in found.items() if key not in keys]:
+        raise InputError(f"The order given for {name} lacks {_some(unlisted)}. List every value.")
+    keys = [key for key in dict.fromkeys(keys) if key in found]
+    numbers = {key: number for number, key in enumerate(keys)}
+    values = [np.nan if cell is None else numbers[_key(cell)] for cell in cells]
+    return Column(name, np.array(values, float), tuple(found[key] for key in keys))
+
+
+def is_text(state: State, name: str) -> bool:
+    return any(isinstance(cell, str) for cell in _cells(state, name)[1])
+
+
+def having(state: State, name: str, value: float | str) -> Array:
+    """Which included subjects have this value, whatever its case; at least one does."""
+    name, cells = _cells(state, name)
+    wanted = {_key(value)} if is_text(state, name) else {_key(as_number(name, value))}
+    matches = np.array([cell is not None and _key(cell) in wanted for cell in cells])
+    if not matches.any():
+        known = _some(_text(cell) for cell in cells if cell is not None) or "all missing"
+        kind = "is text, and no" if is_text(state, name) else "has no such value: no"
+        raise InputError(f"{name} {kind} subject has {_text(value)!r}. Its values are {known}.")
+    return matches
+
+
+def select(state: State, conditions: Iterable[str]) -> Array:
+    """Which included subjects meet all conditions: `sex=F`, `CDR!=0`, `age>=60`, `age=60..80`.
+
+    A subject whose value is missing meets no condition on it.
+    """
+    chosen = np.ones(len(state.included), bool)
+    for condition in conditions:
+        name, sign, value = parse_condition(condition)
+        if sign in _COMPARISONS:
+            chosen &= _COMPARISONS[sign](numeric(state, name).values, as_number(name, value))
+        elif ".." in value and not is_text(state, name):
+            low, high = (as_number(name, end) for end in value.split("..", 1))
+            values = numeric(state, name).values
+            chosen &= _equal_or_not(sign, (values >= low) & (values <= high), state, name)
+        else:
+            chosen &= _equal_or_not(sign, having(state, name, value), state, name)
+    return chosen
+
+
+def parse_condition(text: str) -> tuple[str, str, str]:
+    """The name, the sign and the value."""
+    if (match := _CONDITION.fullmatch(text)) is None:
+        raise InputError(f"{text!r} is not a condition. Write one like age=70 or sex=F.")
+    return match[1], match[2].replace("==", "="), match[3]
+
+
+def numeric(state: State, name: str) -> Column:
+    """A covariate that must hold numbers."""
+    name, cells = _cells(state, name)
+    if words := [cell for cell in cells if isinstance(cell, str)]:
+        raise InputError(f"{name} is text ({_some(words)}). Choose a covariate that is a number.")
+    return column(state, name)
+
+
+def as_number(name: str, value: float | str) -> float:
+    try:
+        if np.isfinite(number := float(value)):
+            return number
+    except ValueError:
+        pass
+    raise InputError(f"{name} is a number, and {value!r} is not one.")
+
+
+def _equal_or_not(sign: str, equal: Array, state: State, name: str) -> Array:
+    if sign == "=":
+        return equal
+    return ~equal & np.array([cell is not None for cell in _cells(state, name)[1]])
+
+
+def _cells(state: State, name: str) -> tuple[str, list[Covariate]]:
+    """The covariate's name as the table spells it, and its values."""
+    cells = list(state.covariate(name).values())
+    if name not in state.covariates:
+        name = next(known for known in state.covariates if known.casefold() == name.casefold())
+    return name, cells
+
+
+def _natural_order(name: str, found: dict[str, str]) -> list[str]:
+    for scale in _SCALES:
+        if found.keys() <= set(scale):
+            return list(scale)
+    if len(found) <= 2:
+        return sorted(found)
+    raise InputError(
+        f"{name} is text with {len(found)} values in no known order ({_some(found.values())}). "
+        f"Give their order (--order {name}=first,second,...), or choose another covariate."
+    )
+
+
+def _text(cell: float | str) -> str:
+    return cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _key(cell: float | str) -> str:
+    return _text(cell).casefold()
+
+
+def _some(texts: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(texts))
+    return ", ".join(distinct[:5]) + (", ..." if len(distinct) > 5 else "")
