@@ -52,7 +52,7 @@ def _appearance(path: Path, _version: tuple[tuple[int, int], ...]) -> Appearance
     if (levels := _patch_levels(values)) is not None:
         drawn = bool(np.median(np.diff(levels)) > 1)
         return Appearance(header, not_finite, patchy=True, drawn=drawn)
-    skull, polarity = _layers(values)
+    skull, polarity = layers(values)
     return Appearance(header, not_finite, skull=skull, polarity=polarity)
 
 
@@ -74,7 +74,7 @@ def _patch_levels(values: Array) -> Array | None:
     return np.union1d(levels.astype(np.float64), [0])
 
 
-def _layers(values: Array) -> tuple[bool | None, float]:
+def layers(values: Array) -> tuple[bool | None, float]:
     """Judge the typical profile from the outline inward, in the central planes."""
     if 1 in values.shape:
         planes = [values.squeeze()]

@@ -1,0 +1,56 @@
+"""The transforms of an export: from each cluster's finished atlas to each member's own file."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from atlasmith.image import Grid
+from atlasmith.io.files import unique_names
+from atlasmith.io.images import canonical_layout
+from atlasmith.io.tables import write_table
+from atlasmith.io.transforms import write_transforms
+from atlasmith.parallel import spread, thread_count
+from atlasmith.progress import report
+from atlasmith.registration.transforms import Transform
+from atlasmith.study.results import Clusters
+
+if TYPE_CHECKING:
+    from atlasmith.study.study import Study
+
+_VOXELS_AT_ONCE = 20_000_000
+"""Inverting and writing a field takes about 60 bytes a voxel, so this caps the memory."""
+
+
+def export_transforms(study: Study, clusters: Clusters, root: Path, planar: bool) -> None:
+    """Write `transforms/<id>/`, and `transforms.tsv`, which says whose each folder is."""
+    ids = clusters.map.ids
+    folders = {id: f"transforms/{name}" for id, name in zip(ids, unique_names(ids), strict=True)}
+    state, done = clusters[0].state, 0
+
+    def write(grid: Grid, item: tuple[str, Any]) -> None:
+        id, atlas_to_subject = item
+        if not isinstance(atlas_to_subject, Transform):
+            atlas_to_subject.save(root / folders[id])
+            return
+        write_transforms(
+            atlas_to_subject.affine,
+            atlas_to_subject.displacement(grid),
+            atlas_to_subject.inverse_displacement(grid),
+            grid,
+            root / folders[id],
+            moving_file=state.subject(id).image,
+            planar=planar,
+        )
+
+    for cluster in clusters:
+        grid = canonical_layout(study.atlas(cluster).image.grid)[2]
+        size = max(1, min(thread_count(), _VOXELS_AT_ONCE // grid.size))
+        members = study.transforms(cluster)
+        while batch := list(itertools.islice(members, size)):
+            done += len(list(spread(partial(write, grid), batch)))
+            report("Writing the transforms", done, len(ids))
+    rows = [{"id": id, "cohort": clusters.of(id).number, "folder": folders[id]} for id in ids]
+    write_table(root / "transforms.tsv", rows)
