@@ -16,6 +16,7 @@ from atlasmith.study import edits
 from atlasmith.study.results import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.study.state import State, Subject
 from atlasmith.study.study import Study
+from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.autosave import Autosave
 from atlasmith_app.gui.results import Results
 from atlasmith_app.gui.tasks import Tasks
@@ -260,10 +261,6 @@ class Model(QObject):
     def fail(self, error: BaseException) -> None:
         """Show an `AtlasmithError` as its message, and any other with details to copy."""
         self.failed.emit(error)
-
-
-def count_of(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _first_covariate(state: State) -> str | None:

@@ -76,6 +76,9 @@ class Results(QObject):
         """Whether the cluster's atlas on show is made of its present members."""
         return cluster.id in self._realized and self._realized[cluster.id].key == cluster.key
 
+    def is_finished(self, cluster: Cluster) -> bool:
+        return self.is_current(cluster) and self._realized[cluster.id].atlas.finished
+
     def refinement(self, cluster: Cluster) -> Task | None:
         """The task that sharpens the cluster's atlas, running or waiting."""
         return self._tasks.get(_refinement_name(cluster))
@@ -90,10 +93,13 @@ class Results(QObject):
             weights[self.clusters.map.rows(shares)] = list(shares.values())
         return weights
 
-    def start(self, study: Study | None, state: State) -> None:
-        """Drop every result, and turn to a study or to none."""
+    def start(self, study: Study | None, state: State, stopped: bool = False) -> None:
+        """Drop every result, and turn to a study or to none. If `stopped`, wait for `resume`."""
         self._study, self._state = study, state
+        self._cancel_all()
         self._forget()
+        if stopped:
+            self.stopped, self._mapping = True, _map_inputs(state)
         for signal in (self.map_changed, self.clusters_changed, self.status_changed):
             signal.emit()
         self.follow(state)
@@ -120,9 +126,7 @@ class Results(QObject):
             self._make_map(study, state)
 
     def stop(self) -> None:
-        self._cancel_atlases()
-        for name in ("map", "clusters"):
-            self._tasks.cancel(name)
+        self._cancel_all()
         self.stopped = True
         self.status_changed.emit()
 
@@ -132,14 +136,13 @@ class Results(QObject):
         if not isinstance(error, AtlasmithError):
             self._tasks.failed.emit(error)
 
-    def _cancel_atlases(self) -> None:
-        for name in ("previews", "tidy", "preload", *self._refining):
+    def _cancel_all(self) -> None:
+        for name in ("map", "clusters", "previews", "tidy", "preload", *self._refining):
             self._tasks.cancel(name)
         self._refining.clear()
 
     def _make_map(self, study: Study, state: State) -> None:
-        self._cancel_atlases()
-        self._tasks.cancel("clusters")
+        self._cancel_all()
         look_at_files = self._mapped is None or bool(self.missing)
         self._mapping = _map_inputs(state)
 
@@ -217,7 +220,7 @@ class Results(QObject):
 
     def _refine(self, study: Study) -> None:
         for cluster in self.clusters or ():
-            if not self._realized[cluster.id].atlas.finished and not self.refinement(cluster):
+            if not self.is_finished(cluster) and not self.refinement(cluster):
                 self._refining.add(_refinement_name(cluster))
                 self._tasks.run(
                     _refinement_name(cluster),

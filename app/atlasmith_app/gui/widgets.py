@@ -6,8 +6,8 @@ import html
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from PyQt6.QtCore import QSignalBlocker, QSize, Qt
-from PyQt6.QtGui import QPainter, QPaintEvent
+from PyQt6.QtCore import QRectF, QSignalBlocker, QSize, Qt
+from PyQt6.QtGui import QAction, QColor, QKeySequence, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -19,6 +19,7 @@ from PyQt6.QtWidgets import (
     QPushButton,
     QSizePolicy,
     QStyledItemDelegate,
+    QTableView,
     QToolButton,
     QVBoxLayout,
     QWidget,
@@ -115,6 +116,46 @@ def tool(
         made.setMenu(menu)
         made.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
     return made
+
+
+def action_button(action: QAction) -> QToolButton:
+    """An icon for an action of the menus; its tooltip names the keys."""
+    keys = action.shortcut().toString(QKeySequence.SequenceFormat.NativeText)
+    action.setToolTip(action.iconText() + (f" ({keys})" if keys else ""))
+    made = QToolButton()
+    made.setDefaultAction(action)
+    made.setIconSize(QSize(18, 18))
+    return made
+
+
+def dress_table(table: QTableView) -> None:
+    """Whole rows of one height, with no grid and no row numbers."""
+    table.setShowGrid(False)
+    table.setWordWrap(False)
+    table.setTabKeyNavigation(False)
+    table.setIconSize(QSize(15, 15))
+    table.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+    table.setSelectionBehavior(QTableView.SelectionBehavior.SelectRows)
+    table.setHorizontalScrollMode(QTableView.ScrollMode.ScrollPerPixel)
+    if (numbers := table.verticalHeader()) is not None:
+        numbers.hide()
+        numbers.setDefaultSectionSize(25)
+    if (header := table.horizontalHeader()) is not None:
+        header.setHighlightSections(False)
+        header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
+
+
+def write(
+    painter: QPainter,
+    box: QRectF,
+    words: str,
+    colour: str,
+    side: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignLeft,
+) -> None:
+    """Paint one line of text in a box, with an ellipsis if it is too long."""
+    shown = painter.fontMetrics().elidedText(words, Qt.TextElideMode.ElideRight, int(box.width()))
+    painter.setPen(QColor(colour))
+    painter.drawText(box, side | Qt.AlignmentFlag.AlignVCenter, shown)
 
 
 class Choice(QComboBox):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from atlasmith.errors import AtlasmithError
+from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.study.edits import PALETTE
 from atlasmith_app.gui.widgets import Part, button, column, row, text
 
@@ -49,7 +50,7 @@ class Dialog(QDialog):
     def add_button(
         self, words: str, pressed: Callable[[], object], primary: bool = False
     ) -> QPushButton:
-        """Enter presses the primary button. An `AtlasmithError` from `pressed` is shown in place."""
+        """Enter presses the primary button. An `AtlasmithError` is shown above the buttons."""
 
         def attempt() -> None:
             try:
@@ -95,6 +96,27 @@ class Form(QFormLayout):
         if note:
             field.addWidget(text(note, "note", wrap=True) if isinstance(note, str) else note)
         self.addRow(label, field)
+
+
+class FolderField(QWidget):
+    """A folder's path, to type or to choose. It need not exist yet."""
+
+    def __init__(self, title: str, folder: Path) -> None:
+        super().__init__()
+        self.edit = QLineEdit(str(folder))
+        self.edit.setAccessibleName(title)
+        self.browse = button("Choose…", lambda: ask_folder(self, title, self.take))
+        self.setLayout(row(self.edit, self.browse))
+
+    def take(self, folder: Path) -> None:
+        self.edit.setText(str(folder))
+        self.edit.setModified(True)
+
+    def path(self) -> Path:
+        if not (typed := self.edit.text().strip()):
+            raise InputError("Name a folder.")
+        # A bare name goes to the home folder: a window has no working directory that users know.
+        return Path.home() / os.path.expanduser(typed)  # noqa: PTH111
 
 
 class NameDialog(Dialog):

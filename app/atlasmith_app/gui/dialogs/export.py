@@ -1,0 +1,109 @@
+"""Asks where to export and what, runs the export, and says where the result is."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from PyQt6.QtCore import QUrl
+from PyQt6.QtGui import QDesktopServices
+from PyQt6.QtWidgets import QCheckBox, QWidget
+
+from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.io.files import is_vacant
+from atlasmith.study.jobs import Priority
+from atlasmith.study.study import Study
+from atlasmith.study.warmup import ensure_compiled
+from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.widgets import text
+
+TASK = "export"
+
+
+class ExportDialog(Dialog):
+    def __init__(self, parent: QWidget, model: Model, study: Study) -> None:
+        super().__init__(
+            parent,
+            "Export the atlases",
+            "A BIDS template dataset that ITK-SNAP, Slicer and ANTs read: each atlas as NIfTI, a "
+            "table of the subjects, and a report to open in a browser.",
+        )
+        self.setMinimumWidth(580)
+        self._model, self._study, self._window = model, study, parent
+        state = model.state
+        self.folder = FolderField(
+            "Export into", study.folder.with_name(f"{study.folder.name}-export")
+        )
+        self.transforms = QCheckBox("Transforms between each subject and its atlas")
+        self.meshes = QCheckBox("Region surfaces")
+        segmented = state.kind == "segmentations" or any(s.segmentation for s in state.included)
+        self.meshes.setEnabled(segmented and (model.map is None or model.map.ndim == 3))
+        self.overwrite = QCheckBox("Replace an earlier export in this folder")
+        self._occupied = text("The folder is not empty. Other files in it are left alone.", "note")
+        form = Form()
+        form.add("Folder", self.folder)
+        note = "As ITK and ANTs apply them. This takes longer, and much more disk."
+        form.add("Also", self.transforms, note=note)
+        note = "PLY meshes of each atlas's regions, in RAS millimetres. They need 3D segmentations."
+        form.add("", self.meshes, note=note)
+        form.add("", self.overwrite, note=self._occupied)
+        self._form = form
+        self.body.addLayout(form)
+        atlases = (model.results.is_finished(cluster) for cluster in model.clusters or ())
+        if not model.results.is_mapped or not all(atlases):
+            self.body.addWidget(text("Atlases that are not finished are finished first.", "muted"))
+        self.add_button("Cancel", self.reject)
+        self.export = self.add_button("Export", self._export, primary=True)
+        self.folder.edit.textChanged.connect(self._look_at_folder)
+        self._look_at_folder()
+
+    def _is_occupied(self) -> bool:
+        try:
+            return not is_vacant(self.folder.path())
+        except (OSError, ValueError):
+            return False  # the export itself says what is wrong with the path
+
+    def _look_at_folder(self) -> None:
+        self.overwrite.setChecked(False)
+        self._form.setRowVisible(self._form.rowCount() - 1, self._is_occupied())
+        self.complain("")
+
+    def _export(self) -> None:
+        model, study, window, folder = self._model, self._study, self._window, self.folder.path()
+        transforms, meshes = self.transforms.isChecked(), self.meshes.isChecked()
+        overwrite = self.overwrite.isChecked()
+        if model.tasks.get(TASK) is not None:
+            raise InputError("An export is under way. Wait for it, or cancel it in the status bar.")
+        if self._is_occupied() and not overwrite:
+            raise InputError("Choose an empty folder, or agree to replace the export in this one.")
+
+        def work() -> Path:
+            model.autosave.flush()
+            if (error := model.autosave.error) is not None:
+                raise AtlasmithError(f"The latest changes must be saved before an export. {error}")
+            ensure_compiled()
+            return study.export(folder, transforms=transforms, overwrite=overwrite, meshes=meshes)
+
+        model.tasks.run(
+            TASK,
+            work,
+            lambda written: ExportedDialog(window, written).open(),
+            title="Exporting",
+            priority=Priority.REQUESTED,
+            on_cancel=lambda: model.notify("The export was cancelled; nothing was written."),
+        )
+        self.accept()
+
+
+class ExportedDialog(Dialog):
+    def __init__(self, parent: QWidget, folder: Path) -> None:
+        super().__init__(parent, "The atlases are exported", str(folder))
+        self.folder = folder
+        self.add_button("Close", self.accept)
+        self.add_button("Open the folder", lambda: self._open(folder))
+        self.add_button("Open the report", lambda: self._open(folder / "report.html"), primary=True)
+
+    def _open(self, path: Path) -> None:
+        if not QDesktopServices.openUrl(QUrl.fromLocalFile(str(path))):
+            raise AtlasmithError(f"No program on this computer offered to open {path}.")
+        self.accept()

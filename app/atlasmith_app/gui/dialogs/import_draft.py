@@ -1,0 +1,108 @@
+"""A cohort on its way into a study: what was found, with the user's corrections on top."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
+
+from atlasmith.errors import InputError
+from atlasmith.io.checks import check_entries
+from atlasmith.io.cohort import Cohort, find_cohort
+from atlasmith.io.cohort_table import CohortTable, Row, read_cohort_table
+from atlasmith.io.entries import Entry, Kind, Problem, some
+from atlasmith.io.ids import match_ids
+from atlasmith.study.estimate import estimate
+from atlasmith.study.results import Estimate
+from atlasmith.study.state import State
+
+
+@dataclass(frozen=True)
+class Sources:
+    inputs: tuple[Path, ...] = ()
+    table: Path | None = None
+    scans: str | None = None
+    segmentations: str | None = None
+
+
+@dataclass(frozen=True)
+class Draft:
+    found: Cohort
+    """Its problems are only those of matching; the files' own come from `check`."""
+    rows: Sequence[Row]
+    entries: Sequence[Entry]
+    left_out: frozenset[int] = field(default_factory=frozenset)
+
+    def corrected(self, line: int, **changes: Any) -> Draft:
+        entries = list(self.entries)
+        entries[line] = replace(entries[line], **changes)
+        return replace(self, entries=entries)
+
+    def including(self, line: int, included: bool) -> Draft:
+        return replace(
+            self, left_out=self.left_out - {line} if included else self.left_out | {line}
+        )
+
+
+@dataclass(frozen=True)
+class Checked:
+    cohort: Cohort
+    estimate: Estimate
+    new: int
+    """How many usable subjects the study does not have yet."""
+
+
+def find(sources: Sources, state: State) -> Draft:
+    """A table that comes alone and names no files is taken to be about the study's subjects."""
+    if state.subjects and sources.table is not None and not sources.inputs:
+        table = read_cohort_table(sources.table)
+        if not any(row.files for row in table.rows):
+            return _about_known_subjects(table, state)
+    cohort = find_cohort(
+        sources.inputs,
+        sources.table,
+        scans=sources.scans,
+        segmentations=sources.segmentations,
+        voxels=False,
+    )
+    of_files = set(check_entries(cohort.entries, cohort.kind, voxels=False))
+    of_matching = [problem for problem in cohort.problems if problem not in of_files]
+    folders = [path for path in sources.inputs if path.is_dir()]
+    rows = read_cohort_table(cohort.table, folders).rows if cohort.table else []
+    return Draft(replace(cohort, problems=of_matching), rows, cohort.entries)
+
+
+def _about_known_subjects(table: CohortTable, state: State) -> Draft:
+    matches = match_ids((row.id for row in table.rows), [subject.id for subject in state.subjects])
+    rows, entries, problems = {row.id: row for row in table.rows}, [], list(table.problems)
+    for id, listed in matches.items():
+        files = {role: Path(path) for role, path in state.subject(id).files.items()}
+        entries.append(
+            Entry(id, **files, label=rows[listed].label, covariates=rows[listed].covariates)
+        )
+    if len(rows) < len(table.rows):
+        raise InputError(f"{table.path} has several rows with one id. Keep one for each subject.")
+    if strangers := sorted(rows.keys() - matches.values()):
+        message = f"The study has no subject for the rows {some(strangers)}."
+        problems.append(Problem(None, table.path, "warning", message, "Left them out."))
+    kind = cast(Kind, state.kind)
+    return Draft(Cohort(entries, problems, kind, table=table.path), table.rows, entries)
+
+
+def check(draft: Draft, state: State) -> Iterator[Checked]:
+    """The verdict from the headers, which is quick, and then the one from every voxel."""
+    found, known = draft.found, {subject.id for subject in state.subjects}
+    entries = [entry for line, entry in enumerate(draft.entries) if line not in draft.left_out]
+    settled = {
+        before.id
+        for line, (before, now) in enumerate(zip(found.entries, draft.entries, strict=True))
+        if line in draft.left_out or (before.id, before.image) != (now.id, now.image)
+    }
+    standing: list[Problem] = [p for p in found.problems if p.subject not in settled]
+    for voxels in (False, True):
+        problems = check_entries(entries, found.kind, voxels) + standing
+        problems.sort(key=lambda problem: ("error", "warning", "note").index(problem.severity))
+        cohort = replace(found, entries=entries, problems=problems)
+        new = [entry.image for entry in cohort.usable if entry.id not in known]
+        yield Checked(cohort, estimate(new, state.settings), len(new))

@@ -1,0 +1,206 @@
+"""The import's table of subjects, in which the user corrects what was matched."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QPoint, Qt, pyqtSignal
+from PyQt6.QtGui import QColor, QIcon
+from PyQt6.QtWidgets import QTableView
+
+from atlasmith.io.entries import Entry, Problem
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.context_menus import add_item, passing_menu
+from atlasmith_app.gui.covariates import written
+from atlasmith_app.gui.dialogs.base import Dialog, ask_file
+from atlasmith_app.gui.dialogs.import_draft import Draft
+from atlasmith_app.gui.widgets import Choice, dress_table, tooltip
+
+ID, IMAGE, SEGMENTATION, LABEL, COVARIATES = range(5)
+
+_FIELDS = ("id", "image", "segmentation", "label")
+_FILE_TITLES = {"scans": "Scan", "segmentations": "Segmentation", "points": "Point set"}
+_ROOT = QModelIndex()
+_Role = Qt.ItemDataRole
+
+
+def severity_sign(severity: str | None) -> QIcon:
+    colours = theme.current()
+    signs = {
+        "error": ("close", colours.danger),
+        "warning": ("warning", colours.warning),
+        "note": ("info", colours.muted),
+        None: ("check", colours.good),
+    }
+    return theme.glyph(*signs[severity])
+
+
+class DraftRows(QAbstractTableModel):
+    corrected = pyqtSignal()
+
+    def __init__(self, parent: QTableView) -> None:
+        super().__init__(parent)
+        self.draft: Draft | None = None
+        self._worst: dict[str | None, Problem] = {}
+
+    def take(self, draft: Draft | None) -> None:
+        self.beginResetModel()
+        self.draft, self._worst = draft, {}
+        self.endResetModel()
+
+    def judge(self, problems: Sequence[Problem]) -> None:
+        """`problems` has the gravest first."""
+        self._worst = {problem.subject: problem for problem in reversed(problems)}
+        self._announce()
+
+    def correct(self, line: int, **changes: Any) -> None:
+        if self.draft is not None:
+            self._adopt(self.draft.corrected(line, **changes))
+
+    def _adopt(self, draft: Draft) -> None:
+        self.draft = draft
+        self._announce()
+        self.corrected.emit()
+
+    def _announce(self) -> None:
+        self.dataChanged.emit(self.index(0, ID), self.index(self.rowCount() - 1, COVARIATES))
+
+    def rowCount(self, parent: QModelIndex = _ROOT) -> int:
+        return len(self.draft.entries) if self.draft and not parent.isValid() else 0
+
+    def columnCount(self, parent: QModelIndex = _ROOT) -> int:
+        return 0 if parent.isValid() else COVARIATES + 1
+
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
+        file = _FILE_TITLES[self.draft.found.kind if self.draft else "scans"]
+        titles = ("Subject", file, "Segmentation", "Label", "From the table")
+        across = orientation == Qt.Orientation.Horizontal
+        return titles[section] if across and role == _Role.DisplayRole else None
+
+    def flags(self, index: QModelIndex) -> Qt.ItemFlag:
+        flags = super().flags(index)
+        if index.column() in (ID, LABEL):
+            flags |= Qt.ItemFlag.ItemIsEditable
+        return flags | Qt.ItemFlag.ItemIsUserCheckable if index.column() == ID else flags
+
+    def data(self, index: QModelIndex, role: int = 0) -> Any:
+        if self.draft is None:
+            return None
+        entry, place = self.draft.entries[index.row()], index.column()
+        included, problem = index.row() not in self.draft.left_out, self._worst.get(entry.id)
+        if role in (_Role.DisplayRole, _Role.EditRole):
+            return _cell(entry, place, whole=False)
+        if role == _Role.ToolTipRole:
+            return tooltip(str(problem) if problem and place == ID else _cell(entry, place, True))
+        if role == _Role.CheckStateRole and place == ID:
+            return Qt.CheckState.Checked if included else Qt.CheckState.Unchecked
+        if role == _Role.DecorationRole and place == IMAGE and included:
+            return severity_sign(problem.severity if problem else None)
+        if role == _Role.ForegroundRole and not included:
+            return QColor(theme.current().faint)
+        return None
+
+    def setData(self, index: QModelIndex, value: Any, role: int = 0) -> bool:
+        if role == _Role.CheckStateRole and self.draft is not None:
+            self._adopt(self.draft.including(index.row(), index.row() in self.draft.left_out))
+        elif index.column() == LABEL:
+            self.correct(index.row(), label=value.strip() or None)
+        elif value.strip():
+            self.correct(index.row(), id=value.strip())
+        return True
+
+
+def _cell(entry: Entry, place: int, whole: bool) -> str:
+    if place == COVARIATES:
+        return ",  ".join(f"{name} {written(value)}" for name, value in entry.covariates.items())
+    value = getattr(entry, _FIELDS[place])
+    if isinstance(value, Path):
+        return str(value) if whole else f"{value.parent.name}/{value.name}"
+    return value or ""
+
+
+class DraftTable(QTableView):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = DraftRows(self)
+        self.setModel(self.rows)
+        dress_table(self)
+        self.setAccessibleName("Subjects found")
+        self.setSelectionMode(QTableView.SelectionMode.SingleSelection)
+        self.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+        self.customContextMenuRequested.connect(self._open_menu)
+        self.doubleClicked.connect(lambda index: self._correct(index.row(), index.column()))
+        if (header := self.horizontalHeader()) is not None:
+            header.setStretchLastSection(True)
+
+    def take(self, draft: Draft | None) -> None:
+        self.rows.take(draft)
+        scans = draft is None or draft.found.kind == "scans"
+        self.setColumnHidden(SEGMENTATION, not scans)
+        for place, width in enumerate((190, 240, 220, 70)):
+            self.setColumnWidth(place, width)
+
+    def go_to(self, subject: str | None) -> None:
+        ids = [entry.id for entry in self.rows.draft.entries] if self.rows.draft else []
+        if subject in ids:
+            self.selectRow(ids.index(subject))
+
+    def _correct(self, line: int, place: int) -> None:
+        draft = self.rows.draft
+        if draft is None:
+            return
+        if place in (IMAGE, SEGMENTATION):
+            title = f"Choose the file of {draft.entries[line].id}"
+            ask_file(self, title, "", lambda path: self._take_file(line, place, path))
+        elif place == COVARIATES and draft.rows:
+            RowDialog(self, draft, line).open()
+
+    def _take_file(self, line: int, place: int, path: Path) -> None:
+        fields = [_FIELDS[place]]
+        if self.rows.draft is not None and self.rows.draft.found.kind == "segmentations":
+            fields.append("segmentation")
+        self.rows.correct(line, **dict.fromkeys(fields, path))
+
+    def _open_menu(self, position: QPoint) -> None:
+        line, draft, viewport = self.rowAt(position.y()), self.rows.draft, self.viewport()
+        if line < 0 or draft is None or viewport is None:
+            return
+        menu, correct = passing_menu(self), partial(self._correct, line)
+        add_item(menu, "Change the id", lambda: self.edit(self.rows.index(line, ID)))
+        add_item(menu, "Choose another file…", partial(correct, IMAGE))
+        if draft.found.kind == "scans":
+            add_item(menu, "Choose a segmentation…", partial(correct, SEGMENTATION))
+            remove = partial(self.rows.correct, line, segmentation=None)
+            add_item(menu, "Use no segmentation", remove, bool(draft.entries[line].segmentation))
+        add_item(
+            menu, "Choose its row of the table…", partial(correct, COVARIATES), bool(draft.rows)
+        )
+        menu.popup(viewport.mapToGlobal(position))
+
+
+class RowDialog(Dialog):
+    """Gives a subject the label and covariates of another row of the table."""
+
+    def __init__(self, table: DraftTable, draft: Draft, line: int) -> None:
+        entry = draft.entries[line]
+        super().__init__(table, "Row of the table", f"Which row is about {entry.id}?")
+        rows = [(f"{row.id} (line {row.line})", row) for row in draft.rows]
+        self.row = Choice("The table's rows", [("None", None), *rows])
+        same = [
+            row for row in draft.rows if entry.covariates and row.covariates == entry.covariates
+        ]
+        self.row.choose(min(same, key=lambda row: row.id != entry.id, default=None))
+        self.body.addWidget(self.row)
+        self.add_button("Cancel", self.reject)
+        self.add_button("Use this row", self.accept, primary=True)
+
+        def take() -> None:
+            row = self.row.value
+            table.rows.correct(
+                line, label=row and row.label, covariates=row.covariates if row else {}
+            )
+
+        self.accepted.connect(take)

@@ -1,0 +1,340 @@
+"""The import dialog: from folders, files and a table to a new study, or into the open one."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtWidgets import (
+    QGridLayout,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QStackedLayout,
+    QWidget,
+)
+
+from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.io.entries import Problem
+from atlasmith.io.files import is_vacant, safe_name
+from atlasmith.io.tables import TABLE_SUFFIXES
+from atlasmith.study import intake
+from atlasmith.study.jobs import Priority
+from atlasmith.study.state import State
+from atlasmith.study.study import Study
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.amounts import count_of, disk_size, duration
+from atlasmith_app.gui.dialogs import import_draft
+from atlasmith_app.gui.dialogs.base import Dialog, FolderField, ask_file, ask_files, ask_folder
+from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
+from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
+from atlasmith_app.gui.drops import DropTarget
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.panels.progress import ProgressBar
+from atlasmith_app.gui.widgets import (
+    Choice,
+    ElidedText,
+    EmptyState,
+    button,
+    column,
+    frame,
+    row,
+    text,
+    tool,
+)
+
+TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
+
+_TASK = "import"
+_MOST_PROBLEMS = 300
+_INVITATION = (
+    "Drop a folder, scans or a table here",
+    "NIfTI, DICOM, MGZ, MINC, NRRD and more, in any folder layout.\n"
+    "Segmentations alone, or point sets, make a study too.",
+)
+
+
+class ImportDialog(Dialog):
+    """With `created` it makes a study under `home`; without, it adds to the one that is open."""
+
+    def __init__(
+        self,
+        parent: QWidget,
+        model: Model,
+        home: Path,
+        created: Callable[[Study], object] | None = None,
+    ) -> None:
+        super().__init__(
+            parent,
+            "New study" if created else "Add subjects",
+            "Your files stay where they are, and are never changed."
+            if created
+            else "Only the new subjects are registered. A table alone brings its covariates.",
+        )
+        self._model, self._home, self._created = model, home, created
+        self._sources = Sources()
+        self.checked: Checked | None = None
+        self.body.addLayout(self._source_fields())
+        self.body.addLayout(self._findings(), 1)
+        self.name, self.folder = QLineEdit(), FolderField("Keep the study in", home)
+        self.name.setFixedWidth(200)
+        self.name.setAccessibleName("Name")
+        self._destination = frame(row(text("Name"), self.name, 10, text("Keep it in"), self.folder))
+        self.body.addWidget(self._destination)
+        self.forecast = ElidedText("", "muted")
+        self.footer.insertWidget(0, self.forecast, 1)
+        self.add_button("Cancel", self.reject)
+        self.confirm = self.add_button("", self._confirm, primary=True)
+        self.name.textChanged.connect(self._suggest_folder)
+        self.finished.connect(lambda: model.tasks.cancel(_TASK))
+        DropTarget(self, bool, self.add)
+        self.resize(min(1000, parent.width() - 40), min(720, parent.height() - 50))
+        self._search(self._sources)
+
+    def add(self, paths: Sequence[Path]) -> None:
+        """A table that comes alone joins the files that are there; files join the inputs."""
+        sources = self._sources
+        if len(paths) == 1 and paths[0].suffix.lower() in TABLE_SUFFIXES and paths[0].is_file():
+            self._search(replace(sources, table=paths[0]))
+        else:
+            self._search(Sources(tuple(dict.fromkeys((*sources.inputs, *paths))), sources.table))
+
+    def _source_fields(self) -> QGridLayout:
+        self.inputs, self.table_name = ElidedText(), ElidedText()
+        self.add_folder = button(
+            "Add a folder…", lambda: ask_folder(self, "A folder of scans", lambda p: self.add([p]))
+        )
+        self.add_files = button("Add files…", lambda: ask_files(self, "Scans", "", self.add))
+        self.add_table = button(
+            "Choose a table…",
+            lambda: ask_file(self, "A table of the subjects", TABLES, lambda p: self.add([p])),
+            tip="A row for each subject: its id, and age, diagnosis or anything else",
+        )
+        self._clears = (
+            tool(
+                "close",
+                "Forget these files",
+                lambda: self._search(Sources((), self._sources.table)),
+            ),
+            tool(
+                "close",
+                "Forget this table",
+                lambda: self._search(replace(self._sources, table=None)),
+            ),
+        )
+        grid = QGridLayout()
+        grid.setColumnStretch(1, 1)
+        grid.setSpacing(6)
+        for line, (caption, label) in enumerate(
+            (("Files", self.inputs), ("Table", self.table_name))
+        ):
+            well = frame(row(label, self._clears[line], margins=(9, 0, 2, 0)), "well")
+            well.setMinimumHeight(28)
+            grid.addWidget(text(caption), line, 0)
+            grid.addWidget(well, line, 1)
+        grid.setColumnMinimumWidth(0, 40)
+        grid.addWidget(self.add_folder, 0, 2)
+        grid.addWidget(self.add_files, 0, 3)
+        grid.addWidget(self.add_table, 1, 2, 1, 2)
+        return grid
+
+    def _findings(self) -> QStackedLayout:
+        self.summary, self.subjects, self.problems = (
+            text("", "heading"),
+            DraftTable(),
+            QListWidget(),
+        )
+        self.families = {
+            "scans": Choice("Which of each subject's files is its scan"),
+            "segmentations": Choice("Which of each subject's files is its segmentation"),
+        }
+        self._family_fields = {}
+        for role, choice in self.families.items():
+            choice.setMaximumWidth(220)
+            choice.activated.connect(self._choose_families)
+            self._family_fields[role] = frame(row(text(role.capitalize(), "muted"), choice))
+        self.subjects.rows.corrected.connect(self._check)
+        self.problems.setWordWrap(True)
+        self.problems.setIconSize(QSize(16, 16))
+        self.problems.setMaximumHeight(112)
+        self.problems.setAccessibleName("Problems")
+        self.problems.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.problems.setVerticalScrollMode(QListWidget.ScrollMode.ScrollPerPixel)
+        self.problems.itemClicked.connect(
+            lambda item: self.subjects.go_to(item.data(Qt.ItemDataRole.UserRole))
+        )
+        self._problem_well = frame(row(self.problems, margins=4), "well")
+        self._problem_well.setMaximumHeight(120)
+        bar, stage = ProgressBar(self._model.tasks, _TASK), text("", "note")
+        bar.setFixedWidth(110)
+        bar.described.connect(stage.setText)
+        hint = text("Double-click a cell to correct it. Untick a subject to leave it out.", "note")
+        found = column(
+            row(self.summary, None, *self._family_fields.values(), spacing=14),
+            frame(row(self.subjects, margins=3), "panel"),
+            row(hint, None, stage, bar),
+            self._problem_well,
+            margins=(0, 4, 0, 0),
+        )
+        found.setStretch(1, 1)
+        self.empty = EmptyState()
+        self._pages = QStackedLayout()
+        self._pages.addWidget(frame(row(self.empty), "drop"))
+        self._pages.addWidget(frame(found))
+        return self._pages
+
+    # Finding and checking
+
+    def _run(
+        self,
+        work: Callable[[], object],
+        done: Callable[..., object],
+        failed: Callable[[str], object],
+    ) -> None:
+        def refuse(error: Exception) -> None:
+            failed(str(error))
+            if not isinstance(error, AtlasmithError):
+                self._model.fail(error)
+
+        self._model.tasks.run(_TASK, work, done, priority=Priority.REQUESTED, on_error=refuse)
+
+    def _search(self, sources: Sources) -> None:
+        self._sources = sources
+        self._show_sources(sources.table)
+        self.subjects.take(None)
+        self._take_verdict(None)
+        self._pages.setCurrentIndex(0)
+        self._destination.hide()
+        if not sources.inputs and sources.table is None:
+            self._model.tasks.cancel(_TASK)
+            self.empty.say(*_INVITATION)
+            return
+        self.empty.say("Looking through the files…")
+        work = partial(import_draft.find, sources, self._state())
+        self._run(work, self._take_draft, partial(self.empty.say, "No subjects were found"))
+
+    def _state(self) -> State:
+        return State("") if self._created else self._model.state
+
+    def _show_sources(self, table: Path | None) -> None:
+        inputs = self._sources.inputs
+        names = (
+            str(inputs[0]) + (f" and {len(inputs) - 1:,} more") * (len(inputs) > 1)
+            if inputs
+            else ""
+        )
+        nothing = "Those that the table names" if table else "None yet"
+        self.inputs.setText(names or nothing)
+        self.table_name.setText(str(table or "Optional: age, diagnosis, labels"))
+        for label, clear, given in zip(
+            (self.inputs, self.table_name), self._clears, (inputs, self._sources.table), strict=True
+        ):
+            label.setStyleSheet("" if given else f"color: {theme.current().muted}")
+            clear.setVisible(bool(given))
+
+    def _take_draft(self, draft: Draft) -> None:
+        self._show_sources(draft.found.table)
+        self.subjects.take(draft)
+        for role, choice in self.families.items():
+            names = draft.found.choices.get(role, [])
+            choice.offer([*((name, name) for name in names), ("None", "")])
+            choice.choose(draft.found.chosen.get(role) or "")
+            self._family_fields[role].setVisible(bool(names))
+        self._pages.setCurrentIndex(1)
+        self._destination.setVisible(self._created is not None)
+        if not self.name.isModified():
+            first = next(iter(self._sources.inputs), self._sources.table) or self._home
+            self.name.setText((first if first.is_dir() else first.parent).name or "study")
+        self._check()
+
+    def _choose_families(self) -> None:
+        chosen = {role: choice.value for role, choice in self.families.items()}
+        self._search(replace(self._sources, **chosen))
+
+    def _check(self) -> None:
+        if (draft := self.subjects.rows.draft) is not None:
+            self.checked = None
+            self.confirm.setEnabled(False)
+            work = partial(import_draft.check, draft, self._state())
+            self._run(work, self._take_verdict, self.complain)
+
+    def _take_verdict(self, checked: Checked | None) -> None:
+        self.checked = checked
+        self.complain("")
+        usable = checked.cohort.usable if checked else []
+        bad = len(checked.cohort.entries) - len(usable) if checked else 0
+        verb = "Create the study" if self._created else "Add them"
+        if checked and usable and not self._created and not checked.new:
+            verb = "Update the study"
+        self.confirm.setText(
+            f"Go on without {count_of(bad, 'subject')}" if bad and usable else verb
+        )
+        self.confirm.setEnabled(len(usable) >= (2 if self._created else 1))
+        self._list_problems(checked.cohort.problems if checked else [])
+        if checked is None:
+            self.forecast.clear()
+            return
+        facts = [count_of(len(usable), "subject")]
+        if checked.cohort.kind == "scans" and (n := sum(bool(e.segmentation) for e in usable)):
+            facts.append(f"{n:,} with a segmentation")
+        if n := len({name for entry in usable for name in entry.covariates}):
+            facts.append(count_of(n, "covariate"))
+        self.summary.setText("  ·  ".join(facts))
+        time, disk = duration(checked.estimate.seconds), disk_size(checked.estimate.disk_bytes)
+        self.forecast.setText(f"Building takes {time}, and {disk} of disk." if checked.new else "")
+        if self._created and len(usable) < 2:
+            self.complain("A study needs at least 2 usable subjects.")
+
+    def _list_problems(self, problems: Sequence[Problem]) -> None:
+        self.problems.clear()
+        for problem in problems[:_MOST_PROBLEMS]:
+            item = QListWidgetItem(severity_sign(problem.severity), str(problem), self.problems)
+            item.setData(Qt.ItemDataRole.UserRole, problem.subject)
+        if len(problems) > _MOST_PROBLEMS:
+            self.problems.addItem(f"And {len(problems) - _MOST_PROBLEMS:,} more.")
+        self._problem_well.setVisible(bool(problems))
+        self.subjects.rows.judge(problems)
+
+    # Going on
+
+    def _suggest_folder(self, name: str) -> None:
+        if not self.folder.edit.isModified():
+            base = safe_name(name.strip() or "study")
+            names = itertools.chain([base], (f"{base}-{n}" for n in itertools.count(2)))
+            free = next(name for name in names if not os.path.lexists(self._home / name))
+            self.folder.edit.setText(str(self._home / free))
+
+    def _confirm(self) -> None:
+        if self.checked is None:
+            return
+        cohort = self.checked.cohort
+        if self._created is None:
+            step = (
+                f"Add {count_of(self.checked.new, 'subject')}"
+                if self.checked.new
+                else "Import a table"
+            )
+            if self._model.edit(step, intake.take_in, cohort, skip_bad=True):
+                self.accept()
+            return
+        folder, name = self.folder.path(), self.name.text().strip()
+        if os.path.isdir(folder) and os.access(folder, os.R_OK) and not is_vacant(folder):  # noqa: PTH112
+            self.folder.edit.setFocus()
+            raise InputError(f"{folder} is not empty. A study needs a folder of its own.")
+        self.confirm.setEnabled(False)
+        work = partial(Study.create, folder, cohort, name=name, skip_bad=True)
+        self._run(work, self._take_study, self._refuse_study)
+
+    def _take_study(self, study: Study) -> None:
+        self.accept()
+        if self._created is not None:
+            self._created(study)
+
+    def _refuse_study(self, message: str) -> None:
+        self.complain(message)
+        self.confirm.setEnabled(True)

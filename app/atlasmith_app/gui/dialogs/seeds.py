@@ -1,0 +1,135 @@
+"""Draws labels from a covariate: so many random subjects from each range or category."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import random
+import re
+from collections import Counter
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QLineEdit, QSpinBox, QTableWidget, QTableWidgetItem, QWidget
+
+from atlasmith.errors import InputError
+from atlasmith.study import edits
+from atlasmith_app.gui.covariates import as_numbers, written
+from atlasmith_app.gui.dialogs.base import Dialog, Form
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.widgets import Choice, dress_table, text
+
+Group = tuple[float, float] | float | str
+
+_MOST_GROUPS = 40
+
+
+class SeedsDialog(Dialog):
+    def __init__(self, parent: QWidget, model: Model) -> None:
+        super().__init__(
+            parent,
+            "Draw labels from a covariate",
+            "A few random subjects from each group get a label, and the rest follow by likeness. "
+            "Subjects that have a label keep it.",
+        )
+        self.setMinimumWidth(500)
+        self._model = model
+        self._groups: list[Group] = []
+        self.covariate = Choice("The covariate", ((name, name) for name in model.state.covariates))
+        self.covariate.choose(model.covariate)
+        self.cuts = QLineEdit()
+        self.cuts.setPlaceholderText("For example 40, 60")
+        self.count = QSpinBox()
+        self.count.setRange(1, 100_000)
+        self.count.setValue(min(20, max(2, len(model.state.included) // 12)))
+        self.table = QTableWidget(0, 3)
+        self.table.setHorizontalHeaderLabels(
+            ["Label (double-click to rename)", "Subjects", "Drawn"]
+        )
+        dress_table(self.table)
+        if (header := self.table.horizontalHeader()) is not None:
+            header.setSectionResizeMode(0, header.ResizeMode.Stretch)
+        self.table.setMinimumHeight(150)
+        form = Form()
+        form.add("Covariate", self.covariate)
+        form.add("Cut at", self.cuts, note="A value at a cut goes to the group above it.")
+        form.add("Draw", self.count, text("random subjects from each group"), None)
+        self.body.addLayout(form)
+        self.body.addWidget(self.table, 1)
+        self.add_button("Cancel", self.reject)
+        self.draw = self.add_button("Draw labels", self._draw, primary=True)
+        self.covariate.currentIndexChanged.connect(self._suggest)
+        self.cuts.textChanged.connect(self._list_groups)
+        self.count.valueChanged.connect(self._count_drawn)
+        self._suggest()
+
+    def _suggest(self) -> None:
+        self._values = self._model.state.covariate(self.covariate.value)
+        numbers = as_numbers(list(self._values.values()))
+        ranged = numbers is not None and len(np.unique(numbers[np.isfinite(numbers)])) > 5
+        self.cuts.setEnabled(ranged)
+        middle = np.nanmedian(numbers) if ranged and numbers is not None else None
+        self.cuts.setText("" if middle is None else written(float(f"{middle:.2g}")))
+        self._list_groups()
+
+    def _list_groups(self) -> None:
+        try:
+            groups = self._ranges() if self.cuts.isEnabled() else self._categories()
+            self.complain("")
+        except InputError as error:
+            groups = {}
+            self.complain(str(error))
+        self._groups = list(groups.values())
+        self.table.setRowCount(len(groups))
+        for line, name in enumerate(groups):
+            self.table.setItem(line, 0, QTableWidgetItem(name))
+        self._count_drawn()
+
+    def _ranges(self) -> dict[str, Group]:
+        try:
+            cuts = sorted(set(map(float, filter(None, re.split(r"[,;\s]+", self.cuts.text())))))
+        except ValueError:
+            cuts = []
+        if not cuts or not all(map(math.isfinite, cuts)):
+            raise InputError("Give the values to cut at, such as 40, 60.")
+        names = [
+            f"under {cuts[0]:g}",
+            *(f"{low:g} to {high:g}" for low, high in itertools.pairwise(cuts)),
+            f"{cuts[-1]:g} and over",
+        ]
+        ranges = itertools.pairwise([-math.inf, *cuts, math.inf])
+        return {f"{self.covariate.value} {n}": span for n, span in zip(names, ranges, strict=True)}
+
+    def _categories(self) -> dict[str, Group]:
+        found = Counter(value for value in self._values.values() if value is not None)
+        name = self.covariate.value
+        if len(found) > _MOST_GROUPS:
+            raise InputError(f"{name} has {len(found)} different values: too many for labels.")
+        return {
+            value if isinstance(value, str) else f"{name} {written(value)}": value
+            for value in sorted(found, key=written)
+        }
+
+    def _members(self, group: Group) -> list[str]:
+        return [id for id, value in self._values.items() if edits.is_in(value, group)]
+
+    def _count_drawn(self) -> None:
+        for line, members in enumerate(map(self._members, self._groups)):
+            free = sum(id not in self._model.state.assignments for id in members)
+            for place, number in enumerate((len(members), min(free, self.count.value())), 1):
+                item = QTableWidgetItem(f"{number:,}")
+                item.setFlags(Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable)
+                self.table.setItem(line, place, item)
+        self.draw.setEnabled(any(map(self._members, self._groups)))
+
+    def _draw(self) -> None:
+        cells = (self.table.item(line, 0) for line in range(len(self._groups)))
+        names = [cell.text().strip() if cell else "" for cell in cells]
+        if not all(names) or len(set(names)) < len(names):
+            raise InputError("Each group needs a name of its own.")
+        groups = {n: g for n, g in zip(names, self._groups, strict=True) if self._members(g)}
+        covariate, seed = self.covariate.value, random.randrange(1 << 30)
+        step = f"Draw labels from {covariate}"
+        if self._model.edit(step, edits.seed_labels, covariate, groups, self.count.value(), seed):
+            self._model.describe_by(covariate)
+            self.accept()

@@ -1,0 +1,176 @@
+"""The method's settings, which belong to the study, and the machine's, which do not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from PyQt6.QtWidgets import QCheckBox, QLineEdit, QSpinBox, QTabWidget, QWidget
+
+from atlasmith.atlas.features import DISTANCES
+from atlasmith.parallel import thread_count
+from atlasmith.study import edits
+from atlasmith.study.state import CHOICES, Settings, State
+from atlasmith_app.gui.amounts import count_of, disk_size
+from atlasmith_app.gui.dialogs.base import Dialog, Form
+from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.studies import Studies
+from atlasmith_app.gui.widgets import Choice, button, column, frame, text
+
+_EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
+    "distance": DISTANCES,
+    "align": {
+        "affine": "Position, size and stretch are taken out, so that only shape is compared.",
+        "rigid": "Only position is taken out, so that size counts as a difference.",
+    },
+    "center": {
+        "mean": "The atlas sits at the cluster's centre of mass.",
+        "median": "The atlas sits among the most typical subjects; outliers pull on it less.",
+    },
+    "weighting": {
+        "manifold": "Subjects near the centre count most, and the farthest are left out.",
+        "equal": "Every subject of the cluster counts the same. Slower for large clusters.",
+    },
+    "quality": {
+        "fast": "A coarser registration, for a first look.",
+        "standard": "Sharp atlases in reasonable time. Right for most work.",
+        "best": "The tightest registration. It takes several times as long.",
+    },
+}
+
+
+class SettingsDialog(Dialog):
+    def __init__(
+        self, parent: QWidget, model: Model, studies: Studies, preferences: Preferences
+    ) -> None:
+        super().__init__(parent, "Settings")
+        self.setMinimumWidth(580)
+        self._model, self._studies, self._preferences = model, studies, preferences
+        self.choices: dict[str, Choice] = {}
+        self.tabs = QTabWidget()
+        pages = {"Map": self._map(), "Atlases": self._atlases(), "Study": self._study()}
+        for title, form in {**pages, "Computer": self._computer()}.items():
+            self.tabs.addTab(frame(column(form, None, margins=(0, 16, 0, 0))), title)
+        self.tabs.setMinimumHeight(350)
+        self.body.addWidget(self.tabs)
+        tip = "Put the settings of the map and the atlases back as they came"
+        self.footer.insertWidget(
+            0, button("Defaults", lambda: self._show(Settings()), "quiet", tip)
+        )
+        self.add_button("Cancel", self.reject)
+        self.apply = self.add_button("Apply", self._apply, primary=True)
+        self._show(model.state.settings)
+        self.finished.connect(lambda: model.tasks.cancel("cache size"))
+        self._measure_cache()
+
+    def _map(self) -> Form:
+        form = Form()
+        self._offer(form, "Distance", "distance")
+        self.neighbours = QSpinBox()
+        self.neighbours.setRange(1, max(200, self._model.state.settings.neighbours))
+        note = (
+            "Each subject is linked to so many of its likes. Few follow fine structure; many give "
+            "a steadier map."
+        )
+        form.add("Neighbours", self.neighbours, None, note=note)
+        self._offer(form, "Alignment", "align", " Changing it registers every subject again.")
+        self.n4 = QCheckBox("Correct with N4")
+        self.n4.setEnabled(self._model.state.kind == "scans")
+        note = "For scans that are brighter on one side. Changing it registers every subject again."
+        form.add("Shading", self.n4, note=note)
+        return form
+
+    def _atlases(self) -> Form:
+        form = Form()
+        self._offer(form, "Quality", "quality")
+        self._offer(form, "Centre", "center")
+        self._offer(form, "Weights", "weighting")
+        return form
+
+    def _study(self) -> Form:
+        form, missing = Form(), self._model.results.missing
+        self.name = QLineEdit(self._model.state.name)
+        form.add("Name", self.name, note="It is part of the exported files' names.")
+        self.cache = text("Measuring…")
+        self.clear = button("Clear…", self._ask_to_clear)
+        self.clear.setEnabled(bool(self._model.study and not self._model.study.read_only))
+        note = "Registrations and atlases. Clearing it loses no label; they are just made again."
+        form.add("Cache", self.cache, None, self.clear, note=note)
+        found = f"Missing for {count_of(len(missing), 'subject')}" if missing else "All in place"
+        relink = button("Find moved files…", self._relink)
+        relink.setEnabled(bool(missing))
+        note = "Your files stay where they are, and are never changed. The study keeps their paths."
+        form.add("Files", text(found), None, relink, note=note)
+        return form
+
+    def _computer(self) -> Form:
+        form = Form()
+        self.threads = QSpinBox()
+        self.threads.setRange(0, max(thread_count(), self._preferences.threads or 0))
+        self.threads.setSpecialValueText(f"All ({thread_count()})")
+        self.threads.setValue(self._preferences.threads or 0)
+        self.threads.setMinimumWidth(90)
+        note = "Fewer leave room for other programs. The results are the same."
+        form.add("Threads", self.threads, None, note=note)
+        self.scheduler = QLineEdit(self._preferences.scheduler or "")
+        self.scheduler.setPlaceholderText("None: work on this computer")
+        note = (
+            "The address of a Dask scheduler, as tcp://host:8786, to share the work among "
+            "machines. They must see the study and the scans at the same paths. Use it only on a "
+            "trusted network, or with TLS."
+        )
+        form.add("Scheduler", self.scheduler, note=note)
+        return form
+
+    def _offer(self, form: Form, caption: str, name: str, remark: str = "") -> None:
+        choice = Choice(caption, ((value.capitalize(), value) for value in CHOICES[name]))
+        choice.setMinimumWidth(150)
+        note = text("", "note", wrap=True)
+
+        def explain() -> None:
+            note.setText(_EXPLANATIONS[name][choice.value] + remark)
+
+        choice.currentIndexChanged.connect(explain)
+        explain()
+        form.add(caption, choice, None, note=note)
+        self.choices[name] = choice
+
+    def _show(self, settings: Settings) -> None:
+        for name, choice in self.choices.items():
+            choice.setCurrentIndex(CHOICES[name].index(getattr(settings, name)))
+        self.neighbours.setValue(settings.neighbours)
+        self.n4.setChecked(settings.n4)
+
+    def _measure_cache(self) -> None:
+        if (study := self._model.study) is not None:
+            self._model.tasks.run(
+                "cache size", study.cache_size, lambda size: self.cache.setText(disk_size(size))
+            )
+
+    def _ask_to_clear(self) -> None:
+        def clear() -> None:
+            self.reject()
+            self._studies.clear_cache()
+
+        message = "The map and the atlases will have to be made again. Labels and settings stay."
+        ConfirmDialog(self, "Clear the cache?", message, "Clear it", clear).open()
+
+    def _relink(self) -> None:
+        self.reject()
+        self._studies.ask_for_relink()
+
+    def _apply(self) -> None:
+        state, name = self._model.state, self.name.text()
+        wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
+        wanted |= {"neighbours": self.neighbours.value(), "n4": self.n4.isChecked()}
+
+        def change(state: State) -> State:
+            return edits.rename_study(edits.configure(state, **wanted), name)
+
+        changed = name != state.name or not wanted.items() <= asdict(state.settings).items()
+        if not changed or self._model.edit("Change the settings", change):
+            self._studies.use_computer(self.threads.value() or None, self.scheduler.text().strip())
+            self.accept()

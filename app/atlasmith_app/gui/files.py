@@ -1,0 +1,64 @@
+"""The small files that go in and out of a study: tables of labels, and pictures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtGui import QImage
+from PyQt6.QtWidgets import QWidget
+
+from atlasmith.io.files import safe_name
+from atlasmith.io.tables import read_labels
+from atlasmith.study import edits
+from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.dialogs.base import ask_file, ask_save
+from atlasmith_app.gui.dialogs.importing import TABLES
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.plot.pane import PlotPane
+from atlasmith_app.gui.plot.picture import write_picture
+
+_PNG = "PNG picture (*.png)"
+
+
+def import_labels(window: QWidget, model: Model) -> None:
+    def assign(labels: dict[str, str]) -> None:
+        if model.edit("Import labels", edits.assign_labels, labels):
+            model.notify(f"Imported the labels of {count_of(len(labels), 'subject')}.")
+
+    def read(path: Path) -> None:
+        model.tasks.run("read labels", partial(read_labels, path, list(model.subjects)), assign)
+
+    ask_file(window, "A table with the columns id and label", TABLES, read)
+
+
+def export_labels(window: QWidget, model: Model) -> None:
+    def write(path: Path) -> None:
+        if (study := model.study) is not None:
+            _save(model, path, partial(study.export_labels, path, model.state))
+
+    kinds = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
+    ask_save(window, "Export the labels", kinds, _name(model, "labels"), write)
+
+
+def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:
+    def write(path: Path) -> None:
+        _save(model, path, partial(write_picture, plot.picture(path.suffix), path))
+
+    ask_save(window, "Save the plot", f"{_PNG};;SVG drawing (*.svg)", _name(model, "plot"), write)
+
+
+def save_screenshot(window: QWidget, model: Model, picture: QImage, what: str) -> None:
+    def write(path: Path) -> None:
+        _save(model, path, partial(write_picture, picture, path))
+
+    ask_save(window, f"Save a picture of the {what}", _PNG, _name(model, what), write)
+
+
+def _name(model: Model, what: str) -> str:
+    return safe_name(f"{model.state.name} {what}")
+
+
+def _save(model: Model, path: Path, write: Callable[[], object]) -> None:
+    model.tasks.run(f"write {path}", write, lambda _: model.notify(f"Saved {path}"))

@@ -1,0 +1,208 @@
+"""One card for each atlas: its picture, name, size, covariate, and how far it has come."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from PyQt6.QtCore import QPointF, QRectF, QSize, Qt, QTimer
+from PyQt6.QtGui import (
+    QColor,
+    QContextMenuEvent,
+    QImage,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QWheelEvent,
+)
+from PyQt6.QtWidgets import QAbstractButton, QScrollArea, QSizePolicy
+
+from atlasmith.study.results import Atlas, Cluster
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.context_menus import ContextMenus
+from atlasmith_app.gui.covariates import Summary
+from atlasmith_app.gui.model import Model, Shown
+from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
+from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas
+from atlasmith_app.gui.widgets import EmptyState, frame, row, tooltip, write
+
+_NARROWEST, _WIDEST, _MARGIN = 238, 470, 8
+
+
+class AtlasCards(QScrollArea):
+    def __init__(self, model: Model, menus: ContextMenus) -> None:
+        super().__init__()
+        self._model, self._menus = model, menus
+        self.cards: list[Card] = []
+        words = "Each cluster gets one: a preview at once, which then sharpens."
+        self._empty = frame(row(EmptyState("No atlases yet", words)), "panel")
+        self._row = row(self._empty, spacing=8)
+        self._row.addStretch(0)
+        self._row.setStretchFactor(self._empty, 1)
+        self.setWidget(frame(self._row))
+        self.setWidgetResizable(True)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setMinimumHeight(102)
+        self.setMaximumHeight(220)
+        self._pulse = QTimer(self)
+        self._pulse.setInterval(250)
+        self._pulse.timeout.connect(self._repaint)
+        model.clusters_changed.connect(self._refresh)
+        model.covariate_changed.connect(self._refresh)
+        model.atlas_changed.connect(self._draw_pictures)
+        for signal in (model.shown_changed, model.results.status_changed):
+            signal.connect(self._repaint)
+
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        if event is not None and (bar := self.horizontalScrollBar()) is not None:
+            bar.setValue(bar.value() - event.angleDelta().y() - event.angleDelta().x())
+
+    def _refresh(self) -> None:
+        clusters, described = list(self._model.clusters or ()), summaries(self._model)
+        for cluster in clusters[len(self.cards) :]:
+            self.cards.append(Card(self._model, self._menus, cluster))
+            self._row.insertWidget(len(self.cards), self.cards[-1], 1)
+        while len(self.cards) > len(clusters):
+            self.cards[-1].hide()
+            self.cards.pop().deleteLater()
+        for card, cluster in zip(self.cards, clusters, strict=True):
+            card.take(cluster, described.get(cluster.id))
+        self._empty.setVisible(not clusters)
+        self._draw_pictures()
+
+    def _draw_pictures(self) -> None:
+        model, state = self._model, self._model.state
+        for card in self.cards:
+            atlas, id = model.atlas(card.cluster.id), card.cluster.id
+            if atlas is not card.atlas:
+                card.atlas, name = atlas, f"card {id}"
+                if atlas is None:
+                    card.set_picture(None)
+                else:
+                    model.tasks.run(
+                        name,
+                        partial(sketch_atlas, atlas, state.kind, state.regions),
+                        partial(self._take_picture, atlas),
+                    )
+        self._repaint()
+
+    def _take_picture(self, atlas: Atlas, picture: QImage) -> None:
+        for card in self.cards:
+            if card.atlas is atlas:
+                card.set_picture(picture)
+
+    def _repaint(self) -> None:
+        for card in self.cards:
+            card.update()
+        if not any(self._model.results.refinement(card.cluster) for card in self.cards):
+            self._pulse.stop()
+        elif not self._pulse.isActive():
+            self._pulse.start()
+
+
+class Card(QAbstractButton):
+    def __init__(self, model: Model, menus: ContextMenus, cluster: Cluster) -> None:
+        super().__init__()
+        self._model, self._menus, self.cluster = model, menus, cluster
+        self._summary: Summary | None = None
+        self.atlas: Atlas | None = None
+        self.picture: QImage | None = None
+        self.setMinimumWidth(_NARROWEST)
+        self.setMaximumWidth(_WIDEST)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        self.setAttribute(Qt.WidgetAttribute.WA_Hover)
+        self.clicked.connect(lambda: model.show_atlas(self.cluster.id))
+
+    def take(self, cluster: Cluster, summary: Summary | None) -> None:
+        self.cluster, self._summary = cluster, summary
+        self.setAccessibleName(f"Atlas of {cluster.name}")
+        self.setToolTip(tooltip(f"Show the atlas of {cluster.name}. Right-click to edit it."))
+
+    def set_picture(self, picture: QImage | None) -> None:
+        self.picture = picture
+        self.update()
+
+    @property
+    def stage(self) -> tuple[str, float]:
+        """How far the atlas has come, in words and from 0 to 1."""
+        results, atlas = self._model.results, self._model.atlas(self.cluster.id)
+        if atlas is None or not results.is_current(self.cluster):
+            return "Stopped" if results.stopped else "Updating…", 0
+        if atlas.finished:
+            return "Finished", 1
+        task, share = results.refinement(self.cluster), atlas.round / atlas.rounds
+        if task is not None and task.progress[0]:
+            return f"Sharpening, round {atlas.round + 1} of {atlas.rounds}", share
+        reached = f"Round {atlas.round} of {atlas.rounds}" if atlas.round else "Preview"
+        return reached + (", stopped" if results.stopped else ""), share
+
+    def sizeHint(self) -> QSize:
+        return QSize(_NARROWEST, 90)
+
+    def contextMenuEvent(self, event: QContextMenuEvent | None) -> None:
+        if event is not None:
+            self._menus.for_cluster(self.cluster).popup(event.globalPos())
+
+    def mouseDoubleClickEvent(self, event: QMouseEvent | None) -> None:
+        self._menus.rename_cluster(self.cluster)
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        colours, box = theme.current(), QRectF(self.rect()).adjusted(0.5, 0.5, -0.5, -0.5)
+        shown = self._model.shown == Shown("atlas", self.cluster.id)
+        lit = self.underMouse() or self.hasFocus()
+        edge = colours.accent_hover if shown else colours.outline if lit else colours.border
+        with QPainter(self) as painter:
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setPen(QPen(QColor(edge), 1))
+            painter.setBrush(QColor(colours.panel))
+            painter.drawRoundedRect(box, 8, 8)
+            inner = box.adjusted(_MARGIN, _MARGIN, -_MARGIN - 4, -_MARGIN)
+            side = min(inner.height(), inner.width() - 138)
+            tile = QRectF(inner.left(), inner.center().y() - side / 2, side, side)
+            draw_sketch(painter, tile, self.picture)
+            words = QRectF(
+                tile.right() + 11, inner.center().y() - 39, inner.width() - side - 11, 78
+            )
+            if self._summary is not None and words.width() > 250:
+                width = min(words.width() - 170, 130)
+                chart = QRectF(words.right() - width, words.top() + 6, width, words.height() - 8)
+                draw_histogram(painter, chart, self._summary, self.cluster.color)
+                words.setRight(chart.left() - 12)
+            self._write(painter, words)
+
+    def _write(self, painter: QPainter, box: QRectF) -> None:
+        cluster, colours = self.cluster, theme.current()
+        line = QRectF(box.left(), box.top(), box.width(), 18)
+        painter.setPen(Qt.PenStyle.NoPen)
+        painter.setBrush(QColor(cluster.color))
+        painter.drawEllipse(QPointF(line.left() + 5, line.center().y()), 5, 5)
+        painter.setFont(theme.font(13, bold=True))
+        write(painter, line.adjusted(16, 0, 0, 0), cluster.name, colours.text)
+        painter.setFont(theme.font(12))
+        size = count_of(
+            len(cluster.members), "simulated subject" if cluster.state.simulated else "subject"
+        )
+        write(painter, line.translated(0, 20), size, colours.muted)
+        if self._summary is not None:
+            described = f"{self._model.covariate} {self._summary.words}"
+            write(painter, line.translated(0, 37), described, colours.muted)
+        words, share = self.stage
+        painter.setFont(theme.font(11))
+        finished = share == 1
+        write(
+            painter,
+            line.translated(0, 57),
+            words,
+            colours.good if finished else colours.accent_text,
+        )
+        if not finished:
+            track = QRectF(box.left(), box.bottom() - 2, box.width(), 3)
+            painter.setPen(Qt.PenStyle.NoPen)
+            for colour, width in ((colours.hover, 1), (colours.accent, max(share, 0.04))):
+                painter.setBrush(QColor(colour))
+                painter.drawRoundedRect(
+                    track.adjusted(0, 0, (width - 1) * box.width(), 0), 1.5, 1.5
+                )

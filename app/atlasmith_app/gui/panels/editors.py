@@ -1,0 +1,49 @@
+"""The two editors in tabs, over what the last edit did and how good the labels are."""
+
+from __future__ import annotations
+
+from PyQt6.QtWidgets import QFrame, QMenu, QTabWidget
+
+from atlasmith_app.gui.context_menus import ContextMenus
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.panels.clusters import ClusterEditor
+from atlasmith_app.gui.panels.labels import LabelEditor
+from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, tooltip
+
+
+class Editors(QFrame):
+    def __init__(self, model: Model, menus: ContextMenus, label_menu: QMenu) -> None:
+        super().__init__()
+        self.setProperty("role", "panel")
+        self._model = model
+        self.labels = LabelEditor(model, menus, label_menu)
+        self.clusters = ClusterEditor(model, menus)
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.labels, "Labels")
+        self.tabs.addTab(self.clusters, "Clusters")
+        self.accuracy = ElidedText("", "note")
+        self.accuracy.setMinimumHeight(24)
+        tip = "List the subjects that the last edit moved to another cluster"
+        self.moved = button("", lambda: model.list_subjects("moved"), "quiet", tip)
+        footer = column(frame(role="rule"), row(self.accuracy, self.moved), spacing=3)
+        self.setLayout(column(self.tabs, footer, spacing=8, margins=(10, 4, 10, 4)))
+        model.clusters_changed.connect(self._refresh)
+        model.results.status_changed.connect(self._refresh)
+
+    def _refresh(self) -> None:
+        clusters, results = self._model.clusters, self._model.results
+        self.moved.setText(f"{len(results.moved):,} moved")
+        self.moved.setVisible(bool(results.moved))
+        if clusters is None:
+            words, tip = "", ""
+        elif not clusters.by_labels:
+            words = "Clusters by likeness alone"
+            tip = "Once two labels are in use, the clusters follow them."
+        elif results.accuracy is None:
+            words = "Clusters follow the labels"
+            tip = "Label a few more to learn how well labels are predicted."
+        else:
+            words = f"Held-out labels: {results.accuracy:.0%} right"
+            tip = "Each label is hidden in turn, and predicted from the others."
+        self.accuracy.setText(words)
+        self.accuracy.setToolTip(tooltip(tip))

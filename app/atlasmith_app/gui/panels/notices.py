@@ -1,0 +1,123 @@
+"""Banners for what needs the user's attention, each with its way out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from PyQt6.QtWidgets import QFrame, QLabel, QWidget
+
+from atlasmith.study import edits
+from atlasmith.study.pipeline import BadSubjects
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.dialogs.messages import MessageDialog
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.studies import Studies
+from atlasmith_app.gui.widgets import button, column, frame, row, text
+
+_LONGEST = 260
+
+
+@dataclass(frozen=True)
+class Notice:
+    words: str
+    ways: Sequence[tuple[str, Callable[[], object]]] = field(default=(), compare=False)
+    dismissible: bool = False
+
+
+class Notices(QWidget):
+    def __init__(self, model: Model, studies: Studies) -> None:
+        super().__init__()
+        self._model, self._studies = model, studies
+        self.shown: list[Notice] = []
+        self._banners: list[QFrame] = []
+        self._dismissed: set[str] = set()
+        self._changed_files: Sequence[str] = ()
+        self._column = column(spacing=4)
+        self.setLayout(self._column)
+        self.hide()
+        model.study_changed.connect(self._start)
+        model.results.files_changed.connect(self._take_changed_files)
+        model.results.status_changed.connect(self._refresh)
+        model.autosave.changed.connect(self._refresh)
+        model.theme_changed.connect(self._draw)
+
+    def _start(self) -> None:
+        self._dismissed.clear()
+        self._take_changed_files(())
+
+    def _take_changed_files(self, subjects: Sequence[str]) -> None:
+        self._changed_files = subjects
+        self._refresh()
+
+    def _notices(self) -> Iterator[Notice]:
+        model, studies, results = self._model, self._studies, self._model.results
+        if model.study is None:
+            return
+        copy = ("Work on a copy…", studies.ask_for_copy)
+        if (error := model.autosave.error) is not None:
+            words = f"Your latest changes are not saved; they are still here. {error}"
+            yield Notice(words, [("Save again", model.save_again), copy])
+        elif (reason := model.study.read_only) is not None:
+            words = f"{reason} You can look at it and export it."
+            yield Notice(words, [copy, ("Open again", studies.reopen)])
+        yield from (Notice(note, dismissible=True) for note in model.study.notes)
+        relink = ("Find the files…", studies.ask_for_relink)
+        if results.problem is not None:
+            yield self._explain(results.problem, [relink] if results.missing else [])
+        elif results.missing:
+            words = (
+                f"Files have moved or gone for {_some(results.missing)}. Results so far are kept."
+            )
+            yield Notice(words, [relink], dismissible=True)
+        if self._changed_files:
+            words = f"Files have changed for {_some(self._changed_files)}, and are read afresh."
+            yield Notice(words, dismissible=True)
+
+    def _explain(self, problem: Exception, ways: list[tuple[str, Callable[[], object]]]) -> Notice:
+        words = details = str(problem) or "The work stopped on an unexpected error."
+        if isinstance(problem, BadSubjects):
+            who, causes = count_of(len(problem.problems), "subject"), problem.problems.items()
+            details = "\n".join(f"{id}: {cause}" for id, cause in causes)
+            words = f"{who} cannot be used. {details}"
+            exclude = partial(self._model.edit, f"Exclude {who}", edits.exclude, problem.problems)
+            ways.append(("Go on without them", exclude))
+        if len(words) > _LONGEST or "\n" in words:
+            words = words.partition("\n")[0][:_LONGEST] + " …"
+            ways.append(("Details", lambda: MessageDialog(self, "What went wrong", details).open()))
+        return Notice(words, [*ways, ("Try again", self._model.results.resume)])
+
+    def _refresh(self) -> None:
+        notices = [notice for notice in self._notices() if notice.words not in self._dismissed]
+        if notices != self.shown:
+            self.shown = notices
+            self._draw()
+
+    def _dismiss(self, notice: Notice) -> None:
+        self._dismissed.add(notice.words)
+        self._refresh()
+
+    def _draw(self) -> None:
+        for banner in self._banners:
+            banner.hide()
+            banner.deleteLater()
+        self._banners = [self._banner(notice) for notice in self.shown]
+        for banner in self._banners:
+            self._column.addWidget(banner)
+        self.setVisible(bool(self.shown))
+
+    def _banner(self, notice: Notice) -> QFrame:
+        sign = QLabel()
+        sign.setPixmap(theme.glyph("warning", theme.current().warning).pixmap(18, 18))
+        layout = row(sign, spacing=8, margins=(10, 5, 6, 5))
+        layout.addWidget(text(notice.words, wrap=True), 1)
+        dismiss = [("Dismiss", partial(self._dismiss, notice))] * notice.dismissible
+        for words, way in (*notice.ways, *dismiss):
+            layout.addWidget(button(words, way))
+        return frame(layout, "banner")
+
+
+def _some(subjects: Sequence[str]) -> str:
+    return f"{count_of(len(subjects), 'subject')} ({edits.some(subjects, 3)})"

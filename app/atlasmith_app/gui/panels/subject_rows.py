@@ -1,0 +1,228 @@
+"""The subjects as rows and columns: which are listed, in what order, and what each cell says."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
+from PyQt6.QtGui import QColor
+
+from atlasmith.study.state import Covariate
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.covariates import as_numbers, values_of, written
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.widgets import tooltip
+
+LISTINGS = ("all", "selected", "labelled", "unlabelled", "moved", "flagged", "excluded")
+
+_COMPARISON = re.compile(r"([^\s<>=]+)\s*(<=|>=|<|>|=)\s*([^\s<>=]+)")
+_ROOT = QModelIndex()
+_Role = Qt.ItemDataRole
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    meaning: str = ""
+    """Empty for a covariate, so that one called Weight is not taken for ours."""
+
+
+SUBJECT = Column("Subject", "The subject's id, with its cluster's colour")
+LABEL = Column("Label", "The label that you gave")
+CLUSTER = Column("Cluster", "The cluster that the subject is in")
+WEIGHT = Column("Weight", "The subject's share in its cluster's atlas")
+CONFIDENCE = Column("Confidence", "How sure its cluster is")
+MATCH = Column("Match", "How well it registered to the cohort's mean")
+_PERCENTAGES = {WEIGHT: ".1%", CONFIDENCE: ".0%", MATCH: ".0%"}
+
+
+class SubjectRows(QAbstractTableModel):
+    """Cells are worked out when they are painted, so that an edit costs the same at any size."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._model = model
+        self.ids: list[str] = []
+        self.columns: list[Column] = []
+        self.search = ""
+        self.order: tuple[Column, bool] | None = None
+        """The column to sort by, and whether downwards; None keeps the study's own order."""
+        self._numeric: set[Column] = set()
+
+    def refresh(self) -> bool:
+        """Follow the model. True if rows or columns changed, and not only what they say."""
+        ids, columns = self._sorted(self._searched(self._listed())), self._columns()
+        if (ids, columns) == (self.ids, self.columns):
+            return False
+        self.beginResetModel()
+        self.ids, self.columns = ids, columns
+        sample = list(self._model.subjects)[:200]
+        self._numeric = set(_PERCENTAGES) | {
+            column
+            for column in columns
+            if not column.meaning
+            and as_numbers(values_of(self._model.subjects, sample, column.title)) is not None
+        }
+        self.endResetModel()
+        return True
+
+    def value(self, id: str, column: Column) -> Covariate:
+        model, clusters = self._model, self._model.clusters
+        if column is SUBJECT:
+            return id
+        if column is LABEL:
+            return model.state.assignments.get(id)
+        if (subject := model.subjects.get(id)) is None:
+            return None
+        if not column.meaning:
+            return subject.covariates.get(column.title)
+        if subject.excluded or clusters is None or (row := clusters.map.index.get(id)) is None:
+            return "Excluded" if subject.excluded and column is CLUSTER else None
+        if column is CONFIDENCE:
+            return float(clusters.confidence[row])
+        if column is MATCH:
+            return float(clusters.map.similarity[row])
+        cluster = clusters.clusters[clusters.membership[row]]
+        if column is CLUSTER:
+            return cluster.name
+        realized = model.results.realized(cluster.id)
+        return realized.weights.get(id) if realized and realized.key == cluster.key else None
+
+    def words(self, id: str, column: Column) -> str:
+        value = self.value(id, column)
+        if column in _PERCENTAGES and isinstance(value, float):
+            return format(value, _PERCENTAGES[column])
+        return written(value)
+
+    # What Qt asks
+
+    def rowCount(self, parent: QModelIndex = _ROOT) -> int:
+        return 0 if parent.isValid() else len(self.ids)
+
+    def columnCount(self, parent: QModelIndex = _ROOT) -> int:
+        return 0 if parent.isValid() else len(self.columns)
+
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
+        if orientation != Qt.Orientation.Horizontal or section >= len(self.columns):
+            return None
+        column = self.columns[section]
+        if role == _Role.DisplayRole:
+            return column.title
+        if role == _Role.ToolTipRole:
+            return tooltip(column.meaning or column.title)
+        return self._alignment(column) if role == _Role.TextAlignmentRole else None
+
+    def data(self, index: QModelIndex, role: int = 0) -> Any:
+        id, column = self.ids[index.row()], self.columns[index.column()]
+        if role == _Role.DisplayRole:
+            return self.words(id, column)
+        if role == _Role.TextAlignmentRole:
+            return self._alignment(column)
+        if role == _Role.DecorationRole and column is SUBJECT:
+            return self._sign(id)
+        if role == _Role.ForegroundRole and self._is_excluded(id):
+            return QColor(theme.current().faint)
+        if role == _Role.ToolTipRole:
+            doubt = (
+                "Excluded from the map and the atlases" if self._is_excluded(id) else self._flag(id)
+            )
+            return tooltip("\n".join(filter(None, (self.words(id, column), doubt))))
+        return None
+
+    def _alignment(self, column: Column) -> Qt.AlignmentFlag:
+        side = (
+            Qt.AlignmentFlag.AlignRight if column in self._numeric else Qt.AlignmentFlag.AlignLeft
+        )
+        return side | Qt.AlignmentFlag.AlignVCenter
+
+    def _sign(self, id: str) -> Any:
+        clusters, colours = self._model.clusters, theme.current()
+        if self._is_excluded(id):
+            return theme.glyph("close", colours.faint)
+        if self._flag(id):
+            return theme.glyph("warning", colours.warning)
+        mapped = clusters is not None and id in clusters.map.index
+        return theme.swatch(clusters.of(id).color if clusters and mapped else colours.outline)
+
+    def _flag(self, id: str) -> str:
+        return self._model.map.flags.get(id, "") if self._model.map else ""
+
+    def _is_excluded(self, id: str) -> bool:
+        return id not in self._model.subjects or self._model.subjects[id].excluded
+
+    # Which rows and columns
+
+    def _columns(self) -> list[Column]:
+        model = self._model
+        names = sorted(model.state.covariates, key=lambda name: name != model.covariate)
+        first, rest = [Column(name) for name in names[:1]], [Column(name) for name in names[1:]]
+        columns = [SUBJECT, LABEL, *first, CLUSTER, CONFIDENCE, WEIGHT, MATCH, *rest]
+        telling = {"flagged": MATCH, "moved": CLUSTER}.get(model.listing)
+        if telling := telling if model.listing in LISTINGS else WEIGHT:
+            columns.remove(telling)
+            columns.insert(1, telling)
+        return columns
+
+    def _listed(self) -> list[str]:
+        model, listing = self._model, self._model.listing
+        if listing == "all":
+            return list(model.subjects)
+        if listing == "unlabelled":
+            return [id for id in model.subjects if id not in model.state.assignments]
+        if listing == "excluded":
+            return list(filter(self._is_excluded, model.subjects))
+        cluster = model.cluster(listing)
+        groups = {
+            "selected": model.selection,
+            "labelled": model.state.assignments,
+            "moved": model.results.moved,
+            "flagged": model.map.flags if model.map else (),
+        }
+        wanted = set(groups.get(listing, cluster.members if cluster else ()))
+        return [id for id in model.subjects if id in wanted]
+
+    def _searched(self, ids: list[str]) -> list[str]:
+        """Every word must be in an id, label, cluster or text covariate; `age>60` compares."""
+        columns = {column.title.casefold(): column for column in self._columns()}
+        search = self.search.casefold()
+        for name, relation, bound in _COMPARISON.findall(search):
+            if (column := columns.get(name)) is None:
+                return []
+            scale = 100 if column in _PERCENTAGES else 1
+            ids = [id for id in ids if _holds(self.value(id, column), relation, bound, scale)]
+        texts = [column for column in columns.values() if column not in self._numeric]
+        for word in _COMPARISON.sub(" ", search).split():
+            ids = [id for id in ids if any(word in self.words(id, c).casefold() for c in texts)]
+        return ids
+
+    def _sorted(self, ids: list[str]) -> list[str]:
+        """Missing values come last, either way."""
+        if self.order is None:
+            return ids
+        column, downwards = self.order
+        values = {id: self.value(id, column) for id in ids}
+        known = [id for id in ids if values[id] is not None]
+        known.sort(key=lambda id: _rank(values[id]), reverse=downwards)
+        return known + [id for id in ids if values[id] is None]
+
+
+def _rank(value: Covariate) -> tuple[float, Sequence[str]]:
+    """Numbers before text, and sub-2 before sub-10."""
+    if isinstance(value, str):
+        parts = re.split(r"(\d+)", value.casefold())
+        return math.inf, [part.zfill(20) if part.isdecimal() else part for part in parts]
+    return value or 0.0, ()
+
+
+def _holds(value: Covariate, relation: str, bound: str, scale: float) -> bool:
+    if value is None or isinstance(value, str):
+        return relation == "=" and (value or "").casefold() == bound
+    try:
+        difference = value * scale - float(bound.rstrip("%"))
+    except ValueError:
+        return False
+    return ("=" if difference == 0 else "<" if difference < 0 else ">") in relation

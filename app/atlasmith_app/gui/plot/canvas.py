@@ -1,0 +1,219 @@
+"""The plot's surface: axes, zoom and pan, and the mouse turned into rows of the map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QEvent, QPoint, QPointF, QRectF, Qt, pyqtSignal
+from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPen, QPolygonF
+from PyQt6.QtWidgets import QGraphicsItem, QGraphicsPathItem
+
+from atlasmith.image import Array
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.plot.marks import THUMBNAIL, Marks, Place, paint_marks
+
+_ADDING = Qt.KeyboardModifier.ShiftModifier | Qt.KeyboardModifier.ControlModifier
+_REACH = 11
+"""Pixels within which the pointer is on a mark."""
+
+# Dropping mouse moves would cut the corners of a lasso.
+pg.setConfigOption("mouseRateLimit", 0)
+
+
+class Canvas(pg.PlotWidget):
+    """Rows are -1 where the pointer is on no subject; booleans say that Shift or Ctrl was held."""
+
+    hovered = pyqtSignal(int)
+    clicked = pyqtSignal(int, bool)
+    place_clicked = pyqtSignal(str)
+    lassoed = pyqtSignal(object, bool)
+    menu_requested = pyqtSignal(int, QPoint)
+    view_changed = pyqtSignal()
+
+    def __init__(self) -> None:
+        box = _Box()
+        super().__init__(viewBox=box, enableMenu=False)
+        self.box, self.marks = box, Marks()
+        box.canvas = self
+        self._layer = _Layer(self)
+        self._lasso = QGraphicsPathItem(box)
+        self._corners: list[QPointF] = []
+        self._fitted = True
+        self.setAcceptDrops(False)
+        self.viewport().setAcceptDrops(False)
+        self.setMinimumSize(260, 160)
+        self.setAccessibleName("Embedding")
+        self.plotItem.hideButtons()
+        self.plotItem.setContentsMargins(0, 2, 6, 0)
+        box.disableAutoRange()
+        box.sigRangeChanged.connect(self._moved)
+        box.sigResized.connect(self._resized)
+        box.sigRangeChangedManually.connect(self._leave_fit)
+        self.scene().sigMouseMoved.connect(self._hover)
+        self.restyle()
+
+    def restyle(self) -> None:
+        colours = theme.current()
+        self.setBackground(colours.panel)
+        for side in ("left", "bottom"):
+            axis = self.plotItem.getAxis(side)
+            axis.enableAutoSIPrefix(False)
+            axis.setPen(colours.outline)
+            axis.setTextPen(colours.muted)
+            axis.setStyle(tickFont=theme.font(10), maxTickLevel=0, tickLength=3, tickAlpha=255)
+            axis.label.setFont(theme.font(12))
+        self._lasso.setPen(QPen(QColor(colours.accent_text), 1.4, Qt.PenStyle.DashLine))
+        fill = QColor(colours.accent)
+        fill.setAlpha(45)
+        self._lasso.setBrush(fill)
+
+    def name_axes(self, across: str, up: str) -> None:
+        self.plotItem.setLabel("bottom", across)
+        self.plotItem.setLabel("left", up)
+
+    def redraw(self) -> None:
+        self._layer.update()
+
+    def fit(self) -> None:
+        """Show every subject, with room for a thumbnail at the edge."""
+        self._fitted = True
+        if len(self.marks.points):
+            low, high = self.marks.points.min(axis=0), self.marks.points.max(axis=0)
+            size = np.array([self.box.width(), self.box.height()])
+            room = THUMBNAIL / 2 + 6
+            margin = (high - low) * room / np.maximum(size - 2 * room, 50)
+            margin[margin == 0] = 1
+            across, up = zip(low - margin, high + margin, strict=True)
+            self.box.setRange(xRange=across, yRange=up, padding=0)
+
+    def to_pixels(self, points: Array) -> Array:
+        """From the plot's coordinates to pixels from the top left corner of its frame."""
+        (left, right), (bottom, top) = self.box.viewRange()
+        scale = self.box.width() / (right - left), self.box.height() / (bottom - top)
+        return (points - np.array([left, top])) * np.array(scale)
+
+    def position_of(self, row: int) -> QPoint:
+        """Where a subject is on this widget."""
+        return self.mapFromScene(
+            self.box.mapToScene(QPointF(*self.to_pixels(self.marks.points[row])))
+        )
+
+    def row_at(self, pixel: QPointF) -> int:
+        if not len(self.marks.points) or not self.box.rect().contains(pixel):
+            return -1
+        offsets = self.to_pixels(self.marks.points) - (pixel.x(), pixel.y())
+        for row in self.marks.thumbnails:
+            if np.abs(offsets[row]).max() <= THUMBNAIL / 2:
+                return row
+        distances = np.linalg.norm(offsets, axis=1)
+        return int(distances.argmin()) if distances.min() <= _REACH else -1
+
+    def paint_for_file(self, painter: QPainter, target: QRectF) -> None:
+        """Paint as outlines rather than from the screen's cached pixels."""
+        self._layer.for_file = True
+        self._layer.setCacheMode(QGraphicsItem.CacheMode.NoCache)
+        try:
+            self.scene().render(painter, target, QRectF(self.rect()))
+        finally:
+            self._layer.for_file = False
+            self._layer.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+
+    def leaveEvent(self, event: QEvent) -> None:
+        super().leaveEvent(event)
+        self.hovered.emit(-1)
+
+    def press(self, event: Any) -> None:
+        pixel = QPointF(event.pos())
+        row, place = self.row_at(pixel), self._place_at(pixel, self.row_at(pixel))
+        if event.button() == Qt.MouseButton.RightButton:
+            self.menu_requested.emit(row, event.screenPos().toPoint())
+        elif event.double() and row < 0:
+            self.fit()
+        elif place is not None:
+            self.place_clicked.emit(place.cluster)
+        elif event.button() == Qt.MouseButton.LeftButton:
+            self.clicked.emit(row, bool(event.modifiers() & _ADDING))
+
+    def draw_lasso(self, event: Any) -> None:
+        if event.isStart():
+            self._corners = [QPointF(event.buttonDownPos())]
+            self.hovered.emit(-1)
+        self._corners.append(QPointF(event.pos()))
+        outline, path = QPolygonF(self._corners), QPainterPath()
+        if event.isFinish():
+            self._corners = []
+            rows = [
+                row
+                for row, pixel in enumerate(self.to_pixels(self.marks.points).tolist())
+                if outline.containsPoint(QPointF(*pixel), Qt.FillRule.WindingFill)
+            ]
+            self.lassoed.emit(rows, bool(event.modifiers() & _ADDING))
+        else:
+            path.addPolygon(outline)
+            path.closeSubpath()
+        self._lasso.setPath(path)
+
+    def _place_at(self, pixel: QPointF, row: int) -> Place | None:
+        """The atlas under the pointer, unless the subject in `row` is nearer."""
+
+        def distance(point: Array) -> float:
+            return float(np.linalg.norm(self.to_pixels(point) - (pixel.x(), pixel.y())))
+
+        reach = min(_REACH, distance(self.marks.points[row])) if row >= 0 else _REACH
+        return next((place for place in self.marks.places if distance(place.point) < reach), None)
+
+    def _hover(self, position: QPointF) -> None:
+        dragging = bool(self.scene().dragButtons)
+        self.hovered.emit(-1 if dragging else self.row_at(self.box.mapFromScene(position)))
+
+    def _leave_fit(self) -> None:
+        self._fitted = False
+
+    def _resized(self) -> None:
+        self._layer.prepareGeometryChange()
+        if self._fitted:
+            self.fit()
+        self._moved()
+
+    def _moved(self) -> None:
+        self.redraw()
+        self.view_changed.emit()
+
+
+class _Box(pg.ViewBox):
+    """Left drag is the lasso; middle drag pans, right drag and the wheel zoom."""
+
+    canvas: Canvas
+
+    def mouseClickEvent(self, event: Any) -> None:
+        event.accept()
+        self.canvas.press(event)
+
+    def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
+        if event.button() == Qt.MouseButton.LeftButton and axis is None:
+            event.accept()
+            self.canvas.draw_lasso(event)
+        else:
+            super().mouseDragEvent(event, axis)
+
+
+class _Layer(pg.GraphicsObject):
+    """The marks, kept as pixels so that a probe or a lasso moves over them at no cost."""
+
+    def __init__(self, canvas: Canvas) -> None:
+        super().__init__()
+        self._canvas = canvas
+        self.for_file = False
+        self.setParentItem(canvas.box)
+        self.setZValue(-1)
+        self.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
+
+    def boundingRect(self) -> QRectF:
+        return self._canvas.box.rect()
+
+    def paint(self, painter: QPainter, *options: object) -> None:
+        canvas = self._canvas
+        density = None if self.for_file else canvas.devicePixelRatioF()
+        paint_marks(painter, canvas.marks, canvas.to_pixels, density)

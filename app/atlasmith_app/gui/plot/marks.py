@@ -1,0 +1,185 @@
+"""The plot's marks, painted in pixels so that the screen and a saved picture share the code."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QPointF, QRectF, Qt
+from PyQt6.QtGui import QColor, QFontMetricsF, QImage, QPainter, QPen, QPixmap, QPolygonF
+
+from atlasmith.image import Array
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.sketches import draw_sketch
+
+LABELLED, SELECTED, MOVED = 1, 2, 4
+"""The bits of a subject's style."""
+
+THUMBNAIL = 54
+_SPRITE = 32
+_MOST_SMOOTH_LINES = 4000
+_MOST_LINES = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """An atlas on the plot, with the rows of the subjects that make it."""
+
+    cluster: str
+    name: str
+    colour: str
+    point: Array
+    rows: Array
+
+
+@dataclass(eq=False)
+class Marks:
+    """Everything to be painted. Points are in the plot's coordinates, a row for each subject."""
+
+    points: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    colours: Sequence[str] = ()
+    styles: Array = field(default_factory=lambda: np.zeros(0, int))
+    edges: Array | None = None
+    places: Sequence[Place] = ()
+    thumbnails: dict[int, QImage | None] = field(default_factory=dict)
+
+    @property
+    def radius(self) -> float:
+        return float(np.clip(round(2 * (7.6 - 0.62 * math.log(len(self.points) + 1))) / 2, 2, 6))
+
+
+def paint_marks(
+    painter: QPainter, marks: Marks, to_pixels: Callable[[Array], Array], density: float | None
+) -> None:
+    """`density` is the screen's; None asks for outlines, which stay sharp at any size."""
+    pixels = to_pixels(marks.points)
+    if marks.edges is not None:
+        _lines(painter, pixels[marks.edges], theme.current().muted, 55, density is None)
+    for place in marks.places:
+        ends = pixels[place.rows]
+        starts = np.broadcast_to(to_pixels(place.point), ends.shape)
+        _lines(painter, np.stack([starts, ends], axis=1), place.colour, 70, density is None)
+    painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+    order = np.argsort(marks.styles & (LABELLED | SELECTED), kind="stable")
+    order = order[~np.isin(order, list(marks.thumbnails))]
+    _dots(painter, marks, pixels, order, density)
+    for row, picture in marks.thumbnails.items():
+        box = QRectF(0, 0, THUMBNAIL, THUMBNAIL)
+        box.moveCenter(QPointF(*pixels[row]))
+        draw_sketch(painter, box, picture)
+        selected = marks.styles[row] & SELECTED
+        painter.setPen(QPen(QColor(theme.current().text if selected else marks.colours[row]), 2))
+        painter.setBrush(Qt.BrushStyle.NoBrush)
+        painter.drawRoundedRect(box, 6, 6)
+        if style := marks.styles[row] & (LABELLED | MOVED):
+            draw_dot(painter, box.topRight() + QPointF(-3, 3), marks.colours[row], style, 4)
+    for place in marks.places:
+        _place(painter, QPointF(*to_pixels(place.point)), place)
+
+
+def draw_dot(painter: QPainter, centre: QPointF, colour: str, style: int, radius: float) -> None:
+    """A disc, or a diamond if labelled; in a ring if selected, in a broken one if just moved."""
+    colours = theme.current()
+    reach = radius * 1.25 + 2 if style & LABELLED else radius
+    if style & (SELECTED | MOVED):
+        ring = QPen(QColor(colours.text), 1.6 if style & SELECTED else 1.1)
+        if not style & SELECTED:
+            ring.setDashPattern([1.6, 2.2])
+            ring.setCapStyle(Qt.PenCapStyle.FlatCap)
+        painter.setPen(ring)
+        painter.setBrush(Qt.BrushStyle.NoBrush)
+        painter.drawEllipse(centre, reach + 2.4, reach + 2.4)
+    painter.setBrush(QColor(colour))
+    if style & LABELLED:
+        corners = ((0, -reach), (reach, 0), (0, reach), (-reach, 0))
+        painter.setPen(QPen(QColor(colours.text), 1.3))
+        painter.drawPolygon(QPolygonF([centre + QPointF(*corner) for corner in corners]))
+    else:
+        painter.setPen(QPen(QColor(colours.panel), 0.7))
+        painter.drawEllipse(centre, radius, radius)
+
+
+def draw_star(painter: QPainter, centre: QPointF, colour: str, radius: float) -> None:
+    reaches = (radius, 0.48 * radius) * 5
+    corners = [
+        centre + QPointF(math.sin(n * math.pi / 5), -math.cos(n * math.pi / 5)) * reach
+        for n, reach in enumerate(reaches)
+    ]
+    painter.setPen(QPen(QColor(theme.current().text), 1.4, join=Qt.PenJoinStyle.RoundJoin))
+    painter.setBrush(QColor(colour))
+    painter.drawPolygon(QPolygonF(corners))
+
+
+def spaced_out(pixels: Array, frame: QRectF, gap: float = THUMBNAIL + 14) -> list[int]:
+    """Rows whose thumbnails lie inside `frame` and clear of each other; the outermost go first."""
+    half = THUMBNAIL / 2 + 1
+    inner = frame.adjusted(half, half, -half, -half)
+    low, high = (inner.left(), inner.top()), (inner.right(), inner.bottom())
+    free = ((pixels >= low) & (pixels <= high)).all(axis=1)
+    remoteness = np.linalg.norm(pixels - np.median(pixels, axis=0), axis=1) + 1
+    chosen = []
+    while free.any():
+        chosen.append(row := int((remoteness * free).argmax()))
+        free &= np.abs(pixels - pixels[row]).max(axis=1) >= gap
+    return chosen
+
+
+def _dots(
+    painter: QPainter, marks: Marks, pixels: Array, rows: Array, density: float | None
+) -> None:
+    radius, styles, name = marks.radius, marks.styles.tolist(), theme.current().name
+    rows = rows[(np.abs(pixels[rows]) < 1e4).all(axis=1)]
+    for row, (x, y) in zip(rows.tolist(), pixels[rows].tolist(), strict=True):
+        if density is None:
+            draw_dot(painter, QPointF(x, y), marks.colours[row], styles[row], radius)
+        else:
+            sprite = _sprite(marks.colours[row], styles[row], radius, density, name)
+            half = sprite.width() / density / 2
+            painter.drawPixmap(QPointF(x - half, y - half), sprite)
+
+
+@functools.lru_cache(maxsize=1024)
+def _sprite(colour: str, style: int, radius: float, density: float, theme_name: str) -> QPixmap:
+    side = math.ceil((_SPRITE if style else 2 * radius + 2) * density)
+    sprite = QPixmap(side, side)
+    sprite.setDevicePixelRatio(density)
+    sprite.fill(Qt.GlobalColor.transparent)
+    with QPainter(sprite) as painter:
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        draw_dot(painter, QPointF(side, side) / (2 * density), colour, style, radius)
+    return sprite
+
+
+def _lines(painter: QPainter, ends: Array, colour: str, alpha: int, whole: bool) -> None:
+    """Segments (n, 2, 2). On the screen, a mass of them is thinned to what the eye can tell."""
+    if not whole:
+        ends = ends[:: len(ends) // _MOST_LINES + 1]
+    if not len(ends):
+        return
+    shade = QColor(colour)
+    shade.setAlpha(alpha if len(ends) < 400 else round(0.6 * alpha))
+    x, y = ends.reshape(-1, 2).T
+    painter.setRenderHint(QPainter.RenderHint.Antialiasing, whole or len(ends) < _MOST_SMOOTH_LINES)
+    painter.setPen(QPen(shade, 0.8 if whole else 0))
+    painter.setBrush(Qt.BrushStyle.NoBrush)
+    painter.drawPath(pg.arrayToQPath(x, y, connect="pairs"))
+
+
+def _place(painter: QPainter, centre: QPointF, place: Place) -> None:
+    draw_star(painter, centre, place.colour, 12)
+    font = theme.font(11, bold=True)
+    name = QFontMetricsF(font).elidedText(place.name, Qt.TextElideMode.ElideRight, 110)
+    box = QRectF(0, 0, QFontMetricsF(font).horizontalAdvance(name) + 12, 17)
+    box.moveCenter(centre + QPointF(0, 22))
+    ground = QColor(theme.current().raised)
+    ground.setAlpha(225)
+    painter.setPen(Qt.PenStyle.NoPen)
+    painter.setBrush(ground)
+    painter.drawRoundedRect(box, 5, 5)
+    painter.setFont(font)
+    painter.setPen(QColor(theme.current().text))
+    painter.drawText(box, Qt.AlignmentFlag.AlignCenter, name)

@@ -1,0 +1,295 @@
+"""The embedding: every subject as a point, coloured, selectable and linked to the other views."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from PyQt6.QtCore import QPoint, QTimer, pyqtSignal
+from PyQt6.QtGui import QAction, QImage
+from PyQt6.QtWidgets import QFrame, QStackedLayout, QToolButton, QWidget
+
+from atlasmith.image import Array
+from atlasmith.study.results import Clusters
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.context_menus import ContextMenus
+from atlasmith_app.gui.drops import DropTarget
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.panels.waiting import Waiting
+from atlasmith_app.gui.plot.canvas import Canvas
+from atlasmith_app.gui.plot.colouring import BY_CLUSTER, colour_subjects, meanings
+from atlasmith_app.gui.plot.hover import HoverCard
+from atlasmith_app.gui.plot.legend import Legend
+from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
+from atlasmith_app.gui.plot.picture import draw_plot
+from atlasmith_app.gui.sketches import Sketches
+from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row, text
+
+_AXES = 10
+_SPACES = (("Isomap", "isomap"), ("Eigenmap", "eigenmap"))
+_MOST_THUMBNAILS = 150
+
+
+class PlotPane(QFrame):
+    axes_changed = pyqtSignal()
+    """`space` or `axes` changed."""
+
+    def __init__(self, model: Model, menus: ContextMenus) -> None:
+        super().__init__()
+        self.setProperty("role", "panel")
+        self._model, self._menus = model, menus
+        self._sketches = Sketches(model)
+        self.canvas, self.legend = Canvas(), Legend()
+        self.plot_item = self.canvas.plotItem
+        self.hover = HoverCard(self, model, self._sketches)
+        self.colour = Choice("What the colours stand for")
+        self.colour.setMaximumWidth(150)
+        self.method = Choice("Isomap keeps distances; the eigenmap pulls clusters apart", _SPACES)
+        self.across, self.up = Choice("The horizontal axis"), Choice("The vertical axis")
+        self.thumbnails = self._switch("Slice &thumbnails", "image", "Ctrl+T")
+        self.edges = self._switch("Neighbour &graph", "graph", "Ctrl+G")
+        self.places = self._switch("&Atlases and their subjects", "star", "Ctrl+P")
+        self.fit = QAction("&Fit the plot", self)
+        self.fit.setShortcut("Ctrl+0")
+        theme.set_glyph(self.fit, "fit")
+        self._settled = QTimer(self)
+        self._settled.setSingleShot(True)
+        self._settled.setInterval(120)
+        self._lay_out()
+        self._subscribe()
+        self._name_axes()
+
+    @property
+    def space(self) -> str:
+        return self.method.value
+
+    @property
+    def axes(self) -> tuple[int, int]:
+        """The columns of the embedding that run across and up, from 0."""
+        return self.across.value, self.up.value
+
+    def add_tool(self, widget: QWidget) -> None:
+        self._tools.addWidget(widget)
+
+    def add_strip(self, widget: QWidget) -> None:
+        self._strips.addWidget(widget)
+
+    def accept_drops(
+        self, accepts: Callable[[list[Path]], bool], dropped: Callable[[list[Path]], object]
+    ) -> None:
+        """Take the dropped files that `accepts` wants; others go on to the window."""
+        DropTarget(self, accepts, dropped)
+
+    def picture(self, suffix: str) -> QImage | bytes:
+        state = self._model.state
+        title = state.name + (" (simulated)" if state.simulated else "")
+        return draw_plot(self.canvas, self.legend, suffix, title)
+
+    def _switch(self, words: str, glyph: str, keys: str) -> QAction:
+        switch = QAction(words, self)
+        switch.setCheckable(True)
+        switch.setShortcut(keys)
+        switch.setIconVisibleInMenu(False)
+        theme.set_glyph(switch, glyph)
+        return switch
+
+    def _lay_out(self) -> None:
+        switches = (self.thumbnails, self.edges, self.places, self.fit)
+        self.buttons: list[QToolButton] = [action_button(switch) for switch in switches]
+        self._tools, self._strips = row(*self.buttons, spacing=1), column()
+        top = row(text("Colour", "muted"), self.colour, None, self._tools, margins=(4, 0, 0, 0))
+        bottom = row(self.method, self.across, text("×", "muted"), self.up, None)  # noqa: RUF001
+        self._selected = text("", "note")
+        bottom.addWidget(self._selected)
+        body = column(top, self.legend, self.canvas, self._strips, bottom, spacing=5)
+        body.setStretchFactor(self.canvas, 1)
+        self._pages = QStackedLayout()
+        self._pages.addWidget(Waiting(self._model))
+        self._pages.addWidget(frame(body))
+        self.setLayout(column(self._pages, margins=8))
+
+    def _subscribe(self) -> None:
+        model, canvas = self._model, self.canvas
+        model.study_changed.connect(self._start)
+        model.map_changed.connect(self._place_points)
+        model.clusters_changed.connect(self._recolour)
+        model.state_changed.connect(self._take_state)
+        model.selection_changed.connect(self._mark_selection)
+        model.results.weights_changed.connect(self._take_weights)
+        model.theme_changed.connect(self._restyle)
+        self.colour.currentIndexChanged.connect(self._choose_colour)
+        for choice in (self.method, self.across, self.up):
+            choice.currentIndexChanged.connect(self._choose_axes)
+        self.edges.toggled.connect(self._draw_edges)
+        self.places.toggled.connect(self._draw_places)
+        self.thumbnails.toggled.connect(self._draw_thumbnails)
+        self.fit.triggered.connect(canvas.fit)
+        self._settled.timeout.connect(self._draw_thumbnails)
+        self._sketches.arrived.connect(self._take_sketch)
+        canvas.view_changed.connect(self._view_moved)
+        canvas.hovered.connect(self._hover)
+        canvas.clicked.connect(self._click)
+        canvas.place_clicked.connect(model.show_atlas)
+        canvas.lassoed.connect(self._lasso)
+        canvas.menu_requested.connect(self._open_menu)
+
+    # From the model to the marks
+
+    def _start(self) -> None:
+        self.colour.choose(BY_CLUSTER)
+
+    def _take_state(self) -> None:
+        self.colour.offer(meanings(self._model))
+        if not self._model.results.is_mapped:
+            self._recolour()  # no new clusters will come soon to do it
+
+    def _restyle(self) -> None:
+        self.canvas.restyle()
+        self._name_axes()
+        self._recolour()
+
+    def _name_axes(self) -> None:
+        letter = "x" if self.space == "isomap" else "e"
+        chosen = self.axes if self.across.count() else (0, 1)
+        for choice, axis in zip((self.across, self.up), chosen, strict=True):
+            choice.offer((f"{letter}{n + 1}", n) for n in range(_AXES))
+            choice.choose(axis)
+        self.canvas.name_axes(self.across.currentText(), self.up.currentText())
+
+    def _choose_axes(self) -> None:
+        self._name_axes()
+        self._place_points()
+        self.axes_changed.emit()
+
+    def _choose_colour(self) -> None:
+        source, name = self.colour.value
+        if source == "covariate":
+            self._model.describe_by(name)
+        self._recolour()
+
+    def _place_points(self) -> None:
+        cohort = self._model.map
+        self._pages.setCurrentIndex(int(cohort is not None))
+        self._hover(-1)
+        if cohort is None:
+            self.canvas.marks = Marks()
+            return
+        coordinates = cohort.embedding if self.space == "isomap" else cohort.eigenmap
+        self.canvas.marks = Marks(np.asarray(coordinates[:, list(self.axes)], float))
+        self._recolour()
+        self.canvas.fit()
+        self._draw_edges()
+        self._draw_thumbnails()
+
+    def _recolour(self) -> None:
+        model, marks = self._model, self.canvas.marks
+        if model.clusters is None:
+            return
+        colouring = colour_subjects(model, model.clusters, self.colour.value or BY_CLUSTER)
+        marks.colours = colouring.colours
+        marks.styles = np.zeros(len(marks.points), int)
+        labelled, moved = self._rows(model.state.assignments), self._rows(model.results.moved)
+        marks.styles[labelled] |= LABELLED
+        marks.styles[moved] |= MOVED
+        self.legend.explain(colouring, bool(len(labelled)), bool(len(moved)))
+        self._mark_selection()
+        self._draw_places()
+
+    def _mark_selection(self) -> None:
+        marks, selection = self.canvas.marks, self._model.selection
+        marks.styles &= ~SELECTED
+        marks.styles[self._rows(selection)] |= SELECTED
+        self._selected.setText(f"{len(selection):,} selected" if selection else "Drag to select")
+        self.canvas.redraw()
+
+    def _rows(self, subjects: Iterable[str]) -> Array:
+        index = self._model.map.index if self._model.map else {}
+        return np.array([index[id] for id in subjects if id in index], int)
+
+    def _take_weights(self) -> None:
+        if self.colour.value == ("atlas weight", ""):
+            self._recolour()
+        elif self.places.isChecked():
+            self._draw_places()
+
+    def _draw_edges(self) -> None:
+        cohort = self._model.map
+        self.canvas.marks.edges = cohort.edges if cohort and self.edges.isChecked() else None
+        self.canvas.redraw()
+
+    def _draw_places(self) -> None:
+        clusters = self._model.clusters
+        wanted = clusters is not None and self.places.isChecked()
+        self.canvas.marks.places = list(self._atlas_places(clusters)) if wanted else ()
+        self.canvas.redraw()
+
+    def _atlas_places(self, clusters: Clusters | None) -> Iterator[Place]:
+        for cluster in clusters or ():
+            realized = self._model.results.realized(cluster.id)
+            if realized is None or realized.key != cluster.key:
+                continue
+            shares = {id: weight for id, weight in realized.weights.items() if weight > 0}
+            rows = self._rows(shares)
+            if self.space == "isomap":
+                point = realized.position[list(self.axes)]
+            else:
+                point = np.average(self.canvas.marks.points[rows], 0, list(shares.values()))
+            yield Place(cluster.id, cluster.name, cluster.color, point, rows)
+
+    def _view_moved(self) -> None:
+        self._hover(-1)
+        if self.thumbnails.isChecked():
+            self._settled.start()
+
+    def _draw_thumbnails(self) -> None:
+        canvas, cohort = self.canvas, self._model.map
+        wanted = {}
+        if cohort is not None and self.thumbnails.isChecked():
+            rows = spaced_out(canvas.to_pixels(canvas.marks.points), canvas.box.rect())
+            wanted = {row: cohort.ids[row] for row in rows[:_MOST_THUMBNAILS]}
+        canvas.marks.thumbnails = {row: self._sketches.get(id) for row, id in wanted.items()}
+        self._sketches.request("thumbnails", list(wanted.values()))
+        canvas.redraw()
+
+    def _take_sketch(self, subject: str) -> None:
+        thumbnails = self.canvas.marks.thumbnails
+        for place in self._rows([subject]).tolist():
+            if place in thumbnails:
+                thumbnails[place] = self._sketches.get(subject)
+                self.canvas.redraw()
+
+    # From the mouse to the model
+
+    def _subject(self, row: int) -> str | None:
+        """None for no row, and for a subject that has left the study since the map was made."""
+        id = self._model.map.ids[row] if self._model.map and row >= 0 else None
+        return id if id in self._model.subjects else None
+
+    def _hover(self, row: int) -> None:
+        subject = self._subject(row)
+        point = self.canvas.mapTo(self, self.canvas.position_of(row)) if subject else QPoint()
+        self.hover.follow(subject, point)
+
+    def _click(self, row: int, adding: bool) -> None:
+        subject, selection = self._subject(row), self._model.selection
+        if subject is None:
+            self._model.select(selection if adding else ())
+        elif not adding:
+            self._model.pick(subject)
+        elif subject in selection:
+            self._model.select(id for id in selection if id != subject)
+        else:
+            self._model.select((*selection, subject))
+            self._model.show_subject(subject)
+
+    def _lasso(self, rows: list[int], adding: bool) -> None:
+        caught = filter(None, map(self._subject, rows))
+        self._model.select((*(self._model.selection if adding else ()), *caught))
+
+    def _open_menu(self, row: int, position: QPoint) -> None:
+        subject = self._subject(row)
+        if subject is not None and subject not in self._model.selection:
+            self._model.pick(subject)
+        self._hover(-1)
+        self._menus.for_subjects().popup(position)

@@ -1,0 +1,108 @@
+"""Small pictures of subjects and atlases, for the plot and the cards. Always radiological."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from PyQt6.QtCore import QObject, QRectF, QSizeF, Qt, pyqtSignal
+from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath
+
+from atlasmith.errors import AtlasmithError
+from atlasmith.image import Image, Segmentation
+from atlasmith.io.regions import Region, complete_regions
+from atlasmith.study.results import Atlas
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.viewer.planes import planes_for, sample
+
+_SIDE = 256
+_KEPT = 400
+
+
+class Sketches(QObject):
+    """Subjects' pictures, made off the interface thread when they are first wanted."""
+
+    arrived = pyqtSignal(str)
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._model = model
+        self._made: dict[str, QImage] = {}
+        model.map_changed.connect(self._made.clear)
+
+    def get(self, subject: str) -> QImage | None:
+        return self._made.get(subject)
+
+    def request(self, purpose: str, subjects: Sequence[str]) -> None:
+        """Make the missing pictures, in place of those last asked for to the same purpose."""
+        study, clusters = self._model.study, self._model.clusters
+        missing = [id for id in subjects if id not in self._made]
+        if study is None or not clusters or not missing:
+            self._model.tasks.cancel(purpose)
+            return
+        state, key = clusters[0].state, clusters.map.key
+
+        def work() -> Iterator[tuple[str, QImage]]:
+            for id in missing:
+                try:
+                    yield id, sketch(study.subject_slice(id, state), state.regions)
+                except AtlasmithError:
+                    yield id, QImage()  # the viewer says what is wrong, once it is clicked
+
+        self._model.tasks.run(purpose, work, lambda made: self._keep(key, *made))
+
+    def _keep(self, key: str, subject: str, picture: QImage) -> None:
+        if self._model.map is not None and self._model.map.key == key:
+            self._made[subject] = picture
+            if len(self._made) > _KEPT:
+                del self._made[next(iter(self._made))]
+            self.arrived.emit(subject)
+
+
+def sketch_atlas(atlas: Atlas, kind: str, regions: Sequence[Region]) -> QImage:
+    drawn = atlas.segmentation if kind == "segmentations" else None
+    return sketch(drawn or atlas.image, regions)
+
+
+def sketch(image: Image, regions: Sequence[Region] = ()) -> QImage:
+    """A 2D image, or the axial slice of a volume just above its middle, with square pixels."""
+    grid = image.grid
+    above = 0.04 * np.ptp(grid.corners, axis=0) * [0, 0, 1]
+    lattice = planes_for(grid)[0].cut(grid, grid.centre + above)
+    values = np.nan_to_num(sample(image, lattice))
+    if isinstance(image, Segmentation):
+        ids, codes = np.unique(values, return_inverse=True)
+        known = {r.id: r.color for r in complete_regions(ids[ids != 0].tolist(), regions)}
+        table = np.array([QColor(known.get(id, "black")).rgb() for id in ids.tolist()], np.uint32)
+        pixels = table[codes.reshape(values.shape)]
+    else:
+        lit = values[values > 0]
+        white = float(np.percentile(lit, 99.5)) * 1.05 if lit.size else 1.0
+        grey = np.clip(values * (255 / white), 0, 255).astype(np.uint32)
+        pixels = grey * np.uint32(0x010101) | np.uint32(0xFF000000)
+    rows, columns = pixels.shape
+    data = pixels.tobytes()
+    picture = QImage(data, columns, rows, 4 * columns, QImage.Format.Format_RGB32).copy()
+    size = QSizeF(columns * lattice.spacing[1], rows * lattice.spacing[0])
+    size.scale(_SIDE, _SIDE, Qt.AspectRatioMode.KeepAspectRatio)
+    return picture.scaled(size.toSize(), transformMode=Qt.TransformationMode.SmoothTransformation)
+
+
+def draw_sketch(painter: QPainter, box: QRectF, picture: QImage | None, radius: float = 6) -> None:
+    """A black tile with round corners, and the picture, if there is one, fitted into it."""
+    tile = QPainterPath()
+    tile.addRoundedRect(box, radius, radius)
+    painter.fillPath(tile, QColor("black"))
+    if picture is None or picture.isNull():
+        return
+    inset, fit = radius / 3, Qt.AspectRatioMode.KeepAspectRatio
+    target = QRectF(box)
+    target.setSize(QSizeF(picture.size()).scaled(box.size() - QSizeF(2 * inset, 2 * inset), fit))
+    target.moveCenter(box.center())
+    density = painter.deviceTransform().m11()
+    if target.width() * density < picture.width() and density > 0:
+        # Painting shrinks by sampling, which would make the cortex sparkle.
+        size = (target.size() * max(density, 2)).toSize()
+        picture = picture.scaled(size, fit, Qt.TransformationMode.SmoothTransformation)
+    painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
+    painter.drawImage(target, picture)
