@@ -52,7 +52,18 @@ def window(study: Annotated[Path | None, typer.Argument(metavar="[STUDY]")] = No
 
 
 app.command()(build.build)
-for _name in ["demo", "export", "register", "place", "segment", "synthesize", "stats", "align_segmentations", "mean_shape", "doctor"]:
+for _name in [
+    "demo",
+    "export",
+    "register",
+    "place",
+    "segment",
+    "synthesize",
+    "stats",
+    "align_segmentations",
+    "mean_shape",
+    "doctor",
+]:
     if (Path(__file__).parent / f"{_name}.py").exists():
         app.command()(getattr(importlib.import_module(f"atlasmith_app.cli.{_name}"), _name))
 app.command()(info.info)

@@ -146,7 +146,7 @@ def seed_labels(
     values = state.covariate(covariate)
     chance = random.Random(seed)
     for name, wanted in groups.items():
-        group = sorted(id for id, value in values.items() if _is_in(value, wanted))
+        group = sorted(id for id, value in values.items() if is_in(value, wanted))
         if not group:
             raise InputError(f"No subject has the {covariate} asked for {name!r}: {wanted}.")
         free = [id for id in group if id not in state.assignments]
@@ -154,7 +154,8 @@ def seed_labels(
     return state
 
 
-def _is_in(value: float | str | None, wanted: tuple[float, float] | float | str) -> bool:
+def is_in(value: float | str | None, wanted: tuple[float, float] | float | str) -> bool:
+    """Whether a covariate's value is in one of `seed_labels`' groups."""
     if isinstance(wanted, tuple | list):
         return isinstance(value, int | float) and wanted[0] <= value < wanted[1]
     return value == wanted

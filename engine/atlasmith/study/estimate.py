@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Sequence
 from contextlib import suppress
 
-from atlasmith.atlas import features
+from atlasmith.atlas.features import PAIRWISE
 from atlasmith.errors import InputError
 from atlasmith.io.files import PathLike
 from atlasmith.io.images import inspect
@@ -18,7 +18,6 @@ from atlasmith.study.state import Settings
 _MAP = {2: (0.02, 1.5), 3: (0.6, 0.4)}
 _ATLAS = {2: (0.01, 3.0), 3: (0.4, 1.5)}
 _QUALITY = {"fast": 0.35, "standard": 1.0, "best": 4.0}
-PAIRWISE = getattr(features, "PAIRWISE", {})
 _N4 = 1.5
 _BYTES_A_VOXEL = {2: 8, 3: 3}
 _POINT_SET = 50_000

@@ -146,6 +146,11 @@ class Pipeline:
         self.record.save()
         return kind.reference([subjects[id] for id in chosen], state.settings)
 
+    def read(self, state: State) -> None:
+        """Bring every included subject's files into the cache."""
+        frame = self._shared_frame(state)
+        self._read(frame.subjects, frame.segmentations)
+
     def _read(self, *groups: Mapping[str, Step[Any]]) -> None:
         """Read every file before anything is registered, so that all bad ones are told at once."""
         failures: dict[str, str] = {}
@@ -179,7 +184,7 @@ class Pipeline:
         frame = self.frame(state)
         fits = similarities(tuple(frame.alignments.values()))
         if not self.cache.has(fits):
-            self._read(frame.subjects, frame.segmentations)
+            self.read(state)
         with _naming_subjects(frame.subjects, frame.alignments):
             similarity = self.runner.get(fits)
             learnt = manifold(kind_named(state.kind).distances(frame), state.settings.neighbours)

@@ -27,6 +27,8 @@ from atlasmith.study.store import LARGEST_STATE
 
 RECORD_FILE = "inputs.json"
 
+_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
+
 
 @dataclass(frozen=True)
 class Founders:
@@ -48,7 +50,7 @@ class _Seen:
 
 
 class Record:
-    """Kept in `inputs.json`. Losing it costs a pass over the files, and nothing else."""
+    """Kept in `inputs.json`. Without it the files are hashed, and the founders drawn, again."""
 
     def __init__(self, folder: Path, writable: bool) -> None:
         self._file, self._writable = folder / RECORD_FILE, writable
@@ -56,10 +58,9 @@ class Record:
         self._changed: set[str] = set()
         self._seen: dict[str, _Seen] = {}
         self.founders = Founders()
-        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
+        with suppress(*_DAMAGE):
             if self._file.is_file() and self._file.stat().st_size <= LARGEST_STATE:
-                with suppress(RecursionError):
-                    self._load(json.loads(self._file.read_bytes()))
+                self._load(json.loads(self._file.read_bytes()))
 
     def _load(self, fields: dict) -> None:
         self._seen = {

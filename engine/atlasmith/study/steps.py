@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 P = ParamSpec("P")
 
-RESULTS_VERSION = 1
+RESULTS_VERSION = 2
 """Part of every key. Raise it when a stage would now compute something else."""
 
 

@@ -2,44 +2,43 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from atlasmith.errors import InputError
 from atlasmith.image import Array, Image
-from atlasmith.io.files import PathLike, atomic_folder
-from atlasmith.io.tables import read_labels, write_table
+from atlasmith.io.files import PathLike
 from atlasmith.progress import checkpoint
 from atlasmith.registration.transforms import Transform
-from atlasmith.study import clustering, edits, intake
+from atlasmith.study import clustering
+from atlasmith.study.editable import EditableStudy
 from atlasmith.study.estimate import estimate
 from atlasmith.study.kinds import scans
 from atlasmith.study.kinds.base import Frame, kind_named
-from atlasmith.study.pipeline import BadSubjects, Pipeline
-from atlasmith.study.record import Record
-from atlasmith.study.remote import Workers
+from atlasmith.study.pipeline import BadSubjects
 from atlasmith.study.results import (
     Atlas,
     Cluster,
     Clusters,
     CohortMap,
     Estimate,
-    FileCheck,
     SubjectView,
 )
 from atlasmith.study.state import State
-from atlasmith.study.statefile import StateWriter
 from atlasmith.study.steps import Step
-from atlasmith.study.store import STATE_FILE, ReadOnlyStudy, Store, is_study
+from atlasmith.study.store import ReadOnlyStudy
 
-P = ParamSpec("P")
+if TYPE_CHECKING:
+    from atlasmith.study.analysis import Orders, Regression, Statistics
+    from atlasmith.study.placement import Placement
+    from atlasmith.study.segmenting import Segmented
+    from atlasmith.study.synthesis import Synthesizer
 
 
-class Study:
+class Study(EditableStudy):
     """Make one with `Study.create` or `Study.open`, and close it, or use it in a `with` block.
 
     Every change is saved before its method returns. Results are computed when they are first asked
@@ -48,203 +47,16 @@ class Study:
     carries the state that it came from.
     """
 
-    def __init__(self, store: Store, state: State) -> None:
-        self._store, self._state, self._revision = store, state, 0
-        self._saving = threading.RLock()
-        self._cache = store.open_cache()
-        self._record = Record(store.folder, store.writable)
-        self._pipeline = Pipeline(self._cache, self._record)
-        self._latest: tuple[State, Clusters] | None = None
-
-    @classmethod
-    def create(
-        cls,
-        folder: PathLike,
-        inputs: intake.Inputs,
-        *,
-        table: PathLike | None = None,
-        labels: PathLike | Mapping[str, str] | None = None,
-        name: str | None = None,
-        simulated: bool = False,
-        skip_bad: bool = False,
-        **settings: Any,
-    ) -> Self:
-        """Start a study of a cohort table, a folder or files. Nothing is registered yet.
-
-        `table` adds covariates, `labels` is a labels file or `{id: label}`, and `settings` are
-        fields of `Settings`. Bad subjects raise one `InputError`, unless `skip_bad` drops them.
-        """
-        folder = Path(folder).resolve()
-        if is_study(folder):
-            raise InputError(f"{folder} already holds a study. Open it, or choose another folder.")
-        state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
-        state = intake.take_in(state, intake.as_cohort(inputs, table), skip_bad)
-        edits.check_subject_count(state)
-        state = edits.configure(state, **settings)
-        if labels is not None:
-            state = edits.assign_labels(state, _labels(labels, state))
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"The folder {folder} cannot be made: {error.strerror}. Choose another."
-            ) from error
-        store = Store(folder)
-        try:
-            store.save(state)
-        except BaseException:
-            store.close()
-            raise
-        return cls(store, state)
-
-    @classmethod
-    def open(cls, folder: PathLike, *, read_only: bool = False) -> Self:
-        """Open a study. One that is read-only or open elsewhere can be viewed and exported."""
-        folder = Path(folder).resolve()
-        if folder.is_file() and folder.suffix == ".json":
-            folder = folder.parent
-        if not is_study(folder):
-            cause = "has no study.json" if folder.exists() else "does not exist"
-            raise InputError(
-                f"{folder} is not a study: it {cause}. Make one with `atlasmith build`."
-            )
-        store = Store(folder, read_only)
-        try:
-            return cls(store, store.load())
-        except BaseException:
-            store.close()
-            raise
-
-    def close(self) -> None:
-        self.scheduler = None
-        self._store.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def __repr__(self) -> str:
-        return f"Study({str(self.folder)!r}, {len(self.state.included)} subjects)"
-
-    @property
-    def folder(self) -> Path:
-        return self._store.folder
-
-    @property
-    def state(self) -> State:
-        return self._state
-
-    @property
-    def revision(self) -> int:
-        """Counts the changes since the study was opened."""
-        return self._revision
-
-    @property
-    def read_only(self) -> str | None:
-        """Why changes are refused; None if they are not."""
-        return self._store.read_only
-
-    @property
-    def notes(self) -> list[str]:
-        """What was found amiss on opening or building, and what was done about it."""
-        return list(self._store.notes)
-
-    @property
-    def scheduler(self) -> str | None:
-        """The address of the Dask scheduler that does the work; None for this machine's threads.
-
-        It is never saved: a study from elsewhere must not choose whom this machine talks to.
-        """
-        workers = self._pipeline.runner.workers
-        return workers.address if workers else None
-
-    @scheduler.setter
-    def scheduler(self, address: str | None) -> None:
-        runner = self._pipeline.runner
-        if (address or None) != self.scheduler:
-            former, runner.workers = runner.workers, Workers(address) if address else None
-            if former is not None:
-                former.close()
-
-    # Changes
-
-    def apply(self, state: State) -> None:
-        """Save `state` and make it the study's. To undo, apply an earlier one."""
-        with self._saving:
-            if state is not self._state:
-                self._store.save(state)
-                self._state, self._revision = state, self._revision + 1
-
-    def edit(
-        self, change: Callable[Concatenate[State, P], State], *args: P.args, **kwargs: P.kwargs
-    ) -> None:
-        """Apply one of the functions of `atlasmith.study.edits`."""
-        with self._saving:
-            self.apply(change(self._state, *args, **kwargs))
-
-    def label(self, subjects: Iterable[str], label: str | None) -> None:
-        """Give subjects a label, new or not; None clears theirs."""
-        self.edit(edits.assign, subjects, label)
-
-    def import_labels(self, labels: PathLike | Mapping[str, str]) -> None:
-        """Assign the labels of a table with `id` and `label`, or of `{id: label}`."""
-        self.edit(edits.assign_labels, _labels(labels, self.state))
-
-    def export_labels(self, path: PathLike) -> None:
-        labels = self.state.assignments
-        rows = [{"id": s.id, "label": labels[s.id]} for s in self.state.subjects if s.id in labels]
-        write_table(path, rows, ["id", "label"])
-
-    def configure(self, **settings: Any) -> None:
-        """Change fields of `Settings`."""
-        self.edit(edits.configure, **settings)
-
-    def add(
-        self, inputs: intake.Inputs, *, table: PathLike | None = None, skip_bad: bool = False
-    ) -> None:
-        """Add subjects. The next build registers only them."""
-        self.edit(intake.take_in, intake.as_cohort(inputs, table), skip_bad)
-
-    def exclude(self, subjects: Iterable[str]) -> None:
-        self.edit(edits.exclude, subjects)
-
-    def include(self, subjects: Iterable[str]) -> None:
-        self.edit(edits.exclude, subjects, False)
-
-    def relink(self, folder: PathLike) -> list[str]:
-        """Look for missing files under `folder`; return the ids of the subjects that were found."""
-        before = self.state
-        self.edit(intake.relinked, self._record, folder)
-        return [s.id for s in self.state.subjects if s != before.subject(s.id)]
-
-    def check_files(self) -> FileCheck:
-        """Look at the subjects' files again. Results that follow use what they hold now.
-
-        A missing file's cached copy goes on being used. A change is reported once.
-        """
-        self._pipeline.forget()
-        return self._record.check(self.state.included)
-
-    def copy(self, folder: PathLike) -> Study:
-        """Copy the study with its results into a new folder, and open the copy."""
-        folder = Path(folder).resolve()
-        if folder.is_relative_to(self.folder):
-            raise InputError(f"{folder} lies inside the study. Choose a folder beside it.")
-        with atomic_folder(folder) as draft:
-            self._cache.copy_to(draft / "cache")
-            self._record.copy_to(draft)
-            (draft / STATE_FILE).write_bytes(StateWriter(folder).encode(self.state))
-        return Study.open(folder)
-
-    # Results
+    _latest: tuple[State, Clusters] | None = None
 
     def build(self, *, atlases: bool = True, skip_bad: bool = False) -> Clusters:
         """Compute whatever is not cached yet. `skip_bad` excludes subjects that cannot be used."""
         self._pipeline.forget()
+        if (workers := self._pipeline.runner.workers) is not None:
+            workers.connect()
         while True:
             try:
+                self._pipeline.read(self.state)
                 clusters = self.clusters()
                 break
             except BadSubjects as bad:
@@ -373,7 +185,70 @@ class Study:
 
         return export(self, folder, transforms=transforms, overwrite=overwrite, meshes=meshes)
 
-    # The cache
+    def place(self, image: PathLike, *, mask: PathLike | None = None) -> Placement:
+        """Where a new scan lies among the subjects. The study is not changed."""
+        from atlasmith.study.placement import place
+
+        return place(self, image, mask)
+
+    def segment(
+        self,
+        image: PathLike,
+        *,
+        quality: str = "standard",
+        truth: PathLike | None = None,
+        mask: PathLike | None = None,
+    ) -> Segmented:
+        """Segment a new scan from its cluster's atlas; `best` fuses its nearest subjects."""
+        from atlasmith.study.segmenting import segment
+
+        return segment(self, image, quality, truth, mask)
+
+    def synthesizer(self, state: State | None = None) -> Synthesizer:
+        """Makes brains for points of the embedding, in series and in grids."""
+        from atlasmith.study.synthesis import Synthesizer
+
+        return Synthesizer(self, state)
+
+    def synthesize(
+        self, at: Sequence[float] | None = None, *, where: Mapping[str, float | str] | None = None
+    ) -> Atlas:
+        """The brain `at` a point of the embedding, or `where` covariates have given values."""
+        if (at is None) == (where is None):
+            raise InputError("Give either a point (at=) or covariates' values (where=).")
+        maker = self.synthesizer()
+        return maker.realize(maker.where(where or {}) if at is None else maker.at(at))
+
+    def regress(
+        self,
+        covariate: str,
+        *,
+        controls: Sequence[str] | str = (),
+        subset: Sequence[str] | str = (),
+        orders: Orders | None = None,
+    ) -> Regression:
+        """Regress a covariate on the embedding's coordinates."""
+        from atlasmith.study.analysis import regress
+
+        return regress(self, covariate, controls, subset, orders)
+
+    def stats(
+        self,
+        folder: PathLike | None = None,
+        *,
+        covariates: Sequence[str] | str | None = None,
+        controls: Sequence[str] | str = (),
+        subset: Sequence[str] | str = (),
+        orders: Orders | None = None,
+    ) -> Statistics:
+        """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
+        from atlasmith.study.analysis import statistics
+        from atlasmith.study.analysis_files import write_statistics
+
+        found = statistics(self, covariates, controls, subset, orders)
+        if folder is not None:
+            write_statistics(found, folder)
+        return found
 
     def estimate(self) -> Estimate:
         """Roughly what a build from nothing takes."""
@@ -425,9 +300,3 @@ class Study:
             if self._cache.has(realization.rounds[-1]):
                 return state, realization.transforms.get(subject)
         return state, None
-
-
-def _labels(labels: PathLike | Mapping[str, str], state: State) -> Mapping[str, str]:
-    if isinstance(labels, Mapping):
-        return labels
-    return read_labels(labels, [subject.id for subject in state.subjects])

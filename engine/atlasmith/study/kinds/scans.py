@@ -90,7 +90,7 @@ class Scans:
 
     def distances(self, frame: Frame) -> Step[Array]:
         cheap = feature_distances(tuple(feature_steps(frame).values()))
-        if frame.settings.distance not in getattr(features, "PAIRWISE", {}):
+        if frame.settings.distance not in features.PAIRWISE:
             return cheap
         candidates = features.PAIRWISE[frame.settings.distance]
         pairs = distances.shortlist(frame.runner.get(cheap), candidates)

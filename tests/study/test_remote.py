@@ -1,0 +1,93 @@
+"""A real Dask scheduler and worker processes, all on the loopback interface."""
+
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+from distributed import Client, LocalCluster
+
+from atlasmith import AtlasmithError, InputError
+from atlasmith.progress import Monitor, monitored
+from atlasmith.study import remote
+from atlasmith.study.cache import Cache
+
+# A worker for which the study's path leads nowhere, as on a machine that has not mounted it.
+BLIND = "import atlasmith.study.remote as r; r._appears = lambda path: False"
+
+
+@pytest.fixture
+def cluster():
+    """The scheduler's address, and a function that starts workers and gives their processes."""
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(
+            LocalCluster(0, host="127.0.0.1", protocol="tcp", scheduler_port=0,
+                         dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+        )  # fmt: skip
+        address = scheduler.scheduler_address
+
+        def start(count, *flags):
+            command = [sys.executable, "-m", "dask", "worker", address, "--nthreads", "1"]
+            command += ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+            command += ["--dashboard-address", "127.0.0.1:0", *flags]
+            workers = []
+            for _ in range(count):
+                workers.append(stack.enter_context(subprocess.Popen(command)))
+                stack.callback(workers[-1].kill)
+            with Client(address, set_as_default=False) as client:
+                client.wait_for_workers(count, timeout=120)
+            return workers
+
+        yield address, start
+
+
+def test_two_workers_give_the_threads_result_though_one_is_killed_midway(
+    study, cluster, same_results, monkeypatch
+):
+    address, start = cluster
+    workers = start(2)
+    study.clear_cache()
+    here, compute = set(), Cache._compute
+    monkeypatch.setattr(
+        Cache, "_compute", lambda c, step, store: here.add(step.title) or compute(c, step, store)
+    )
+
+    def kill_one(stage, done, total):
+        if (stage, done) == ("Aligning subjects", 2):
+            workers[0].kill()
+
+    study.scheduler = address
+    with monitored(Monitor(kill_one)):
+        study.build()
+    assert workers[0].poll() is not None
+    assert here == {"Finding clusters", "Weighing subjects"}, "all else is the workers'"
+    same_results(study)
+    assert address not in (study.folder / "study.json").read_text()
+
+
+def test_no_workers_and_a_worker_that_cannot_see_the_study_are_explained(
+    study, cluster, monkeypatch
+):
+    study.scheduler, start = cluster
+    study.clear_cache()
+    monkeypatch.setattr(remote, "WORKER_SECONDS", 0)
+    with pytest.raises(AtlasmithError, match="has no workers"):
+        study.build()
+    start(1, "--preload", BLIND)
+    with pytest.raises(InputError, match=r"cannot see the study at .*shared file system"):
+        study.build()
+
+
+def test_a_file_that_never_comes_does_not_appear(tmp_path):
+    assert remote._appears(tmp_path)
+    assert not remote._appears(tmp_path / "absent", seconds=0)
+
+
+def test_an_unreachable_scheduler_is_named_even_when_nothing_is_left_to_do(cli, home, monkeypatch):
+    monkeypatch.setattr(remote, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as unheard:
+        unheard.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unheard.getsockname()[1]}"
+        printed = cli("build", "-o", home / "study", "--scheduler", address, status=2)
+    assert f"No Dask scheduler answers at {address}" in printed.err
