@@ -41,8 +41,10 @@ def legend(scene: Scene, look: Look) -> Legend | None:
     overlay = next((picture.overlay for picture in scene.pictures if picture.overlay), None)
     if overlay is None:
         return None
-    low = f"{-overlay.limit:.3g}" if overlay.signed else "0"
-    return Legend(overlay.name, low, f"{overlay.limit:.3g}", SIGNED if overlay.signed else RISING)
+    limit = f"{overlay.limit:,g}"
+    if overlay.signed:
+        return Legend(overlay.name, f"-{limit}", f"+{limit}", SIGNED)
+    return Legend(overlay.name, "0", limit, RISING)
 
 
 def colour_slice(
@@ -113,7 +115,7 @@ def _blend(grey: Array, overlay: Overlay, lattice: Grid, opacity: float) -> Arra
         colours = _ramp(0.5 + 0.5 * np.sign(values) * (0.4 + 0.6 * np.abs(values)), SIGNED)
     else:
         colours = _ramp(values, RISING)
-    alpha = np.minimum(np.abs(values) * 2.5, 1) * min(1.6 * opacity, 1)
+    alpha = np.minimum(np.abs(values) * 1.8, 1) * min(1.6 * opacity, 1)
     return grey[..., None] + (colours - grey[..., None]) * alpha[..., None]
 
 

@@ -55,10 +55,8 @@ class Stage:
         self._window.AddRenderer(self._renderer)
         self._window.SetSize(16, 16)
         self._window.Render()
-        found = re.search("renderer string: *(.+)", self._window.ReportCapabilities() or "")
-        if found is None:
-            raise RuntimeError("OpenGL did not start.")
-        self.opengl = found[1].strip()
+        self.opengl = _renderer_name(self._window.ReportCapabilities() or "")
+        self._renderer.RemoveAllLights()
         self._lights = vtkLightKit()
         self._lights.SetKeyLightWarmth(0.54)
         self._lights.SetKeyLightAngle(35, -20)
@@ -144,6 +142,17 @@ class Stage:
         for region in drawn:
             self._surfaces[region].GetProperty().SetColor(*colours[region])
         return [self._surfaces[region] for region in drawn]
+
+
+def _renderer_name(capabilities: str) -> str:
+    """VTK only logs that OpenGL is missing or too old, and crashes later; so stop here."""
+    name = re.search(r"OpenGL renderer string: *(.+)", capabilities)
+    version = re.search(r"OpenGL version string: *(\d+)\.(\d+)", capabilities)
+    if name is None or version is None:
+        sys.exit("OpenGL did not start.")
+    if (int(version[1]), int(version[2])) < (3, 2):
+        sys.exit(f"{name[1].strip()} offers only OpenGL {version[1]}.{version[2]}.")
+    return name[1].strip()
 
 
 def _set_transfer(look: Any, black: float, white: float, glass: bool) -> None:

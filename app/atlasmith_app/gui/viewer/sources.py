@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 
+from atlasmith.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
 from atlasmith.study.results import Atlas, Cluster
 from atlasmith.study.state import State
@@ -59,7 +60,9 @@ class SubjectSource:
 
     def log_jacobian(self) -> Overlay:
         image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
-        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", image, signed=True, limit=1.0)
+        brain = self.load()
+        inside = Image(image.data * (brain.levels.relative(brain.image.data) > 0.03), image.affine)
+        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", inside, signed=True, limit=1.0)
 
 
 @dataclass(frozen=True)

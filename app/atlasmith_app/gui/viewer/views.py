@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from PyQt6.QtCore import QRect, pyqtSignal
-from PyQt6.QtGui import QResizeEvent
+from PyQt6.QtGui import QColor, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
 from atlasmith_app.gui.viewer.display import Display
@@ -75,7 +75,8 @@ class Views(QWidget):
                     view = self._spare.pop(0) if self._spare else self._new_view(plane)
                     view.show_pictures(group, plane, frame)
                     view.caption = group[0].name if len(groups) > 1 else ""
-                    view.caption_colour = self.scene.colours.get(group[0].name, BRIGHT)
+                    colour = QColor(self.scene.colours.get(group[0].name, BRIGHT))
+                    view.caption_colour = colour.lighter(140).name()
                     self.slices.append(view)
                     line.append(view)
                 self._lines.append(line)

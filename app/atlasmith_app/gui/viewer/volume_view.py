@@ -31,6 +31,7 @@ from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
 
 _PARTS = ("Volume", "Region Surfaces", "Slice Planes")
 _AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
+_MARKER_RADIUS = 20
 _SETTLE_MS = 120
 """A picture that changes faster than this, as under the probe, is drawn when it comes to rest."""
 _PIXELS_WHILE_TURNING = 90_000
@@ -95,7 +96,8 @@ class VolumeView(Tile):
         basis = (self._shown.camera if self._shown else self.camera).basis
         ends = sorted([*np.eye(3), *-np.eye(3)], key=lambda end: end @ basis[2])
         return {
-            side_letter(end): self._marker_centre + 19 * QPointF(end @ basis[0], -end @ basis[1])
+            side_letter(end): self._marker_centre
+            + _MARKER_RADIUS * QPointF(end @ basis[0], -end @ basis[1])
             for end in ends
         }
 
@@ -130,7 +132,8 @@ class VolumeView(Tile):
         self.update()
 
     def _give_up(self, trouble: str, cause: str) -> None:
-        self.frame, self._asked, self.trouble = None, None, trouble
+        self.frame = self._asked = self._shown = None
+        self.trouble = trouble
         self.setToolTip(widgets.tooltip(f"{cause}\n“atlasmith doctor” says how to mend this."))
         self.update()
 
@@ -155,11 +158,16 @@ class VolumeView(Tile):
 
     def _draw_marker(self, painter: QPainter) -> None:
         painter.setFont(theme.font(9, bold=True))
-        for letter, place in self.marker().items():
+        for rank, (letter, place) in enumerate(self.marker().items()):
             colour = QColor(_AXIS_COLOURS["RASLPI".index(letter) % 3])
             painter.setPen(QPen(colour.darker(170), 1.2))
             painter.drawLine(self._marker_centre, place)
             painter.setBrush(QColor("#14171c"))
+            away = place - self._marker_centre
+            if rank < 3 and math.hypot(away.x(), away.y()) < _MARKER_RADIUS - 2:
+                # Well behind the centre, a letter would only collide with those in front.
+                painter.drawEllipse(place, 2, 2)
+                continue
             painter.drawEllipse(place, 6.5, 6.5)
             painter.setPen(QColor(BRIGHT if letter in "LR" else QUIET))
             painter.drawText(QRectF(-8, -8, 16, 16).translated(place), Align.AlignCenter, letter)

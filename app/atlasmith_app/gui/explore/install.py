@@ -1,0 +1,112 @@
+"""Adds the tools that walk the manifold to the window."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import QObject
+from PyQt6.QtGui import QAction
+
+from atlasmith_app.gui import widgets
+from atlasmith_app.gui.explore.brain_grid import BrainGrid
+from atlasmith_app.gui.explore.covariate_slider import CovariateSlider
+from atlasmith_app.gui.explore.guides import Guides
+from atlasmith_app.gui.explore.new_scan import NewScan
+from atlasmith_app.gui.explore.new_scan_details import NewScanDetails
+from atlasmith_app.gui.explore.probe import Probe
+from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
+from atlasmith_app.gui.explore.surface import Strip, Surface
+from atlasmith_app.gui.explore.walk import Walk
+
+if TYPE_CHECKING:
+    from atlasmith_app.gui.window import Window
+
+
+class Explore(QObject):
+    """The Explore menu. One strip at a time is open under the plot."""
+
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
+        self._window, self._model = window, window.model
+        self.surface = Surface(window.model, window.plot)
+        self.walk = Walk(window.model, self)
+        self.probe = Probe(self.surface, self.walk)
+        self.slider = CovariateSlider(self.surface, self.walk)
+        self.new_scan = NewScan(self.surface, window.viewer.display)
+        self.guides = Guides(self.surface, self)
+        self.grid, self.place = (
+            QAction("&Grid of Brains…", self),
+            QAction("Place a &New Scan…", self),
+        )
+        self.statistics = QAction("&Statistics, Fit and Outliers…", self)
+        self._strips = self.probe, self.slider, self.new_scan
+        self._synthesizing = [self.probe.switch, self.slider.switch, self.grid]
+        self._judging = [
+            self.statistics,
+            self.guides.density,
+            self.guides.outliers,
+            self.guides.direction,
+        ]
+
+        menu = window.add_menu("E&xplore")
+        for group in (self._synthesizing, [self.place], self._judging):
+            menu.addActions(group)
+            menu.addSeparator()
+        window.plot.add_tool(widgets.action_button(self.probe.switch))
+        window.plot.add_tool(widgets.tool("chart", "Explore the manifold", menu=menu))
+        for strip in self._strips:
+            window.plot.add_strip(strip)
+            strip.opening.connect(partial(self._put_away, strip))
+        window.plot.accept_drops(
+            self.new_scan.accepts, lambda paths: self.new_scan.place(min(paths))
+        )
+
+        self.grid.triggered.connect(self._open_grid)
+        self.place.triggered.connect(self.new_scan.ask)
+        self.statistics.triggered.connect(self._open_statistics)
+        self.new_scan.details_wanted.connect(self._open_details)
+        self._model.map_changed.connect(self._follow_map)
+        self._follow_map()
+
+    def _follow_map(self) -> None:
+        self._put_away()
+        kind = self._model.state.kind if self._model.map is not None else None
+        for action in self._synthesizing:
+            action.setEnabled(kind in ("scans", "segmentations"))
+        for action in self._judging:
+            action.setEnabled(kind is not None)
+        self.place.setEnabled(kind == "scans")
+
+    def _put_away(self, but: Strip | None = None) -> None:
+        for strip in self._strips:
+            if strip is not but:
+                strip.put_away()
+
+    def _open_grid(self) -> None:
+        grid = BrainGrid(self.surface, self.walk, self._window.viewer.display)
+        grid.sheet.picked.connect(self.probe.go_to)
+        grid.sheet.picked.connect(grid.accept)
+        grid.open()
+
+    def _open_details(self) -> None:
+        if not self._raise(NewScanDetails):
+            NewScanDetails(self.new_scan, self._model).show()
+
+    def _open_statistics(self) -> None:
+        if not self._raise(StatisticsDialog):
+            dialog = StatisticsDialog(self._window, self._model)
+            dialog.fitted.connect(self.guides.show_fit)
+            dialog.show()
+
+    def _raise(self, kind: type[NewScanDetails | StatisticsDialog]) -> bool:
+        """Bring an open dialog of that kind to the front, if there is one."""
+        shown = [dialog for dialog in self._window.findChildren(kind) if dialog.isVisible()]
+        for dialog in shown:
+            dialog.raise_()
+            dialog.activateWindow()
+        return bool(shown)
+
+
+def install(window: Window) -> None:
+    Explore(window)

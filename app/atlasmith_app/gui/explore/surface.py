@@ -1,0 +1,76 @@
+"""The plot as the exploring tools see it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QFrame, QLayout
+
+from atlasmith.image import Array
+from atlasmith_app.gui import widgets
+from atlasmith_app.gui.explore.annotations import Annotations
+from atlasmith_app.gui.model import Model
+
+if TYPE_CHECKING:
+    from atlasmith_app.gui.plot.pane import PlotPane
+
+
+class Surface:
+    """The subjects' places on the two axes on show, and the layer to draw over them."""
+
+    def __init__(self, model: Model, plot: PlotPane) -> None:
+        self.model, self.plot = model, plot
+        self.annotations = Annotations(plot.plot_item.vb)
+
+    @property
+    def is_eigenmap(self) -> bool:
+        return self.plot.space != "isomap"
+
+    @property
+    def points(self) -> Array:
+        """(N, 2), in the rows of the map."""
+        cohort = self.model.map
+        assert cohort is not None
+        return self.project(cohort.embedding, cohort.eigenmap)
+
+    def project(self, embedding: Array, eigenmap: Array) -> Array:
+        """Of a place's coordinates in both spaces (..., 10), the two on show."""
+        return (eigenmap if self.is_eigenmap else embedding)[..., list(self.plot.axes)]
+
+
+class Strip(QFrame):
+    """A tool's controls under the plot. They are there while its `switch` is on."""
+
+    opening = pyqtSignal()
+    opened = pyqtSignal()
+    closed = pyqtSignal()
+
+    def __init__(self, words: str, keys: str = "") -> None:
+        super().__init__()
+        self.setProperty("role", "well")
+        self.switch = QAction(words, self)
+        self.switch.setCheckable(True)
+        self.switch.setShortcut(keys)
+        self.switch.setIconVisibleInMenu(False)
+        self.switch.toggled.connect(self._toggle)
+        self.close_button = widgets.tool("close", "Close", self.put_away)
+        self.hide()
+
+    @property
+    def is_open(self) -> bool:
+        return self.switch.isChecked()
+
+    def put_away(self) -> None:
+        self.switch.setChecked(False)
+
+    def fill(self, first: QLayout, *others: QLayout) -> None:
+        first.addWidget(self.close_button)
+        self.setLayout(widgets.column(first, *others, spacing=3, margins=(8, 4, 4, 4)))
+
+    def _toggle(self, on: bool) -> None:
+        if on:
+            self.opening.emit()
+        self.setVisible(on)
+        (self.opened if on else self.closed).emit()

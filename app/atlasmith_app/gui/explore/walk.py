@@ -1,0 +1,174 @@
+"""Shows synthesized brains in the viewer: at once while they change, and sharp when they rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from PyQt6.QtCore import QObject, pyqtSignal
+
+from atlasmith.study.jobs import Priority
+from atlasmith.study.state import State
+from atlasmith.study.study import Study
+from atlasmith.study.synthesis import Mixture, Synthesizer
+from atlasmith_app.gui.model import Model, count_of
+from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
+
+Recipe = Callable[[Synthesizer], Mixture]
+
+_FRAME, _REFINE = "morph", "refine brain"
+
+
+class Brains:
+    """The brains of one map, all in the same grey levels. For worker threads."""
+
+    def __init__(self, study: Study, state: State) -> None:
+        self.study, self.state = study, state
+        self._synthesizer: Synthesizer | None = None
+        self._levels: Levels | None = None
+
+    @property
+    def synthesizer(self) -> Synthesizer:
+        self._synthesizer = self._synthesizer or Synthesizer(self.study, self.state)
+        return self._synthesizer
+
+    def morph(self, mixture: Mixture) -> Picture:
+        picture = Picture.of(mixture.name, self.synthesizer.morph(mixture), levels=self._levels)
+        self._levels = picture.levels
+        return picture
+
+    def refine(self, mixture: Mixture) -> Iterator[tuple[Picture, str]]:
+        """The brain after each round, with a word for that round."""
+        for atlas in self.synthesizer.refine(mixture):
+            if atlas.round:
+                stage = "refined" if atlas.finished else f"round {atlas.round} of {atlas.rounds}"
+                image = atlas.image if self.state.kind == "scans" else atlas.segmentation
+                levels = self._levels
+                picture = Picture.of(
+                    mixture.name, image or atlas.image, atlas.segmentation, levels=levels
+                )
+                yield picture, stage
+
+
+class Walk(QObject):
+    """One frame is made at a time, and always of the newest recipe, so a fast drag still moves."""
+
+    arrived = pyqtSignal(object)
+    """The `Mixture` that has just come on show."""
+    interrupted = pyqtSignal()
+    """The user has turned the viewer to something else, or a frame has failed."""
+
+    def __init__(self, model: Model, parent: QObject) -> None:
+        super().__init__(parent)
+        self._model = model
+        self._brains: Brains | None = None
+        self._waiting: tuple[Recipe, str, bool] | None = None
+        self._scene: Scene | None = None
+        self.busy = False
+        self.mixture: Mixture | None = None
+        model.map_changed.connect(self._forget)
+        model.scene_changed.connect(self._give_way)
+
+    @property
+    def brains(self) -> Brains:
+        study, state = mapped(self._model)
+        if self._brains is None or self._brains.state.subjects is not state.subjects:
+            self._brains = Brains(study, state)
+        return self._brains
+
+    def go(self, recipe: Recipe, title: str = "", rest: bool = False) -> None:
+        """Show a brain, under its own name or a `title`, and refine it if it is to `rest`."""
+        self._model.tasks.cancel(_REFINE)
+        self._waiting = recipe, title, rest
+        if not self.busy:
+            self._next_frame()
+
+    def leave(self) -> None:
+        """Stop, and give the viewer back."""
+        shown = self._scene
+        self._stop()
+        if shown is not None and shown is self._model.scene:
+            self._model.show_scene(None)
+
+    def save(
+        self,
+        recipe: Callable[[Synthesizer], Sequence[Mixture]],
+        path: Path,
+        refine: bool = False,
+        columns: int | None = None,
+    ) -> None:
+        brains = self.brains
+
+        def work() -> None:
+            from atlasmith.study.synthesis_files import write_brains
+
+            write_brains(brains.synthesizer, recipe(brains.synthesizer), path, refine, columns)
+
+        self._model.tasks.run(
+            f"save {path}",
+            work,
+            lambda _: self._model.notify(f"Saved {path}"),
+            title=f"Saving {path.name}",
+            priority=Priority.REQUESTED,
+        )
+
+    def _next_frame(self) -> None:
+        assert self._waiting is not None
+        (recipe, title, rest), self._waiting = self._waiting, None
+        brains, self.busy = self.brains, True
+
+        def work() -> tuple[Mixture, Picture]:
+            mixture = recipe(brains.synthesizer)
+            return mixture, brains.morph(mixture)
+
+        def take(frame: tuple[Mixture, Picture]) -> None:
+            mixture, self.busy = frame[0], False
+            if self._waiting is not None:
+                self._next_frame()
+            elif rest:
+                self._model.tasks.run(
+                    _REFINE,
+                    lambda: brains.refine(mixture),
+                    lambda round: self._show(title, mixture, *round),
+                    title="Refining the brain",
+                    priority=Priority.REQUESTED,
+                )
+            self._show(title, *frame, "preview")
+            self.arrived.emit(mixture)
+
+        self._model.tasks.run(_FRAME, work, take, on_error=self._fail)
+
+    def _show(self, title: str, mixture: Mixture, picture: Picture, stage: str) -> None:
+        source = count_of(len(mixture.weights), simulated(self._model) + "subject")
+        note = f"synthesized from {source} · {stage}"
+        self.mixture = mixture
+        self._scene = Scene(title or mixture.name, (picture,), note, warning=mixture.warning or "")
+        self._model.show_scene(self._scene)
+
+    def _stop(self) -> None:
+        for name in (_FRAME, _REFINE):
+            self._model.tasks.cancel(name)
+        self._waiting, self._scene, self.busy = None, None, False
+        self.interrupted.emit()
+
+    def _fail(self, error: Exception) -> None:
+        self._stop()
+        self._model.fail(error)
+
+    def _give_way(self) -> None:
+        if self._scene is not None and self._model.scene is not self._scene:
+            self._stop()
+
+    def _forget(self) -> None:
+        self.leave()
+        self._brains = self.mixture = None
+
+
+def mapped(model: Model) -> tuple[Study, State]:
+    """The study, and the state whose map is on the plot: using it never starts another map."""
+    assert model.study is not None and model.clusters is not None
+    return model.study, model.clusters[0].state
+
+
+def simulated(model: Model) -> str:
+    return "simulated " if model.state.simulated else ""
