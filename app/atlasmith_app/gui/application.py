@@ -14,6 +14,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
+from atlasmith_app.gui.explore import install as explore
 from atlasmith_app.gui.preferences import Preferences
 from atlasmith_app.gui.window import Window
 
@@ -37,7 +38,9 @@ def run_application(study: Path | None) -> int:
 
 
 def make_window(preferences: Preferences) -> Window:
-    return Window(preferences)
+    window = Window(preferences)
+    explore.install(window)
+    return window
 
 
 def choose_platform(environment: MutableMapping[str, str]) -> None:

@@ -13,10 +13,10 @@ from atlasmith.errors import InputError
 from atlasmith.image import Array
 from atlasmith.study import analysis
 from atlasmith.study.jobs import Priority
+from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.explore.annotations import Arrow
 from atlasmith_app.gui.explore.surface import Surface
 from atlasmith_app.gui.explore.walk import mapped
-from atlasmith_app.gui.model import count_of
 
 if TYPE_CHECKING:
     from atlasmith.study.analysis import Regression

@@ -15,11 +15,12 @@ from atlasmith.study import analysis, analysis_files, covariates
 from atlasmith.study.analysis import Regression, Statistics
 from atlasmith.study.jobs import Priority
 from atlasmith_app.gui import theme, widgets
+from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.explore.chart import Chart, paint_figure
 from atlasmith_app.gui.explore.rows import Rows
 from atlasmith_app.gui.explore.walk import mapped, simulated
-from atlasmith_app.gui.model import Model, count_of
+from atlasmith_app.gui.model import Model
 
 _REGRESS, _JUDGE = "regress", "judge the fit"
 _HEADINGS = {

@@ -11,7 +11,8 @@ from atlasmith.study.jobs import Priority
 from atlasmith.study.state import State
 from atlasmith.study.study import Study
 from atlasmith.study.synthesis import Mixture, Synthesizer
-from atlasmith_app.gui.model import Model, count_of
+from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
 
 Recipe = Callable[[Synthesizer], Mixture]

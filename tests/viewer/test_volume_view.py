@@ -1,0 +1,84 @@
+import numpy as np
+import psutil
+import pytest
+from PyQt6.QtCore import QPoint, Qt
+from viewer_driver import MARKER, ORIENTATIONS, drag, marked_scan, middle_of, pixels, show
+
+from atlasmith.io.regions import Region
+from atlasmith_app.gui.viewer import volume_view
+
+
+@pytest.fixture
+def volume(views, monkeypatch):
+    views.volume._settle.setInterval(0)
+    views.resize(300, 260)
+    views.show()
+    return views.volume
+
+
+def frame(volume, qtbot):
+    qtbot.waitUntil(lambda: not volume.busy, timeout=120_000)
+    assert not volume.trouble, volume.toolTip()
+    return pixels(volume.frame)
+
+
+def choose(volume, words):
+    next(action for action in volume.menu.actions() if action.text() == words).trigger()
+
+
+def towards_l(volume):
+    away = volume.marker()["L"] - volume.marker()["R"]
+    return np.array([away.x(), away.y()]) / np.hypot(away.x(), away.y())
+
+
+def test_a_marker_on_the_left_is_on_the_left_in_3d(views, volume, qtbot):
+    # The ball is too dim to be seen, but holds the camera on its own centre.
+    choose(volume, "From the Front")
+    for orientation in ORIENTATIONS:
+        show(views, marked_scan(orientation))
+        x, y = middle_of(frame(volume, qtbot).max(axis=2) > 60)
+        assert x > 30 and y < -12, orientation  # facing us, the subject's left is on our right
+    assert towards_l(volume) == pytest.approx([1, 0])
+    choose(volume, "From the Top")
+    x, y = middle_of(frame(volume, qtbot).max(axis=2) > 60)
+    assert x < -30 and y < -12 and towards_l(volume) == pytest.approx([-1, 0])
+
+    views.display.name_regions([Region(7, "Marker", "#ff0000")])
+    choose(volume, "Region Surfaces")
+    choose(volume, "Volume")
+    assert middle_of(frame(volume, qtbot) @ [1, -1, 0] > 50) == pytest.approx([x, y], abs=4)
+    views.display.change(hidden=frozenset({7}))
+    assert not frame(volume, qtbot).any()
+
+    choose(volume, "Slice Planes")
+    views.display.move_cursor(MARKER)
+    assert middle_of(frame(volume, qtbot).min(axis=2) > 200) == pytest.approx([x, y], abs=4)
+
+    choose(volume, "From the Back")
+    drag(volume, QPoint(0, 50), QPoint(300, 50))
+    assert middle_of(frame(volume, qtbot).min(axis=2) > 200)[0] > 30
+
+
+def test_a_renderer_that_dies_is_explained_and_can_be_started_again(views, volume, qtbot):
+    before = set(psutil.Process().children())
+    show(views, marked_scan(body=0.8))
+    first = frame(volume, qtbot)
+    (child,) = set(psutil.Process().children()) - before
+    child.kill()
+    volume.aim(volume_view.Camera(0, 0))
+    qtbot.waitUntil(lambda: volume.trouble == "The 3D view stopped.", timeout=60_000)
+    volume.aim(volume_view.Camera())
+    qtbot.mouseClick(volume, Qt.MouseButton.LeftButton)
+    assert np.array_equal(frame(volume, qtbot), first)
+    volume.shutdown()
+    assert set(psutil.Process().children()) == before
+
+
+def test_without_opengl_the_view_explains_and_the_slices_work(views, volume, qtbot, monkeypatch):
+    monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "vtkXOpenGLRenderWindow")
+    monkeypatch.setenv("MESA_GL_VERSION_OVERRIDE", "2.1")
+    monkeypatch.setenv("LIBGL_ALWAYS_SOFTWARE", "1")
+    show(views, marked_scan(body=0.8))
+    qtbot.waitUntil(lambda: not volume.busy, timeout=120_000)
+    assert "OpenGL" in volume.trouble and "atlasmith doctor" in volume.toolTip()
+    assert (pixels(views.slices[0]) == 204).mean() > 0.2

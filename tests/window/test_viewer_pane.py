@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from PyQt6.QtCore import QPoint
+from viewer_driver import pixels
+from window_driver import (
+    cell,
+    choose,
+    click,
+    click_row,
+    click_subject,
+    move,
+    open_study,
+    press,
+    settle,
+    type_into,
+)
+
+from atlasmith import Study, read_image
+
+
+def names(window):
+    settle(window)
+    return [picture.name for picture in window.viewer.scene.pictures]
+
+
+def test_the_viewer_follows_clicks_and_compares_a_subject_with_its_atlas(opened, cohort):
+    viewer, clusters = opened.viewer, opened.model.clusters
+    assert names(opened) == [clusters[0].name] and "atlas" in viewer.note.text()
+    click_subject(opened, "s11")
+    own = clusters.of("s11").name
+    assert names(opened) == ["s11"] and viewer.note.text() == f"{own} · age 80"
+
+    press(opened, "O")
+    settle(opened)
+    file = read_image(cohort / "scans" / "s11_T1w.nii.gz")
+    assert np.array_equal(viewer.scene.pictures[0].image.data, file.data)
+    press(opened, "O")
+
+    press(opened, "C")
+    assert names(opened) == ["s11", own] and len(viewer.views.slices) == 2
+    choose(viewer.controls.comparison, "Difference")
+    assert viewer.legend.legend.name == f"s11 minus {own}"
+    before = pixels(viewer.views.slices[0]).mean()
+    choose(viewer.controls.second, f"Atlas: {clusters.of('s00').name}")
+    settle(opened)
+    assert pixels(viewer.views.slices[0]).mean() > 1.2 * before, "an old brain is unlike the young"
+    choose(viewer.controls.second, "Plain mean")
+    assert names(opened) == ["s11", f"{own}, plain mean"]
+
+    press(opened, "A")
+    assert names(opened) == [cluster.name for cluster in clusters]
+    assert len(viewer.views.slices) == 2 and not viewer.controls.comparison_bar.isVisible()
+    assert viewer.screenshot().size() == viewer.views.size()
+
+
+def test_overlays_are_chosen_in_their_panel_and_read_out_under_the_mouse(opened):
+    viewer, panel = opened.viewer, opened.viewer.controls.overlays
+    (view,), atlas = viewer.views.slices, opened.model.atlas(opened.model.shown.id)
+    voxel = np.argwhere(atlas.segmentation.data == atlas.segmentation.regions[0])[20]
+    place = view.to_screen(atlas.image.grid.to_world(voxel)).toPoint()
+    move(view, place + QPoint(1, 0))
+    move(view, place)
+    region = viewer.display.look.region(int(atlas.segmentation.regions[0]))
+    assert f"value {atlas.image.data[tuple(voxel)]:.5g}" in opened.status.readout.text()
+    assert opened.status.readout.text().endswith(region.name)
+
+    press(opened, "X")
+    grey = pixels(view)[place.y(), place.x()]
+    click(viewer.controls.overlay_button)
+    choose(panel.segmentation, "Filled")
+    assert pixels(view)[place.y(), place.x()] == pytest.approx((grey + region.rgb) / 2, abs=2)
+    click(panel.list.viewport(), QPoint(12, cell(panel.list, 0).y()))
+    assert viewer.display.look.hidden == {region.id}
+    type_into(panel.search, region.name)
+    click(panel.only)
+    assert viewer.display.look.hidden == set(atlas.segmentation.regions[1:].tolist())
+
+    for caption, expected in (
+        ("Variance", atlas.variance),
+        ("Probability", atlas.probabilities.of(region.id)),
+    ):
+        choose(panel.map, caption)
+        settle(opened)
+        assert np.array_equal(viewer.scene.pictures[0].overlay.image.data, expected.data)
+        assert viewer.legend.isVisible() and viewer.legend.legend.name.startswith(caption)
+    choose(panel.map, "Log Jacobian")
+    panel.close()
+    click_subject(opened, "s11")
+    assert names(opened) == ["s11, registered"]
+    assert viewer.legend.legend.name == "Log Jacobian of s11"
+
+
+def test_a_scan_that_has_gone_is_explained_in_the_pane(window, built, tmp_path, cohort):
+    gone = tmp_path / "gone.nii.gz"
+    read_image(cohort / "scans" / "s00_T1w.nii.gz").save(gone)
+    with Study.open(built) as study:
+        study.add([gone])
+        study.exclude(["gone"])
+    gone.unlink()
+    open_study(window, built)
+    click_row(window, "gone")
+    settle(window)
+    assert window.viewer.scene is None and "gone.nii.gz" in window.viewer.empty.detail.text()
+    click_subject(window, "s01")
+    assert names(window) == ["s01"]
