@@ -2,7 +2,10 @@ import os
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
+
+import atlasmith
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -18,3 +21,17 @@ def data():
     if not (folder / "oasis-slices" / "subjects.csv").is_file():
         pytest.fail(f"ATLASMITH_DATA names {folder}, which does not hold the real scans")
     return folder
+
+
+@pytest.fixture(scope="session")
+def slices_study(data, tmp_path_factory):
+    """All 414 slices, mapped once for every worker of the run. Tests must not change it."""
+    root = tmp_path_factory.getbasetemp()
+    shared = root.parent if os.environ.get("PYTEST_XDIST_WORKER") else root
+    folder = shared / "slices-study"
+    with FileLock(shared / "slices-study.lock"):
+        if not folder.exists():
+            with atlasmith.Study.create(folder, [data / "oasis-slices" / "subjects.csv"]) as study:
+                study.map()
+    with atlasmith.Study.open(folder, read_only=True) as study:
+        yield study

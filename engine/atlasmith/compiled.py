@@ -12,14 +12,21 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Every fast-math licence but the two that assume away NaN and infinity: NaN marks voxels that
 # a scan does not cover.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
-_OPTIONS = {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
 
 
 def kernel(function: F) -> F:
     """Compile a serial function that releases the GIL and is cached on disk."""
-    return cast(F, njit(**_OPTIONS)(function))
+    return _compile(function, inline=False)
 
 
 def inlined(function: F) -> F:
     """Compile a small helper that is merged into its callers, so that their loops vectorise."""
-    return cast(F, njit(forceinline=True, **_OPTIONS)(function))
+    return _compile(function, inline=True)
+
+
+def _compile(function: F, inline: bool) -> F:
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": inline}
+    try:
+        return cast(F, njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the installation nor the home folder can be written.
+        return cast(F, njit(**options)(function))

@@ -57,21 +57,21 @@ def _accumulate(values: Array, weight: float, total: Array, cover: Array) -> Non
 
 
 def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid, final: bool = True) -> Fused:
-    """Fuse aligned images robustly, a block at a time, so that they may be memory-mapped."""
+    """Fuse aligned images robustly, a slab at a time, so that they may stay on disk."""
     shares = np.array(list(weights), f32)
-    out = np.zeros((3, grid.size), f32)
-    length = max(_BLOCK // len(stack), 4096)
+    out = np.zeros((3, *grid.shape), f32)
+    depth = max(_BLOCK * grid.shape[0] // (grid.size * len(stack)), 1)
     widths = np.array([0.2, 0.1, 0.07, 0.05] if final else [0.2, 0.1], f32)
 
-    def fuse_block(start: int) -> None:
-        block = np.array([image.reshape(-1)[start : start + length] for image in stack], f32)
+    def fuse_slab(start: int) -> None:
+        block = np.array([image[start : start + depth].ravel() for image in stack], f32)
         result = np.empty((3, block.shape[1]), f32)
         _robust_mean(block, shares, widths, result)
-        out[:, start : start + length] = result
+        out[:, start : start + depth] = result.reshape(3, -1, *grid.shape[1:])
 
-    list(spread(fuse_block, range(0, grid.size, length)))
+    list(spread(fuse_slab, range(0, grid.shape[0], depth)))
     np.maximum(out, 0, out=out)
-    return Fused(*(Image(part.reshape(grid.shape), grid.affine) for part in out))
+    return Fused(*(Image(part, grid.affine) for part in out))
 
 
 @kernel

@@ -66,7 +66,8 @@ def refine(
 ) -> Transform:
     """Register a subject to the atlas as it stands, going on from the last round's transform."""
     fixed = template_scan(template)
-    return register_deformable(fixed, scan, start, schedule(fixed.grid, quality)[-2:])
+    levels = schedule(fixed.grid, quality)
+    return register_deformable(fixed, scan, start, levels[-1 if round_index else -2 :])
 
 
 def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) -> Transform:

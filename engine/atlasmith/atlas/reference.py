@@ -30,8 +30,8 @@ from atlasmith.registration.schedules import schedule
 from atlasmith.registration.similarity import detail_correlation
 from atlasmith.registration.transforms import Transform
 
-_FOUNDERS = {2: 32, 3: 12}
-_SEED_CANDIDATES = 5
+_FOUNDERS = {2: 16, 3: 12}
+_SEED_CANDIDATES = 4
 _PREVIEW_VOXELS = 1_200_000
 _ROOM = 0.07
 _STAGE = "Making the reference"

@@ -2,60 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from atlasmith.compiled import kernel
 from atlasmith.image import Array, Grid
-from atlasmith.parallel import SMALLEST_SLAB, slabs, thread_count
+from atlasmith.parallel import slab_count, slabs
 from atlasmith.progress import checkpoint
 from atlasmith.registration import kernels
 from atlasmith.registration.fields import Field, mix
-from atlasmith.registration.grids import as_planes, regrid, resolution
-from atlasmith.registration.sampling import lattice
+from atlasmith.registration.grids import as_planes, regrid, resolution, subgrid
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.transforms import Transform
 
 _MARGIN = 3
 _MOST_VOXELS = 12_000_000
+_VISITS_BETWEEN_CHECKPOINTS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Level:
-    """One level of the pyramid. Lengths are in voxels of the field's grid."""
+    """One level of the pyramid. Lengths are in voxels of the field's grid.
+
+    The images are `shrink` times coarser than the fixed scan, and with `coarse_field` the field is
+    twice as coarse again. Each step smooths the force by a Gaussian of `sigma`, multiplies it by
+    `gain`, and lets `diffusion` of the field flow to each neighbour. A Jacobian above `bound`, or
+    below its inverse, is pushed back with `stiffness`.
+    """
 
     shrink: int
     iterations: int
     coarse_field: bool = False
-    sigma: float = 1.6
-    edge: float = 1.0
-    floor: float = 1e-4
-    symmetry: float = 0.5
-    damping: float = 0.0
-    doubt: float = 0.5
-    demons: float = 0.0
-    momentum: float = 0.6
+    sigma: float = 1.5
     gain: float = 1.0
-    longest: float = 0.6
     diffusion: float = 0.05
     stiffness: float = 0.5
-    lowest: float = 0.35
-    highest: float = 3.0
-
-    def tuning(self) -> Array:
-        return np.array([self.edge, self.floor, self.symmetry, self.damping, self.doubt, self.demons,
-            self.momentum, self.gain, self.longest, self.diffusion, self.stiffness, self.lowest, self.highest], np.float32)
-
-    def taps(self) -> Array:
-        taps = np.exp(-0.5 * (np.arange(5) / self.sigma) ** 2)
-        taps[taps < 1e-4] = 0
-        return (taps / (2 * taps.sum() - 1)).astype(np.float32)
+    bound: float = 3.0
 
 
 @dataclass(frozen=True)
 class _Target:
-    """The fixed scan at one level, with its local mean and one over its local deviation."""
+    """The fixed scan at one level; `kernels` explains the arrays."""
 
     grid: Grid
     field_grid: Grid
@@ -71,94 +60,90 @@ def working_spacing(grid: Grid) -> float:
     return max(resolution(grid), (grid.size * grid.voxel_volume / _MOST_VOXELS) ** (1 / grid.ndim))
 
 
-def register_deformable(fixed: Scan, moving: Scan, start: Transform, levels: list[Level]) -> Transform:
+def register_deformable(
+    fixed: Scan, moving: Scan, start: Transform, levels: Sequence[Level]
+) -> Transform:
     """Improve the field of `start`, keeping its affine."""
     transform = start
     for level in levels:
         transform = _descend(fixed, moving, transform, level)
-    return transform
+    return transform.unfolded()
 
 
 def _descend(fixed: Scan, moving: Scan, start: Transform, level: Level) -> Transform:
-    key = ("target", level.shrink, level.coarse_field, level.edge, level.floor)
+    key = ("target", level.shrink, level.coarse_field)
     target = fixed.remember(key, lambda: _target(fixed, level))
     grid = target.field_grid
     image = moving.shrunk(working_spacing(fixed.grid) * level.shrink)
-    matrix = np.linalg.solve(image.affine, start.affine @ target.grid.affine)
+    data = as_planes(image.data)
+    matrix = as_planes(np.linalg.solve(image.affine, start.affine @ target.grid.affine))
     gain = target.gain
     if moving.cut.any():
-        gain = gain * _inside(start.coordinates(target.grid, image.grid), moving.bounds(image.grid, 1))
+        coordinates = start.coordinates(target.grid, image.grid)
+        low, high = moving.bounds(image.grid, inset=1).T[..., None, None, None]
+        gain = gain * ((coordinates >= low) & (coordinates <= high)).all(axis=0)
+
     field = mix(np.linalg.inv(grid.affine), start.vectors(grid))
     if grid.ndim == 2:
         field[0] = 0
     spare, pull, velocity = np.zeros((3, *field.shape), np.float32)
     pressure, warped = np.zeros(grid.shape, np.float32), np.zeros(target.grid.shape, np.float32)
-    data, matrix, taps, tuning = as_planes(image.data), as_planes(matrix), level.taps(), level.tuning()
-    for _ in range(level.iterations):
+    taps = _gaussian_taps(level.sigma)
+    tuning = np.array([level.gain, level.diffusion, level.stiffness, level.bound], np.float32)
+    fixed_side = (target.data, target.mean, gain, target.spans)
+
+    left = level.iterations
+    while left:
         checkpoint()
-        slabs(kernels.warp, warped.shape, field, data, matrix, target.reach, warped)
-        slabs(kernels.force, grid.shape, target.data, target.mean, gain, target.spans, warped, pressure, tuning, pull)
-        slabs(kernels.update, grid.shape, pull, velocity, field, taps, tuning, pressure, spare)
-        field, spare = spare, field
+        if slab_count(grid.shape) > 1:
+            count = 1
+            slabs(kernels.warp, warped.shape, field, data, matrix, target.reach, warped)
+            slabs(kernels.force, grid.shape, *fixed_side, warped, pressure, pull)
+            slabs(kernels.update, grid.shape, pull, velocity, field, taps, tuning, pressure, spare)
+        else:
+            # Going back to Python after each small kernel would make threads queue for the GIL.
+            count = min(left, _VISITS_BETWEEN_CHECKPOINTS // warped.size + 1)
+            work = (field, spare, pull, velocity, pressure, warped)
+            kernels.iterate(count, (*fixed_side, target.reach), data, matrix, taps, tuning, work)
+        if count % 2:
+            field, spare = spare, field
+        left -= count
     return Transform(start.affine, Field(grid, mix(grid.affine, field)))
 
 
-def _inside(coordinates: Array, bounds: Array) -> Array:
-    low, high = bounds.T[..., None, None, None]
-    return ((coordinates >= low) & (coordinates <= high)).all(axis=0)
+def _gaussian_taps(sigma: float) -> Array:
+    """The centre and one side of a Gaussian of nine taps."""
+    taps = np.exp(-0.5 * (np.arange(5) / sigma) ** 2)
+    taps[taps < 1e-4] = 0
+    return (taps / (2 * taps.sum() - 1)).astype(np.float32)
 
 
 def _target(scan: Scan, level: Level) -> _Target:
     factor = working_spacing(scan.grid) * level.shrink / scan.grid.spacing
     factor = np.where(np.abs(factor - 1) < 0.1, 1.0, factor)
     if level.coarse_field:
-        # An even number of voxels, so that the fine grid still lies on the scan's own.
-        even = Grid(tuple(n + n % 2 if n > 1 else 1 for n in scan.grid.shape), scan.grid.affine)
-        field_grid = regrid(even, 2 * factor, margin=2)
+        # With an even number of voxels, the fine grid still lies on the scan's own.
+        even = [n + n % 2 if n > 1 else 1 for n in scan.grid.shape]
+        field_grid = regrid(subgrid(scan.grid, np.zeros(3), np.array(even)), 2 * factor, margin=2)
         grid = regrid(field_grid, 0.5)
     else:
         grid = field_grid = regrid(scan.grid, factor, _MARGIN)
-    data = scan.on(grid)
-    mean, gain = np.zeros((2, *grid.shape), np.float32)
-    slabs(kernels.local_moments, grid.shape, data, np.float32(level.edge), mean, gain)
-    shape = np.array(grid.shape)
+    data, shape = scan.on(grid), np.array(grid.shape)
     rim = np.where(shape > 1, _MARGIN, 0)
-    bounds = scan.bounds(grid, inset=0.5)
-    box = np.column_stack([np.ceil(bounds[:, 0]).clip(rim), np.floor(bounds[:, 1] + 1).clip(max=shape - rim)])
-    rows = np.zeros((*grid.shape[:2], 2), np.int64)
-    slabs(_weigh, grid.shape, mean, gain, box.astype(np.int64), np.float32(level.floor), rows)
-    return _Target(grid, field_grid, data, mean, gain, *_extents(rows, grid.shape))
+    low, high = scan.bounds(grid, inset=0.5).T
+    box = np.column_stack([np.ceil(low).clip(rim), np.floor(high + 1).clip(max=shape - rim)])
+    mean, gain = np.zeros((2, *grid.shape), np.float32)
+    used = np.zeros((*grid.shape[:2], 2), np.int64)
+    slabs(kernels.describe, grid.shape, data, box.astype(np.int64), mean, gain, used)
+    return _Target(grid, field_grid, data, mean, gain, *_extents(used, grid.shape))
 
 
-@kernel
-def _weigh(mean: Array, square: Array, box: Array, floor: float, rows: Array, start: int, stop: int) -> None:
-    """Turn local squares into gains, zero outside `box` and where the image is even.
-
-    `rows` receives the first and one past the last column with a gain, or an empty range.
-    """
-    columns = mean.shape[2]
-    for z in range(start, stop):
-        for y in range(mean.shape[1]):
-            first, last = columns, 0
-            row_inside = box[0, 0] <= z < box[0, 1] and box[1, 0] <= y < box[1, 1]
-            for x in range(columns):
-                variance = square[z, y, x] - mean[z, y, x] * mean[z, y, x]
-                if row_inside and box[2, 0] <= x < box[2, 1] and variance > np.float32(1e-5):
-                    square[z, y, x] = np.float32(1) / np.sqrt(variance + floor)
-                    first, last = min(first, x), x + 1
-                else:
-                    square[z, y, x] = 0
-            rows[z, y, 0], rows[z, y, 1] = first, last
-
-
-def _extents(rows: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _extents(used: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The flat range of each plane that has a gain, and the columns that its windows touch."""
-    from scipy import ndimage
-    first, last = rows[..., 0], rows[..., 1]
-    used, offsets = first < last, np.arange(shape[1]) * shape[2]
-    spans = np.column_stack(
-        [np.where(used, offsets + first, shape[1] * shape[2]).min(1), np.where(used, offsets + last, 0).max(1)]
-    )
+    first, last = used[..., 0], used[..., 1]
+    offsets = np.arange(shape[1]) * shape[2]
+    starts = np.where(first < last, offsets + first, shape[1] * shape[2]).min(axis=1)
+    stops = np.where(first < last, offsets + last, 0).max(axis=1)
     low, high = ndimage.minimum_filter(first, 5), ndimage.maximum_filter(last, 5)
     reach = np.where((low < high)[..., None], np.stack([low - 2, high + 2], axis=-1), 0)
-    return np.ascontiguousarray(spans), np.ascontiguousarray(reach.clip(0, shape[2]))
+    return np.column_stack([starts, stops]), reach.clip(0, shape[2])

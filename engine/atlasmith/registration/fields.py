@@ -15,6 +15,9 @@ from atlasmith.registration.sampling import cell, lattice
 
 f32 = np.float32
 
+_THINNEST = 0.05
+_UNFOLDING_PASSES = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -35,7 +38,7 @@ class Field:
     def on(self, grid: Grid) -> Array:
         """u at every voxel of another grid, as a new array (3, *grid.shape)."""
         if parallel_axes(self.grid, grid):
-            return np.stack([resize(part, self.grid, grid) for part in self.vectors])
+            return resize(self.vectors, self.grid, grid)
         return self.at(self._positions(grid))
 
     def inverse(self, grid: Grid) -> Field:
@@ -52,8 +55,27 @@ class Field:
     def jacobian(self) -> Array:
         """The determinant of the map's derivative at each voxel, by central differences."""
         out = np.empty(self.grid.shape, np.float32)
-        slabs(jacobian_kernel, out.shape, self.in_voxels(), out)
+        slabs(_jacobian, out.shape, self.in_voxels(), out)
         return out
+
+    def unfolded(self) -> Field:
+        """The field, relaxed toward its neighbours wherever it folds or nearly does."""
+        u, volume = self.in_voxels(), np.empty(self.grid.shape, np.float32)
+        top = np.array(self.grid.shape)[:, None] - 1
+        steps = [sign * np.eye(3, dtype=int)[:, [a]] for a in self.grid.axes for sign in (1, -1)]
+        for attempt in range(_UNFOLDING_PASSES):
+            slabs(_jacobian, volume.shape, u, volume)
+            if volume.min() > _THINNEST:
+                break
+            bad = np.array(np.unravel_index(np.flatnonzero(volume <= _THINNEST), volume.shape))
+            for _ in range(1 + attempt // 10):
+                near = np.hstack([bad, *[(bad + step).clip(0, top) for step in steps]])
+                unique = np.unique(np.ravel_multi_index(tuple(near), volume.shape))
+                bad = np.array(np.unravel_index(unique, volume.shape))
+            for _ in range(2):
+                around = np.mean([u[:, *(bad + step).clip(0, top)] for step in steps], axis=0)
+                u[:, *bad] = (u[:, *bad] + around) / 2
+        return Field(self.grid, mix(self.grid.affine, u)) if attempt else self
 
     def in_voxels(self) -> Array:
         return mix(np.linalg.inv(self.grid.affine), self.vectors)
@@ -158,7 +180,7 @@ def determinant(
 
 
 @kernel
-def jacobian_kernel(u: Array, out: Array, start: int, stop: int) -> None:
+def _jacobian(u: Array, out: Array, start: int, stop: int) -> None:
     """The determinant of x + u(x), for u in voxels."""
     planes, rows, columns = out.shape
     one = f32(1)

@@ -86,22 +86,18 @@ def parallel_axes(source: Grid, target: Grid) -> bool:
 
 
 def resize(data: Array, source: Grid, target: Grid, blur: float = 0.0) -> Array:
-    """Carry values between grids with parallel axes, repeating the edge beyond the source.
+    """Carry (..., *source.shape) between grids with parallel axes; the edge repeats.
 
     Interpolation is linear. With `blur`, an axis that gets coarser is smoothed instead, by a
     Gaussian of that many target voxels.
     """
     between = np.linalg.solve(source.affine, target.affine)
-    tables = [
-        table
-        for axis in range(3)
-        for table in _taps(
-            source.shape[axis], target.shape[axis], between[axis, axis], between[axis, 3], blur
-        )
-    ]
-    out = np.empty(target.shape, np.float32)
-    slabs(_resize, (target.shape[0], *source.shape[1:]), as_planes(data), out, *tables)
-    return out
+    volumes = as_planes(data).reshape(-1, *source.shape)
+    out = np.empty((len(volumes), *target.shape), np.float32)
+    work = (target.shape[0], *max(source.shape[1:], target.shape[1:]))
+    for volume, resized in zip(volumes, out, strict=True):
+        slabs(_resize, work, volume, between, float(blur), resized)
+    return out.reshape(*data.shape[:-3], *target.shape)
 
 
 def as_planes(data: Array) -> Array:
@@ -109,32 +105,32 @@ def as_planes(data: Array) -> Array:
     return np.require(data, np.float32, ["C", "W"])
 
 
+@kernel
 def _taps(length: int, count: int, step: float, start: float, blur: float) -> tuple[Array, Array]:
-    """For each of `count` positions along an axis, the voxels that it draws on and their weights."""
-    positions = start + step * np.arange(count)
-    sigma = blur * np.sqrt(max(step**2 - 1, 0)) if length > 1 else 0
+    """For each of `count` positions along an axis, the voxels it draws on and their weights."""
+    sigma = blur * np.sqrt(max(step * step - 1, 0.0)) if length > 1 else 0.0
     reach = int(np.ceil(2.5 * sigma)) if sigma > 0.4 else 1
-    indices = np.floor(positions + 1e-6)[:, None] + np.arange(1 - reach, reach + 1)
-    offsets = np.abs(indices - positions[:, None])
-    weights = np.exp(-0.5 * (offsets / sigma) ** 2) if sigma > 0.4 else (1 - offsets).clip(0)
-    weights[weights < 1e-5] = 0
-    weights /= weights.sum(axis=1, keepdims=True)
-    return indices.clip(0, length - 1).astype(np.uint32), weights.astype(np.float32)
+    indices = np.empty((count, 2 * reach), np.uint32)
+    weights = np.empty((count, 2 * reach), np.float32)
+    for n in range(count):
+        position, total = start + step * n, 0.0
+        for tap in range(2 * reach):
+            index = int(np.floor(position + 1e-6)) + 1 - reach + tap
+            offset = abs(index - position)
+            weight = np.exp(-0.5 * (offset / sigma) ** 2) if sigma > 0.4 else 1 - offset
+            indices[n, tap] = min(max(index, 0), length - 1)
+            weights[n, tap] = weight if weight > 1e-5 else 0.0
+            total += weights[n, tap]
+        for tap in range(2 * reach):
+            weights[n, tap] /= total
+    return indices, weights
 
 
 @kernel
-def _resize(
-    data: Array,
-    out: Array,
-    planes: Array,
-    plane_weights: Array,
-    rows: Array,
-    row_weights: Array,
-    columns: Array,
-    column_weights: Array,
-    start: int,
-    stop: int,
-) -> None:
+def _resize(data: Array, between: Array, blur: float, out: Array, start: int, stop: int) -> None:
+    planes, plane_weights = _taps(data.shape[0], out.shape[0], between[0, 0], between[0, 3], blur)
+    rows, row_weights = _taps(data.shape[1], out.shape[1], between[1, 1], between[1, 3], blur)
+    columns, column_weights = _taps(data.shape[2], out.shape[2], between[2, 2], between[2, 3], blur)
     width = data.shape[2]
     plane = np.empty((data.shape[1], width), np.float32)
     row = np.empty(width, np.float32)

@@ -17,6 +17,12 @@ from atlasmith.registration.fields import determinant
 f32 = np.float32
 u64 = np.uint64
 
+FIFTH = f32(0.2)
+NOISE = f32(2e-4)  # A local variance, of tissue at 1, below which contrast is not amplified.
+EVEN = f32(1e-5)  # A local variance below which there is nothing to match.
+MOMENTUM = f32(0.6)
+LONGEST_STEP = f32(0.7)
+
 
 @kernel
 def warp(
@@ -106,51 +112,63 @@ def _between_rows(field: Array, z: int, y: int, a: float, b: float, c: float, ou
 
 
 @inlined
-def _window(out: Array, data: Array, first: int, last: int, step: int, edge: float) -> None:
-    """The mean over five neighbours `step` apart, the outer two weighing `edge`."""
-    s, share = u64(step), f32(1) / (f32(3) + f32(2) * edge)
+def _window(out: Array, data: Array, first: int, last: int, step: int) -> None:
+    """The mean of five neighbours that lie `step` apart."""
+    s = u64(step)
     for i in range(u64(first), u64(last)):
-        inner = data[i - s] + data[i] + data[i + s]
-        out[i] = share * (inner + edge * (data[i - s - s] + data[i + s + s]))
+        out[i] = FIFTH * (data[i - s - s] + data[i - s] + data[i] + data[i + s] + data[i + s + s])
 
 
 @kernel
-def window_mean(
-    a: Array, b: Array, z: int, first: int, last: int, edge: float, out: Array, spare: Array
+def _local_mean(
+    a: Array, b: Array, z: int, first: int, last: int, out: Array, spare: Array
 ) -> None:
-    """The local mean of a * b, or of a alone if b is empty, over part of plane z."""
+    """The mean over a box of five of a * b, or of a alone if b is empty, in part of plane z."""
     planes, rows, columns = a.shape
-    area = u64(rows * columns)
+    area, reach = rows * columns, 2 * columns + 2
     p, q = a.ravel(), b.ravel()
-    s = area if planes > 1 else u64(0)
-    base, share = u64(z) * area, f32(1) / (f32(3) + f32(2) * edge)
-    low, high = u64(max(first - 2 * columns - 2, 0)), u64(min(last + 2 * columns + 2, rows * columns))
+    base, s = u64(z * area), u64(area if planes > 1 else 0)
+    low, high = u64(max(first - reach, 0)), u64(min(last + reach, area))
     if q.size == 0:
         for n in range(low, high):
             i = base + n
-            out[n] = share * (p[i - s] + p[i] + p[i + s] + edge * (p[i - s - s] + p[i + s + s]))
+            out[n] = FIFTH * (p[i - s - s] + p[i - s] + p[i] + p[i + s] + p[i + s + s])
     else:
         for n in range(low, high):
             i = base + n
             inner = p[i - s] * q[i - s] + p[i] * q[i] + p[i + s] * q[i + s]
-            outer = p[i - s - s] * q[i - s - s] + p[i + s + s] * q[i + s + s]
-            out[n] = share * (inner + edge * outer)
-    _window(spare, out, first - 2, last + 2, columns, edge)
-    _window(out, spare, first, last, 1, edge)
+            out[n] = FIFTH * (inner + p[i - s - s] * q[i - s - s] + p[i + s + s] * q[i + s + s])
+    _window(spare, out, first - 2, last + 2, columns)
+    _window(out, spare, first, last, 1)
 
 
 @kernel
-def local_moments(
-    image: Array, edge: float, mean: Array, square: Array, start: int, stop: int
+def describe(
+    image: Array, box: Array, mean: Array, gain: Array, used: Array, start: int, stop: int
 ) -> None:
-    """The local mean of an image and of its square, but for the margin."""
-    planes, rows, columns = image.shape
+    """The local mean of a fixed image, and its gain: one over its local deviation.
+
+    The gain is zero outside `box` and where the image is even. For each row, `used` receives the
+    first and one past the last column with a gain, or an empty range.
+    """
+    _, rows, columns = image.shape
     spare = np.zeros(rows * columns, f32)
-    first, last = 2 * columns + 2, (rows - 2) * columns - 2
     for z in range(start, stop):
-        if planes == 1 or 2 <= z < planes - 2:
-            window_mean(image, image[:0], z, first, last, edge, mean[z].ravel(), spare)
-            window_mean(image, image, z, first, last, edge, square[z].ravel(), spare)
+        if box[0, 0] <= z < box[0, 1]:
+            first, last = 2 * columns + 2, (rows - 2) * columns - 2
+            _local_mean(image, image[:0], z, first, last, mean[z].ravel(), spare)
+            _local_mean(image, image, z, first, last, gain[z].ravel(), spare)
+        for y in range(rows):
+            first, last = columns, 0
+            for x in range(columns):
+                variance = gain[z, y, x] - mean[z, y, x] * mean[z, y, x]
+                gain[z, y, x] = f32(1) / np.sqrt(variance + NOISE) if variance > EVEN else f32(0)
+            for x in range(columns):
+                if not (box[1, 0] <= y < box[1, 1] and box[2, 0] <= x < box[2, 1]):
+                    gain[z, y, x] = 0
+                elif gain[z, y, x] > 0:
+                    first, last = min(first, x), x + 1
+            used[z, y, 0], used[z, y, 1] = first, last
 
 
 @kernel
@@ -161,69 +179,57 @@ def force(
     spans: Array,
     warped: Array,
     pressure: Array,
-    tuning: Array,
     out: Array,
     start: int,
     stop: int,
 ) -> None:
-    """The pull toward a higher local correlation, on planes of the field's grid.
+    """The pull toward a higher local correlation r, on planes of the field's grid.
 
-    `fixed_gain` is one over the fixed image's local deviation, and zero where nothing may pull.
-    `spans` is the part of each plane where it is not zero.
+    It is what the warped image leaves unexplained at a voxel, along the mean of both images'
+    slopes. It weighs less where r is low, since there the two show different things. `spans` is
+    the part of each plane that has a gain.
     """
     planes, rows, columns = fixed.shape
     area = rows * columns
-    fine = rows > out.shape[2]
-    flat = planes == 1
-    edge, floor, symmetry, damping, doubt = tuning[0], tuning[1], tuning[2], tuning[3], tuning[4]
-    mean, square, product = np.empty(area, f32), np.empty(area, f32), np.empty(area, f32)
+    fine, flat = rows > out.shape[2], planes == 1
+    mean, gain, miss = np.empty(area, f32), np.empty(area, f32), np.empty(area, f32)
     spare = np.empty(area, f32)
     f, w = fixed.ravel(), warped.ravel()
-    means, gains, pressures = fixed_mean.ravel(), fixed_gain.ravel(), pressure.ravel()
-    one, row, plane = u64(1), u64(columns), u64(0 if flat else area)
+    means, gains = fixed_mean.ravel(), fixed_gain.ravel()
     depth = 2 if fine and not flat else 1
-    for coarse_z in range(start, stop):
+    for field_z in range(start, stop):
         for axis in range(1 if flat else 0, 3):
-            _push(pressures, out, axis, coarse_z)
-        for z in range(depth * coarse_z, depth * (coarse_z + 1)):
-            first, last = spans[z, 0], spans[z, 1]
+            _push(pressure.ravel(), out, axis, field_z)
+        for z in range(depth * field_z, depth * (field_z + 1)):
+            first, last, base = spans[z, 0], spans[z, 1], u64(z * area)
             if first >= last:
                 continue
-            window_mean(warped, warped[:0], z, first, last, edge, mean, spare)
-            window_mean(warped, warped, z, first, last, edge, square, spare)
-            window_mean(warped, fixed, z, first, last, edge, product, spare)
-            base = u64(z * area)
+            _local_mean(warped, warped[:0], z, first, last, mean, spare)
+            _local_mean(warped, warped, z, first, last, gain, spare)
+            _local_mean(warped, fixed, z, first, last, miss, spare)
             for n in range(u64(first), u64(last)):
-                square[n] = f32(1) / np.sqrt(max(square[n] - mean[n] * mean[n], f32(0)) + floor)
-            for n in range(u64(first), u64(last)):
-                i = base + n
-                r = (product[n] - means[i] * mean[n]) * gains[i] * square[n]
-                r = min(max(r, f32(0)), f32(1))
-                miss = (f[i] - means[i]) * gains[i] - (r + tuning[5] * (f32(1) - r)) * (w[i] - mean[n]) * square[n]
-                product[n] = miss * (r + doubt * (f32(1) - r)) if gains[i] > 0 else f32(0)
+                gain[n] = f32(1) / np.sqrt(max(gain[n] - mean[n] * mean[n], f32(0)) + NOISE)
             for n in range(u64(first), u64(last)):
                 i = base + n
-                a, b = symmetry * gains[i], (f32(1) - symmetry) * square[n]
-                gz = a * (f[i + plane] - f[i - plane]) + b * (w[i + plane] - w[i - plane])
-                gy = a * (f[i + row] - f[i - row]) + b * (w[i + row] - w[i - row])
-                gx = a * (f[i + one] - f[i - one]) + b * (w[i + one] - w[i - one])
-                product[n] /= f32(1) + damping * (gz * gz + gy * gy + gx * gx)
+                r = min(max((miss[n] - means[i] * mean[n]) * gains[i] * gain[n], f32(0)), f32(1))
+                left = (f[i] - means[i]) * gains[i] - r * (w[i] - mean[n]) * gain[n]
+                miss[n] = left * (f32(0.1) + f32(0.4) * r) if gains[i] > 0 else f32(0)
             for axis in range(1 if flat else 0, 3):
-                s = plane if axis == 0 else row if axis == 1 else one
+                s = u64(area if axis == 0 else columns if axis == 1 else 1)
                 target = spare if fine else out[axis, z].ravel()
                 if fine:
                     for n in range(u64(first - first % columns), u64(last + columns)):
                         spare[n] = 0
                 for n in range(u64(first), u64(last)):
                     i = base + n
-                    a, b = symmetry * gains[i], (f32(1) - symmetry) * square[n]
-                    target[n] += product[n] * (a * (f[i + s] - f[i - s]) + b * (w[i + s] - w[i - s]))
+                    slope = gains[i] * (f[i + s] - f[i - s]) + gain[n] * (w[i + s] - w[i - s])
+                    target[n] += miss[n] * slope
                 if fine:
                     share = f32(0.25 / depth)
                     for y in range(first // columns, (last - 1) // columns + 1):
                         line, half = spare[y * columns :], u64(y // 2)
                         for x in range(columns // 2):
-                            out[axis, coarse_z, half, x] += share * (line[2 * x] + line[2 * x + 1])
+                            out[axis, field_z, half, x] += share * (line[2 * x] + line[2 * x + 1])
 
 
 @inlined
@@ -297,13 +303,12 @@ def update(
     """Smooth the force, add it to the velocity, and compose the field with a step along that.
 
     The step is under a voxel, so u(x + v) comes from a second-order stencil instead of a gather,
-    and the same stencil diffuses the field.
+    and the same stencil diffuses the field. Where the Jacobian is out of bounds, `pressure` rises.
     """
     planes, rows, columns = field.shape[1:]
     area, pad = rows * columns, 4 * columns
     flat = planes == 1
-    momentum, gain, longest, diffusion = tuning[6], tuning[7], tuning[8], tuning[9]
-    stiffness, lowest, highest = tuning[10], tuning[11], tuning[12]
+    gain, diffusion, stiffness, bound = tuning[0], tuning[1], tuning[2], tuning[3]
     a, b = np.zeros(area + 2 * pad, f32), np.zeros(area + 2 * pad, f32)
     smooth, steps = np.empty(area + 2 * pad, f32), np.zeros((3, area), f32)
     smoothed, sz, sy, sx = smooth[pad:], steps[0], steps[1], steps[2]
@@ -318,11 +323,11 @@ def update(
             _smooth_plane(pull[axis], z, taps, a, b, smooth)
             v = velocity[axis, z].ravel()
             for n in range(area):
-                v[n] = momentum * v[n] + gain * smoothed[n]
+                v[n] = MOMENTUM * v[n] + gain * smoothed[n]
         vz, vy, vx = velocity[0, z].ravel(), velocity[1, z].ravel(), velocity[2, z].ravel()
         for n in range(area):
             speed = vz[n] * vz[n] + vy[n] * vy[n] + vx[n] * vx[n]
-            smooth[n] = longest / np.sqrt(longest * longest + speed)
+            smooth[n] = LONGEST_STEP / np.sqrt(LONGEST_STEP * LONGEST_STEP + speed)
         for axis in range(1 if flat else 0, 3):
             v, step = velocity[axis, z].ravel(), steps[axis]
             for n in range(area):
@@ -340,7 +345,7 @@ def update(
                 half * (ux[i + row] - ux[i - row]),
                 half * (ux[i + one] - ux[i - one]) + unit,
             )
-            excess = max(volume / highest - unit, f32(0)) - max(unit - volume / lowest, f32(0))
+            excess = max(volume / bound - unit, f32(0)) - max(unit - volume * bound, f32(0))
             pressures[i] = stiffness * min(max(excess, -unit), unit)
         for axis in range(1 if flat else 0, 3):
             u, new, step = field[axis].ravel(), out[axis].ravel(), steps[axis]
@@ -376,3 +381,24 @@ def _repeat_edges(data: Array, z: int) -> None:
             for y in range(rows):
                 for x in range(columns):
                     data[end, y, x] = data[z, y, x]
+
+
+@kernel
+def iterate(
+    count: int,
+    target: tuple,
+    moving: Array,
+    matrix: Array,
+    taps: Array,
+    tuning: Array,
+    work: tuple,
+) -> None:
+    """Take `count` steps on one thread without returning to Python. Two fields take turns."""
+    fixed, mean, gain, spans, reach = target
+    field, spare, pull, velocity, pressure, warped = work
+    start = np.int64(0)
+    for _ in range(count):
+        warp(field, moving, matrix, reach, warped, start, len(warped))
+        force(fixed, mean, gain, spans, warped, pressure, pull, start, len(pressure))
+        update(pull, velocity, field, taps, tuning, pressure, spare, start, len(pressure))
+        field, spare = spare, field

@@ -23,8 +23,9 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 ALIGNMENTS = ("affine", "rigid")
 
 # Voxels along the side of the fixed scan at each level, for 2D and 3D.
-_SIDES = {2: (20, 40, 80), 3: (12, 22, 40)}
+_SIDES = {2: (18, 36, 64), 3: (11, 18, 32)}
 _FINALISTS = 3
+_HOPELESS = 1.6
 # A turned pose must leave this much less unexplained than the header's own. Where the field of
 # view cuts the anatomy there is no outline to go by, and chance fits are better.
 _TIE, _TIE_WHEN_CUT = 0.85, 0.5
@@ -75,13 +76,16 @@ def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: in
         points = fixed.remember(("points", level, model), lambda: _points(fixed, level, model))
         return _descend(points, moving, poses, steps)
 
-    poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", 12)
+    poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", 10)
     from_header = misfit[: len(header)].argmin()
     finalists = [from_header, *_distinct(poses, misfit, from_header)]
-    poses, _ = descend(poses[finalists], 1, "rigid", 12)
-    poses, misfit = descend(poses, 1, align, 20)
-    misfit[1:] /= _TIE_WHEN_CUT if fixed.cut.sum() > 2 or moving.cut.sum() > 2 else _TIE
-    poses, misfit = descend(poses[[misfit.argmin()]], levels - 1, align, 25)
+    tie = _TIE_WHEN_CUT if max(fixed.cut.sum(), moving.cut.sum()) > 2 else _TIE
+    handicap = np.where(np.equal(finalists, from_header), 1, 1 / tie)
+    poses, misfit = descend(poses[finalists], 1, "rigid", 6)
+    hopeful = misfit * handicap <= _HOPELESS * (misfit * handicap).min() + 1e-6
+    poses, misfit = descend(poses[hopeful], 1, align, 16)
+    winner = (misfit * handicap[hopeful]).argmin()
+    poses, misfit = descend(poses[[winner]], levels - 1, align, 16)
     return LinearFit(poses[0] @ np.linalg.inv(_unit_frame(fixed)), float(1 - misfit[0]))
 
 
@@ -319,7 +323,7 @@ def _gauss_newton(
                 for j in range(4):
                     motion[i, j] += amount * generators[p, i, j]
         _move(pose, motion)
-        settled = longest < 5e-4
+        settled = longest < 1e-3
     # A small overlap fits by chance more easily.
     return (1 - correlation) / np.sqrt(overlap)
 

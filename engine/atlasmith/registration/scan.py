@@ -73,7 +73,7 @@ class Scan:
 
     def to_arrays(self) -> dict[str, Array]:
         return {
-            "data": self.image.data,
+            "data": self.image.data.astype(np.float16),
             "affine": self.image.affine,
             "scale": np.array(self.scale),
             "cut": self.cut,

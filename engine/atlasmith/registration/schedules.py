@@ -8,15 +8,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from atlasmith.errors import InputError
 from atlasmith.image import Grid
 from atlasmith.registration.deformable import Level, working_spacing
 
 QUALITIES = ("fast", "standard", "best")
 
-# For each quality: the most iterations at a level, and the most voxel visits.
-_EFFORT = {"fast": (40, 10e6), "standard": (60, 30e6), "best": (100, 150e6)}
-_COARSEST_SIDE = {2: 16, 3: 16}
+# Iterations at each coarse level, and at the finest.
+_ITERATIONS = {"fast": (16, 8), "standard": (20, 12), "best": (30, 30)}
+# In 2D a Gaussian averages the force over fewer voxels, so the same gain would overshoot.
+_GAIN = {2: 0.5, 3: 1.0}
+_COARSEST_SIDE = 24
 _LARGE = 1_500_000
 
 
@@ -28,16 +32,14 @@ def check_quality(quality: str) -> None:
 def schedule(grid: Grid, quality: str) -> list[Level]:
     """The levels for a fixed image on this grid, from coarse to fine."""
     check_quality(quality)
-    most, visits = _EFFORT[quality]
-    finest = grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
-    levels: list[Level] = []
-    shrink = 1
-    while not levels or finest / shrink**grid.ndim >= _COARSEST_SIDE[grid.ndim] ** grid.ndim:
-        voxels = finest / shrink**grid.ndim
-        level = Level(shrink, min(most, round(visits / voxels)))
-        if voxels > _LARGE and quality != "best":
-            level = replace(level, coarse_field=True, sigma=0.9)
-        if voxels <= _LARGE or quality != "fast":
-            levels.insert(0, level)
-        shrink *= 2
-    return levels
+    coarse, fine = _ITERATIONS[quality]
+    voxels = grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
+    side = voxels ** (1 / grid.ndim)
+    count = max(int(np.log2(side / _COARSEST_SIDE)) + 1, 2 if side >= 20 else 1)
+    levels = [Level(2**step, coarse, gain=_GAIN[grid.ndim]) for step in reversed(range(count))]
+    if quality == "fast" and voxels > _LARGE:
+        levels.pop()
+    last = replace(levels[-1], iterations=fine if len(levels) > 1 else coarse + fine)
+    if side >= 20 and (quality == "fast" or (quality == "standard" and voxels > _LARGE)):
+        last = replace(last, coarse_field=True, sigma=0.8, diffusion=0.03)
+    return [*levels[:-1], last]

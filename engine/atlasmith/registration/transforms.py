@@ -60,6 +60,10 @@ class Transform:
             vectors += mix(np.linalg.inv(first.affine), further)
         return Transform(self.affine @ first.affine, Field(grid, vectors))
 
+    def unfolded(self) -> Transform:
+        """The same map, smoothed just where its field folds."""
+        return self if self.field is None else Transform(self.affine, self.field.unfolded())
+
     def vectors(self, grid: Grid) -> Array:
         """u at each voxel of a fixed grid, as a new array (3, *grid.shape)."""
         return np.zeros((3, *grid.shape), np.float32) if self.field is None else self.field.on(grid)
@@ -79,16 +83,19 @@ class Transform:
         return Field(grid, self.vectors(grid)).jacobian()
 
     def to_arrays(self) -> dict[str, Array]:
+        """The field is kept as 16-bit multiples of a step, which is about a micrometre."""
         arrays = {"affine": self.affine}
         if self.field is not None:
-            arrays |= {"field_affine": self.field.grid.affine, "field": self.field.vectors}
+            vectors = self.field.vectors
+            step = np.float32(max(vectors.max(), -vectors.min(), 1e-6) / 32_000)
+            arrays["field"] = np.rint(vectors / step).astype(np.int16)
+            arrays |= {"field_step": np.array(step), "field_affine": self.field.grid.affine}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Transform:
         if "field" not in arrays:
             return cls(arrays["affine"])
-        vectors = np.asarray(arrays["field"], np.float32)
-        return cls(
-            arrays["affine"], Field(Grid(vectors.shape[1:], arrays["field_affine"]), vectors)
-        )
+        vectors = arrays["field"] * np.float32(arrays["field_step"])
+        grid = Grid(vectors.shape[1:], arrays["field_affine"])
+        return cls(arrays["affine"], Field(grid, vectors))
