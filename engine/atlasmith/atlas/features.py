@@ -1,8 +1,8 @@
 """Feature vectors whose Euclidean distances are the distances between subjects.
 
 With u_i the field from the reference to subject i, the difference of u_i and u_j stands in for
-registering i to j. Every feature is a smoothed map, sampled evenly over the anatomy and scaled so
-that a distance is a root mean square. Nothing in them depends on the direction of the axes.
+registering i to j. Every feature is a map, sampled evenly over the anatomy and scaled so that a
+distance is a root mean square. Nothing in them depends on the direction of the axes.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.transforms import Transform
 
 DISTANCES = {
-    "morphometry": "Where a brain has more or less tissue, and where it has grown or shrunk. "
+    "morphometry": "How much tissue each place holds: its intensity times its growth or shrinkage. "
     "It follows ageing best.",
     "jacobian": "Where a brain has grown or shrunk (the log Jacobian); blind to intensities.",
     "gerber": "How long and how rough the deformation between two brains is, as in Gerber et al.",
@@ -40,11 +40,12 @@ DEFAULT_DISTANCE = "morphometry"
 PAIRWISE: dict[str, int | None] = {"pairwise": 20, "all-pairs": None}
 """The distances that register pairs, and each subject's candidates in them; None is all."""
 
-FEATURES_VERSION = 2
+FEATURES_VERSION = 3
 
-_WIDTHS_IN_RADIUS = 25
 _MOST_VALUES = 250_000
 _ALPHA = 0.9
+_DARK = 0.2
+"""Added to the amount of tissue before the logarithm, so that noise in fluid counts for little."""
 
 
 def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE) -> Array:
@@ -64,9 +65,10 @@ def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DIS
             blocks = [*np.sqrt(_ALPHA) * np.array(slopes), *np.sqrt(1 - _ALPHA) * vectors]
         else:
             blocks = [*slopes, warped]
+    elif name == "jacobian":
+        blocks = [np.log(np.maximum(transform.jacobian(grid), 0.01))]
     else:
-        jacobian = np.maximum(transform.jacobian(grid), 0.01)
-        blocks = [np.log(jacobian)] if name == "jacobian" else [np.log(jacobian), warped * jacobian]
+        blocks = [np.log(np.maximum(warped * transform.jacobian(grid), 0) + _DARK)]
     lattice = _lattice(reference, len(blocks))
     return np.concatenate([lattice.sample(block) for block in blocks])
 
@@ -90,15 +92,6 @@ def pair_distance(
     return (there + one_way(second, to_second, first, to_first)) / 2
 
 
-@lru_cache(4)
-def smoothing_width(reference: Reference) -> float:
-    """Millimetres, in proportion to the anatomy's radius; no less than a voxel."""
-    grid = reference.preview_grid
-    content = np.count_nonzero(reference.image.data > FOREGROUND) * grid.voxel_volume
-    radius = (content / (np.pi if grid.ndim == 2 else 4 / 3 * np.pi)) ** (1 / grid.ndim)
-    return float(max(radius / _WIDTHS_IN_RADIUS, grid.spacing[grid.axes].min()))
-
-
 @dataclass(frozen=True, eq=False)
 class _Lattice:
     """The points of `grid` at which maps on `source` are sampled: those `inside` the anatomy."""
@@ -108,16 +101,16 @@ class _Lattice:
     inside: Array
 
     def sample(self, data: Array) -> Array:
-        values = resize(data, self.source, self.grid, blur=1.0)[self.inside]
+        values = resize(data, self.source, self.grid, blur=0.3)[self.inside]
         return values / np.float32(np.sqrt(len(values)))
 
 
 @lru_cache(4)
 def _lattice(reference: Reference, blocks: int) -> _Lattice:
-    source, step = reference.preview_grid, smoothing_width(reference)
+    source, step = reference.preview_grid, 1.0
     while True:
-        grid = regrid(source, np.maximum(step / source.spacing, 1))
-        anatomy = resize(reference.image.data, source, grid, blur=1.0) > FOREGROUND
+        grid = regrid(source, step)
+        anatomy = resize(reference.image.data, source, grid, blur=0.3) > FOREGROUND
         plane = anatomy.squeeze()
         inside = ndimage.binary_fill_holes(plane).reshape(grid.shape) if plane.any() else ~anatomy
         if blocks * np.count_nonzero(inside) <= _MOST_VALUES:

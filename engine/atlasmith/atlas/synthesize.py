@@ -7,15 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.atlas.features import smoothing_width
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.image import Array, Grid
 from atlasmith.progress import checkpoint
 from atlasmith.registration.fields import Field
 from atlasmith.registration.grids import regrid, resize
+from atlasmith.registration.scan import FOREGROUND
 from atlasmith.registration.transforms import Transform
 
 _LIGHT_FIELD_VOXELS = 40_000
+_WIDTHS_IN_RADIUS = 20
 _LEAST_DEVIATION = 0.03
 """In units of bright tissue: where all subjects agree, noise must not look like a finding."""
 
@@ -39,7 +40,7 @@ def difference_map(
     The map is on the preview grid. Tissue is intensity times the Jacobian, so that a change
     shows whether or not the registration absorbed it.
     """
-    grid, width = reference.preview_grid, smoothing_width(reference)
+    grid, width = reference.preview_grid, _smoothing_width(reference)
     total, squares = np.zeros((2, *grid.shape), np.float32)
     for other, weight in zip(others, weights.astype(np.float32), strict=True):
         checkpoint()
@@ -49,6 +50,14 @@ def difference_map(
     variance = _blurred(np.maximum(squares - total**2, 0), grid, width)
     variance /= max(1 - weights @ weights, 0.5)
     return (_tissue(reference, own, width) - total) / np.sqrt(variance + _LEAST_DEVIATION**2)
+
+
+def _smoothing_width(reference: Reference) -> float:
+    """Millimetres, in proportion to the anatomy's radius; no less than a voxel."""
+    grid = reference.preview_grid
+    content = np.count_nonzero(reference.image.data > FOREGROUND) * grid.voxel_volume
+    radius = (content / (np.pi if grid.ndim == 2 else 4 / 3 * np.pi)) ** (1 / grid.ndim)
+    return float(max(radius / _WIDTHS_IN_RADIUS, grid.spacing[grid.axes].min()))
 
 
 def _tissue(reference: Reference, alignment: Alignment, width: float) -> Array:

@@ -67,8 +67,14 @@ class Manifold:
 def learn_manifold(distances: Array, neighbours: int = 10) -> Manifold:
     """Build the graph and both embeddings from a symmetric matrix of distances."""
     graph = neighbour_graph(distances, neighbours)
-    spectrum = laplacian_spectrum(graph, kernel_width(distances, neighbours))
-    return Manifold(distances, neighbours, graph, isomap(graph), spectrum)
+    return Manifold(distances, neighbours, graph, isomap(graph), spectrum_of(distances, neighbours))
+
+
+def spectrum_of(distances: Array, neighbours: int) -> Spectrum:
+    """The Laplacian's eigenvectors, on a graph sparse enough for two equal groups to come apart."""
+    neighbours = min(neighbours, max(2, len(distances) // 2 - 1))
+    graph = neighbour_graph(distances, neighbours)
+    return laplacian_spectrum(graph, kernel_width(distances, neighbours))
 
 
 def kernel_width(distances: Array, neighbours: int) -> float:

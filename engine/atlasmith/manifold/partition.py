@@ -13,11 +13,13 @@ from scipy.special import softmax
 
 from atlasmith.errors import InputError
 from atlasmith.image import Array
-from atlasmith.manifold.embedding import Spectrum, laplacian_spectrum
-from atlasmith.manifold.graph import subgraph
-from atlasmith.manifold.model import Manifold, kernel_width
+from atlasmith.manifold.embedding import Spectrum
+from atlasmith.manifold.model import Manifold, spectrum_of
 
 _MOST_AUTOMATIC = 10
+_ENOUGH_FOR_AN_ATLAS = 10
+_APART = 0.1
+"""The eigenvalue, about the share of their edges that are cut, below which groups lie apart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +50,23 @@ def split(manifold: Manifold, members: Array, count: int = 2) -> Partition:
     members = np.asarray(members)
     if not 1 <= count <= len(members):
         raise InputError(f"A cluster of {len(members)} cannot be split into {count} parts.")
-    graph = subgraph(manifold.graph, manifold.distances, members)
-    width = kernel_width(manifold.distances[np.ix_(members, members)], manifold.neighbours)
-    return _cut(laplacian_spectrum(graph, width), count, manifold.embedding[members, 0])
+    spectrum = spectrum_of(manifold.distances[np.ix_(members, members)], manifold.neighbours)
+    return _cut(spectrum, count, manifold.embedding[members, 0])
 
 
 def suggest_count(spectrum: Spectrum) -> int:
     """The number of clusters whose eigenvectors turn best onto the axes.
 
-    This is Zelnik-Manor and Perona's rule; of nearly equal costs the larger number wins.
+    This is Zelnik-Manor and Perona's rule; of nearly equal costs the larger number wins. Clusters
+    of under ten subjects on average must lie clearly apart, so a small cohort may stay whole.
     """
     size = len(spectrum.vectors)
-    if size < 4:
+    counts = np.arange(2, min(_MOST_AUTOMATIC, size // 2) + 1)
+    counts = counts[
+        (counts * _ENOUGH_FOR_AN_ATLAS <= size) | (spectrum.values[counts - 1] < _APART)
+    ]
+    if not len(counts):
         return 1
-    counts = np.arange(2, min(_MOST_AUTOMATIC, max(2, size // 3)) + 1)
     costs = np.array([_rotation_cost(spectrum.vectors[:, :count]) for count in counts])
     return int(counts[costs <= costs.min() + 0.01][-1])
 
