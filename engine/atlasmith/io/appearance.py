@@ -59,6 +59,9 @@ def _appearance(path: Path, _version: tuple[tuple[int, int], ...]) -> Appearance
 def _patch_levels(values: Array) -> Array | None:
     """The values in a sample, if they are whole and lie in patches; a scan's, even of 8 bits, don't."""
     lines = values.ravel("F").reshape(-1, next(n for n in values.shape if n > 1))
+    middle = lines[len(lines) // 2]
+    if lines.dtype.kind == "f" and np.abs(middle - np.rint(middle)).max() > 0.01:
+        return None
     lines = lines[lines.any(axis=1)]
     lines = lines[:: max(1, len(lines) // 1000)]
     if lines.dtype.kind == "f" and np.abs(lines[::4] - np.rint(lines[::4])).max() > 0.01:
@@ -103,7 +106,8 @@ def layers(values: Array) -> tuple[bool | None, float]:
 def _profiles(lines: Array) -> Array:
     """The long lines that start in the background, sampled from either end of their foreground."""
     found = []
-    for view in (lines[::3], lines[::3, ::-1]):
+    some = lines[:: max(1, len(lines) // 40)]
+    for view in (some, some[:, ::-1]):
         inside = view > _BACKGROUND
         first = inside.argmax(axis=1)
         length = view.shape[1] - 1 - inside[:, ::-1].argmax(axis=1) - first

@@ -16,6 +16,7 @@ from atlasmith.io.appearance import Appearance, appearance
 from atlasmith.io.entries import Entry, Kind, Problem, Severity, some
 from atlasmith.io.formats.header import Header, Note
 from atlasmith.io.limits import MAX_SUBJECTS
+from atlasmith.io.voxels import as_region_ids
 from atlasmith.parallel import spread
 
 _CLEAR_POLARITY = 0.06
@@ -48,7 +49,9 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
         problems += _mixed_scans(sound)
     problems += _odd_sizes(sound)
     problems += _gathered_notes(sound)
-    return sorted(problems, key=lambda problem: ("error", "warning", "note").index(problem.severity))
+    return sorted(
+        problems, key=lambda problem: ("error", "warning", "note").index(problem.severity)
+    )
 
 
 def _examine(entry: Entry, kind: Kind, voxels: bool) -> _Findings:
@@ -92,10 +95,13 @@ def _scan(path: Path, findings: _Findings, voxels: bool) -> None:
 def _regions(path: Path, findings: _Findings, voxels: bool) -> None:
     header = images.inspect(path, regions=True)
     _adopt(path, header, findings)
-    scan, segmentation = findings.grid, images.read_segmentation(path) if voxels else None
-    if segmentation is not None and not segmentation.data.any():
-        raise InputError(f"{path} is empty: all its voxels are 0. Replace it or leave it out.")
-    if scan is None or header.grid.matches(scan, images.ROUNDING * scan.spacing.min()):
+    scan, segmentation = findings.grid, None
+    if voxels:
+        ids = as_region_ids(path, images.load_voxels(path, header))
+        if not ids.any():
+            raise InputError(f"{path} is empty: all its voxels are 0. Replace it or leave it out.")
+        segmentation = Segmentation(ids, header.grid.affine)
+    if scan is None or images.is_same_grid(header.grid, scan):
         return
     name = findings.entry.image.name
     if header.grid.ndim != scan.ndim:

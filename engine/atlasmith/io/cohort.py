@@ -86,7 +86,7 @@ def find_cohort(
     choosing = scans is not None or segmentations is not None
     if given is None and len(folders) == 1 and not files and not choosing:
         given = _own_table(folders[0])
-    if given is not None and "image" not in given.roles and (files or table and folders):
+    if given is not None and "image" not in given.roles and (files or (table and folders)):
         has_files = False
     else:
         has_files = given is not None and _names_files(given)
@@ -276,7 +276,7 @@ def _join(found: Pairing, table: CohortTable) -> None:
         if entry.id not in matches:
             continue
         row = rows[matches[entry.id]]
-        keeps_id = uses[row.id] > 1 or entry.id.startswith("sub-") and "anat" in entry.image.parts
+        keeps_id = uses[row.id] > 1 or (entry.id.startswith("sub-") and "anat" in entry.image.parts)
         found.entries[at] = entry = Entry(
             entry.id if keeps_id else row.id,
             entry.image,

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasmith.errors import InputError
@@ -25,6 +25,7 @@ from atlasmith.io.images import suffix
 from atlasmith.io.tables import Table, read_table
 
 _MOSTLY = 0.8
+_SUMS = ("total", "totals", "sum", "mean", "average", "median")
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,13 @@ def read_cohort_table(path: Path, folders: Sequence[Path] = ()) -> CohortTable:
             f"{path} has no id column and no image column; its first line has "
             f"{some(table.columns)}. Name the columns id and image."
         )
+    table, problems = _subjects_only(table, roles)
     if not table.rows:
         raise InputError(f"{path} has a header but no rows. Add a row for each subject.")
-    problems = []
-    if table.guessed_encoding:
+    if table.guess:
         example = next((c for r in table.rows for c in r.values() if not c.isascii()), "")
         message = f"{path} is not in UTF-8, and does not say what it is in."
-        repair = f"Read it as {table.guessed_encoding}; if {example!r} is wrong, save it as UTF-8."
+        repair = f"Read it as {table.guess.encoding}; if {example!r} is wrong, save it as UTF-8."
         problems.append(Problem(None, path, "warning", message, repair))
     others = [column for column in table.columns if column not in roles.values()]
     marks = decimal_marks({cell for column in others for cell in table.cells(column)})
@@ -79,6 +80,20 @@ def read_cohort_table(path: Path, folders: Sequence[Path] = ()) -> CohortTable:
         label = None if is_missing(labels[at]) else labels[at]
         rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates))
     return CohortTable(path, roles, rows, problems)
+
+
+def _subjects_only(table: Table, roles: dict[str, str]) -> tuple[Table, list[Problem]]:
+    """The table without its rows of units or totals."""
+    rows, lines, problems = [], [], []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        said = [row[column] for column in roles.values() if row[column]]
+        if said and (len(said) > 1 or column_key(said[0]) not in _SUMS):
+            rows.append(row)
+            lines.append(line)
+        else:
+            message = f"{table.path}, line {line}, names no subject."
+            problems.append(Problem(None, table.path, "warning", message, "Passed over it."))
+    return replace(table, rows=rows, lines=lines), problems
 
 
 def read_sessions(path: Path) -> dict[str, dict[str, float | str]]:
@@ -137,7 +152,7 @@ def _values(
     present = [cell for cell in cells if not is_missing_number(cell)]
     odd = [cell for cell in present if number(cell, ".") is None and number(cell, ",") is None]
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in present) and column_key(column) != "age"
-    if not present or is_code or len(odd) > (1 - _MOSTLY) * len(present):
+    if not present or is_code or len(odd) >= len(present) / 2:
         return as_text
 
     def warn(cell: str, doubt: str, repair: str) -> None:
@@ -145,6 +160,9 @@ def _values(
         message = f"{table.path}, line {line}, has {cell!r} in the column {column}, {doubt}."
         problems.append(Problem(None, table.path, "warning", message, repair))
 
+    if len(odd) > (1 - _MOSTLY) * len(present):
+        warn(odd[0], "which mostly holds numbers", "Kept the column as text.")
+        return as_text
     marks = decimal_marks(present) or table_marks
     if not table.delimiter:  # a workbook's numbers were spelled by us
         marks = decimal_marks(present) or {"."}

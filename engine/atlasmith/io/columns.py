@@ -29,7 +29,10 @@ SYNONYMS = {
 }
 
 _MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", "-", "--", "\u2013", "\u2014"}
-_MISSING_NUMBER = re.compile(r"none|missing|unknown|[.?]|#(div/0|value|null|ref|num)!", re.I)
+_MISSING_NUMBER = re.compile(
+    r"none|missing|unknown|[+-]?inf(inity)?|[.?]|#(div/0|value|null|ref|num)!", re.I
+)
+_PLAIN_DIGITS = {0x2212: ord("-")} | {0xFEE0 + ord(sign): ord(sign) for sign in "+,-.0123456789"}
 _GAPS = "[ '\u00a0\u202f\u2019]"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
@@ -64,7 +67,7 @@ def is_missing_number(cell: str) -> bool:
 
 def number(cell: str, mark: str = ".") -> float | None:
     """The cell's value if it is a number with `mark` as its decimal mark."""
-    cell = cell.replace("\u2212", "-")
+    cell = cell.translate(_PLAIN_DIGITS)
     if len(cell) > 64 or not _NUMBER[mark].fullmatch(cell):
         return None
     value = float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))

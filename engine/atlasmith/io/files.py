@@ -88,12 +88,10 @@ def atomic_folder(
                 if path.exists():
                     path.rename(previous)
                 draft.rename(path)
-        except BaseException:
-            _put_back(previous, path)
-            raise
         finally:
+            _settle(draft, previous, path)
             shutil.rmtree(draft, ignore_errors=True)
-        shutil.rmtree(previous, ignore_errors=True)
+            shutil.rmtree(previous, ignore_errors=True)
 
 
 def is_vacant(folder: Path) -> bool:
@@ -111,26 +109,28 @@ def _move(names: Iterable[str], source: Path, target: Path) -> None:
         (source / name).rename(target / name)
 
 
-def _put_back(previous: Path, path: Path) -> None:
-    """Undo a replacement that was cut short."""
-    if previous.exists() and not path.exists():
-        previous.rename(path)
-    elif previous.exists():
-        _move(_contents(previous) - _contents(path), previous, path)
-        shutil.rmtree(previous, ignore_errors=True)
+def _settle(draft: Path, previous: Path, path: Path) -> None:
+    """Finish a replacement that was cut short. Once `previous` exists, the draft is complete."""
+    if not previous.exists() or not draft.exists():
+        return
+    if path.exists():
+        _move(_contents(draft) & _contents(path), path, previous)
+        _move(_contents(draft), draft, path)
+    else:
+        draft.rename(path)
 
 
 def _clear_up_after_kills(home: Path, path: Path) -> None:
-    """Remove the drafts of dead processes, and put back a result that one had moved aside."""
+    """Remove the drafts of dead processes, but finish a replacement that one had begun."""
     import psutil
 
     pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-(\d+)-[0-9a-f]{8}")
     for leftover in sorted(home.iterdir(), reverse=True):  # what was moved aside comes first
         found = pattern.fullmatch(leftover.name)
         if found and not psutil.pid_exists(int(found[2])):
-            unfinished = leftover.with_name(f".{path.name}.partial{leftover.name[found.end(1) :]}")
-            if found[1] == "previous" and _contents(unfinished):
-                _put_back(leftover, path)
+            draft = leftover.with_name(f".{path.name}.partial{leftover.name[found.end(1) :]}")
+            if found[1] == "previous":
+                _settle(draft, leftover, path)
             shutil.rmtree(leftover, ignore_errors=True)
 
 

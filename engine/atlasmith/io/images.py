@@ -28,7 +28,7 @@ PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".gif", ".jpg", ".jpeg", ".bmp")
 IMAGE_SUFFIXES = (*_NIFTI, *_PAIRS, *_MGH, *_MINC, *_ITK, *PICTURE_SUFFIXES, ".dcm", ".ima")
 _WRITABLE = (*_NIFTI, *_MGH, ".nrrd", ".mha", ".png", ".tif", ".tiff")
 
-ROUNDING = 0.05
+_ROUNDING = 0.05
 """The share of a voxel by which two grids may differ and still be one."""
 
 
@@ -139,10 +139,17 @@ def read_segmentation(path: PathLike) -> Segmentation:
     return Segmentation(ids, header.grid.affine)
 
 
+def is_same_grid(grid: Grid, other: Grid) -> bool:
+    """Whether two grids differ by no more than rounding."""
+    if grid.shape == other.shape and np.array_equal(grid.affine, other.affine):
+        return True
+    return grid.matches(other, _ROUNDING * other.spacing.min())
+
+
 def read_on_grid(path: PathLike, grid: Grid) -> Segmentation:
     """Read a segmentation or mask onto its scan's grid, whichever grid it was stored on."""
     stored = read_segmentation(path)
-    if stored.grid.matches(grid, ROUNDING * grid.spacing.min()):
+    if is_same_grid(stored.grid, grid):
         return Segmentation(stored.data, grid.affine)
     from atlasmith.registration.labelspace import warp_segmentation
     from atlasmith.registration.transforms import Transform

@@ -148,7 +148,9 @@ def _oasis(paths: list[Path]) -> Iterator[Found]:
     """OASIS-1's discs. The names count the averaged repetitions, which differ between subjects."""
     for path in paths:
         if name := _OASIS_FILE.fullmatch(images.stem(path)):
-            family = re.sub(r"_n\d+|_anon|_111", "", name[2]) + ("_raw" if "mpr-" in name[2] else "")
+            family = re.sub(r"_n\d+|_anon|_111", "", name[2]) + (
+                "_raw" if "mpr-" in name[2] else ""
+            )
             yield Found(path, (name[1],), family, naming.role_hint(family) or "scan", (name[1],))
 
 
@@ -158,18 +160,25 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
         return []
     shared = len(os.path.commonprefix([parts[:-1] for parts in names.values()]))  # noqa: RUF071
     recurring = _recurring_names(list(names.values()))
+    # Beside t3, t1 and t2 are numbers and not contrasts.
+    counted = any(re.search(r"(?i)(^|[\W_])t[03]($|[\W_])", parts[-1]) for parts in names.values())
+
+    def is_generic(word: str) -> bool:
+        return naming.is_generic(word) and not (counted and word in ("t1", "t2"))
+
     found = []
     for path, parts in names.items():
         *folders, name = parts[shared:]
         if "imagestr" in naming.words(" ".join(parts[-2:-1])):
             name = name.removesuffix("_0000")  # nnU-Net's channel number
+            parts = (*parts[:-1], name)
         if name in recurring:
             parts, spelled = (*parts[:-1], "scan"), naming.words(" ".join(folders))
-            family = [*filter(naming.is_generic, spelled), name]
+            family = [*filter(is_generic, spelled), name]
         else:
             spelled = naming.words(" ".join([*folders, name]))
-            family = list(dict.fromkeys(filter(naming.is_generic, spelled)))
-        key = list(dict.fromkeys(word for word in spelled if not naming.is_generic(word)))
+            family = list(dict.fromkeys(filter(is_generic, spelled)))
+        key = list(dict.fromkeys(word for word in spelled if not is_generic(word)))
         key = [re.sub(r"^(?:img|image|scan|brain|mask)(?=\d+$)", "", word) for word in key]
         numbered = [word for word in family if re.fullmatch(r"\D{2,}\d+", word)]
         if numbered and name not in recurring and not re.search(r"\d", "".join(key)):
@@ -177,7 +186,7 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
             family[family.index(numbered[0])] = numbered[0].rstrip("0123456789")
         role = naming.role_hint(name) or naming.role_hint(" ".join(folders))
         label = "_".join(family) or "plain"
-        found.append(Found(path, tuple(key), label, role, (*parts[:-1], parts[-1]), path in listed))
+        found.append(Found(path, tuple(key), label, role, parts, path in listed))
     return found
 
 

@@ -152,4 +152,6 @@ def _gifti(mesh: Mesh) -> bytes:
         gifti.GiftiDataArray(mesh.vertices, "NIFTI_INTENT_POINTSET", coordsys=scanner),
         gifti.GiftiDataArray(mesh.faces, "NIFTI_INTENT_TRIANGLE"),
     ]
-    return bytes(gifti.GiftiImage(meta=gifti.GiftiMetaData(Frame=_FRAME), darrays=arrays).to_bytes())
+    return bytes(
+        gifti.GiftiImage(meta=gifti.GiftiMetaData(Frame=_FRAME), darrays=arrays).to_bytes()
+    )

@@ -85,6 +85,10 @@ def subject_ids(names: Sequence[Sequence[str]]) -> list[str]:
     That is its name or, if the name is generic or shared, its folder's; more folders are added
     until the ids differ.
     """
+    plain = [parts[-1] for parts in names]
+    distinct = len(set(plain)) == len(plain)
+    if distinct and len(names) > 1 and len({tuple(parts[:-1]) for parts in names}) == 1:
+        return plain
     telling = [[p for p in parts if not all(map(is_generic, words(p)))] for parts in names]
     own = [bool(kept) and kept[-1] == parts[-1] for kept, parts in zip(telling, names, strict=True)]
     lasts = [kept[-1] if kept else parts[-1] for kept, parts in zip(telling, names, strict=True)]
@@ -92,8 +96,7 @@ def subject_ids(names: Sequence[Sequence[str]]) -> list[str]:
         return lasts
     if all(own) and len(set(lasts)) == 1 and all(len(kept) > 1 for kept in telling):
         return subject_ids([parts[:-1] for parts in names])
-    plain = [parts[-1] for parts in names]
-    if len(set(plain)) == len(plain):
+    if distinct:
         return plain
     for source in (telling, names):
         for depth in range(2, max(map(len, source)) + 1):

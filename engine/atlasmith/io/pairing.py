@@ -52,7 +52,9 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
     names = [file.names for file in mains]
     if len(found) > len(mains):
         # Beside 1000_glm, the subject of 1000_SS is 1000.
-        names = [(*parts[:-1], naming.without_generic_end(parts[-1]) or parts[-1]) for parts in names]
+        names = [
+            (*parts[:-1], naming.without_generic_end(parts[-1]) or parts[-1]) for parts in names
+        ]
     for at, subject in enumerate(naming.subject_ids(names)):
         segmentation, mask = (of[at].path if at in of else None for of in (companions, masks))
         result.entries.append(Entry(subject, mains[at].path, segmentation, mask))
@@ -106,7 +108,9 @@ def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairi
     return [wanted] if wanted else []
 
 
-def _best(groups: Sequence[list[Found]], ranked: list[str], what: str, result: Pairing) -> list[Found]:
+def _best(
+    groups: Sequence[list[Found]], ranked: list[str], what: str, result: Pairing
+) -> list[Found]:
     """Each subject's best file, and a note of what was passed over."""
     rank = {family: at for at, family in enumerate(ranked)}
     best = [min(group, key=lambda file: rank[file.family]) for group in groups]

@@ -60,7 +60,9 @@ def read_regions(path: PathLike) -> list[Region]:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip() and not line.lstrip().startswith("#")
     ]
-    style = next((s for s in (_ITKSNAP, _FREESURFER) for _, line in lines[:3] if _fit(s, line)), None)
+    style = next(
+        (s for s in (_ITKSNAP, _FREESURFER) for _, line in lines[:3] if _fit(s, line)), None
+    )
     if style is None or re.search(r"(?i)\b(index|id)\b.*\bname\b", lines[0][1][:500]):
         regions = _from_table(path)
     else:
@@ -93,6 +95,8 @@ def _from_line(path: Path, line: int, found: re.Match[str] | None) -> Region:
 
 def _from_table(path: Path) -> list[Region]:
     table = read_table(path)
+    if table.guess:
+        table.guess.require_founded(path)
     ids, names = named(table.columns, _ID_COLUMNS), named(table.columns, _NAME_COLUMNS)
     if not ids or not names:
         raise InputError(
@@ -100,7 +104,9 @@ def _from_table(path: Path) -> list[Region]:
             "label file, or a table with the columns index and name."
         )
     colors = named(table.columns, ("color", "colour", "hex"))
-    channels = [c for name in ("red", "green", "blue") for c in named(table.columns, (name, name[0]))]
+    channels = [
+        c for name in ("red", "green", "blue") for c in named(table.columns, (name, name[0]))
+    ]
     regions = []
     for line, row in zip(table.lines, table.rows, strict=True):
         if not (whole := re.fullmatch(r"([+-]?\d{1,18})([.,]0*)?", row[ids[0]])):
@@ -139,5 +145,7 @@ def write_regions(regions: Sequence[Region], path: PathLike, style: str | None =
             name = "-".join(one.name.split()) or "unnamed"
             lines.append("{} {} {} {} {} 0".format(one.id, name, *one.rgb))
     else:
-        raise InputError(f"{style} is not a style of region table: use bids, freesurfer or itksnap.")
+        raise InputError(
+            f"{style} is not a style of region table: use bids, freesurfer or itksnap."
+        )
     write_text(path, "\n".join(lines) + "\n")

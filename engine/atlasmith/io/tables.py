@@ -23,7 +23,7 @@ from atlasmith.io.entries import some
 from atlasmith.io.files import PathLike, atomic_file, write_text
 from atlasmith.io.ids import label_key, match_ids, unify_labels
 from atlasmith.io.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
-from atlasmith.io.text import decode, read_bytes
+from atlasmith.io.text import Guess, decode, read_bytes
 
 __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", "write_table"]
 
@@ -45,7 +45,7 @@ class Table:
     lines: list[int]
     """Each row's line in the file."""
     delimiter: str = ","
-    guessed_encoding: str | None = None
+    guess: Guess | None = None
 
     def cells(self, column: str) -> list[str]:
         return [row[column] for row in self.rows]
@@ -114,7 +114,9 @@ def _workbook_lines(path: Path, content: bytes) -> list[_Line]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_TABLE_BYTES:
-                raise InputError(f"{path} unpacks to over {MAX_TABLE_BYTES // 2**20} MB, the limit.")
+                raise InputError(
+                    f"{path} unpacks to over {MAX_TABLE_BYTES // 2**20} MB, the limit."
+                )
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
@@ -182,7 +184,7 @@ def _header_line(lines: list[_Line]) -> int:
     return next(at for at, width in enumerate(widths) if width >= min(usual, max(usual - 1, 2)))
 
 
-def _table(path: Path, lines: list[_Line], delimiter: str, guess: str | None) -> Table:
+def _table(path: Path, lines: list[_Line], delimiter: str, guess: Guess | None) -> Table:
     if not lines:
         raise InputError(f"{path} is empty. A table needs a header, and a row for each subject.")
     (_, header), *body = lines[_header_line(lines) :]
@@ -195,7 +197,7 @@ def _table(path: Path, lines: list[_Line], delimiter: str, guess: str | None) ->
         raise InputError(f"{path} has more than one column named {some(twice)}. Rename one.")
     rows, numbers = [], []
     for line, cells in body:
-        if cells == header or (cells[0].startswith("# ") and not any(cells[1:])):
+        if cells == header or (cells[0].startswith(("# ", "```")) and not any(cells[1:])):
             continue
         if delimiter and any(cells[len(header) :]):
             raise InputError(
@@ -210,6 +212,8 @@ def _table(path: Path, lines: list[_Line], delimiter: str, guess: str | None) ->
 def read_labels(path: PathLike, ids: Iterable[str] | None = None) -> dict[str, str]:
     """Each labelled subject's label. With `ids`, the file's ids are matched to those."""
     table = read_table(path)
+    if table.guess:
+        table.guess.require_founded(table.path)
     id_column = next(iter(named(table.columns, SYNONYMS["id"])), None)
     others = [column for column in table.columns if column != id_column]
     candidates = named(others, SYNONYMS["label"]) or (others if len(others) == 1 else [])
@@ -257,7 +261,9 @@ def write_table(
     is_csv = path.suffix.lower() == ".csv"
     buffer = io.StringIO()
     writer = csv.writer(buffer, delimiter="," if is_csv else "\t", lineterminator="\n")
-    writer.writerows([_guarded(value) or ("" if is_csv else "n/a") for value in row] for row in grid)
+    writer.writerows(
+        [_guarded(value) or ("" if is_csv else "n/a") for value in row] for row in grid
+    )
     text = buffer.getvalue()
     # Without a byte-order mark, Excel reads CSV in the local code page.
     write_text(path, "\ufeff" + text if is_csv and not text.isascii() else text)

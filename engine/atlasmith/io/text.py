@@ -6,6 +6,7 @@ import codecs
 import os
 import re
 import unicodedata
+from dataclasses import dataclass
 from pathlib import Path
 
 from atlasmith.errors import InputError
@@ -22,6 +23,8 @@ _MARKS = (
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _OTHERS = ("gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250", "cp1253", "cp1254")
 _SAMPLE = 2**16
+_STRAY = re.compile("[\udc80-\udcff]")
+_ACCENT = re.compile("[\u00a0-\u017f\u2010-\u20ac]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -39,19 +42,42 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
 
 
+@dataclass(frozen=True)
+class Guess:
+    """The code page of a file that does not name its own."""
+
+    encoding: str
+    founded: bool
+    """Whether the text, or the files that it names, bear it out."""
+
+    def require_founded(self, path: Path) -> None:
+        if not self.founded:
+            raise InputError(
+                f"{path} is in a legacy code page, perhaps {self.encoding}, that cannot be told "
+                "for sure. Save it again in UTF-8, or as xlsx."
+            )
+
+
 def read_text(path: PathLike) -> str:
     """A file's text, with Unix line ends and no byte-order mark."""
     return decode(Path(path), read_bytes(Path(path)))[0]
 
 
-def decode(path: Path, content: bytes) -> tuple[str, str | None]:
+def decode(path: Path, content: bytes) -> tuple[str, Guess | None]:
     """The text, and its code page if that had to be guessed."""
-    guess = None
+    guess, marked = None, _marked_encoding(content)
     try:
-        text = content.decode(_marked_encoding(content) or "utf-8")
+        text = content.decode(marked or "utf-8")
     except UnicodeDecodeError:
-        guess = None if _marked_encoding(content) else _code_page(path, content)
-        text = content.decode(guess) if guess else "\0"
+        text = content.decode("utf-8", "surrogateescape")
+        strays = len(_STRAY.findall(text))
+        if len(_ACCENT.findall(text)) > strays or marked == "utf-8-sig":
+            # UTF-8 into which a few characters were pasted from a Western code page.
+            guess = Guess("UTF-8 mixed with cp1252", True)
+            text = _STRAY.sub(lambda s: bytes([ord(s[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        else:
+            guess = None if marked else _code_page(path, content)
+            text = content.decode(guess.encoding) if guess else "\0"
     text = text.rstrip("\x1a").replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         raise InputError(
@@ -70,7 +96,7 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _code_page(path: Path, content: bytes) -> str | None:
+def _code_page(path: Path, content: bytes) -> Guess | None:
     """The page in which cells name files that exist; else a Western one if it reads well."""
     readings = {}
     for encoding in _WESTERN + _OTHERS:
@@ -82,19 +108,20 @@ def _code_page(path: Path, content: bytes) -> str | None:
         cells = [cell for cell in re.split(r'[,;\t"\r\n]', text) if not cell.isascii()][:50]
         names = (path.parent / cell.strip().replace("\\", "/") for cell in cells)
         if any(map(os.path.exists, names)):
-            return encoding
+            return Guess(encoding, True)
     for encoding in _WESTERN:
         if encoding in readings and _reads_as_western(readings[encoding]):
-            return encoding
+            return Guess(encoding, True)
     from charset_normalizer import from_bytes
 
     best = from_bytes(content, cp_isolation=list(readings)).best()
-    return best.encoding if best else next(iter(readings), None)
+    likeliest = best.encoding if best else next(iter(readings), None)
+    return Guess(likeliest, False) if likeliest else None
 
 
 def _reads_as_western(text: str) -> bool:
     """Accents come singly or in pairs; no word has a symbol or an accented capital inside it."""
-    if re.search(r"[^\x00-\x7f]{4}", text):
+    if re.search(r"[^\x00-\x7f]{4}|(?<![A-Za-z])[^\x00-\x7f]{2,3}(?![A-Za-z])", text):
         return False
     for found in re.finditer(r"(?<=[a-z])[^\x00-\x7f](?=[a-z])", text):
         if not (found[0].islower() or found[0] in "\u2019\u2013\u2014\u00a0"):

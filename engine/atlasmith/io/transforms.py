@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+from scipy.io import savemat
 
 from atlasmith.errors import InputError
 from atlasmith.image import Array, Grid
@@ -37,11 +38,9 @@ def write_transforms(
     takes for 3D. So a slice's field is written three slices thick, unless `planar` asks for a true
     2D transform, for files that have only two axes.
     """
-    into_fixed, into_moving = _into_itk_world(fixed_file), _into_itk_world(moving_file)
-    folder = Path(folder)
-    write_affine(
-        into_moving @ affine @ np.linalg.inv(into_fixed), folder / f"{prefix}affine.txt", planar
-    )
+    folder, into_fixed = Path(folder), _into_itk_world(fixed_file)
+    affine = affine @ np.linalg.inv(into_fixed)
+    write_affine(affine, folder / f"{prefix}affine.txt", planar, moving_file)
     to_lps = (LPS_TO_RAS @ into_fixed)[: 2 if planar else 3, :3].astype(np.float32)
     placement = into_fixed @ grid.affine
     shape = grid.shape
@@ -62,16 +61,23 @@ def _component(field: Array, direction: Array) -> Array:
     return sum(rest, first)
 
 
-def write_affine(affine: Array, path: PathLike, planar: bool = False) -> None:
-    """Write a 4x4 map from the fixed world to the moving one as an ITK text transform."""
-    lps = LPS_TO_RAS @ affine @ LPS_TO_RAS
+def write_affine(
+    affine: Array, path: PathLike, planar: bool = False, moving_file: PathLike | None = None
+) -> None:
+    """Write a 4x4 map from the fixed world to the moving one as an ITK text transform.
+
+    A `.mat` twin goes beside it, because ANTsPy inverts only what has that ending.
+    """
+    lps = LPS_TO_RAS @ _into_itk_world(moving_file) @ affine @ LPS_TO_RAS
     n = 2 if planar else 3
-    parameters = " ".join(repr(float(value)) for value in (*lps[:n, :n].ravel(), *lps[:n, 3]))
+    kind = f"AffineTransform_double_{n}_{n}"
+    parameters = np.concatenate([lps[:n, :n].ravel(), lps[:n, 3]])
+    with atomic_file(Path(path).with_suffix(".mat")) as draft:
+        savemat(draft, {kind: parameters, "fixed": np.zeros(n)}, format="4", oned_as="column")
     write_text(
         path,
-        "#Insight Transform File V1.0\n#Transform 0\n"
-        f"Transform: AffineTransform_double_{n}_{n}\n"
-        f"Parameters: {parameters}\nFixedParameters:{' 0' * n}\n",
+        f"#Insight Transform File V1.0\n#Transform 0\nTransform: {kind}\n"
+        f"Parameters: {' '.join(map(repr, parameters.tolist()))}\nFixedParameters:{' 0' * n}\n",
     )
 
 
@@ -96,7 +102,10 @@ def _into_itk_world(path: PathLike | None) -> Array:
     from atlasmith.io.formats import itk
 
     try:
-        ours = images.inspect(path).grid
+        header = images.inspect(path)
+        if header.planar and not is_planar(path):  # ITK has no place for it in space
+            return np.eye(4)
+        ours = header.grid
         theirs = Grid(ours.shape, itk.affine_of(itk.read_information(Path(path))))
     except (InputError, RuntimeError):  # the file is gone, or ITK cannot read it at all
         return np.eye(4)

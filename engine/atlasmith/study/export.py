@@ -20,7 +20,6 @@ from atlasmith.io.meshes import write_surfaces
 from atlasmith.io.probseg import write_probabilities
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.tables import write_table
-from atlasmith.io.transforms import is_planar
 from atlasmith.progress import report
 from atlasmith.study.export_transforms import export_transforms
 from atlasmith.study.report import render_report
@@ -35,7 +34,15 @@ RECORD = "atlasmith.json"
 """The settings and versions. It also marks a folder as an export."""
 
 _BIDS_VERSION = "1.11.1"
-_OUTSIDE_BIDS = (RECORD, "report.html", "transforms", "transforms.tsv", "surfaces", "regions")
+_OUTSIDE_BIDS = (
+    RECORD,
+    "report.html",
+    "transforms",
+    "transforms.tsv",
+    "planar",
+    "surfaces",
+    "regions",
+)
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "osqp", "nibabel", "SimpleITK")
 _COLUMNS = {
     "id": "The subject's id in the study.",
@@ -66,15 +73,14 @@ def export(
         raise InputError("The study has no segmentations, so it has no surfaces to export.")
     with atomic_folder(folder, overwrite, stale) as draft:
         clusters = study.clusters(state)
-        planar = state.kind != "points" and all(is_planar(s.image) for s in state.included)
         for done, cluster in enumerate(clusters):
             atlas = study.atlas(cluster)
             report("Writing the atlases", done, len(clusters))
-            _write_atlas(draft, template, cluster, atlas, planar)
+            _write_atlas(draft, template, cluster, atlas)
             if atlas.segmentation is not None:
                 _write_extras(draft, cluster, atlas, meshes)
         if transforms:
-            export_transforms(study, clusters, draft, planar)
+            export_transforms(study, clusters, draft)
         report("Writing the report", 0, 1)
         _write_participants(draft, study, state, clusters)
         _write_descriptions(draft, state, clusters)
@@ -112,10 +118,12 @@ def _write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def _regions(state: State, atlas: Atlas) -> list[Region]:
-    return complete_regions(atlas.probabilities.regions if atlas.probabilities else (), state.regions)
+    return complete_regions(
+        atlas.probabilities.regions if atlas.probabilities else (), state.regions
+    )
 
 
-def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas, planar: bool) -> None:
+def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> None:
     state, cohort = cluster.state, f"cohort-{cluster.number}"
 
     def path(ending: str) -> Path:
@@ -127,7 +135,7 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas, plan
     }
     if state.kind == "scans":
         suffix = _bids_label(state.modality) or "T1w"
-        write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"), planar)
+        write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"))
         _write_json(path(f"{suffix}.json"), about | {"SkullStripped": _is_stripped(atlas)})
     if atlas.points is not None:
         from atlasmith.io.points import write_points
@@ -135,7 +143,7 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas, plan
         write_points(atlas.points, path("points.csv"))
     if atlas.segmentation is not None and atlas.probabilities is not None:
         regions = [Region(0, "Background", "#000000"), *_regions(state, atlas)]
-        write_image(canonical(atlas.segmentation), path("dseg.nii.gz"), planar)
+        write_image(canonical(atlas.segmentation), path("dseg.nii.gz"))
         write_regions(regions, path("dseg.tsv"))
         _write_json(path("dseg.json"), about)
         write_probabilities(atlas.probabilities, path("probseg.nii.gz"))
@@ -174,7 +182,7 @@ def _write_participants(root: Path, study: Study, state: State, clusters: Cluste
         values += [covariates.get(name) for name in state.covariates]
         rows.append(dict(zip([*taken, *names], values, strict=True)))
     write_table(root / "participants.tsv", rows)
-    described = _COLUMNS | {name: "A covariate from the cohort's table." for name in names}
+    described = _COLUMNS | dict.fromkeys(names, "A covariate from the cohort's table.")
     sidecar: dict[str, Any] = {name: {"Description": text} for name, text in described.items()}
     _write_json(root / "participants.json", sidecar)
 
@@ -209,7 +217,7 @@ def _write_descriptions(root: Path, state: State, clusters: Clusters) -> None:
     }
     _write_json(root / RECORD, record)
     # BIDS has no place for a participants table in a dataset without subjects' folders.
-    ignored = [*_OUTSIDE_BIDS, "participants.tsv", "participants.json"]
+    ignored = [*_OUTSIDE_BIDS, "participants.tsv", "participants.json", "*_points.csv"]
     write_text(root / ".bidsignore", "\n".join([*ignored, ""]))
     cohorts = "".join(f"  cohort-{c.number}: {c.name} (n = {len(c.members)})\n" for c in clusters)
     write_text(

@@ -17,6 +17,7 @@ _RESULTS = (
     "warped.nii.gz",
     "segmentation.nii.gz",
     "affine.txt",
+    "affine.mat",
     "warp.nii.gz",
     "inverse_warp.nii.gz",
 )

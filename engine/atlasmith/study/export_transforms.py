@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from atlasmith.image import Grid
 from atlasmith.io.files import unique_names
-from atlasmith.io.images import canonical_layout
+from atlasmith.io.images import canonical, write_image
 from atlasmith.io.tables import write_table
-from atlasmith.io.transforms import write_transforms
+from atlasmith.io.transforms import is_planar, write_transforms
 from atlasmith.parallel import spread, thread_count
 from atlasmith.progress import report
 from atlasmith.registration.transforms import Transform
@@ -24,11 +24,12 @@ _VOXELS_AT_ONCE = 20_000_000
 """Inverting and writing a field takes about 60 bytes a voxel, so this caps the memory."""
 
 
-def export_transforms(study: Study, clusters: Clusters, root: Path, planar: bool) -> None:
+def export_transforms(study: Study, clusters: Clusters, root: Path) -> None:
     """Write `transforms/<id>/`, and `transforms.tsv`, which says whose each folder is."""
     ids = clusters.map.ids
     folders = {id: f"transforms/{name}" for id, name in zip(ids, unique_names(ids), strict=True)}
     state, done = clusters[0].state, 0
+    planar = state.kind != "points" and all(is_planar(one.image) for one in state.included)
 
     def write(grid: Grid, item: tuple[str, Any]) -> None:
         id, atlas_to_subject = item
@@ -46,7 +47,10 @@ def export_transforms(study: Study, clusters: Clusters, root: Path, planar: bool
         )
 
     for cluster in clusters:
-        grid = canonical_layout(study.atlas(cluster).image.grid)[2]
+        atlas = canonical(study.atlas(cluster).image)
+        if planar:  # 2D transforms need an atlas with two axes, which BIDS does not allow
+            write_image(atlas, root / "planar" / f"cohort-{cluster.number}.nii.gz", planar)
+        grid = atlas.grid
         size = max(1, min(thread_count(), _VOXELS_AT_ONCE // grid.size))
         members = study.transforms(cluster)
         while batch := list(itertools.islice(members, size)):

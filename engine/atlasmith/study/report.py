@@ -162,8 +162,12 @@ def _plots(statistics: analysis.Statistics) -> list[tuple[str, str]]:
         best = max(statistics.regressions, key=lambda one: one.manifold.cross_validated_r2)
         if best.manifold.terms:
             figure = analysis_files.regression_figure(statistics.map.embedding, best)
-            plots.append((figure, f"The covariate that the coordinates predict best: {best.covariate}."))
+            plots.append(
+                (figure, f"The covariate that the coordinates predict best: {best.covariate}.")
+            )
     if (fit := statistics.fit) is not None:
-        caption = f"How well the manifold fits. The suggested dimension is {fit.suggested_dimension}."
+        caption = (
+            f"How well the manifold fits. The suggested dimension is {fit.suggested_dimension}."
+        )
         plots.append((analysis_files.fit_figure(fit), caption))
     return [(figures.plot_url(figure), caption) for figure, caption in plots]

@@ -79,7 +79,9 @@ def usable_affine(affine: Array, shape: tuple[int, ...]) -> Array | None:
     affine = np.array(affine, dtype=np.float64)
     if not np.isfinite(affine).all():
         return None
-    if 1 in shape and not _spans_space(affine):
+    if _spans_space(affine):
+        return affine
+    if 1 in shape:
         flat = shape.index(1)
         normal = np.cross(affine[:3, (flat + 1) % 3], affine[:3, (flat + 2) % 3])
         affine[:3, flat] = normal / (np.linalg.norm(normal) or 1.0)
@@ -87,10 +89,10 @@ def usable_affine(affine: Array, shape: tuple[int, ...]) -> Array | None:
 
 
 def _spans_space(affine: Array) -> bool:
-    lengths = np.linalg.norm(affine[:3, :3], axis=0)
-    if lengths.min() < 1e-9 or lengths.max() > 1e9:
+    lengths = [math.hypot(*edge) for edge in affine[:3, :3].T.tolist()]
+    if min(lengths) < 1e-9 or max(lengths) > 1e9:
         return False
-    return bool(abs(np.linalg.det(affine[:3, :3] / lengths)) > 1e-3)
+    return bool(abs(np.linalg.det(affine[:3, :3])) > 1e-3 * math.prod(lengths))
 
 
 def checked_grid(path: Path, shape: tuple[int, ...], affine: Array) -> Grid:

@@ -91,7 +91,9 @@ def inspect(path: Path) -> Header:
         repair = "Took the axes to run left, posterior and superior; check left and right."
         notes.append(Note("has no orientation", repair, True))
     grid = checked_grid(path, shape, affine_of(reader))
-    return Header(grid, lambda: voxels_of(reader.Execute()), tuple(notes), reader.GetDimension() == 2)
+    return Header(
+        grid, lambda: voxels_of(reader.Execute()), tuple(notes), reader.GetDimension() == 2
+    )
 
 
 def write(image: Image, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -72,12 +73,11 @@ def inspect(path: Path) -> Header:
         stored = read_voxels(parts[-1], offset, shape, dtype)
         return stored if (slope, intercept) == (1, 0) else stored * np.float64(slope) + intercept
 
-    notes: list[Note] = []
     if is_nifti:
-        affine = _in_millimetres(header, _nifti_affine(header, shape, notes), shape, notes)
+        affine, notes = _placement(type(header), header.binaryblock, shape)
     else:
-        affine = _analyze_affine(parts[0], header, shape, notes)
-    return Header(checked_grid(path, shape, affine), load, tuple(notes), planar=axes == 2)
+        affine, notes = _analyze_placement(parts[0], header.copy(), shape)
+    return Header(checked_grid(path, shape, affine), load, notes, planar=axes == 2)
 
 
 def _decode(path: Path) -> Any:
@@ -95,7 +95,21 @@ def _decode(path: Path) -> Any:
             f"{path} has no NIfTI header: it is truncated, damaged, or another kind of file. "
             "Copy or convert it again."
         )
-    return kind(block[: kind.sizeof_hdr], check=False)
+    return _parsed(kind, block[: kind.sizeof_hdr])
+
+
+# Decoding a header takes longer than reading a slice's voxels, and each is met several times.
+@functools.lru_cache(maxsize=4096)
+def _parsed(kind: Any, block: bytes) -> Any:
+    return kind(block, check=False)
+
+
+@functools.lru_cache(maxsize=4096)
+def _placement(kind: Any, block: bytes, shape: tuple[int, ...]) -> tuple[Array, tuple[Note, ...]]:
+    header = _parsed(kind, block)
+    notes: list[Note] = []
+    affine = _in_millimetres(header, _nifti_affine(header, shape, notes), shape, notes)
+    return affine, tuple(notes)
 
 
 def _scaling(header: Any) -> tuple[float, float]:
@@ -138,7 +152,9 @@ def _nifti_affine(header: Any, shape: tuple[int, ...], notes: list[Note]) -> Arr
         if qform is not None and not ours.matches(Grid(shape, qform), ours.spacing.min() / 2):
             mirrored = 1 not in shape and np.linalg.det(sform) * np.linalg.det(qform) < 0
             how = "about left and right" if mirrored else "about where it lies"
-            notes.append(Note(f"has a qform and an sform that disagree {how}", "Used the sform.", True))
+            notes.append(
+                Note(f"has a qform and an sform that disagree {how}", "Used the sform.", True)
+            )
         return sform
     if qform is not None:
         if header["sform_code"] > 0:
@@ -168,23 +184,22 @@ def _in_millimetres(header: Any, affine: Array, shape: tuple[int, ...], notes: l
     return np.diag([factor, factor, factor, 1.0]) @ affine
 
 
-def _analyze_affine(path: Path, header: Any, shape: tuple[int, ...], notes: list[Note]) -> Array:
+def _analyze_placement(
+    path: Path, header: Any, shape: tuple[int, ...]
+) -> tuple[Array, tuple[Note, ...]]:
     if sibling(path, ".mat"):  # SPM keeps the whole affine beside the pair
-        return np.asarray(nib.Spm2AnalyzeImage.from_filename(path).affine)
+        return np.asarray(nib.Spm2AnalyzeImage.from_filename(path).affine), ()
     orient = header["orient"].tobytes()[0]
     axes = _ANALYZE_AXES[orient if orient < len(_ANALYZE_AXES) else 0]
-    notes.append(
-        Note(
-            "is an Analyze file, a format that does not record left and right reliably",
-            f"Took the axes to run {axes}, as the format defines; check left and right.",
-            True,
-        )
+    note = Note(
+        "is an Analyze file, a format that does not record left and right reliably",
+        f"Took the axes to run {axes}, as the format defines; check left and right.",
+        True,
     )
-    sizes = _voxel_sizes(header)
-    if axes != "LAS":
-        return _centred(axes, sizes, shape)
-    header["pixdim"][1:4] = sizes
-    return np.asarray(header.get_origin_affine())
+    header["pixdim"][1:4] = sizes = _voxel_sizes(header)
+    if axes == "LAS" and header["dim"][0] >= 3:
+        return np.asarray(header.get_origin_affine()), (note,)
+    return _centred(axes, sizes, shape), (note,)
 
 
 def write(

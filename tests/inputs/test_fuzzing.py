@@ -1,0 +1,89 @@
+"""Whatever is done to a file, reading it gives a sound result or an InputError that names it."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from atlasmith import Image, InputError, read_image, read_segmentation
+from atlasmith.io.cohort import find_cohort
+from atlasmith.io.files import safe_name, unique_names
+from atlasmith.io.regions import read_regions
+from atlasmith.io.tables import read_labels
+
+TEXTS = {
+    "cohort": b"id,image,label,age\n01,a.nii,young,21.5\n02,b.nii,old,70\n",
+    "lookup": b"# id name\n0 Unknown 0 0 0 0\n17 Left-Hippocampus 220 216 20 0\n",
+    "itksnap": b'0 0 0 0 0 0 0 "Clear Label"\n17 220 216 20 1 1 1 "Hippocampus"\n',
+    "bids": b"index\tname\tcolor\n17\tHippocampus\t#dcd814\n",
+}
+PIECES = [*(bytes([c]) for c in b'\0\n\r\t",;#-.~/\\9e \xe9\xff'), b"", b"9" * 400, b"\xff\xfe"]
+NUMBERS = [np.float32(v).tobytes() for v in (np.nan, np.inf, -1, 0, 1e30)] + [b"\xff\x7f"]
+
+
+def damage(pieces):
+    return st.lists(st.tuples(st.integers(0, 400), st.sampled_from(pieces)), min_size=1, max_size=6)
+
+
+def damaged(content, edits, keep_length):
+    content = bytearray(content)
+    for place, piece in edits:
+        place %= len(content) + 1
+        content[place : place + (len(piece) if keep_length else 1)] = piece
+    return bytes(content)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fuzz")
+    values = np.random.default_rng(0).random((6, 5, 4), np.float32)
+    for name in ("a.nii", "b.nii", "a.mgh"):
+        Image(values, np.eye(4)).save(folder / name)
+    nib.save(nib.AnalyzeImage(values, np.eye(4)), folder / "a.hdr")
+    (folder / "fuzzed.img").write_bytes((folder / "a.img").read_bytes())
+    return folder
+
+
+@pytest.mark.parametrize("ending", [".nii", ".hdr", ".mgh"])
+@settings(max_examples=150)
+@given(edits=damage([piece for piece in PIECES if len(piece) < 9] + NUMBERS))
+def test_damaged_headers(folder, ending, edits):
+    path = folder / f"fuzzed{ending}"
+    path.write_bytes(damaged((folder / f"a{ending}").read_bytes(), edits, keep_length=True))
+    for read in (read_image, read_segmentation):
+        try:
+            image = read(path)
+        except InputError as error:
+            assert "fuzzed" in str(error)
+        else:
+            assert np.isfinite(image.data).all()
+            assert np.isfinite(np.linalg.inv(image.affine)).all()
+
+
+@pytest.mark.parametrize("kind", TEXTS)
+@settings(max_examples=150)
+@given(edits=damage(PIECES))
+def test_damaged_tables(folder, kind, edits):
+    path = folder / "tables" / "fuzzed.csv"
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(damaged(TEXTS[kind].replace(b",a.", b",../a."), edits, keep_length=False))
+    try:
+        if kind == "cohort":
+            assert all(entry.image.exists() for entry in find_cohort([path]).usable)
+            assert all(read_labels(path).values())
+        else:
+            assert all(len(region.rgb) == 3 for region in read_regions(path))
+    except InputError as error:
+        assert str(path.parent) in str(error)
+
+
+@given(st.lists(st.text() | st.sampled_from(["..", "../x", "A", "a", "a-2", "CON", "脑" * 200])))
+def test_any_texts_make_distinct_harmless_file_names(texts):
+    names = unique_names(texts)
+    assert len({name.casefold() for name in names}) == len(texts)
+    for name in [*names, *map(safe_name, texts)]:
+        assert 0 < len(name.encode()) < 128
+        assert not set(name) & set('/\\:*?"<>|\0')
+        assert not name.startswith((".", "-"))
+        assert name != "CON"
