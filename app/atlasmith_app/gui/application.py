@@ -16,6 +16,7 @@ from PyQt6.QtWidgets import QApplication
 
 from atlasmith_app.gui.explore import install as explore
 from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.shapes import install as shapes
 from atlasmith_app.gui.window import Window
 
 _SWITCH_SECONDS = 0.001
@@ -40,6 +41,7 @@ def run_application(study: Path | None) -> int:
 def make_window(preferences: Preferences) -> Window:
     window = Window(preferences)
     explore.install(window)
+    shapes.install(window)
     return window
 
 

@@ -33,7 +33,7 @@ def lps_to_ras(points: Array) -> Array:
 
 
 def holds_points(text: str) -> bool:
-    """Whether the top of a table has columns x and y, or is a few columns of nothing but numbers."""
+    """Whether the top of a table has columns x and y, or holds nothing but numbers."""
     rows, comments = _split("\n".join(text.split("\n", _TOP)[:_TOP]))
     if header := _header(rows + comments):
         return not _COHORT_COLUMNS & {cell.casefold() for cell in header[1]}
@@ -188,7 +188,9 @@ def _numbers(path: Path, rows: list[_Row], columns: list[int], width: int | None
         chosen = [cells[column] if column < len(cells) else "" for column in columns]
         wrong = next((cell for cell in chosen if not _is_number(cell)), None)
         if wrong is not None:
-            what = f"has {wrong[:40]!r} where a coordinate belongs" if wrong else "lacks a coordinate"
+            what = (
+                f"has {wrong[:40]!r} where a coordinate belongs" if wrong else "lacks a coordinate"
+            )
             raise InputError(f"{path}, line {line}, {what}. Correct or remove that line.")
         if width is not None and any(map(_is_number, cells[width:])):
             raise InputError(

@@ -70,7 +70,9 @@ def read_points(path: PathLike) -> Array:
     if not len(points):
         raise InputError(f"{path} is empty: it holds no points. Leave it out, or save it again.")
     if not np.isfinite(points).all():
-        raise InputError(f"{path} has coordinates that are not finite numbers. Remove those points.")
+        raise InputError(
+            f"{path} has coordinates that are not finite numbers. Remove those points."
+        )
     return points
 
 

@@ -1,8 +1,8 @@
 """The loops behind `labelspace`.
 
 Regions are small codes here, 0 for the background. A source volume is a flat array with a
-`layout`: its three lengths, then its three strides (0 along a flat axis). Work is divided into chunks of `CHUNK`
-target voxels, which `parallel.slabs` treats as planes.
+`layout`: its three lengths, then its three strides (0 along a flat axis).
+Work is divided into chunks of `CHUNK` target voxels, which `parallel.slabs` treats as planes.
 """
 
 from __future__ import annotations

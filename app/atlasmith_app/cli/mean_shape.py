@@ -1,0 +1,95 @@
+"""`atlasmith mean-shape`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from atlasmith.errors import InputError
+from atlasmith_app.cli.options import Threads, opened
+from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.summary import show
+
+
+def mean_shape(
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE",
+            help="Coordinates, Slicer markups, meshes or segmentations, or a folder of them. "
+            "A study gives a mean for each of its clusters.",
+        ),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ],
+    region: Annotated[
+        list[int] | None,
+        typer.Option(
+            metavar="ID",
+            help="The region of each segmentation to outline. Repeat it to join several.  "
+            "[default: all]",
+        ),
+    ] = None,
+    centres: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|auto",
+            help="The points of the mean; auto tries several.  [default: by the sets' sizes]",
+        ),
+    ] = None,
+    regularisation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X|auto", help="How stiff the splines are; auto tries several.  [default: 4]"
+        ),
+    ] = None,
+    keep_size: Annotated[
+        bool, typer.Option("--keep-size", help="Leave differences in size among the modes.")
+    ] = False,
+    threads: Threads = None,
+) -> None:
+    """Find the mean of unordered point sets, their correspondences and their modes."""
+    from atlasmith import parallel
+    from atlasmith.study import shapes
+    from atlasmith.study.store import is_study
+
+    if len(files) == 1 and is_study(files[0]):
+        if centres or regularisation or keep_size:
+            raise InputError("A study's clusters take no other setting than --region.")
+        with parallel.threads(threads):
+            _of_clusters(files[0], output, region)
+        return
+    with parallel.threads(threads), progress_bars():
+        shape = shapes.mean_shape(
+            files,
+            output,
+            region=region,
+            centres=_setting(centres, int),
+            regularisation=_setting(regularisation, float),
+            keep_size=keep_size,
+        )
+    show(
+        f"{len(shape.mean)} centres, regularisation {shape.regularisation:g}; "
+        f"{shape.outliers.mean():.1%} of the points were taken for strays."
+    )
+    tell(f"Wrote the mean of {len(shape.names)} shapes to {output}")
+
+
+def _of_clusters(folder: Path, output: Path, region: list[int] | None) -> None:
+    from atlasmith.study.shape_clusters import write_cluster_shapes
+
+    with opened(folder) as study, progress_bars():
+        written = write_cluster_shapes(study, output, region)
+    for name, path in written.items():
+        show(f"{name}: {path}")
+
+
+def _setting(text: str | None, kind: type) -> Any:
+    """A number, if the text is one. The library accepts "auto" and explains the rest."""
+    try:
+        return None if text is None else kind(text)
+    except ValueError:
+        return text

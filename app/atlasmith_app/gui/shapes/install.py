@@ -1,0 +1,62 @@
+"""Adds the view of a cluster's shapes to the window."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from PyQt6.QtCore import QObject
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QMenu
+
+from atlasmith.study.results import Cluster
+from atlasmith_app.gui.context_menus import add_item
+
+if TYPE_CHECKING:
+    from atlasmith_app.gui.window import Window
+
+
+class Shapes(QObject):
+    """An item in the Explore menu, and one in each cluster's."""
+
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
+        self._window, self._model = window, window.model
+        self.action = QAction(self)
+        self.action.triggered.connect(lambda: self._open(None))
+        window.add_menu("E&xplore").addAction(self.action)
+        window.cluster_menu_opening.connect(self._offer)
+        self._model.clusters_changed.connect(self._follow)
+        self._model.study_changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        scans = self._model.state.kind == "scans"
+        self.action.setText("&Mean Shape of a Region…" if scans else "&Mean Shape and Modes…")
+        self.action.setEnabled(any(map(self._has_shapes, self._model.clusters or ())))
+
+    def _has_shapes(self, cluster: Cluster) -> bool:
+        state = cluster.state
+        return state.kind != "scans" or any(
+            state.subject(id).segmentation for id in cluster.members
+        )
+
+    def _offer(self, menu: QMenu, cluster: Cluster) -> None:
+        if self._has_shapes(cluster):
+            add_item(menu, self.action.text().replace("&", ""), lambda: self._open(cluster.id))
+
+    def _open(self, cluster: str | None) -> None:
+        from atlasmith_app.gui.shapes.dialog import ShapeDialog
+
+        shown = self._model.shown
+        if cluster is None and shown is not None and shown.kind == "atlas":
+            cluster = shown.id
+        dialogs = [one for one in self._window.findChildren(ShapeDialog) if one.isVisible()]
+        dialog = dialogs[0] if dialogs else ShapeDialog(self._window, self._model)
+        dialog.show_cluster(cluster)
+        dialog.show()
+        dialog.raise_()
+        dialog.activateWindow()
+
+
+def install(window: Window) -> None:
+    Shapes(window)
