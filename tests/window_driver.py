@@ -19,7 +19,7 @@ def pause(milliseconds=5):
     loop.exec()
 
 
-def wait_for(condition, seconds=240):
+def wait_for(condition, seconds=int(__import__('os').environ.get('HANG',240))):
     """Run the event loop until `condition()` is true, and return that. The limit catches a hang."""
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):
@@ -127,10 +127,11 @@ def pick(*captions):
     for caption in captions:
         menu = wait_for(QApplication.activePopupWidget, 60)
         action = _item(menu, caption)
+        submenu = action.menu()
         move(menu, menu.actionGeometry(action).center() + QPoint(12, 0))
         click(menu, menu.actionGeometry(action).center())
-        if action.menu() is not None:
-            wait_for(action.menu().isVisible, 60)
+        if submenu is not None:
+            wait_for(submenu.isVisible, 60)
 
 
 def from_menu(window, title, *captions):
@@ -156,7 +157,7 @@ def dialog(window, kind=QDialog):
 def push(parent, words):
     """Click the button with these words."""
     buttons = [b for b in parent.findChildren(QAbstractButton) if b.isVisible()]
-    found = [button for button in buttons if button.text() == words]
+    found = [button for button in buttons if button.text().strip() == words]
     assert found, f"no {words} among {[button.text() for button in buttons]}"
     assert found[0].isEnabled(), f"{words} is disabled"
     click(found[0])

@@ -232,7 +232,7 @@ class MenuBar(QMenuBar):
         SettingsDialog(window, self._model, window.studies, window.preferences).open()
 
     def _show_shortcuts(self) -> None:
-        ShortcutSheet(self._window, [*self.menus.values()]).open()
+        ShortcutSheet(self._window, [*self.menus.values(), self._help]).open()
 
 
 def _always() -> bool:

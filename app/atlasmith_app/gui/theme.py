@@ -80,7 +80,10 @@ def font(pixels: int = 13, bold: bool = False) -> QFont:
     """The interface's typeface, for text that is painted."""
     chosen = QApplication.font()
     chosen.setPixelSize(pixels)
-    chosen.setWeight(QFont.Weight.DemiBold if bold else QFont.Weight.Normal)
+    if bold:
+        chosen.setWeight(QFont.Weight.DemiBold)
+        # Qt finds only the regular face in a variable font.
+        chosen.setVariableAxis(QFont.Tag.fromValue(int.from_bytes(b"wght")), 600)  # type: ignore[arg-type]
     return chosen
 
 

@@ -69,10 +69,16 @@ def frame(layout: QLayout | None = None, role: str = "") -> QFrame:
 def text(words: str = "", role: str = "", wrap: bool = False) -> QLabel:
     """Plain text, never markup. Roles: display, title, heading, lead, muted, note, warning."""
     label = QLabel(words)
-    label.setTextFormat(Qt.TextFormat.PlainText)
-    label.setProperty("role", role)
+    _cast(label, role)
     label.setWordWrap(wrap)
     return label
+
+
+def _cast(label: QLabel, role: str) -> None:
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    label.setProperty("role", role)
+    if role in ("display", "title", "subtitle", "heading", "chip"):
+        label.setFont(theme.font(bold=True))
 
 
 def tooltip(words: str) -> str:
@@ -85,9 +91,15 @@ def menu_text(words: str) -> str:
     return words.replace("&", "&&")
 
 
-def button(words: str, pressed: Callable[[], object], role: str = "", tip: str = "") -> QPushButton:
+def button(
+    words: str, pressed: Callable[[], object], role: str = "", tip: str = "", glyph: str = ""
+) -> QPushButton:
     """A push button. Roles: primary, quiet; none is the ordinary one."""
-    made = QPushButton(words)
+    made = QPushButton(f" {words}" if glyph else words)  # no style sets an icon's distance
+    if glyph and role == "primary":
+        made.setIcon(theme.glyph(glyph, "#ffffff"))
+    elif glyph:
+        theme.set_glyph(made, glyph)
     made.setProperty("role", role)
     made.setToolTip(tooltip(tip))
     made.setAutoDefault(False)
@@ -204,8 +216,7 @@ class ElidedText(QLabel):
 
     def __init__(self, words: str = "", role: str = "") -> None:
         super().__init__(words)
-        self.setTextFormat(Qt.TextFormat.PlainText)
-        self.setProperty("role", role)
+        _cast(self, role)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
 
     def minimumSizeHint(self) -> QSize:

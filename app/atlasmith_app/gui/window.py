@@ -131,6 +131,7 @@ class Window(QMainWindow):
         growth: tuple[int, int],
     ) -> QSplitter:
         self._splitters[name] = splitter = QSplitter(way)
+        splitter.setObjectName(name)
         splitter.setHandleWidth(_GAP)
         splitter.setChildrenCollapsible(False)
         for place, part in enumerate((first, second)):

@@ -27,7 +27,7 @@ from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
 from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas
 from atlasmith_app.gui.widgets import EmptyState, frame, row, tooltip, write
 
-_NARROWEST, _WIDEST, _MARGIN = 238, 470, 8
+_NARROWEST, _WIDEST, _MARGIN = 238, 560, 8
 
 
 class AtlasCards(QScrollArea):

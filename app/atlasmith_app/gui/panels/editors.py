@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from PyQt6.QtWidgets import QFrame, QMenu, QTabWidget
 
+from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.clusters import ClusterEditor
@@ -19,6 +20,8 @@ class Editors(QFrame):
         self.labels = LabelEditor(model, menus, label_menu)
         self.clusters = ClusterEditor(model, menus)
         self.tabs = QTabWidget()
+        if (bar := self.tabs.tabBar()) is not None:
+            bar.setFont(theme.font(bold=True))
         self.tabs.addTab(self.labels, "Labels")
         self.tabs.addTab(self.clusters, "Clusters")
         self.accuracy = ElidedText("", "note")

@@ -5,7 +5,6 @@ from __future__ import annotations
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.widgets import ElidedText, action_button, button, row, text, tooltip
@@ -29,10 +28,10 @@ class Header(QWidget):
         self.simulated.setFixedHeight(20)
         self.simulated.setToolTip("These brains were made by a program; they are no one's scans")
         self.undo, self.redo = action_button(undo), action_button(redo)
-        self.settings = button("Settings", settings.trigger, tip="The method, threads and cache")
-        theme.set_glyph(self.settings, "settings")
-        self.export = button("Export", export.trigger, "primary", "Write the atlases and a report")
-        self.export.setIcon(theme.glyph("export", "#ffffff"))
+        tip = "The method, the cache and this computer"
+        self.settings = button("Settings", settings.trigger, tip=tip, glyph="settings")
+        tip = "Write the atlases and a report"
+        self.export = button("Export", export.trigger, "primary", tip, glyph="export")
         left = self.name, 4, self.simulated, 4, self.facts
         right = self.saved, 6, self.undo, self.redo, 6, self.settings, self.export
         self.setLayout(row(*left, None, *right, margins=(5, 0, 0, 0)))

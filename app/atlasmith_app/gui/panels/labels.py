@@ -38,8 +38,7 @@ class LabelEditor(QWidget):
         self.new_name.setAccessibleName("New label")
         self.new_name.returnPressed.connect(self._add)
         tip = "Go to the subject whose label would help most (N)"
-        self.next = button("Next to label", self._next, tip=tip)
-        theme.set_glyph(self.next, "target")
+        self.next = button("Next to label", self._next, tip=tip, glyph="target")
         self.hint = text("", "note", wrap=True)
         self._list = column(None, spacing=0)
         scroll = QScrollArea()
@@ -88,11 +87,11 @@ class LabelEditor(QWidget):
 
     def _advise(self) -> None:
         state, selected = self._model.state, len(self._model.selection)
-        keys = "1" if len(state.labels) == 1 else f"1 to {min(len(state.labels), 9)}"
+        keys = {1: "1", 2: "1 or 2"}.get(len(state.labels), f"1 to {min(len(state.labels), 9)}")
         if not state.labels:
             self.hint.clear()
         elif selected:
-            self.hint.setText(f"Press {keys} to label {count_of(selected, 'subject')}.")
+            self.hint.setText(f"Press {keys} to label the selection.")
         else:
             self.hint.setText(f"Select subjects, then press {keys}.")
 

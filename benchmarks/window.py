@@ -1,0 +1,246 @@
+"""How quickly the real window answers. It needs a display, such as xvfb-run's."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PyQt6.QtCore import QPoint, Qt, QTimer
+from PyQt6.QtWidgets import QApplication
+
+from atlasmith.image import Image
+from atlasmith.manifold.model import learn_manifold
+from atlasmith.study import edits
+from atlasmith.study.results import Atlas, Cluster, CohortMap, FileCheck, SubjectView
+from atlasmith.study.state import Subject
+from atlasmith.study.study import Study
+from atlasmith.study.warmup import ensure_compiled
+from atlasmith_app.gui.window import Window
+from benchmarks.figures import Figure, data_folder
+from benchmarks.screen import open_window, user
+
+LABELS = 20
+VOLUMES = 6
+CROWD = 5000
+
+
+def run(work: Path) -> Iterator[Figure]:
+    ensure_compiled()
+    yield from on_slices(work, data_folder() / "oasis-slices" / "subjects.csv")
+    yield from on_volumes(work, VOLUMES)
+    yield from in_a_crowd(work, CROWD)
+
+
+def on_slices(work: Path, table: Path) -> Iterator[Figure]:
+    Study.create(folder := work / "slices", table, clusters=2).close()
+    with open_window(work) as window:
+        count = _count(table)
+        with _heartbeat() as gaps:
+            user.open_study(window, folder)
+        yield _longest_stall(f"Longest stall while {count} slices build", gaps)
+    yield _start_up(f"A built study of {count} slices on screen", folder)
+    with open_window(work) as window:
+        user.open_study(window, folder)
+        clusters, previews = zip(*_label_one_by_one(window), strict=True)
+    yield _latency(f"Clusters on screen after a label, {count} slices", clusters, "100 ms")
+    yield _latency(f"Previews on screen after a label, {count} slices", previews, "1000 ms")
+
+
+def on_volumes(work: Path, count: int) -> Iterator[Figure]:
+    scans = data_folder() / "oasis-volumes"
+    with (scans / "subjects.csv").open() as source:
+        rows = list(itertools.islice(csv.DictReader(source), count))
+    lines = [f"{r['id']},{scans / r['image']},{scans / r['segmentation']}" for r in rows]
+    (table := work / "volumes.csv").write_text("\n".join(["id,image,segmentation", *lines]))
+    Study.create(folder := work / "volumes", table, clusters=1).close()
+    with open_window(work) as window:
+        model, viewer = window.model, window.viewer
+        with _heartbeat() as gaps:
+            user.open_study(window, folder, finished=False)
+            user.click_row(window, rows[0]["id"])
+            user.wait_for(lambda: viewer.scene and viewer.scene.title == rows[0]["id"])
+            view = viewer.views.slices[0]
+            user.click(view)
+            keys = itertools.cycle([Qt.Key.Key_PageUp] * 20 + [Qt.Key.Key_PageDown] * 20)
+            places, start = [], time.perf_counter()
+            while time.perf_counter() - start < 3 and model.tasks.foremost is not None:
+                _strike(window, next(keys))
+                places.append(tuple(viewer.display.cursor))
+            seconds = time.perf_counter() - start
+            user.click(window.cards.cards[0])
+            user.settle(window)
+    steps = sum(a != b for a, b in itertools.pairwise(places))
+    note = f"{steps} steps by key, at 1920x1080, while the atlas was being refined"
+    yield Figure("Slices a second at 1 mm, during a build", steps / seconds, "/s", "30 /s", note)
+    yield _longest_stall(f"Longest stall while {count} volumes build", gaps)
+    yield _start_up(f"A built study of {count} volumes on screen", folder)
+
+
+def in_a_crowd(work: Path, count: int) -> Iterator[Figure]:
+    with open_window(work) as window:
+        model, canvas, table = window.model, window.plot.canvas, window.subjects
+        model.open(_MadeUpStudy.of(work / "crowd", count))
+        user.wait_for(lambda: model.clusters)
+        user.settle(window)
+        clusters = [first for first, _ in _label_one_by_one(window)]
+        user.settle(window)
+        ids, turn, bar = model.map.ids, itertools.count(), table.view.verticalScrollBar()
+        right = canvas.rect().adjusted(canvas.width() // 2, 20, -30, -70)
+        corners = [right.topLeft(), right.topRight(), right.bottomRight(), right.bottomLeft()]
+
+        def lasso() -> None:
+            shift = QPoint(-next(turn) % 2 * 40, 0)
+            user.drag(canvas, [corner - shift for corner in corners])
+
+        gestures: dict[str, Callable[[], object]] = {
+            "Hovering": lambda: user.move(canvas, user.point_of(window, ids[next(turn)])),
+            "Zooming the plot": lambda: canvas.box.scaleBy((1.02 ** (-1) ** next(turn),) * 2),
+            "Recolouring": lambda: window.plot.colour.setCurrentIndex(4 * (next(turn) % 2)),
+            "A lasso round half": lasso,
+            "Scrolling the table": lambda: bar.setValue(next(turn) * 37 % count),
+            "Sorting the table": lambda: user.click(table.header.viewport(), QPoint(30, 8)),
+            "Filtering the table": lambda: table.search.setText(str(next(turn))),
+        }
+        times = {name: [_timed(gesture) for _ in range(9)] for name, gesture in gestures.items()}
+    yield _latency(
+        f"Clusters on screen after a label, {count:,} made-up subjects", clusters, "300 ms"
+    )
+    for name, taken in times.items():
+        yield _latency(f"{name}, {count:,} made-up subjects", taken, "100 ms")
+
+
+def _label_one_by_one(window: Window) -> Iterator[tuple[float, float]]:
+    """Seconds from each key until the clusters, and until every card's preview, are painted.
+
+    Each label comes while the atlases of the one before are still being refined.
+    """
+    model = window.model
+    ages = model.state.covariate("age")
+    user.add_labels(window, "young", "old")
+    order = np.random.default_rng(0).permutation(list(ages)).tolist()
+    young, old = ([id for id in order if (ages[id] >= 50) == side] for side in (False, True))
+    model.edit("Label", edits.assign, young[:1], "young")
+
+    def previewed() -> bool:
+        current = all(map(model.results.is_current, model.clusters))
+        return current and not any(model.tasks.get(f"card {c.id}") for c in model.clusters)
+
+    for subject in [*itertools.chain(*zip(old, young[1:], strict=False))][:LABELS]:
+        user.click_row(window, subject)
+        user.pause(300)
+        before, start = model.clusters, time.perf_counter()
+        _strike(window, Qt.Key.Key_2 if ages[subject] >= 50 else Qt.Key.Key_1)
+        user.wait_for(lambda before=before: model.clusters is not before)
+        QApplication.processEvents()
+        clusters = time.perf_counter() - start
+        user.wait_for(previewed)
+        QApplication.processEvents()
+        yield clusters, time.perf_counter() - start
+
+
+def _strike(window: Window, key: Qt.Key) -> None:
+    """Press a key, and let the window paint what follows at once."""
+    user.QTest.keyClick(window.windowHandle(), key)
+    QApplication.processEvents()
+
+
+def _timed(gesture: Callable[[], object]) -> float:
+    user.pause(50)
+    start = time.perf_counter()
+    gesture()
+    QApplication.processEvents()
+    QApplication.processEvents()
+    return time.perf_counter() - start
+
+
+@contextmanager
+def _heartbeat() -> Iterator[list[float]]:
+    """Collects the seconds between the beats of a 2 ms timer."""
+    beats, gaps, timer = [time.perf_counter()], [], QTimer()
+    timer.setTimerType(Qt.TimerType.PreciseTimer)
+    timer.timeout.connect(lambda: beats.append(time.perf_counter()))
+    timer.start(2)
+    yield gaps
+    timer.stop()
+    gaps.extend(np.diff(beats))
+
+
+def _longest_stall(name: str, gaps: Sequence[float]) -> Figure:
+    note = f"{sum(gap > 0.1 for gap in gaps)} over 100 ms in {sum(gaps):.0f} s, opening included"
+    return Figure(name, 1000 * max(gaps), "ms", "100 ms", note)
+
+
+def _latency(name: str, seconds: Sequence[float], target: str) -> Figure:
+    note = f"median of {len(seconds)}; the slowest took {1000 * max(seconds):.0f} ms"
+    return Figure(name, 1000 * statistics.median(seconds), "ms", target, note)
+
+
+def _start_up(name: str, study: Path) -> Figure:
+    command = [sys.executable, "-m", "benchmarks.window_start", str(study)]
+    start = time.time()
+    shown = float(subprocess.check_output(command, cwd=Path(__file__).parent.parent, text=True))
+    note = "from starting Python until the plot, the cards and the atlas's slices are painted"
+    return Figure(name, shown - start, "s", "3 s", note)
+
+
+def _count(table: Path) -> int:
+    return len(table.read_text().strip().splitlines()) - 1
+
+
+class _MadeUpStudy(Study):
+    """Random points in place of registered scans. Saving and the partition are the real ones."""
+
+    _picture = Image(np.ones((64, 64, 1), np.float32), np.eye(4))
+    _made_up: CohortMap
+
+    @classmethod
+    def of(cls, folder: Path, count: int) -> _MadeUpStudy:
+        from scipy.spatial.distance import cdist
+
+        scans = sorted((data_folder() / "oasis-slices").glob("*/slice_norm.nii.gz"))[:2]
+        study, random = cls.create(folder, scans, clusters=2), np.random.default_rng(0)
+        ages = random.integers(18, 97, count)
+        points = random.normal(size=(count, 4)) + np.outer(ages / 12, [1, 0, 0, 0])
+        subjects = tuple(
+            Subject(f"subject-{n:04}", str(scans[0]), covariates={"age": float(age)})
+            for n, age in enumerate(ages)
+        )
+        study.apply(replace(study.state, subjects=subjects))
+        manifold = learn_manifold(cdist(points, points).astype(np.float32))
+        ids = tuple(subject.id for subject in subjects)
+        study._made_up = CohortMap("made up", ids, 2, manifold, np.ones(count), {})
+        return study
+
+    def map(self, state: Any = None) -> CohortMap:
+        return self._made_up
+
+    def check_files(self) -> FileCheck:
+        return FileCheck((), ())
+
+    def preload(self) -> None:
+        pass
+
+    def weights(self, cluster: Cluster) -> dict[str, float]:
+        return dict.fromkeys(cluster.members, 1 / len(cluster.members))
+
+    def position(self, cluster: Cluster) -> np.ndarray:
+        return self._made_up.embedding[self._made_up.rows(cluster.members)].mean(axis=0)
+
+    def cached_atlas(self, cluster: Cluster) -> Atlas:
+        return Atlas(self._picture, 1, 1)
+
+    def subject_view(self, *arguments: Any, **options: Any) -> SubjectView:
+        return SubjectView(self._picture)
+
+    def subject_slice(self, *arguments: Any) -> Image:
+        return self._picture

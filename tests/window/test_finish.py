@@ -1,0 +1,95 @@
+"""Themes, layout, menus and help."""
+
+from collections import Counter
+
+import pytest
+from PyQt6.QtCore import QPoint
+from PyQt6.QtGui import QAction, QColor
+from PyQt6.QtWidgets import QLabel, QSplitter, QToolButton
+
+import window_driver as user
+from atlasmith_app.gui import theme
+from atlasmith_app.gui.application import choose_platform
+from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
+
+
+def luminance(colour):
+    """Relative luminance, as WCAG 2 defines it."""
+    parts = QColor(colour).getRgbF()[:3]
+    linear = [
+        part / 12.92 if part <= 0.04045 else ((part + 0.055) / 1.055) ** 2.4 for part in parts
+    ]
+    return 0.2126 * linear[0] + 0.7152 * linear[1] + 0.0722 * linear[2]
+
+
+@pytest.mark.parametrize("name", theme.NAMES)
+def test_text_has_the_contrast_that_wcag_asks_for(name):
+    colours = theme.load(name)
+    for ink in ("text", "muted", "accent_text", "good", "warning", "danger"):
+        for ground in ("window", "panel", "raised"):
+            dark, light = sorted(luminance(getattr(colours, part)) for part in (ink, ground))
+            assert (light + 0.05) / (dark + 0.05) >= 4.5, f"{ink} on {ground}"
+
+
+def test_the_theme_and_the_layout_are_remembered(new_window, built):
+    window = new_window()
+    user.open_study(window, built)
+    assert window.plot.canvas.grab().toImage().pixelColor(2, 2).lightness() < 60
+    user.from_menu(window, "View", "Light theme")
+    assert window.plot.canvas.grab().toImage().pixelColor(2, 2).lightness() > 200
+    before = window.subjects.width()
+    handle = window.findChild(QSplitter, "page").handle(1)
+    user.drag(handle, [QPoint(3, 200), QPoint(30, 200), QPoint(63, 200)])
+    assert window.subjects.width() == before + 60
+    window.close()
+    theme.apply("dark")
+
+    window = new_window()
+    user.open_study(window, built)
+    assert theme.current().name == "light"
+    assert window.subjects.width() == before + 60
+    user.from_menu(window, "View", "Reset the layout")
+    assert window.subjects.width() == before
+
+
+def test_the_window_fits_a_small_laptop_and_explains_its_icons(opened):
+    user.add_labels(opened, "a very long name for a label " * 4)
+    least = opened.minimumSizeHint()
+    assert least.width() <= 1280
+    assert least.height() <= 680
+    icons = [
+        button for button in opened.centralWidget().findChildren(QToolButton) if button.isVisible()
+    ]
+    assert len(icons) > 10
+    assert all(button.toolTip() for button in icons)
+
+
+def test_no_key_has_two_meanings_and_the_sheet_has_them_all(opened):
+    actions = [action for action in opened.findChildren(QAction) if action.shortcuts()]
+    keys = Counter(key.toString() for action in actions for key in action.shortcuts())
+    assert keys.most_common(1)[0][1] == 1
+    user.press(opened, "F1")
+    sheet = user.dialog(opened, ShortcutSheet)
+    listed = {key for _, section in sheet.sections for _, key in section}
+    assert listed >= {action.shortcut().toString() for action in actions}
+    assert sheet.height() <= opened.height()
+
+
+def test_about_says_that_it_is_not_for_diagnosis(window):
+    user.from_menu(window, "Help", "About")
+    labels = user.dialog(window, AboutDialog).findChildren(QLabel)
+    assert any("not for diagnosis" in label.text() for label in labels)
+
+
+@pytest.mark.parametrize(
+    ("environment", "platform"),
+    [
+        ({"WAYLAND_DISPLAY": "w", "DISPLAY": ":0"}, "xcb;wayland"),
+        ({"WAYLAND_DISPLAY": "w", "DISPLAY": ":0", "QT_QPA_PLATFORM": "wayland"}, "wayland"),
+        ({"WAYLAND_DISPLAY": "w"}, None),
+        ({"DISPLAY": ":0"}, None),
+    ],
+)
+def test_wayland_goes_through_xcb_unless_the_user_chose(environment, platform):
+    choose_platform(environment)
+    assert environment.get("QT_QPA_PLATFORM") == platform
