@@ -33,28 +33,28 @@ def towards_l(volume):
 
 def test_a_marker_on_the_left_is_on_the_left_in_3d(views, volume, qtbot):
     # The ball is too dim to be seen, but holds the camera on its own centre.
-    choose(volume, "From the Front")
+    choose(volume, "From the front")
     for orientation in ORIENTATIONS:
         show(views, marked_scan(orientation))
         x, y = middle_of(frame(volume, qtbot).max(axis=2) > 60)
         assert x > 30 and y < -12, orientation  # facing us, the subject's left is on our right
     assert towards_l(volume) == pytest.approx([1, 0])
-    choose(volume, "From the Top")
+    choose(volume, "From the top")
     x, y = middle_of(frame(volume, qtbot).max(axis=2) > 60)
     assert x < -30 and y < -12 and towards_l(volume) == pytest.approx([-1, 0])
 
     views.display.name_regions([Region(7, "Marker", "#ff0000")])
-    choose(volume, "Region Surfaces")
+    choose(volume, "Region surfaces")
     choose(volume, "Volume")
     assert middle_of(frame(volume, qtbot) @ [1, -1, 0] > 50) == pytest.approx([x, y], abs=4)
     views.display.change(hidden=frozenset({7}))
     assert not frame(volume, qtbot).any()
 
-    choose(volume, "Slice Planes")
+    choose(volume, "Slice planes")
     views.display.move_cursor(MARKER)
     assert middle_of(frame(volume, qtbot).min(axis=2) > 200) == pytest.approx([x, y], abs=4)
 
-    choose(volume, "From the Back")
+    choose(volume, "From the back")
     drag(volume, QPoint(0, 50), QPoint(300, 50))
     assert middle_of(frame(volume, qtbot).min(axis=2) > 200)[0] > 30
 

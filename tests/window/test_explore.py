@@ -97,7 +97,7 @@ def test_the_brain_morphs_while_the_probe_is_dragged_and_is_refined_on_release(
 
 
 def test_the_slider_plays_through_age_and_saves_the_series(opened, explore, tmp_path):
-    from_menu(opened, "Explore", "Along a Covariate")
+    from_menu(opened, "Explore", "Along a covariate")
     settle(opened)
     slider, young, seen = explore.slider, ventricles(shown(opened)), []
     assert opened.viewer.title.text() == "age 20" and slider.covariate.count() == 1
@@ -126,7 +126,7 @@ def test_the_slider_plays_through_age_and_saves_the_series(opened, explore, tmp_
 
 
 def test_a_brain_of_the_grid_sends_the_probe_to_its_place(opened, explore):
-    from_menu(opened, "Explore", "Grid of Brains")
+    from_menu(opened, "Explore", "Grid of brains")
     grid = dialog(opened, BrainGrid)
     choose(grid.count, "3 by 3")
     settle(opened)
@@ -188,8 +188,8 @@ def test_a_volume_dropped_on_a_study_of_slices_is_refused_by_name(
 
 def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore, tmp_path):
     bare = pixels(opened.plot.canvas)
-    from_menu(opened, "Explore", "Density Contours")
-    from_menu(opened, "Explore", "Mark Outliers")
+    from_menu(opened, "Explore", "Density contours")
+    from_menu(opened, "Explore", "Mark outliers")
     settle(opened)
     assert (pixels(opened.plot.canvas) != bare).any(axis=2).sum() > 500
 
@@ -200,7 +200,7 @@ def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore
     assert "x1" in manifold["Terms"] and manifold["R²"] > 0.9 and pca["Model"] == "PCA"
     assert statistics.verdict.text().startswith("Suggested") and statistics.fit_chart.image
     assert len(explore.surface.annotations.rings) == statistics.outliers.rowCount()
-    push(statistics, "Draw on the Plot")
+    push(statistics, "Draw on the plot")
     arrow, x1 = explore.surface.annotations.arrow, opened.model.map.embedding[:, 0]
     assert (arrow.end - arrow.start)[0] * x1[6:].mean() > 0, "it points to the old"
 
@@ -210,7 +210,7 @@ def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore
     settle(opened)
     assert statistics.models.rowCount() == 3 and statistics.summary.text().startswith("11 subjects")
     (tmp_path / "out").mkdir()
-    push(statistics, "Save Tables and Plots…")
+    push(statistics, "Save tables and plots…")
     answer_with_path(opened, tmp_path / "out")
     settle(opened)
     assert set(pandas.read_table(tmp_path / "out" / "regressions.tsv").subjects) == {11}

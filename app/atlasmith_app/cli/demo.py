@@ -17,7 +17,7 @@ def demo(
     folder: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[DIR]", help="The study's folder.  [default: in your user data folder]"
+            metavar="DIR", help="The study's folder.  [default: in your user data folder]"
         ),
     ] = None,
     no_window: Annotated[

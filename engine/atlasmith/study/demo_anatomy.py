@@ -45,9 +45,7 @@ class Anatomy:
 def load_anatomy() -> Anatomy:
     """Read the template, find its lateral ventricles, and work out how they swell."""
     t1, grey, white = (_template(name) for name in ("t1", "gm", "wm"))
-    # A few stray voxels lie below the template's brainstem.
-    pieces, _ = ndimage.label(t1.data > _OUTSIDE_LEVEL)
-    t1.data[pieces != np.bincount(pieces[pieces > 0]).argmax()] = 0
+    t1.data[:, :, 0] = 0  # or the brainstem, which reaches this plane, would go on below it
     ventricles = _lateral_ventricles(t1, grey.data + white.data)
     lattice = _centred_grid(_LATTICE)
     swelling = _swelling(Image(ventricles, t1.affine), lattice)

@@ -76,7 +76,7 @@ class BrainGrid(Dialog):
         walk, count, axes, eigenmap = self._walk, self.count.value, self._axes, self._eigenmap
         ask_save(
             self,
-            "Save the Grid",
+            "Save the grid",
             "Picture (*.png);;4D NIfTI (*.nii.gz)",
             "grid",
             lambda path: walk.save(

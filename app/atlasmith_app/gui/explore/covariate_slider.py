@@ -25,7 +25,7 @@ _TRAIL = "covariate trail"
 
 class CovariateSlider(Strip):
     def __init__(self, surface: Surface, walk: Walk) -> None:
-        super().__init__("Along a &Covariate", "T")
+        super().__init__("Along a &covariate", "T")
         self._surface, self._walk = surface, walk
         self._spans: dict[str, tuple[float, float]] = {}
         self._values: Array = np.zeros(1)
@@ -147,7 +147,7 @@ class CovariateSlider(Strip):
         self._pause()
         ask_save(
             self,
-            "Save the Series",
+            "Save the series",
             "4D NIfTI (*.nii.gz);;Animation (*.gif);;Sheet of pictures (*.png)",
             "series",
             lambda path: self._walk.save(lambda s: s.along(name, _SAVED_BRAINS), path),

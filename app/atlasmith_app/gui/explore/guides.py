@@ -30,9 +30,9 @@ class Guides(QObject):
         self._surface, self._model = surface, surface.model
         self._outliers: dict[str, str] | None = None
         self._regression: Regression | None = None
-        self.density = self._switch("&Density Contours", self._draw_density)
-        self.outliers = self._switch("Mark &Outliers", self._draw_outliers)
-        self.direction = self._switch("&Fitted Direction", self._draw_direction)
+        self.density = self._switch("&Density contours", self._draw_density)
+        self.outliers = self._switch("Mark &outliers", self._draw_outliers)
+        self.direction = self._switch("&Fitted direction", self._draw_direction)
         self._model.map_changed.connect(self._start_over)
         self._model.covariate_changed.connect(self._follow_covariate)
         surface.plot.axes_changed.connect(self._draw_all)
@@ -79,7 +79,7 @@ class Guides(QObject):
             switch.text(),
             work,
             take,
-            title=switch.iconText().capitalize(),
+            title=switch.iconText(),
             priority=Priority.INTERACTIVE if switch is self.density else Priority.REQUESTED,
             on_error=fail,
             on_cancel=lambda: switch.setChecked(False),

@@ -36,10 +36,10 @@ class Explore(QObject):
         self.new_scan = NewScan(self.surface, window.viewer.display)
         self.guides = Guides(self.surface, self)
         self.grid, self.place = (
-            QAction("&Grid of Brains…", self),
-            QAction("Place a &New Scan…", self),
+            QAction("&Grid of brains…", self),
+            QAction("Place a &new scan…", self),
         )
-        self.statistics = QAction("&Statistics, Fit and Outliers…", self)
+        self.statistics = QAction("&Statistics, fit and outliers…", self)
         self._strips = self.probe, self.slider, self.new_scan
         self._synthesizing = [self.probe.switch, self.slider.switch, self.grid]
         self._judging = [

@@ -37,7 +37,7 @@ class NewScan(Strip):
     details_wanted = pyqtSignal()
 
     def __init__(self, surface: Surface, display: Display) -> None:
-        super().__init__("New Scan")
+        super().__init__("New scan")
         self._surface, self._model, self._display = surface, surface.model, display
         self.path = Path()
         self.placement: Placement | None = None
@@ -69,7 +69,7 @@ class NewScan(Strip):
         return is_mapped and is_one and all(map(suffix, paths))
 
     def ask(self) -> None:
-        ask_file(self, "Place a New Scan", SCAN_FILES, self.place)
+        ask_file(self, "Place a new scan", SCAN_FILES, self.place)
 
     def place(self, path: Path) -> None:
         study, state = mapped(self._model)

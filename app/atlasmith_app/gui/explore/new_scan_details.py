@@ -41,7 +41,7 @@ class NewScanDetails(Dialog):
         self.quality.choose(scan.quality)
         self.quality.activated.connect(lambda: scan.segment(self.quality.value, scan.truth))
         self.truth = widgets.button(
-            "True Segmentation…", self._ask_for_truth, tip="Measure Dice against it"
+            "True segmentation…", self._ask_for_truth, tip="Measure Dice against it"
         )
         for control in (self.quality, self.truth):
             control.setEnabled(scan.can_segment)
@@ -52,7 +52,7 @@ class NewScanDetails(Dialog):
             widgets.frame(widgets.column(4, controls, self.source, self.regions)), "Regions"
         )
         self.body.addWidget(self.tabs)
-        self.add_button("Save…", lambda: ask_folder(self, "Save the Results In", scan.save))
+        self.add_button("Save…", lambda: ask_folder(self, "Save the results in", scan.save))
         self.add_button("Close", self.reject, primary=True)
         self.resize(600, 540)
         scan.changed.connect(self._list_regions)
@@ -61,7 +61,7 @@ class NewScanDetails(Dialog):
 
     def _ask_for_truth(self) -> None:
         scan, quality = self._scan, self.quality.value
-        ask_file(self, "True Segmentation", SCAN_FILES, lambda path: scan.segment(quality, path))
+        ask_file(self, "True segmentation", SCAN_FILES, lambda path: scan.segment(quality, path))
 
     def _list_regions(self) -> None:
         found = self._scan.segmented

@@ -99,7 +99,7 @@ class Probe(Strip):
         if (mixture := self._walk.mixture) is not None:
             ask_save(
                 self,
-                "Save the Brain",
+                "Save the brain",
                 "NIfTI image (*.nii.gz);;Picture (*.png)",
                 "brain",
                 lambda path: self._walk.save(lambda _: [mixture], path, refine=True),

@@ -54,7 +54,7 @@ class StatisticsDialog(Dialog):
         self.tabs.addTab(self._fit_page(), "Fit")
         self.tabs.addTab(self._outlier_page(), "Outliers")
         self.body.addWidget(self.tabs)
-        self.add_button("Save Tables and Plots…", lambda: ask_folder(self, "Save In", self._save))
+        self.add_button("Save tables and plots…", lambda: ask_folder(self, "Save in", self._save))
         self.add_button("Close", self.reject)
         self.resize(900, 660)
         model.map_changed.connect(self.reject)
@@ -74,7 +74,7 @@ class StatisticsDialog(Dialog):
         self.models.setFixedHeight(122)
         self.summary = widgets.text("", "note", wrap=True)
         self.draw = widgets.button(
-            "Draw on the Plot", lambda: self.fitted.emit(self.regression), "quiet"
+            "Draw on the plot", lambda: self.fitted.emit(self.regression), "quiet"
         )
         for choice in (self.covariate, self.control):
             choice.setMaximumWidth(160)
@@ -239,6 +239,6 @@ class StatisticsDialog(Dialog):
 
     def _stop(self) -> None:
         for line in (self.subset, self.order):
-            line.editingFinished.disconnect()
+            line.blockSignals(True)  # losing the focus would start another regression
         for name in (_REGRESS, _JUDGE):
             self._model.tasks.cancel(name)

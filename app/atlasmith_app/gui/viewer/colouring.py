@@ -134,7 +134,8 @@ def _region_ids(picture: Picture, lattice: Grid, look: Look) -> Array | None:
 
 
 def _region_colours(ids: Array, look: Look, alpha: float) -> Array:
-    present = np.unique(ids)
+    flat = ids.ravel()
+    present = np.unique(flat[np.append(True, flat[1:] != flat[:-1])])
     table = [
         int(look.region(id).color[1:7], 16) | round(255 * alpha) << 24
         if id and id not in look.hidden
@@ -148,16 +149,17 @@ def _outlines(ids: Array, colours: Array, magnify: int) -> Array:
     """Each voxel's colour along those of its four sides where another region begins."""
     rows, columns = ids.shape
     around = np.pad(ids, 1)
-    cells = np.zeros((rows, columns, magnify, magnify), np.uint32)
+    pixels = np.zeros((rows, magnify, columns, magnify), np.uint32)
+    cells = pixels.transpose(0, 2, 1, 3)
     for neighbours, side in (
         (around[:-2, 1:-1], cells[:, :, 0, :]),
         (around[2:, 1:-1], cells[:, :, -1, :]),
         (around[1:-1, :-2], cells[:, :, :, 0]),
         (around[1:-1, 2:], cells[:, :, :, -1]),
     ):
-        edge = neighbours != ids
+        edge = np.divmod(np.flatnonzero(neighbours != ids), columns)
         side[edge] = colours[edge][:, None]
-    return cells.transpose(0, 2, 1, 3).reshape(rows * magnify, columns * magnify)
+    return pixels.reshape(rows * magnify, columns * magnify)
 
 
 def _pack(colours: Array) -> Array:

@@ -93,29 +93,29 @@ class Controls(QObject):
         display = self._display
         self.compare = self._switch("&Compare", "C", lambda on: self._lay_out(on, self.all_atlases))
         self.all_atlases = self._switch(
-            "&All Atlases in a Row", "A", lambda on: self._lay_out(on, self.compare)
+            "&All atlases in a row", "A", lambda on: self._lay_out(on, self.compare)
         )
         self._action(
-            "&Segmentation: Filled, Outline, Hidden",
+            "&Segmentation: filled, outline, hidden",
             "S",
             lambda: display.change(segmentation=_SEGMENTATION_CYCLE[display.look.segmentation]),
         )
         self.contrast = self._switch(
-            "Drag Sets &Window and Level",
+            "Drag sets &window and level",
             "W",
             lambda on: setattr(display, "dragging_sets_window", on),
         )
         self.automatic = self._action(
-            "A&utomatic Window and Level", "Shift+W", lambda: display.change(window=AUTOMATIC)
+            "A&utomatic window and level", "Shift+W", lambda: display.change(window=AUTOMATIC)
         )
-        self._action("&Fit the Slices", "F", display.fit)
+        self._action("&Fit the slices", "F", display.fit)
         self.crosshair = self._switch("Cross&hair", "X", lambda on: display.change(crosshair=on))
-        self.smooth = self._switch("Smooth &Voxels", "V", lambda on: display.change(smooth=on))
+        self.smooth = self._switch("Smooth &voxels", "V", lambda on: display.change(smooth=on))
         self.radiological = self._switch(
-            "&Radiological: Left on the Right", "R", lambda on: display.change(radiological=on)
+            "&Radiological: left on the right", "R", lambda on: display.change(radiological=on)
         )
         self.as_scanned = self._switch(
-            "Subjects as Scanne&d, Not Aligned", "O", lambda on: self.wish_changed.emit()
+            "Subjects as scanne&d, not aligned", "O", lambda on: self.wish_changed.emit()
         )
         volume = volume_menu.menuAction()
         assert volume is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,7 +35,12 @@ class Look:
     """side, checkerboard or difference."""
 
     def region(self, id: int) -> Region:
-        return self.regions.get(id) or complete_regions([id], ())[0]
+        return self.regions.get(id) or _unnamed_region(id)
+
+
+@functools.lru_cache(maxsize=4096)
+def _unnamed_region(id: int) -> Region:
+    return complete_regions([id])[0]
 
 
 class Display(QObject):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,37 +27,25 @@ class Plane:
     name: str
     basis: Array
 
-    @property
+    @functools.cached_property
     def letters(self) -> dict[str, str]:
         """The side of the body that each edge of the screen is on."""
         right, down, _ = self.basis
         edges = {"left": -right, "right": right, "top": -down, "bottom": down}
         return {edge: side_letter(direction) for edge, direction in edges.items()}
 
-    def extent(self, grid: Grid) -> tuple[Array, Array]:
-        """The lowest and highest voxel centre along each row of the basis, in millimetres."""
-        corners = grid.corners @ self.basis.T
-        return corners.min(axis=0), corners.max(axis=0)
-
-    def steps(self, grid: Grid) -> Array:
-        """Millimetres between samples along each row: one voxel along the fastest array axis."""
-        voxels_per_millimetre = np.linalg.inv(grid.affine[:3, :3]) @ self.basis.T
-        return 1 / np.abs(voxels_per_millimetre).max(axis=0)
-
     def slice_of(self, grid: Grid, point: Array) -> tuple[int, int]:
         """The number, from 0, of the slice nearest to a point, and how many slices there are."""
-        low, high = self.extent(grid)
-        step = self.steps(grid)[2]
-        count = round((high[2] - low[2]) / step) + 1
-        return int(np.clip(round((self.basis[2] @ point - low[2]) / step), 0, count - 1)), count
+        low, high, step = (float(along[2]) for along in extent(self, grid))
+        last = round((high - low) / step)
+        return min(max(round(float(self.basis[2] @ point - low) / step), 0), last), last + 1
 
     def cut(self, grid: Grid, point: Array) -> Grid:
         """The lattice (rows, columns, 1) that covers `grid` in the slice nearest to a point.
 
         Where the grid's axes are the plane's, its points are the voxels' own centres.
         """
-        low, high = self.extent(grid)
-        steps = self.steps(grid)
+        low, high, steps = map(np.copy, extent(self, grid))
         low[2] += steps[2] * self.slice_of(grid, point)[0]
         steps[:2] = np.maximum(steps, (high - low) / _LONGEST_SIDE)[:2]
         columns, rows = np.rint((high - low) / steps)[:2].astype(int) + 1
@@ -64,6 +53,17 @@ class Plane:
         affine[:3, :3] = (self.basis.T * steps)[:, [1, 0, 2]]
         affine[:3, 3] = self.basis.T @ low
         return Grid((int(rows), int(columns), 1), affine)
+
+
+@functools.lru_cache(maxsize=128)
+def extent(plane: Plane, grid: Grid) -> tuple[Array, Array, Array]:
+    """Millimetres along each row of the basis: the lowest and highest voxel centre, and the step.
+
+    A step is one voxel along the array axis that runs most nearly that way.
+    """
+    corners = grid.corners @ plane.basis.T
+    voxels_per_millimetre = np.linalg.inv(grid.affine[:3, :3]) @ plane.basis.T
+    return corners.min(axis=0), corners.max(axis=0), 1 / np.abs(voxels_per_millimetre).max(axis=0)
 
 
 def planes_for(grid: Grid, radiological: bool = True) -> list[Plane]:
@@ -99,17 +99,26 @@ def sample(image: Image, lattice: Grid) -> Array:
     matrix = (np.linalg.inv(image.affine) @ lattice.affine)[:3]
     matrix[np.array(image.shape) == 1] = 0
     matrix[:, 2] = 0
-    on_voxels = np.allclose(matrix, np.rint(matrix), atol=1e-3)
     regions = isinstance(image, Segmentation)
+    if regions or np.abs(matrix - np.rint(matrix)).max() < 1e-4:
+        return _nearest(image.data, matrix, lattice.shape)
     return ndimage.affine_transform(
-        image.data,
-        matrix[:, :3],
-        matrix[:, 3],
-        lattice.shape,
-        output=np.int64 if regions else np.float32,
-        order=0 if regions or on_voxels else 1,
-        mode="grid-constant",
+        image.data, matrix[:, :3], matrix[:, 3], lattice.shape, order=1, mode="grid-constant"
     )[:, :, 0]
+
+
+def _nearest(data: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
+    """An index that varies along only one side of the slice stays a vector, for speed."""
+    indices, inside = [], np.ones(shape[:2], bool)
+    sides = np.ogrid[: shape[0], : shape[1]]
+    for (down, right, _, start), length in zip(matrix, data.shape, strict=True):
+        along = (
+            step * side for step, side in zip((down, right), sides, strict=True) if abs(step) > 1e-6
+        )
+        index = np.floor(sum(along, np.array(start + 0.5))).astype(np.intp)
+        indices.append(np.clip(index, 0, length - 1))
+        inside &= indices[-1] == index
+    return data[tuple(indices)] * inside
 
 
 def value_at(image: Image, point: Array) -> float | None:

@@ -60,7 +60,7 @@ class Stage:
         self._lights = vtkLightKit()
         self._lights.SetKeyLightWarmth(0.54)
         self._lights.SetKeyLightAngle(35, -20)
-        self._lights.SetKeyLightIntensity(0.85)
+        self._lights.SetKeyLightIntensity(0.95)
         self._lights.AddLightsToRenderer(self._renderer)
         self._volume: Any = None
         self._segmentation: Segmentation | None = None
@@ -160,8 +160,8 @@ def _set_transfer(look: Any, black: float, white: float, glass: bool) -> None:
     opacity, colour = vtkPiecewiseFunction(), vtkColorTransferFunction()
     solid = 0.012 if glass else 0.95
     for place, alpha, rgb in (
-        (0.30, 0.0, (0.55, 0.36, 0.33)),
-        (0.48, solid, (0.93, 0.80, 0.74)),
+        (0.33, 0.0, (0.86, 0.72, 0.66)),
+        (0.50, solid, (0.98, 0.89, 0.83)),
         (1.00, solid, (1.00, 0.97, 0.92)),
     ):
         value = black + place * (white - black)

@@ -12,7 +12,7 @@ from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPen, 
 from atlasmith.image import Array, Grid
 from atlasmith_app.gui.viewer.colouring import colour_slice
 from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.planes import Plane
+from atlasmith_app.gui.viewer.planes import Plane, extent
 from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile, to_qimage
 
@@ -46,7 +46,8 @@ class SliceView(Tile):
         self.plane = plane
         self.pictures: tuple[Picture, ...] = ()
         self.caption, self.caption_colour = "", BRIGHT
-        self._frame = Grid((1, 1, 1), np.eye(4))
+        self._frame = self._grid = Grid((1, 1, 1), np.eye(4))
+        self._middle = np.zeros(3)
         self._drawn: tuple[object, ...] = ()
         self._layers: list[QImage] = []
         self._wheel = 0
@@ -57,6 +58,8 @@ class SliceView(Tile):
     def show_pictures(self, pictures: Sequence[Picture], plane: Plane, frame: Grid) -> None:
         """`frame` is the space to fit on screen: views that share it share a scale."""
         self.pictures, self.plane, self._frame = tuple(pictures), plane, frame
+        self._grid = min((one.image.grid for one in pictures), key=lambda grid: grid.voxel_volume)
+        self._middle = frame.centre
         self.name = plane.name
         self.setAccessibleName(f"{plane.name} view")
         self.update()
@@ -73,19 +76,15 @@ class SliceView(Tile):
 
     def step(self, row: int, count: int) -> None:
         """Move the crosshair by whole voxels along a row of the plane's basis."""
-        distance = count * self.plane.steps(self._grid)[row]
+        distance = count * extent(self.plane, self._grid)[2][row]
         self.display.move_cursor(self.display.cursor + distance * self.plane.basis[row])
-
-    @property
-    def _grid(self) -> Grid:
-        return min((picture.image.grid for picture in self.pictures), key=lambda g: g.voxel_volume)
 
     def _fitting(self) -> tuple[Array, float]:
         """The world point in the middle of the view, and pixels per millimetre."""
-        low, high = self.plane.extent(self._frame)
-        width, height, _ = high - low + self.plane.steps(self._frame)
+        low, high, steps = extent(self.plane, self._frame)
+        width, height, _ = high - low + steps
         scale = min((self.width() - 20) / width, (self.height() - 16) / height)
-        return self._frame.centre + self.display.pan, scale * self.display.zoom
+        return self._middle + self.display.pan, scale * self.display.zoom
 
     def _in_millimetres(self, pixels: QPointF) -> Array:
         return np.array([pixels.x(), pixels.y()]) @ self.plane.basis[:2] / self._fitting()[1]

@@ -75,6 +75,6 @@ class Tile(QWidget):
 def to_qimage(pixels: Array) -> QImage:
     """0xAARRGGBB pixels (rows, columns) as an image that owns its memory."""
     rows, columns = pixels.shape
-    data = np.ascontiguousarray(pixels, np.uint32).tobytes()
-    image = QImage(data, columns, rows, 4 * columns, QImage.Format.Format_ARGB32)
+    data = np.ascontiguousarray(pixels, np.uint32)
+    image = QImage(data.data, columns, rows, 4 * columns, QImage.Format.Format_ARGB32)  # type: ignore[call-overload]
     return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)

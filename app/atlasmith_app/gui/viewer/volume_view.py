@@ -29,7 +29,7 @@ from atlasmith_app.gui.viewer.rendering import Rendering, Shot
 from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
 
-_PARTS = ("Volume", "Region Surfaces", "Slice Planes")
+_PARTS = ("Volume", "Region surfaces", "Slice planes")
 _AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
 _MARKER_RADIUS = 20
 _SETTLE_MS = 120
@@ -56,7 +56,7 @@ class VolumeView(Tile):
         self._settle.setSingleShot(True)
         self._settle.setInterval(_SETTLE_MS)
         self._settle.timeout.connect(self._ask)
-        self.menu = QMenu("&3D View", self)
+        self.menu = QMenu("&3D view", self)
         self.parts = {part: QAction(part, self) for part in _PARTS}
         for part, action in self.parts.items():
             action.setCheckable(True)
@@ -65,7 +65,7 @@ class VolumeView(Tile):
             self.menu.addAction(action)
         self.menu.addSeparator()
         for name, angles in STANDARD_VIEWS.items():
-            self.menu.addAction(f"From the {name}", lambda at=angles: self.aim(Camera(*at)))
+            self.menu.addAction(f"From the {name.lower()}", lambda at=angles: self.aim(Camera(*at)))
         display.look_changed.connect(self._ask)
         display.moved.connect(self._ask)
 
@@ -79,7 +79,7 @@ class VolumeView(Tile):
             self.frame = None
         elif picture is not self._picture:
             self.parts["Volume"].setEnabled(picture.is_scan)
-            self.parts["Region Surfaces"].setEnabled(bool(picture.regions) and picture.is_scan)
+            self.parts["Region surfaces"].setEnabled(bool(picture.regions) and picture.is_scan)
             self._settle.start()
         self._picture = picture
 
