@@ -41,7 +41,12 @@ def write(file, arrays, compress=False):
 plain = hnp.floating_dtypes() | hnp.integer_dtypes() | hnp.boolean_dtypes()
 
 
-@given(st.dictionaries(st.sampled_from(["", "a/b", "年"]), hnp.arrays(plain, hnp.array_shapes(min_dims=0, min_side=0))))
+@given(
+    st.dictionaries(
+        st.sampled_from(["", "a/b", "年"]),
+        hnp.arrays(plain, hnp.array_shapes(min_dims=0, min_side=0)),
+    )
+)
 def test_arrays_come_back_as_they_were_written(file, arrays):
     found = read_arrays(write(file, arrays))
     assert list(found) == list(arrays)

@@ -113,9 +113,14 @@ def test_rows_taken_from_the_table_leave_the_study_but_no_label_is_lost(cli, hom
     assert (len(state.included), state.assignments) == (6, {"s7": "old"})
 
 
-def test_a_table_alone_updates_covariates(cli, home):
+def test_tables_alone_update_covariates_and_regions(cli, home):
     (home / "scores.csv").write_text("id,score\ns0,3\ns1,4\n")
     cli("build", "-o", home / "study", "--table", home / "scores.csv")
+    (home / "lut.txt").write_text("3 Ventricle 120 18 134 0\n")
+    cli("build", "-o", home / "study", "--regions", home / "lut.txt")
+    assert [(r.name, r.color) for r in state_of(home / "study").regions] == [
+        ("Ventricle", "#781286")
+    ]
     assert state_of(home / "study").subject("s1").covariates == {"age": 71, "score": 4}
 
 

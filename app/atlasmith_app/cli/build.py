@@ -30,13 +30,17 @@ def build(
     inputs: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="[INPUT]...", help="A cohort table, a folder or files. None: update STUDY."
+            metavar="INPUT", help="A cohort table, a folder or files. None: update STUDY."
         ),
     ] = None,
     table: options.Table = None,
     labels: Annotated[
         Path | None,
         _choice("FILE", "A table with the columns id and label. It replaces the study's labels."),
+    ] = None,
+    regions: Annotated[
+        Path | None,
+        _choice("FILE", "Regions' names and colours: a FreeSurfer, ITK-SNAP or BIDS table."),
     ] = None,
     clusters: Annotated[
         str | None, _choice("N|auto", "How many clusters, without labels.  [default: auto]")
@@ -89,6 +93,8 @@ def build(
 
     from atlasmith import parallel
     from atlasmith.atlas.features import DISTANCES
+    from atlasmith.io.regions import read_regions
+    from atlasmith.study import edits
     from atlasmith.study.state import Settings
     from atlasmith.study.store import is_study
     from atlasmith.study.study import Study
@@ -110,6 +116,7 @@ def build(
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)  # refuses a wrong value before any file is read
+    named_regions = read_regions(regions) if regions else []
     exists = is_study(output)
     if not exists and not inputs and not table:
         raise InputError(
@@ -131,6 +138,8 @@ def build(
             study = stack.enter_context(made)
         else:
             _update(study, cohort, table, labels, skip_bad, settings)
+        if named_regions:
+            study.edit(edits.set_regions, named_regions)
         study.scheduler = scheduler
         with progress_bars():
             _build(study, not no_atlases, skip_bad, "clusters" in settings)

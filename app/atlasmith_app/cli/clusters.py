@@ -65,7 +65,7 @@ def recolor(folder: StudyFolder, cluster: Name, color: Color) -> None:
 
 @app.command()
 def merge(
-    folder: StudyFolder, clusters: Annotated[list[str], typer.Argument(metavar="CLUSTER...")]
+    folder: StudyFolder, clusters: Annotated[list[str], typer.Argument(metavar="CLUSTER")]
 ) -> None:
     """Merge clusters into the first."""
     from atlasmith.study import edits

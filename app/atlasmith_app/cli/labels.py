@@ -57,7 +57,7 @@ def recolor(study: StudyFolder, label: Name, color: Color) -> None:
 def merge(
     study: StudyFolder,
     label: Name,
-    others: Annotated[list[str], typer.Argument(metavar="OTHER...")],
+    others: Annotated[list[str], typer.Argument(metavar="OTHER")],
 ) -> None:
     """Merge other labels into a label."""
     _edit(study, "merge_labels", others, label)
@@ -76,7 +76,7 @@ def seed(
     groups: Annotated[
         list[str],
         typer.Argument(
-            metavar="GROUP...",
+            metavar="GROUP",
             help="LABEL=LOW..HIGH, which leaves HIGH out and may lack an end; or LABEL=VALUE.",
         ),
     ],

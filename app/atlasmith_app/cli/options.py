@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from atlasmith.study.study import Study
 
 StudyFolder = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's folder.")]
-Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="Subjects' ids.")]
+Ids = Annotated[list[str], typer.Argument(metavar="ID", help="Subjects' ids.")]
 Color = Annotated[str, typer.Argument(metavar="COLOR", help="As '#rrggbb'.")]
 Threads = Annotated[
     int | None,

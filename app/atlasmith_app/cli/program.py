@@ -5,7 +5,6 @@ Commands import the library only when they run, so that `--help` answers at once
 
 from __future__ import annotations
 
-import importlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +14,20 @@ import typer
 
 import atlasmith
 from atlasmith.errors import AtlasmithError, InputError
-from atlasmith_app.cli import build, clusters, info, labels, subjects
+from atlasmith_app.cli import clusters, labels, subjects
+from atlasmith_app.cli.align_segmentations import align_segmentations
+from atlasmith_app.cli.build import build
+from atlasmith_app.cli.demo import demo
+from atlasmith_app.cli.doctor import doctor
+from atlasmith_app.cli.export import export
+from atlasmith_app.cli.info import cache, info
+from atlasmith_app.cli.mean_shape import mean_shape
+from atlasmith_app.cli.place import place
 from atlasmith_app.cli.progress import tell
+from atlasmith_app.cli.register import register
+from atlasmith_app.cli.segment import segment
+from atlasmith_app.cli.stats import stats
+from atlasmith_app.cli.synthesize import synthesize
 
 _INTERRUPTED = 130
 
@@ -44,30 +55,29 @@ def _program(
 
 
 @app.command(hidden=True)
-def window(study: Annotated[Path | None, typer.Argument(metavar="[STUDY]")] = None) -> None:
+def window(study: Annotated[Path | None, typer.Argument(metavar="STUDY")] = None) -> None:
     """Open the window."""
     from atlasmith_app import gui
 
     raise typer.Exit(gui.run(study))
 
 
-app.command()(build.build)
-for _name in [
-    "demo",
-    "export",
-    "register",
-    "place",
-    "segment",
-    "synthesize",
-    "stats",
-    "align_segmentations",
-    "mean_shape",
-    "doctor",
-]:
-    if (Path(__file__).parent / f"{_name}.py").exists():
-        app.command()(getattr(importlib.import_module(f"atlasmith_app.cli.{_name}"), _name))
-app.command()(info.info)
-app.command()(info.cache)
+for _command in (
+    demo,
+    build,
+    export,
+    register,
+    place,
+    segment,
+    synthesize,
+    stats,
+    align_segmentations,
+    mean_shape,
+    info,
+    cache,
+    doctor,
+):
+    app.command()(_command)
 app.add_typer(labels.app, name="labels")
 app.add_typer(clusters.app, name="clusters")
 app.add_typer(subjects.app, name="subjects")

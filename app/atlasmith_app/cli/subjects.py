@@ -20,7 +20,7 @@ app = typer.Typer(
 def add(
     folder: StudyFolder,
     inputs: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help="A cohort table, a folder or files.")
+        list[Path], typer.Argument(metavar="INPUT", help="A cohort table, a folder or files.")
     ],
     table: Table = None,
     skip_bad: SkipBad = False,

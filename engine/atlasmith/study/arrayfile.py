@@ -10,12 +10,12 @@ import copy
 import json
 import math
 import struct
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from isal import isal_zlib as zlib
 
 from atlasmith.image import Array
 
@@ -134,6 +134,6 @@ def _read(file: Any, entry: _Entry) -> Array:
             raise ValueError("wrong checksum")
         if entry.packed:
             _bytes(array)[:] = zlib.decompressobj().decompress(block, array.nbytes + 1)
-    except (ValueError, TypeError, zlib.error) as error:
+    except (ValueError, TypeError, zlib.error) as error:  # type: ignore[misc]
         raise DamagedFile(file.name) from error
     return array

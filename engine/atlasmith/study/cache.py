@@ -46,7 +46,7 @@ class Cache:
         }
 
     def has(self, step: Step[Any]) -> bool:
-        return any(path.is_file() for path in self._paths(step))
+        return any(map(os.path.isfile, self._paths(step)))
 
     def get(self, step: Step[T]) -> T:
         """The step's result, computed on this thread if it is not there. Never change it."""
@@ -60,8 +60,8 @@ class Cache:
             return value
         for path in self._paths(step):
             try:
-                if path.is_file():
-                    return self._remember(step, read_arrays(path))
+                if os.path.isfile(path):  # noqa: PTH113
+                    return self._remember(step, read_arrays(Path(path)))
             except (DamagedFile, OSError, LookupError, ValueError, TypeError):
                 self.discard(step)
         return None
@@ -82,15 +82,15 @@ class Cache:
     def on_disk(self, step: Step[Array]) -> FileArray:
         """An uncompressed array that stays on disk, to be read a slab at a time."""
         with suppress(DamagedFile, OSError):
-            return FileArray(self._paths(step)[0])
+            return FileArray(Path(self._paths(step)[0]))
         self.discard(step)
         self._compute(step, store=True)
-        return FileArray(self._paths(step)[0])
+        return FileArray(Path(self._paths(step)[0]))
 
     def discard(self, step: Step[Any]) -> None:
         self._memory[step.stage.hot].drop(step.key)
         with suppress(OSError):
-            self._paths(step)[0].unlink()
+            Path(self._paths(step)[0]).unlink()
 
     def size(self) -> int:
         """Bytes on disk."""
@@ -129,8 +129,9 @@ class Cache:
             if room < 0:
                 path.unlink(missing_ok=True)
 
-    def _paths(self, step: Step[Any]) -> list[Path]:
-        return [folder / f"{step.key}.arrays" for folder in (self.folder, self.fallback) if folder]
+    def _paths(self, step: Step[Any]) -> list[str]:
+        """As text: a `Path` costs more to make than the file does to look for."""
+        return [f"{folder}/{step.key}.arrays" for folder in (self.folder, self.fallback) if folder]
 
     def _files(self, folder: Path) -> Iterator[tuple[Path, str, os.stat_result]]:
         with suppress(FileNotFoundError, NotADirectoryError):

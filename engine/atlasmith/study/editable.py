@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, Self
 
 from atlasmith.errors import InputError
 from atlasmith.io.files import PathLike, atomic_folder
+from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
 from atlasmith.study import edits, intake
 from atlasmith.study.pipeline import Pipeline
@@ -171,6 +172,10 @@ class EditableStudy:
         labels = state.assignments
         rows = [{"id": s.id, "label": labels[s.id]} for s in state.subjects if s.id in labels]
         write_table(path, rows, ["id", "label"])
+
+    def import_regions(self, path: PathLike) -> None:
+        """Take regions' names and colours from a FreeSurfer, ITK-SNAP or BIDS table."""
+        self.edit(edits.set_regions, read_regions(path))
 
     def configure(self, **settings: Any) -> None:
         """Change fields of `Settings`."""

@@ -337,4 +337,6 @@ def rename_study(state: State, name: str) -> State:
 
 
 def set_regions(state: State, regions: Iterable[Region]) -> State:
-    return replace(state, regions=tuple(regions))
+    """Name and colour regions; those that are not given stay as they are."""
+    by_id = {region.id: region for region in (*state.regions, *regions)}
+    return replace(state, regions=tuple(by_id[id] for id in sorted(by_id)))

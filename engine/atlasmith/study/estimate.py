@@ -15,8 +15,8 @@ from atlasmith.study.results import Estimate
 from atlasmith.study.state import Settings
 
 # Seconds of one core for a subject: a fixed part, and a part for each million voxels.
-_MAP = {2: (0.02, 1.5), 3: (0.6, 0.4)}
-_ATLAS = {2: (0.01, 3.0), 3: (0.4, 1.5)}
+_MAP = {2: (0.03, 1.0), 3: (0.7, 0.04)}
+_ATLAS = {2: (0.03, 1.8), 3: (2.0, 0.6)}
 _QUALITY = {"fast": 0.35, "standard": 1.0, "best": 4.0}
 _N4 = 1.5
 _BYTES_A_VOXEL = {2: 8, 3: 3}

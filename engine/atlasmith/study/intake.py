@@ -53,13 +53,10 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
         absent = old.keys() - {entry.id for entry in entries}
         new = edits.exclude(new, absent & new.assignments.keys())
         new = edits.remove_subjects(new, absent - new.assignments.keys())
-    regions = {region.id: region for region in (*cohort.regions, *state.regions)}
-    return replace(
-        new,
-        kind=cohort.kind,
-        modality=state.modality if state.subjects else cohort.modality,
-        regions=tuple(regions[id] for id in sorted(regions)),
-    )
+    named = {region.id for region in state.regions}
+    new = edits.set_regions(new, (region for region in cohort.regions if region.id not in named))
+    modality = state.modality if state.subjects else cohort.modality
+    return replace(new, kind=cohort.kind, modality=modality)
 
 
 def with_covariates(state: State, table: PathLike) -> State:

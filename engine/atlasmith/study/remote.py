@@ -124,7 +124,11 @@ class Workers:
     def _threads(self, client: Any) -> int:
         """The workers' threads, once there are any."""
         deadline = time.monotonic() + WORKER_SECONDS
-        while not (count := sum(client.nthreads().values())):
+        while True:
+            if client.status != "running":
+                raise ConnectionError("the scheduler is gone")
+            if count := sum(client.nthreads().values()):
+                return count
             if time.monotonic() > deadline:
                 raise AtlasmithError(
                     f"The scheduler at {self.address} has no workers. Start some with "
@@ -132,7 +136,6 @@ class Workers:
                 )
             checkpoint()
             time.sleep(0.2)
-        return count
 
 
 @functools.lru_cache(maxsize=1)

@@ -16,7 +16,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -54,7 +54,7 @@ class Step(Generic[T]):
 
     def titled(self, title: str) -> Step[T]:
         """The same step, shown under another title while it runs."""
-        return replace(self, title=title)
+        return Step(self.stage, self.arguments, self.key, title)
 
     def __repr__(self) -> str:
         return f"Step({self.key})"
@@ -103,15 +103,18 @@ def stage(
     return lambda function: Stage(function, title, result, scratch, compress, hot)
 
 
+_HAVE_KEYS, _SEQUENCES = (Step, Keyed), (tuple, list)
+
+
 def digest(*parts: Any) -> str:
     """A short hash of anything that a stage takes as an argument."""
     return hashlib.sha256(f"{RESULTS_VERSION}{_spell(parts)}".encode()).hexdigest()[:24]
 
 
 def _spell(part: Any) -> str:
-    if isinstance(part, Step | Keyed):
+    if isinstance(part, _HAVE_KEYS):
         return part.key
-    if isinstance(part, tuple | list):
+    if isinstance(part, _SEQUENCES):
         return f"({','.join(map(_spell, part))})"
     if isinstance(part, np.ndarray):
         return f"{part.dtype}{part.shape}{hashlib.sha256(part.tobytes()).hexdigest()}"
@@ -122,5 +125,5 @@ def _steps_in(arguments: Any) -> Iterator[Step[Any]]:
     for argument in arguments:
         if isinstance(argument, Step):
             yield argument
-        elif isinstance(argument, tuple | list):
+        elif isinstance(argument, _SEQUENCES):
             yield from _steps_in(argument)

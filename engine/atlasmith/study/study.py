@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,8 @@ from atlasmith.study.steps import Step
 from atlasmith.study.store import ReadOnlyStudy
 
 if TYPE_CHECKING:
+    from atlasmith.shapes.labelmodel import LabelModel
+    from atlasmith.shapes.meanshape import MeanShape
     from atlasmith.study.analysis import Orders, Regression, Statistics
     from atlasmith.study.placement import Placement
     from atlasmith.study.segmenting import Segmented
@@ -250,16 +253,32 @@ class Study(EditableStudy):
             write_statistics(found, folder)
         return found
 
+    def mean_shape(
+        self, cluster: Cluster | str, region: int | Sequence[int] | None = None
+    ) -> MeanShape:
+        """The mean outline of a region in a cluster, or the mean of its point sets."""
+        from atlasmith.study.shape_clusters import cluster_shape
+
+        return cluster_shape(self, cluster, region)
+
+    def shape_model(self, cluster: Cluster | str) -> LabelModel:
+        """The PCA in label space of a cluster of segmentations."""
+        from atlasmith.study.shape_clusters import cluster_model
+
+        return cluster_model(self, cluster)
+
     def estimate(self) -> Estimate:
         """Roughly what a build from nothing takes."""
         return estimate([subject.image for subject in self.state.included], self.state.settings)
 
     def preload(self) -> None:
         """Bring what previews need into memory, so that the first is as quick as later ones."""
-        self.map()
-        for step in self._frame().alignments.values():
+        cluster = self.clusters()[0]
+        for step in self._frame(cluster.state).alignments.values():
             checkpoint()
             self._cache.get(step)
+        # A preview of three subjects loads the solver and the kernels.
+        self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
 
     def cache_size(self) -> int:
         """Bytes on disk."""

@@ -30,7 +30,9 @@ _STAGE = "Compiling the kernels, once"
 
 def warm_up() -> None:
     """Compile every kernel in this process, or load it from the cache."""
-    for module in (registration, labelspace, fusion):
+    from atlasmith.shapes import warmup as shapes
+
+    for module in (registration, labelspace, fusion, shapes):
         module.warm_up()
     with suppress(OSError):
         _mark().write_text(_edition())

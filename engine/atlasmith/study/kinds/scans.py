@@ -224,7 +224,7 @@ def pair_distance(
     second: tuple[Step[Scan], Step[Alignment]],
     version: int,
 ) -> Array:
-    sides = [cache.get(step) for step in (*first, *second)]  # type: ignore[arg-type]
+    sides = cache.get(first[0]), cache.get(first[1]), cache.get(second[0]), cache.get(second[1])
     return np.array(features.pair_distance(cache.get(reference), *sides))
 
 
