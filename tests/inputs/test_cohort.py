@@ -55,6 +55,7 @@ def said(cohort, severity):
         {"t1": "t1.nii", "t2": "t2.nii"},
         {f"t{n}": f"t{n}.nii" for n in range(4)},
         {f"s_t{n}": f"s_t{n}.nii" for n in range(4)},
+        {name: f"{name}.nii" for name in ("1_1_2", "1_2_2", "s-1", "s_1")},
         {"a": "a.png", "b": "b.tif"},
     ],
     ids=lambda expected: next(iter(expected.values())),
@@ -175,6 +176,18 @@ def test_all_problems_are_reported_at_once_and_the_rest_is_usable(tmp_path):
         "line 11, names no file",
     ):
         assert cause in str(refusal.value)
+
+
+def test_a_scan_in_the_segmentation_column_is_refused(tmp_path):
+    lay_out(tmp_path, "a.nii", t_csv="id,image,segmentation\na,a.nii,b.nii\n")
+    Image(np.rint(SCAN.data * 10), SCAN.affine).save(tmp_path / "b.nii")
+    assert "b.nii looks like a scan" in said(find_cohort([tmp_path / "t.csv"]), "error")
+
+
+def test_a_bids_folder_and_a_plain_one_import_together(tmp_path):
+    lay_out(tmp_path, "bids/sub-1/anat/sub-1_T1w.nii bids/sourcedata/x.nii more/b.nii more/c.nii")
+    cohort = find_cohort([tmp_path / "bids", tmp_path / "more"])
+    assert [entry.id for entry in cohort.entries] == ["sub-1", "b", "c"]
 
 
 def test_a_segmentation_that_lost_its_header_is_refused(tmp_path):

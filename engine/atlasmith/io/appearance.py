@@ -35,7 +35,10 @@ class Appearance:
 
 def appearance(path: Path) -> Appearance:
     """Read the file, unless it was read before and has not changed."""
-    facts = [source.stat() for source in images.source_files(path) if source.exists()]
+    try:
+        facts = [source.stat() for source in images.source_files(path)]
+    except OSError:
+        facts = []  # reading it will say what is wrong
     return _appearance(path, tuple((fact.st_size, fact.st_mtime_ns) for fact in facts))
 
 
@@ -57,7 +60,7 @@ def _appearance(path: Path, _version: tuple[tuple[int, int], ...]) -> Appearance
 
 
 def _patch_levels(values: Array) -> Array | None:
-    """The values in a sample, if they are whole and lie in patches; a scan's, even of 8 bits, don't."""
+    """The values in a sample, if they are whole and lie in patches, as no scan's do."""
     lines = values.ravel("F").reshape(-1, next(n for n in values.shape if n > 1))
     middle = lines[len(lines) // 2]
     if lines.dtype.kind == "f" and np.abs(middle - np.rint(middle)).max() > 0.01:
@@ -75,6 +78,15 @@ def _patch_levels(values: Array) -> Array | None:
     if np.median(np.delete(repeats / counts, counts.argmax()) if len(levels) > 1 else 1) < 0.25:
         return None
     return np.union1d(levels.astype(np.float64), [0])
+
+
+def is_grainy(ids: Array) -> bool:
+    """Whether many whole numbers change from voxel to voxel, as a scan's do and regions' do not."""
+    flat = ids.ravel("F")
+    run = flat[len(flat) // 2 - min(len(flat) // 2, 200_000) :][:400_000]
+    inside = run[1:] != 0
+    changes = np.count_nonzero((run[1:] != run[:-1]) & inside)
+    return bool(changes > 0.8 * inside.sum() and np.unique(run).size > 40)
 
 
 def layers(values: Array) -> tuple[bool | None, float]:

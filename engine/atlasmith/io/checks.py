@@ -12,7 +12,7 @@ import numpy as np
 from atlasmith.errors import InputError
 from atlasmith.image import Grid, Segmentation
 from atlasmith.io import images, naming
-from atlasmith.io.appearance import Appearance, appearance
+from atlasmith.io.appearance import Appearance, appearance, is_grainy
 from atlasmith.io.entries import Entry, Kind, Problem, Severity, some
 from atlasmith.io.formats.header import Header, Note
 from atlasmith.io.limits import MAX_SUBJECTS
@@ -100,6 +100,8 @@ def _regions(path: Path, findings: _Findings, voxels: bool) -> None:
         ids = as_region_ids(path, images.load_voxels(path, header))
         if not ids.any():
             raise InputError(f"{path} is empty: all its voxels are 0. Replace it or leave it out.")
+        if path != findings.entry.mask and is_grainy(ids):
+            raise InputError(f"{path} looks like a scan, not a segmentation. Name it as a scan.")
         segmentation = Segmentation(ids, header.grid.affine)
     if scan is None or images.is_same_grid(header.grid, scan):
         return
@@ -167,7 +169,7 @@ def _scans_that_are_segmentations(sound: list[_Findings]) -> Iterator[Problem]:
         else:
             phantoms.append(entry.image.name)
     if phantoms:
-        message = f"{len(phantoms)} scans have as few values as a segmentation: {some(phantoms)}."
+        message = f"These scans have as few values as a segmentation: {some(phantoms)}."
         repair = "Took them for scans. If they are not, list them in a column named segmentation."
         yield Problem(None, None, "warning", message, repair)
 
@@ -178,8 +180,8 @@ def _mixed_scans(sound: list[_Findings]) -> Iterator[Problem]:
     brains = [entry.id for entry, look in looks if look.skull is False or entry.mask]
     if heads and brains:
         message = (
-            f"Skull-stripped and unstripped scans seem to be mixed: {len(heads)} have a skull "
-            f"({some(heads, 3)}) and {len(brains)} have none ({some(brains, 3)})."
+            f"Skull-stripped and unstripped scans seem to be mixed: there is a skull in "
+            f"{some(heads, 3)}, and none in {some(brains, 3)}."
         )
         repair = "The clusters would follow that. Strip them all, or add a mask column."
         yield Problem(None, None, "warning", message, repair)
@@ -193,8 +195,8 @@ def _mixed_scans(sound: list[_Findings]) -> Iterator[Problem]:
             if look.skull is False and abs(look.polarity) > _CLEAR_POLARITY:
                 groups["like T1" if look.polarity > 0 else "like T2"].append(entry.id)
     if len(groups) > 1:
-        parts = [f"{len(ids)} are {name} ({some(ids, 3)})" for name, ids in groups.items()]
-        message = f"Contrasts seem to be mixed: {' and '.join(parts)}."
+        parts = [f"{name}: {some(ids, 3)}" for name, ids in groups.items()]
+        message = f"Contrasts seem to be mixed ({'; '.join(parts)})."
         repair = "They would register badly. Make one study for each contrast."
         yield Problem(None, None, "warning", message, repair)
 

@@ -20,6 +20,7 @@ from atlasmith.io.columns import (
     number,
 )
 from atlasmith.io.entries import Problem, some
+from atlasmith.io.files import absolute
 from atlasmith.io.ids import unify_labels
 from atlasmith.io.images import suffix
 from atlasmith.io.tables import Table, read_table
@@ -140,7 +141,7 @@ def _locate(cell: str, bases: Sequence[Path]) -> Path:
     text = os.path.expanduser(cell.replace("\\", "/"))  # noqa: PTH111 (Path's raises)
     spellings = dict.fromkeys([text, cell, unicodedata.normalize("NFD", text)])
     candidates = [base / spelling for base in bases for spelling in spellings]
-    return Path(os.path.normpath(next(filter(os.path.exists, candidates), candidates[0])))
+    return absolute(next(filter(os.path.exists, candidates), candidates[0]))
 
 
 def _values(

@@ -94,6 +94,18 @@ def atomic_folder(
             shutil.rmtree(previous, ignore_errors=True)
 
 
+def absolute(path: PathLike) -> Path:
+    """Without `..`, but with the file's own link kept: in DataLad only it has a telling name."""
+    path = Path(path).absolute()
+    if ".." not in path.parts:
+        return path
+    return Path(
+        os.path.realpath(path)
+        if path.name == ".."
+        else Path(os.path.realpath(path.parent), path.name)
+    )
+
+
 def is_vacant(folder: Path) -> bool:
     """Whether the folder is absent, or holds only what file browsers leave behind."""
     return not _contents(folder)

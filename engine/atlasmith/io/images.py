@@ -59,7 +59,7 @@ def _reading(path: Path) -> Iterator[None]:
     except Exception as error:
         cause = (str(error).strip() or type(error).__name__).splitlines()[-1][:150]
         raise InputError(
-            f"{path} cannot be read; it is truncated or damaged ({cause}). Copy or convert it again."
+            f"{path} cannot be read; it is truncated or damaged ({cause}). Copy it again."
         ) from error
 
 
@@ -158,7 +158,7 @@ def read_on_grid(path: PathLike, grid: Grid) -> Segmentation:
 
 
 def canonical_layout(grid: Grid) -> tuple[tuple[int, ...], tuple[int, ...], Grid]:
-    """The axes to flip, then the order to put them in, that make a grid canonical; and the result."""
+    """The axes to flip, the order to put them in, and the canonical grid that results."""
     directions = grid.affine[:3, :3] / grid.spacing
     order = max(
         itertools.permutations(range(3)),

@@ -9,11 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from atlasmith.errors import InputError
 from atlasmith.io import images, naming
 from atlasmith.io.files import is_litter
 from atlasmith.io.formats import dicom
-from atlasmith.io.limits import MAX_SUBJECTS
 from atlasmith.progress import checkpoint
 
 _BIDS_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
@@ -42,10 +40,13 @@ class Found:
     """Whether the user named this very file."""
 
 
-def walk(folder: Path) -> Iterator[Path]:
-    """Every file below a folder, in order, but for hidden ones, litter, and our own results."""
+def walk(folder: Path, refused: list[OSError]) -> Iterator[Path]:
+    """Every file below a folder, in order, but for hidden ones, litter, and our own results.
+
+    The errors of folders that cannot be listed are added to `refused`.
+    """
     seen = set()
-    for root, folders, names in os.walk(folder, followlinks=True):
+    for root, folders, names in os.walk(folder, onerror=refused.append, followlinks=True):
         checkpoint()
         here = Path(root)
         is_result = here != folder and {"study.json", "atlasmith.json"}.intersection(names)
@@ -59,17 +60,16 @@ def walk(folder: Path) -> Iterator[Path]:
 
 def find_images(files: Sequence[Path], listed: Sequence[Path]) -> list[Found]:
     """Sort out the `files` that were found in folders, and the `listed` ones."""
-    paths = [path for path in files if _is_image_file(path)]
-    series = _dicom_series([path for path in files if not _is_image_file(path)], listed)
-    if series or any(images.suffix(path) not in images.PICTURE_SUFFIXES for path in paths):
-        paths = [path for path in paths if images.suffix(path) not in images.PICTURE_SUFFIXES]
-    paths = _one_of_each_pair(paths)
-    if len(paths) > 20 * MAX_SUBJECTS:
-        raise InputError(f"The folder holds {len(paths):,} images. Name a smaller one.")
+    files, found = _one_of_each_pair(list(files)), []
     for layout in (_bids, _freesurfer, _oasis):
-        if found := list(layout(paths)):
-            paths = []
-            break
+        claimed = list(layout([path for path in files if _is_volume_file(path)]))
+        roots = set(map(_dataset_root, claimed))
+        files = [path for path in files if roots.isdisjoint(path.parents)] if roots else files
+        found += claimed
+    series = _dicom_series([path for path in files if not _is_image_file(path)], listed)
+    paths = [path for path in files if _is_volume_file(path)]
+    if not paths and not series and not found:  # among volumes, pictures are previews
+        paths = [path for path in files if _is_image_file(path)]
     named = _one_of_each_pair([path for path in listed if not _is_dicom(path)])
     names = {path: (*path.parts[1:-1], images.stem(path)) for path in [*paths, *named]} | series
     return found + _by_words(names, set(listed))
@@ -77,6 +77,17 @@ def find_images(files: Sequence[Path], listed: Sequence[Path]) -> list[Found]:
 
 def _is_image_file(path: Path) -> bool:
     return images.suffix(path) not in ("", ".dcm", ".ima")
+
+
+def _is_volume_file(path: Path) -> bool:
+    return _is_image_file(path) and images.suffix(path) not in images.PICTURE_SUFFIXES
+
+
+def _dataset_root(file: Found) -> Path:
+    """The folder that holds the subjects' folders. Its layout speaks for all that is in it."""
+    subject = file.names[-1]
+    own = (up for up in file.path.parents if up.name in (subject, subject.split("_ses-")[0]))
+    return next(own, file.path).parent
 
 
 def _is_dicom(path: Path) -> bool:
@@ -178,14 +189,16 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
         else:
             spelled = naming.words(" ".join([*folders, name]))
             family = list(dict.fromkeys(filter(is_generic, spelled)))
-        key = list(dict.fromkeys(word for word in spelled if not is_generic(word)))
+        key = [word for word in spelled if not is_generic(word)]
+        if folders:  # s1/s1_t1.nii and s1/seg.nii are one subject's
+            key = list(dict.fromkeys(key))
         key = [re.sub(r"^(?:img|image|scan|brain|mask)(?=\d+$)", "", word) for word in key]
         numbered = [word for word in family if re.fullmatch(r"\D{2,}\d+", word)]
         if numbered and name not in recurring and not re.search(r"\d", "".join(key)):
             key += re.findall(r"\d+", numbered[0])  # seg1, seg2: the number is the subject's
             family[family.index(numbered[0])] = numbered[0].rstrip("0123456789")
         role = naming.role_hint(name) or naming.role_hint(" ".join(folders))
-        label = "_".join(family) or "plain"
+        label = "_".join(word for word in family if word != "data") or "plain"
         found.append(Found(path, tuple(key), label, role, parts, path in listed))
     return found
 

@@ -120,7 +120,7 @@ def _best(
     if passed:
         others = some(list(dict.fromkeys(file.family for file in passed)))
         message = f"Subjects have several {what}, such as {passed[0].path.name}."
-        repair = f"Took {ranked[0]}, and passed over {len(passed)} files: {others}."
+        repair = f"Took {ranked[0]}, and passed over {others}."
         result.problems.append(Problem(None, None, "note", message, repair))
     return best
 
@@ -134,7 +134,12 @@ def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) 
             groups[file.path if file.listed else file.key].append(file)
     if list(groups) == [()] and all(file.family != "norm" for file in files):
         return groups[()]  # t1.nii and t2.nii alone in a folder are two subjects
-    return _best(list(groups.values()), ranked, what, result)
+    subjects = []
+    for group in groups.values():
+        # Like files with unlike names, such as s-1 and s_1, are not one subject's.
+        alike = len({file.family for file in group}) < len({file.names for file in group})
+        subjects += [[file] for file in group] if alike else [group]
+    return _best(subjects, ranked, what, result)
 
 
 def _attach(
@@ -163,7 +168,7 @@ def _attach(
         left = unmatched
     owned = {main.key for at, main in enumerate(mains) if at in groups}
     if strays := [file.path.name for file in left if file.key[:-1] not in owned]:
-        message = f"{len(strays)} {what} belong to no scan that was found: {some(strays)}."
+        message = f"These {what} belong to no scan that was found: {some(strays)}."
         repair = "Left them out. A cohort table can say which go together."
         result.problems.append(Problem(None, left[0].path, "warning", message, repair))
     return dict(zip(groups, _best(list(groups.values()), ranked, what, result), strict=True))

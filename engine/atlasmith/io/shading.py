@@ -38,9 +38,13 @@ def correct_shading(image: Image, mask: Image | None = None) -> Image:
     n4.SetNumberOfThreads(thread_count())
     n4.SetNumberOfWorkUnits(4)  # fixed, so that sums do not depend on the number of threads
     checkpoint()
-    n4.Execute(sitk.Shrink(full, factors), sitk.Shrink(inside, factors))
+    coarse = sitk.Shrink(full, factors)
+    n4.Execute(coarse, sitk.Shrink(inside, factors))
     checkpoint()
-    log_field = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(full)).T
+    fitted = n4.GetLogBiasFieldAsImage(coarse)
+    log_field = sitk.GetArrayFromImage(
+        sitk.Resample(fitted, full, useNearestNeighborExtrapolator=True)
+    ).T
     within = log_field[tissue]
     log_field = np.clip(log_field, within.min(), within.max()) - within.mean()
     corrected = shifted * np.exp(-log_field) + floor

@@ -189,9 +189,9 @@ def _table(path: Path, lines: list[_Line], delimiter: str, guess: Guess | None) 
         raise InputError(f"{path} is empty. A table needs a header, and a row for each subject.")
     (_, header), *body = lines[_header_line(lines) :]
     names = {at: " ".join(name.split()) for at, name in enumerate(header) if name}
-    if 0 not in names and not named(names.values(), SYNONYMS["id"]):
-        if any(cells[0] and not cells[0].isdecimal() for _, cells in body):
-            names = {0: "id", **names}  # row names, as R and pandas write them
+    has_row_names = 0 not in names and any(cells[0].strip("0123456789") for _, cells in body)
+    if has_row_names and not named(names.values(), SYNONYMS["id"]):
+        names = {0: "id", **names}  # as R and pandas write them
     spelled = Counter(name.casefold() for name in names.values())
     if twice := [name for name, count in spelled.items() if count > 1]:
         raise InputError(f"{path} has more than one column named {some(twice)}. Rename one.")

@@ -34,7 +34,7 @@ def render_report(study: Study, state: State) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"figure": _figure, "p_value": _p_value}
+    environment.filters |= {"figure": _figure, "p_value": _p_value, "share": _share}
     template = resources.files("atlasmith_resources").joinpath("report.html").read_text("utf-8")
     atlases = [_atlas(study, cluster) for cluster in clusters]
     statistics = analysis.statistics(study, state=state)
@@ -51,7 +51,7 @@ def render_report(study: Study, state: State) -> str:
         labelled=sum(subject.id in state.assignments for subject in state.included),
         accuracy=study.held_out_accuracy(state) if clusters.by_labels else None,
         embedding=_embedding(study, state, clusters),
-        shading=_shading(state, _by_predictability(statistics)),
+        shading=_shading(state),
         atlases=atlases,
         covariates=_covariates(state, clusters),
         regions=complete_regions(sorted(volumes), state.regions),
@@ -68,6 +68,10 @@ def _figure(value: float | None, digits: int = 3) -> str:
         return "\u2013"
     text = f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
     return text.replace("-", "\u2212")
+
+
+def _share(value: float) -> str:
+    return f"{value:.2f}".replace("-", "\u2212") if math.isfinite(value) else "\u2013"
 
 
 def _p_value(value: float) -> str:
@@ -90,14 +94,9 @@ def _embedding(study: Study, state: State, clusters: Clusters) -> dict[str, Any]
     }
 
 
-def _by_predictability(statistics: analysis.Statistics) -> list[str]:
-    ranked = sorted(statistics.regressions, key=lambda one: -one.manifold.cross_validated_r2)
-    return [regression.covariate for regression in ranked]
-
-
-def _shading(state: State, preferred: Sequence[str]) -> dict[str, Any] | None:
+def _shading(state: State) -> dict[str, Any] | None:
     """Colours for the first covariate that is a measure, and not a code for a few categories."""
-    for name in dict.fromkeys([*preferred, *state.covariates]):
+    for name in state.covariates:
         values = {id: v for id, v in state.covariate(name).items() if isinstance(v, float | int)}
         if len(set(values.values())) > 2:
             low, high = min(values.values()), max(values.values())

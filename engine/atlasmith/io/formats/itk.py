@@ -81,9 +81,9 @@ def inspect(path: Path) -> Header:
         raise series_error(path, reader.GetNumberOfComponents())
     claimed = math.prod(shape) * sitk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
     present = parts[-1].stat().st_size - (len(text) if len(parts) == 1 else 0)
-    if stated := re.search(rb"^CompressedDataSize *= *(\d+)", text, re.MULTILINE):
-        if present < int(stated[1]):
-            raise truncation_error(path, present, int(stated[1]))
+    stated = re.search(rb"^CompressedDataSize *= *(\d+)", text, re.MULTILINE)
+    if stated and present < int(stated[1]):
+        raise truncation_error(path, present, int(stated[1]))
     if present * (DEFLATE_RATIO if _PACKED.search(text) else 1) < claimed:
         raise truncation_error(path, present, claimed)
     notes = []
