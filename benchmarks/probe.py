@@ -32,6 +32,7 @@ def measure(name: str, study: Path, work: Path) -> Figure:
     with open_window(work) as window:
         user.open_study(window, study, finished=False)
         window.model.results.stop()
+        window.model.study.preload()
         user.press(window, "P")
         user.settle(window)
         gaps = np.diff(_drag(window))

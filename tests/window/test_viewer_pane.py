@@ -3,11 +3,13 @@ import pytest
 from PyQt6.QtCore import QPoint
 from viewer_driver import pixels
 from window_driver import (
+    answer_with_path,
     cell,
     choose,
     click,
     click_row,
     click_subject,
+    from_menu,
     move,
     open_study,
     press,
@@ -103,3 +105,20 @@ def test_a_scan_that_has_gone_is_explained_in_the_pane(window, built, tmp_path, 
     assert window.viewer.scene is None and "gone.nii.gz" in window.viewer.empty.detail.text()
     click_subject(window, "s01")
     assert names(window) == ["s01"]
+
+
+def test_region_names_are_imported_undone_and_exported(opened, tmp_path):
+    table = tmp_path / "lut.txt"
+    table.write_text("0 Unknown 0 0 0 0\n1 <b>Fluid 255 0 0 0\n2 Cortex 0 255 0 0\n")
+    from_menu(opened, "Slices", "Import region names")
+    answer_with_path(opened, table)
+    settle(opened)
+    listed = opened.viewer.controls.overlays.list
+    assert [listed.item(row).text() for row in range(2)] == ["<b>Fluid", "Cortex"]
+    from_menu(opened, "Slices", "Export region names")
+    answer_with_path(opened, tmp_path / "names.tsv")
+    settle(opened)
+    assert "2\tCortex\t#00ff00" in (tmp_path / "names.tsv").read_text()
+    press(opened, "Ctrl+Z")
+    settle(opened)
+    assert listed.item(1).text() == "Region 2"

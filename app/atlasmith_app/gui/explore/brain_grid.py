@@ -61,7 +61,7 @@ class BrainGrid(Dialog):
         def work() -> Iterator[Cell]:
             for row in brains.synthesizer.grid(axes, count, eigenmap):
                 for mixture in row:
-                    picture = brains.morph(mixture)
+                    picture = brains.morph(mixture, cursor)
                     planes = planes_for(picture.image.grid, look.radiological)
                     plane = next((plane for plane in planes if plane.name == name), planes[0])
                     lattice = plane.cut(picture.image.grid, cursor)

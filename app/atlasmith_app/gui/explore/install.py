@@ -30,7 +30,7 @@ class Explore(QObject):
         super().__init__(window)
         self._window, self._model = window, window.model
         self.surface = Surface(window.model, window.plot)
-        self.walk = Walk(window.model, self)
+        self.walk = Walk(window.model, window.viewer.display, self)
         self.probe = Probe(self.surface, self.walk)
         self.slider = CovariateSlider(self.surface, self.walk)
         self.new_scan = NewScan(self.surface, window.viewer.display)
@@ -72,9 +72,7 @@ class Explore(QObject):
     def _follow_map(self) -> None:
         self._put_away()
         kind = self._model.state.kind if self._model.map is not None else None
-        for action in self._synthesizing:
-            action.setEnabled(kind in ("scans", "segmentations"))
-        for action in self._judging:
+        for action in (*self._synthesizing, *self._judging):
             action.setEnabled(kind is not None)
         self.place.setEnabled(kind == "scans")
 

@@ -82,7 +82,7 @@ class NewScan(Strip):
             from atlasmith.study.placement import place
 
             placement = place(study, path, state=state)
-            return placement, _scenes(placement, state.simulated)
+            return placement, _scenes(placement, "simulated " * state.simulated)
 
         self._model.tasks.run(
             _PLACE,
@@ -194,12 +194,14 @@ def verdict(placement: Placement) -> str:
     )
 
 
-def _scenes(placement: Placement, simulated: bool) -> dict[str, Scene]:
+def _scenes(placement: Placement, simulated: str) -> dict[str, Scene]:
     scan = Picture.of(placement.id, placement.image)
-    projection = Picture.of("simulated " * simulated + "projection", placement.projection)
-    name = "More or less tissue than its like, in deviations"
+    projection = Picture.of("projection", placement.projection)
+    name = "Against similar subjects, in standard deviations"
     marked = replace(scan, overlay=Overlay.of(name, placement.difference, True, _DEVIATIONS))
     return {
-        PROJECTION: Scene(placement.id, (scan, projection), "and its projection", compared=True),
+        PROJECTION: Scene(
+            placement.id, (scan, projection), f"and its {simulated}projection", compared=True
+        ),
         DIFFERENCE: Scene(placement.id, (marked,), "where it differs"),
     }

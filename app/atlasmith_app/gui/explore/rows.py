@@ -23,6 +23,8 @@ class Rows(QTableWidget):
         widgets.dress_table(self)
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
+        if (header := self.horizontalHeader()) is not None:
+            header.setStretchLastSection(True)
         self.rows: Sequence[Mapping[str, Any]] = ()
 
     def fill(self, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -43,7 +45,7 @@ class Rows(QTableWidget):
             for number, item in enumerate(cells):
                 self.setItem(number, place, item)
             self.resizeColumnToContents(place)
-            self.setColumnWidth(place, min(self.columnWidth(place) + 12, _WIDEST))
+            self.setColumnWidth(place, min(self.columnWidth(place) + 6, _WIDEST))
 
 
 def _cell(value: Any) -> str:

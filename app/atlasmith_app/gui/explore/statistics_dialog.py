@@ -25,14 +25,14 @@ from atlasmith_app.gui.model import Model
 _REGRESS, _JUDGE = "regress", "judge the fit"
 _HEADINGS = {
     "model": "Model",
-    "terms": "Terms",
-    "t": "t",
-    "residual": "Residual",
     "R2": "R²",
-    "cross_validated_R2": "Cross-validated R²",
+    "cross_validated_R2": "Cross-validated",
+    "residual": "Residual",
     "F": "F",
     "p": "p",
     "p_beyond_controls": "p beyond control",
+    "terms": "Terms",
+    "t": "t",
 }
 _CAUTION = "The terms were chosen by BIC, so p flatters: trust the cross-validated R²."
 
@@ -56,7 +56,7 @@ class StatisticsDialog(Dialog):
         self.body.addWidget(self.tabs)
         self.add_button("Save tables and plots…", lambda: ask_folder(self, "Save in", self._save))
         self.add_button("Close", self.reject)
-        self.resize(900, 660)
+        self.resize(960, 660)
         model.map_changed.connect(self.reject)
         model.theme_changed.connect(self._compute)
         self.finished.connect(self._stop)

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
+from atlasmith.image import Array
 from atlasmith.study.jobs import Priority
 from atlasmith.study.state import State
 from atlasmith.study.study import Study
 from atlasmith.study.synthesis import Mixture, Synthesizer
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.viewer.display import Display
+from atlasmith_app.gui.viewer.planes import TIE_BREAK
 from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
 
 Recipe = Callable[[Synthesizer], Mixture]
 
 _FRAME, _REFINE = "morph", "refine brain"
+_STILL_MS = 200
 
 
 class Brains:
@@ -33,10 +38,14 @@ class Brains:
         self._synthesizer = self._synthesizer or Synthesizer(self.study, self.state)
         return self._synthesizer
 
-    def morph(self, mixture: Mixture) -> Picture:
-        picture = Picture.of(mixture.name, self.synthesizer.morph(mixture), levels=self._levels)
-        self._levels = picture.levels
-        return picture
+    def morph(self, mixture: Mixture, through: Array | None = None) -> Picture:
+        """The whole brain; or, several times quicker, only the slices `through` a point."""
+        if through is None or self._levels is None or self.synthesizer.map.ndim == 2:
+            picture = Picture.of(mixture.name, self.synthesizer.morph(mixture), levels=self._levels)
+            self._levels = picture.levels
+            return picture
+        image = self.synthesizer.morph(mixture, through + TIE_BREAK)
+        return replace(Picture.of(mixture.name, image, levels=self._levels), whole=False)
 
     def refine(self, mixture: Mixture) -> Iterator[tuple[Picture, str]]:
         """The brain after each round, with a word for that round."""
@@ -59,9 +68,13 @@ class Walk(QObject):
     interrupted = pyqtSignal()
     """The user has turned the viewer to something else, or a frame has failed."""
 
-    def __init__(self, model: Model, parent: QObject) -> None:
+    def __init__(self, model: Model, display: Display, parent: QObject) -> None:
         super().__init__(parent)
-        self._model = model
+        self._model, self._display = model, display
+        self._title = ""
+        self._still = QTimer(self)
+        self._still.setSingleShot(True)
+        self._still.timeout.connect(self._make_whole)
         self._brains: Brains | None = None
         self._waiting: tuple[Recipe, str, bool] | None = None
         self._scene: Scene | None = None
@@ -79,6 +92,7 @@ class Walk(QObject):
 
     def go(self, recipe: Recipe, title: str = "", rest: bool = False) -> None:
         """Show a brain, under its own name or a `title`, and refine it if it is to `rest`."""
+        self._still.stop()
         self._model.tasks.cancel(_REFINE)
         self._waiting = recipe, title, rest
         if not self.busy:
@@ -117,10 +131,11 @@ class Walk(QObject):
         assert self._waiting is not None
         (recipe, title, rest), self._waiting = self._waiting, None
         brains, self.busy = self.brains, True
+        through = None if rest else self._display.cursor
 
         def work() -> tuple[Mixture, Picture]:
             mixture = recipe(brains.synthesizer)
-            return mixture, brains.morph(mixture)
+            return mixture, brains.morph(mixture, through)
 
         def take(frame: tuple[Mixture, Picture]) -> None:
             mixture, self.busy = frame[0], False
@@ -134,19 +149,31 @@ class Walk(QObject):
                     title="Refining the brain",
                     priority=Priority.REQUESTED,
                 )
+            elif not frame[1].whole:
+                self._still.start(_STILL_MS)
             self._show(title, *frame, "preview")
             self.arrived.emit(mixture)
 
         self._model.tasks.run(_FRAME, work, take, on_error=self._fail)
 
+    def _make_whole(self) -> None:
+        brains, mixture, title = self.brains, self.mixture, self._title
+        assert mixture is not None
+        self._model.tasks.run(
+            _REFINE,
+            lambda: brains.morph(mixture),
+            lambda picture: self._show(title, mixture, picture, "preview"),
+        )
+
     def _show(self, title: str, mixture: Mixture, picture: Picture, stage: str) -> None:
         source = count_of(len(mixture.weights), simulated(self._model) + "subject")
         note = f"synthesized from {source} · {stage}"
-        self.mixture = mixture
+        self.mixture, self._title = mixture, title
         self._scene = Scene(title or mixture.name, (picture,), note, warning=mixture.warning or "")
         self._model.show_scene(self._scene)
 
     def _stop(self) -> None:
+        self._still.stop()
         for name in (_FRAME, _REFINE):
             self._model.tasks.cancel(name)
         self._waiting, self._scene, self.busy = None, None, False

@@ -113,9 +113,10 @@ def _blend(grey: Array, overlay: Overlay, lattice: Grid, opacity: float) -> Arra
     values = np.clip(sample(overlay.image, lattice) / np.float32(overlay.limit), -1, 1)
     if overlay.signed:
         colours = _ramp(0.5 + 0.5 * np.sign(values) * (0.4 + 0.6 * np.abs(values)), SIGNED)
+        strength = 3 * values**2
     else:
-        colours = _ramp(values, RISING)
-    alpha = np.minimum(np.abs(values) * 1.8, 1) * min(1.6 * opacity, 1)
+        colours, strength = _ramp(values, RISING), 1.8 * np.abs(values)
+    alpha = np.minimum(strength, 1) * min(1.6 * opacity, 1)
     return grey[..., None] + (colours - grey[..., None]) * alpha[..., None]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from PyQt6.QtCore import QObject, QSize, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
@@ -42,15 +42,15 @@ class Controls(QObject):
             lambda: self.overlays.open_under(self.overlay_button),
         )
         self.volume_button = widgets.tool("cube", "What the 3D view shows", menu=volume_menu)
-        more = QMenu(parent)
-        more.addActions(self.actions[self.actions.index(self.automatic) : -1])
+        self.more = QMenu(parent)
+        self.more.addActions(self.actions[self.actions.index(self.automatic) : -1])
         self.buttons = widgets.row(
             _button(self.compare, "compare", "Compare two of subject, atlas and plain mean"),
             _button(self.all_atlases, "grid", "Show all atlases at one crosshair"),
             self.overlay_button,
             _button(self.contrast, "contrast", "Drag to set window (sideways) and level"),
             self.volume_button,
-            widgets.tool("more", "More ways to look at the slices", menu=more),
+            widgets.tool("more", "More ways to look at the slices", menu=self.more),
             spacing=0,
         )
         display.look_changed.connect(self._follow_look)
@@ -84,10 +84,13 @@ class Controls(QObject):
         for part in (self.first, self._and, self.second):
             part.setVisible(own)
         self.overlays.map.setEnabled(own)
+        self.list_regions(scene)
+        if scene is not None:
+            self.volume_button.setVisible(scene.pictures[0].image.ndim == 3)
+
+    def list_regions(self, scene: Scene | None) -> None:
         pictures = scene.pictures if scene else ()
         self.overlays.list_regions(sorted({id for picture in pictures for id in picture.regions}))
-        if pictures:
-            self.volume_button.setVisible(pictures[0].image.ndim == 3)
 
     def _make_actions(self, volume_menu: QMenu) -> None:
         display = self._display
@@ -175,8 +178,5 @@ class Controls(QObject):
 def _button(action: QAction, glyph: str, tip: str) -> QToolButton:
     theme.set_glyph(action, glyph)
     action.setIconVisibleInMenu(False)
-    action.setToolTip(f"{tip} ({action.shortcut().toString()})")
-    button = QToolButton()
-    button.setIconSize(QSize(18, 18))
-    button.setDefaultAction(action)
-    return button
+    action.setIconText(tip)
+    return widgets.action_button(action)

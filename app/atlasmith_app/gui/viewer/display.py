@@ -79,8 +79,8 @@ class Display(QObject):
         """Take a new picture's space. The crosshair stays unless it would be outside."""
         known, self._grid = self._grid, grid
         if known is None or np.linalg.norm(self._inside(self.cursor) - self.cursor) > 5:
-            # Off the midline, where a sagittal slice would show only the fissure.
-            aside = 0.04 * np.ptp(grid.corners, axis=0) * [1, 0, 1]
+            # Off the midline, which shows only the fissure, and up to the lateral ventricles.
+            aside = np.ptp(grid.corners, axis=0) * [0.04, 0, 0.08]
             voxel = np.rint(grid.to_voxels(self._inside(grid.centre + aside)))
             self.cursor, self.pan = grid.to_world(voxel), np.zeros(3)
 

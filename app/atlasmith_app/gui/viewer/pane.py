@@ -18,6 +18,7 @@ from atlasmith_app.gui.viewer.display import Display, Look
 from atlasmith_app.gui.viewer.legend import LegendBar
 from atlasmith_app.gui.viewer.plan import Plan, make_plan
 from atlasmith_app.gui.viewer.planes import value_at
+from atlasmith_app.gui.viewer.region_files import RegionFiles
 from atlasmith_app.gui.viewer.scene import Picture, Scene
 from atlasmith_app.gui.viewer.sources import Shelf
 from atlasmith_app.gui.viewer.views import Views
@@ -39,7 +40,10 @@ class ViewerPane(QWidget):
         self._plan: Plan | None = None
         self.display = Display(self)
         self.views = Views(self.display)
+        self.region_files = RegionFiles(model, self.views)
         self.controls = Controls(self.display, self.views.volume.menu, self)
+        self.controls.more.addSeparator()
+        self.controls.more.addActions(self.region_files.actions)
         self.title = widgets.ElidedText("", "heading")
         self.title.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
         self.note = widgets.ElidedText("", "note")
@@ -87,7 +91,7 @@ class ViewerPane(QWidget):
         return self.views.scene
 
     def menu_actions(self) -> list[QAction]:
-        return list(self.controls.actions)
+        return [*self.controls.actions, *self.region_files.actions]
 
     def screenshot(self) -> QImage:
         """The views and their colour bar, without the controls."""
@@ -117,6 +121,7 @@ class ViewerPane(QWidget):
     def _follow(self) -> None:
         model = self._model
         self.display.name_regions(model.state.regions)
+        self.controls.list_regions(self.scene)
         self.controls.offer_sides(model.clusters or (), model.state.kind == "scans")
         handed = model.scene if isinstance(model.scene, Scene) else None
         plan = None if handed else make_plan(model, self.controls.wish)
@@ -143,12 +148,15 @@ class ViewerPane(QWidget):
         self._stack.setCurrentWidget(self.views if scene else self.empty)
         self.views.show_scene(scene)
         self.controls.follow_scene(scene, own=scene is not self._model.scene)
+        self.region_files.follow_scene()
         self._explain()
         self._point_at()
 
     def _why_empty(self) -> tuple[str, str]:
-        if self._model.shown is not None:
+        if (shown := self._model.shown) is not None and shown.kind == "atlas":
             return "The atlas is on its way", "A preview comes first, and then it sharpens."
+        if shown is not None:
+            return "Not on the map", "A point set is drawn once it is aligned with the others."
         return "Nothing to show yet", "Click a subject in the list to see it."
 
     def _refuse(self, error: Exception) -> None:

@@ -10,6 +10,9 @@ from scipy import ndimage
 
 from atlasmith.image import Array, Grid, Image, Segmentation
 
+TIE_BREAK = 1e-3
+"""Millimetres added along R, A and S to a point, so that halfway it always goes to one slice."""
+
 _LONGEST_SIDE = 2048
 # The screen's right and down in RAS, as a radiologist sees them: the patient's left on the right.
 _RADIOLOGICAL = {
@@ -38,7 +41,8 @@ class Plane:
         """The number, from 0, of the slice nearest to a point, and how many slices there are."""
         low, high, step = (float(along[2]) for along in extent(self, grid))
         last = round((high - low) / step)
-        return min(max(round(float(self.basis[2] @ point - low) / step), 0), last), last + 1
+        depth = float(self.basis[2] @ point) + TIE_BREAK - low
+        return min(max(round(depth / step), 0), last), last + 1
 
     def cut(self, grid: Grid, point: Array) -> Grid:
         """The lattice (rows, columns, 1) that covers `grid` in the slice nearest to a point.

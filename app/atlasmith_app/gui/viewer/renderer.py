@@ -80,7 +80,7 @@ class Stage:
             self._renderer.AddActor(_textured_plane(np.array(corners), request[f"plane{index}"]))
         if request["window"]:
             glass = bool(request["surfaces"] or request["planes"])
-            _set_transfer(self._volume.GetProperty(), *request["window"], glass)
+            _set_transfer(self._volume.GetProperty(), request["window"], glass)
             self._renderer.AddVolume(self._volume)
         self._aim(np.array(request["target"]), np.array(request["basis"]), request["radius"])
         width, height = request["size"]
@@ -155,9 +155,10 @@ def _renderer_name(capabilities: str) -> str:
     return name[1].strip()
 
 
-def _set_transfer(look: Any, black: float, white: float, glass: bool) -> None:
+def _set_transfer(look: Any, window: list[float], glass: bool) -> None:
     """Fluid is clear and tissue solid; or all is like glass, to show what is inside."""
     opacity, colour = vtkPiecewiseFunction(), vtkColorTransferFunction()
+    black, white = window
     solid = 0.012 if glass else 0.95
     for place, alpha, rgb in (
         (0.33, 0.0, (0.86, 0.72, 0.66)),

@@ -66,6 +66,8 @@ class Picture:
     segmentation: Segmentation | None = None
     regions: tuple[int, ...] = ()
     overlay: Overlay | None = None
+    whole: bool = True
+    """False when only the slices through the crosshair are filled in."""
 
     @classmethod
     def of(

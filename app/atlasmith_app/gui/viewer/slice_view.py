@@ -64,6 +64,12 @@ class SliceView(Tile):
         self.setAccessibleName(f"{plane.name} view")
         self.update()
 
+    @property
+    def aspect(self) -> float:
+        """The slice's width over its height."""
+        low, high, steps = extent(self.plane, self._frame)
+        return float(np.divide(*(high - low + steps)[:2]))
+
     def to_screen(self, point: Array) -> QPointF:
         centre, scale = self._fitting()
         x, y = self.plane.basis[:2] @ (point - centre) * scale

@@ -62,7 +62,7 @@ class SubjectSource:
         image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
         brain = self.load()
         inside = Image(image.data * (brain.levels.relative(brain.image.data) > 0.03), image.affine)
-        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", inside, signed=True, limit=1.0)
+        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", inside, signed=True, limit=0.7)
 
 
 @dataclass(frozen=True)

@@ -101,8 +101,10 @@ class Views(QWidget):
             return
         count, lines = len(tiles), len(self._lines)
 
+        aspect = self.slices[0].aspect if lines == count and self.slices else 1.0
+
         def side(columns: int) -> float:
-            return min(self.width() / columns, self.height() / math.ceil(count / columns))
+            return min(self.width() / columns, aspect * self.height() / math.ceil(count / columns))
 
         if lines == 1:
             columns = min(count, 2)

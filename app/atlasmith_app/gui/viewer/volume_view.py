@@ -77,6 +77,8 @@ class VolumeView(Tile):
     def show_picture(self, picture: Picture | None) -> None:
         if picture is None:
             self.frame = None
+        elif not picture.whole:
+            return
         elif picture is not self._picture:
             self.parts["Volume"].setEnabled(picture.is_scan)
             self.parts["Region surfaces"].setEnabled(bool(picture.regions) and picture.is_scan)
