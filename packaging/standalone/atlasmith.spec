@@ -1,0 +1,46 @@
+# The PyInstaller recipe; build.py runs it.
+
+import importlib.util
+import sys
+from pathlib import Path
+
+from PyInstaller.utils.hooks import collect_data_files, collect_submodules, copy_metadata
+
+HERE = Path(SPECPATH)
+ROOTS = [HERE.parent.parent / name for name in ("engine", "app", "resources")]
+
+# Commands, kinds of subject and child processes are loaded by name, so every module is listed.
+modules = [
+    ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
+    for root in ROOTS
+    for path in root.rglob("*.py")
+]
+modules += collect_submodules("osqp", lambda name: "test" not in name and ".nn" not in name)
+modules += [f"matplotlib.backends.backend_{kind}" for kind in ("agg", "svg")]
+
+data = collect_data_files("atlasmith_resources") + collect_data_files("fontpkg_inter")
+data += copy_metadata("atlasmith", recursive=True)
+# Of nilearn only the demo's template is needed.
+templates = Path(importlib.util.find_spec("nilearn").origin).parent / "datasets" / "data"
+data += [(str(path), "nilearn/datasets/data") for path in templates.glob("mni_icbm152_*")]
+
+analysis = Analysis(
+    [str(HERE / "launcher.py")],
+    pathex=[str(root) for root in ROOTS],
+    hiddenimports=[*modules, "fontpkg_inter"],
+    datas=data,
+    excludes=["hypothesis", "IPython", "mypy", "nilearn", "pytest", "tkinter"],
+    hooksconfig={"matplotlib": {"backends": ["Agg", "SVG"]}},
+    # Numba caches only functions whose source file exists.
+    module_collection_mode={"atlasmith": "py"},
+)
+if sys.platform == "linux":
+    # The graphics driver is the host's, and must meet the host's own copies of these.
+    host = ("libstdc++.", "libgcc_s.", "libGL", "libEGL", "libX11.", "libxcb.", "libgbm.", "libdrm")
+    analysis.binaries = [b for b in analysis.binaries if not Path(b[0]).name.startswith(host)]
+
+icon = None if sys.platform == "linux" else str(Path(workpath).parent / "atlasmith.png")
+program = EXE(PYZ(analysis.pure), analysis.scripts, exclude_binaries=True, name="atlasmith", icon=icon)
+folder = COLLECT(program, analysis.binaries, analysis.datas, name="atlasmith")
+if sys.platform == "darwin":
+    BUNDLE(folder, name="Atlasmith.app", icon=icon)
