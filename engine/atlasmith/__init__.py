@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from atlasmith.errors import AtlasmithError, InputError
     from atlasmith.image import Image, Segmentation
     from atlasmith.io.images import read_image, read_segmentation
+    from atlasmith.io.points import read_points
     from atlasmith.registration.pair import register
+    from atlasmith.study.shapes import align_segmentations, mean_shape
     from atlasmith.study.study import Study
 
 __version__ = "0.1.0"
@@ -24,7 +26,10 @@ __all__ = [
     "InputError",
     "Segmentation",
     "Study",
+    "align_segmentations",
+    "mean_shape",
     "read_image",
+    "read_points",
     "read_segmentation",
     "register",
 ]
@@ -35,6 +40,9 @@ _HOMES = {
     "InputError": "errors",
     "Segmentation": "image",
     "Study": "study.study",
+    "align_segmentations": "study.shapes",
+    "mean_shape": "study.shapes",
+    "read_points": "io.points",
     "read_image": "io.images",
     "read_segmentation": "io.images",
     "register": "registration.pair",

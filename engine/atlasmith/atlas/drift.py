@@ -12,7 +12,7 @@ import numpy as np
 
 from atlasmith.image import Array
 from atlasmith.registration.fields import Field
-from atlasmith.registration.grids import frame
+from atlasmith.registration.grids import frame, regrid, resize
 from atlasmith.registration.transforms import Transform
 
 
@@ -36,7 +36,7 @@ class Drift:
             field.vectors if field.grid.matches(grid) else field.on(grid)
         )
 
-    def undo(self) -> Transform:
+    def undo(self, smooth: bool = False) -> Transform:
         """The map from the unbiased template to the present one. The pose stays as it is."""
         if self._field is None:
             return Transform()
@@ -44,16 +44,27 @@ class Drift:
         if grid.ndim == 2:
             plane = frame(grid)[:, 1:] @ frame(grid)[:, 1:].T
             stretch = plane @ stretch @ plane
-        mean = Field(grid, self._field.vectors / np.float32(self._weight))
+        vectors = self._field.vectors / np.float32(self._weight)
+        if smooth:
+            coarse = regrid(grid, 2.0)
+            vectors = resize(resize(vectors, grid, coarse, blur=1.0), coarse, grid)
+        mean = Field(grid, vectors)
         return Transform(about(grid.centre, exp_stretch(stretch)), mean).inverse()
 
 
-def mean_drift(transforms: Iterable[Transform], weights: Iterable[float]) -> Transform:
-    """The map from the unbiased template to the present one, from its maps to the subjects."""
+def mean_drift(
+    transforms: Iterable[Transform], weights: Iterable[float], final: bool = False
+) -> Transform:
+    """The map from the unbiased template to the present one, from its maps to the subjects.
+
+    By the `final` round the template has the mean shape. What then remains at the scale of a voxel
+    comes from the registration itself, and undoing it would widen every edge; so only the smooth
+    part is undone.
+    """
     drift = Drift()
     for transform, weight in zip(transforms, weights, strict=True):
         drift.add(transform, weight)
-    return drift.undo()
+    return drift.undo(smooth=final)
 
 
 def recentre(transform: Transform, drift: Transform) -> Transform:

@@ -10,14 +10,16 @@ import numpy as np
 from atlasmith.compiled import kernel
 from atlasmith.image import Array, Grid, Image
 from atlasmith.parallel import spread
-from atlasmith.registration.grids import resolution
+from atlasmith.registration.grids import regrid, resize, resolution
 from atlasmith.registration.sampling import sample
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.transforms import Transform
 
 f32 = np.float32
 
-_BLOCK = 4_000_000
+_BLOCK = 3_000_000
+_FAR = f32(0.25)  # The gap from the others that halves a value's weight, with tissue at 1.
+_FAINT = f32(1e-4)  # A local variance that is too faint to judge a subject by.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +58,48 @@ def _accumulate(values: Array, weight: float, total: Array, cover: Array) -> Non
         cover[n] += weight if known else f32(0)
 
 
+def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> Array:
+    """How much a subject should count at each voxel of an atlas.
+
+    It counts by the tissue that it brings there, `volume` being the Jacobian, so that a stretched
+    and therefore blurred subject counts less. And it counts by how well, and how clearly, it shows
+    the template's fine detail. Both are smoothed: weights that vary by the voxel leave streaks.
+    """
+    half = regrid(grid, 2.0)
+
+    def around(data: Array, blur: float = 0.9) -> Array:
+        return resize(data, grid, half, blur)
+
+    own, common = (
+        data - resize(around(data), half, grid)
+        for data in (np.where(np.isnan(warped), template, warped), template)
+    )
+    shared, own, common = (around(p) + _FAINT for p in (own * common, own * own, common * common))
+    agreement = np.clip(shared / np.sqrt(own * common), 0.2, 1)
+    clarity = np.clip(shared / common, 0.2, 1.3)
+    return resize(around(volume, 0.6).clip(0.1, 3) * agreement**4 * clarity, half, grid)
+
+
 def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid, final: bool = True) -> Fused:
-    """Fuse aligned images robustly, a slab at a time, so that they may stay on disk."""
+    """Fuse aligned subjects, a slab at a time, so that they may stay on disk.
+
+    Each has the grid's shape, or else (planes, 2, rows, columns) with its local weights second.
+    Values far from the others' count less.
+    """
     shares = np.array(list(weights), f32)
     out = np.zeros((3, *grid.shape), f32)
     depth = max(_BLOCK * grid.shape[0] // (grid.size * len(stack)), 1)
-    widths = np.array([0.2, 0.1, 0.07, 0.05] if final else [0.2, 0.1], f32)
 
     def fuse_slab(start: int) -> None:
-        block = np.array([image[start : start + depth].ravel() for image in stack], f32)
-        result = np.empty((3, block.shape[1]), f32)
-        _robust_mean(block, shares, widths, result)
-        out[:, start : start + depth] = result.reshape(3, -1, *grid.shape[1:])
+        planes = min(depth, grid.shape[0] - start)
+        block = np.ones((2, len(stack), planes, *grid.shape[1:]), f32)
+        for index, subject in enumerate(stack):
+            part = subject[start : start + planes]
+            block[: part.ndim - 2, index] = np.moveaxis(part, 1, 0) if part.ndim == 4 else part
+        values, local = block.reshape(2, len(stack), -1)
+        result = np.empty((3, values.shape[1]), f32)
+        _fuse_columns(values, local, shares, result)
+        out[:, start : start + planes] = result.reshape(3, planes, *grid.shape[1:])
 
     list(spread(fuse_slab, range(0, grid.shape[0], depth)))
     np.maximum(out, 0, out=out)
@@ -75,33 +107,35 @@ def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid, final: bo
 
 
 @kernel
-def _robust_mean(block: Array, weights: Array, widths: Array, out: Array) -> None:
-    """Fill `out` with the robust mean, the mean and the variance of each column."""
-    chunk = 512
-    total, cover = np.empty(chunk, f32), np.empty(chunk, f32)
-    for start in range(0, block.shape[1], chunk):
-        centre, mean = out[0, start : start + chunk], out[1, start : start + chunk]
-        variance = out[2, start : start + chunk]
-        count = len(centre)
-        for n in range(count):
+def _fuse_columns(values: Array, local: Array, weights: Array, out: Array) -> None:
+    """Fill `out` with the robust mean, the plain mean and the variance of each column."""
+    chunk, zero, one = 512, f32(0), f32(1)
+    total, square, cover = np.empty(chunk, f32), np.empty(chunk, f32), np.empty(chunk, f32)
+    for start in range(0, values.shape[1], chunk):
+        centre = out[0, start : start + chunk]
+        for n in range(len(centre)):
             centre[n] = 0
-        for step in range(len(widths) + 2):
-            sharp = f32(0) if step < 2 else f32(1) / widths[step - 2] ** 2
-            for n in range(count):
-                total[n], cover[n] = 0, 1e-20
+        for step in range(4):
+            for n in range(len(centre)):
+                total[n], square[n], cover[n] = 0, 0, 1e-20
             for subject in range(len(weights)):
-                values, weight = block[subject, start : start + chunk], weights[subject]
-                for n in range(count):
-                    known = values[n] == values[n]
-                    gap = values[n] - centre[n] if known else f32(0)
-                    share = weight / (f32(1) + sharp * gap * gap) if known else f32(0)
-                    total[n] += share * (gap * gap if step == 1 else gap)
+                own = values[subject, start : start + chunk]
+                trust, weight = local[subject, start : start + chunk], weights[subject]
+                for n in range(len(centre)):
+                    known = own[n] == own[n]
+                    value = own[n] if known else zero
+                    share, gap = weight if known else zero, value - centre[n]
+                    if step:
+                        share *= trust[n] / (one + gap * gap / (_FAR * _FAR))
+                    total[n] += share * gap
+                    square[n] += share * gap * gap
                     cover[n] += share
-            for n in range(count):
-                if step == 1:
-                    mean[n], variance[n] = centre[n], total[n] / cover[n]
-                else:
-                    centre[n] += total[n] / cover[n]
+            for n in range(len(centre)):
+                centre[n] += total[n] / cover[n]
+            if step == 0:
+                for n in range(len(centre)):
+                    out[1, start + n] = centre[n]
+                    out[2, start + n] = square[n] / cover[n] - centre[n] * centre[n]
 
 
 def warm_up() -> None:

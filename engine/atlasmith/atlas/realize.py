@@ -13,14 +13,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from atlasmith.atlas.drift import Drift, mean_drift, recentre
-from atlasmith.atlas.fusion import covered_mean, pull
+from atlasmith.atlas.fusion import covered_mean, local_weights, pull
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.image import Array, Grid, Image
 from atlasmith.progress import checkpoint
 from atlasmith.registration.deformable import register_deformable
 from atlasmith.registration.sampling import EVERYWHERE, sample
 from atlasmith.registration.scan import Scan, prepare
-from atlasmith.registration.schedules import check_quality, schedule
+from atlasmith.registration.schedules import check_quality, refinement, schedule
 from atlasmith.registration.transforms import Transform
 
 __all__ = [
@@ -66,8 +66,7 @@ def refine(
 ) -> Transform:
     """Register a subject to the atlas as it stands, going on from the last round's transform."""
     fixed = template_scan(template)
-    levels = schedule(fixed.grid, quality)
-    return register_deformable(fixed, scan, start, levels[-1 if round_index else -2 :])
+    return register_deformable(fixed, scan, start, refinement(fixed.grid, quality, not round_index))
 
 
 def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) -> Transform:
@@ -76,9 +75,19 @@ def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) 
     return register_deformable(fixed, scan, Transform(start.affine), schedule(fixed.grid, quality))
 
 
-def resample_scan(scan: Scan, transform: Transform, grid: Grid, final: bool) -> Array:
-    """A subject on the atlas grid, resampled once from its source: by cubic spline at the end."""
-    return pull(scan, transform, grid, 3 if final else 1).astype(np.float16)
+def resample_scan(
+    scan: Scan, transform: Transform, grid: Grid, final: bool, template: Image | None = None
+) -> Array:
+    """A subject on the atlas grid, resampled once from its source, as `fusion.fuse` takes it.
+
+    The final round uses a cubic spline, and weighs the subject locally against `template`, the
+    atlas of the round before.
+    """
+    warped = pull(scan, transform, grid, 3 if final else 1)
+    if not final or template is None:
+        return warped.astype(np.float16)
+    local = local_weights(warped, template.data, transform.jacobian(grid), grid)
+    return np.stack([warped, local], axis=1, dtype=np.float16)
 
 
 def template_scan(template: Image) -> Scan:

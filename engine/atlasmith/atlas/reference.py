@@ -180,7 +180,7 @@ def _mean_frame(
 
 
 def _fitted(wide: Grid, scans: list[Scan], transforms: list[Transform]) -> Grid:
-    """The part of a grid that holds the anatomy with room to spare, or else the usual field of view."""
+    """The part of a grid with the anatomy and room to spare, within the usual field of view."""
     probe = regrid(wide, max((wide.size / 150_000) ** (1 / wide.ndim), 1))
     pulled = np.array([pull(s, t, probe) for s, t in zip(scans, transforms, strict=True)])
     seen = np.isfinite(pulled).mean(axis=0) >= 0.5

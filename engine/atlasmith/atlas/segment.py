@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from atlasmith.atlas.fusion import pull
-from atlasmith.atlas.realize import register_to_atlas
+from atlasmith.atlas.realize import template_scan
 from atlasmith.errors import InputError
 from atlasmith.image import Array, Grid, Image, Segmentation
 from atlasmith.parallel import spread
@@ -32,7 +32,8 @@ def segment_from_atlas(
     quality: str = "standard",
 ) -> Segmentation:
     """The atlas's most likely regions on the scan's `grid`; `start` leads reference to scan."""
-    scan_to_atlas = register_to_atlas(atlas, scan, start, quality).inverse()
+    atlas_to_scan = Transform(start.affine)
+    scan_to_atlas = register_scans(scan, template_scan(atlas), quality, atlas_to_scan.inverse())
     return probabilities.warp_most_likely(scan_to_atlas.coordinates(grid, probabilities.grid), grid)
 
 
@@ -79,7 +80,7 @@ def dice(truth: Segmentation, found: Segmentation) -> dict[int, float]:
 
 
 def mean_dice(truth: Segmentation, found: Segmentation) -> float:
-    """The mean Dice of the true regions of at least 100 voxels (20 in 2D); NaN if there are none."""
+    """The mean Dice of the true regions of at least 100 voxels (20 in 2D); NaN without any."""
     counts, least = _counts(truth.data), _SMALLEST_REGION[truth.ndim]
     scores = [score for region, score in dice(truth, found).items() if counts[region] >= least]
     return float(np.mean(scores)) if scores else float("nan")

@@ -63,7 +63,7 @@ def resolution(grid: Grid) -> float:
 
 
 def regrid(grid: Grid, factor: float | Array, margin: int = 0) -> Grid:
-    """A grid over the same box with voxels `factor` times as long, and `margin` more on each side."""
+    """The same box in voxels `factor` times as long, with `margin` more on each side."""
     shape = np.array(grid.shape)
     factor = np.where(shape > 1, factor, 1.0)
     new = np.where(shape > 1, np.maximum(np.ceil(shape / factor - 1e-6), 2) + 2 * margin, 1)

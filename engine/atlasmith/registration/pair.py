@@ -24,7 +24,7 @@ class Registration:
     fixed_to_moving: Transform
 
     def warp_image(self, image: Image) -> Image:
-        """Bring an image from the moving scan's space onto the fixed grid, linearly interpolated."""
+        """Bring an image from the moving scan's space onto the fixed grid (linearly)."""
         return self.fixed_to_moving.resample(image, self.fixed_grid)
 
     def warp_segmentation(self, segmentation: Segmentation, nearest: bool = False) -> Segmentation:

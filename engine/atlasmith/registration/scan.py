@@ -49,7 +49,7 @@ class Scan:
         return np.where(self.cut, edges + np.array([inset, -inset]), [-np.inf, np.inf])
 
     def shrunk(self, spacing: float) -> Image:
-        """The image smoothed and resampled to voxels of about `spacing`, where its own are finer."""
+        """The image smoothed and resampled to voxels of about `spacing`, if its own are finer."""
 
         def shrink() -> Image:
             if spacing < 1.3 * self.grid.spacing[self.grid.axes].min():
@@ -86,7 +86,7 @@ class Scan:
 
 
 def prepare(image: Image, mask: Image | None = None) -> Scan:
-    """Clean, scale and crop an image. Outside `mask`, which may have its own grid, is background."""
+    """Clean, scale and crop an image. Outside `mask`, which may be on any grid, is background."""
     if len(image.grid.axes) < 2 or min(n for n in image.shape if n > 1) < 2:
         raise InputError(f"The image has shape {image.shape}; a scan is a slice or a volume.")
     image = working_order(image)

@@ -40,6 +40,19 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     if quality == "fast" and voxels > _LARGE:
         levels.pop()
     last = replace(levels[-1], iterations=fine if len(levels) > 1 else coarse + fine)
-    if side >= 20 and (quality == "fast" or (quality == "standard" and voxels > _LARGE)):
+    if quality == "fast" and side >= 20:
         last = replace(last, coarse_field=True, sigma=0.8, diffusion=0.03)
-    return [*levels[:-1], last]
+    elif voxels > _LARGE:
+        last = replace(last, coarse_field=True, sigma=0.7, gain=1.6, diffusion=0.02)
+    elif grid.ndim == 2:
+        last = replace(last, sigma=1.2)
+    levels[-1] = last
+    if quality == "best" and last.coarse_field:
+        levels[-1:] = [replace(last, iterations=12), Level(1, 24, sigma=1.2, diffusion=0.03)]
+    return levels
+
+
+def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
+    """The levels for a round of an atlas, which starts from a transform that is nearly right."""
+    levels = schedule(grid, quality)[-2 if first else -1 :]
+    return [replace(level, iterations=level.iterations * 3 // 4) for level in levels]
