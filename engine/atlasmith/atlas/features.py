@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import ndimage
@@ -23,7 +24,7 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.transforms import Transform
 
 DISTANCES = {
-    "morphometry": "How much tissue each place holds: its intensity times its growth or shrinkage. "
+    "morphometry": "How much tissue each place holds, and where it is unusually dark or bright. "
     "It follows ageing best.",
     "jacobian": "Where a brain has grown or shrunk (the log Jacobian); blind to intensities.",
     "gerber": "How long and how rough the deformation between two brains is, as in Gerber et al.",
@@ -40,12 +41,15 @@ DEFAULT_DISTANCE = "morphometry"
 PAIRWISE: dict[str, int | None] = {"pairwise": 20, "all-pairs": None}
 """The distances that register pairs, and each subject's candidates in them; None is all."""
 
-FEATURES_VERSION = 3
+FEATURES_VERSION = 4
 
 _MOST_VALUES = 250_000
+_BLUR = 0.45
 _ALPHA = 0.9
 _DARK = 0.2
 """Added to the amount of tissue before the logarithm, so that noise in fluid counts for little."""
+_RESIDUAL_WEIGHT = 2.0
+_RESIDUAL_POINTS = {2: 2_000, 3: 20_000}
 
 
 def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE) -> Array:
@@ -68,8 +72,8 @@ def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DIS
     elif name == "jacobian":
         blocks = [np.log(np.maximum(transform.jacobian(grid), 0.01))]
     else:
-        blocks = [np.log(np.maximum(warped * transform.jacobian(grid), 0) + _DARK)]
-    lattice = _lattice(reference, len(blocks))
+        return _morphometry(reference, warped, transform.jacobian(grid))
+    lattice = _lattice(reference, _MOST_VALUES // len(blocks))
     return np.concatenate([lattice.sample(block) for block in blocks])
 
 
@@ -92,6 +96,20 @@ def pair_distance(
     return (there + one_way(second, to_second, first, to_first)) / 2
 
 
+def _morphometry(reference: Reference, warped: Array, jacobian: Array) -> Array:
+    """The log amount of tissue, and the log intensity of bright tissue with shading taken out.
+
+    Registration shrinks a lesion, which hides much of it from the first. The second sees it.
+    """
+    coarse, weights, shadings = _residual_model(reference)
+    tissue = np.log(np.maximum(warped * jacobian, 0) + _DARK)
+    ratio = (np.clip(warped, 0, 1 + _DARK) + _DARK) / (reference.image.data + _DARK)
+    residual = weights * coarse.sample(np.log(ratio))
+    residual -= shadings @ (residual @ shadings)
+    fine = _lattice(reference, _MOST_VALUES - len(residual))
+    return np.concatenate([fine.sample(tissue), residual])
+
+
 @dataclass(frozen=True, eq=False)
 class _Lattice:
     """The points of `grid` at which maps on `source` are sampled: those `inside` the anatomy."""
@@ -100,19 +118,34 @@ class _Lattice:
     grid: Grid
     inside: Array
 
+    def values(self, data: Array) -> Array:
+        return resize(data, self.source, self.grid, _BLUR)[self.inside]
+
     def sample(self, data: Array) -> Array:
-        values = resize(data, self.source, self.grid, blur=0.3)[self.inside]
+        values = self.values(data)
         return values / np.float32(np.sqrt(len(values)))
 
 
-@lru_cache(4)
-def _lattice(reference: Reference, blocks: int) -> _Lattice:
+@lru_cache(8)
+def _lattice(reference: Reference, most_points: int) -> _Lattice:
     source, step = reference.preview_grid, 1.0
     while True:
         grid = regrid(source, step)
-        anatomy = resize(reference.image.data, source, grid, blur=0.3) > FOREGROUND
+        anatomy = resize(reference.image.data, source, grid, _BLUR) > FOREGROUND
         plane = anatomy.squeeze()
         inside = ndimage.binary_fill_holes(plane).reshape(grid.shape) if plane.any() else ~anatomy
-        if blocks * np.count_nonzero(inside) <= _MOST_VALUES:
+        excess = np.count_nonzero(inside) / most_points
+        if excess <= 1:
             return _Lattice(source, grid, inside)
-        step *= 1.1
+        step *= 1.02 * excess ** (1 / source.ndim)
+
+
+@lru_cache(4)
+def _residual_model(reference: Reference) -> tuple[_Lattice, Array, Array]:
+    """A coarse lattice, its points' weights, and an orthonormal basis of quadratic shadings."""
+    lattice = _lattice(reference, _RESIDUAL_POINTS[reference.grid.ndim])
+    weights = _RESIDUAL_WEIGHT * np.minimum(lattice.values(reference.image.data), 1) ** 2
+    points = np.argwhere(lattice.inside) / np.array(lattice.grid.shape) - 0.5
+    linear = [np.ones(len(points)), *points.T[lattice.grid.axes]]
+    terms = np.column_stack([weights * a * b for a, b in combinations_with_replacement(linear, 2)])
+    return lattice, weights, np.linalg.qr(terms)[0].astype(np.float32)

@@ -29,7 +29,7 @@ class Localization:
 
 
 def localize(
-    manifold: Manifold, members: Array, center: str = "mean", most_landmarks: int = 300
+    manifold: Manifold, members: Array, center: str = "mean", most_landmarks: int = 256
 ) -> Localization:
     """Find the mean or median of `members` (indices into the cohort), and weigh them.
 
@@ -51,7 +51,7 @@ def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float
     """Solve Xie's programme 9: the least sum of a_i^2 (median: of a_i) with a_i + a_j >= d_ij.
 
     The constraints |a_i - a_j| <= d_ij hold at the optimum of their own accord. Of the n^2 others
-    only about n bind, so each subject's most violated one is added until none is violated by more
+    only about n bind, so each subject's most violated ones are added until none is violated by more
     than `tolerance` times the mean distance.
     """
     if center not in ("mean", "median"):
@@ -60,27 +60,40 @@ def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float
     if size <= 2 or unit == 0:
         return np.full(size, geodesics.max() / 2)
     bounds = geodesics / unit
-    subjects = np.arange(size)
     taken = np.eye(size, dtype=bool)
     pairs, duals = np.empty((0, 2), np.intp), np.zeros(size)
-    radii = bounds.mean(axis=1) - 0.5
-    slack = -np.inf
+    radii, accuracy = _matched_radii(bounds), np.inf
     while True:
         checkpoint()
         violation = np.where(taken, -np.inf, bounds - radii[:, None] - radii)
-        worst = violation.argmax(axis=1)
-        new = np.column_stack([subjects, worst])[violation[subjects, worst] > slack]
-        if not len(new):
+        worst = violation.max()
+        if worst <= tolerance and accuracy <= tolerance / 2:
             return np.maximum(radii, 0) * unit
+        tightest = np.argpartition(violation, -2, axis=1)[:, -2:]
+        new = np.column_stack([np.repeat(np.arange(size), 2), tightest.ravel()])
+        new = new[violation[tuple(new.T)] > (0 if len(pairs) else -np.inf)]
         new = np.unique(np.sort(new, axis=1), axis=0)
         taken[new[:, 0], new[:, 1]] = taken[new[:, 1], new[:, 0]] = True
+        # While constraints are still missing, a rough solution is as good as an exact one.
+        accuracy = max(tolerance / 2, worst / 10) if len(pairs) else 10 * tolerance
         pairs, duals = np.concatenate([pairs, new]), np.pad(duals, (0, len(new)))
-        radii, duals = _solve(bounds, pairs, center, radii, duals, tolerance)
-        slack = tolerance
+        radii, duals = _solve(bounds, pairs, center, radii, duals, accuracy)
+
+
+def _matched_radii(bounds: Array) -> Array:
+    """A start near the solution: the median's programme is the dual of a heaviest matching."""
+    from scipy.optimize import linear_sum_assignment
+
+    subjects, partners = linear_sum_assignment(bounds, maximize=True)
+    matched, prices = bounds[subjects, partners], np.zeros(len(bounds))
+    for _ in range(50):
+        rests = matched - prices[partners]
+        prices = (bounds - rests[:, None]).max(axis=0)
+    return (rests + prices) / 2
 
 
 def _solve(
-    bounds: Array, pairs: Array, center: str, radii: Array, duals: Array, tolerance: float
+    bounds: Array, pairs: Array, center: str, radii: Array, duals: Array, accuracy: float
 ) -> tuple[Array, Array]:
     """The programme with the constraints of `pairs` alone, started from the last solution."""
     import osqp
@@ -98,11 +111,12 @@ def _solve(
         A=sparse.vstack([sparse.identity(size), sums], format="csc"),
         l=np.concatenate([np.zeros(size), bounds[pairs[:, 0], pairs[:, 1]]]),
         u=np.full(size + count, np.inf),
-        eps_abs=tolerance / 2,
+        eps_abs=accuracy,
         eps_rel=0,
         max_iter=20_000,
         adaptive_rho_interval=50,  # by iterations, not by the clock, so that results repeat
         verbose=False,
+        check_dualgap=False,
     )
     solver.warm_start(x=radii, y=duals)
     result = solver.solve(raise_error=False)

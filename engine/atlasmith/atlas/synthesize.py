@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
+from atlasmith.atlas.drift import mean_drift
+from atlasmith.atlas.fusion import covered_mean
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.image import Array, Grid
+from atlasmith.image import Array, Grid, Image
 from atlasmith.progress import checkpoint
 from atlasmith.registration.fields import Field
-from atlasmith.registration.grids import regrid, resize
+from atlasmith.registration.grids import regrid, resize, subgrid
+from atlasmith.registration.sampling import EVERYWHERE, sample
 from atlasmith.registration.scan import FOREGROUND
+from atlasmith.registration.similarity import local_mean
 from atlasmith.registration.transforms import Transform
 
-_LIGHT_FIELD_VOXELS = 40_000
+_LIGHT_FIELD_VOXELS = 20_000
 _WIDTHS_IN_RADIUS = 20
+_FAR_OFF = 4.0
+_LEAST_EXTENT = 0.005
 _LEAST_DEVIATION = 0.03
 """In units of bright tissue: where all subjects agree, noise must not look like a finding."""
 
@@ -32,40 +38,82 @@ def lighten(alignment: Alignment) -> Alignment:
     return Alignment(transform, alignment.warped.astype(np.float32), alignment.similarity)
 
 
-def difference_map(
-    reference: Reference, own: Alignment, others: Sequence[Alignment], weights: Array
-) -> Array:
-    """How much more tissue a scan has than the weighted `others`, in their standard deviations.
+def preview_planes(
+    reference: Reference, alignments: Sequence[Alignment], weights: Sequence[float], point: Array
+) -> Image:
+    """A volume's preview on the three array planes through a world `point`; zero elsewhere."""
+    grid = reference.preview_grid
+    mean = covered_mean((alignment.warped for alignment in alignments), weights)
+    undo = mean_drift((alignment.reference_to_subject for alignment in alignments), weights)
+    data = np.zeros(grid.shape, np.float32)
+    for axis, index in enumerate(np.round(grid.to_voxels(point))):
+        start, stop = np.zeros(3, int), np.array(grid.shape)
+        start[axis] = np.clip(index, 0, stop[axis] - 1)
+        stop[axis] = start[axis] + 1
+        plane = undo.coordinates(subgrid(grid, start, stop), grid)
+        data[tuple(map(slice, start, stop))] = sample(mean, plane, 1, EVERYWHERE)
+    return Image(data, grid.affine)
 
-    The map is on the preview grid. Tissue is intensity times the Jacobian, so that a change
-    shows whether or not the registration absorbed it.
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """Where a scan differs from other subjects, in their standard deviations.
+
+    `scores` are on the preview grid, positive where it is brighter or has more tissue. `extent` is
+    the share of the anatomy that is far off, and `usual` has the same for each of the others.
     """
-    grid, width = reference.preview_grid, _smoothing_width(reference)
-    total, squares = np.zeros((2, *grid.shape), np.float32)
-    for other, weight in zip(others, weights.astype(np.float32), strict=True):
-        checkpoint()
-        tissue = _tissue(reference, other, width)
-        total += weight * tissue
-        squares += weight * tissue**2
-    variance = _blurred(np.maximum(squares - total**2, 0), grid, width)
-    variance /= max(1 - weights @ weights, 0.5)
-    return (_tissue(reference, own, width) - total) / np.sqrt(variance + _LEAST_DEVIATION**2)
+
+    scores: Array
+    extent: float
+    usual: Array
+
+    @property
+    def is_large(self) -> bool:
+        return self.extent > _LEAST_EXTENT + 2 * float(np.percentile(self.usual, 90))
+
+
+def compare(reference: Reference, own: Alignment, others: Sequence[Alignment]) -> Difference:
+    """Compare a scan with `others` in intensity and in the amount of tissue.
+
+    A change that the registration leaves shows in the first, and one that it absorbs, in the
+    second. At each place the greater of the two counts.
+    """
+    source = reference.preview_grid
+    grid = regrid(source, np.maximum(_smoothing_width(reference) / source.spacing, 1.5))
+    anatomy = resize(reference.image.data, source, grid, 1.0) > FOREGROUND
+    stack = np.array([_maps(reference, other, grid) for other in others])
+    count, total, squares = len(stack), stack.sum(axis=0), np.square(stack).sum(axis=0)
+    scores = _scores(_maps(reference, own, grid), count, total, squares)
+    left_out = (_scores(maps, count - 1, total - maps, squares - maps**2) for maps in stack)
+    extent, *usual = (float(np.mean(np.abs(z[anatomy]) > _FAR_OFF)) for z in (scores, *left_out))
+    return Difference(resize(scores, grid, source), extent, np.array(usual))
+
+
+def _maps(reference: Reference, alignment: Alignment, grid: Grid) -> Array:
+    """Intensity, at the reference's brightness, and the amount of tissue; smoothed onto `grid`."""
+    checkpoint()
+    source, mean = reference.preview_grid, reference.image.data
+    warped = alignment.warped.astype(np.float32)
+    bright = (mean > mean.max() / 3) & (warped > FOREGROUND)
+    if bright.any():
+        warped *= np.median(mean[bright] / warped[bright])
+    warped = np.where(np.isnan(warped), mean, warped)
+    amount = warped * alignment.reference_to_subject.jacobian(source)
+    return np.array([resize(data, source, grid, 1.0) for data in (warped, amount)])
+
+
+def _scores(maps: Array, count: int, total: Array, squares: Array) -> Array:
+    """Standard scores of both maps, from the others' sums; of the two, the greater."""
+    mean = total / max(count, 1)
+    variance = np.maximum(squares - total * mean, 0) / max(count - 1, 1)
+    variance = np.array([local_mean(part, 3) for part in variance])
+    intensity, tissue = (maps - mean) / np.sqrt(np.abs(variance) + _LEAST_DEVIATION**2)
+    return np.where(np.abs(intensity) > np.abs(tissue), intensity, tissue)
 
 
 def _smoothing_width(reference: Reference) -> float:
-    """Millimetres, in proportion to the anatomy's radius; no less than a voxel."""
+    """Millimetres, in proportion to the anatomy's radius."""
     grid = reference.preview_grid
     content = np.count_nonzero(reference.image.data > FOREGROUND) * grid.voxel_volume
     radius = (content / (np.pi if grid.ndim == 2 else 4 / 3 * np.pi)) ** (1 / grid.ndim)
-    return float(max(radius / _WIDTHS_IN_RADIUS, grid.spacing[grid.axes].min()))
-
-
-def _tissue(reference: Reference, alignment: Alignment, width: float) -> Array:
-    grid = reference.preview_grid
-    amount = alignment.warped.astype(np.float32) * alignment.reference_to_subject.jacobian(grid)
-    return _blurred(np.where(np.isnan(amount), reference.image.data, amount), grid, width)
-
-
-def _blurred(data: Array, grid: Grid, width: float) -> Array:
-    sigmas = np.where(np.array(grid.shape) > 1, width / grid.spacing, 0)
-    return ndimage.gaussian_filter(data, sigmas, truncate=3)
+    return float(radius / _WIDTHS_IN_RADIUS)

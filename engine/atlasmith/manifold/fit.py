@@ -92,19 +92,24 @@ def left_out_distances(
     refit = refit or manifold.size <= _LARGEST_REFITTED
     kernels = [Kernel(manifold.embedding[:, :count]) for count in dimensions]
     found = np.empty((len(subjects), len(kernels)))
-    for done, subject in enumerate(subjects):
-        report("Leaving each subject out", done, len(subjects))
-        model, distances = manifold, manifold.distances[subject]
-        point, without = manifold.embedding[subject], np.array([subject])
+    height = 1 if refit else 512
+    for start in range(0, len(subjects), height):
+        report("Leaving each subject out", start, len(subjects))
+        block = np.asarray(subjects[start : start + height])
+        model, distances = manifold, manifold.distances[block]
+        points, without = manifold.embedding[block], block[:, None]
         if refit:
-            others = np.delete(np.arange(manifold.size), subject)
+            others = np.delete(np.arange(manifold.size), block)
             model = learn_manifold(manifold.distances[np.ix_(others, others)], manifold.neighbours)
-            distances, without = distances[others], without[:0]
-            point = place_by_geodesics(model, distances)
+            distances, without = distances[:, others], without[:, :0]
+            points = place_by_geodesics(model, distances[0])[None]
             kernels = [Kernel(model.embedding[:, :count]) for count in dimensions]
         for column, (count, kernel) in enumerate(zip(dimensions, kernels, strict=True)):
-            weights = kernel.weights(point[:count], without)
-            found[done, column] = distance_to_mean(model.distances, distances, weights)
+            checkpoint()
+            weights = kernel.weights(points[:, :count], without)
+            found[start : start + height, column] = distance_to_mean(
+                model.distances, distances, weights
+            )
     report("Leaving each subject out", len(subjects), len(subjects))
     return found
 

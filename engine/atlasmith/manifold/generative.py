@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from atlasmith.image import Array
@@ -38,15 +39,19 @@ class Kernel:
         reach = KDTree(self.coordinates).query(self.coordinates, [rank])[0]
         return float(reach.mean() or np.ptp(self.coordinates, axis=0).max() / 10 or 1.0)
 
-    def _exponents(self, point: Array) -> Array:
-        return -np.square(self.coordinates - point).sum(axis=1) / self.width**2
+    def _exponents(self, points: Array) -> Array:
+        squares = cdist(np.atleast_2d(points), self.coordinates, "sqeuclidean")
+        return -squares.reshape(*np.shape(points)[:-1], -1) / self.width**2
 
-    def weights(self, point: Array, without: Array | None = None) -> Array:
-        """Each subject's share in the brain at `point`; those in `without` get none."""
-        exponents = self._exponents(point)
+    def weights(self, points: Array, without: Array | None = None) -> Array:
+        """Each subject's share (..., n) in the brains at `points` (..., d).
+
+        `without` (..., k) names the subjects that get none.
+        """
+        exponents = self._exponents(points)
         if without is not None:
-            exponents[without] = -np.inf
-        return softmax(exponents)
+            np.put_along_axis(exponents, without, -np.inf, axis=-1)
+        return softmax(exponents, axis=-1)
 
     def is_far(self, point: Array) -> bool:
         """Whether the brain at `point` would only repeat the subjects at the cohort's edge."""
@@ -126,12 +131,12 @@ def vote(
     return winner, float(min(shares @ belief, 1))
 
 
-def distance_to_mean(between: Array, distances: Array, weights: Array) -> float:
-    """How far a point with the given `distances` to the subjects is from their weighted mean.
+def distance_to_mean(between: Array, distances: Array, weights: Array) -> Array:
+    """How far points with the given `distances` (..., n) are from weighted means of the subjects.
 
     Its square is sum w_i d_i^2 - 1/2 sum w_i w_j d_ij^2, with d_ij from `between`.
     """
-    used = np.flatnonzero(weights > 1e-4 * weights.max())
-    shares = weights[used] / weights[used].sum()
-    spread = shares @ np.square(between[np.ix_(used, used)], dtype=np.float64) @ shares / 2
-    return float(np.sqrt(max(shares @ np.square(distances[used], dtype=np.float64) - spread, 0)))
+    used = np.flatnonzero(np.atleast_2d(weights).max(axis=0) > 1e-9)
+    shares, squares = weights[..., used], np.square(distances[..., used], dtype=np.float64)
+    spread = shares @ np.square(between[np.ix_(used, used)], dtype=np.float64) / 2
+    return np.sqrt(np.maximum(np.sum(shares * (squares - spread), axis=-1), 0))

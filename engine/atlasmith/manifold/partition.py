@@ -17,7 +17,7 @@ from atlasmith.manifold.embedding import Spectrum
 from atlasmith.manifold.model import Manifold, spectrum_of
 
 _MOST_AUTOMATIC = 10
-_ENOUGH_FOR_AN_ATLAS = 10
+_ENOUGH_FOR_AN_ATLAS = 8
 _APART = 0.1
 """The eigenvalue, about the share of their edges that are cut, below which groups lie apart."""
 
@@ -58,7 +58,7 @@ def suggest_count(spectrum: Spectrum) -> int:
     """The number of clusters whose eigenvectors turn best onto the axes.
 
     This is Zelnik-Manor and Perona's rule; of nearly equal costs the larger number wins. Clusters
-    of under ten subjects on average must lie clearly apart, so a small cohort may stay whole.
+    of under eight subjects on average must lie clearly apart, so a small cohort may stay whole.
     """
     size = len(spectrum.vectors)
     counts = np.arange(2, min(_MOST_AUTOMATIC, size // 2) + 1)

@@ -124,7 +124,7 @@ def regression_figure(embedding: Array, regression: Regression) -> Figure:
     model = regression.manifold
     right.set_title(f"R² {model.r2:.2f}, cross-validated {model.cross_validated_r2:.2f}")
     if regression.levels:
-        ticks, labels = range(len(regression.levels)), list(map(_shortened, regression.levels))
+        ticks, labels = range(len(regression.levels)), [_shortened(t, 9) for t in regression.levels]
         bar.set_ticks(ticks, labels=labels, parse_math=False)
         right.set_yticks(ticks, labels, parse_math=False)
     return figure
@@ -133,7 +133,8 @@ def regression_figure(embedding: Array, regression: Regression) -> Figure:
 def _panels() -> tuple[Figure, Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9.6, 3.9), layout="constrained")
+    figure = Figure(figsize=(9.6, 3.9))
+    figure.subplots_adjust(left=0.08, right=0.98, bottom=0.13, top=0.91, wspace=0.36)
     panels = figure.subplots(1, 2)
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from atlasmith.atlas.localize import heaviest
 from atlasmith.atlas.realize import preview
-from atlasmith.atlas.synthesize import difference_map
+from atlasmith.atlas.synthesize import compare
 from atlasmith.image import Array, Grid, Image
 from atlasmith.io.entries import Entry
 from atlasmith.io.files import PathLike
@@ -56,8 +56,8 @@ class Placement:
 
     `percentile` is the share of subjects, from 0 to 100, that lie nearer to the manifold than this
     scan. `outlier` says why it is one, or is None. The three images share the previews' grid and
-    the scan's own shape: the scan, its projection on the manifold, and how much more tissue it has
-    than the subjects who make that projection, in their standard deviations.
+    the scan's own shape: the scan, its projection on the manifold, and how much brighter it is or
+    how much more tissue it has than the subjects around it, in their standard deviations.
     """
 
     id: str
@@ -112,14 +112,22 @@ def place(
 
     # One of the study's own scans is projected on the others, as the cohort's distances were.
     kernel, point = Kernel(cohort.embedding[:, :MODEL_DIMENSION]), coordinates[:MODEL_DIMENSION]
-    weights = kernel.weights(point, without=np.flatnonzero(distances == 0)[:1])
-    distance = distance_to_mean(cohort.distances, distances, weights)
+    twin = np.flatnonzero(distances == 0)[:1]
+    weights = kernel.weights(point, without=twin)
+    distance = float(distance_to_mean(cohort.distances, distances, weights))
     usual = frame.cache.get(projected(Keyed(cohort.key, manifold)))
+
+    shares = heaviest(weights, 0.99, _MOST_COMPARED[cohort.ndim])
+    likeliest = np.argsort(-weights, kind="stable")[: _MOST_COMPARED[cohort.ndim]]
+    others = [frame.alignments[cohort.ids[row]] for row in likeliest if row not in twin]
+    reference = frame.cache.get(frame.reference)
+    difference = compare(reference, newcomer.alignment, frame.cache.lazily(others))
 
     reasons = ["far from the manifold"] if distance > outlier_limit(usual) else []
     if not resembles(clusters, newcomer):
         reasons.append("unlike the reference even after registration")
-    shares = heaviest(weights, 0.99, _MOST_COMPARED[cohort.ndim])
+    elif difference.is_large:
+        reasons.append(f"unlike similar subjects in {difference.extent:.1%} of its anatomy")
     return Placement(
         id=id or stem(image),
         coordinates=coordinates,
@@ -138,7 +146,7 @@ def place(
             for row in np.argsort(distances, kind="stable")[:_MOST_SIMILAR]
         ),
         eigenmap=neighbour_shares(distances, manifold.neighbours) @ cohort.eigenmap,
-        **_images(frame, newcomer, shares),
+        **_images(frame, newcomer, shares, difference.scores),
         scan_grid=newcomer.grid,
         reference_to_scan=newcomer.alignment.reference_to_subject.affine,
     )
@@ -155,12 +163,12 @@ def resembles(clusters: Clusters, newcomer: Newcomer) -> bool:
     return bool(newcomer.alignment.similarity >= 0.6 * np.median(clusters.map.similarity))
 
 
-def _images(frame: Frame, newcomer: Newcomer, shares: Array) -> dict[str, Any]:
+def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> dict[str, Any]:
     reference, own = frame.cache.get(frame.reference), newcomer.alignment
     grid, to_scan = reference.preview_grid, own.reference_to_subject
     steps = [step for step, share in zip(frame.alignments.values(), shares, strict=True) if share]
     others, weights = frame.cache.lazily(steps), shares[shares > 0]
-    difference = Image(difference_map(reference, own, others, weights), grid.affine)
+    difference = Image(scores, grid.affine)
     image = Transform(to_scan.affine).resample(newcomer.scan.image, grid)
     scale = np.float32(reference.scale)
     return {

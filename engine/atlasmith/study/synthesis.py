@@ -12,7 +12,7 @@ import numpy as np
 from atlasmith.atlas.localize import heaviest, localize
 from atlasmith.atlas.realize import preview
 from atlasmith.atlas.reference import Alignment
-from atlasmith.atlas.synthesize import lighten
+from atlasmith.atlas.synthesize import lighten, preview_planes
 from atlasmith.errors import InputError
 from atlasmith.image import Array, Image
 from atlasmith.manifold.embedding import DIMENSIONS
@@ -158,13 +158,21 @@ class Synthesizer:
         mean = kernel.coordinates.mean(axis=0)
         return {"mean": at(mean), "median": at(kernel.median()), "mode": at(kernel.mode())}
 
-    def morph(self, mixture: Mixture) -> Image:
-        """The brain at once, from the subjects' alignments, on the preview's grid."""
+    def morph(self, mixture: Mixture, through: Array | None = None) -> Image:
+        """The brain at once, from the subjects' alignments, on the preview's grid.
+
+        It is quicker still to fill only the three planes of a volume `through` a world point.
+        """
         cache = self._frame.cache
         if self.state.kind != "scans":
             return cache.get(self._rounds(mixture)[0]).image
         reference = cache.get(self._frame.reference)
-        image = preview(reference, map(self._alignment, mixture.weights), mixture.weights.values())
+        alignments = [self._alignment(id) for id in mixture.weights]
+        weights = list(mixture.weights.values())
+        if through is None or self.map.ndim == 2:
+            image = preview(reference, alignments, weights)
+        else:
+            image = preview_planes(reference, alignments, weights, np.asarray(through))
         return Image(image.data * np.float32(reference.scale), image.affine)
 
     def refine(self, mixture: Mixture) -> Iterator[Atlas]:
