@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import itertools
+import os
 import statistics
 import subprocess
 import sys
@@ -187,10 +188,15 @@ def _latency(name: str, seconds: Sequence[float], target: str) -> Figure:
 
 def _start_up(name: str, study: Path) -> Figure:
     command = [sys.executable, "-m", "benchmarks.window_start", str(study)]
-    start = time.time()
-    shown = float(subprocess.check_output(command, cwd=Path(__file__).parent.parent, text=True))
-    note = "from starting Python until the plot, the cards and the atlas's slices are painted"
-    return Figure(name, shown - start, "s", "3 s", note)
+    # An installed program has its bytecode; the first start writes it.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    seconds = []
+    for _ in range(3):
+        start = time.time()
+        shown = subprocess.check_output(command, cwd=Path(__file__).parent.parent, env=environment)
+        seconds.append(float(shown) - start)
+    note = "median of 3, from starting Python until the plot, cards and slices are painted"
+    return Figure(name, statistics.median(seconds), "s", "3 s", note)
 
 
 def _count(table: Path) -> int:

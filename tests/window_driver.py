@@ -19,7 +19,7 @@ def pause(milliseconds=5):
     loop.exec()
 
 
-def wait_for(condition, seconds=int(__import__('os').environ.get('HANG',240))):
+def wait_for(condition, seconds=240):
     """Run the event loop until `condition()` is true, and return that. The limit catches a hang."""
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):

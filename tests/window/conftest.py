@@ -52,10 +52,11 @@ def new_window(qapp, qtbot, tmp_path):
 
     The test fails on an exception in a slot or a job, and on a thread that outlives its window.
     """
+    from window_driver import activate
+
     from atlasmith.errors import AtlasmithError
     from atlasmith_app.gui.application import make_window, responsive_interpreter
     from atlasmith_app.gui.preferences import Preferences
-    from window_driver import activate
 
     windows, errors, before = [], [], _threads()
 

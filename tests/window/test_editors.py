@@ -3,13 +3,13 @@
 import statistics
 
 import numpy as np
+import window_driver as user
 from hypothesis import given
 from hypothesis import strategies as st
 from PyQt6.QtCore import QPoint
 from PyQt6.QtGui import QColor, QTextDocumentFragment
 from PyQt6.QtWidgets import QColorDialog
 
-import window_driver as user
 from atlasmith import Study
 from atlasmith_app.gui.covariates import summarise
 from atlasmith_app.gui.dialogs.base import NameDialog

@@ -3,11 +3,11 @@
 from collections import Counter
 
 import pytest
+import window_driver as user
 from PyQt6.QtCore import QPoint
 from PyQt6.QtGui import QAction, QColor
 from PyQt6.QtWidgets import QLabel, QSplitter, QToolButton
 
-import window_driver as user
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.application import choose_platform
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet

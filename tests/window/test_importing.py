@@ -1,10 +1,10 @@
 import shutil
 
 import pytest
+import window_driver as user
 from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtWidgets import QApplication
 
-import window_driver as user
 from atlasmith_app.gui.dialogs import import_table
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 

@@ -3,10 +3,10 @@
 import csv
 
 import numpy as np
+import window_driver as user
 from PyQt6.QtCore import QPoint
 
 import atlasmith
-import window_driver as user
 from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.model import Shown
@@ -107,7 +107,7 @@ def test_a_clinician_compares_an_outlier_with_its_atlas(window, built):
     user.click_subject(window, outlier)
     user.settle(window)
     assert window.model.shown == Shown("subject", outlier)
-    assert [index.data() for index in window.subjects.view.selectedIndexes()][0] == outlier
+    assert window.subjects.view.selectedIndexes()[0].data() == outlier
 
     user.press(window, "C")
     user.settle(window)

@@ -2,14 +2,14 @@ import itertools
 from xml.etree import ElementTree
 
 import numpy as np
+import window_driver as user
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image as Pillow
 from PyQt6.QtCore import QPoint, QRectF
 
-import window_driver as user
 from atlasmith_app.gui.model import Shown
-from atlasmith_app.gui.plot.marks import LABELLED, THUMBNAIL, spaced_out
+from atlasmith_app.gui.plot.marks import LABELLED, spaced_out, thumbnail_side
 
 
 def test_click_shift_click_and_lasso_share_the_selection_with_the_table(opened):
@@ -91,8 +91,8 @@ def test_the_switches_draw_thumbnails_edges_and_atlases(opened):
 @given(st.integers(0, 1000), st.integers(1, 300))
 def test_thumbnails_never_overlap_or_leave_the_frame(seed, count):
     pixels = np.random.default_rng(seed).normal(250, 150, (count, 2))
-    frame, half = QRectF(0, 0, 500, 400), THUMBNAIL / 2
-    boxes = [QRectF(*(pixels[n] - half), THUMBNAIL, THUMBNAIL) for n in spaced_out(pixels, frame)]
+    side = thumbnail_side(frame := QRectF(0, 0, 500, 400))
+    boxes = [QRectF(*(pixels[n] - side / 2), side, side) for n in spaced_out(pixels, frame)]
     assert boxes or count < 20
     assert all(map(frame.contains, boxes))
     assert not any(a.intersects(b) for a, b in itertools.combinations(boxes, 2))

@@ -6,9 +6,9 @@ import shutil
 import threading
 
 import pytest
+import window_driver as user
 from PyQt6.QtWidgets import QApplication
 
-import window_driver as user
 from atlasmith import Study
 from atlasmith.progress import checkpoint
 from atlasmith_app.gui.application import errors_shown

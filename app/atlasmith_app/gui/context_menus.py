@@ -61,7 +61,7 @@ class ContextMenus(QObject):
         if not chosen:
             add_item(menu, "Select subjects to label or move them", int, enabled=False)
             return menu
-        self.fill_labels(menu)
+        self.fill_labels(menu, "Label as ")
         add_item(menu, "New label…", self.new_label)
         labelled = any(id in model.state.assignments for id in chosen)
         add_item(menu, "Clear the label\t0", partial(model.label_selection, None), labelled)
@@ -74,11 +74,11 @@ class ContextMenus(QObject):
         add_item(menu, "Remove from the study", self.remove)
         return menu
 
-    def fill_labels(self, menu: QMenu) -> None:
+    def fill_labels(self, menu: QMenu, prefix: str = "") -> None:
         model = self._model
         menu.clear()
         for number, label in enumerate(model.state.labels, 1):
-            words = menu_text(label.name) + (f"\t{number}" if number < 10 else "")
+            words = prefix + menu_text(label.name) + (f"\t{number}" if number < 10 else "")
             give = partial(model.label_selection, label.name)
             add_item(menu, words, give, bool(model.selection), label.color)
 

@@ -28,8 +28,8 @@ def values_of(subjects: Mapping[str, Subject], ids: Sequence[str], name: str) ->
 
 def as_numbers(values: Sequence[Covariate]) -> Array | None:
     """NaN for missing values; None if most of the values are text, or there are none."""
-    numbers = np.array([v if isinstance(v, int | float) else np.nan for v in values], float)
-    known = sum(value is not None for value in values)
+    numbers = np.array([None if type(value) is str else value for value in values], float)
+    known = len(values) - values.count(None)
     return numbers if 2 * np.isfinite(numbers).sum() > known else None
 
 
@@ -69,7 +69,7 @@ def _of_numbers(numbers: Array, low: float, high: float) -> Summary:
 
 def _of_categories(values: Sequence[Covariate], members: Array) -> Summary:
     names = sorted(name for name, _ in _tally(values).most_common(_CATEGORIES))
-    own = _tally([values[row] for row in np.flatnonzero(members)])
+    own = _tally([values[row] for row in np.flatnonzero(members).tolist()])
     if not own:
         return Summary(np.zeros(1), "not known", ("", ""))
     commonest, count = own.most_common(1)[0]

@@ -71,7 +71,6 @@ class MenuBar(QMenuBar):
     ) -> QAction:
         action = add_item(menu, words, chosen)
         action.setShortcuts([QKeySequence(key) for key in keys.split()])
-        action.setIconVisibleInMenu(False)
         self._conditions[action] = when or self._is_open
         return action
 
@@ -185,10 +184,15 @@ class MenuBar(QMenuBar):
         for name in theme.NAMES:
             action = add_item(menu, f"&{name.capitalize()} theme", partial(window.use_theme, name))
             action.setCheckable(True)
-            action.setChecked(name == window.preferences.theme)
+            action.setData(name)
             self.themes.addAction(action)
+        menu.aboutToShow.connect(self._tick_theme)
         self._item(menu, "&Reset the layout", window.reset_layout)
         self.menu("&Slices").addActions(window.viewer.menu_actions())
+
+    def _tick_theme(self) -> None:
+        for action in self.themes.actions():
+            action.setChecked(action.data() == theme.current().name)
 
     def _fill_recent(self, menu: QMenu) -> None:
         menu.clear()

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
 from atlasmith.errors import AtlasmithError
 from atlasmith.image import Array
@@ -116,8 +117,9 @@ class Results(QObject):
         inputs = _map_inputs(state)
         if inputs == self._mapping and self._tasks.get("map") is None:
             return  # a label does not take up a map that was stopped or has failed
-        self.stopped, self.problem = False, None
-        self.status_changed.emit()
+        if self.stopped:
+            self.stopped, self.problem = False, None
+            self.status_changed.emit()
         if inputs == self._mapped:
             self._tasks.cancel("map")
             self._mapping = None
@@ -197,9 +199,10 @@ class Results(QObject):
             self.map_changed.emit()
         self.clusters_changed.emit()
         outdated = [cluster for cluster in clusters if not self.is_current(cluster)]
+        QTimer.singleShot(0, (painted := threading.Event()).set)
         self._tasks.run(
             "previews",
-            partial(_previews, study, outdated, self._state),
+            partial(_previews, study, outdated, self._state, painted),
             partial(self._take_preview, study),
             on_error=self._fail,
         )
@@ -253,9 +256,10 @@ def _refinement_name(cluster: Cluster) -> str:
 
 
 def _previews(
-    study: Study, clusters: Sequence[Cluster], state: State
+    study: Study, clusters: Sequence[Cluster], state: State, painted: threading.Event
 ) -> Iterator[tuple[str, Realized] | float | None]:
     """Each cluster's id with its best atlas at hand, and last the labels' held-out accuracy."""
+    painted.wait(0.2)  # the new colours get the interpreter first
     for cluster in clusters:
         atlas = study.cached_atlas(cluster) or study.preview(cluster)
         yield (

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from PyQt6.QtCore import QObject, QRectF, QSizeF, Qt, pyqtSignal
-from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath
+from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPixmap, QPixmapCache
 
 from atlasmith.errors import AtlasmithError
 from atlasmith.image import Image, Segmentation
@@ -45,7 +45,9 @@ class Sketches(QObject):
         def work() -> Iterator[tuple[str, QImage]]:
             for id in missing:
                 try:
-                    yield id, sketch(study.subject_slice(id, state), state.regions)
+                    regions = state.kind == "segmentations"
+                    drawn = study.subject_view(id, state=state).segmentation if regions else None
+                    yield id, sketch(drawn or study.subject_slice(id, state), state.regions)
                 except AtlasmithError:
                     yield id, QImage()  # the viewer says what is wrong, once it is clicked
 
@@ -103,6 +105,10 @@ def draw_sketch(painter: QPainter, box: QRectF, picture: QImage | None, radius: 
     if target.width() * density < picture.width() and density > 0:
         # Painting shrinks by sampling, which would make the cortex sparkle.
         size = (target.size() * max(density, 2)).toSize()
-        picture = picture.scaled(size, fit, Qt.TransformationMode.SmoothTransformation)
+        key = f"sketch {picture.cacheKey()} {size.width()}"
+        if (small := QPixmapCache.find(key)) is None:
+            smooth = Qt.TransformationMode.SmoothTransformation
+            QPixmapCache.insert(key, small := QPixmap.fromImage(picture.scaled(size, fit, smooth)))
+        picture = small.toImage()
     painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
     painter.drawImage(target, picture)

@@ -10,6 +10,7 @@ from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
 from atlasmith.errors import InputError
+from atlasmith.io.entries import some
 from atlasmith.io.files import is_vacant
 from atlasmith.study import edits
 from atlasmith.study.jobs import Priority
@@ -205,7 +206,7 @@ def _demo_folder() -> Path:
 
 class DropDialog(Dialog):
     def __init__(self, window: QWidget, studies: Studies, paths: Sequence[Path]) -> None:
-        super().__init__(window, "Where do these go?", edits.some([path.name for path in paths], 3))
+        super().__init__(window, "Where do these go?", some([path.name for path in paths], 3))
 
         def choose(way: Callable[[Sequence[Path]], None]) -> None:
             self.accept()

@@ -43,8 +43,8 @@ class Tasks(QObject):
         self._jobs = Jobs()
         self._tasks: dict[str, Task] = {}
         queued = Qt.ConnectionType.QueuedConnection
-        self._produced.connect(self._deliver, queued)  # type: ignore[call-arg]
-        self._finished.connect(self._finish, queued)  # type: ignore[call-arg]
+        self._produced.connect(self._deliver, queued)
+        self._finished.connect(self._finish, queued)
 
     def run(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from PyQt6.QtCore import QRectF, QSignalBlocker, QSize, Qt
@@ -20,6 +20,7 @@ from PyQt6.QtWidgets import (
     QSizePolicy,
     QStyledItemDelegate,
     QTableView,
+    QTabWidget,
     QToolButton,
     QVBoxLayout,
     QWidget,
@@ -157,6 +158,15 @@ def dress_table(table: QTableView) -> None:
         header.setDefaultAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
 
 
+def tabs(pages: Mapping[str, QWidget]) -> QTabWidget:
+    made = QTabWidget()
+    for title, page in pages.items():
+        made.addTab(page, title)
+    if (bar := made.tabBar()) is not None:
+        bar.setFont(theme.font(bold=True))
+    return made
+
+
 def write(
     painter: QPainter,
     box: QRectF,
@@ -239,7 +249,7 @@ class EmptyState(QWidget):
         self.detail = text(detail, "note", wrap=True)
         for label in (self.title, self.detail):
             label.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        extra = [] if action is None else [4, row(None, action, None)]
+        extra: list[Part] = [] if action is None else [4, row(None, action, None)]
         self.setLayout(column(None, self.title, self.detail, *extra, None, spacing=4, margins=8))
 
     def say(self, title: str, detail: str = "") -> None:

@@ -11,19 +11,30 @@ from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import (
     QColorDialog,
     QDialog,
-    QDialogButtonBox,
     QFileDialog,
     QFormLayout,
     QLineEdit,
     QPushButton,
+    QSizePolicy,
+    QToolButton,
     QWidget,
 )
 
 from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.study.edits import PALETTE
+from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import Part, button, column, row, text
 
 PathsChosen = Callable[[list[Path]], object]
+
+_CHOOSER_GLYPHS = {
+    "backButton": "left",
+    "forwardButton": "right",
+    "toParentButton": "up",
+    "newFolderButton": "plus",
+    "listModeButton": "grid",
+    "detailModeButton": "list",
+}
 
 
 class Dialog(QDialog):
@@ -38,8 +49,8 @@ class Dialog(QDialog):
         self.subtitle = text(subtitle, "muted", wrap=True)
         self.complaint = text("", "danger", wrap=True)
         self.body = column(spacing=10)
-        self._buttons = QDialogButtonBox()
-        self.footer = row(self._buttons)
+        self.footer = row(spacing=8)
+        self.footer.addStretch(0)
         layout = column(self.heading, self.subtitle, 8, spacing=4, margins=(22, 18, 22, 16))
         layout.addLayout(self.body, 1)
         layout.addLayout(column(2, self.complaint, 4, self.footer))
@@ -60,8 +71,8 @@ class Dialog(QDialog):
 
         made = button(words, attempt, "primary" if primary else "")
         made.setMinimumWidth(max(84, made.sizeHint().width()))
-        roles = QDialogButtonBox.ButtonRole
-        self._buttons.addButton(made, roles.YesRole if primary else roles.NoRole)
+        made.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.footer.addWidget(made)
         made.setDefault(primary)
         return made
 
@@ -92,7 +103,9 @@ class Form(QFormLayout):
         label.setMinimumHeight(26)
         label.setAlignment(Qt.AlignmentFlag.AlignTop)
         label.setContentsMargins(0, 5, 0, 0)
-        field = column(row(*parts), spacing=4)
+        line = row(*parts)
+        line.addStrut(26)
+        field = column(line, spacing=4)
         if note:
             field.addWidget(text(note, "note", wrap=True) if isinstance(note, str) else note)
         self.addRow(label, field)
@@ -182,5 +195,10 @@ def ask_save(
 def _file_dialog(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -> QFileDialog:
     dialog = QFileDialog(parent.window(), title, "", kinds)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.resize(780, 500)
+    # Where the desktop has no chooser, Qt's own comes with black arrows whatever the theme.
+    for arrow in dialog.findChildren(QToolButton):
+        if arrow.objectName() in _CHOOSER_GLYPHS:
+            theme.set_glyph(arrow, _CHOOSER_GLYPHS[arrow.objectName()])
     dialog.accepted.connect(lambda: chosen([Path(name) for name in dialog.selectedFiles()]))
     return dialog

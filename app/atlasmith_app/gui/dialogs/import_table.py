@@ -115,10 +115,14 @@ class DraftRows(QAbstractTableModel):
 
 def _cell(entry: Entry, place: int, whole: bool) -> str:
     if place == COVARIATES:
-        return ",  ".join(f"{name} {written(value)}" for name, value in entry.covariates.items())
+        names = sorted(entry.covariates, key=lambda name: name.lower() != "age")
+        facts = [f"{name} {written(entry.covariates[name])}" for name in names]
+        return "\n".join(facts) if whole else " · ".join(facts[:2] + ["…"] * (len(facts) > 2))
     value = getattr(entry, _FIELDS[place])
     if isinstance(value, Path):
-        return str(value) if whole else f"{value.parent.name}/{value.name}"
+        if whole:
+            return str(value)
+        return value.name if entry.id in value.name else f"{value.parent.name}/{value.name}"
     return value or ""
 
 
@@ -140,7 +144,7 @@ class DraftTable(QTableView):
         self.rows.take(draft)
         scans = draft is None or draft.found.kind == "scans"
         self.setColumnHidden(SEGMENTATION, not scans)
-        for place, width in enumerate((190, 240, 220, 70)):
+        for place, width in enumerate((170, 270, 250, 70)):
             self.setColumnWidth(place, width)
 
     def go_to(self, subject: str | None) -> None:

@@ -248,8 +248,7 @@ class ImportDialog(Dialog):
         self._pages.setCurrentIndex(1)
         self._destination.setVisible(self._created is not None)
         if not self.name.isModified():
-            first = next(iter(self._sources.inputs), self._sources.table) or self._home
-            self.name.setText((first if first.is_dir() else first.parent).name or "study")
+            self.name.setText(_shared_folder(self._sources) or "study")
         self._check()
 
     def _choose_families(self) -> None:
@@ -338,3 +337,11 @@ class ImportDialog(Dialog):
     def _refuse_study(self, message: str) -> None:
         self.complain(message)
         self.confirm.setEnabled(True)
+
+
+def _shared_folder(sources: Sources) -> str:
+    """The name of the innermost folder that holds everything that was given."""
+    given = sources.inputs or [sources.table or Path()]
+    first = given[0] if given[0].is_dir() else given[0].parent
+    holders = (f for f in (first, *first.parents) if all(path.is_relative_to(f) for path in given))
+    return next(holders, first).name

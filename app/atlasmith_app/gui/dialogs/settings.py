@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from PyQt6.QtWidgets import QCheckBox, QLineEdit, QSpinBox, QTabWidget, QWidget
+from PyQt6.QtWidgets import QCheckBox, QLineEdit, QSpinBox, QWidget
 
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
@@ -18,7 +18,7 @@ from atlasmith_app.gui.dialogs.messages import ConfirmDialog
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
 from atlasmith_app.gui.studies import Studies
-from atlasmith_app.gui.widgets import Choice, button, column, frame, text
+from atlasmith_app.gui.widgets import Choice, button, column, frame, tabs, text
 
 _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
     "distance": DISTANCES,
@@ -50,10 +50,14 @@ class SettingsDialog(Dialog):
         self.setMinimumWidth(580)
         self._model, self._studies, self._preferences = model, studies, preferences
         self.choices: dict[str, Choice] = {}
-        self.tabs = QTabWidget()
-        pages = {"Map": self._map(), "Atlases": self._atlases(), "Study": self._study()}
-        for title, form in {**pages, "Computer": self._computer()}.items():
-            self.tabs.addTab(frame(column(form, None, margins=(0, 16, 0, 0))), title)
+        forms = {
+            "Map": self._map(),
+            "Atlases": self._atlases(),
+            "Study": self._study(),
+            "Computer": self._computer(),
+        }
+        top = (0, 16, 0, 0)
+        self.tabs = tabs({name: frame(column(f, None, margins=top)) for name, f in forms.items()})
         self.tabs.setMinimumHeight(350)
         self.body.addWidget(self.tabs)
         tip = "Put the settings of the map and the atlases back as they came"
@@ -69,6 +73,8 @@ class SettingsDialog(Dialog):
     def _map(self) -> Form:
         form = Form()
         self._offer(form, "Distance", "distance")
+        # Segmentations and point sets each have one distance of their own.
+        form.setRowVisible(0, self._model.state.kind == "scans")
         self.neighbours = QSpinBox()
         self.neighbours.setRange(1, max(200, self._model.state.settings.neighbours))
         note = (

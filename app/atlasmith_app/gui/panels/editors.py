@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from PyQt6.QtWidgets import QFrame, QMenu, QTabWidget
+from PyQt6.QtWidgets import QFrame, QMenu
 
-from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.clusters import ClusterEditor
 from atlasmith_app.gui.panels.labels import LabelEditor
-from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, tooltip
+from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, tabs, tooltip
 
 
 class Editors(QFrame):
@@ -19,11 +18,7 @@ class Editors(QFrame):
         self._model = model
         self.labels = LabelEditor(model, menus, label_menu)
         self.clusters = ClusterEditor(model, menus)
-        self.tabs = QTabWidget()
-        if (bar := self.tabs.tabBar()) is not None:
-            bar.setFont(theme.font(bold=True))
-        self.tabs.addTab(self.labels, "Labels")
-        self.tabs.addTab(self.clusters, "Clusters")
+        self.tabs = tabs({"Labels": self.labels, "Clusters": self.clusters})
         self.accuracy = ElidedText("", "note")
         self.accuracy.setMinimumHeight(24)
         tip = "List the subjects that the last edit moved to another cluster"

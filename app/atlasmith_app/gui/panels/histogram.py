@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QPainter, QPen
 
+from atlasmith.study.results import Clusters
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import Summary, summarise, values_of
 from atlasmith_app.gui.model import Model
@@ -13,10 +16,15 @@ from atlasmith_app.gui.widgets import write
 
 def summaries(model: Model) -> dict[str, Summary]:
     """By cluster id; empty if there are no clusters or no covariates."""
-    clusters = model.clusters
-    if clusters is None or model.covariate is None:
+    if model.clusters is None or model.covariate is None:
         return {}
-    values = values_of(model.subjects, clusters.map.ids, model.covariate)
+    return _summaries(model.clusters, model.covariate)
+
+
+@functools.lru_cache(maxsize=1)
+def _summaries(clusters: Clusters, covariate: str) -> dict[str, Summary]:
+    subjects = {subject.id: subject for subject in clusters[0].state.subjects}
+    values = values_of(subjects, clusters.map.ids, covariate)
     groups = summarise(values, clusters.membership, len(clusters))
     return {cluster.id: group for cluster, group in zip(clusters, groups, strict=True)}
 

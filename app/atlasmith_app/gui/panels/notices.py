@@ -8,6 +8,7 @@ from functools import partial
 
 from PyQt6.QtWidgets import QFrame, QLabel, QWidget
 
+from atlasmith.io.entries import some
 from atlasmith.study import edits
 from atlasmith.study.pipeline import BadSubjects
 from atlasmith_app.gui import theme
@@ -113,11 +114,12 @@ class Notices(QWidget):
         sign.setPixmap(theme.glyph("warning", theme.current().warning).pixmap(18, 18))
         layout = row(sign, spacing=8, margins=(10, 5, 6, 5))
         layout.addWidget(text(notice.words, wrap=True), 1)
-        dismiss = [("Dismiss", partial(self._dismiss, notice))] * notice.dismissible
-        for words, way in (*notice.ways, *dismiss):
+        for words, way in notice.ways:
             layout.addWidget(button(words, way))
+        if notice.dismissible:
+            layout.addWidget(button("Dismiss", partial(self._dismiss, notice)))
         return frame(layout, "banner")
 
 
 def _some(subjects: Sequence[str]) -> str:
-    return f"{count_of(len(subjects), 'subject')} ({edits.some(subjects, 3)})"
+    return f"{count_of(len(subjects), 'subject')} ({some(list(subjects), 3)})"

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
-from PyQt6.QtGui import QColor
 
 from atlasmith.study.state import Covariate
 from atlasmith_app.gui import theme
@@ -22,6 +21,8 @@ LISTINGS = ("all", "selected", "labelled", "unlabelled", "moved", "flagged", "ex
 _COMPARISON = re.compile(r"([^\s<>=]+)\s*(<=|>=|<|>|=)\s*([^\s<>=]+)")
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
+_LEFT = Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter
+_RIGHT = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ CLUSTER = Column("Cluster", "The cluster that the subject is in")
 WEIGHT = Column("Weight", "The subject's share in its cluster's atlas")
 CONFIDENCE = Column("Confidence", "How sure its cluster is")
 MATCH = Column("Match", "How well it registered to the cohort's mean")
-_PERCENTAGES = {WEIGHT: ".1%", CONFIDENCE: ".0%", MATCH: ".0%"}
+_PERCENTAGES = {WEIGHT: ".2%", CONFIDENCE: ".0%", MATCH: ".0%"}
 
 
 class SubjectRows(QAbstractTableModel):
@@ -114,44 +115,36 @@ class SubjectRows(QAbstractTableModel):
             return column.title
         if role == _Role.ToolTipRole:
             return tooltip(column.meaning or column.title)
-        return self._alignment(column) if role == _Role.TextAlignmentRole else None
+        return self.alignment(column) if role == _Role.TextAlignmentRole else None
 
     def data(self, index: QModelIndex, role: int = 0) -> Any:
         id, column = self.ids[index.row()], self.columns[index.column()]
         if role == _Role.DisplayRole:
             return self.words(id, column)
-        if role == _Role.TextAlignmentRole:
-            return self._alignment(column)
-        if role == _Role.DecorationRole and column is SUBJECT:
-            return self._sign(id)
-        if role == _Role.ForegroundRole and self._is_excluded(id):
-            return QColor(theme.current().faint)
         if role == _Role.ToolTipRole:
             doubt = (
-                "Excluded from the map and the atlases" if self._is_excluded(id) else self._flag(id)
+                "Excluded from the map and the atlases" if self.is_excluded(id) else self._flag(id)
             )
             return tooltip("\n".join(filter(None, (self.words(id, column), doubt))))
         return None
 
-    def _alignment(self, column: Column) -> Qt.AlignmentFlag:
-        side = (
-            Qt.AlignmentFlag.AlignRight if column in self._numeric else Qt.AlignmentFlag.AlignLeft
-        )
-        return side | Qt.AlignmentFlag.AlignVCenter
+    def alignment(self, column: Column) -> Qt.AlignmentFlag:
+        return _RIGHT if column in self._numeric else _LEFT
 
-    def _sign(self, id: str) -> Any:
+    def sign(self, id: str) -> tuple[str, str]:
+        """A glyph's name, or none for a dot, and its colour."""
         clusters, colours = self._model.clusters, theme.current()
-        if self._is_excluded(id):
-            return theme.glyph("close", colours.faint)
+        if self.is_excluded(id):
+            return "close", colours.faint
         if self._flag(id):
-            return theme.glyph("warning", colours.warning)
+            return "warning", colours.warning
         mapped = clusters is not None and id in clusters.map.index
-        return theme.swatch(clusters.of(id).color if clusters and mapped else colours.outline)
+        return "", clusters.of(id).color if clusters and mapped else colours.outline
 
     def _flag(self, id: str) -> str:
         return self._model.map.flags.get(id, "") if self._model.map else ""
 
-    def _is_excluded(self, id: str) -> bool:
+    def is_excluded(self, id: str) -> bool:
         return id not in self._model.subjects or self._model.subjects[id].excluded
 
     # Which rows and columns
@@ -174,7 +167,7 @@ class SubjectRows(QAbstractTableModel):
         if listing == "unlabelled":
             return [id for id in model.subjects if id not in model.state.assignments]
         if listing == "excluded":
-            return list(filter(self._is_excluded, model.subjects))
+            return list(filter(self.is_excluded, model.subjects))
         cluster = model.cluster(listing)
         groups = {
             "selected": model.selection,
@@ -194,10 +187,22 @@ class SubjectRows(QAbstractTableModel):
                 return []
             scale = 100 if column in _PERCENTAGES else 1
             ids = [id for id in ids if _holds(self.value(id, column), relation, bound, scale)]
-        texts = [column for column in columns.values() if column not in self._numeric]
         for word in _COMPARISON.sub(" ", search).split():
-            ids = [id for id in ids if any(word in self.words(id, c).casefold() for c in texts)]
+            found = self._having(word)
+            ids = [id for id in ids if id in found]
         return ids
+
+    def _having(self, word: str) -> set[str]:
+        model = self._model
+        found = {id for id in model.subjects if word in id.casefold()}
+        found.update(id for id, name in model.state.assignments.items() if word in name.casefold())
+        found.update(*(c.members for c in model.clusters or () if word in c.name.casefold()))
+        for name in model.state.covariates:
+            if Column(name) not in self._numeric:
+                values = values_of(model.subjects, ids := list(model.subjects), name)
+                matching = {value for value in set(values) if word in written(value).casefold()}
+                found.update(id for id, value in zip(ids, values, strict=True) if value in matching)
+        return found
 
     def _sorted(self, ids: list[str]) -> list[str]:
         """Missing values come last, either way."""
@@ -210,12 +215,14 @@ class SubjectRows(QAbstractTableModel):
         return known + [id for id in ids if values[id] is None]
 
 
-def _rank(value: Covariate) -> tuple[float, Sequence[str]]:
+def _rank(value: Covariate) -> tuple[float, str]:
     """Numbers before text, and sub-2 before sub-10."""
-    if isinstance(value, str):
-        parts = re.split(r"(\d+)", value.casefold())
-        return math.inf, [part.zfill(20) if part.isdecimal() else part for part in parts]
-    return value or 0.0, ()
+    return (math.inf, _padded(value)) if isinstance(value, str) else (value or 0.0, "")
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def _padded(words: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), words.casefold())
 
 
 def _holds(value: Covariate, relation: str, bound: str, scale: float) -> bool:

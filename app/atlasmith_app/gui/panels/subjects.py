@@ -4,12 +4,24 @@ from __future__ import annotations
 
 import itertools
 
-from PyQt6.QtCore import QItemSelection, QItemSelectionModel, QPoint, QSignalBlocker, Qt
-from PyQt6.QtGui import QPaintEvent
-from PyQt6.QtWidgets import QFrame, QHeaderView, QLineEdit, QStackedLayout, QTableView
+from PyQt6.QtCore import (
+    QItemSelection,
+    QItemSelectionModel,
+    QPoint,
+    QSignalBlocker,
+    Qt,
+)
+from PyQt6.QtWidgets import (
+    QApplication,
+    QFrame,
+    QHeaderView,
+    QLineEdit,
+    QStackedLayout,
+)
 
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.panels.subject_cells import SubjectCells
 from atlasmith_app.gui.panels.subject_rows import (
     CLUSTER,
     LABEL,
@@ -24,7 +36,6 @@ from atlasmith_app.gui.widgets import (
     EmptyState,
     button,
     column,
-    dress_table,
     row,
     text,
     tooltip,
@@ -51,7 +62,7 @@ class SubjectTable(QFrame):
         self.listing = Choice("Which subjects to list")
         self.listing.setFixedWidth(112)
         self.header = QHeaderView(Qt.Orientation.Horizontal)
-        self.view = _View(self.rows, self.header)
+        self.view = SubjectCells(self.rows, self.header)
         self._marked = QItemSelectionModel(self.rows)
         self.view.setSelectionModel(self._marked)
         self._pages = QStackedLayout()
@@ -115,28 +126,32 @@ class SubjectTable(QFrame):
 
     def _refresh(self) -> None:
         rows = self.rows
-        if rows.refresh():
-            for section, shown in enumerate(rows.columns):
-                self.header.resizeSection(section, self._widths.get(shown) or self._width(shown))
+        if reset := rows.refresh():
             self._mark_selection()
+        for section, shown in enumerate(rows.columns):
+            if reset or shown in (LABEL, CLUSTER):
+                self.header.resizeSection(section, self._widths.get(shown) or self._width(shown))
         by, downwards = rows.order or (None, False)
         order = Qt.SortOrder.DescendingOrder if downwards else Qt.SortOrder.AscendingOrder
         self.header.setSortIndicator(rows.columns.index(by) if by in rows.columns else -1, order)
         listed, total = len(rows.ids), len(self._model.subjects)
         self.count.setText(f"{total:,}" if listed == total else f"{listed:,} of {total:,}")
         self._pages.setCurrentIndex(bool(listed))
-        self.view.repaint_rows()
+        self.view.repaint_changes()
 
     def _width(self, shown: Column) -> int:
-        measure = self.view.fontMetrics().horizontalAdvance
-        sample = list(itertools.islice(self._model.subjects, 60))
-        widest = max((measure(self.rows.words(id, shown)) for id in sample), default=0)
-        least = 56 if shown in (LABEL, CLUSTER) else 0
-        widest = max(widest + (22 if shown is SUBJECT else 0), measure(shown.title) + 8, least)
-        return min(widest + 18, 170)
+        model, measure = self._model, self.view.fontMetrics().horizontalAdvance
+        if shown is LABEL:
+            sample = [label.name for label in model.state.labels]
+        elif shown is CLUSTER:
+            sample = [cluster.name for cluster in model.clusters or ()]
+        else:
+            sample = [self.rows.words(id, shown) for id in itertools.islice(model.subjects, 60)]
+        widest = max(map(measure, sample), default=0) + (22 if shown is SUBJECT else 0)
+        return min(max(widest, measure(shown.title) + 16) + 18, 200 if shown is SUBJECT else 130)
 
     def _keep_width(self, section: int, before: int, width: int) -> None:
-        if self.header.underMouse() and section < len(self.rows.columns):
+        if self.header.underMouse() and QApplication.mouseButtons() & Qt.MouseButton.LeftButton:
             self._widths[self.rows.columns[section]] = width
 
     def _take_selection(self) -> None:
@@ -154,14 +169,14 @@ class SubjectTable(QFrame):
         for selected, run in itertools.groupby(rows.ids, chosen.__contains__):
             stop = start + len(list(run))
             if selected:
-                ranges.select(rows.index(start, 0), rows.index(stop - 1, last))
+                ranges.select(rows.createIndex(start, 0), rows.createIndex(stop - 1, last))
             start = stop
         with QSignalBlocker(self._marked):
             self._marked.reset()  # or Qt compares every old range with every new one
             self._marked.select(ranges, _Select.Select)
             if not ranges.isEmpty():
                 self._marked.setCurrentIndex(rows.index(ranges[0].top(), 0), _Select.NoUpdate)
-        self.view.repaint_rows()
+        self.view.repaint_all()
 
     def _select(self) -> None:
         ranges = self._marked.selection()
@@ -182,24 +197,3 @@ class SubjectTable(QFrame):
     def _open_menu(self, position: QPoint) -> None:
         below_header = position + QPoint(0, self.header.height())
         self._menus.for_subjects().popup(self.view.mapToGlobal(below_header))
-
-
-class _View(QTableView):
-    def __init__(self, rows: SubjectRows, header: QHeaderView) -> None:
-        super().__init__()
-        self.setModel(rows)
-        self.setHorizontalHeader(header)
-        header.setSectionsClickable(True)
-        header.setSortIndicatorShown(True)
-        dress_table(self)
-        self.setAccessibleName("Subjects")
-        self.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
-
-    def repaint_rows(self) -> None:
-        if (viewport := self.viewport()) is not None:
-            viewport.update()
-
-    def paintEvent(self, event: QPaintEvent | None) -> None:
-        # Entering from Python takes the interpreter's lock once for the whole table. Otherwise
-        # every question about every cell would queue for it behind a build.
-        super().paintEvent(event)

@@ -12,7 +12,7 @@ from PyQt6.QtWidgets import QGraphicsItem, QGraphicsPathItem
 
 from atlasmith.image import Array
 from atlasmith_app.gui import theme
-from atlasmith_app.gui.plot.marks import THUMBNAIL, Marks, Place, paint_marks
+from atlasmith_app.gui.plot.marks import Marks, Place, paint_marks, thumbnail_side
 
 _ADDING = Qt.KeyboardModifier.ShiftModifier | Qt.KeyboardModifier.ControlModifier
 _REACH = 11
@@ -47,6 +47,8 @@ class Canvas(pg.PlotWidget):
         self.setAccessibleName("Embedding")
         self.plotItem.hideButtons()
         self.plotItem.setContentsMargins(0, 2, 6, 0)
+        for side in ("left", "bottom"):
+            self.plotItem.getAxis(side).enableAutoSIPrefix(False)
         box.disableAutoRange()
         box.sigRangeChanged.connect(self._moved)
         box.sigResized.connect(self._resized)
@@ -59,7 +61,6 @@ class Canvas(pg.PlotWidget):
         self.setBackground(colours.panel)
         for side in ("left", "bottom"):
             axis = self.plotItem.getAxis(side)
-            axis.enableAutoSIPrefix(False)
             axis.setPen(colours.outline)
             axis.setTextPen(colours.muted)
             axis.setStyle(tickFont=theme.font(10), maxTickLevel=0, tickLength=3, tickAlpha=255)
@@ -82,7 +83,7 @@ class Canvas(pg.PlotWidget):
         if len(self.marks.points):
             low, high = self.marks.points.min(axis=0), self.marks.points.max(axis=0)
             size = np.array([self.box.width(), self.box.height()])
-            room = THUMBNAIL / 2 + 6
+            room = thumbnail_side(self.box.rect()) / 2 + 6
             margin = (high - low) * room / np.maximum(size - 2 * room, 50)
             margin[margin == 0] = 1
             across, up = zip(low - margin, high + margin, strict=True)
@@ -105,7 +106,7 @@ class Canvas(pg.PlotWidget):
             return -1
         offsets = self.to_pixels(self.marks.points) - (pixel.x(), pixel.y())
         for row in self.marks.thumbnails:
-            if np.abs(offsets[row]).max() <= THUMBNAIL / 2:
+            if np.abs(offsets[row]).max() <= thumbnail_side(self.box.rect()) / 2:
                 return row
         distances = np.linalg.norm(offsets, axis=1)
         return int(distances.argmin()) if distances.min() <= _REACH else -1
@@ -216,4 +217,4 @@ class _Layer(pg.GraphicsObject):
     def paint(self, painter: QPainter, *options: object) -> None:
         canvas = self._canvas
         density = None if self.for_file else canvas.devicePixelRatioF()
-        paint_marks(painter, canvas.marks, canvas.to_pixels, density)
+        paint_marks(painter, canvas.marks, canvas.box.rect(), canvas.to_pixels, density)

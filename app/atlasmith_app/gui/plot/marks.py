@@ -19,8 +19,6 @@ from atlasmith_app.gui.sketches import draw_sketch
 LABELLED, SELECTED, MOVED = 1, 2, 4
 """The bits of a subject's style."""
 
-THUMBNAIL = 54
-_SPRITE = 32
 _MOST_SMOOTH_LINES = 4000
 _MOST_LINES = 12_000
 
@@ -53,7 +51,11 @@ class Marks:
 
 
 def paint_marks(
-    painter: QPainter, marks: Marks, to_pixels: Callable[[Array], Array], density: float | None
+    painter: QPainter,
+    marks: Marks,
+    frame: QRectF,
+    to_pixels: Callable[[Array], Array],
+    density: float | None,
 ) -> None:
     """`density` is the screen's; None asks for outlines, which stay sharp at any size."""
     pixels = to_pixels(marks.points)
@@ -68,7 +70,7 @@ def paint_marks(
     order = order[~np.isin(order, list(marks.thumbnails))]
     _dots(painter, marks, pixels, order, density)
     for row, picture in marks.thumbnails.items():
-        box = QRectF(0, 0, THUMBNAIL, THUMBNAIL)
+        box = QRectF(0, 0, thumbnail_side(frame), thumbnail_side(frame))
         box.moveCenter(QPointF(*pixels[row]))
         draw_sketch(painter, box, picture)
         selected = marks.styles[row] & SELECTED
@@ -114,9 +116,13 @@ def draw_star(painter: QPainter, centre: QPointF, colour: str, radius: float) ->
     painter.drawPolygon(QPolygonF(corners))
 
 
-def spaced_out(pixels: Array, frame: QRectF, gap: float = THUMBNAIL + 14) -> list[int]:
+def thumbnail_side(frame: QRectF) -> float:
+    return min(max(round(min(frame.width(), frame.height()) / 8), 52), 88)
+
+
+def spaced_out(pixels: Array, frame: QRectF) -> list[int]:
     """Rows whose thumbnails lie inside `frame` and clear of each other; the outermost go first."""
-    half = THUMBNAIL / 2 + 1
+    half, gap = thumbnail_side(frame) / 2 + 1, 1.25 * thumbnail_side(frame)
     inner = frame.adjusted(half, half, -half, -half)
     low, high = (inner.left(), inner.top()), (inner.right(), inner.bottom())
     free = ((pixels >= low) & (pixels <= high)).all(axis=1)
@@ -131,26 +137,34 @@ def spaced_out(pixels: Array, frame: QRectF, gap: float = THUMBNAIL + 14) -> lis
 def _dots(
     painter: QPainter, marks: Marks, pixels: Array, rows: Array, density: float | None
 ) -> None:
-    radius, styles, name = marks.radius, marks.styles.tolist(), theme.current().name
     rows = rows[(np.abs(pixels[rows]) < 1e4).all(axis=1)]
-    for row, (x, y) in zip(rows.tolist(), pixels[rows].tolist(), strict=True):
-        if density is None:
-            draw_dot(painter, QPointF(x, y), marks.colours[row], styles[row], radius)
-        else:
-            sprite = _sprite(marks.colours[row], styles[row], radius, density, name)
-            half = sprite.width() / density / 2
-            painter.drawPixmap(QPointF(x - half, y - half), sprite)
+    radius, styles = marks.radius, marks.styles.tolist()
+    looks = [(marks.colours[row], styles[row]) for row in rows.tolist()]
+    if density is None:
+        for look, centre in zip(looks, pixels[rows].tolist(), strict=True):
+            draw_dot(painter, QPointF(*centre), *look, radius)
+        return
+    sprites = {look: _sprite(*look, radius, density, theme.current().name) for look in set(looks)}
+    corners = pixels[rows] - _reach(marks.styles[rows], radius)[:, None]
+    for look, (x, y) in zip(looks, corners.tolist(), strict=True):
+        painter.drawPixmap(QPointF(x, y), sprites[look])
+
+
+def _reach(styles: Array, radius: float) -> Array:
+    """Half the side of each style's sprite."""
+    return np.ceil(np.where(styles, 1.25 * radius + 6, radius + 1))
 
 
 @functools.lru_cache(maxsize=1024)
 def _sprite(colour: str, style: int, radius: float, density: float, theme_name: str) -> QPixmap:
-    side = math.ceil((_SPRITE if style else 2 * radius + 2) * density)
+    reach = float(_reach(np.array(style), radius))
+    side = math.ceil(2 * reach * density)
     sprite = QPixmap(side, side)
     sprite.setDevicePixelRatio(density)
     sprite.fill(Qt.GlobalColor.transparent)
     with QPainter(sprite) as painter:
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        draw_dot(painter, QPointF(side, side) / (2 * density), colour, style, radius)
+        draw_dot(painter, QPointF(reach, reach), colour, style, radius)
     return sprite
 
 
