@@ -89,6 +89,10 @@ def test_a_digit_typed_in_a_field_is_not_a_label_and_a_second_name_is_refused(op
     assert "already a label" in refusal.message
     assert [label.name for label in opened.model.state.labels] == ["group 1"]
     assert not opened.model.state.assignments
+    user.push(refusal, "OK")
+    user.type_into(opened.editors.labels.new_name, "")
+    user.press(opened, "Ctrl+Z")
+    assert not opened.model.state.labels
 
 
 def test_seeds_are_drawn_from_ranges_and_labels_travel_as_a_table(opened, tmp_path):

@@ -1,5 +1,9 @@
 """Themes, layout, menus and help."""
 
+import os
+import signal
+import subprocess
+import sys
 from collections import Counter
 
 import pytest
@@ -8,6 +12,7 @@ from PyQt6.QtCore import QPoint
 from PyQt6.QtGui import QAction, QColor
 from PyQt6.QtWidgets import QLabel, QSplitter, QToolButton
 
+from atlasmith import Study
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.application import choose_platform
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
@@ -73,6 +78,35 @@ def test_no_key_has_two_meanings_and_the_sheet_has_them_all(opened):
     listed = {key for _, section in sheet.sections for _, key in section}
     assert listed >= {action.shortcut().toString() for action in actions}
     assert sheet.height() <= opened.height()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets the XDG folders, and sends SIGINT")
+def test_the_program_opens_a_study_and_ends_cleanly_on_ctrl_c(qapp, built, tmp_path):
+    code = "import sys, atlasmith_app.gui as gui; sys.exit(gui.run(sys.argv[1]))"
+    environment = {**os.environ, "XDG_CONFIG_HOME": str(tmp_path)}
+    remembered = tmp_path / "atlasmith" / "window.ini"
+    command = [sys.executable, "-c", code, built]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as program:
+        try:
+            user.wait_for(lambda: remembered.exists() or program.poll() is not None)
+            with Study.open(built) as second:
+                assert second.read_only is not None
+            program.send_signal(signal.SIGINT)
+            assert "Traceback" not in program.communicate(timeout=240)[1]
+        finally:
+            program.kill()
+    assert program.returncode == 0
+    assert "geometry" in remembered.read_text()
+
+
+def test_the_welcome_page_opens_the_demo_and_comes_back(window, built, monkeypatch):
+    monkeypatch.setattr("atlasmith.study.demo.make_study", lambda: built)
+    user.click(window.welcome.demo)
+    user.wait_for(window.plot.canvas.isVisible)
+    user.press(window, "Ctrl+W")
+    assert window.welcome.recent[0].isVisible()
+    with Study.open(built) as released:
+        assert released.read_only is None
 
 
 def test_about_says_that_it_is_not_for_diagnosis(window):

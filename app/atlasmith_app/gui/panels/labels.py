@@ -4,8 +4,17 @@ from __future__ import annotations
 
 from collections import Counter
 
-from PyQt6.QtCore import QPoint, QRectF, Qt
-from PyQt6.QtGui import QColor, QContextMenuEvent, QMouseEvent, QPainter, QPaintEvent, QPen
+from PyQt6.QtCore import QEvent, QPoint, QRectF, Qt
+from PyQt6.QtGui import (
+    QColor,
+    QContextMenuEvent,
+    QKeyEvent,
+    QKeySequence,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+)
 from PyQt6.QtWidgets import QAbstractButton, QLineEdit, QMenu, QScrollArea, QStackedLayout, QWidget
 
 from atlasmith.study import edits
@@ -33,7 +42,7 @@ class LabelEditor(QWidget):
         super().__init__()
         self._model, self._menus = model, menus
         self.rows: list[LabelRow] = []
-        self.new_name = QLineEdit()
+        self.new_name = _NameField()
         self.new_name.setPlaceholderText("Type a new label, then Enter")
         self.new_name.setAccessibleName("New label")
         self.new_name.returnPressed.connect(self._add)
@@ -94,6 +103,17 @@ class LabelEditor(QWidget):
             self.hint.setText(f"Press {keys} to label the selection.")
         else:
             self.hint.setText(f"Select subjects, then press {keys}.")
+
+
+class _NameField(QLineEdit):
+    """While it is empty, Undo and Redo are the study's, and not those of the typing."""
+
+    def event(self, event: QEvent | None) -> bool:
+        if isinstance(event, QKeyEvent) and event.type() == QEvent.Type.ShortcutOverride:
+            keys = QKeySequence.StandardKey
+            if not self.text() and (event.matches(keys.Undo) or event.matches(keys.Redo)):
+                return False
+        return super().event(event)
 
 
 class LabelRow(QWidget):

@@ -40,11 +40,10 @@ class SubjectCells(QTableView):
         painter, rows = self._painter, self._rows
         top = self.rowAt(0)
         in_sight = range(top, top + self.height() // max(self.rowHeight(top), 1) + 2)
-        painter.painted = {
-            cell: was for cell, was in painter.painted.items() if cell[0] in in_sight
-        }
-        for cell, was in painter.painted.items():
-            if painter.content(*cell) != was:
+        for cell, was in list(painter.painted.items()):
+            if cell[0] not in in_sight:
+                del painter.painted[cell]
+            elif painter.content(*cell) != was:
                 self.update(rows.index(*cell))
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
