@@ -61,7 +61,6 @@ def test_large_arrays_are_compressed_or_read_by_the_slab(file):
     assert (read_arrays(file)["a"] == array).all()
     lazy = FileArray(write(file, {"a": array}))
     assert (lazy[3:5] == array[3:5]).all()
-    assert (lazy.reshape(-1)[2999:3002] == [0, 1, 1]).all()
 
 
 @settings(max_examples=200)

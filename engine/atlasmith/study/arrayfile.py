@@ -6,7 +6,6 @@ C order. NumPy's own `.npz` costs ten times as much for the small results of a 2
 
 from __future__ import annotations
 
-import copy
 import json
 import math
 import struct
@@ -79,11 +78,6 @@ class FileArray:
             raise DamagedFile(path)
         self._path, self._start = path, entry.start
         self.dtype, self.shape = entry.dtype, entry.shape
-
-    def reshape(self, *shape: int) -> FileArray:
-        other = copy.copy(self)
-        other.shape = np.broadcast_to(0, self.shape).reshape(*shape).shape
-        return other
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -151,6 +151,11 @@ class Jobs:
 
     def _schedule(self) -> None:
         urgent = min((job.priority for job in self.active), default=Priority.BACKGROUND)
+        for job in self._running:
+            if job.priority > urgent:
+                job._monitor.pause()
+            else:
+                job._monitor.resume()
         for job in list(self._waiting):
             peers = [other for other in self._running if other.priority == job.priority]
             if job.cancelled or (job.priority == urgent and len(peers) < _AT_ONCE[job.priority]):
@@ -159,11 +164,6 @@ class Jobs:
                 thread = threading.Thread(target=self._run, args=[job], name="atlasmith-job")
                 self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
                 thread.start()
-        for job in self._running:
-            if job.priority > urgent:
-                job._monitor.pause()
-            else:
-                job._monitor.resume()
 
     def _run(self, job: Job) -> None:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -57,16 +57,17 @@ class Runner:
         ]
         due = list(steps[max(cached, default=0) :])
         plan = _Plan(self.cache, due)
+        waves = deque(plan.waves)
         try:
-            for wave in plan.waves:
+            while waves:
                 while len(due) > 1 and self.cache.has(due[0]):
                     yield self.cache.get(due.pop(0))
                 with monitored(_Race(self.cache, steps[-1])):
-                    self._run(wave, heading)
-                plan.sweep(wave, keep={step.key for step in due})
+                    self._run(waves[0], heading)
+                plan.sweep(waves.popleft(), keep={step.key for step in due})
         except _Overtaken:
             due = due[-1:]
-            for wave in plan.waves:
+            for wave in waves:
                 plan.sweep(wave, keep=set())
         yield from map(self.cache.get, due)
 
@@ -118,7 +119,7 @@ class _Plan:
         """Delete the scratch results that no later wave needs."""
         for need in (need for step in finished for need in step.needs):
             self._users[need.key] -= 1
-            if need.stage.scratch and self._users[need.key] <= 0 and need.key not in keep:
+            if need.stage.scratch and not self._users[need.key] and need.key not in keep:
                 self._cache.discard(need)
 
 

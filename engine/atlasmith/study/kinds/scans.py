@@ -105,30 +105,30 @@ class Scans:
         return measured_distances(cheap, pairs, tuple(measured))
 
     def realization(self, frame: Frame, weights: Mapping[str, float]) -> Realization:
-        quality, frame_of = frame.settings.quality, frame.reference
+        quality, common = frame.settings.quality, frame.reference
         count = realize.round_count(quality)
         kept = [id for id, weight in weights.items() if weight > 0]
         shares = np.array([weights[id] for id in kept])
         scans = [frame.subjects[id] for id in kept]
         alignments = tuple(frame.alignments[id] for id in kept)
 
-        rounds = [preview(frame_of, alignments, shares, count)]
+        rounds = [preview(common, alignments, shares, count)]
         lean = first_drift(alignments, shares)
         leads = [first_start(alignment, lean) for alignment in alignments]
         for number in range(1, count + 1):
             final, title = number == count, f"Round {number} of {count}, "
-            refined_ = tuple(
+            registered = tuple(
                 refined(rounds[-1], *pair, quality).titled(title + "registering")
                 for pair in zip(scans, leads, strict=True)
             )
-            lean = drift(refined_, shares).titled(title + "centring")
+            lean = drift(registered, shares, final).titled(title + "centring")
             centre = lead if final else centred
-            leads = [centre(step, lean).titled(title + "centring") for step in refined_]
+            leads = [centre(step, lean).titled(title + "centring") for step in registered]
             stack = tuple(
-                resampled(frame_of, *pair, final).titled(title + "resampling")
+                resampled(common, *pair, rounds[-1] if final else None).titled(title + "resampling")
                 for pair in zip(scans, leads, strict=True)
             )
-            rounds.append(fused(frame_of, stack, shares, number, count).titled(title + "fusing"))
+            rounds.append(fused(common, stack, shares, number, count).titled(title + "fusing"))
 
         transforms = dict(zip(kept, leads, strict=True))
         rounds[-1] = finished(rounds[-1], _donors(frame, weights, transforms), quality)
@@ -273,8 +273,10 @@ def refined(
 
 
 @stage("Centring", Transform, scratch=True)
-def drift(cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array) -> Transform:
-    return realize.mean_drift(cache.lazily(transforms), weights)
+def drift(
+    cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array, final: bool
+) -> Transform:
+    return realize.mean_drift(cache.lazily(transforms), weights, final)
 
 
 @stage("Centring", Transform, scratch=True)
@@ -294,10 +296,12 @@ def resampled(
     reference: Step[Reference],
     subject: Step[Scan],
     transform: Step[Transform],
-    final: bool,
+    before: Step[Atlas] | None,
 ) -> Array:
-    grid = cache.get(reference).grid
-    return realize.resample_scan(cache.get(subject), cache.get(transform), grid, final)
+    """In the final round alone, the subject is weighed against the atlas of the round `before`."""
+    grid, template = cache.get(reference).grid, cache.get(before).template if before else None
+    final = template is not None
+    return realize.resample_scan(cache.get(subject), cache.get(transform), grid, final, template)
 
 
 @stage("Fusing", Atlas, scratch=True)
@@ -310,9 +314,9 @@ def fused(
     rounds: int,
 ) -> Atlas:
     common = cache.get(reference)
-    fetch = cache.on_disk if 2 * common.grid.size * len(stack) > _LARGEST_STACK else cache.get
+    fetch = cache.on_disk if 4 * common.grid.size * len(stack) > _LARGEST_STACK else cache.get
     images: list = [fetch(step) for step in stack]
-    result, scale = fuse(images, weights, common.grid, number == rounds), common.scale
+    result, scale = fuse(images, weights, common.grid), common.scale
     mean, variance = _scaled(result.mean, scale), _scaled(result.variance, scale**2)
     return Atlas(_scaled(result.image, scale), number, rounds, scale, mean, variance)
 
