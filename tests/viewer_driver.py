@@ -74,6 +74,5 @@ def drag(widget, start, end, button=Qt.MouseButton.LeftButton, keys=NO_KEY):
 def turn_wheel(widget, notches, keys=NO_KEY):
     place, turn = QPointF(widget.rect().center()), QPoint(0, round(120 * notches))
     none, phase = Qt.MouseButton.NoButton, Qt.ScrollPhase.NoScrollPhase
-    QApplication.sendEvent(
-        widget, QWheelEvent(place, place, QPoint(), turn, none, keys, phase, False)
-    )
+    event = QWheelEvent(place, widget.mapToGlobal(place), QPoint(), turn, none, keys, phase, False)
+    QApplication.sendEvent(widget, event)

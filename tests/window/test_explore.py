@@ -7,7 +7,7 @@ from PIL import Image as Picture
 from PyQt6.QtCore import QPoint, QPointF
 from PyQt6.QtTest import QTest
 from scipy import ndimage
-from viewer_driver import pixels
+from viewer_driver import pixels, turn_wheel
 from window_driver import (
     LEFT,
     PLAIN,
@@ -87,10 +87,12 @@ def test_the_brain_morphs_while_the_probe_is_dragged_and_is_refined_on_release(
     assert opened.viewer.title.text() == "The mean"
     assert list(explore.probe.handle.pos()) == pytest.approx(points.mean(axis=0), abs=1e-4)
 
-    opened.plot.plot_item.vb.scaleBy((30, 30))
+    turn_wheel(canvas.viewport(), -60)
+    pause(50)
     start = on_plot(opened, explore.probe.handle.pos())
     drag(canvas, [start, start + QPoint(20, 10), start + QPoint(120, 60)])
-    wait_for(lambda: "far from every subject" in opened.viewer.warning.text())
+    settle(opened)
+    assert "far from every subject" in opened.viewer.warning.text()
     click(explore.probe.close_button)
     settle(opened)
     assert opened.viewer.title.text() == opened.model.clusters[0].name

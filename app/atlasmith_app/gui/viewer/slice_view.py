@@ -45,7 +45,7 @@ class SliceView(Tile):
         super().__init__(display, plane.name)
         self.plane = plane
         self.pictures: tuple[Picture, ...] = ()
-        self.caption, self.caption_colour = "", BRIGHT
+        self._caption = "", BRIGHT
         self._frame = self._grid = Grid((1, 1, 1), np.eye(4))
         self._middle = np.zeros(3)
         self._drawn: tuple[object, ...] = ()
@@ -57,12 +57,20 @@ class SliceView(Tile):
 
     def show_pictures(self, pictures: Sequence[Picture], plane: Plane, frame: Grid) -> None:
         """`frame` is the space to fit on screen: views that share it share a scale."""
+        unchanged = tuple(pictures) == self.pictures and frame.matches(self._frame)
+        if unchanged and np.array_equal(plane.basis, self.plane.basis):
+            return
         self.pictures, self.plane, self._frame = tuple(pictures), plane, frame
         self._grid = min((one.image.grid for one in pictures), key=lambda grid: grid.voxel_volume)
         self._middle = frame.centre
         self.name = plane.name
         self.setAccessibleName(f"{plane.name} view")
         self.update()
+
+    def name_picture(self, caption: str, colour: str) -> None:
+        if (caption, colour) != self._caption:
+            self._caption = caption, colour
+            self.update()
 
     @property
     def aspect(self) -> float:
@@ -133,11 +141,11 @@ class SliceView(Tile):
     def _draw_captions(self, painter: QPainter) -> None:
         for edge, letter in self.plane.letters.items():
             self.write(painter, letter, _EDGES[edge], BRIGHT if letter in "LR" else QUIET)
+        caption, colour = self._caption
         words = painter.fontMetrics().elidedText(
-            self.caption or self.name, Qt.TextElideMode.ElideMiddle, self.width() // 2 - 14
+            caption or self.name, Qt.TextElideMode.ElideMiddle, self.width() // 2 - 14
         )
-        colour = self.caption_colour if self.caption else QUIET
-        self.write(painter, words, Align.AlignTop | Align.AlignLeft, colour)
+        self.write(painter, words, Align.AlignTop | Align.AlignLeft, colour if caption else QUIET)
         number, count = self.plane.slice_of(self._grid, self.display.cursor)
         if count > 1 and self.width() > 130:
             self.write(painter, f"{number + 1} / {count}", Align.AlignBottom | Align.AlignRight)

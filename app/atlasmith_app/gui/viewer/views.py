@@ -74,9 +74,9 @@ class Views(QWidget):
                 for plane in planes:
                     view = self._spare.pop(0) if self._spare else self._new_view(plane)
                     view.show_pictures(group, plane, frame)
-                    view.caption = group[0].name if len(groups) > 1 else ""
+                    caption = group[0].name if len(groups) > 1 else ""
                     colour = QColor(self.scene.colours.get(group[0].name, BRIGHT))
-                    view.caption_colour = colour.lighter(140).name()
+                    view.name_picture(caption, colour.lighter(140).name())
                     self.slices.append(view)
                     line.append(view)
                 self._lines.append(line)
