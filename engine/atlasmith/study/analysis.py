@@ -65,7 +65,7 @@ class Regression:
                 "covariate": self.covariate,
                 "model": name,
                 "terms": " + ".join(model.terms) or "none",
-                "t": ", ".join(f"{t:.1f}" for t in model.t) or None,
+                "t": str([round(t, 1) for t in model.t]) if model.t else None,
                 "residual": model.residual,
                 "R2": model.r2,
                 "F": model.f,

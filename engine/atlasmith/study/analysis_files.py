@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OURS, _LINEAR, _ALERT = "#0072b2", "#999999", "#d55e00"
-_MOST_NAMED = 6
+_MARKERS = "Xs^Dv*"
 
 
 def write_statistics(statistics: Statistics, folder: PathLike) -> list[Path]:
@@ -65,7 +65,7 @@ def fit_figure(fit: Fit) -> Figure:
     left.set(ylabel="1 - R²", ylim=(0, None))
     right.set(ylabel="1 = as far as the nearest subject")
     left.legend(frameon=False)
-    right.legend(frameon=False)
+    right.legend(frameon=False, loc="lower left", fontsize=8)
     return figure
 
 
@@ -78,20 +78,16 @@ def density_figure(statistics: Statistics) -> Figure:
     left.contour(density.x, density.y, density.values.T, np.unique(density.levels), colors=_LINEAR)
     left.scatter(*points.T, s=9, color=_OURS, linewidths=0)
     rows = statistics.map.rows(statistics.outliers)
-    if len(rows):
-        left.scatter(*points[rows].T, s=30, color=_ALERT, marker="x", label="outlier")
-        left.legend(frameon=False)
-    for row in sorted(rows, key=lambda row: -distance[row])[:_MOST_NAMED]:
-        side = -1 if points[row, 0] > points[:, 0].mean() else 1
-        left.annotate(
-            _shortened(statistics.map.ids[row]),
-            points[row],
-            (5 * side, 3),
-            textcoords="offset points",
-            horizontalalignment="left" if side > 0 else "right",
-            fontsize=7,
-            parse_math=False,
-        )
+    left.scatter(*points[rows].T, s=22, color=_ALERT, linewidths=0)
+    worst = sorted(rows, key=lambda row: -distance[row])[: len(_MARKERS)]
+    marks = [
+        left.scatter(*points[row], s=60, color=_ALERT, marker=marker, edgecolors="black")
+        for row, marker in zip(worst, _MARKERS, strict=False)
+    ]
+    if marks:
+        names = [_shortened(statistics.map.ids[row]) for row in worst]
+        for text in right.legend(marks, names, title="outliers", fontsize=8).get_texts():
+            text.set_parse_math(False)
     left.set(title="Density of the subjects", xlabel="x1", ylabel="x2")
     far = statistics.fit.distance_outliers
     right.hist([distance[~far], distance[far]], 30, stacked=True, color=[_OURS, _ALERT])
