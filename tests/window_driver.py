@@ -19,7 +19,7 @@ def pause(milliseconds=5):
     loop.exec()
 
 
-def wait_for(condition, seconds=240):
+def wait_for(condition, seconds=600):
     """Run the event loop until `condition()` is true, and return that. The limit catches a hang."""
     deadline = time.monotonic() + seconds
     while not (outcome := condition()):

@@ -52,6 +52,7 @@ def new_window(qapp, qtbot, tmp_path):
 
     The test fails on an exception in a slot or a job, and on a thread that outlives its window.
     """
+    from PyQt6.QtCore import QEvent
     from window_driver import activate
 
     from atlasmith.errors import AtlasmithError
@@ -78,7 +79,7 @@ def new_window(qapp, qtbot, tmp_path):
             window.model.open(None)
             assert window.close()
             window.deleteLater()
-        qtbot.wait(1)
+        qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     for error in [*errors, *(error for _, error, _ in raised)]:
         if error not in errors or not isinstance(error, AtlasmithError):
             raise error

@@ -122,9 +122,9 @@ class LabelRow(QWidget):
     def __init__(self, model: Model, menus: ContextMenus, number: int) -> None:
         super().__init__()
         self._menus = menus
+        self.name, self.count = ElidedText(), text("", "muted")
         self.key = _Key(str(number) if number < 10 else "")
         self.key.clicked.connect(lambda: model.label_selection(self.name.text()))
-        self.name, self.count = ElidedText(), text("", "muted")
         self.more = tool("more", "Rename, recolour, merge or delete", self._open_below)
         self.setLayout(row(self.key, 2, self.name, self.count, self.more, margins=(1, 1, 0, 1)))
 

@@ -52,7 +52,9 @@ def write_picture(picture: QImage | bytes, path: Path) -> Path:
             raise InputError(f"{path.name} would hold a PNG picture; end its name with .png.")
         buffer = QBuffer()
         picture.save(buffer, "PNG")
-        picture = buffer.data().data()
+        content: bytes = buffer.data().data()
+    else:
+        content = picture
     with atomic_file(path) as draft:
-        draft.write_bytes(picture)
+        draft.write_bytes(content)
     return path
