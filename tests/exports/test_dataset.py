@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import nibabel as nib
@@ -175,6 +176,18 @@ def test_a_full_disk_leaves_the_earlier_export_as_it_was(study, dataset, monkeyp
     with pytest.raises(AtlasmithError, match="No space left"):
         study.export(dataset, overwrite=True)
     assert contents(dataset.parent) == before
+
+
+def test_a_wide_table_is_exported_whole_and_reported_in_part(study, tmp_path):
+    extra = {f"c{n}": 1.0 for n in range(60)}
+    subjects = tuple(replace(subject, covariates=extra) for subject in study.state.subjects)
+    with study.copy(tmp_path / "wide") as wide:
+        wide.apply(replace(wide.state, subjects=subjects))
+        out = wide.export(tmp_path / "out")
+    assert rows(out / "participants.tsv")[0]["c59"] == "1"
+    text = Page((out / "report.html").read_text(encoding="utf-8")).text
+    assert "c39" in text
+    assert "c40" not in text
 
 
 def test_pictures_get_true_2d_transforms(tmp_path):

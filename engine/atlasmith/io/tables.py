@@ -254,7 +254,8 @@ def write_table(
     path = Path(path)
     if columns is None:
         columns = list(dict.fromkeys(column for row in rows for column in row))
-    grid = [list(columns), *([_plain(row.get(column)) for column in columns] for row in rows)]
+    grid: list[list[Any]] = [list(columns)]
+    grid += ([_plain(row.get(column)) for column in columns] for row in rows)
     if path.suffix.lower() == ".xlsx":
         _write_workbook(path, grid)
         return

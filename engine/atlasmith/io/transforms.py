@@ -47,18 +47,21 @@ def write_transforms(
     if shape[2] == 1 and not planar:
         shape = (*shape[:2], 3)
         placement[:3, 3] -= placement[:3, 2]
+    # Rounding to about a thousandth of a voxel halves the files.
+    quantum = np.float32(2 ** np.floor(np.log2(grid.spacing[grid.axes].min() * 1.01) - 10))
     for name, field in (("warp", displacement), ("inverse_warp", inverse_displacement)):
         checkpoint()
-        components = (np.broadcast_to(_component(field, row), shape) for row in to_lps)
+        components = (np.broadcast_to(_component(field, row, quantum), shape) for row in to_lps)
         with atomic_file(folder / f"{prefix}{name}.nii.gz") as draft:
             full_shape = (*shape, 1, len(to_lps))
             nifti.write(draft, components, full_shape, np.float32, placement, _VECTOR_INTENT)
 
 
-def _component(field: Array, direction: Array) -> Array:
-    """`field @ direction`, without touching the components that do not count."""
-    first, *rest = (field[..., axis] * direction[axis] for axis in np.flatnonzero(direction))
-    return sum(rest, first)
+def _component(field: Array, direction: Array, quantum: np.float32) -> Array:
+    """`field @ direction` in whole quanta, without touching components that do not count."""
+    steps = direction / quantum
+    first, *rest = (field[..., axis] * steps[axis] for axis in np.flatnonzero(steps))
+    return np.rint(sum(rest, first)) * quantum
 
 
 def write_affine(

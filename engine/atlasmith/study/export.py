@@ -177,8 +177,8 @@ def _write_participants(root: Path, study: Study, state: State, clusters: Cluste
     rows = []
     for row, (id, participant) in enumerate(zip(cohort.ids, participants, strict=True)):
         cluster, covariates = clusters.of(id), state.subject(id).covariates
-        values = [f"sub-{participant}", id, state.assignments.get(id), cluster.name, cluster.number]
-        values += [clusters.confidence[row], weights[id], *cohort.embedding[row]]
+        values: list[Any] = [f"sub-{participant}", id, state.assignments.get(id), cluster.name]
+        values += [cluster.number, clusters.confidence[row], weights[id], *cohort.embedding[row]]
         values += [covariates.get(name) for name in state.covariates]
         rows.append(dict(zip([*taken, *names], values, strict=True)))
     write_table(root / "participants.tsv", rows)

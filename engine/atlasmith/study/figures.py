@@ -62,7 +62,7 @@ def _planes(grid: Grid, points: Array) -> list[tuple[str, str, Grid]]:
     """Square grids of one scale around `points`, with rows running down the picture."""
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     pixel = (1.16 * np.ptp(points, axis=0).max() + 2 * grid.spacing[grid.axes].max()) / _PIXELS
-    normals = np.eye(3)[::-1]
+    normals = list(np.eye(3)[::-1])
     if grid.ndim == 2:
         normal = np.cross(*grid.affine[:3, grid.axes].T)
         normals = [normal / np.linalg.norm(normal)]

@@ -37,7 +37,7 @@ def render_report(study: Study, state: State) -> str:
     environment.filters |= {"figure": _figure, "p_value": _p_value, "share": _share}
     template = resources.files("atlasmith_resources").joinpath("report.html").read_text("utf-8")
     atlases = [_atlas(study, cluster) for cluster in clusters]
-    statistics = analysis.statistics(study, state=state)
+    statistics = analysis.statistics(study, state=_with_few_covariates(state))
     flags = dict(clusters.map.flags)
     for id, reason in statistics.outliers.items():
         flags[id] = f"{flags.get(id, '')} It lies {reason}.".strip()
@@ -60,6 +60,18 @@ def render_report(study: Study, state: State) -> str:
         flags=flags,
         excluded=[subject.id for subject in state.subjects if subject.excluded],
     )
+
+
+def _with_few_covariates(state: State) -> State:
+    """A table may have hundreds of columns, and regressing them all would hold the export up."""
+    if len(state.covariates) <= _MOST_COVARIATES:
+        return state
+    names = state.covariates[:_MOST_COVARIATES]
+    subjects = (
+        dataclasses.replace(one, covariates={name: one.covariates.get(name) for name in names})
+        for one in state.subjects
+    )
+    return dataclasses.replace(state, subjects=tuple(subjects))
 
 
 def _figure(value: float | None, digits: int = 3) -> str:

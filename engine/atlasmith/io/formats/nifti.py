@@ -74,7 +74,8 @@ def inspect(path: Path) -> Header:
         return stored if (slope, intercept) == (1, 0) else stored * np.float64(slope) + intercept
 
     if is_nifti:
-        affine, notes = _placement(type(header), header.binaryblock, shape)
+        kind: Any = type(header)
+        affine, notes = _placement(kind, header.binaryblock, shape)
     else:
         affine, notes = _analyze_placement(parts[0], header.copy(), shape)
     return Header(checked_grid(path, shape, affine), load, notes, planar=axes == 2)
