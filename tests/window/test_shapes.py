@@ -3,8 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import window_driver as user
-from PyQt6.QtCore import QPoint
 from phantoms import VENTRICLE
+from PyQt6.QtCore import QPoint
 from shape_cohorts import write_cohort
 
 from atlasmith import Study

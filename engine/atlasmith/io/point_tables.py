@@ -16,13 +16,15 @@ from atlasmith.image import Array
 _Row: TypeAlias = tuple[int, list[str]]
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_COMMENT = re.compile(r'\s*"?(#|%|//)\s*(columns\s*=)?')
+_NUMERAL = re.compile(r"[(+-]*[.,]?\d[\d., ']*([eE][+-]?\d+)?[)-]?")
+_COMMENT = re.compile(r'\s*"?(#(?!DIV/|N/A|NAME\?|NUM!|REF!|VALUE!)|%|//)\s*(columns\s*=)?')
 _AXIS = re.compile(
     r"(?:(?:pos|position|coord|coordinate|points?)\W*)?([xyzraslp])"
     r"(?:\W*(?:pos|position|coord|coordinate))?(?:\W*(mm|cm|um|\u03bcm|m|px|pixels?)\W*)?"
 )
 _UNNAMED = re.compile(r"(?i)(v|x|var|col|column|points)\W?\d|")
 _MILLIMETRES = {"cm": 10.0, "m": 1000.0, "um": 1e-3, "\u03bcm": 1e-3}
+_SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|mean|average):?")
 _COHORT_COLUMNS = {"image", "path", "file", "segmentation", "participant_id"}
 _TOP = 60
 _NAME_THEM = "Put a header above them that names the columns x, y and, in 3D, z."
@@ -114,21 +116,23 @@ def _header(rows: list[_Row]) -> _Row | None:
 
 
 def _pattern(cells: list[str]) -> tuple[int, ...]:
-    return tuple(column for column, cell in enumerate(cells) if _is_number(cell))
+    """The columns that are meant as numbers, however those are spelled."""
+    return tuple(column for column, cell in enumerate(cells) if _NUMERAL.fullmatch(cell))
 
 
 def _body(rows: list[_Row]) -> tuple[tuple[int, ...], int]:
-    """The columns that usually hold numbers, and the first row that is like that or nearly."""
+    """The columns that usually hold numbers, and the first row that lacks at most one of them."""
     patterns = [_pattern(cells) for _, cells in rows[:_TOP]]
-    usual = Counter(p for p in patterns if len(p) > 1).most_common(1)
+    usual = Counter(pattern for pattern in patterns if len(pattern) > 1).most_common(1)
     if not usual:
         return (), len(rows)
-    start = patterns.index(usual[0][0])
-    while start and len(patterns[start - 1]) and len(rows[start - 1][1]) == len(rows[start][1]):
-        if not _is_number(rows[start - 1][1][usual[0][0][0]]) or not rows[start - 1][1][-1]:
+    columns = usual[0][0]
+    start = patterns.index(columns)
+    while start and len(rows[start - 1][1]) == len(rows[start][1]):
+        if len({*columns} - {*patterns[start - 1]}) > 1:
             break
         start -= 1
-    return usual[0][0], start
+    return columns, start
 
 
 def _names(rows: list[_Row]) -> list[str]:
@@ -145,10 +149,8 @@ def _coordinates(path: Path, rows: list[_Row], comments: list[_Row]) -> Array:
     header = _header(rows + comments)
     if header and (axes := _axes(header[1])):
         body = [row for row in rows if row[0] > header[0] and row[1] != header[1]]
-        if header in rows and body and len(body[0][1]) == len(header[1]) + 1 and body[0][1][-1]:
-            if not re.search(r"\D", "".join(body[0][1][2::2])) and "." not in "".join(body[0][1]):
-                raise InputError(f"{path}, line {body[0][0]}, has more cells than the header.")
-            body = [(line, cells[1:]) for line, cells in body]  # row names, as R writes them
+        if header in rows and body and _has_row_names(header[1], body):
+            body = [(line, cells[1:]) for line, cells in body]
         width = len(header[1]) if header in rows else None
         return _numbers(path, body, axes[0], width) * axes[1]
     if names := _names(rows):
@@ -167,6 +169,16 @@ def _coordinates(path: Path, rows: list[_Row], comments: list[_Row]) -> Array:
     return _unnamed(path, _numbers(path, body, list(columns), width))
 
 
+def _has_row_names(header: list[str], body: list[_Row]) -> bool:
+    """Whether rows start with a name or a count that the header lacks, as R writes them."""
+    return all(
+        len(cells) == len(header) + 1
+        and cells[-1]
+        and (cells[0] == str(n) or not _is_number(cells[0]))
+        for n, (_, cells) in enumerate(body, 1)
+    )
+
+
 def _unnamed(path: Path, table: Array) -> Array:
     """The coordinates among columns that have no names."""
     count = table.shape[1]
@@ -183,8 +195,11 @@ def _unnamed(path: Path, table: Array) -> Array:
 def _numbers(path: Path, rows: list[_Row], columns: list[int], width: int | None) -> Array:
     while rows and not _pattern(rows[-1][1]) and sum(map(bool, rows[-1][1])) == 1:
         rows = rows[:-1]  # a closing brace, or a remark
-    values, marks = [], set()
+    values = []
+    marks: set[str] = set()
     for line, cells in rows:
+        if any(map(_SUMMARY.fullmatch, cells)):
+            continue
         chosen = [cells[column] if column < len(cells) else "" for column in columns]
         wrong = next((cell for cell in chosen if not _is_number(cell)), None)
         if wrong is not None:

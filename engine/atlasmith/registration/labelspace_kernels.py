@@ -7,7 +7,7 @@ Work is divided into chunks of `CHUNK` target voxels, which `parallel.slabs` tre
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -215,7 +215,7 @@ def most_likely(
         for entry in range(starts[voxel], starts[voxel + 1]):
             most -= values[entry]
         for entry in range(starts[voxel], starts[voxel + 1]):
-            code = np.int64(codes[entry])
+            code: Any = np.int64(codes[entry])
             lead = values[entry] - most
             if abs(lead) <= TIE:
                 lead = _support(starts, codes, values, layout, voxel, code)

@@ -5,8 +5,11 @@ All sets are in one pose here, about the origin and of radius 1.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,8 +20,10 @@ from atlasmith.parallel import spread
 from atlasmith.progress import checkpoint
 from atlasmith.shapes.splines import fitted_knots
 
-_WIDTH = 0.3
-"""The last temperature's root, as a share of the gap between centres."""
+_WIDTH = {2: 0.3, 3: 0.38}
+"""The last temperature's root, as a share of the gap between centres, by dimension."""
+_REACH = {2: 0.7, 3: 1.05}
+"""In such gaps: a point that is nearer than this to a centre is never taken for a stray."""
 _COOLING = 0.82
 _UPDATES = 3
 _OUTLIER_ODDS = 0.15
@@ -39,6 +44,8 @@ class Stage:
     """V, (N, K, d)."""
     outliers: Array
     """The share of each set that is in the outlier cluster."""
+    sets: Sequence[Array]
+    """The points that are being clustered."""
 
 
 def final_temperature(sets: Sequence[Array], count: int) -> float:
@@ -49,7 +56,7 @@ def final_temperature(sets: Sequence[Array], count: int) -> float:
         neighbours = min(max(round(2 * share), 2), len(points) - 1)
         reach = np.median(KDTree(points).query(points, [neighbours + 1])[0])
         gaps.append(reach * min(2 * share / neighbours, 1) ** (1 / (points.shape[1] - 1)))
-    return float(np.clip((_WIDTH * np.median(gaps)) ** 2, 1e-6, 0.02))
+    return float(np.clip((_WIDTH[sets[0].shape[1]] * np.median(gaps)) ** 2, 1e-6, 0.02))
 
 
 def anneal(
@@ -68,18 +75,18 @@ def anneal(
         jitter = 0.05 * np.sqrt(temperature) * rng.normal(size=mean.shape)
         mean, centres = mean + jitter, centres + jitter
         stiffness = _stiffness(regularisation, temperature, count)
+        cluster = partial(_cluster, temperature=temperature, coldest=coldest)
         for _ in range(_UPDATES):
             fitted = fitted_knots(mean, centres, *stiffness)
-            clusters = [
-                _cluster(points, own, guess, temperature)
-                for points, own, guess in zip(sets, centres, fitted, strict=True)
-            ]
+            clusters = _each(count, cluster, sets, centres, fitted)
             centres, shares = (np.array(part) for part in zip(*clusters, strict=True))
-            mean = _mean(mean, centres, weights, stiffness)
+            mean = np.tensordot(weights, centres, 1)
+        mean = _mean(mean, centres, weights, stiffness)
         if step < len(temperatures) - 4:
             _relocate(mean, centres, weights @ shares)
         outliers = (1 - shares.sum(axis=1)).clip(0)
-        yield Stage(step + 1, len(temperatures), temperature, mean.copy(), centres.copy(), outliers)
+        state = mean.copy(), centres.copy(), outliers
+        yield Stage(step + 1, len(temperatures), temperature, *state, sets)
 
 
 def match(points: Array, mean: Array, regularisation: float, coldest: float) -> tuple[Array, float]:
@@ -89,7 +96,7 @@ def match(points: Array, mean: Array, regularisation: float, coldest: float) -> 
         stiffness = _stiffness(regularisation, temperature, len(mean))
         for _ in range(_UPDATES):
             fitted = fitted_knots(mean, centres[None], *stiffness)[0]
-            centres, shares = _cluster(points, centres, fitted, temperature)
+            centres, shares = _cluster(points, centres, fitted, temperature, coldest)
     return centres, max(1 - float(shares.sum()), 0.0)
 
 
@@ -108,15 +115,16 @@ def _stiffness(regularisation: float, temperature: float, count: int) -> tuple[f
 
 
 def _cluster(
-    points: Array, centres: Array, fitted: Array, temperature: float
+    points: Array, centres: Array, fitted: Array, temperature: float, coldest: float
 ) -> tuple[Array, Array]:
     """Equations 3 to 5: new centres, and the share of the points that each holds."""
     checkpoint()
     count, ndim = centres.shape
     room = np.prod(np.maximum(np.ptp(centres, axis=0), 1) + np.sqrt(np.pi * temperature))
     outlier = _OUTLIER_ODDS * count * (np.pi * temperature) ** (ndim / 2) / room
+    outlier = min(outlier, np.exp(-((_REACH[ndim] / _WIDTH[ndim]) ** 2) * coldest / temperature))
     sums = np.zeros((count, 4))
-    own, rows = np.zeros((len(points), 3)), np.zeros((3, count))
+    own, rows = np.zeros((len(points), 3), np.float32), np.zeros((3, count), np.float32)
     own[:, :ndim], rows[:ndim] = points, centres.T
     _memberships(own, rows, temperature, outlier, sums)
     # A centre that holds no points has no mean of its own, and follows the spline.
@@ -128,14 +136,19 @@ def _cluster(
 def _mean(mean: Array, centres: Array, weights: Array, stiffness: tuple[float, float]) -> Array:
     """Equation 6, and then the mean of the splines is taken out, so that Z cannot drift."""
 
-    def to_mean(index: int) -> Array:
-        return weights[index] * fitted_knots(centres[index], mean[None], *stiffness)[0]
+    def to_mean(own: Array) -> Array:
+        return fitted_knots(own, mean[None], *stiffness)[0]
 
-    # Small systems are solved sooner than they are handed to a thread.
-    indices = np.flatnonzero(weights)
-    parts = spread(to_mean, indices) if len(mean) > 120 else map(to_mean, indices)
-    pulled = np.sum(list(parts), axis=0)
+    pulled = np.tensordot(weights[weights > 0], _each(len(mean), to_mean, centres[weights > 0]), 1)
     return fitted_knots(pulled, np.tensordot(weights, centres, 1)[None], *stiffness)[0]
+
+
+def _each(count: int, function: Callable[..., Any], *columns: Iterable[Any]) -> list[Any]:
+    """Map over the sets. With few centres, the work is done sooner than it is handed over."""
+    rows = zip(*columns, strict=True)
+    return list(
+        spread(lambda row: function(*row), rows) if count > 120 else starmap(function, rows)
+    )
 
 
 def _relocate(mean: Array, centres: Array, shares: Array) -> None:
@@ -152,18 +165,21 @@ def _memberships(
 ) -> None:
     """Add each point, and a 1, to the sums of the centres (3, K) by its memberships."""
     count = centres.shape[1]
-    closeness, near = np.empty(count), np.empty(count, np.int64)
+    squares, closeness = np.empty(count, np.float32), np.empty(count)
+    near, limit = np.empty(count + 1, np.int64), np.float32(14 * temperature)
+    xs, ys, zs = centres[0], centres[1], centres[2]
     for point in range(len(points)):
         x, y, z = points[point, 0], points[point, 1], points[point, 2]
         for a in range(count):
-            square = (centres[0, a] - x) ** 2 + (centres[1, a] - y) ** 2 + (centres[2, a] - z) ** 2
-            closeness[a] = square / temperature
+            dx, dy, dz = xs[a] - x, ys[a] - y, zs[a] - z
+            squares[a] = dx * dx + dy * dy + dz * dz
         total, found = outlier, 0
         for a in range(count):
-            if closeness[a] < 16:
-                closeness[found], near[found] = np.exp(-closeness[a]), a
-                total += closeness[found]
-                found += 1
+            near[found] = a
+            found += squares[a] < limit
+        for n in range(found):
+            closeness[n] = np.exp(np.float32(-squares[near[n]] / temperature))
+            total += closeness[n]
         for n in range(found):
             membership = closeness[n] / total
             sums[near[n], 0] += membership * x

@@ -105,7 +105,7 @@ def target_of(
     parts = []
     for code, corner, plain, blurred in blurred_regions(mean, sigma * grid.spacing, True):
         pulls = np.gradient(blurred, axis=grid.axes)
-        where = np.nonzero(sum(pull**2 for pull in pulls) > (0.01 / sigma) ** 2)
+        where = np.nonzero(np.square(pulls).sum(axis=0) > (0.01 / sigma) ** 2)
         voxels = np.ravel_multi_index(tuple(np.add(where, corner[:, None])), grid.shape)
         slopes = np.array([slope[where] for slope in np.gradient(plain, axis=grid.axes)])
         weighted = np.array([pull[where] for pull in pulls]) * np.float32(factors[code])
@@ -132,7 +132,7 @@ def descend_affine(
         points = matrix[:3, :3] @ target.positions + matrix[:3, 3:]
         force = (target.pulls * target.residuals(subject, points)) @ target.levers.T
         step = -0.9 * (inverse @ force.ravel()).reshape(ndim, ndim + 1)
-        length = np.linalg.norm(step)
+        length = float(np.linalg.norm(step))
         step *= voxel * min(1, min(2 * target.sigma, 0.2 / voxel) / max(length, 1e-9))
         change, normalising = np.eye(4), target.normalising
         exponential = linalg.expm(np.vstack([step, np.zeros(ndim + 1)]))

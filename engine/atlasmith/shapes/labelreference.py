@@ -125,8 +125,8 @@ def align_subject(reference: LabelReference, subject: RegionMap) -> LabelAlignme
     for target in reference.targets[:-1]:
         transform = descend_affine(target, subject, transform, reference.rigid, 10)
     warped, mean = subject.warped(transform, reference.mean.grid), reference.mean.data
-    shared = np.count_nonzero((warped.data == mean) & (mean != 0))
-    similarity = 2 * shared / max(np.count_nonzero(warped.data) + np.count_nonzero(mean), 1)
+    shared = int(np.count_nonzero((warped.data == mean) & (mean != 0)))
+    similarity = 2 * shared / max(int(np.count_nonzero(warped.data) + np.count_nonzero(mean)), 1)
     local = to_local(transform, reference.frame, subject)
     return LabelAlignment(transform, local, subject.volume, similarity, warped)
 

@@ -153,7 +153,10 @@ def estimate_mean(
     for stage in anneal(posed, shares[order], best.centres, best.regularisation, coldest):
         report("Annealing", stage.step, stage.steps)
         if watch is not None:
-            watch(replace(stage, centres=stage.centres[back], outliers=stage.outliers[back]))
+            own = [posed[place] for place in back]
+            watch(
+                replace(stage, centres=stage.centres[back], outliers=stage.outliers[back], sets=own)
+            )
     found = np.array(list(map(moved, np.linalg.inv(poses), stage.centres)))
     along = _outline_order(stage.mean) if sets[0].ndim == 2 else np.lexsort(stage.mean.T)
     mean = procrustes_mean(found[:, along], shares[order], scaling)

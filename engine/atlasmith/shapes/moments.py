@@ -81,7 +81,7 @@ def pair_map(fixed: RegionMap, moving: RegionMap, weights: Mapping[int, float]) 
     ]
     turns = [np.eye(fixed.ndim), *axis_rotations(*spreads)]
     whitened = [nearest_rotation(halves[1] @ turn @ halves[0]) for turn in turns]
-    whitened += _matching_rotations(*tensors, shares)
+    whitened += _matching_rotations(tensors[0], tensors[1], shares)
     starts = halves[1] @ np.array(whitened) @ np.linalg.inv(halves[0])
     fits = _fit(starts, shares, centroids[0], roots[0], centroids[1], roots[1])
     counted = np.insert((shares / volumes[0].clip(1e-12))[np.isin(ids, fixed.regions)], 0, 0)
@@ -154,7 +154,7 @@ def _tensors(subject: RegionMap, ids: Array, centre: Array, half: Array) -> list
 
 
 def _matching_rotations(fixed: list[Array], moving: list[Array], shares: Array) -> list[Array]:
-    """Three distinct rotations under which two subjects' moments agree best."""
+    """The rotations, up to three, under which two subjects' moments agree best."""
     ndim = fixed[0].shape[1]
     first, second, third = (
         ((b * shares[:, None]).T @ a).reshape((ndim,) * 2 * order)
@@ -168,15 +168,26 @@ def _matching_rotations(fixed: list[Array], moving: list[Array], shares: Array) 
         inner = ((r @ cubic).reshape(len(r), ndim**2, -1) @ r[..., None])[..., 0]
         return ((inner + r @ square + first.ravel()) * r).sum(axis=1)
 
-    found, left = [], _rotations(ndim, 180)
-    for _ in range(3):
-        best = left[agreement(left).argmax()]
-        left = left[(left * best).sum(axis=(1, 2)) < ndim - 2 + 2 * np.cos(np.radians(45))]
-        for degrees in (20, 6, 2):
+    peaks: list[Array] = []
+    left = _rotations(ndim, 180)
+    left = left[np.argsort(-agreement(left), kind="stable")]
+    while len(left) and len(peaks) < 8:
+        best, left = left[0], left[_apart(left, left[0], 40)]
+        for degrees in (20, 20, 6, 2):
             near = best @ _rotations(ndim, degrees)
             best = near[agreement(near).argmax()]
-        found.append(best)
+        peaks.append(best)
+    found: list[Array] = []
+    left = np.array(peaks)[np.argsort(-agreement(np.array(peaks)), kind="stable")]
+    while len(left) and len(found) < 3:
+        found.append(left[0])
+        left = left[_apart(left, left[0], 15)]
     return found
+
+
+def _apart(rotations: Array, other: Array, degrees: float) -> Array:
+    traces = (rotations * other).sum(axis=(1, 2))
+    return traces < len(other) - 2 + 2 * np.cos(np.radians(degrees))
 
 
 @cache
@@ -188,7 +199,7 @@ def _rotations(ndim: int, degrees: int) -> Array:
     rng = np.random.default_rng(0)
     if degrees == 180:
         return Rotation.from_quat(rng.normal(size=(2000, 4))).as_matrix()
-    vectors = rng.uniform(-degrees, degrees, (400, 3))
+    vectors = rng.uniform(-degrees, degrees, (200, 3))
     return Rotation.from_rotvec(np.vstack([np.zeros(3), vectors]), degrees=True).as_matrix()
 
 

@@ -62,7 +62,11 @@ def in_frame(shape: MeanShape, alignments: Sequence[PointAlignment]) -> MeanShap
 
 
 def picture(points: Array, reference: MeanShape) -> Image:
-    """Points as bright spots, on the one grid of a study; 2D points lie in the plane z = 0."""
+    """Points as bright spots, on the one grid of a study.
+
+    2D points have no anatomical sides. They are laid in the plane z = 0 with x toward the left of
+    the body, so that the usual radiological view shows them as they are plotted.
+    """
     mean = reference.mean
     ndim, room = mean.shape[1], 0.2 * np.ptp(mean, axis=0).max()
     low, sides = mean.min(axis=0) - room, np.ptp(mean, axis=0) + 2 * room
@@ -78,4 +82,5 @@ def picture(points: Array, reference: MeanShape) -> Image:
     data = 1 - np.exp(-2 * spots * (2 * np.pi * sigma**2) ** (ndim / 2))
     affine = np.diag([spacing, spacing, spacing, 1.0])
     affine[:ndim, 3] = low + spacing / 2
+    affine[0] *= -1 if ndim == 2 else 1
     return Image(data.astype(np.float32), affine)

@@ -15,7 +15,7 @@ from atlasmith.registration.grids import upright_frame, working_order
 from atlasmith.shapes.poses import affine_map, axis_rotations, fit_similarity, moved
 from atlasmith.shapes.regionmap import scattered
 
-MOST_POINTS = 3_000
+MOST_POINTS = 2_000
 _POSE_POINTS = 300
 _HEADER_BONUS = 1.25
 """How many times better another pose must fit before it displaces the one in the file."""

@@ -17,7 +17,7 @@ _MOST_DRAWN = 60
 def draw_mean_shape(shape: MeanShape, path: Path) -> None:
     """The subjects over their mean, and the first two modes; 3D shapes from three sides."""
     planes = [(0, 1)] if shape.mean.shape[1] == 2 else [(0, 1), (0, 2), (1, 2)]
-    subjects = np.vstack(shape.aligned[:_MOST_DRAWN])
+    subjects = shape.aligned[:_MOST_DRAWN].reshape(-1, shape.mean.shape[1])
     panels = {
         f"Mean of {len(shape.names)} shapes": [
             ("subjects", subjects, "#9fb3c4", 3),

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from atlasmith.image import Array
+from atlasmith.shapes.pointset import thinned
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import write
 
@@ -36,21 +37,22 @@ class Cloud(QWidget):
         self.colour, self.letters, self.with_subjects = theme.current().accent, "xyz", True
         self.shape = self.mean = np.zeros((0, 3))
         self.turn = np.eye(3)
-        self._subjects = np.zeros((0, 0, 3))
+        self._subjects: Sequence[Array] = ()
+        self._crowd = self.mean
         self._marked: Sequence[int] = ()
         self._edges = np.zeros((0, 2), int)
         self._middle, self._reach, self._zoom, self._flat = np.zeros(3), np.ones(2), 1.0, True
         self._held = QPointF()
 
-    def show_annealing(self, mean: Array, subjects: Array) -> None:
-        """Sets of radius 1 about the origin, whose centres are still parting."""
-        self._take(mean, subjects)
+    def show_annealing(self, mean: Array, sets: Sequence[Array]) -> None:
+        """A mean whose centres are still parting, over sets of radius 1 about the origin."""
+        self._take(mean, sets)
         self._edges, self._marked, self._middle = self._edges[:0], (), np.zeros(3)
-        self._reach = np.maximum(np.abs(self._subjects).max(axis=(0, 1))[:2], [1.7, 1.2])
+        self._reach = 1.3 * np.quantile(np.abs(self._crowd[:, :2]), 0.97, axis=0) + 0.1
         self.update()
 
     def show_mean(self, mean: Array, subjects: Array) -> None:
-        self._take(mean, subjects)
+        self._take(mean, list(subjects))
         self._middle = (self.mean.min(axis=0) + self.mean.max(axis=0)) / 2
         offsets = self.mean - self._middle
         radius = np.linalg.norm(offsets, axis=1).max()
@@ -85,10 +87,12 @@ class Cloud(QWidget):
                 return
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             if self.with_subjects:
-                step = 1 + self._subjects[..., 0].size // _MOST_POINTS
-                self._dots(painter, np.vstack(self._subjects[::step]), colours.muted, 2.4, 0.5)
+                few = len(self._crowd) < 1500
+                self._dots(
+                    painter, self._crowd, colours.muted, 3.6 if few else 2.6, 0.8 if few else 0.55
+                )
             for subject in self._marked[:20]:
-                self._dots(painter, self._subjects[subject], colours.text, 4.5, 1)
+                self._dots(painter, _spatial(self._subjects[subject]), colours.warning, 5, 1)
             if not np.array_equal(self.shape, self.mean):
                 self._lines(painter, self.mean, colours.text, 1.0 if self._flat else 0.35)
             self._lines(painter, self.shape, self.colour, 2.0)
@@ -115,9 +119,10 @@ class Cloud(QWidget):
             self._zoom = float(np.clip(self._zoom * 1.001 ** event.angleDelta().y(), 0.4, 5))
             self.update()
 
-    def _take(self, mean: Array, subjects: Array) -> None:
+    def _take(self, mean: Array, subjects: Sequence[Array]) -> None:
         self.shape = self.mean = _spatial(mean)
-        self._subjects, self._flat = _spatial(subjects), mean.shape[1] == 2
+        self._subjects, self._flat = subjects, mean.shape[1] == 2
+        self._crowd = _spatial(thinned(np.vstack(subjects), _MOST_POINTS))
 
     def _turn_by(self, right: float, down: float) -> None:
         if not self._flat:
@@ -166,7 +171,7 @@ class Cloud(QWidget):
 
 
 def _spatial(points: Array) -> Array:
-    return np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])])
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
 
 def _pen(colour: str, width: float, alpha: float) -> QPen:

@@ -34,11 +34,15 @@ from atlasmith_app.gui.widgets import Choice, ElidedText, EmptyState, column, fr
 _WORK, _REGIONS = "cluster shapes", "cluster regions"
 _LABEL_SPACE = "label space"
 _FRAME_MILLISECONDS = 60
+_LEGEND = (
+    "In colour, the shape at the sliders; the mean stays as a thin line when you leave it. "
+    "The subjects are in grey."
+)
 
 
 class ShapeDialog(Dialog):
     def __init__(self, parent: QWidget, model: Model) -> None:
-        super().__init__(parent, "Mean shape")
+        super().__init__(parent, "Mean shape", _LEGEND)
         self._model = model
         self.outcome: MeanShape | LabelModel | None = None
         self._cluster: Cluster | None = None
@@ -103,7 +107,7 @@ class ShapeDialog(Dialog):
     def _offer_regions(self, ids: list[int], letters: str) -> None:
         self.cloud.letters = letters
         named = complete_regions(ids, self._model.state.regions)
-        first = ("Choose a region…", None)
+        first: tuple[str, str | None] = ("Choose a region…", None)
         if self._model.state.kind == "segmentations":
             first = ("All regions, in label space", _LABEL_SPACE)
         self.regions.offer([first, *((region.name, region.id) for region in named)])
@@ -168,7 +172,7 @@ class ShapeDialog(Dialog):
         news = self._due.popleft()
         self._views.setCurrentWidget(self.cloud)
         if isinstance(news, Stage):
-            self.cloud.show_annealing(news.mean, news.centres)
+            self.cloud.show_annealing(news.mean, news.sets)
             self.status.setText(
                 f"Annealing: step {news.step} of {news.steps}, temperature {news.temperature:.2g}"
             )

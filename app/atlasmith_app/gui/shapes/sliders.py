@@ -50,7 +50,7 @@ class ModeSliders(QWidget):
 
     def offer(self, explained: Array | None) -> None:
         """Show a slider for each of these shares of the variance; None while there are none yet."""
-        shares = [] if explained is None else explained[:MOST_MODES]
+        shares = np.zeros(0) if explained is None else explained[:MOST_MODES]
         self._count = len(shares)
         for mode, share in enumerate(shares):
             self._captions[mode].setText(f"Mode {mode + 1} · {share:.0%}")

@@ -97,7 +97,8 @@ def joint_mean(
     watch: Callable[[Stage], None] | None = None,
 ) -> MeanShape:
     """A cluster's mean in the reference's frame. Members with no weight are matched to it too."""
-    sets, alignments = ([cache.get(member[side]) for member in members] for side in (0, 1))
+    sets = [cache.get(subject) for subject, _ in members]
+    alignments = [cache.get(alignment) for _, alignment in members]
     names, scaling = [""] * len(sets), cache.get(reference).scaling
     shape = estimate_mean(sets, names, weights=weights, scaling=scaling, watch=watch)
     return pointreference.in_frame(shape, alignments)
