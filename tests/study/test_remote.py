@@ -22,9 +22,15 @@ def cluster():
     """The scheduler's address, and a function that starts workers and gives their processes."""
     with ExitStack() as stack:
         scheduler = stack.enter_context(
-            LocalCluster(n_workers=0, host="127.0.0.1", protocol="tcp", scheduler_port=0,
-                         dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
-        )  # fmt: skip
+            LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                protocol="tcp",
+                scheduler_port=0,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            )
+        )
         address = scheduler.scheduler_address
 
         def start(count, *flags):
