@@ -15,7 +15,7 @@ from atlasmith_app.gui.viewer.scene import Overlay, Picture
 
 PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
 
-_KEPT_BYTES = 400e6
+_KEPT_PICTURES, _KEPT_BYTES = 48, 500e6
 _UNFINISHED = "comes when the atlas is finished"
 
 
@@ -132,6 +132,13 @@ class Shelf:
         picture = picture or source.load()
         with self._lock:
             self._pictures[source] = picture
-            while sum(kept.image.data.nbytes * 2 for kept in self._pictures.values()) > _KEPT_BYTES:
+            while len(self._pictures) > _KEPT_PICTURES or self._bytes() > _KEPT_BYTES:
                 self._pictures.popitem(last=False)
         return picture if map is None or map.lack else replace(picture, overlay=map.load())
+
+    def _bytes(self) -> int:
+        """Roughly. An atlas's source also keeps its mean, variance and probabilities alive."""
+        return sum(
+            picture.image.data.nbytes * (5 if isinstance(source, AtlasSource) else 2)
+            for source, picture in self._pictures.items()
+        )

@@ -34,7 +34,9 @@ class Tile(QWidget):
     def drag(self, event: QMouseEvent, by: QPointF) -> None:
         raise NotImplementedError
 
-    def write(self, painter: QPainter, words: str, where: Align, colour: str = QUIET) -> None:
+    def write(
+        self, painter: QPainter, words: str, where: Qt.AlignmentFlag, colour: str = QUIET
+    ) -> None:
         """A caption at an edge or a corner, with a shadow so that it reads over white matter."""
         room = QRectF(self.rect()).adjusted(7, 4, -7, -4)
         painter.setPen(QColor(0, 0, 0, 220))
