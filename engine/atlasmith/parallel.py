@@ -93,18 +93,14 @@ def spread(
         yield result
 
 
-def slab_count(shape: tuple[int, ...]) -> int:
-    """The number of threads that `slabs` would use for a volume of this shape."""
-    return max(1, min(thread_count(), shape[0], shape[0] * shape[1] * shape[2] // SMALLEST_SLAB))
-
-
 def slabs(kernel: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -> None:
     """Run `kernel(*arguments, start, stop)` over the first axis of `shape`, in slabs.
 
     A kernel writes only to its own planes, so the result does not depend on the thread count.
     """
-    planes, count = shape[0], slab_count(shape)
-    if count == 1:
+    planes = shape[0]
+    count = min(thread_count(), planes, planes * shape[1] * shape[2] // SMALLEST_SLAB)
+    if count <= 1:
         kernel(*arguments, 0, planes)
         return
     first, *rest = itertools.pairwise(planes * part // count for part in range(count + 1))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith.image import Array, Grid
-from atlasmith.parallel import slab_count, slabs
+from atlasmith.parallel import SMALLEST_SLAB, slabs
 from atlasmith.progress import checkpoint
 from atlasmith.registration import kernels
 from atlasmith.registration.fields import Field, mix
@@ -95,7 +95,8 @@ def _descend(fixed: Scan, moving: Scan, start: Transform, level: Level) -> Trans
     left = level.iterations
     while left:
         checkpoint()
-        if slab_count(grid.shape) > 1:
+        # The size decides, not the threads: the two ways round their sums differently.
+        if grid.ndim == 3 and grid.size >= 2 * SMALLEST_SLAB:
             count = 1
             slabs(kernels.warp, warped.shape, field, data, matrix, target.reach, warped)
             slabs(kernels.force, grid.shape, *fixed_side, warped, pressure, pull)

@@ -15,8 +15,8 @@ from atlasmith.registration.sampling import cell, lattice
 
 f32 = np.float32
 
-_THINNEST = 0.05
-_UNFOLDING_PASSES = 40
+_THINNEST = 0.03
+_UNFOLDING_PASSES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +64,20 @@ class Field:
         top = np.array(self.grid.shape)[:, None] - 1
         steps = [sign * np.eye(3, dtype=int)[:, [a]] for a in self.grid.axes for sign in (1, -1)]
         for attempt in range(_UNFOLDING_PASSES):
+            checkpoint()
             slabs(_jacobian, volume.shape, u, volume)
+            slabs(_lower_to_cells, volume.shape, u, volume)
             if volume.min() > _THINNEST:
                 break
             bad = np.array(np.unravel_index(np.flatnonzero(volume <= _THINNEST), volume.shape))
-            for _ in range(1 + attempt // 10):
+            bad = np.hstack([bad, (bad + 1).clip(0, top)])
+            for _ in range(1 + attempt // 6):
                 near = np.hstack([bad, *[(bad + step).clip(0, top) for step in steps]])
                 unique = np.unique(np.ravel_multi_index(tuple(near), volume.shape))
                 bad = np.array(np.unravel_index(unique, volume.shape))
-            for _ in range(2):
+            for _ in range(1 + attempt // 2):
                 around = np.mean([u[:, *(bad + step).clip(0, top)] for step in steps], axis=0)
-                u[:, *bad] = (u[:, *bad] + around) / 2
+                u[:, *bad] += (around - u[:, *bad]) / 2
         return Field(self.grid, mix(self.grid.affine, u)) if attempt else self
 
     def in_voxels(self) -> Array:
@@ -203,3 +206,41 @@ def _jacobian(u: Array, out: Array, start: int, stop: int) -> None:
                     (u[2, z, y1, x] - u[2, z, y0, x]) * per_y,
                     (u[2, z, y, x1] - u[2, z, y, x0]) * per_x + one,
                 )
+
+
+@inlined
+def _cell_slopes(u: Array, axis: int, z0: int, z1: int, y: int, x: int) -> tuple:
+    """The derivatives of one component at the centre of the cell that starts at a voxel."""
+    a, b, c, d = (
+        u[axis, z0, y, x],
+        u[axis, z0, y, x + 1],
+        u[axis, z0, y + 1, x],
+        u[axis, z0, y + 1, x + 1],
+    )
+    e, f, g, h = (
+        u[axis, z1, y, x],
+        u[axis, z1, y, x + 1],
+        u[axis, z1, y + 1, x],
+        u[axis, z1, y + 1, x + 1],
+    )
+    return (
+        f32(0.25) * (e + f + g + h - a - b - c - d),
+        f32(0.25) * (c + d + g + h - a - b - e - f),
+        f32(0.25) * (b + d + f + h - a - c - e - g),
+    )
+
+
+@kernel
+def _lower_to_cells(u: Array, volume: Array, start: int, stop: int) -> None:
+    """Lower each voxel's Jacobian to its cell's: a field can fold between voxels, unseen."""
+    planes, rows, columns = volume.shape
+    one = f32(1)
+    for z in range(start, stop):
+        z0, z1 = np.uint64(z), np.uint64(min(z + 1, planes - 1))
+        for y in range(rows - 1):
+            for x in range(columns - 1):
+                a, b, c = _cell_slopes(u, 0, z0, z1, y, x)
+                d, e, f = _cell_slopes(u, 1, z0, z1, y, x)
+                g, h, i = _cell_slopes(u, 2, z0, z1, y, x)
+                inside = determinant(a + one, b, c, d, e + one, f, g, h, i + one)
+                volume[z0, y, x] = min(volume[z0, y, x], inside)

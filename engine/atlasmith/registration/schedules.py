@@ -43,12 +43,16 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     if quality == "fast" and side >= 20:
         last = replace(last, coarse_field=True, sigma=0.8, diffusion=0.03)
     elif voxels > _LARGE:
-        last = replace(last, coarse_field=True, sigma=0.7, gain=1.6, diffusion=0.02)
+        last = replace(last, coarse_field=True, sigma=0.75, gain=1.4, diffusion=0.025)
     elif grid.ndim == 2:
         last = replace(last, sigma=1.2)
     levels[-1] = last
     if quality == "best" and last.coarse_field:
-        levels[-1:] = [replace(last, iterations=12), Level(1, 24, sigma=1.2, diffusion=0.03)]
+        levels[-1:] = [
+            replace(last, iterations=16),
+            Level(1, 16, sigma=0.8, gain=0.7, diffusion=0.03),
+        ]
+        return [replace(level, bound=5.0) for level in levels]
     return levels
 
 

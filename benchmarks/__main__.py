@@ -1,0 +1,87 @@
+"""Run benchmark rows, each in a process of its own, and print their figures as Markdown."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.figures import Figure, data_folder
+
+ROWS = {
+    "pairs": "pairs:run",
+    "iteration": "iteration:run",
+    "atlas-slices": "atlases:run_slices",
+    "atlas-volumes": "atlases:run_volumes",
+    "cohorts": "cohorts:run",
+    "embedding": "embedding:run",
+    "generative": "generative:run",
+    "shapes": "shapes:run",
+    "window": "window:run",
+    "probe": "probe:run",
+    "interop": "interop:run",
+    "picture": "picture:run",
+    "slices-4160": "scale:run_slices",
+    "volumes-416": "scale:run_volumes",
+}
+_NEED_A_SCREEN = {"window", "probe"}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: {', '.join(ROWS)}")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the rows' files here")
+    parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := [row for row in arguments.rows if row not in ROWS]:
+        parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
+    data_folder()
+    if arguments.inside:
+        _run_row(arguments.rows[0], arguments.inside)
+        return 0
+
+    from atlasmith.parallel import thread_count
+    from atlasmith.study.warmup import warm_up
+
+    warm_up()
+    print(f"{thread_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    failed = False
+    for row in arguments.rows or ROWS:
+        with tempfile.TemporaryDirectory(prefix="atlasmith-benchmark-") as scratch:
+            work = (arguments.keep or Path(scratch)).resolve() / row
+            work.mkdir(parents=True)
+            print(f"\n### {row}\n\n| | Measured | Target | Note |\n|---|---|---|---|", flush=True)
+            command = [sys.executable, "-m", "benchmarks", row, "--inside", str(work)]
+            failed |= subprocess.run([*_screen(row), *command], check=False).returncode != 0
+    return int(failed)
+
+
+def _screen(row: str) -> list[str]:
+    if row in _NEED_A_SCREEN and not os.environ.get("DISPLAY") and shutil.which("xvfb-run"):
+        return ["xvfb-run", "-a", "-s", "-screen 0 1920x1080x24"]
+    return []
+
+
+def _run_row(row: str, work: Path) -> None:
+    module, function = ROWS[row].split(":")
+    for figure in getattr(importlib.import_module(f"benchmarks.{module}"), function)(work):
+        print(_line(figure), flush=True)
+
+
+def _line(figure: Figure) -> str:
+    value = figure.value
+    if not isinstance(value, str):
+        value = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return (
+        f"| {figure.name} | {f'{value} {figure.unit}'.strip()} | {figure.target} | {figure.note} |"
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+"""Run one function in a new process, so that its time and its peak memory are its own.
+
+This file is all that the peers' environment imports, besides `peer_jobs`.
+"""
+
+from __future__ import annotations
+
+import importlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+
+def call(job: str, *arguments: Any, python: Path | str = sys.executable) -> dict[str, Any]:
+    """What `module:function` returns, a dictionary of plain values, with its `peak` in GB."""
+    with tempfile.TemporaryDirectory() as scratch:
+        answer = Path(scratch) / "answer.json"
+        subprocess.run(
+            [python, "-m", "benchmarks.isolated", job, json.dumps(arguments, default=str), answer],
+            check=True,
+            stdout=subprocess.DEVNULL,
+            cwd=Path(__file__).parent.parent,
+        )
+        return json.loads(answer.read_text())
+
+
+def peak() -> float:
+    """The kernel's high-water mark for this process; unlike `ru_maxrss` it is not inherited."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return float("nan")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
+if __name__ == "__main__":
+    module, function = sys.argv[1].split(":")
+    job = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+    answer = job(*json.loads(sys.argv[2]))
+    Path(sys.argv[3]).write_text(json.dumps({"peak": peak()} | answer))

@@ -1,0 +1,90 @@
+"""What the peers are asked to do. This runs in their environment, without Atlasmith.
+
+Times run from reading the files to having the transform or the template, as ours do.
+"""
+
+from __future__ import annotations
+
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def greedy_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
+    import SimpleITK as sitk
+    from picsl_greedy import Greedy3D, GreedyFloat3D
+
+    greedy = Greedy3D()
+    start = time.perf_counter()
+    images = {"fixed": sitk.ReadImage(fixed), "moving": sitk.ReadImage(moving)}
+    common = "-V 0 -i fixed moving -m NCC 2x2x2"
+    greedy.execute(f"{common} -a -ia-image-centers -n 100x50x0 -o affine", affine=None, **images)
+    matrix = Path(folder) / "affine.mat"
+    np.savetxt(matrix, greedy["affine"])
+    greedy = GreedyFloat3D()
+    greedy.execute(f"{common} -it {matrix} -n 100x50x10 -o warp", warp=None, **images)
+    seconds = time.perf_counter() - start
+    warp, out = Path(folder) / "warp.nii", Path(folder) / "regions.nii"
+    sitk.WriteImage(greedy["warp"], warp)
+    Greedy3D().execute(f"-V 0 -rf {fixed} -ri NN -rm {regions} {out} -r {warp} {matrix}")
+    return {"seconds": seconds}
+
+
+def ants_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
+    import ants
+
+    start = time.perf_counter()
+    target = ants.image_read(fixed)
+    found = ants.registration(target, ants.image_read(moving), "SyN", outprefix=f"{folder}/")
+    seconds = time.perf_counter() - start
+    warped = ants.apply_transforms(
+        target, ants.image_read(regions), found["fwdtransforms"], "nearestNeighbor"
+    )
+    ants.image_write(warped, f"{folder}/regions.nii")
+    shutil.copy(found["fwdtransforms"][0], f"{folder}/warp.nii.gz")
+    return {"seconds": seconds}
+
+
+def _read(path: str) -> Any:
+    """ANTs registers a slice only as a 2D image."""
+    import ants
+
+    image = ants.image_read(path)
+    if image.dimension == 3 and image.shape[2] == 1:
+        return ants.from_numpy(image.numpy()[:, :, 0], spacing=image.spacing[:2])
+    return image
+
+
+def ants_template(scans: list[str], template: str) -> dict[str, float]:
+    import ants
+
+    start = time.perf_counter()
+    built = ants.build_template(image_list=[_read(scan) for scan in scans])
+    seconds = time.perf_counter() - start
+    ants.image_write(built, template)
+    return {"seconds": seconds}
+
+
+def ants_segment(template: str, train: list[list[str]], test: list[str], folder: str) -> dict:
+    """Label the template by its subjects' majority, then carry the labels to each test scan.
+
+    A row of `train` is a scan and its segmentations; each kind is written for each test scan.
+    """
+    import ants
+    from scipy.stats import mode
+
+    def carry(fixed: Any, moving: Any, maps: list[Any]) -> list[Any]:
+        found = ants.registration(fixed, moving, "SyN", outprefix=f"{folder}/")["fwdtransforms"]
+        return [ants.apply_transforms(fixed, m, found, "genericLabel").numpy() for m in maps]
+
+    atlas = ants.image_read(template)
+    votes = [carry(atlas, _read(scan), [_read(m) for m in maps]) for scan, *maps in train]
+    labelled = [
+        atlas.new_image_like(mode(np.array(k), axis=0).mode) for k in zip(*votes, strict=True)
+    ]
+    for index, scan in enumerate(test):
+        np.save(f"{folder}/{index}.npy", np.array(carry(_read(scan), atlas, labelled), np.int32))
+    return {}
