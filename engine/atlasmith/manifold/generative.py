@@ -128,7 +128,7 @@ def vote(
     shares, count = neighbour_shares(distances, neighbours), clusters.max() + 1
     winner = int(np.bincount(clusters, shares * confidence).argmax())
     belief = np.where(clusters == winner, confidence, (1 - confidence) / max(count - 1, 1))
-    return winner, float(min(shares @ belief, 1))
+    return winner, min(float(shares @ belief), 1.0)
 
 
 def distance_to_mean(between: Array, distances: Array, weights: Array) -> Array:

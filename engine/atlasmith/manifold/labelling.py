@@ -72,8 +72,8 @@ def held_out_accuracy(manifold: Manifold, labels: Array) -> float | None:
         refitted = _solve(rows, np.arange(len(rows)), targets, precisions, fitted.ridge)
         leverage = precisions[own] * np.sum(rows[own] @ refitted.covariance * rows[own], axis=1)
         scores = refitted.scores[own] - leverage[:, None] * np.eye(len(classes))[class_]
-        right += np.count_nonzero(scores.argmax(axis=1) == class_)
-    return right / np.count_nonzero(testable)
+        right += int(np.sum(scores.argmax(axis=1) == class_))
+    return right / int(testable.sum())
 
 
 def next_to_label(manifold: Manifold, labels: Array, skip: Array | None = None) -> int | None:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -154,9 +153,12 @@ class Synthesizer:
     ) -> dict[str, Mixture]:
         """The brains at the `mean`, the `median` and the `mode` of the subjects' coordinates."""
         kernel = self._kernel(axes, eigenmap)
-        at = partial(self.at, axes=axes, eigenmap=eigenmap)
         mean = kernel.coordinates.mean(axis=0)
-        return {"mean": at(mean), "median": at(kernel.median()), "mode": at(kernel.mode())}
+        points = {"mean": mean, "median": kernel.median(), "mode": kernel.mode()}
+        return {
+            name: replace(self.at(point, axes, eigenmap), name=name)
+            for name, point in points.items()
+        }
 
     def morph(self, mixture: Mixture, through: Array | None = None) -> Image:
         """The brain at once, from the subjects' alignments, on the preview's grid.
