@@ -43,14 +43,15 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     if quality == "fast" and side >= 20:
         last = replace(last, coarse_field=True, sigma=0.8, diffusion=0.03)
     elif voxels > _LARGE:
-        last = replace(last, coarse_field=True, sigma=0.75, gain=1.4, diffusion=0.025)
+        # A rougher field gains a little Dice, but its inverse no longer fits on the image's grid.
+        last = replace(last, coarse_field=True, sigma=1.0, gain=1.2, diffusion=0.07)
     elif grid.ndim == 2:
         last = replace(last, sigma=1.2)
     levels[-1] = last
     if quality == "best" and last.coarse_field:
         levels[-1:] = [
-            replace(last, iterations=16),
-            Level(1, 16, sigma=0.8, gain=0.7, diffusion=0.03),
+            replace(_tight(last), iterations=16),
+            Level(1, 16, sigma=0.9, gain=0.7, diffusion=0.035),
         ]
         return [replace(level, bound=5.0) for level in levels]
     return levels
@@ -59,4 +60,9 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
 def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
     """The levels for a round of an atlas, which starts from a transform that is nearly right."""
     levels = schedule(grid, quality)[-2 if first else -1 :]
-    return [replace(level, iterations=level.iterations * 3 // 4) for level in levels]
+    return [replace(_tight(level), iterations=level.iterations * 3 // 4) for level in levels]
+
+
+def _tight(level: Level) -> Level:
+    """A coarse field that follows the images as closely as its grid allows."""
+    return replace(level, sigma=0.7, gain=1.6, diffusion=0.02) if level.coarse_field else level
