@@ -52,6 +52,8 @@ TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
 
 _TASK = "import"
 _MOST_PROBLEMS = 300
+_LINE = 120
+"""About so many letters of a problem fill a line."""
 _INVITATION = (
     "Drop a folder, scans or a table here",
     "NIfTI, DICOM, MGZ, MINC, NRRD and more, in any folder layout.\n"
@@ -95,6 +97,7 @@ class ImportDialog(Dialog):
         DropTarget(self, bool, self.add)
         self.resize(min(1000, parent.width() - 40), min(720, parent.height() - 50))
         self._search(self._sources)
+        self.add_folder.setFocus()
 
     def add(self, paths: Sequence[Path]) -> None:
         """A table that comes alone joins the files that are there; files join the inputs."""
@@ -161,7 +164,6 @@ class ImportDialog(Dialog):
         self.subjects.rows.corrected.connect(self._check)
         self.problems.setWordWrap(True)
         self.problems.setIconSize(QSize(16, 16))
-        self.problems.setMaximumHeight(112)
         self.problems.setAccessibleName("Problems")
         self.problems.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.problems.setVerticalScrollMode(QListWidget.ScrollMode.ScrollPerPixel)
@@ -169,7 +171,6 @@ class ImportDialog(Dialog):
             lambda item: self.subjects.go_to(item.data(Qt.ItemDataRole.UserRole))
         )
         self._problem_well = frame(row(self.problems, margins=4), "well")
-        self._problem_well.setMaximumHeight(120)
         bar, stage = ProgressBar(self._model.tasks, _TASK), text("", "note")
         bar.setFixedWidth(110)
         bar.described.connect(stage.setText)
@@ -296,6 +297,8 @@ class ImportDialog(Dialog):
             item.setData(Qt.ItemDataRole.UserRole, problem.subject)
         if len(problems) > _MOST_PROBLEMS:
             self.problems.addItem(f"And {len(problems) - _MOST_PROBLEMS:,} more.")
+        lines = sum(len(str(problem)) // _LINE + 1 for problem in problems[:5])
+        self._problem_well.setFixedHeight(min(12 + 24 * lines, 120))
         self._problem_well.setVisible(bool(problems))
         self.subjects.rows.judge(problems)
 
