@@ -80,7 +80,7 @@ def paint_marks(
         if style := marks.styles[row] & (LABELLED | MOVED):
             draw_dot(painter, box.topRight() + QPointF(-3, 3), marks.colours[row], style, 4)
     for place in marks.places:
-        _place(painter, QPointF(*to_pixels(place.point)), place)
+        _place(painter, QPointF(*to_pixels(place.point)), place, pixels)
 
 
 def draw_dot(painter: QPainter, centre: QPointF, colour: str, style: int, radius: float) -> None:
@@ -183,12 +183,18 @@ def _lines(painter: QPainter, ends: Array, colour: str, alpha: int, whole: bool)
     painter.drawPath(pg.arrayToQPath(x, y, connect="pairs"))
 
 
-def _place(painter: QPainter, centre: QPointF, place: Place) -> None:
+def _place(painter: QPainter, centre: QPointF, place: Place, subjects: Array) -> None:
+    """A star, with its name on the side where that hides the fewest subjects."""
     draw_star(painter, centre, place.colour, 12)
     font = theme.font(11, bold=True)
     name = QFontMetricsF(font).elidedText(place.name, Qt.TextElideMode.ElideRight, 110)
     box = QRectF(0, 0, QFontMetricsF(font).horizontalAdvance(name) + 12, 17)
-    box.moveCenter(centre + QPointF(0, 22))
+    reach, aside = np.array([box.width(), box.height()]) / 2 + 5, box.width() / 2 + 15
+    spots = np.array([(0, 22), (0, -22), (aside, 0), (-aside, 0)]) + np.array(
+        [centre.x(), centre.y()]
+    )
+    hidden = (np.abs(subjects - spots[:, None]) < reach).all(axis=2).sum(axis=1)
+    box.moveCenter(QPointF(*spots[hidden.argmin()]))
     ground = QColor(theme.current().raised)
     ground.setAlpha(225)
     painter.setPen(Qt.PenStyle.NoPen)
