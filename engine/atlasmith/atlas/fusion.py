@@ -76,11 +76,13 @@ def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> 
     )
     shared, own, common = (around(p) + _FAINT for p in (own * common, own * own, common * common))
     agreement = np.clip(shared / np.sqrt(own * common), 0.2, 1)
-    clarity = np.clip(shared / common, 0.2, 1.3)
-    return resize(around(volume, 0.6).clip(0.1, 3) * agreement**4 * clarity, half, grid)
+    clarity = np.clip(shared / common, 0.2, 1.6)
+    weights = around(volume, 0.6).clip(0.2, 3) * agreement**2 * clarity
+    # A slice is matched more closely than a volume, and needs no help from steeper weights.
+    return resize(weights ** (1 if grid.ndim == 2 else 2), half, grid)
 
 
-def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid, final: bool = True) -> Fused:
+def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid) -> Fused:
     """Fuse aligned subjects, a slab at a time, so that they may stay on disk.
 
     Each has the grid's shape, or else (planes, 2, rows, columns) with its local weights second.

@@ -60,9 +60,14 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
 def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
     """The levels for a round of an atlas, which starts from a transform that is nearly right."""
     levels = schedule(grid, quality)[-2 if first else -1 :]
-    return [replace(_tight(level), iterations=level.iterations * 3 // 4) for level in levels]
+    return [
+        _tight(level)
+        if level.coarse_field
+        else replace(level, iterations=level.iterations * 2 // 3)
+        for level in levels
+    ]
 
 
 def _tight(level: Level) -> Level:
     """A coarse field that follows the images as closely as its grid allows."""
-    return replace(level, sigma=0.7, gain=1.6, diffusion=0.02) if level.coarse_field else level
+    return replace(level, sigma=0.7, gain=1.6, diffusion=0.015)
