@@ -17,9 +17,9 @@ from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
 from atlasmith.registration import labelspace
 from atlasmith.registration.scan import prepare
-from atlasmith.study.warmup import warm_up
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
+from benchmarks.rehearsal import rehearse
 
 Row = dict[str, str]
 
@@ -54,7 +54,7 @@ def run_volumes(work: Path) -> Iterator[Figure]:
 
 def build(table: str, folder: str, settings: dict[str, object]) -> dict[str, float]:
     """From files to finished atlases, their segmentations included."""
-    warm_up()
+    rehearse()
     start = time.perf_counter()
     with Study.create(folder, table, **settings) as study:
         study.build()

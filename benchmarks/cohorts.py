@@ -14,9 +14,9 @@ from atlasmith.atlas.segment import mean_dice
 from atlasmith.parallel import threads
 from atlasmith.registration.grids import regrid, resize
 from atlasmith.registration.transforms import Transform
-from atlasmith.study.warmup import warm_up
 from benchmarks import isolated, scores
 from benchmarks.figures import Figure, data_folder
+from benchmarks.rehearsal import rehearse
 
 
 def run(work: Path) -> Iterator[Figure]:
@@ -39,7 +39,7 @@ def run(work: Path) -> Iterator[Figure]:
 def build(
     table: str, folder: str, count: int | None, export: str | None = None
 ) -> dict[str, float]:
-    warm_up()
+    rehearse()
     with threads(count):
         start = time.perf_counter()
         with Study.create(folder, table, clusters=2) as study:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 from numba import njit
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+Scalar: TypeAlias = Any
+"""A number inside a kernel, whose width and sign Numba infers."""
 
 # Every fast-math licence but the two that assume away NaN and infinity: NaN marks voxels that
 # a scan does not cover.

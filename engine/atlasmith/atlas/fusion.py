@@ -51,7 +51,7 @@ def covered_mean(images: Iterable[Array], weights: Iterable[float]) -> Array:
 
 
 @kernel
-def _accumulate(values: Array, weight: float, total: Array, cover: Array) -> None:
+def _accumulate(values: Array, weight: np.float32, total: Array, cover: Array) -> None:
     for n in range(len(values)):
         known = values[n] == values[n]
         total[n] += weight * values[n] if known else f32(0)

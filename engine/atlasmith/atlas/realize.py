@@ -33,7 +33,8 @@ __all__ = [
     "round_count",
 ]
 
-_ROUNDS = {"fast": 2, "standard": 3, "best": 4}
+# For 2D and 3D. Slices are aligned at their full resolution, so they start nearer to the atlas.
+_ROUNDS = {"fast": (2, 2), "standard": (2, 3), "best": (4, 4)}
 
 _templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
 _templates_lock = threading.Lock()
@@ -56,9 +57,9 @@ def preview(
     return Image(sample(mean, drift.undo().coordinates(grid, grid), 1, EVERYWHERE), grid.affine)
 
 
-def round_count(quality: str) -> int:
+def round_count(quality: str, ndim: int) -> int:
     check_quality(quality)
-    return _ROUNDS[quality]
+    return _ROUNDS[quality][ndim - 2]
 
 
 def refine(

@@ -125,12 +125,7 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
         template = prepare(mean)
     for step in (3, 4):
         report(_STAGE, step, steps)
-        transforms = list(
-            spread(
-                lambda pair, template=template: _deform(template, *pair),  # type: ignore[misc]
-                zip(loaded, transforms, strict=True),
-            )
-        )
+        transforms = _deform_all(template, loaded, transforms)
         drift = mean_drift(transforms, np.ones(len(loaded)))
         transforms = list(spread(partial(recentre, drift=drift), transforms))
         mean = _mean(loaded, transforms, coarse)
@@ -141,6 +136,10 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
 
 def _deform(template: Scan, scan: Scan, start: Transform) -> Transform:
     return register_deformable(template, scan, start, schedule(template.grid, "fast"))
+
+
+def _deform_all(template: Scan, scans: list[Scan], starts: list[Transform]) -> list[Transform]:
+    return list(spread(lambda pair: _deform(template, *pair), zip(scans, starts, strict=True)))
 
 
 def _typical(scans: list[Scan], align: str) -> Scan:
@@ -158,7 +157,7 @@ def _mean_frame(
     template: Scan, scans: list[Scan], affines: list[Array], spacing: float
 ) -> tuple[Grid, list[Transform]]:
     """An upright grid around the subjects' mean pose and size, and its maps to them."""
-    rotation = nearest_rotation(sum(nearest_rotation(affine[:3, :3]) for affine in affines))
+    rotation = nearest_rotation(np.sum([nearest_rotation(a[:3, :3]) for a in affines], axis=0))
     stretch = exp_stretch(np.mean([log_stretch(affine) for affine in affines], axis=0))
     centre = centroid(template)
     to_mean = about(centre, rotation @ stretch)

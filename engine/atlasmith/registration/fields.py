@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.compiled import inlined, kernel
+from atlasmith.compiled import Scalar, inlined, kernel
 from atlasmith.image import Array, Grid
 from atlasmith.parallel import slabs
 from atlasmith.progress import checkpoint
@@ -177,7 +177,7 @@ def _invert(vectors: Array, targets: Array, start: int, stop: int) -> None:
 @inlined
 def determinant(
     a: float, b: float, c: float, d: float, e: float, f: float, g: float, h: float, i: float
-) -> float:
+) -> Scalar:
     """Of the 3x3 matrix with these entries, row by row."""
     return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
@@ -209,7 +209,7 @@ def _jacobian(u: Array, out: Array, start: int, stop: int) -> None:
 
 
 @inlined
-def _cell_slopes(u: Array, axis: int, z0: int, z1: int, y: int, x: int) -> tuple:
+def _cell_slopes(u: Array, axis: int, z0: Scalar, z1: Scalar, y: int, x: int) -> tuple:
     """The derivatives of one component at the centre of the cell that starts at a voxel."""
     a, b, c, d = (
         u[axis, z0, y, x],

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from atlasmith.compiled import inlined, kernel
+from atlasmith.compiled import Scalar, inlined, kernel
 from atlasmith.image import Array
 from atlasmith.registration.fields import determinant
 
@@ -85,7 +85,7 @@ def warp(
 
 
 @inlined
-def _bilinear(voxels: Array, i: int, row: int, one: int, dy: float, dx: float) -> float:
+def _bilinear(voxels: Array, i: Scalar, row: Scalar, one: Scalar, dy: float, dx: float) -> float:
     a = voxels[i] + dx * (voxels[i + one] - voxels[i])
     b = voxels[i + row] + dx * (voxels[i + row + one] - voxels[i + row])
     return a + dy * (b - a)
@@ -396,7 +396,7 @@ def iterate(
     """Take `count` steps on one thread without returning to Python. Two fields take turns."""
     fixed, mean, gain, spans, reach = target
     field, spare, pull, velocity, pressure, warped = work
-    start = np.int64(0)
+    start: Scalar = np.int64(0)
     for _ in range(count):
         warp(field, moving, matrix, reach, warped, start, len(warped))
         force(fixed, mean, gain, spans, warped, pressure, pull, start, len(pressure))

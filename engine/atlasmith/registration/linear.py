@@ -77,7 +77,7 @@ def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: in
         return _descend(points, moving, poses, steps)
 
     poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", 10)
-    from_header = misfit[: len(header)].argmin()
+    from_header = int(misfit[: len(header)].argmin())
     finalists = [from_header, *_distinct(poses, misfit, from_header)]
     tie = _TIE_WHEN_CUT if max(fixed.cut.sum(), moving.cut.sum()) > 2 else _TIE
     handicap = np.where(np.equal(finalists, from_header), 1, 1 / tie)

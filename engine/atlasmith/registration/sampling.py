@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.compiled import inlined, kernel
+from atlasmith.compiled import Scalar, inlined, kernel
 from atlasmith.errors import InputError
 from atlasmith.image import Array
 from atlasmith.parallel import slabs
@@ -51,7 +51,7 @@ def sample(
 def cell(position: float, length: int) -> tuple[np.uint64, np.uint64, np.float32]:
     """The two voxels on either side of a position, and the share of the second."""
     clamped = min(max(f32(position), f32(0)), f32(length - 1))
-    low = max(np.int32(clamped), np.int32(0))
+    low: Scalar = max(np.int32(clamped), np.int32(0))
     return u64(low), u64(min(low + 1, length - 1)), clamped - f32(low)
 
 
@@ -86,7 +86,8 @@ def _spline_taps(position: float, length: int) -> tuple[tuple, tuple]:
     sixth = f32(1 / 6)
     first, last = s * s * s * sixth, t * t * t * sixth
     second = f32(2 / 3) - t * t * (f32(1) - f32(0.5) * t)
-    before, after = max(np.int64(low) - 1, 0), min(np.int64(low) + 2, length - 1)
+    index: Scalar = np.int64(low)
+    before, after = max(index - 1, 0), min(index + 2, length - 1)
     return (u64(before), low, high, u64(after)), (
         first,
         second,

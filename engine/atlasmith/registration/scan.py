@@ -87,7 +87,7 @@ class Scan:
 
 def prepare(image: Image, mask: Image | None = None) -> Scan:
     """Clean, scale and crop an image. Outside `mask`, which may be on any grid, is background."""
-    if len(image.grid.axes) < 2 or min(n for n in image.shape if n > 1) < 2:
+    if len(image.grid.axes) < 2 or not image.data.size:
         raise InputError(f"The image has shape {image.shape}; a scan is a slice or a volume.")
     image = working_order(image)
     data = np.array(image.data, np.float32, order="C")

@@ -106,7 +106,7 @@ class Scans:
 
     def realization(self, frame: Frame, weights: Mapping[str, float]) -> Realization:
         quality, common = frame.settings.quality, frame.reference
-        count = realize.round_count(quality)
+        count = realize.round_count(quality, frame.ndim)
         kept = [id for id, weight in weights.items() if weight > 0]
         shares = np.array([weights[id] for id in kept])
         scans = [frame.subjects[id] for id in kept]
