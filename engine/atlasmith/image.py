@@ -126,7 +126,8 @@ class Segmentation(Image):
     @property
     def regions(self) -> Array:
         """The ids that occur, in ascending order, without the background."""
-        ids = np.unique(self.data)
+        voxels = self.data.ravel("K")
+        ids = np.union1d(voxels[:1], voxels[1:][voxels[1:] != voxels[:-1]])  # one from each run
         return ids[ids != 0]
 
 

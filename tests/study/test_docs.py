@@ -17,7 +17,9 @@ PROGRAM = typer.main.get_command(app)
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def calls(page):
@@ -83,7 +85,7 @@ def flags(command):
 
 
 def test_the_page_of_commands_names_every_command_and_flag():
-    page = (ROOT / "docs/commands.md").read_text()
+    page = (ROOT / "docs/commands.md").read_text("utf-8")
     names = flags(PROGRAM)
     for name, command in PROGRAM.commands.items():
         names |= {name, *flags(command)}

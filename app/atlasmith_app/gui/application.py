@@ -19,7 +19,7 @@ from atlasmith_app.gui.preferences import Preferences
 from atlasmith_app.gui.shapes import install as shapes
 from atlasmith_app.gui.window import Window
 
-_SWITCH_SECONDS = 0.001
+_SWITCH_SECONDS = 0.0005
 _COLLECT_MS = 500
 
 

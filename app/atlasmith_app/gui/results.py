@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
 from atlasmith.errors import AtlasmithError
 from atlasmith.image import Array
+from atlasmith.progress import checkpoint
 from atlasmith.study.jobs import Priority
 from atlasmith.study.results import Atlas, Cluster, Clusters, CohortMap, FileCheck
 from atlasmith.study.state import State
@@ -195,11 +197,9 @@ class Results(QObject):
         for name in self._refining - set(map(_refinement_name, clusters)):
             self._tasks.cancel(name)
             self._refining.remove(name)
-        if new_map:
-            self.map_changed.emit()
-        self.clusters_changed.emit()
         outdated = [cluster for cluster in clusters if not self.is_current(cluster)]
-        QTimer.singleShot(0, (painted := threading.Event()).set)
+        # Started first, so that refinement stays paused while the views take the new colours.
+        painted = threading.Event()
         self._tasks.run(
             "previews",
             partial(_previews, study, outdated, self._state, painted),
@@ -207,8 +207,15 @@ class Results(QObject):
             on_error=self._fail,
         )
         if new_map:
+            self.map_changed.emit()
+        self.clusters_changed.emit()
+        QTimer.singleShot(0, painted.set)
+        if new_map:
             self._tasks.run(
-                "preload", study.preload, priority=Priority.BACKGROUND, on_error=_leave_undone
+                "preload",
+                partial(_preload, study),
+                priority=Priority.BACKGROUND,
+                on_error=_leave_undone,
             )
 
     def _take_preview(self, study: Study, result: tuple[str, Realized] | float | None) -> None:
@@ -267,6 +274,14 @@ def _previews(
             Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),
         )
     yield study.held_out_accuracy(state)
+
+
+def _preload(study: Study) -> None:
+    """Loading the kernels holds the interpreter, so the first pictures are given a head start."""
+    for _ in range(5):
+        time.sleep(0.05)
+        checkpoint()
+    study.preload()
 
 
 def _leave_undone(error: Exception) -> None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import enum
+import os
+import sys
 import threading
 from collections.abc import Callable, Generator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from atlasmith.errors import Cancelled
@@ -24,6 +26,14 @@ class Priority(enum.IntEnum):
 
 
 _AT_ONCE = {Priority.INTERACTIVE: 3, Priority.REQUESTED: 2, Priority.BACKGROUND: 1}
+_NICENESS = 10
+
+
+def _stand_back() -> None:
+    """Let this thread, and those it starts, yield the cores to a window. Only Linux can."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_NICENESS)
 
 
 class Job:
@@ -65,6 +75,8 @@ class Job:
             self._on_result(self, result)
 
     def _run(self) -> None:
+        if self.priority != Priority.INTERACTIVE:
+            _stand_back()
         try:
             with monitored(self._monitor):
                 checkpoint()

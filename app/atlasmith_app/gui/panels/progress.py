@@ -27,10 +27,19 @@ class ProgressBar(QProgressBar):
         self._timer = QTimer(self)
         self._timer.setInterval(150)
         self._timer.timeout.connect(self._look)
-        tasks.changed.connect(self._look)
+        tasks.changed.connect(self._follow)
+
+    @property
+    def _task(self) -> Task | None:
+        return self._tasks.get(self._name) if self._name else self._tasks.foremost
+
+    def _follow(self) -> None:
+        """A new value makes Qt paint at once, so while the bar runs it is left to the timer."""
+        if self._task is None or not self._timer.isActive():
+            self._look()
 
     def _look(self) -> None:
-        task = self._tasks.get(self._name) if self._name else self._tasks.foremost
+        task = self._task
         self.setVisible(task is not None)
         if task is None:
             self._timer.stop()
