@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import importlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,8 @@ def call(job: str, *arguments: Any, python: Path | str = sys.executable) -> dict
         subprocess.run(
             [python, "-m", "benchmarks.isolated", job, json.dumps(arguments, default=str), answer],
             check=True,
+            # NumPy asks for huge pages by itself. This gives the peers' allocations the same.
+            env={**os.environ, "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"},
             stdout=subprocess.DEVNULL,
             cwd=Path(__file__).parent.parent,
         )

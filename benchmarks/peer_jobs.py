@@ -7,29 +7,22 @@ from __future__ import annotations
 
 import shutil
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 
 def greedy_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
-    import SimpleITK as sitk
+    """Through uncompressed files: the field that it hands over in memory is not in millimetres."""
     from picsl_greedy import Greedy3D, GreedyFloat3D
 
-    greedy = Greedy3D()
+    affine, warp, out = (f"{folder}/{name}" for name in ("affine.mat", "warp.nii", "regions.nii"))
+    common = f"-V 0 -i {fixed} {moving} -m NCC 2x2x2"
     start = time.perf_counter()
-    images = {"fixed": sitk.ReadImage(fixed), "moving": sitk.ReadImage(moving)}
-    common = "-V 0 -i fixed moving -m NCC 2x2x2"
-    greedy.execute(f"{common} -a -ia-image-centers -n 100x50x0 -o affine", affine=None, **images)
-    matrix = Path(folder) / "affine.mat"
-    np.savetxt(matrix, greedy["affine"])
-    greedy = GreedyFloat3D()
-    greedy.execute(f"{common} -it {matrix} -n 100x50x10 -o warp", warp=None, **images)
+    Greedy3D().execute(f"{common} -a -ia-image-centers -n 100x50x0 -o {affine}")
+    GreedyFloat3D().execute(f"{common} -it {affine} -n 100x50x10 -o {warp}")
     seconds = time.perf_counter() - start
-    warp, out = Path(folder) / "warp.nii", Path(folder) / "regions.nii"
-    sitk.WriteImage(greedy["warp"], warp)
-    Greedy3D().execute(f"-V 0 -rf {fixed} -ri NN -rm {regions} {out} -r {warp} {matrix}")
+    Greedy3D().execute(f"-V 0 -rf {fixed} -ri NN -rm {regions} {out} -r {warp} {affine}")
     return {"seconds": seconds}
 
 
