@@ -15,7 +15,8 @@ from pathlib import Path
 from benchmarks.figures import Figure, data_folder
 
 ROWS = {
-    "pairs": "pairs:run",
+    "pairs-greedy": "pairs:run_greedy",
+    "pairs-ants": "pairs:run_ants",
     "iteration": "iteration:run",
     "atlas-slices": "atlases:run_slices",
     "atlas-volumes": "atlases:run_volumes",

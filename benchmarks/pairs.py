@@ -18,22 +18,27 @@ from atlasmith.registration.warmup import warm_up
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 
-# Each quality's peer, how many times faster it should be, and the Dice it should add.
-_TARGETS = {"fast": ("ants", 40, 0.0), "standard": ("greedy", 15, 0.0), "best": ("greedy", 3, 0.02)}
-_NAMES = {"greedy": "greedy", "ants": "ANTsPy SyN"}
+
+def run_greedy(work: Path) -> Iterator[Figure]:
+    yield from _beside("greedy", "greedy", {"standard": (15, 0.0), "best": (3, 0.02)}, work)
 
 
-def run(work: Path) -> Iterator[Figure]:
-    theirs = {}
-    for peer, name in _NAMES.items():
-        theirs[peer] = _summary([_peer_pair(peer, *pair, work) for pair in scores.PAIRS])
-        yield Figure(name, _describe(theirs[peer]))
-    for quality, (peer, times, margin) in _TARGETS.items():
+def run_ants(work: Path) -> Iterator[Figure]:
+    yield from _beside("ants", "ANTsPy SyN", {"fast": (40, 0.0)}, work)
+
+
+def _beside(
+    peer: str, name: str, targets: dict[str, tuple[int, float]], work: Path
+) -> Iterator[Figure]:
+    """`targets` gives how many times faster each quality should be, and the Dice it should add."""
+    theirs = _summary([_peer_pair(peer, *pair, work) for pair in scores.PAIRS])
+    yield Figure(name, _describe(theirs))
+    for quality, (times, margin) in targets.items():
         ours = _summary([_our_pair(*pair, quality) for pair in scores.PAIRS])
-        target = f"Dice {theirs[peer]['dice'] + margin:.3f}, folding under 0.01%"
+        target = f"Dice {theirs['dice'] + margin:.3f}, folding under 0.01%"
         yield Figure(quality, _describe(ours), "", target + ", 1.5 GB" * (quality == "standard"))
-        faster = theirs[peer]["seconds"] / ours["seconds"]
-        yield Figure(f"{quality}, faster than {_NAMES[peer]}", faster, "times", str(times))
+        faster = theirs["seconds"] / ours["seconds"]
+        yield Figure(f"{quality}, faster than {name}", faster, "times", str(times))
         yield Figure(f"{quality}, forward then inverse", ours["round_trip"], "voxel", "under 0.05")
         if quality == "standard":
             alone = _summary([_our_pair(*pair, quality, 1) for pair in scores.PAIRS])

@@ -13,14 +13,14 @@ import numpy as np
 
 
 def greedy_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
-    """Through uncompressed files: the field that it hands over in memory is not in millimetres."""
-    from picsl_greedy import Greedy3D, GreedyFloat3D
+    """In picsl_greedy 1.4.0.3 `GreedyFloat3D` is no quicker than this, and scores far worse."""
+    from picsl_greedy import Greedy3D
 
     affine, warp, out = (f"{folder}/{name}" for name in ("affine.mat", "warp.nii", "regions.nii"))
-    common = f"-V 0 -i {fixed} {moving} -m NCC 2x2x2"
+    common = f"-i {fixed} {moving} -m NCC 2x2x2"
     start = time.perf_counter()
     Greedy3D().execute(f"{common} -a -ia-image-centers -n 100x50x0 -o {affine}")
-    GreedyFloat3D().execute(f"{common} -it {affine} -n 100x50x10 -o {warp}")
+    Greedy3D().execute(f"{common} -it {affine} -float -n 100x50x10 -o {warp}")
     seconds = time.perf_counter() - start
     Greedy3D().execute(f"-V 0 -rf {fixed} -ri NN -rm {regions} {out} -r {warp} {affine}")
     return {"seconds": seconds}
