@@ -18,11 +18,11 @@ from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure
 
 PICTURE = Path(__file__).parent.parent / "docs" / "images" / "atlases.png"
-_SUBJECTS = 8
+_SUBJECTS, _SPACING = 6, 3.0
 
 
 def run(work: Path) -> Iterator[Figure]:
-    table = make_cohort(work / "cohort", subjects=_SUBJECTS)
+    table = make_cohort(work / "cohort", subjects=_SUBJECTS, spacing=_SPACING)
     files = [table.parent / row["image"] for row in read_table(table).rows]
     subjects = [read_image(file).data for file in files]
     ours = isolated.call("atlases:build", table, work / "study", {"clusters": 1})
@@ -34,7 +34,7 @@ def run(work: Path) -> Iterator[Figure]:
     template = read_image(work / "ants.nii")
 
     canvas = Canvas(figsize=(9, 6.4), facecolor="black", layout="constrained")
-    canvas.suptitle(f"{_SUBJECTS} simulated subjects at 2 mm", color="white")
+    canvas.suptitle(f"{_SUBJECTS} simulated subjects at {_SPACING:g} mm", color="white")
     shown = (("Atlasmith", atlas, ours), ("ANTsPy build_template", template, theirs))
     for row, (name, image, timing) in zip(canvas.subplots(2, 3), shown, strict=True):
         sharpness = scores.sharpness(image.data, subjects)
