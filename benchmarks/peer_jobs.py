@@ -70,7 +70,7 @@ def ants_segment(template: str, train: list[list[str]], test: list[str], folder:
     from scipy.stats import mode
 
     def carry(fixed: Any, moving: Any, maps: list[Any]) -> list[Any]:
-        found = ants.registration(fixed, moving, "SyN", outprefix=f"{folder}/")["fwdtransforms"]
+        found = ants.registration(fixed, moving, "SyN", outprefix=f"{folder}/syn-")["fwdtransforms"]
         return [ants.apply_transforms(fixed, m, found, "genericLabel").numpy() for m in maps]
 
     atlas = ants.image_read(template)
