@@ -13,14 +13,16 @@ from typing import Literal, TypeAlias
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
 from atlasmith.errors import InputError
 from atlasmith.io.regions import Region
+from atlasmith.registration.linear import ALIGNMENTS
+from atlasmith.registration.schedules import QUALITIES
 
 Covariate: TypeAlias = float | str | None
 
 KINDS = ("scans", "segmentations", "points")
 
 CHOICES = {
-    "quality": ("fast", "standard", "best"),
-    "align": ("affine", "rigid"),
+    "quality": QUALITIES,
+    "align": ALIGNMENTS,
     "distance": tuple(DISTANCES),
     "center": ("mean", "median"),
     "weighting": ("manifold", "equal"),
