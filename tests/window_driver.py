@@ -155,12 +155,13 @@ def dialog(window, kind=QDialog):
 
 
 def push(parent, words):
-    """Click the button with these words."""
-    buttons = [b for b in parent.findChildren(QAbstractButton) if b.isVisible()]
-    found = [button for button in buttons if button.text().strip() == words]
-    assert found, f"no {words} among {[button.text() for button in buttons]}"
-    assert found[0].isEnabled(), f"{words} is disabled"
-    click(found[0])
+    """Click the button with these words, once it is there: Qt shows new widgets a moment late."""
+
+    def ready():
+        buttons = [b for b in parent.findChildren(QAbstractButton) if b.isVisible()]
+        return [b for b in buttons if b.text().strip() == words and b.isEnabled()]
+
+    click(wait_for(ready, 60)[0])
 
 
 def answer_with_path(window, path):

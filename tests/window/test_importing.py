@@ -60,6 +60,17 @@ def test_the_matching_can_be_corrected(window, scans, cohort):
     assert subjects["s02"].image == str(cohort / "scans" / "s02_T1w.nii.gz")
 
 
+def test_a_check_that_ends_during_typing_leaves_the_text_alone(window, scans):
+    user.drop(window, scans)
+    table = user.dialog(window, ImportDialog).subjects
+    user.settle(window)
+    user.double_click(table.viewport(), user.cell(table, 1, import_table.ID))
+    user.type_into(field := QApplication.focusWidget(), "twin")
+    table.rows.corrected.emit()
+    user.settle(window)
+    assert field.text() == "twin"
+
+
 def test_a_folder_without_scans_and_an_occupied_folder_are_explained(window, scans, tmp_path):
     (empty := tmp_path / "empty").mkdir()
     user.click(window.welcome.new)

@@ -54,7 +54,8 @@ class DraftRows(QAbstractTableModel):
     def judge(self, problems: Sequence[Problem]) -> None:
         """`problems` has the gravest first."""
         self._worst = {problem.subject: problem for problem in reversed(problems)}
-        self._announce()
+        # The verdict comes at any moment, and Qt would reset an id that is being typed.
+        self._announce(IMAGE, IMAGE)
 
     def correct(self, line: int, **changes: Any) -> None:
         if self.draft is not None:
@@ -62,11 +63,11 @@ class DraftRows(QAbstractTableModel):
 
     def _adopt(self, draft: Draft) -> None:
         self.draft = draft
-        self._announce()
+        self._announce(ID, COVARIATES)
         self.corrected.emit()
 
-    def _announce(self) -> None:
-        self.dataChanged.emit(self.index(0, ID), self.index(self.rowCount() - 1, COVARIATES))
+    def _announce(self, first: int, last: int) -> None:
+        self.dataChanged.emit(self.index(0, first), self.index(self.rowCount() - 1, last))
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return len(self.draft.entries) if self.draft and not parent.isValid() else 0

@@ -107,6 +107,7 @@ class Notices(QWidget):
         self._banners = [self._banner(notice) for notice in self.shown]
         for banner in self._banners:
             self._column.addWidget(banner)
+            banner.show()
         self.setVisible(bool(self.shown))
 
     def _banner(self, notice: Notice) -> QFrame:
