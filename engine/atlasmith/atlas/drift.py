@@ -53,18 +53,18 @@ class Drift:
 
 
 def mean_drift(
-    transforms: Iterable[Transform], weights: Iterable[float], final: bool = False
+    transforms: Iterable[Transform], weights: Iterable[float], settled: bool = False
 ) -> Transform:
     """The map from the unbiased template to the present one, from its maps to the subjects.
 
-    By the `final` round the template has the mean shape. What then remains at the scale of a voxel
-    comes from the registration itself, and undoing it would widen every edge; so only the smooth
-    part is undone.
+    After one round the template has `settled` at the mean shape. What then remains at the scale of
+    a voxel comes from the registration itself, and undoing it would widen every edge; so only the
+    smooth part is undone.
     """
     drift = Drift()
     for transform, weight in zip(transforms, weights, strict=True):
         drift.add(transform, weight)
-    return drift.undo(smooth=final)
+    return drift.undo(smooth=settled)
 
 
 def recentre(transform: Transform, drift: Transform) -> Transform:

@@ -77,15 +77,16 @@ def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) 
 
 
 def resample_scan(
-    scan: Scan, transform: Transform, grid: Grid, final: bool, template: Image | None = None
+    scan: Scan, transform: Transform, grid: Grid, settled: bool, template: Image | None = None
 ) -> Array:
     """A subject on the atlas grid, resampled once from its source, as `fusion.fuse` takes it.
 
-    The final round uses a cubic spline, and weighs the subject locally against `template`, the
-    atlas of the round before.
+    Once the atlas has `settled`, this is by cubic spline. With `template`, the atlas of the round
+    before, the subject is also weighed locally. That is for the last round alone: weights against
+    an atlas that they have shaped feed on themselves, and let one subject's lesions in.
     """
-    warped = pull(scan, transform, grid, 3 if final else 1)
-    if not final or template is None:
+    warped = pull(scan, transform, grid, 3 if settled else 1)
+    if template is None:
         return warped.astype(np.float16)
     local = local_weights(warped, template.data, transform.jacobian(grid), grid)
     return np.stack([warped, local], axis=1, dtype=np.float16)

@@ -116,16 +116,17 @@ class Scans:
         lean = first_drift(alignments, shares)
         leads = [first_start(alignment, lean) for alignment in alignments]
         for number in range(1, count + 1):
-            final, title = number == count, f"Round {number} of {count}, "
+            settled, final = number > 1, number == count
+            title, before = f"Round {number} of {count}, ", rounds[-1] if final else None
             registered = tuple(
                 refined(rounds[-1], *pair, quality).titled(title + "registering")
                 for pair in zip(scans, leads, strict=True)
             )
-            lean = drift(registered, shares, final).titled(title + "centring")
+            lean = drift(registered, shares, settled).titled(title + "centring")
             centre = lead if final else centred
             leads = [centre(step, lean).titled(title + "centring") for step in registered]
             stack = tuple(
-                resampled(common, *pair, rounds[-1] if final else None).titled(title + "resampling")
+                resampled(common, *pair, settled, before).titled(title + "resampling")
                 for pair in zip(scans, leads, strict=True)
             )
             rounds.append(fused(common, stack, shares, number, count).titled(title + "fusing"))
@@ -274,9 +275,9 @@ def refined(
 
 @stage("Centring", Transform, scratch=True)
 def drift(
-    cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array, final: bool
+    cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array, settled: bool
 ) -> Transform:
-    return realize.mean_drift(cache.lazily(transforms), weights, final)
+    return realize.mean_drift(cache.lazily(transforms), weights, settled)
 
 
 @stage("Centring", Transform, scratch=True)
@@ -296,12 +297,12 @@ def resampled(
     reference: Step[Reference],
     subject: Step[Scan],
     transform: Step[Transform],
+    settled: bool,
     before: Step[Atlas] | None,
 ) -> Array:
     """In the final round alone, the subject is weighed against the atlas of the round `before`."""
     grid, template = cache.get(reference).grid, cache.get(before).template if before else None
-    final = template is not None
-    return realize.resample_scan(cache.get(subject), cache.get(transform), grid, final, template)
+    return realize.resample_scan(cache.get(subject), cache.get(transform), grid, settled, template)
 
 
 @stage("Fusing", Atlas, scratch=True)
