@@ -70,9 +70,19 @@ def register_deformable(
     return transform.unfolded()
 
 
-def _descend(fixed: Scan, moving: Scan, start: Transform, level: Level) -> Transform:
+def prepare_levels(fixed: Scan, levels: Sequence[Level]) -> None:
+    """Do ahead the part of `register_deformable` that needs only the fixed scan."""
+    for level in reversed(levels):
+        _kept_target(fixed, level)
+
+
+def _kept_target(fixed: Scan, level: Level) -> _Target:
     key = ("target", level.shrink, level.coarse_field)
-    target = fixed.remember(key, lambda: _target(fixed, level))
+    return fixed.remember(key, lambda: _target(fixed, level))
+
+
+def _descend(fixed: Scan, moving: Scan, start: Transform, level: Level) -> Transform:
+    target = _kept_target(fixed, level)
     grid = target.field_grid
     image = moving.shrunk(working_spacing(fixed.grid) * level.shrink)
     data = as_planes(image.data)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from atlasmith.errors import InputError
 from atlasmith.image import Grid, Image, Segmentation
 from atlasmith.parallel import spread
 from atlasmith.registration import labelspace
-from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.deformable import prepare_levels, register_deformable
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.scan import Scan, prepare
 from atlasmith.registration.schedules import check_quality, schedule
@@ -54,7 +57,13 @@ def register(
             raise InputError(f"The {named[0]} image cannot be registered. {error}") from error
 
     fixed_scan, moving_scan = spread(ready, [("fixed", fixed), ("moving", moving)])
-    start = Transform(register_linear(fixed_scan, moving_scan, align).fixed_to_moving)
+    # The linear search has work for one thread only.
+    jobs: list[Callable[[], Any]] = [
+        partial(register_linear, fixed_scan, moving_scan, align),
+        partial(prepare_levels, fixed_scan, schedule(fixed_scan.grid, quality)),
+    ]
+    fit, _ = spread(lambda job: job(), jobs)
+    start = Transform(fit.fixed_to_moving)
     return Registration(
         fixed.grid, moving.grid, register_scans(fixed_scan, moving_scan, quality, start)
     )
