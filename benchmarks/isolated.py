@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,17 @@ def call(job: str, *arguments: Any, python: Path | str = sys.executable) -> dict
 
 
 def peak() -> float:
-    """The kernel's high-water mark for this process; unlike `ru_maxrss` it is not inherited."""
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return float("nan")
-    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    """The high-water marks of this process and its living children, added up.
+
+    Unlike `ru_maxrss` they are not inherited.
+    """
+    total = 0
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with suppress(OSError, KeyError):
+            facts = dict(line.split(":", 1) for line in status.read_text().splitlines())
+            if os.getpid() in (int(facts["Pid"]), int(facts["PPid"])):
+                total += int(facts["VmHWM"].split()[0])
+    return total * 1024 / 1e9 or float("nan")
 
 
 if __name__ == "__main__":

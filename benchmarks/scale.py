@@ -6,7 +6,7 @@ import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -174,13 +174,19 @@ def _table(work: Path, name: str, rows: list[dict[str, str]]) -> Path:
 
 @contextmanager
 def _peak_memory() -> Iterator[Callable[[], int]]:
-    """Gives a function for the most resident memory so far, sampled 50 times a second."""
+    """Gives a function for the most resident memory so far, child processes included."""
     process, done = psutil.Process(), threading.Event()
     samples = [process.memory_info().rss]
 
     def sample() -> None:
+        children: list[psutil.Process] = []
         while not done.wait(0.02):
+            if len(samples) % 50 == 0:
+                children = process.children()
             samples.append(process.memory_info().rss)
+            for child in children:
+                with suppress(psutil.Error):
+                    samples[-1] += child.memory_info().rss
 
     thread = threading.Thread(target=sample)
     thread.start()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from atlasmith.image import Grid, Segmentation
 from atlasmith.io import images, naming
 from atlasmith.io.appearance import Appearance, appearance, is_grainy
 from atlasmith.io.entries import Entry, Kind, Problem, Severity, some
+from atlasmith.io.files import readers
 from atlasmith.io.formats.header import Header, Note
 from atlasmith.io.limits import MAX_SUBJECTS
 from atlasmith.io.voxels import as_region_ids
@@ -40,7 +42,9 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
         raise InputError(
             f"The cohort has {len(entries):,} subjects, over the limit of {MAX_SUBJECTS:,}."
         )
-    found = list(spread(lambda entry: _examine(entry, kind, voxels), entries, "Checking the files"))
+    examine = partial(_examine, kind=kind, voxels=voxels)
+    workers = readers([entry.image for entry in entries]) if voxels else 1
+    found = list(spread(examine, entries, "Checking the files", workers))
     problems = [*_duplicates(entries), *(error for one in found for error in one.errors)]
     sound = [one for one in found if not one.errors]
     problems += _mixed_dimensions(sound)

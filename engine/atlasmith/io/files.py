@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -18,6 +18,16 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_NAME = 100  # bytes; leaves room for prefixes and suffixes within the usual 255
+_SMALL_FILE = 200_000
+
+
+def readers(paths: Sequence[PathLike]) -> int:
+    """The `workers` to spread over these files: 1 if they are small, since that is all Python."""
+    sample = paths[:: len(paths) // 5 + 1]
+    with suppress(OSError, ValueError):
+        if all(Path(p).is_file() and Path(p).stat().st_size < _SMALL_FILE for p in sample):
+            return 1
+    return 0
 
 
 @contextmanager

@@ -35,14 +35,17 @@ _ABANDONED_AFTER = 120
 
 
 class Cache:
-    """The files in `folder`, and those in `fallback`, which is only read."""
+    """The files in `folder`, and those in `fallback`, which is only read.
 
-    def __init__(self, folder: Path, fallback: Path | None = None) -> None:
+    `most` lowers the bytes of results that stay in memory.
+    """
+
+    def __init__(self, folder: Path, fallback: Path | None = None, most: int = _MOST_HOT) -> None:
         self.folder, self.fallback = folder, fallback
         free = free_memory()
         self._memory = {
-            True: Recent(min(_MOST_HOT, free // 4)),
-            False: Recent(min(_MOST_OTHER, free // 10)),
+            True: Recent(min(most, _MOST_HOT, free // 4)),
+            False: Recent(min(most, _MOST_OTHER, free // 10)),
         }
 
     def has(self, step: Step[Any]) -> bool:

@@ -30,6 +30,8 @@ _WORKING_COPIES = 30
 """The memory that registering a subject takes, over what the subject itself takes."""
 _UNSEEN_SUBJECT = 500 << 20
 """The memory set aside for reading a subject, before any has been seen."""
+_MANY, _SMALL = 100, 150_000
+"""So many subjects, each of fewer bytes than this, are shared between processes."""
 
 
 class BadSubjects(InputError):
@@ -98,14 +100,22 @@ class Pipeline:
             if not may_read:
                 raise _NoReference
             self.runner.bytes_each = _UNSEEN_SUBJECT
+            self.runner.many_small = len(subjects) >= _MANY and self._begin_small(subjects)
             self._read(subjects, segmentations)
             reference = self._new_reference(state, subjects)
         founders = self.record.founders
         self.runner.bytes_each = _WORKING_COPIES * founders.subject_bytes
+        self.runner.many_small = len(subjects) >= _MANY and founders.subject_bytes < _SMALL
         alignments = {id: kind.alignment(reference, s, settings) for id, s in subjects.items()}
         return Frame(
             self.runner, settings, founders.ndim, reference, subjects, segmentations, alignments
         )
+
+    def _begin_small(self, subjects: Mapping[str, Step[Any]]) -> bool:
+        try:
+            return _bytes(self.cache.get(next(iter(subjects.values())))) < _SMALL
+        except InputError:  # It is told with the other subjects' problems.
+            return False
 
     def _kept_reference(self, state: State, subjects: Mapping[str, Step[Any]]) -> Step[Any] | None:
         """The reference that the study has, if it still stands for the cohort.
@@ -134,7 +144,7 @@ class Pipeline:
         chosen, size, odd = choose_founders(ids, ndim), 0, {}
         for id in chosen:
             subject = self.cache.get(subjects[id])
-            size = max(size, sum(array.nbytes for array in to_arrays(subject).values()))
+            size = max(size, _bytes(subject))
             if kind.ndim(subject) != ndim:
                 odd[id] = (
                     f"{state.subject(id).image} is {kind.ndim(subject)}D, among {ndim}D subjects; "
@@ -250,6 +260,10 @@ def _naming_subjects(*groups: Mapping[str, Step[Any]]) -> Iterator[None]:
         if problems:
             raise BadSubjects(problems) from None
         raise
+
+
+def _bytes(subject: Any) -> int:
+    return sum(array.nbytes for array in to_arrays(subject).values())
 
 
 def _flags(ids: Sequence[str], similarity: Array) -> dict[str, str]:

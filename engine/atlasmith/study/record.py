@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from atlasmith.errors import AtlasmithError
-from atlasmith.io.files import write_text
+from atlasmith.io.files import readers, write_text
 from atlasmith.io.images import source_files
 from atlasmith.parallel import spread
 from atlasmith.study.kinds.base import Source
@@ -77,7 +77,8 @@ class Record:
         files = [(s.id, role, path) for s in subjects for role, path in s.files.items()]
         if stale := [file for file in files if self._is_stale(*file)]:
             try:
-                list(spread(lambda file: self._look_at(*file), stale, "Fingerprinting the files"))
+                title, workers = "Fingerprinting the files", readers([file[2] for file in stale])
+                list(spread(lambda file: self._look_at(*file), stale, title, workers))
             finally:
                 self.save()
         sources: dict[str, dict[str, Source]] = {subject.id: {} for subject in subjects}

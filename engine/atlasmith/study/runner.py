@@ -1,21 +1,25 @@
-"""Makes steps: finds what the cache lacks, and runs it wave by wave on threads or on Dask."""
+"""Makes steps: finds what the cache lacks, and runs it wave by wave here or on Dask."""
 
 from __future__ import annotations
 
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
 from atlasmith.errors import InputError
-from atlasmith.parallel import spread
+from atlasmith.parallel import spread, threads
 from atlasmith.progress import Monitor, checkpoint, monitored, report
+from atlasmith.study import processes
 from atlasmith.study.cache import Cache
 from atlasmith.study.memory import worker_count
 from atlasmith.study.remote import Workers, attempt
 from atlasmith.study.steps import Step
 
 T = TypeVar("T")
+
+_STEPS_A_CHILD = 16
 
 
 class StepsFailed(InputError):
@@ -32,6 +36,8 @@ class Runner:
         self.workers: Workers | None = None
         self.bytes_each = 0
         """The memory that work on one subject takes."""
+        self.many_small = False
+        """Whether the subjects are small enough to need processes, and enough to repay them."""
 
     def make(self, steps: Iterable[Step[Any]], heading: str = "") -> None:
         """Bring the steps' results into the cache. `heading` goes before every progress title."""
@@ -74,21 +80,28 @@ class Runner:
     def _run(self, wave: list[Step[Any]], heading: str) -> None:
         title = heading + wave[0].title
         report(title, 0, len(wave))
-        if self.workers is not None:
-            outcomes = self.workers.run(self.cache, wave)
-        else:
-            count = worker_count(self.bytes_each) if len(wave) > 1 else 1
-            outcomes = spread(lambda step: attempt(self.cache, step), wave, workers=count)
         failures = {}
-        try:
+        with closing(self._outcomes(wave)) as outcomes:
             for done, (key, failure) in enumerate(outcomes, 1):
                 if failure is not None:
                     failures[key] = failure
                 report(title, done, len(wave))
-        finally:
-            outcomes.close()  # type: ignore[attr-defined]
         if failures:
             raise StepsFailed(failures)
+
+    def _outcomes(self, wave: list[Step[Any]]) -> Generator[tuple[str, str | None], None, None]:
+        if self.workers is not None:
+            yield from self.workers.run(self.cache, wave)
+        elif self.many_small and len(wave) >= _STEPS_A_CHILD:
+            cores = min(worker_count(processes.BYTES_EACH), 1 + len(wave) // _STEPS_A_CHILD)
+            with closing(processes.share(self.cache, wave, cores)) as steps:
+                for step in steps:
+                    with threads(1):
+                        outcome = attempt(self.cache, step)
+                    yield outcome
+        else:
+            count = worker_count(self.bytes_each) if len(wave) > 1 else 1
+            yield from spread(lambda step: attempt(self.cache, step), wave, workers=count)
 
 
 class _Plan:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 P = ParamSpec("P")
 
-RESULTS_VERSION = 2
+RESULTS_VERSION = 3
 """Part of every key. Raise it when a stage would now compute something else."""
 
 
@@ -55,6 +55,10 @@ class Step(Generic[T]):
     def titled(self, title: str) -> Step[T]:
         """The same step, shown under another title while it runs."""
         return Step(self.stage, self.arguments, self.key, title)
+
+    def shallow(self) -> Step[T]:
+        """The same step without its needs' own needs: light to send, if its needs are cached."""
+        return Step(self.stage, _without_arguments(self.arguments), self.key, self.title)
 
     def __repr__(self) -> str:
         return f"Step({self.key})"
@@ -119,6 +123,14 @@ def _spell(part: Any) -> str:
     if isinstance(part, np.ndarray):
         return f"{part.dtype}{part.shape}{hashlib.sha256(part.tobytes()).hexdigest()}"
     return ascii(part.item() if isinstance(part, np.generic) else part)
+
+
+def _without_arguments(argument: Any) -> Any:
+    if isinstance(argument, Step):
+        return Step(argument.stage, (), argument.key, argument.title)
+    if isinstance(argument, _SEQUENCES):
+        return type(argument)(map(_without_arguments, argument))
+    return argument
 
 
 def _steps_in(arguments: Any) -> Iterator[Step[Any]]:
