@@ -11,6 +11,7 @@ from atlasmith.compiled import kernel
 from atlasmith.image import Array, Grid, Image
 from atlasmith.parallel import spread
 from atlasmith.registration.grids import regrid, resize, resolution
+from atlasmith.registration.halves import widen
 from atlasmith.registration.sampling import sample
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.transforms import Transform
@@ -44,9 +45,7 @@ def covered_mean(images: Iterable[Array], weights: Iterable[float]) -> Array:
     for image, weight in zip(images, weights, strict=True):
         if not total.size:
             total, cover = np.zeros((2, *image.shape), f32)
-        _accumulate(
-            np.array(image, f32, order="C").ravel(), f32(weight), total.ravel(), cover.ravel()
-        )
+        _accumulate(widen(image).ravel(), f32(weight), total.ravel(), cover.ravel())
     return np.divide(total, cover, out=total, where=cover > 0)
 
 
@@ -96,7 +95,7 @@ def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid) -> Fused:
         planes = min(depth, grid.shape[0] - start)
         block = np.ones((2, len(stack), planes, *grid.shape[1:]), f32)
         for index, subject in enumerate(stack):
-            part = subject[start : start + planes]
+            part = widen(subject[start : start + planes])
             block[: part.ndim - 2, index] = np.moveaxis(part, 1, 0) if part.ndim == 4 else part
         values, local = block.reshape(2, len(stack), -1)
         result = np.empty((3, values.shape[1]), f32)
@@ -141,6 +140,6 @@ def _fuse_columns(values: Array, local: Array, weights: Array, out: Array) -> No
 
 
 def warm_up() -> None:
-    image = np.ones((1, 2, 2), f32)
+    image = np.ones((1, 2, 2), np.float16)
     covered_mean([image], [1.0])
     fuse([image], [1.0], Grid(image.shape, np.eye(4)))

@@ -14,6 +14,7 @@ from atlasmith.image import Array, Grid, Image
 from atlasmith.progress import checkpoint
 from atlasmith.registration.fields import Field
 from atlasmith.registration.grids import regrid, resize, subgrid
+from atlasmith.registration.halves import widen
 from atlasmith.registration.sampling import EVERYWHERE, sample
 from atlasmith.registration.scan import FOREGROUND
 from atlasmith.registration.similarity import local_mean
@@ -35,7 +36,7 @@ def lighten(alignment: Alignment) -> Alignment:
         grid = regrid(field.grid, factor)
         vectors = np.stack([resize(part, field.grid, grid, 0.3) for part in field.vectors])
         transform = Transform(transform.affine, Field(grid, vectors))
-    return Alignment(transform, alignment.warped.astype(np.float32), alignment.similarity)
+    return Alignment(transform, widen(alignment.warped), alignment.similarity)
 
 
 def preview_planes(
@@ -93,7 +94,7 @@ def _maps(reference: Reference, alignment: Alignment, grid: Grid) -> Array:
     """Intensity, at the reference's brightness, and the amount of tissue; smoothed onto `grid`."""
     checkpoint()
     source, mean = reference.preview_grid, reference.image.data
-    warped = alignment.warped.astype(np.float32)
+    warped = widen(alignment.warped)
     bright = (mean > mean.max() / 3) & (warped > FOREGROUND)
     if bright.any():
         warped *= np.median(mean[bright] / warped[bright])

@@ -12,6 +12,7 @@ import numpy as np
 from atlasmith.errors import InputError
 from atlasmith.image import Array, Grid, Image
 from atlasmith.registration.grids import regrid, resize, subgrid, working_order
+from atlasmith.registration.halves import widen
 from atlasmith.registration.sampling import extent
 from atlasmith.registration.transforms import Transform
 
@@ -81,7 +82,7 @@ class Scan:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Scan:
-        image = Image(np.asarray(arrays["data"], np.float32), arrays["affine"])
+        image = Image(widen(arrays["data"]), arrays["affine"])
         return cls(image, float(arrays["scale"]), np.asarray(arrays["cut"], bool))
 
 
