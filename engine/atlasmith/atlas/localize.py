@@ -69,8 +69,7 @@ def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float
         worst = violation.max()
         if worst <= tolerance and accuracy <= tolerance / 2:
             return np.maximum(radii, 0) * unit
-        tightest = np.argpartition(violation, -2, axis=1)[:, -2:]
-        new = np.column_stack([np.repeat(np.arange(size), 2), tightest.ravel()])
+        new = _tightest_pairs(violation)
         new = new[violation[tuple(new.T)] > (0 if len(pairs) else -np.inf)]
         new = np.unique(np.sort(new, axis=1), axis=0)
         taken[new[:, 0], new[:, 1]] = taken[new[:, 1], new[:, 0]] = True
@@ -78,6 +77,19 @@ def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float
         accuracy = max(tolerance / 2, worst / 10) if len(pairs) else 10 * tolerance
         pairs, duals = np.concatenate([pairs, new]), np.pad(duals, (0, len(new)))
         radii, duals = _solve(bounds, pairs, center, radii, duals, accuracy)
+
+
+def _tightest_pairs(violation: Array) -> Array:
+    """Each subject with its two worst partners, and with its partner in the worst matching.
+
+    In a cohort of tight clumps, the worst partners are the same few for everyone. The matching
+    reaches all the others in the same round.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    subjects, matched = linear_sum_assignment(np.maximum(violation, 0), maximize=True)
+    partners = np.column_stack([np.argpartition(violation, -2, axis=1)[:, -2:], matched])
+    return np.column_stack([np.repeat(subjects, 3), partners.ravel()])
 
 
 def _matched_radii(bounds: Array) -> Array:
@@ -104,7 +116,7 @@ def _solve(
     )
     # Where many medians tie, a little of the mean's cost picks the most central of them.
     curvature, slope = (1.0, 0.0) if center == "mean" else (0.01, 1.0)
-    solver = osqp.OSQP()
+    solver = osqp.OSQP(algebra="builtin")
     solver.setup(
         P=curvature * sparse.identity(size, format="csc"),
         q=np.full(size, slope),
