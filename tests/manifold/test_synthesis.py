@@ -2,7 +2,7 @@ import nibabel
 import numpy as np
 import PIL.Image
 import pytest
-from geometries import manifold_of, r_squared
+from geometries import r_squared
 from phantoms import VENTRICLE, phantom
 from scipy import ndimage
 from spirals import write_spirals
@@ -91,12 +91,13 @@ def test_three_planes_of_a_volume_are_those_of_the_whole_morph(tmp_path):
     assert not planes[:7, :9, :8].any()
 
 
-def test_isomap_recovers_the_place_and_the_length_of_spiral_segments(tmp_path):
-    paths, planted = write_spirals(tmp_path, 150)
-    pixels = np.array([ndimage.gaussian_filter(read_image(p).data, 2).ravel() for p in paths])
-    embedding = manifold_of(pixels).embedding
-    assert r_squared(embedding[:, :1], planted[:, 0]) > 0.95
-    assert r_squared(embedding[:, :3], planted[:, 1]) > 0.7
+def test_a_study_recovers_the_place_and_the_length_of_spiral_segments(tmp_path):
+    """With the turn taken out, the place shows in the radius, which only `rigid` keeps."""
+    paths, planted = write_spirals(tmp_path, 90)
+    with Study.create(tmp_path / "study", paths, align="rigid") as study:
+        embedding = study.map().embedding[:, :2]
+    assert r_squared(embedding, planted[:, 0]) > 0.8
+    assert r_squared(embedding, planted[:, 1]) > 0.8
 
 
 def test_the_mean_of_spiral_segments_is_a_segment(tmp_path):
