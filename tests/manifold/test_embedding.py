@@ -23,6 +23,19 @@ def test_blocked_distances_are_scipys_even_far_from_the_origin(monkeypatch):
     assert (found == found.T).all()
 
 
+@given(st.permutations(range(20)), st.integers(1, 20), st.integers(2, 20))
+def test_known_distances_are_kept_and_only_the_new_are_measured(order, earlier, now):
+    everyone = np.random.default_rng(0).normal(size=(20, 9))
+    chosen = np.array(order[:now])
+    old = chosen < earlier
+    doubled = 2 * cdist(everyone[:earlier], everyone[:earlier])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(module, "_BLOCK_VALUES", 3 * 9)
+        found = pairwise(everyone[chosen], (doubled, np.where(old, chosen, -1)))
+    expected = cdist(everyone[chosen], everyone[chosen]) * (1 + np.outer(old, old))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_pieces_are_joined_by_their_shortest_edges():
     line = np.array([0, 1, 2, 10, 11, 12, 30, 31.0])[:, None]
     graph = neighbour_graph(cdist(line, line), 1)

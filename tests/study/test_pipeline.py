@@ -76,6 +76,17 @@ def test_added_subjects_are_the_only_ones_registered(study, home):
     assert (made["scan"], made["aligned"], made["reference"]) == (2, 2, 0)
 
 
+def test_distances_that_grew_with_the_cohort_are_those_measured_afresh(study, home):
+    study.add(write_cohort(home / "more", count=2, first=8))
+    study.exclude(["s2"])
+    grown = study.map().distances
+    for file in study.folder.glob("cache/*.arrays"):
+        if file.name.startswith(("feature_distances", "manifold")):
+            file.unlink()
+    with Study.open(study.folder, read_only=True) as again:
+        np.testing.assert_allclose(again.map().distances, grown, rtol=1e-6)
+
+
 def test_excluding_a_founder_registers_nobody_and_can_be_undone(study, same_results):
     before = cache_files(study.folder)
     study.exclude(["s3"])

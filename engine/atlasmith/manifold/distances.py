@@ -6,46 +6,62 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from atlasmith.blas import serial_blas
 from atlasmith.image import Array
+from atlasmith.parallel import spread
 from atlasmith.progress import checkpoint, report
 
 _BLOCK_VALUES = 16_000_000
 """Feature values that one block holds in memory; two blocks are held at a time."""
+_PARTS = 8
+"""The features are multiplied in so many parts, however many threads there are to take them."""
 
 
-def pairwise(features: Sequence[Array] | Array) -> Array:
+@serial_blas()
+def pairwise(features: Sequence[Array] | Array, known: tuple[Array, Array] | None = None) -> Array:
     """Euclidean distances between all feature vectors, as a float32 (n, n) matrix.
 
-    `features[i]` is asked for block by block, so it may read from disk.
+    `features[i]` is asked for block by block, so it may read from disk. `known` is an earlier
+    matrix and each subject's row in it, or -1; only the others' distances are then measured.
     """
     count = len(features)
+    distances = np.empty((count, count), np.float32)
+    earlier, places = known or (distances, np.full(count, -1))
+    new, old = np.flatnonzero(places < 0), np.flatnonzero(places >= 0)
+    for subject in old:
+        distances[subject, old] = earlier[places[subject], places[old]]
+
     origin = np.ravel(features[0]).astype(np.float64)
     height = max(1, min(_BLOCK_VALUES // max(origin.size, 1), 2048))
-    blocks = [slice(start, min(start + height, count)) for start in range(0, count, height)]
+    firsts, others = (
+        [part[start : start + height] for start in range(0, len(part), height)]
+        for part in (new, old)
+    )
+    buffers = np.empty((2, min(height, count), origin.size))
 
-    def load(block: slice) -> Array:
+    def load(block: Array, buffer: Array) -> tuple[Array, Array]:
         # Subtracting a member keeps |a|^2 + |b|^2 - 2ab from cancelling away its digits.
-        rows = np.empty((block.stop - block.start, origin.size))
-        for row, subject in zip(rows, range(block.start, block.stop), strict=True):
+        for row, subject in zip(buffer, block.tolist(), strict=False):
             checkpoint()
             np.subtract(np.ravel(features[subject]), origin, out=row)
-        return rows
+        rows = buffer[: len(block)]
+        return rows, np.einsum("ij,ij->i", rows, rows)
 
-    distances = np.empty((count, count), np.float32)
-    for done, first in enumerate(blocks):
-        report("Measuring distances", done, len(blocks))
-        rows = load(first)
-        for second in blocks[done:]:
-            block = _between(rows, rows if second is first else load(second))
-            distances[first, second], distances[second, first] = block, block.T
+    for done, first in enumerate(firsts):
+        report("Measuring distances", done, len(firsts))
+        rows = load(first, buffers[0])
+        for second in firsts[done:] + others:
+            block = _between(*rows, *(rows if second is first else load(second, buffers[1])))
+            distances[np.ix_(first, second)], distances[np.ix_(second, first)] = block, block.T
+        report("Measuring distances", done + 1, len(firsts))
     np.fill_diagonal(distances, 0)
-    report("Measuring distances", len(blocks), len(blocks))
     return distances
 
 
-def _between(rows: Array, columns: Array) -> Array:
-    norms = np.einsum("ij,ij->i", rows, rows)[:, None] + np.einsum("ij,ij->i", columns, columns)
-    squares = norms - 2 * (rows @ columns.T)
+def _between(rows: Array, row_norms: Array, columns: Array, column_norms: Array) -> Array:
+    norms = row_norms[:, None] + column_norms
+    parts = zip(*(np.array_split(side, _PARTS, axis=1) for side in (rows, columns)), strict=True)
+    squares = norms - 2 * sum(spread(lambda part: part[0] @ part[1].T, parts))
     squares[squares < 1e-12 * norms] = 0  # rounding: these two are the same
     return np.sqrt(squares)
 

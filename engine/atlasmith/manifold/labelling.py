@@ -12,9 +12,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 from scipy.special import softmax
 
+from atlasmith.blas import serial_blas
 from atlasmith.errors import InputError
 from atlasmith.image import Array
 from atlasmith.manifold.embedding import Spectrum
@@ -43,6 +43,7 @@ class _Classifier:
     evidence: float
 
 
+@serial_blas()
 def propagate_labels(manifold: Manifold, labels: Array) -> Partition:
     """Give every subject one of the classes in `labels`. A labelled subject keeps its own."""
     known, classes, targets = _labelled(labels)
@@ -53,6 +54,7 @@ def propagate_labels(manifold: Manifold, labels: Array) -> Partition:
     return Partition(classes[belief.argmax(axis=1)], belief.max(axis=1))
 
 
+@serial_blas()
 def held_out_accuracy(manifold: Manifold, labels: Array) -> float | None:
     """The share of labels that the others predict, each left out in turn.
 
@@ -76,6 +78,7 @@ def held_out_accuracy(manifold: Manifold, labels: Array) -> float | None:
     return right / int(testable.sum())
 
 
+@serial_blas()
 def next_to_label(manifold: Manifold, labels: Array, skip: Array | None = None) -> int | None:
     """The unlabelled subject whose label would help most; None when there is none.
 
@@ -126,11 +129,11 @@ def _solve(
     count = targets.max(initial=0) + 1
     wanted = np.eye(count)[targets] - 1 / count
     weighted = basis[known].T * precisions
-    factor = linalg.cho_factor(weighted @ basis[known] + np.eye(basis.shape[1]))
-    covariance = linalg.cho_solve(factor, np.eye(basis.shape[1]))
+    precision = weighted @ basis[known] + np.eye(basis.shape[1])
+    covariance = np.linalg.inv(precision)
     scores = basis @ (covariance @ (weighted @ wanted))
     # The marginal likelihood, at the overall scale of the scores that makes it greatest.
     misfit = np.sum(precisions[:, None] * wanted * (wanted - scores[known]))
-    volume = 2 * np.log(np.diag(factor[0])).sum() - np.log(precisions).sum()
+    volume = np.linalg.slogdet(precision).logabsdet - np.log(precisions).sum()
     evidence = -(count - 1) * (len(known) * np.log(max(misfit, 1e-300)) + volume) / 2
     return _Classifier(basis, covariance, scores, precisions, ridge, float(evidence))

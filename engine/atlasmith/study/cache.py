@@ -78,6 +78,13 @@ class Cache:
         else:
             self._compute(step, store=True)
 
+    def newest(self, name: str) -> dict[str, Array]:
+        """The arrays that the stage of this name stored last, for any arguments; empty if none."""
+        with suppress(DamagedFile, OSError, ValueError):
+            files = filter(Path.is_file, self.folder.glob(f"{name}-*.arrays"))
+            return read_arrays(max(files, key=lambda path: path.stat().st_mtime_ns))
+        return {}
+
     def lazily(self, steps: Sequence[Step[T]]) -> Sequence[T]:
         """The results as a sequence that fetches each when it is asked for."""
         return _Lazy(self, steps)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -213,8 +214,13 @@ def described(
 
 
 @stage("Measuring distances", np.ndarray)
-def feature_distances(cache: Cache, vectors: tuple[Step[Array], ...]) -> Array:
-    return distances.pairwise(cache.lazily(vectors))
+def feature_distances(cache: Cache, vectors: tuple[Step[Array], ...]) -> Any:
+    """The matrix is stored with its rows' keys, so that the next one need measure only new rows."""
+    keys, known = [vector.key for vector in vectors], None
+    if earlier := cache.newest("feature_distances"):
+        rows = {key: row for row, key in enumerate(earlier.get("keys", ()))}
+        known = earlier["array"], np.array([rows.get(key, -1) for key in keys])
+    return {"array": distances.pairwise(cache.lazily(vectors), known), "keys": np.array(keys)}
 
 
 @stage("Registering pairs", np.ndarray)
