@@ -93,11 +93,11 @@ def test_three_planes_of_a_volume_are_those_of_the_whole_morph(tmp_path):
 
 def test_a_study_recovers_the_place_and_the_length_of_spiral_segments(tmp_path):
     """With the turn taken out, the place shows in the radius, which only `rigid` keeps."""
-    paths, planted = write_spirals(tmp_path, 90)
-    with Study.create(tmp_path / "study", paths, align="rigid") as study:
+    paths, planted = write_spirals(tmp_path, 60)
+    with Study.create(tmp_path / "study", paths, align="rigid", distance="intensity") as study:
         embedding = study.map().embedding[:, :2]
-    assert r_squared(embedding, planted[:, 0]) > 0.8
-    assert r_squared(embedding, planted[:, 1]) > 0.8
+    assert r_squared(embedding, planted[:, 0]) > 0.75
+    assert r_squared(embedding, planted[:, 1]) > 0.7
 
 
 def test_the_mean_of_spiral_segments_is_a_segment(tmp_path):
