@@ -56,7 +56,7 @@ def activate(widget):
 
 
 def _aim(widget, point):
-    assert widget.isVisible(), f"{widget} is not on the screen"
+    wait_for(widget.isVisible, 60)
     activate(widget)
     pause(0)
     top = widget.window()

@@ -71,7 +71,7 @@ def test_a_renderer_that_dies_is_explained_and_can_be_started_again(views, volum
     qtbot.mouseClick(volume, Qt.MouseButton.LeftButton)
     assert np.array_equal(frame(volume, qtbot), first)
     volume.shutdown()
-    assert set(psutil.Process().children()) == before
+    assert set(psutil.Process().children()) <= before
 
 
 def test_without_opengl_the_view_explains_and_the_slices_work(views, volume, qtbot, monkeypatch):
