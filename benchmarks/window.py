@@ -190,6 +190,7 @@ def _start_up(name: str, study: Path) -> Figure:
     command = [sys.executable, "-m", "benchmarks.window_start", str(study)]
     # An installed program has its bytecode; the first start writes it.
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    environment["XDG_CONFIG_HOME"] = str(study.parent / "preferences")
     seconds = []
     for _ in range(3):
         start = time.time()

@@ -13,7 +13,7 @@ import numpy as np
 from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.image import Array, Grid, Image, Segmentation
 from atlasmith.io.files import PathLike, atomic_file
-from atlasmith.io.formats import dicom, mgh, minc, nifti
+from atlasmith.io.formats import dicom, nifti
 from atlasmith.io.formats.header import Header
 from atlasmith.io.voxels import as_intensities, as_region_ids
 
@@ -78,8 +78,12 @@ def inspect(path: PathLike, regions: bool = False) -> Header:
         if ending in _NIFTI + _PAIRS:
             return nifti.inspect(path)
         if ending in _MGH:
+            from atlasmith.io.formats import mgh
+
             return mgh.inspect(path)
         if ending in _MINC:
+            from atlasmith.io.formats import minc
+
             return minc.inspect(path)
         if ending in _ITK:
             from atlasmith.io.formats import itk
@@ -212,6 +216,8 @@ def write_image(image: Image, path: PathLike, planar: bool = False) -> None:
             shape = image.shape[:2] if planar and image.shape[2] == 1 else image.shape
             nifti.write(draft, [image.data], shape, image.data.dtype, image.affine)
         elif ending in _MGH:
+            from atlasmith.io.formats import mgh
+
             mgh.write(image, draft)
         elif is_picture:
             from atlasmith.io.formats import pictures

@@ -23,7 +23,7 @@ _PREFIX = struct.Struct("<8sII")
 _LONGEST_HEADER = 1 << 24
 _LARGEST_PACKED = 1 << 32
 _SMALLEST_PACKED = 1 << 18
-_CHUNK = 1 << 22
+_CHUNK, _PACKED_CHUNK = 1 << 22, 1 << 15
 
 
 class DamagedFile(Exception):
@@ -127,7 +127,18 @@ def _read(file: Any, entry: _Entry) -> Array:
         if zlib.crc32(block) != entry.checksum:
             raise ValueError("wrong checksum")
         if entry.packed:
-            _bytes(array)[:] = zlib.decompressobj().decompress(block, array.nbytes + 1)
+            _unpack(memoryview(block), _bytes(array))
     except (ValueError, TypeError, zlib.error) as error:  # type: ignore[misc]
         raise DamagedFile(file.name) from error
     return array
+
+
+def _unpack(block: memoryview, out: memoryview) -> None:
+    """A piece at a time: a second copy of a volume would take longer to allocate than to fill."""
+    stream, filled = zlib.decompressobj(), 0
+    for start in range(0, len(block), _PACKED_CHUNK):
+        piece = stream.decompress(block[start : start + _PACKED_CHUNK], len(out) - filled + 1)
+        out[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    if filled != len(out):
+        raise ValueError("cut short")

@@ -1,4 +1,7 @@
-"""NIfTI-1, NIfTI-2 and Analyze. nibabel decodes the headers; what to believe is decided here."""
+"""NIfTI-1, NIfTI-2 and Analyze. nibabel decodes the headers; what to believe is decided here.
+
+nibabel is imported at first use: a built study opens without it, and sooner.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from atlasmith.errors import InputError
@@ -48,6 +50,8 @@ def files(path: Path) -> list[Path]:
 
 
 def inspect(path: Path) -> Header:
+    import nibabel as nib
+
     parts = files(path)
     header = _decode(parts[0])
     is_nifti = isinstance(header, nib.Nifti1Header)
@@ -82,6 +86,8 @@ def inspect(path: Path) -> Header:
 
 
 def _decode(path: Path) -> Any:
+    import nibabel as nib
+
     with open_bytes(path) as stream:
         block = stream.read(540)
     kind: Any
@@ -188,6 +194,8 @@ def _in_millimetres(header: Any, affine: Array, shape: tuple[int, ...], notes: l
 def _analyze_placement(
     path: Path, header: Any, shape: tuple[int, ...]
 ) -> tuple[Array, tuple[Note, ...]]:
+    import nibabel as nib
+
     if sibling(path, ".mat"):  # SPM keeps the whole affine beside the pair
         return np.asarray(nib.Spm2AnalyzeImage.from_filename(path).affine), ()
     orient = header["orient"].tobytes()[0]
@@ -213,6 +221,8 @@ def write(
     slope: float = 1.0,
 ) -> None:
     """Write a single-file NIfTI of `shape` from its 3D volumes, holding only one at a time."""
+    import nibabel as nib
+
     header: Any = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_dtype(dtype)
     header.set_data_shape(shape)
