@@ -217,8 +217,9 @@ def described(
 def feature_distances(cache: Cache, vectors: tuple[Step[Array], ...]) -> Any:
     """The matrix is stored with its rows' keys, so that the next one need measure only new rows."""
     keys, known = [vector.key for vector in vectors], None
-    if earlier := cache.newest("feature_distances"):
-        rows = {key: row for row, key in enumerate(earlier.get("keys", ()))}
+    earlier = cache.newest("feature_distances")
+    if earlier.keys() == {"array", "keys"} and earlier["array"].shape == 2 * earlier["keys"].shape:
+        rows = {key: row for row, key in enumerate(earlier["keys"])}
         known = earlier["array"], np.array([rows.get(key, -1) for key in keys])
     return {"array": distances.pairwise(cache.lazily(vectors), known), "keys": np.array(keys)}
 
