@@ -2,7 +2,7 @@ import nibabel
 import numpy as np
 import PIL.Image
 import pytest
-from geometries import r_squared
+from geometries import manifold_of, r_squared
 from phantoms import VENTRICLE, phantom
 from scipy import ndimage
 from spirals import write_spirals
@@ -89,6 +89,14 @@ def test_three_planes_of_a_volume_are_those_of_the_whole_morph(tmp_path):
     for plane in np.s_[7], np.s_[:, 9], np.s_[:, :, 8]:
         np.testing.assert_allclose(planes[plane], whole.data[plane], atol=0.05)
     assert not planes[:7, :9, :8].any()
+
+
+def test_isomap_recovers_the_place_and_the_length_of_spiral_segments(tmp_path):
+    paths, planted = write_spirals(tmp_path, 150)
+    pixels = np.array([ndimage.gaussian_filter(read_image(p).data, 2).ravel() for p in paths])
+    embedding = manifold_of(pixels).embedding
+    assert r_squared(embedding[:, :1], planted[:, 0]) > 0.95
+    assert r_squared(embedding[:, :3], planted[:, 1]) > 0.7
 
 
 def test_a_study_recovers_the_place_and_the_length_of_spiral_segments(tmp_path):

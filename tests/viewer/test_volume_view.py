@@ -1,3 +1,5 @@
+from contextlib import suppress
+
 import numpy as np
 import psutil
 import pytest
@@ -31,6 +33,16 @@ def towards_l(volume):
     return np.array([away.x(), away.y()]) / np.hypot(away.x(), away.y())
 
 
+def renderers():
+    """Other children, such as an earlier study's idle one, may end at any moment."""
+    found = set()
+    for child in psutil.Process().children():
+        with suppress(psutil.NoSuchProcess):
+            if "atlasmith_app.gui.viewer.renderer" in child.cmdline():
+                found.add(child)
+    return found
+
+
 def test_a_marker_on_the_left_is_on_the_left_in_3d(views, volume, qtbot):
     # The ball is too dim to be seen, but holds the camera on its own centre.
     choose(volume, "From the front")
@@ -60,18 +72,20 @@ def test_a_marker_on_the_left_is_on_the_left_in_3d(views, volume, qtbot):
 
 
 def test_a_renderer_that_dies_is_explained_and_can_be_started_again(views, volume, qtbot):
-    before = set(psutil.Process().children())
+    before = renderers()
     show(views, marked_scan(body=0.8))
     first = frame(volume, qtbot)
-    (child,) = set(psutil.Process().children()) - before
+    (child,) = renderers() - before
     child.kill()
     volume.aim(volume_view.Camera(0, 0))
     qtbot.waitUntil(lambda: volume.trouble == "The 3D view stopped.", timeout=60_000)
     volume.aim(volume_view.Camera())
     qtbot.mouseClick(volume, Qt.MouseButton.LeftButton)
     assert np.array_equal(frame(volume, qtbot), first)
+    (second,) = renderers() - before
     volume.shutdown()
-    assert set(psutil.Process().children()) <= before
+    assert renderers() == before
+    assert not child.is_running() and not second.is_running(), "neither is left as a zombie"
 
 
 def test_without_opengl_the_view_explains_and_the_slices_work(views, volume, qtbot, monkeypatch):
