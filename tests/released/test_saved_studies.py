@@ -1,0 +1,160 @@
+"""Studies that the release saved open whole, although their subjects' files are gone.
+
+What the cache holds must come back exactly. What is computed from it need only come close, since
+processors round differently.
+"""
+
+import csv
+import json
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import atlasmith
+from atlasmith.study import edits
+
+FIELDS = ("id", "number", "name", "color")
+
+
+@pytest.fixture(params=["slices", "volumes", "segmentations", "points"])
+def home(request, unpack):
+    return unpack(request.param)
+
+
+@pytest.fixture
+def study(home):
+    with atlasmith.Study.open(home / "study") as opened:
+        yield opened
+
+
+@pytest.fixture
+def facts(home):
+    return json.loads((home / "expected.json").read_text())
+
+
+@pytest.fixture
+def arrays(home):
+    with np.load(home / "expected.npz") as stored:
+        return dict(stored)
+
+
+def saved_state(home):
+    fields = json.loads((home / "study/study.json").read_text())
+    for subject in fields["subjects"]:
+        for role in subject.keys() & {"image", "segmentation", "mask"}:
+            subject[role] = Path(subject[role]).name
+    return {name: value for name, value in fields.items() if name not in ("version", "folder")}
+
+
+def holds(whole, part):
+    """Whether `whole` is `part`, but for fields that a later version adds."""
+    if isinstance(part, dict):
+        return all(name in whole and holds(whole[name], value) for name, value in part.items())
+    if isinstance(part, list):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return whole == part
+
+
+def cached(home):
+    return {(file.name, file.stat().st_mtime_ns) for file in home.glob("study/cache/*")}
+
+
+def rows(table):
+    return list(csv.DictReader(table.read_text("utf-8").splitlines(), delimiter="\t"))
+
+
+def values_at(data, affine, shape, other_affine):
+    """An image's values at the voxels of another grid."""
+    between = np.linalg.solve(affine, other_affine)
+    return ndimage.affine_transform(data, between, output_shape=shape, order=0, mode="nearest")
+
+
+def test_the_state_is_read_and_saved_again_without_loss(home):
+    before = saved_state(home)
+    assert {edit["action"] for edit in before["cluster_edits"]} == {"merge", "split", "move"}
+    with atlasmith.Study.open(home / "study") as study:
+        assert (study.read_only, study.notes) == (None, [])
+        assert study.check_files().missing == study.map().ids
+        study.export_labels(home / "labels.tsv")
+        study.edit(edits.rename_study, "renamed")
+    assert {row["id"]: row["label"] for row in rows(home / "labels.tsv")} == before["assignments"]
+    assert holds(saved_state(home), {**before, "name": "renamed"})
+
+
+def test_the_map_and_the_edited_clusters_are_the_saved_ones(study, facts, arrays):
+    assert list(study.map().ids) == facts["ids"]
+    np.testing.assert_array_equal(study.map().embedding, arrays["embedding"])
+    np.testing.assert_array_equal(study.map().distances, arrays["distances"])
+    for cluster, saved in zip(study.clusters(), facts["clusters"], strict=True):
+        assert [getattr(cluster, name) for name in FIELDS] == [saved[name] for name in FIELDS]
+        assert list(cluster.members) == saved["members"]
+        assert study.weights(cluster) == saved["weights"]
+
+
+def test_nothing_is_computed_again(home):
+    before = cached(home)
+    with atlasmith.Study.open(home / "study") as study:
+        study.stats()
+        for cluster in study.build():
+            assert tuple(id for id, _ in study.transforms(cluster)) == cluster.members
+    assert cached(home) - before == set()
+
+
+def test_the_atlases_have_the_saved_voxels(study, arrays):
+    for cluster in study.clusters():
+        atlas, start = study.cached_atlas(cluster), f"{cluster.number}/"
+        saved = {name.removeprefix(start): arrays[name] for name in arrays if start in name}
+        np.testing.assert_array_equal(atlas.image.affine, saved.pop("affine"))
+        if "points" in saved:
+            np.testing.assert_array_equal(atlas.points, saved.pop("points"))
+        else:
+            found = atlas.probabilities.of(2).data
+            np.testing.assert_allclose(found, saved.pop("probability"), atol=1e-6)
+        assert "image" in saved
+        for name, voxels in saved.items():
+            np.testing.assert_array_equal(getattr(atlas, name).data, voxels)
+
+
+@pytest.mark.parametrize("home", ["slices", "volumes", "segmentations"], indirect=True)
+def test_the_transforms_lead_where_they_did(study, arrays):
+    for cluster in study.clusters():
+        transforms = dict(study.transforms(cluster))
+        for id in cluster.members:
+            found = transforms[id].map_points(arrays["probes"])
+            np.testing.assert_allclose(found, arrays[f"probes/{id}"], atol=1e-3)
+
+
+def test_the_export_holds_the_saved_atlases(home, study, facts, arrays):
+    export = home / "export"
+    study.export(export, transforms=True)
+    cohorts = {id: str(c["number"]) for c in facts["clusters"] for id in c["members"]}
+    table = rows(export / "participants.tsv")
+    assert {row["id"]: row["cohort"] for row in table if row["id"] in cohorts} == cohorts
+    assert {row["id"] for row in rows(export / "transforms.tsv")} == cohorts.keys()
+    kind = saved_state(home)["kind"]
+    parts = {"dseg": "segmentation"} | ({"T1w": "image"} if kind == "scans" else {})
+    for number in set(cohorts.values()):
+        (folder,) = export.glob(f"tpl-*/cohort-{number}/anat")
+        if kind == "points":
+            found = atlasmith.read_points(next(folder.glob("*_points.csv")))
+            np.testing.assert_allclose(found, arrays[f"{number}/points"], atol=1e-3)
+            continue
+        for suffix, name in parts.items():
+            image = nibabel.load(next(folder.glob(f"*_{suffix}.nii.gz")))
+            voxels, affine = arrays[f"{number}/{name}"], arrays[f"{number}/affine"]
+            found = np.atleast_3d(image.get_fdata())
+            assert found.size == voxels.size
+            found = values_at(found, image.affine, voxels.shape, affine)
+            np.testing.assert_array_equal(found, voxels)
+
+
+def test_a_new_label_gets_its_atlas_from_the_cached_subjects(study, facts, arrays):
+    study.import_labels(facts["new labels"])
+    assert study.cached_atlas("new") is None
+    assert list(study.build()["new"].members) == facts["new members"]
+    atlas, voxels = study.cached_atlas("new"), arrays["new/image"]
+    found = values_at(atlas.image.data, atlas.image.affine, voxels.shape, arrays["new/affine"])
+    assert np.linalg.norm(found - voxels) < 0.02 * np.linalg.norm(voxels)
