@@ -48,7 +48,7 @@ def main() -> int:
         return 0
 
     from atlasmith.parallel import thread_count
-    from atlasmith.study.warmup import warm_up
+    from atlasmith.pipeline.warmup import warm_up
 
     warm_up()
     print(f"{thread_count()} cores, {platform.machine()}, Python {platform.python_version()}")

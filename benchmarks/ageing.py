@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Segmentation, Study, read_image
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.labelling import propagate_labels
 from atlasmith.manifold.model import Manifold
 

@@ -13,10 +13,10 @@ import numpy as np
 from atlasmith import Segmentation, Study, read_image, read_segmentation
 from atlasmith.atlas.reference import align_subject
 from atlasmith.atlas.segment import mean_dice, segment_from_atlas
+from atlasmith.geometry import labelspace
 from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
-from atlasmith.registration import labelspace
-from atlasmith.registration.scan import prepare
+from atlasmith.prepare.intensity import prepare
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse
@@ -117,7 +117,7 @@ def _dice(study: Study, data: _DataSet, plain: bool = False) -> np.ndarray:
     own weights and transforms. `plain` uses the plain mean in place of the fused image.
     """
     train = {row["id"]: row for row in data.rows("train")}
-    reference = study._cache.get(study._frame().reference)
+    reference = study.results().cache.get(study.results().frame().reference)
     atlases = {}
     for cluster in study.clusters():
         atlas, weights = study.atlas(cluster), study.weights(cluster)

@@ -11,9 +11,9 @@ import numpy as np
 
 from atlasmith import Image, Study, read_image, read_segmentation, register
 from atlasmith.atlas.segment import mean_dice
+from atlasmith.geometry.grids import regrid, resize
+from atlasmith.geometry.transforms import Transform
 from atlasmith.parallel import threads
-from atlasmith.registration.grids import regrid, resize
-from atlasmith.registration.transforms import Transform
 from benchmarks import isolated, scores
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse

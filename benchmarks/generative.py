@@ -10,12 +10,12 @@ import numpy as np
 
 import atlasmith
 from atlasmith import Study
-from atlasmith.image import Array
+from atlasmith.analysis import newcomers
+from atlasmith.analysis.regression import judge
+from atlasmith.grid import Array
 from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.fit import left_out_distances
 from atlasmith.manifold.generative import place_by_regression
-from atlasmith.study import newcomers
-from atlasmith.study.analysis import judge
 from benchmarks import ageing
 from benchmarks.figures import Figure, data_folder
 
@@ -43,7 +43,9 @@ def _placing(study: Study, scans: list[str], their_ages: Array) -> Iterator[Figu
     cohort, ages = study.map(), ageing.ages_of(study)
     built = ageing.age_r2(cohort.embedding, ages)
     placements = [study.place(scan) for scan in scans]
-    distances = [newcomers.admit(study._frame(), cohort, scan, None).distances for scan in scans]
+    distances = [
+        newcomers.admit(study.results().frame(), cohort, scan, None).distances for scan in scans
+    ]
     ways = {
         "geodesics": np.array([placement.coordinates for placement in placements]),
         "kernel regression": np.array([place_by_regression(cohort.manifold, d) for d in distances]),
@@ -81,7 +83,7 @@ def _lesions(study: Study, scans: list[str], work: Path) -> Iterator[Figure]:
 
 
 def _fit(study: Study) -> Iterator[Figure]:
-    fit, manifold = judge(study), study.map().manifold
+    fit, manifold = judge(study.results()), study.map().manifold
     yield Figure(
         "Leave-one-out projection error at dimension 3",
         float(fit.projection_error[2]),

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Study, read_image
-from atlasmith.image import Array
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
 from atlasmith.io.tables import read_table, write_table
-from atlasmith.registration.transforms import Transform
 from benchmarks import peers
 from benchmarks.figures import Figure, data_folder
 

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import read_image
+from atlasmith.geometry.transforms import Transform
 from atlasmith.parallel import spread, thread_count
+from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.deformable import register_deformable
 from atlasmith.registration.linear import register_linear
-from atlasmith.registration.scan import prepare
 from atlasmith.registration.schedules import schedule
-from atlasmith.registration.transforms import Transform
 from benchmarks.figures import Figure, data_folder
 from benchmarks.scores import PAIRS
 

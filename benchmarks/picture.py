@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure as Canvas
 
 from atlasmith import Study, read_image
+from atlasmith.demo.cohort import make_cohort
+from atlasmith.geometry.transforms import Transform
 from atlasmith.io.tables import read_table
+from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.linear import register_linear
-from atlasmith.registration.scan import prepare
-from atlasmith.registration.transforms import Transform
-from atlasmith.study.demo import make_cohort
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure
 

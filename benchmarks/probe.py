@@ -11,7 +11,7 @@ from PyQt6.QtCore import QPoint, QPointF
 from PyQt6.QtTest import QTest
 
 from atlasmith import Study
-from atlasmith.study.demo import make_study
+from atlasmith.demo.cohort import make_study
 from atlasmith_app.gui.explore.install import Explore
 from atlasmith_app.gui.window import Window
 from benchmarks.figures import Figure, data_folder

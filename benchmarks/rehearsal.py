@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Study
-from atlasmith.study.warmup import warm_up
+from atlasmith.pipeline.warmup import warm_up
 
 
 def rehearse() -> None:

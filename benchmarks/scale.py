@@ -16,16 +16,16 @@ from scipy.spatial.distance import pdist, squareform
 
 from atlasmith import Image, Study, read_image
 from atlasmith.atlas.localize import localize
-from atlasmith.image import Grid
+from atlasmith.geometry.fields import Field
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Grid
 from atlasmith.io.tables import read_table, write_table
 from atlasmith.manifold.embedding import isomap, laplacian_spectrum
 from atlasmith.manifold.model import kernel_width
 from atlasmith.parallel import spread
-from atlasmith.registration.fields import Field
-from atlasmith.registration.transforms import Transform
+from atlasmith.pipeline.kinds.scans import feature_steps
+from atlasmith.pipeline.warmup import warm_up
 from atlasmith.study import edits
-from atlasmith.study.kinds.scans import feature_steps
-from atlasmith.study.warmup import warm_up
 from benchmarks.figures import Figure, data_folder
 
 ADDED = 10
@@ -130,7 +130,7 @@ def _agreement(study: Study) -> Iterator[Figure]:
 
 
 def _blocked_distances(study: Study, count: int) -> Figure:
-    cohort, frame = study.map(), study._frame()
+    cohort, frame = study.map(), study.results().frame()
     rows, steps = np.linspace(0, len(cohort.ids) - 1, count).astype(int), feature_steps(frame)
     exact = pdist([frame.cache.get(steps[cohort.ids[row]]) for row in rows])
     error = np.abs(squareform(cohort.distances[np.ix_(rows, rows)], checks=False) / exact - 1).max()

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.image import Array, Image
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image
 from atlasmith.io.tables import read_table
-from atlasmith.registration.transforms import Transform
 
 PAIRS = ((1000, 1001), (1006, 1128), (1012, 1104))
 

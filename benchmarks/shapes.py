@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Segmentation, align_segmentations, read_points, read_segmentation
+from atlasmith.geometry.labelspace import warp_segmentation
+from atlasmith.geometry.transforms import Transform
 from atlasmith.io.points import write_points
-from atlasmith.registration.labelspace import warp_segmentation
-from atlasmith.registration.transforms import Transform
-from atlasmith.shapes.alignment import SegmentationAlignment
+from atlasmith.shapes.segmentations.alignment import SegmentationAlignment
 from benchmarks.figures import Figure, data_folder
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))

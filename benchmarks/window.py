@@ -19,13 +19,14 @@ import numpy as np
 from PyQt6.QtCore import QPoint, Qt, QTimer
 from PyQt6.QtWidgets import QApplication
 
+from atlasmith.api.study import Study
 from atlasmith.image import Image
 from atlasmith.manifold.model import learn_manifold
+from atlasmith.pipeline.values import Atlas, Cluster, CohortMap, SubjectView
+from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
-from atlasmith.study.results import Atlas, Cluster, CohortMap, FileCheck, SubjectView
+from atlasmith.study.record import FileCheck
 from atlasmith.study.state import Subject
-from atlasmith.study.study import Study
-from atlasmith.study.warmup import ensure_compiled
 from atlasmith_app.gui.window import Window
 from benchmarks.figures import Figure, data_folder
 from benchmarks.screen import open_window, user

@@ -13,9 +13,9 @@ from pathlib import Path
 from benchmarks.screen import open_window, user
 from PyQt6.QtWidgets import QWidget
 
+from atlasmith.api.study import Study
+from atlasmith.demo.cohort import make_study
 from atlasmith.study import edits
-from atlasmith.study.demo import make_study
-from atlasmith.study.study import Study
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.window import Window
 

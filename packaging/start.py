@@ -26,7 +26,7 @@ SCRIPTS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = str(SCRIPTS / ("python.exe" if os.name == "nt" else "python"))
 OLDEST_PYTHON = (3, 11)
 LINUX = sys.platform == "linux"
-COMPILE = [PYTHON, "-c", "from atlasmith.study.warmup import warm_up; warm_up()"]
+COMPILE = [PYTHON, "-c", "from atlasmith.pipeline.warmup import warm_up; warm_up()"]
 
 
 def say(text: str) -> None:

@@ -9,16 +9,16 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from atlasmith.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from atlasmith.analysis.pair import register
+    from atlasmith.api.shapes import align_segmentations, mean_shape
+    from atlasmith.api.study import Study
     from atlasmith.errors import AtlasmithError, InputError
     from atlasmith.image import Image, Segmentation
     from atlasmith.io.images import read_image, read_segmentation
     from atlasmith.io.points import read_points
-    from atlasmith.registration.pair import register
-    from atlasmith.study.shapes import align_segmentations, mean_shape
-    from atlasmith.study.study import Study
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AtlasmithError",
@@ -39,13 +39,13 @@ _HOMES = {
     "Image": "image",
     "InputError": "errors",
     "Segmentation": "image",
-    "Study": "study.study",
-    "align_segmentations": "study.shapes",
-    "mean_shape": "study.shapes",
+    "Study": "api.study",
+    "align_segmentations": "api.shapes",
+    "mean_shape": "api.shapes",
     "read_points": "io.points",
     "read_image": "io.images",
     "read_segmentation": "io.images",
-    "register": "registration.pair",
+    "register": "analysis.pair",
 }
 
 

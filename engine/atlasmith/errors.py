@@ -1,4 +1,4 @@
-"""The exceptions that Atlasmith raises on purpose."""
+"""The exceptions that Atlasmith raises on purpose, and the wording that their messages share."""
 
 
 class AtlasmithError(Exception):
@@ -11,3 +11,9 @@ class InputError(AtlasmithError, ValueError):
 
 class Cancelled(AtlasmithError):
     """The work was stopped on request."""
+
+
+def some(names: list[str], shown: int = 5) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - shown} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more

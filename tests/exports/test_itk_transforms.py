@@ -7,11 +7,11 @@ from phantoms import phantom
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, read_image, read_segmentation
+from atlasmith.export.pair import register_files
+from atlasmith.geometry.fields import Field
+from atlasmith.geometry.transforms import Transform
 from atlasmith.io.images import write_image
 from atlasmith.io.transforms import write_transforms
-from atlasmith.registration.fields import Field
-from atlasmith.registration.transforms import Transform
-from atlasmith.study.export_pair import register_files
 
 CORONAL = np.array([[-1, 0, 0, 3], [0, 0, 1, -7], [0, -1, 0, 5], [0, 0, 0, 1.0]])
 OBLIQUE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, 0.1, -0.4]).as_matrix(), [9, -20, 4])

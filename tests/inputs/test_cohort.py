@@ -6,7 +6,7 @@ import pytest
 from phantoms import phantom
 
 from atlasmith import Image, InputError, Segmentation, read_image
-from atlasmith.io.cohort import find_cohort
+from atlasmith.cohort.finding import find_cohort
 
 BRAIN, REGIONS = phantom(2, 48)
 NOISE = np.random.default_rng(0).uniform(0.97, 1.03, BRAIN.shape)

@@ -4,7 +4,7 @@ import SimpleITK as sitk
 from phantoms import phantom
 
 from atlasmith import InputError, Study, read_image
-from atlasmith.io.cohort import find_cohort
+from atlasmith.cohort.finding import find_cohort
 
 PATIENT = "Zzyzx^Quentin"
 VALUES = np.random.default_rng(0).integers(1, 1000, (8, 6, 5)).astype(np.int16)

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atlasmith import Image, InputError, read_image, read_segmentation
-from atlasmith.io.cohort import find_cohort
-from atlasmith.io.files import safe_name, unique_names
+from atlasmith.cohort.finding import find_cohort
+from atlasmith.files import safe_name, unique_names
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels
 

@@ -11,8 +11,9 @@ from PIL import Image as Picture
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, Segmentation, read_image, read_segmentation
+from atlasmith.formats import dispatch
 from atlasmith.io import images
-from atlasmith.io.shading import correct_shading
+from atlasmith.prepare.shading import correct_shading
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (5, 6, 7)).astype(np.int16)
 AFFINE = np.array([[1.0, 0, 0, -3], [0, 2, 0, 5], [0, 0, 3, 40], [0, 0, 0, 1]])
@@ -42,7 +43,7 @@ def assert_is_twin(image, values=VALUES, affine=AFFINE):
 
 
 def doubts(path):
-    return " ".join(note.message for note in images.inspect(path).notes if note.doubtful)
+    return " ".join(note.message for note in dispatch.inspect(path).notes if note.doubtful)
 
 
 def test_all_48_orientations_have_one_canonical_form(tmp_path):
@@ -83,7 +84,7 @@ def test_what_itk_writes_is_read_and_refused_when_cut(tmp_path, name, compressed
     original = sitk.ReadImage(nifti(tmp_path / "a.nii", affine=OBLIQUE))
     sitk.WriteImage(original, tmp_path / name, compressed)
     assert_is_twin(read_image(tmp_path / name), affine=OBLIQUE)
-    voxels = images.source_files(tmp_path / name)[-1]
+    voxels = dispatch.source_files(tmp_path / name)[-1]
     voxels.write_bytes(voxels.read_bytes()[:-60])
     with pytest.raises(InputError, match="truncated"):
         read_image(tmp_path / name)

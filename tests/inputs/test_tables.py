@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasmith import InputError
+from atlasmith.cohort.cohort_table import read_cohort_table
 from atlasmith.io import tables
-from atlasmith.io.cohort_table import read_cohort_table
 from atlasmith.io.ids import match_ids
 from atlasmith.io.regions import Region, read_regions, write_regions
 from atlasmith.io.tables import read_labels, read_table, write_table

@@ -8,8 +8,8 @@ import pytest
 from scipy import ndimage
 
 from atlasmith import InputError, Study, read_image, read_segmentation
-from atlasmith.study.demo import make_cohort, make_study
-from atlasmith.study.demo_anatomy import FLUID, GREY, VENTRICLES, WHITE
+from atlasmith.demo.anatomy import FLUID, GREY, VENTRICLES, WHITE
+from atlasmith.demo.cohort import make_cohort, make_study
 from atlasmith_app.cli.program import run
 
 

@@ -8,11 +8,11 @@ import atlasmith
 from atlasmith import Image, InputError, register
 from atlasmith.atlas.segment import mean_dice
 from atlasmith.errors import Cancelled
-from atlasmith.image import apply_affine
+from atlasmith.grid import apply_affine
 from atlasmith.parallel import threads
+from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import Monitor, monitored
 from atlasmith.registration.linear import register_linear
-from atlasmith.registration.scan import prepare
 
 POINTS = np.array([[30.0, 0, 0], [0, 40, 0], [-20, -30, 0], [0, 0, 0]])
 

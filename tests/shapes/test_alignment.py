@@ -3,13 +3,13 @@ import pytest
 from scipy import linalg
 from shape_cohorts import blobs, dice, planted
 
+from atlasmith.api.shapes import align_segmentations
 from atlasmith.errors import InputError
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.images import read_segmentation
 from atlasmith.parallel import threads
-from atlasmith.shapes.moments import all_pairs_maps, pair_map
-from atlasmith.shapes.regionmap import region_map, to_world
-from atlasmith.study.shapes import align_segmentations
+from atlasmith.shapes.segmentations.moments import all_pairs_maps, pair_map
+from atlasmith.shapes.segmentations.regionmap import region_map, to_world
 
 
 def volume(segmentation):

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from atlasmith.errors import InputError
-from atlasmith.image import Grid, Segmentation
+from atlasmith.geometry.labelspace import Probabilities, average, warp_segmentation
+from atlasmith.grid import Grid
+from atlasmith.image import Segmentation
 from atlasmith.parallel import threads
-from atlasmith.registration.labelspace import Probabilities, average, warp_segmentation
+from atlasmith.run.codec import decode, encode
 
 IDS = np.array([0, 3, 1000, 2**24 + 1, 2**24 + 2, 2**33])
 
@@ -46,7 +48,7 @@ def test_the_average_is_the_weighted_mean_of_indicators_on_any_number_of_threads
     items = [(s, inside(rng, s, grid), w) for s, w in zip(sources, weights, strict=True)]
     expected = sum(one_hot(s, c) * w for s, c, w in items) / sum(weights)
     with threads(2):
-        mean = Probabilities.from_arrays(average(iter(items), grid).to_arrays())
+        mean = decode(Probabilities, encode(average(iter(items), grid)))
     with threads(1):
         assert np.array_equal(average(items, grid).values, mean.values)
     assert mean.regions.tolist() == IDS[1:].tolist()

@@ -5,13 +5,13 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 from shape_cohorts import along, bean, outline_error, pebble, procrustes, spoilt
 
+from atlasmith.api.shapes import mean_shape
 from atlasmith.errors import InputError
 from atlasmith.image import Segmentation
 from atlasmith.io.points import read_points
-from atlasmith.shapes.meanshape import overlap_entropy
-from atlasmith.shapes.pointset import boundary_points, in_plane
-from atlasmith.shapes.splines import fit_spline
-from atlasmith.study.shapes import mean_shape
+from atlasmith.shapes.points.meanshape import overlap_entropy
+from atlasmith.shapes.points.pointset import boundary_points, in_plane
+from atlasmith.shapes.points.splines import fit_spline
 
 BENDS = np.linspace(0.6, 1.4, 6)
 

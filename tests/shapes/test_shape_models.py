@@ -3,10 +3,10 @@ import pytest
 from shape_cohorts import blobs
 from sklearn.decomposition import PCA
 
-from atlasmith.shapes import simplex
-from atlasmith.shapes.labelmodel import label_model
 from atlasmith.shapes.modes import principal_modes
-from atlasmith.shapes.representations import NAMES, compare
+from atlasmith.shapes.segmentations import simplex
+from atlasmith.shapes.segmentations.labelmodel import label_model
+from atlasmith.shapes.segmentations.representations import NAMES, compare
 
 SUBJECTS = [blobs(2, core, 36) for core in np.linspace(0.6, 1.3, 8)]
 

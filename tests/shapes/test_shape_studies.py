@@ -3,9 +3,10 @@ import pytest
 from shape_cohorts import dice, write_cohort
 
 from atlasmith import Study
+from atlasmith.analysis.shapes import cluster_model, cluster_shape
 from atlasmith.errors import InputError
+from atlasmith.export.shapes import write_cluster_shapes
 from atlasmith.io.points import read_points
-from atlasmith.study.shape_clusters import cluster_model, cluster_shape, write_cluster_shapes
 
 HALVES = [("s0", "s1", "s2", "s3"), ("s4", "s5", "s6", "s7")]
 
@@ -31,13 +32,13 @@ def test_a_study_of_segmentations_finds_the_two_sorts_and_averages_each(tmp_path
             view = study.subject_view(id, clusters[0], warped=True)
             assert dice(atlas.segmentation, view.segmentation) > 0.85
             assert transform.jacobian(atlas.image.grid).min() > 0
-        assert cluster_model(study, clusters[0]).modes.scores.shape == (4, 3)
+        assert cluster_model(study.results(), clusters[0]).modes.scores.shape == (4, 3)
         if ndim == 2:
-            x, y = cluster_shape(study, clusters[0], 2).mean.T
+            x, y = cluster_shape(study.results(), clusters[0], 2).mean.T
             area = abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
             assert area == pytest.approx(small, rel=0.1)
             with pytest.raises(InputError, match="has a region 9"):
-                cluster_shape(study, clusters[0], 9)
+                cluster_shape(study.results(), clusters[0], 9)
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -53,5 +54,5 @@ def test_a_study_of_point_sets_finds_the_two_sorts_and_averages_each(tmp_path, n
         study.export(tmp_path / "export", transforms=True)
         assert read_points(tmp_path / "export/transforms/s0/centres.csv").shape == mean.shape
         if ndim == 2:
-            folders = write_cluster_shapes(study, tmp_path / "shapes")
+            folders = write_cluster_shapes(study.results(), tmp_path / "shapes")
             assert np.allclose(read_points(folders[clusters[0].name] / "mean.csv"), mean, atol=1e-4)

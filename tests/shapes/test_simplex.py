@@ -4,9 +4,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.distance import pdist
 
+from atlasmith.geometry.grids import regrid
 from atlasmith.image import Segmentation
-from atlasmith.registration.grids import regrid
-from atlasmith.shapes import simplex
+from atlasmith.shapes.segmentations import simplex
 
 STRIPES = Segmentation(np.tile(np.repeat([5, 7, 3], 9), (12, 1)), np.diag([1, 2, 1, 1]))
 

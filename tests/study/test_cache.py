@@ -6,24 +6,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
+from atlasmith.grid import Array
 from atlasmith.parallel import threads
-from atlasmith.study import memory
-from atlasmith.study.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
-from atlasmith.study.cache import Cache
-from atlasmith.study.runner import Runner
-from atlasmith.study.steps import Keyed, stage
+from atlasmith.run import memory
+from atlasmith.run.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
+from atlasmith.run.cache import Cache
+from atlasmith.run.executor import Threads
+from atlasmith.run.runner import Runner
+from atlasmith.run.steps import Keyed, Phase
 
 WORKERS = set()
+PHASE = Phase()
 
 
-@stage("Counting", np.ndarray, scratch=True)
-def counted(cache, stop):
+@PHASE.stage("counted", "1", "Counting", scratch=True)
+def counted(cache, stop) -> Array:
     WORKERS.add(threading.current_thread())
     return np.arange(stop)
 
 
-@stage("Adding", np.ndarray)
-def total(cache, parts):
+@PHASE.stage("total", "1", "Adding")
+def total(cache, parts) -> Array:
     return np.array(sum(part.sum() for part in cache.lazily(parts)))
 
 
@@ -97,7 +100,7 @@ def test_workers_are_limited_by_free_memory(tmp_path, monkeypatch):
     with threads(8):
         assert [memory.worker_count(size << 20) for size in (1, 1000, 9000)] == [8, 2, 1]
         WORKERS.clear()
-        runner.bytes_each = 2 << 30
+        runner.local = Threads(2 << 30)
         runner.make(map(counted, range(20)))
     assert {threading.current_thread()} == WORKERS
 

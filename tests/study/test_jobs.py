@@ -3,7 +3,7 @@ import threading
 import pytest
 
 from atlasmith.progress import checkpoint, report
-from atlasmith.study.jobs import Jobs, Priority
+from atlasmith_app.gui.jobs import Jobs, Priority
 
 PATIENCE = 30
 

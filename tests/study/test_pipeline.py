@@ -6,10 +6,10 @@ from phantoms import VENTRICLE, WHITE
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.errors import Cancelled
 from atlasmith.parallel import threads
+from atlasmith.pipeline.failures import BadSubjects
+from atlasmith.pipeline.kinds import scan_atlas, scans
 from atlasmith.progress import Monitor, monitored
 from atlasmith.study import edits
-from atlasmith.study.kinds import scans
-from atlasmith.study.pipeline import BadSubjects
 
 YOUNG, OLD = ("s0", "s2", "s4", "s6"), ("s1", "s3", "s5", "s7")
 
@@ -40,7 +40,7 @@ def test_two_threads_give_what_one_gave(home, same_results):
 
 
 def test_fusing_from_disk_gives_what_fusing_in_memory_gave(study, same_results, monkeypatch):
-    monkeypatch.setattr(scans, "_LARGEST_STACK", 0)
+    monkeypatch.setattr(scan_atlas, "_LARGEST_STACK", 0)
     for path in study.folder.glob("cache/finished-*"):
         path.unlink()
     same_results(study)

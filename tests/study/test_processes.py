@@ -9,17 +9,18 @@ import pytest
 from atlasmith import Study
 from atlasmith.errors import Cancelled
 from atlasmith.parallel import threads
+from atlasmith.pipeline import pipeline
+from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.progress import Monitor, monitored
-from atlasmith.study import pipeline, runner
-from atlasmith.study.cache import Cache
-from atlasmith.study.pipeline import BadSubjects
+from atlasmith.run import processes
+from atlasmith.run.cache import Cache
 
 
 def children():
     found = []
     for child in psutil.Process().children():
         try:
-            found += [child] * ("atlasmith.study.child" in child.cmdline())
+            found += [child] * ("atlasmith.run.helper" in child.cmdline())
         except psutil.Error:
             continue
     return found
@@ -29,7 +30,7 @@ def children():
 def made_here(monkeypatch):
     """The keys that this process computes. It waits for the child's first result, to be sure."""
     monkeypatch.setattr(pipeline, "_MANY", 2)
-    monkeypatch.setattr(runner, "_STEPS_A_CHILD", 4)
+    monkeypatch.setattr(processes, "_STEPS_A_CHILD", 4)
     keys, compute = [], Cache._compute
 
     def counted(cache, step, store):
@@ -95,7 +96,7 @@ def test_every_bad_file_is_named(home, made_here):
 
 
 def test_a_shallow_step_keeps_its_key_and_drops_its_ancestry(study):
-    alignment = next(iter(study._frame().alignments.values()))
+    alignment = next(iter(study.results().frame().alignments.values()))
     shallow = alignment.shallow()
     assert shallow.key == alignment.key
     assert [need.key for need in shallow.needs] == [need.key for need in alignment.needs]

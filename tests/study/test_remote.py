@@ -10,11 +10,11 @@ from distributed import Client, LocalCluster
 
 from atlasmith import AtlasmithError, InputError
 from atlasmith.progress import Monitor, monitored
-from atlasmith.study import remote
-from atlasmith.study.cache import Cache
+from atlasmith.run import remote
+from atlasmith.run.cache import Cache
 
 # A worker for which the study's path leads nowhere, as on a machine that has not mounted it.
-BLIND = "import atlasmith.study.remote as r; r._appears = lambda path: False"
+BLIND = "import atlasmith.run.remote as r; r._appears = lambda path: False"
 
 
 @pytest.fixture

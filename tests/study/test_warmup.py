@@ -2,8 +2,8 @@ import psutil
 import pytest
 
 from atlasmith.errors import Cancelled
+from atlasmith.pipeline import warmup
 from atlasmith.progress import Monitor, monitored
-from atlasmith.study import warmup
 
 
 def test_the_mark_that_warming_up_leaves_spares_the_child(tmp_path, monkeypatch):

@@ -100,7 +100,7 @@ def test_the_program_opens_a_study_and_ends_cleanly_on_ctrl_c(qapp, built, tmp_p
 
 
 def test_the_welcome_page_opens_the_demo_and_comes_back(window, built, monkeypatch):
-    monkeypatch.setattr("atlasmith.study.demo.make_study", lambda: built)
+    monkeypatch.setattr("atlasmith.demo.cohort.make_study", lambda: built)
     user.click(window.welcome.demo)
     user.wait_for(window.plot.canvas.isVisible)
     user.press(window, "Ctrl+W")

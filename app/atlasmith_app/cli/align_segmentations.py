@@ -50,7 +50,7 @@ def align_segmentations(
 ) -> None:
     """Align segmentations to their own mean, and write probability maps."""
     from atlasmith import parallel
-    from atlasmith.study import shapes
+    from atlasmith.api import shapes
 
     with parallel.threads(threads), progress_bars():
         result = shapes.align_segmentations(

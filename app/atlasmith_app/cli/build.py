@@ -13,8 +13,8 @@ from atlasmith_app.cli import options, summary
 from atlasmith_app.cli.progress import progress_bars, tell
 
 if TYPE_CHECKING:
-    from atlasmith.io.cohort import Cohort
-    from atlasmith.study.study import Study
+    from atlasmith.api.study import Study
+    from atlasmith.cohort.finding import Cohort
 
 _FORMER_LABELS = "labels.previous.tsv"
 
@@ -92,12 +92,12 @@ def build(
     from threadpoolctl import threadpool_limits
 
     from atlasmith import parallel
+    from atlasmith.api.study import Study
     from atlasmith.atlas.features import DISTANCES
     from atlasmith.io.regions import read_regions
     from atlasmith.study import edits
     from atlasmith.study.state import Settings
     from atlasmith.study.store import is_study
-    from atlasmith.study.study import Study
 
     if distance == "list":
         for name, explanation in DISTANCES.items():
@@ -154,7 +154,7 @@ def _find(
     segmentations: str | None,
     skip_bad: bool,
 ) -> Cohort:
-    from atlasmith.io.cohort import find_cohort
+    from atlasmith.cohort.finding import find_cohort
 
     if table and not inputs:
         inputs, table = [table], None
@@ -173,7 +173,7 @@ def _update(
     settings: dict[str, Any],
 ) -> None:
     """Make all the changes at once, so that a wrong one leaves the study as it was."""
-    from atlasmith.io.entries import some
+    from atlasmith.errors import some
     from atlasmith.io.tables import read_labels
     from atlasmith.study import edits, intake
 
@@ -202,8 +202,8 @@ def _update(
 
 
 def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> None:
-    from atlasmith.io.entries import some
-    from atlasmith.study.warmup import ensure_compiled
+    from atlasmith.errors import some
+    from atlasmith.pipeline.warmup import ensure_compiled
 
     files, state = study.check_files(), study.state
     if files.changed:
@@ -234,7 +234,7 @@ def _forecast(
 ) -> None:
     from dataclasses import replace
 
-    from atlasmith.study.estimate import estimate
+    from atlasmith.pipeline.estimate import estimate
     from atlasmith.study.state import Settings
 
     files: list[Any] = [subject.image for subject in study.state.included] if study else []

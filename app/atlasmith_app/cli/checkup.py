@@ -88,7 +88,7 @@ def check_kernels() -> Finding:
         "numba llvmlite"
     )
     try:
-        from atlasmith.study.warmup import warm_up
+        from atlasmith.pipeline.warmup import warm_up
 
         warm_up()
         error = _registration_error()
@@ -111,7 +111,7 @@ CHECKS: dict[str, Callable[[], Finding]] = {
 
 def _kernel_cache() -> Path:
     """Where Numba has chosen to keep the registration kernels."""
-    from atlasmith.registration import labelspace_kernels
+    from atlasmith.geometry import labelspace_kernels
 
     return Path(labelspace_kernels.most_likely.stats.cache_path)  # type: ignore[attr-defined]
 
@@ -119,8 +119,8 @@ def _kernel_cache() -> Path:
 def _registration_error() -> float:
     import numpy as np
 
+    from atlasmith.analysis.pair import register
     from atlasmith.image import Image
-    from atlasmith.registration.pair import register
 
     rows, columns = np.indices((64, 64))
     blobs = sum(

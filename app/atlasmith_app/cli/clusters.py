@@ -15,8 +15,8 @@ from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import show, showing_moves
 
 if TYPE_CHECKING:
-    from atlasmith.study.results import Cluster
-    from atlasmith.study.study import Study
+    from atlasmith.api.study import Study
+    from atlasmith.pipeline.values import Cluster
 
 app = typer.Typer(help="Correct a study's clusters.", rich_markup_mode=None, no_args_is_help=True)
 

@@ -34,8 +34,8 @@ def demo(
 
     With no display it exports the atlases, and says where. Run again, it reuses the study.
     """
-    from atlasmith.study.demo import make_study
-    from atlasmith.study.warmup import ensure_compiled
+    from atlasmith.demo.cohort import make_study
+    from atlasmith.pipeline.warmup import ensure_compiled
 
     window = not no_window and _window_can_open()
     with progress_bars():

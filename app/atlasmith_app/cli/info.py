@@ -14,7 +14,7 @@ from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_t
 
 def info(folder: options.StudyFolder) -> None:
     """Describe a study: subjects, settings, labels, clusters and flags."""
-    from atlasmith.io.entries import some
+    from atlasmith.errors import some
 
     with options.opened(folder) as study:
         state = study.state

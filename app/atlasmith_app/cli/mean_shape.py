@@ -53,7 +53,7 @@ def mean_shape(
 ) -> None:
     """Find the mean of unordered point sets, their correspondences and their modes."""
     from atlasmith import parallel
-    from atlasmith.study import shapes
+    from atlasmith.api import shapes
     from atlasmith.study.store import is_study
 
     if len(files) == 1 and is_study(files[0]):
@@ -79,10 +79,10 @@ def mean_shape(
 
 
 def _of_clusters(folder: Path, output: Path, region: list[int] | None) -> None:
-    from atlasmith.study.shape_clusters import write_cluster_shapes
+    from atlasmith.export.shapes import write_cluster_shapes
 
     with opened(folder) as study, progress_bars():
-        written = write_cluster_shapes(study, output, region)
+        written = write_cluster_shapes(study.results(), output, region)
     for name, path in written.items():
         show(f"{name}: {path}")
 

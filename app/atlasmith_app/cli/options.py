@@ -13,7 +13,7 @@ from atlasmith.errors import AtlasmithError
 from atlasmith_app.cli.progress import tell
 
 if TYPE_CHECKING:
-    from atlasmith.study.study import Study
+    from atlasmith.api.study import Study
 
 StudyFolder = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's folder.")]
 Ids = Annotated[list[str], typer.Argument(metavar="ID", help="Subjects' ids.")]
@@ -36,7 +36,7 @@ SkipBad = Annotated[
 @contextmanager
 def opened(folder: Path, to_change: bool = False) -> Iterator[Study]:
     """A study, whose notes are told. Unless it is `to_change`, it may be open in a window too."""
-    from atlasmith.study.study import Study
+    from atlasmith.api.study import Study
 
     with Study.open(folder, read_only=not to_change) as study:
         for note in study.notes:

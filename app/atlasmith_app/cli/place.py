@@ -24,10 +24,10 @@ def place(
 ) -> None:
     """Place new scans on a study's manifold, without changing the study."""
     from atlasmith import parallel
-    from atlasmith.study.placement import place_all
+    from atlasmith.analysis.placement import place_all
 
     with opened(folder) as study, parallel.threads(threads), progress_bars():
-        rows = place_all(study, images, output)
+        rows = place_all(study.results(), images, output)
     for row in rows:
         outlier = "" if row["outlier"] == "no" else f"; an outlier, {row['outlier']}"
         tell(

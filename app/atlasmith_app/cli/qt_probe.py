@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 from atlasmith.errors import AtlasmithError
+from atlasmith.run.child import start_child
 
 
 def has_display() -> bool:
@@ -16,15 +17,16 @@ def has_display() -> bool:
 
 def probe_qt() -> str:
     """Qt's version and platform; AtlasmithError, with Qt's own complaint, if it does not start."""
-    command, env = [sys.executable, "-m", __name__], {**os.environ, "PYTHONSAFEPATH": "1"}
-    try:
-        child = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60)
-    except subprocess.TimeoutExpired:
-        raise AtlasmithError("Qt did not start within a minute.") from None
+    with start_child(__name__, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as child:
+        try:
+            answer, complaint = child.communicate(timeout=60)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            raise AtlasmithError("Qt did not start within a minute.") from None
     if child.returncode:
-        lines = child.stderr.strip().splitlines() or [f"Qt ended with status {child.returncode}."]
+        lines = complaint.strip().splitlines() or [f"Qt ended with status {child.returncode}."]
         raise AtlasmithError(lines[-1] if lines[0].startswith("Traceback") else lines[0])
-    return child.stdout.strip()
+    return answer.strip()
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def register(
 ) -> None:
     """Register one scan to another, and write transforms that ITK and ANTs read."""
     from atlasmith import parallel
-    from atlasmith.study.export_pair import register_files
+    from atlasmith.export.pair import register_files
 
     with parallel.threads(threads), progress_bars():
         doubts = register_files(fixed, moving, output, segmentation, quality)

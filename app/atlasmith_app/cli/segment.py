@@ -31,10 +31,10 @@ def segment(
 ) -> None:
     """Segment new scans from a study's atlases, and measure their regions."""
     from atlasmith import parallel
-    from atlasmith.study.segmenting import segment_all
+    from atlasmith.analysis.segmentation import segment_all
 
     with opened(folder) as study, parallel.threads(threads), progress_bars():
-        rows = segment_all(study, images, output, quality, truth or ())
+        rows = segment_all(study.results(), images, output, quality, truth or ())
     for row in rows:
         dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"
         tell(f"{output / row['file']}: from {row['source']}{dice}")

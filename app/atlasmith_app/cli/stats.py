@@ -37,8 +37,8 @@ def stats(
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
     from atlasmith import parallel
-    from atlasmith.study.analysis import statistics
-    from atlasmith.study.analysis_files import write_statistics
+    from atlasmith.analysis.regression import statistics
+    from atlasmith.export.statistics import write_statistics
 
     orders = {}
     for text in order or ():
@@ -47,7 +47,7 @@ def stats(
             raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
         orders[name.strip()] = levels.split(",")
     with opened(folder) as study, parallel.threads(threads), progress_bars():
-        result = statistics(study, covariate or None, control or (), where or (), orders)
+        result = statistics(study.results(), covariate or None, control or (), where or (), orders)
         if result.fit is None and not result.regressions:
             raise InputError(
                 f"{folder} has {len(result.map.ids)} subjects, too few for statistics. Add more."

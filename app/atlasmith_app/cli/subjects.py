@@ -26,7 +26,7 @@ def add(
     skip_bad: SkipBad = False,
 ) -> None:
     """Add subjects to a study."""
-    from atlasmith.io.cohort import find_cohort
+    from atlasmith.cohort.finding import find_cohort
 
     with opened(folder, to_change=True) as study:
         with progress_bars():
@@ -57,7 +57,7 @@ def relink(
     place: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the files are now.")],
 ) -> None:
     """Find files that have moved."""
-    from atlasmith.io.entries import some
+    from atlasmith.errors import some
 
     with opened(folder, to_change=True) as study:
         with progress_bars():

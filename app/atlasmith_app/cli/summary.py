@@ -11,9 +11,10 @@ import typer
 from atlasmith_app.cli.progress import printable, progress_bars, tell
 
 if TYPE_CHECKING:
-    from atlasmith.io.cohort import Cohort
-    from atlasmith.study.results import Clusters, Estimate
-    from atlasmith.study.study import Study
+    from atlasmith.api.study import Study
+    from atlasmith.cohort.finding import Cohort
+    from atlasmith.pipeline.estimate import Estimate
+    from atlasmith.pipeline.values import Clusters
 
 
 def show(text: str) -> None:
@@ -62,7 +63,7 @@ def show_clusters(study: Study, clusters: Clusters) -> None:
 @contextmanager
 def showing_moves(study: Study) -> Iterator[None]:
     """After the edits inside the block, say whom they moved; a study with no map yet is spared."""
-    from atlasmith.io.entries import some
+    from atlasmith.errors import some
 
     before = study.state
     yield

@@ -59,12 +59,12 @@ def synthesize(
     if sum(map(bool, (at, grid, where or along))) != 1:
         raise InputError("Say which brain to make, with one of --at, --where, --along and --grid.")
     from atlasmith import parallel
-    from atlasmith.study.synthesis import Synthesizer
-    from atlasmith.study.synthesis_files import write_brains
+    from atlasmith.analysis.synthesis import Synthesizer
+    from atlasmith.export.brains import write_brains
 
     values, columns = _values(where or []), None
     with opened(folder) as study, parallel.threads(threads), progress_bars():
-        synthesizer = Synthesizer(study)
+        synthesizer = Synthesizer(study.results())
         if at in _CENTRES:
             mixtures = [synthesizer.centres()[at]]
         elif at:

@@ -6,8 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
+from atlasmith.api.study import Study
 from atlasmith.study.state import State
-from atlasmith.study.study import Study
 
 
 class Autosave(QObject):

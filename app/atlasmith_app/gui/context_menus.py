@@ -9,8 +9,8 @@ from PyQt6.QtCore import QObject, Qt, pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu, QWidget
 
+from atlasmith.pipeline.values import Cluster
 from atlasmith.study import edits
-from atlasmith.study.results import Cluster
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import NameDialog, ask_colour

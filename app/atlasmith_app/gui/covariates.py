@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.study.state import Covariate, Subject
 
 _BINS = 14

@@ -9,7 +9,7 @@ from pathlib import Path
 from PyQt6.QtGui import QImage
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith.io.files import safe_name
+from atlasmith.files import safe_name
 from atlasmith.io.tables import read_labels
 from atlasmith.study import edits
 from atlasmith_app.gui.amounts import count_of

@@ -11,11 +11,11 @@ from typing import Any, Literal
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
+from atlasmith.api.study import Study
 from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.study import edits
-from atlasmith.study.results import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.study.state import State, Subject
-from atlasmith.study.study import Study
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.autosave import Autosave
 from atlasmith_app.gui.results import Results

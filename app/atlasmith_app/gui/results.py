@@ -11,14 +11,15 @@ from functools import partial
 import numpy as np
 from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
+from atlasmith.api.study import Study
 from atlasmith.errors import AtlasmithError
-from atlasmith.image import Array
+from atlasmith.grid import Array
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
+from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.progress import checkpoint
-from atlasmith.study.jobs import Priority
-from atlasmith.study.results import Atlas, Cluster, Clusters, CohortMap, FileCheck
+from atlasmith.study.record import FileCheck
 from atlasmith.study.state import State
-from atlasmith.study.study import Study
-from atlasmith.study.warmup import ensure_compiled
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.tasks import Task, Tasks
 
 

@@ -11,7 +11,7 @@ from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPixmap, QPixmap
 from atlasmith.errors import AtlasmithError
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.regions import Region, complete_regions
-from atlasmith.study.results import Atlas
+from atlasmith.pipeline.values import Atlas
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.planes import planes_for, sample
 

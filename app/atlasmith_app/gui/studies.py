@@ -9,19 +9,18 @@ from pathlib import Path
 from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith.errors import InputError
-from atlasmith.io.entries import some
-from atlasmith.io.files import is_vacant
+from atlasmith.api.study import Study
+from atlasmith.errors import InputError, some
+from atlasmith.files import is_vacant
 from atlasmith.study import edits
-from atlasmith.study.jobs import Priority
 from atlasmith.study.state import State
 from atlasmith.study.store import STATE_FILE, is_study
-from atlasmith.study.study import Study
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs import export
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
 
@@ -78,7 +77,7 @@ class Studies(QObject):
 
     def open_demo(self) -> None:
         def make() -> Study:
-            from atlasmith.study.demo import make_study
+            from atlasmith.demo.cohort import make_study
 
             return Study.open(make_study())
 
@@ -199,7 +198,7 @@ class Studies(QObject):
 
 
 def _demo_folder() -> Path:
-    from atlasmith.study.demo import default_folder
+    from atlasmith.demo.cohort import default_folder
 
     return default_folder().resolve()
 

@@ -9,7 +9,7 @@ from typing import Any
 from PyQt6.QtCore import QObject, Qt, pyqtSignal
 
 from atlasmith.parallel import threads
-from atlasmith.study.jobs import Job, Jobs, Priority
+from atlasmith_app.gui.jobs import Job, Jobs, Priority
 
 
 @dataclass

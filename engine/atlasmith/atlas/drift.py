@@ -1,7 +1,7 @@
 """Keeping a groupwise mean at the centre of its subjects.
 
 Registering subjects to a template leaves the template's own shape and size in every transform.
-The weighted mean of the transforms measures that lean, and its inverse takes it out.
+The weighted mean of the transforms measures that drift, and its inverse takes it out.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from atlasmith.image import Array
-from atlasmith.registration.fields import Field
-from atlasmith.registration.grids import frame, regrid, resize
-from atlasmith.registration.transforms import Transform
+from atlasmith.geometry.affines import about, exp_stretch, log_stretch
+from atlasmith.geometry.fields import Field
+from atlasmith.geometry.grids import frame, regrid, resize
+from atlasmith.geometry.transforms import Transform
 
 
 class Drift:
@@ -72,27 +72,3 @@ def recentre(transform: Transform, drift: Transform) -> Transform:
     if drift.field is None:
         return transform
     return transform.after(drift, (transform.field or drift.field).grid)
-
-
-def log_stretch(affine: Array) -> Array:
-    """The logarithm of S, where the linear part is a rotation after the symmetric S."""
-    _, lengths, axes = np.linalg.svd(affine[:3, :3])
-    return axes.T @ (np.log(lengths)[:, None] * axes)
-
-
-def exp_stretch(logarithm: Array) -> Array:
-    values, axes = np.linalg.eigh(logarithm)
-    return (axes * np.exp(values)) @ axes.T
-
-
-def nearest_rotation(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
-    left[:, 2] *= np.sign(np.linalg.det(left @ right))
-    return left @ right
-
-
-def about(centre: Array, linear: Array) -> Array:
-    """The 4x4 map that applies a 3x3 one around a point."""
-    affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = linear, centre - linear @ centre
-    return affine

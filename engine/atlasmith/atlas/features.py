@@ -17,11 +17,12 @@ from scipy import ndimage
 from atlasmith.atlas.fusion import pull
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.errors import InputError
-from atlasmith.image import Array, Grid, Image
-from atlasmith.registration.grids import regrid, resize
+from atlasmith.geometry.grids import regrid, resize
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
 from atlasmith.registration.pair import register_scans
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.registration.transforms import Transform
 
 DISTANCES = {
     "morphometry": "How much tissue each place holds, and where it is unusually dark or bright. "
@@ -86,9 +87,9 @@ def pair_distance(
     """
 
     def one_way(fixed: Scan, to_fixed: Alignment, moving: Scan, to_moving: Alignment) -> float:
-        lead, grid = to_fixed.reference_to_subject, reference.preview_grid
-        start = Transform(to_moving.reference_to_subject.affine @ np.linalg.inv(lead.affine))
-        through = register_scans(fixed, moving, "fast", start).after(lead, grid)
+        to_own, grid = to_fixed.reference_to_subject, reference.preview_grid
+        start = Transform(to_moving.reference_to_subject.affine @ np.linalg.inv(to_own.affine))
+        through = register_scans(fixed, moving, "fast", start).after(to_own, grid)
         matched = Alignment(through, pull(moving, through, grid), to_moving.similarity)
         return float(np.linalg.norm(features(reference, matched) - features(reference, to_fixed)))
 

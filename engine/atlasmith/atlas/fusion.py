@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.compiled import kernel
-from atlasmith.image import Array, Grid, Image
+from atlasmith.geometry.float16 import widen
+from atlasmith.geometry.grids import regrid, resize, resolution
+from atlasmith.geometry.sampling import sample
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
 from atlasmith.parallel import spread
-from atlasmith.registration.grids import regrid, resize, resolution
-from atlasmith.registration.halves import widen
-from atlasmith.registration.sampling import sample
 from atlasmith.registration.scan import Scan
-from atlasmith.registration.transforms import Transform
 
 f32 = np.float32
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.graph import landmarks, subgraph
 from atlasmith.manifold.model import Manifold
 from atlasmith.progress import checkpoint

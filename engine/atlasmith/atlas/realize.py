@@ -1,7 +1,6 @@
 """Realization (Xie 2013, III-D): weighted groupwise registration, one pure step at a time.
 
-A round is `refine` for each subject, `mean_drift` over them, `recentre` and `resample_scan` for
-each, and `fusion.fuse`. The study caches and distributes the steps.
+These, with `drift` and `fusion.fuse`, are the operations that `groupwise_round` takes for scans.
 """
 
 from __future__ import annotations
@@ -12,26 +11,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from atlasmith.atlas.drift import Drift, mean_drift, recentre
+from atlasmith.atlas.drift import Drift
 from atlasmith.atlas.fusion import covered_mean, local_weights, pull
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.image import Array, Grid, Image
+from atlasmith.geometry.sampling import EVERYWHERE, sample
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
+from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import checkpoint
 from atlasmith.registration.deformable import register_deformable
-from atlasmith.registration.sampling import EVERYWHERE, sample
-from atlasmith.registration.scan import Scan, prepare
+from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality, refinement, schedule
-from atlasmith.registration.transforms import Transform
-
-__all__ = [
-    "mean_drift",
-    "preview",
-    "recentre",
-    "refine",
-    "register_to_atlas",
-    "resample_scan",
-    "round_count",
-]
 
 # For 2D and 3D. Slices are aligned at their full resolution, so they start nearer to the atlas.
 _ROUNDS = {"fast": (2, 2), "standard": (2, 3), "best": (4, 4)}

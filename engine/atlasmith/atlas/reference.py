@@ -4,31 +4,29 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
-from atlasmith.atlas.drift import (
-    about,
-    exp_stretch,
-    log_stretch,
-    mean_drift,
-    nearest_rotation,
-    recentre,
-)
+from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import covered_mean, pull
-from atlasmith.image import Array, Grid, Image, apply_affine
+from atlasmith.geometry.affines import about, exp_stretch, log_stretch, nearest_rotation
+from atlasmith.geometry.grids import regrid, subgrid, upright_frame
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid, apply_affine
+from atlasmith.image import Image
 from atlasmith.parallel import spread
+from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import report
 from atlasmith.registration.deformable import register_deformable, working_spacing
-from atlasmith.registration.grids import regrid, subgrid, upright_frame
+from atlasmith.registration.groupwise import groupwise_round
 from atlasmith.registration.linear import centroid, register_linear
-from atlasmith.registration.scan import FOREGROUND, Scan, prepare
+from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import schedule
 from atlasmith.registration.similarity import detail_correlation
-from atlasmith.registration.transforms import Transform
 
 _FOUNDERS = {2: 16, 3: 12}
 _SEED_CANDIDATES = 4
@@ -46,6 +44,8 @@ class Reference:
     grid: Grid
     scale: float
 
+    STORED_AS: ClassVar = {"grid": "grid_"}
+
     @property
     def preview_grid(self) -> Grid:
         return self.image.grid
@@ -53,20 +53,6 @@ class Reference:
     @cached_property
     def scan(self) -> Scan:
         return prepare(self.image)
-
-    def to_arrays(self) -> dict[str, Array]:
-        return {
-            "data": self.image.data,
-            "affine": self.image.affine,
-            "grid_shape": np.array(self.grid.shape),
-            "grid_affine": self.grid.affine,
-            "scale": np.array(self.scale),
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Reference:
-        grid = Grid(tuple(int(n) for n in arrays["grid_shape"]), arrays["grid_affine"])
-        return cls(Image(arrays["data"], arrays["affine"]), grid, float(arrays["scale"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +66,6 @@ class Alignment:
     reference_to_subject: Transform
     warped: Array
     similarity: float
-
-    def to_arrays(self) -> dict[str, Array]:
-        arrays = self.reference_to_subject.to_arrays()
-        return arrays | {"warped": self.warped, "similarity": np.array(self.similarity)}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> Alignment:
-        return cls(Transform.from_arrays(arrays), arrays["warped"], float(arrays["similarity"]))
 
 
 def founders(ids: Sequence[str], ndim: int) -> list[str]:
@@ -125,10 +103,15 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
         template = prepare(mean)
     for step in (3, 4):
         report(_STAGE, step, steps)
-        transforms = _deform_all(template, loaded, transforms)
-        drift = mean_drift(transforms, np.ones(len(loaded)))
-        transforms = list(spread(partial(recentre, drift=drift), transforms))
-        mean = _mean(loaded, transforms, coarse)
+        mean, transforms = groupwise_round(
+            loaded,
+            transforms,
+            register=partial(_deform, template),
+            mean_drift=partial(mean_drift, weights=np.ones(len(loaded))),
+            recentre=recentre,
+            average=partial(_mean, loaded, grid=coarse),
+            each=spread,
+        )
         template = prepare(mean)
     report(_STAGE, steps, steps)
     return Reference(mean, grid, float(np.quantile([s.scale for s in loaded], 0.5, method="lower")))
@@ -136,10 +119,6 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
 
 def _deform(template: Scan, scan: Scan, start: Transform) -> Transform:
     return register_deformable(template, scan, start, schedule(template.grid, "fast"))
-
-
-def _deform_all(template: Scan, scans: list[Scan], starts: list[Transform]) -> list[Transform]:
-    return list(spread(lambda pair: _deform(template, *pair), zip(scans, starts, strict=True)))
 
 
 def _typical(scans: list[Scan], align: str) -> Scan:

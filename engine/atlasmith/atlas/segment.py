@@ -9,13 +9,14 @@ import numpy as np
 from atlasmith.atlas.fusion import pull
 from atlasmith.atlas.realize import template_scan
 from atlasmith.errors import InputError
-from atlasmith.image import Array, Grid, Image, Segmentation
+from atlasmith.geometry import labelspace
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image, Segmentation
 from atlasmith.parallel import spread
-from atlasmith.registration import labelspace
 from atlasmith.registration.pair import register_scans
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.similarity import local_mean
-from atlasmith.registration.transforms import Transform
 
 Donor = Callable[[], tuple[Scan, Segmentation, Transform]]
 """Loads a subject's scan, its segmentation and the map from the reference to it."""

@@ -10,15 +10,16 @@ import numpy as np
 from atlasmith.atlas.drift import mean_drift
 from atlasmith.atlas.fusion import covered_mean
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.image import Array, Grid, Image
+from atlasmith.geometry.fields import Field
+from atlasmith.geometry.float16 import widen
+from atlasmith.geometry.grids import regrid, resize, subgrid
+from atlasmith.geometry.sampling import EVERYWHERE, sample
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
 from atlasmith.progress import checkpoint
-from atlasmith.registration.fields import Field
-from atlasmith.registration.grids import regrid, resize, subgrid
-from atlasmith.registration.halves import widen
-from atlasmith.registration.sampling import EVERYWHERE, sample
 from atlasmith.registration.scan import FOREGROUND
 from atlasmith.registration.similarity import local_mean
-from atlasmith.registration.transforms import Transform
 
 _LIGHT_FIELD_VOXELS = 20_000
 _WIDTHS_IN_RADIUS = 20

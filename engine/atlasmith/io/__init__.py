@@ -1,1 +1,1 @@
-"""Files in and out. Formats, and the LPS frame of ITK, live only here."""
+"""Readers and writers of images, tables, transforms, points and meshes."""

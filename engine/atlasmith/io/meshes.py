@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array, Segmentation, apply_affine
-from atlasmith.io.files import PathLike, atomic_file, unique_names
+from atlasmith.files import PathLike, atomic_file, unique_names
+from atlasmith.grid import Array, apply_affine
+from atlasmith.image import Segmentation
 from atlasmith.io.regions import Region
 from atlasmith.progress import checkpoint, report
 

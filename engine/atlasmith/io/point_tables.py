@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 
 _Row: TypeAlias = tuple[int, list[str]]
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.files import PathLike, is_litter, write_text
+from atlasmith.grid import Array
 from atlasmith.io import point_tables
-from atlasmith.io.files import PathLike, is_litter, write_text
 from atlasmith.io.point_tables import lps_to_ras
 from atlasmith.io.text import read_bytes, read_text
 

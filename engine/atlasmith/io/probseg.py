@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from atlasmith.image import Array, Image
-from atlasmith.io.files import PathLike, atomic_file
-from atlasmith.io.formats import nifti
+from atlasmith.files import PathLike, atomic_file
+from atlasmith.formats import nifti
+from atlasmith.grid import Array
+from atlasmith.image import Image
 from atlasmith.io.images import canonical
 from atlasmith.progress import checkpoint
 
 if TYPE_CHECKING:
-    from atlasmith.registration.labelspace import Probabilities
+    from atlasmith.geometry.labelspace import Probabilities
 
 _CERTAIN = 2**14
 """The stored integer for a probability of 1. A power of two keeps 0 and 1 exact."""

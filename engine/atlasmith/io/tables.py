@@ -17,13 +17,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from atlasmith.errors import InputError
+from atlasmith.errors import InputError, some
+from atlasmith.files import PathLike, atomic_file, write_text
 from atlasmith.io.columns import SYNONYMS, column_key, is_missing, named, number
-from atlasmith.io.entries import some
-from atlasmith.io.files import PathLike, atomic_file, write_text
 from atlasmith.io.ids import label_key, match_ids, unify_labels
-from atlasmith.io.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
 from atlasmith.io.text import Guess, decode, read_bytes
+from atlasmith.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
 
 __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", "write_table"]
 

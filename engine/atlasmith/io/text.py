@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from atlasmith.errors import InputError
-from atlasmith.io.files import PathLike
-from atlasmith.io.limits import MAX_TABLE_BYTES
+from atlasmith.files import PathLike
+from atlasmith.limits import MAX_TABLE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.io import savemat
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array, Grid
-from atlasmith.io import images
-from atlasmith.io.files import PathLike, atomic_file, write_text
-from atlasmith.io.formats import nifti
-from atlasmith.io.formats.header import LPS_TO_RAS
+from atlasmith.files import PathLike, atomic_file, write_text
+from atlasmith.formats import dispatch, nifti
+from atlasmith.formats.header import LPS_TO_RAS
+from atlasmith.grid import Array, Grid
 from atlasmith.progress import checkpoint
 
 _VECTOR_INTENT = 1007
@@ -87,7 +86,7 @@ def write_affine(
 def is_planar(path: PathLike) -> bool:
     """Whether a file has two axes and lies in the plane z = 0, where ITK's 2D images do."""
     try:
-        header = images.inspect(path)
+        header = dispatch.inspect(path)
     except InputError:
         return False
     return header.planar and bool(np.abs(header.grid.corners[:, 2]).max() < 1e-3)
@@ -99,13 +98,13 @@ def _into_itk_world(path: PathLike | None) -> Array:
     They differ only if the header is ambiguous: Analyze, a qform at odds with the sform, neither
     set, a shear, or a picture with a print resolution.
     """
-    ending = images.suffix(path) if path is not None else ""
-    if path is None or not ending.startswith((".nii", ".hdr", ".img", *images.PICTURE_SUFFIXES)):
+    ending = dispatch.suffix(path) if path is not None else ""
+    if path is None or not ending.startswith((".nii", ".hdr", ".img", *dispatch.PICTURE_SUFFIXES)):
         return np.eye(4)
-    from atlasmith.io.formats import itk
+    from atlasmith.formats import itk
 
     try:
-        header = images.inspect(path)
+        header = dispatch.inspect(path)
         if header.planar and not is_planar(path):  # ITK has no place for it in space
             return np.eye(4)
         ours = header.grid

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from atlasmith.blas import serial_blas
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.parallel import spread
 from atlasmith.progress import checkpoint, report
 

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
 from atlasmith.manifold.generative import (

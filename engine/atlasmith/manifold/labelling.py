@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from atlasmith.blas import serial_blas
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.embedding import Spectrum
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.partition import Partition

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.embedding import Isomap, Spectrum, isomap, laplacian_spectrum
 from atlasmith.manifold.graph import Graph, neighbour_graph

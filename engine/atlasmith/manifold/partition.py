@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.manifold.embedding import Spectrum
 from atlasmith.manifold.model import Manifold, spectrum_of
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.progress import checkpoint
 
 _FOLDS = 10

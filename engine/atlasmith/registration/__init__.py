@@ -1,1 +1,1 @@
-"""Linear and diffeomorphic registration, transforms and resampling."""
+"""Linear and deformable registration of prepared scans."""

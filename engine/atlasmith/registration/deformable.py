@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.image import Array, Grid
+from atlasmith.geometry.fields import Field, mix
+from atlasmith.geometry.grids import as_planes, regrid, resolution, subgrid
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
 from atlasmith.parallel import SMALLEST_SLAB, slabs
 from atlasmith.progress import checkpoint
 from atlasmith.registration import kernels
-from atlasmith.registration.fields import Field, mix
-from atlasmith.registration.grids import as_planes, regrid, resolution, subgrid
 from atlasmith.registration.scan import Scan
-from atlasmith.registration.transforms import Transform
 
 _MARGIN = 3
 _MOST_VOXELS = 12_000_000

@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from atlasmith.compiled import Scalar, inlined, kernel
-from atlasmith.image import Array
-from atlasmith.registration.fields import determinant
+from atlasmith.geometry.fields import determinant
+from atlasmith.grid import Array
 
 f32 = np.float32
 u64 = np.uint64

@@ -14,10 +14,10 @@ import numpy as np
 
 from atlasmith.compiled import kernel
 from atlasmith.errors import InputError
-from atlasmith.image import Array, apply_affine
+from atlasmith.geometry.grids import as_planes, frame, regrid, resolution
+from atlasmith.geometry.sampling import linear, within
+from atlasmith.grid import Array, apply_affine
 from atlasmith.progress import checkpoint
-from atlasmith.registration.grids import as_planes, frame, regrid, resolution
-from atlasmith.registration.sampling import linear, within
 from atlasmith.registration.scan import FOREGROUND, Scan
 
 ALIGNMENTS = ("affine", "rigid")

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Grid
+from atlasmith.grid import Grid
 from atlasmith.registration.deformable import Level, working_spacing
 
 QUALITIES = ("fast", "standard", "best")

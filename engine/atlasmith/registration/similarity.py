@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 
 
 def local_mean(data: Array, width: int) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""The study folder: its state, its cache, and the pipeline that fills it."""
+"""What the user decided, and the folder that keeps it."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.study.state import Covariate, State
 
 _SCALES = (

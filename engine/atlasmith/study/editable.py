@@ -1,4 +1,4 @@
-"""The half of `Study` that opens a study and changes it; `study.py` adds its results."""
+"""The half of `Study` that opens a study and changes it; `api.study` adds its results."""
 
 from __future__ import annotations
 
@@ -8,16 +8,11 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
 from atlasmith.errors import InputError
-from atlasmith.io.files import PathLike, atomic_folder
+from atlasmith.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
 from atlasmith.study import edits, intake
-from atlasmith.study.pipeline import Pipeline
-from atlasmith.study.record import Record
-from atlasmith.study.remote import Workers
-from atlasmith.study.results import (
-    FileCheck,
-)
+from atlasmith.study.record import FileCheck, Record
 from atlasmith.study.state import State
 from atlasmith.study.statefile import StateWriter
 from atlasmith.study.store import STATE_FILE, Store, is_study
@@ -31,7 +26,6 @@ class EditableStudy:
         self._saving = threading.RLock()
         self._cache = store.open_cache()
         self._record = Record(store.folder, store.writable)
-        self._pipeline = Pipeline(self._cache, self._record)
 
     @classmethod
     def create(
@@ -93,7 +87,6 @@ class EditableStudy:
             raise
 
     def close(self) -> None:
-        self.scheduler = None
         self._store.close()
 
     def __enter__(self) -> Self:
@@ -127,23 +120,6 @@ class EditableStudy:
     def notes(self) -> list[str]:
         """What was found amiss on opening or building, and what was done about it."""
         return list(self._store.notes)
-
-    @property
-    def scheduler(self) -> str | None:
-        """The address of the Dask scheduler that does the work; None for this machine's threads.
-
-        It is never saved: a study from elsewhere must not choose whom this machine talks to.
-        """
-        workers = self._pipeline.runner.workers
-        return workers.address if workers else None
-
-    @scheduler.setter
-    def scheduler(self, address: str | None) -> None:
-        runner = self._pipeline.runner
-        if (address or None) != self.scheduler:
-            former, runner.workers = runner.workers, Workers(address) if address else None
-            if former is not None:
-                former.close()
 
     def apply(self, state: State) -> None:
         """Save `state` and make it the study's. To undo, apply an earlier one."""
@@ -208,7 +184,6 @@ class EditableStudy:
 
         A missing file's cached copy goes on being used. A change is reported once.
         """
-        self._pipeline.forget()
         return self._record.check(self.state.included)
 
     def copy(self, folder: PathLike) -> Self:

@@ -16,8 +16,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from atlasmith.errors import InputError
-from atlasmith.io.entries import some
+from atlasmith.errors import InputError, some
 from atlasmith.io.regions import Region
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-from atlasmith.errors import InputError
-from atlasmith.io.cohort import Cohort, find_cohort
-from atlasmith.io.cohort_table import read_cohort_table
-from atlasmith.io.entries import Entry, some
-from atlasmith.io.files import PathLike
+from atlasmith.cohort.cohort_table import read_cohort_table
+from atlasmith.cohort.entries import Entry
+from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.errors import InputError, some
+from atlasmith.files import PathLike
 from atlasmith.io.ids import match_ids
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits

@@ -14,20 +14,30 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 from atlasmith.errors import AtlasmithError
-from atlasmith.io.files import readers, write_text
-from atlasmith.io.images import source_files
+from atlasmith.files import readers, write_text
+from atlasmith.formats.dispatch import source_files
 from atlasmith.parallel import spread
-from atlasmith.study.kinds.base import Source
-from atlasmith.study.results import FileCheck
+from atlasmith.run.steps import Keyed, digest
 from atlasmith.study.state import Subject
-from atlasmith.study.steps import Keyed, digest
 from atlasmith.study.store import LARGEST_STATE
 
 RECORD_FILE = "inputs.json"
 
+Source: TypeAlias = Keyed[str]
+"""A file as a stage's argument: `value` is its path, and `key` a hash of its content."""
+
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
+
+
+@dataclass(frozen=True)
+class FileCheck:
+    """The ids of the subjects with a file that is gone, or differs from when it was last read."""
+
+    missing: tuple[str, ...]
+    changed: tuple[str, ...]
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,13 @@ from functools import cached_property
 from typing import Literal, TypeAlias
 
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
+from atlasmith.cohort.kinds import Kind
 from atlasmith.errors import InputError
 from atlasmith.io.regions import Region
 from atlasmith.registration.linear import ALIGNMENTS
 from atlasmith.registration.schedules import QUALITIES
 
 Covariate: TypeAlias = float | str | None
-
-KINDS = ("scans", "segmentations", "points")
 
 CHOICES = {
     "quality": QUALITIES,
@@ -109,7 +108,7 @@ class State:
     """A study's table, labels and settings. Change it through `atlasmith.study.edits`."""
 
     name: str
-    kind: str = "scans"
+    kind: Kind = Kind.SCANS
     subjects: tuple[Subject, ...] = ()
     labels: tuple[Label, ...] = ()
     assignments: Mapping[str, str] = field(default_factory=dict)
@@ -123,6 +122,14 @@ class State:
     modality: str = "T1w"
     """The BIDS suffix of the exported atlases."""
     simulated: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", Kind(self.kind))
+
+    @property
+    def has_regions(self) -> bool:
+        """Whether any included subject is, or has, a segmentation."""
+        return self.kind.is_regions or any(subject.segmentation for subject in self.included)
 
     @cached_property
     def included(self) -> tuple[Subject, ...]:

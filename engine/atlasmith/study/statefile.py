@@ -14,10 +14,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from atlasmith.cohort.kinds import Kind
 from atlasmith.errors import InputError
 from atlasmith.io.regions import Region
 from atlasmith.study import edits
-from atlasmith.study.state import KINDS, ClusterEdit, Covariate, Settings, State, Subject
+from atlasmith.study.state import ClusterEdit, Covariate, Settings, State, Subject
 
 T = TypeVar("T")
 
@@ -110,7 +111,7 @@ def _cause(error: Exception) -> str:
 
 
 def _state(fields: dict[str, Any], folder: Path) -> State:
-    if fields["kind"] not in KINDS:
+    if fields["kind"] not in tuple(Kind):
         raise ValueError(f"there is no kind of study {fields['kind']!r}")
     modality = _of(str, fields.get("modality", "T1w"))
     if not (modality.isascii() and modality.isalnum()):

@@ -10,8 +10,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.io.files import atomic_file
-from atlasmith.study.cache import Cache
+from atlasmith.files import atomic_file
+from atlasmith.run.cache import Cache
 from atlasmith.study.state import State
 from atlasmith.study.statefile import DamagedState, StateWriter, decode
 

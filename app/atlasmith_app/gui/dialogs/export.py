@@ -8,12 +8,12 @@ from PyQt6.QtCore import QUrl
 from PyQt6.QtGui import QDesktopServices
 from PyQt6.QtWidgets import QCheckBox, QWidget
 
+from atlasmith.api.study import Study
 from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.io.files import is_vacant
-from atlasmith.study.jobs import Priority
-from atlasmith.study.study import Study
-from atlasmith.study.warmup import ensure_compiled
+from atlasmith.files import is_vacant
+from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.widgets import text
 

@@ -9,7 +9,7 @@ from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QKeySequence
 from PyQt6.QtWidgets import QGridLayout, QLabel, QMenu, QScrollArea, QWidget
 
-from atlasmith import __version__
+from atlasmith.version import __version__
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.widgets import column, frame, row, text

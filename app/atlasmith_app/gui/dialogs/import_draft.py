@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from atlasmith.errors import InputError
-from atlasmith.io.checks import check_entries
-from atlasmith.io.cohort import Cohort, find_cohort
-from atlasmith.io.cohort_table import CohortTable, Row, read_cohort_table
-from atlasmith.io.entries import Entry, Kind, Problem, some
+from atlasmith.cohort.checks import check_entries
+from atlasmith.cohort.cohort_table import CohortTable, Row, read_cohort_table
+from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.errors import InputError, some
 from atlasmith.io.ids import match_ids
-from atlasmith.study.estimate import estimate
-from atlasmith.study.results import Estimate
+from atlasmith.pipeline.estimate import Estimate, estimate
 from atlasmith.study.state import State
 
 
@@ -86,7 +85,7 @@ def _about_known_subjects(table: CohortTable, state: State) -> Draft:
     if strangers := sorted(rows.keys() - matches.values()):
         message = f"The study has no subject for the rows {some(strangers)}."
         problems.append(Problem(None, table.path, "warning", message, "Left them out."))
-    kind = cast(Kind, state.kind)
+    kind = state.kind
     return Draft(Cohort(entries, problems, kind, table=table.path), table.rows, entries)
 
 

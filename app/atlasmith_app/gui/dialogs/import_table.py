@@ -11,7 +11,7 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QPoint, Qt, pyqtSigna
 from PyQt6.QtGui import QColor, QIcon
 from PyQt6.QtWidgets import QTableView
 
-from atlasmith.io.entries import Entry, Problem
+from atlasmith.cohort.entries import Entry, Problem
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import add_item, passing_menu
 from atlasmith_app.gui.covariates import written

@@ -19,14 +19,13 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from atlasmith.api.study import Study
+from atlasmith.cohort.entries import Problem
 from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.io.entries import Problem
-from atlasmith.io.files import is_vacant, safe_name
+from atlasmith.files import is_vacant, safe_name
 from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.study import intake
-from atlasmith.study.jobs import Priority
 from atlasmith.study.state import State
-from atlasmith.study.study import Study
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of, disk_size, duration
 from atlasmith_app.gui.dialogs import import_draft
@@ -34,6 +33,7 @@ from atlasmith_app.gui.dialogs.base import Dialog, FolderField, ask_file, ask_fi
 from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
 from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
 from atlasmith_app.gui.drops import DropTarget
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.progress import ProgressBar
 from atlasmith_app.gui.widgets import (

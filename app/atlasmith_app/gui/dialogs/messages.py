@@ -10,7 +10,7 @@ from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QFontDatabase, QGuiApplication
 from PyQt6.QtWidgets import QPlainTextEdit, QWidget
 
-from atlasmith import __version__
+from atlasmith.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.widgets import text
 

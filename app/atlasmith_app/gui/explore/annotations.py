@@ -11,7 +11,7 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPen, QPolygonF
 from PyQt6.QtWidgets import QGraphicsItem
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme
 
 

@@ -8,8 +8,8 @@ from PyQt6.QtCore import QRectF, QSizeF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith.image import Array
-from atlasmith.study.synthesis import Mixture
+from atlasmith.analysis.synthesis import Mixture
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.dialogs.base import Dialog, ask_save
 from atlasmith_app.gui.explore.surface import Surface

@@ -6,11 +6,11 @@ import numpy as np
 from PyQt6.QtCore import QSignalBlocker, Qt, QTimer
 from PyQt6.QtWidgets import QSlider
 
+from atlasmith.analysis.synthesis import Mixture
 from atlasmith.errors import InputError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith.study import covariates
 from atlasmith.study.state import State
-from atlasmith.study.synthesis import Mixture
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.covariates import written
 from atlasmith_app.gui.dialogs.base import ask_save

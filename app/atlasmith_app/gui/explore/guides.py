@@ -9,17 +9,17 @@ import numpy as np
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
+from atlasmith.analysis import regression as analysis
 from atlasmith.errors import InputError
-from atlasmith.image import Array
-from atlasmith.study import analysis
-from atlasmith.study.jobs import Priority
+from atlasmith.grid import Array
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.explore.annotations import Arrow
 from atlasmith_app.gui.explore.surface import Surface
 from atlasmith_app.gui.explore.walk import mapped
+from atlasmith_app.gui.jobs import Priority
 
 if TYPE_CHECKING:
-    from atlasmith.study.analysis import Regression
+    from atlasmith.analysis.regression import Regression
 
 
 class Guides(QObject):
@@ -114,7 +114,9 @@ class Guides(QObject):
             self._draw_outliers()
 
         self._find(
-            self.outliers, lambda: analysis.outliers(cohort, analysis.judge(study, state)), take
+            self.outliers,
+            lambda: analysis.outliers(cohort, analysis.judge(study.results(state))),
+            take,
         )
 
     def _draw_direction(self) -> None:
@@ -129,7 +131,7 @@ class Guides(QObject):
         def work() -> Regression:
             if name is None:
                 raise InputError("The study has no covariate to fit. Add a table that has some.")
-            return analysis.regress(study, name, state=state)
+            return analysis.regress(study.results(state), name)
 
         self._find(self.direction, work, self.show_fit)
 

@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import pyqtSignal
 
-from atlasmith.io.images import IMAGE_SUFFIXES, read_image, stem, suffix
-from atlasmith.study.jobs import Priority
+from atlasmith.formats.dispatch import IMAGE_SUFFIXES, stem, suffix
+from atlasmith.io.images import read_image
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.dialogs.base import ask_file
 from atlasmith_app.gui.explore.annotations import Pin
 from atlasmith_app.gui.explore.surface import Strip, Surface
 from atlasmith_app.gui.explore.walk import mapped
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.scene import Overlay, Picture, Scene
 
 if TYPE_CHECKING:
-    from atlasmith.study.placement import Placement
-    from atlasmith.study.segmenting import Segmented
+    from atlasmith.analysis.placement import Placement
+    from atlasmith.analysis.segmentation import Segmented
 
 SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All files (*)"
 PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "Its regions"
@@ -79,9 +80,9 @@ class NewScan(Strip):
         self._describe()
 
         def work() -> tuple[Placement, dict[str, Scene]]:
-            from atlasmith.study.placement import place
+            from atlasmith.analysis.placement import place
 
-            placement = place(study, path, state=state)
+            placement = place(study.results(state), path)
             return placement, _scenes(placement, "simulated " * state.simulated)
 
         self._model.tasks.run(
@@ -98,9 +99,9 @@ class NewScan(Strip):
         (study, state), path = mapped(self._model), self.path
 
         def work() -> tuple[Segmented, Picture]:
-            from atlasmith.study.segmenting import segment
+            from atlasmith.analysis.segmentation import segment
 
-            found = segment(study, path, quality, truth, state=state)
+            found = segment(study.results(state), path, quality, truth)
             return found, Picture.of(found.id, read_image(path), found.segmentation)
 
         def take(result: tuple[Segmented, Picture]) -> None:
@@ -124,12 +125,12 @@ class NewScan(Strip):
         quality = self.quality if self.can_segment else None
 
         def work() -> Iterator[str]:
-            from atlasmith.study.placement import place_all
-            from atlasmith.study.segmenting import segment_all
+            from atlasmith.analysis.placement import place_all
+            from atlasmith.analysis.segmentation import segment_all
 
-            place_all(study, path, folder)
+            place_all(study.results(), path, folder)
             if quality is not None:
-                segment_all(study, path, folder, quality, truths)
+                segment_all(study.results(), path, folder, quality, truths)
             yield f"Saved the results for {path.name} in {folder}"
 
         self._model.tasks.run(

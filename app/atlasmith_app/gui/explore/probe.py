@@ -8,8 +8,8 @@ from functools import partial
 import pyqtgraph as pg
 from PyQt6.QtGui import QColor
 
-from atlasmith.image import Array
-from atlasmith.study.synthesis import Mixture
+from atlasmith.analysis.synthesis import Mixture
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.dialogs.base import ask_save
 from atlasmith_app.gui.explore.surface import Strip, Surface

@@ -10,16 +10,18 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QImage
 from PyQt6.QtWidgets import QLineEdit, QTabWidget, QWidget
 
+from atlasmith.analysis import regression as regressions
+from atlasmith.analysis.regression import Regression, Statistics
 from atlasmith.errors import AtlasmithError
-from atlasmith.study import analysis, analysis_files, covariates
-from atlasmith.study.analysis import Regression, Statistics
-from atlasmith.study.jobs import Priority
+from atlasmith.export import statistics as plots
+from atlasmith.study import covariates
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.explore.chart import Chart, paint_figure
 from atlasmith_app.gui.explore.rows import Rows
 from atlasmith_app.gui.explore.walk import mapped, simulated
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 
 _REGRESS, _JUDGE = "regress", "judge the fit"
@@ -113,7 +115,6 @@ class StatisticsDialog(Dialog):
             "controls": [self.control.value] if self.control.value else [],
             "subset": [part.strip() for part in self.subset.text().split(";") if part.strip()],
             "orders": {self.covariate.value: order} if order else None,
-            "state": self._state,
         }
 
     def _compute(self) -> None:
@@ -122,7 +123,11 @@ class StatisticsDialog(Dialog):
         self._judge()
 
     def _regress(self) -> None:
-        study, name, colours = self._study, self.covariate.value, theme.current()
+        results, name, colours = (
+            self._study.results(self._state),
+            self.covariate.value,
+            theme.current(),
+        )
         self.order.setVisible(name is not None and covariates.is_text(self._state, name))
         if self.order.isHidden():
             self.order.clear()
@@ -135,9 +140,9 @@ class StatisticsDialog(Dialog):
         self.summary.setText("Fitting…" if name else "The study has no covariates to regress.")
 
         def work() -> Iterator[Regression | QImage]:
-            yield (regression := analysis.regress(study, name, **question))
-            embedding = study.map(question["state"]).embedding
-            yield paint_figure(analysis_files.regression_figure(embedding, regression), colours)
+            yield (regression := regressions.regress(results, name, **question))
+            embedding = results.map().embedding
+            yield paint_figure(plots.regression_figure(embedding, regression), colours)
 
         if name is not None:
             self._model.tasks.run(
@@ -172,12 +177,12 @@ class StatisticsDialog(Dialog):
             self._model.fail(error)
 
     def _judge(self) -> None:
-        study, state, colours = self._study, self._state, theme.current()
+        results, colours = self._study.results(self._state), theme.current()
 
         def work() -> tuple[Statistics, QImage, QImage]:
-            fit = analysis.judge(study, state)
-            found = Statistics(study.map(state), fit, (), {})
-            figures = analysis_files.fit_figure(fit), analysis_files.density_figure(found)
+            fit = regressions.judge(results)
+            found = Statistics(results.map(), fit, (), {})
+            figures = plots.fit_figure(fit), plots.density_figure(found)
             return found, paint_figure(figures[0], colours), paint_figure(figures[1], colours)
 
         def refuse(error: Exception) -> None:
@@ -228,10 +233,10 @@ class StatisticsDialog(Dialog):
         self._model.pick(self.outliers.rows[row]["Subject"])
 
     def _save(self, folder: Path) -> None:
-        study, model, question = self._study, self._model, self._question()
+        results, model, question = self._study.results(self._state), self._model, self._question()
         model.tasks.run(
             f"save {folder}",
-            lambda: analysis_files.write_statistics(analysis.statistics(study, **question), folder),
+            lambda: plots.write_statistics(regressions.statistics(results, **question), folder),
             lambda written: model.notify(f"Saved {count_of(len(written), 'file')} in {folder}"),
             title="Saving the statistics",
             priority=Priority.REQUESTED,

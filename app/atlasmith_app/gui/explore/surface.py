@@ -8,7 +8,7 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QLayout
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.explore.annotations import Annotations
 from atlasmith_app.gui.model import Model

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
-from atlasmith.image import Array
-from atlasmith.study.jobs import Priority
+from atlasmith.analysis.synthesis import Mixture, Synthesizer
+from atlasmith.api.study import Study
+from atlasmith.grid import Array
 from atlasmith.study.state import State
-from atlasmith.study.study import Study
-from atlasmith.study.synthesis import Mixture, Synthesizer
 from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.planes import TIE_BREAK
@@ -35,7 +35,7 @@ class Brains:
 
     @property
     def synthesizer(self) -> Synthesizer:
-        self._synthesizer = self._synthesizer or Synthesizer(self.study, self.state)
+        self._synthesizer = self._synthesizer or self.study.synthesizer(self.state)
         return self._synthesizer
 
     def morph(self, mixture: Mixture, through: Array | None = None) -> Picture:
@@ -115,7 +115,7 @@ class Walk(QObject):
         brains = self.brains
 
         def work() -> None:
-            from atlasmith.study.synthesis_files import write_brains
+            from atlasmith.export.brains import write_brains
 
             write_brains(brains.synthesizer, recipe(brains.synthesizer), path, refine, columns)
 

@@ -17,7 +17,7 @@ from PyQt6.QtGui import (
 )
 from PyQt6.QtWidgets import QAbstractButton, QScrollArea, QSizePolicy
 
-from atlasmith.study.results import Atlas, Cluster
+from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.context_menus import ContextMenus

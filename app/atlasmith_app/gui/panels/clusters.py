@@ -13,8 +13,8 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from atlasmith.pipeline.values import Cluster
 from atlasmith.study import edits
-from atlasmith.study.results import Cluster
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.covariates import Summary

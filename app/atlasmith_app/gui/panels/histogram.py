@@ -7,7 +7,7 @@ import functools
 from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QPainter, QPen
 
-from atlasmith.study.results import Clusters
+from atlasmith.pipeline.values import Clusters
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import Summary, summarise, values_of
 from atlasmith_app.gui.model import Model

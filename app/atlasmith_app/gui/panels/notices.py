@@ -8,9 +8,9 @@ from functools import partial
 
 from PyQt6.QtWidgets import QFrame, QLabel, QWidget
 
-from atlasmith.io.entries import some
+from atlasmith.errors import some
+from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.study import edits
-from atlasmith.study.pipeline import BadSubjects
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.messages import MessageDialog

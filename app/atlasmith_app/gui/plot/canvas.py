@@ -10,7 +10,7 @@ from PyQt6.QtCore import QEvent, QPoint, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPen, QPolygonF
 from PyQt6.QtWidgets import QGraphicsItem, QGraphicsPathItem
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.plot.marks import Marks, Place, paint_marks, thumbnail_side
 

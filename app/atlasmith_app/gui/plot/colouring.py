@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyqtgraph as pg
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
+from atlasmith.pipeline.values import Clusters
 from atlasmith.study.edits import PALETTE
-from atlasmith.study.results import Clusters
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import as_numbers, values_of, written
 from atlasmith_app.gui.model import Model

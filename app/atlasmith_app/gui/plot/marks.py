@@ -12,7 +12,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QFontMetricsF, QImage, QPainter, QPen, QPixmap, QPolygonF
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.sketches import draw_sketch
 

@@ -10,8 +10,8 @@ from PyQt6.QtCore import QPoint, QTimer, pyqtSignal
 from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QFrame, QStackedLayout, QToolButton, QWidget
 
-from atlasmith.image import Array
-from atlasmith.study.results import Clusters
+from atlasmith.grid import Array
+from atlasmith.pipeline.values import Clusters
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.drops import DropTarget

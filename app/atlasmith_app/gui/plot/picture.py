@@ -9,7 +9,7 @@ from PyQt6.QtGui import QColor, QImage, QPainter
 from PyQt6.QtSvg import QSvgGenerator
 
 from atlasmith.errors import InputError
-from atlasmith.io.files import atomic_file
+from atlasmith.files import atomic_file
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.plot.canvas import Canvas
 from atlasmith_app.gui.plot.legend import Legend

@@ -12,8 +12,8 @@ from pyqtgraph.functions import create_qpolygonf, ndarray_from_qpolygonf
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from atlasmith.image import Array
-from atlasmith.shapes.pointset import thinned
+from atlasmith.grid import Array
+from atlasmith.shapes.points.pointset import thinned
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import write
 

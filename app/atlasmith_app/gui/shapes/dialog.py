@@ -9,22 +9,17 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QCheckBox, QStackedWidget, QWidget
 
+from atlasmith.analysis.shapes import axis_letters, cluster_model, cluster_regions, cluster_shape
 from atlasmith.errors import AtlasmithError
+from atlasmith.export import shapes as shape_files
 from atlasmith.io.regions import complete_regions
-from atlasmith.shapes.annealing import Stage
-from atlasmith.shapes.labelmodel import LabelModel
-from atlasmith.shapes.meanshape import MeanShape
-from atlasmith.study import shape_files
-from atlasmith.study.jobs import Priority
-from atlasmith.study.results import Cluster
-from atlasmith.study.shape_clusters import (
-    axis_letters,
-    cluster_model,
-    cluster_regions,
-    cluster_shape,
-)
+from atlasmith.pipeline.values import Cluster
+from atlasmith.shapes.points.annealing import AnnealingStep
+from atlasmith.shapes.points.meanshape import MeanShape
+from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.shapes.cloud import Cloud
 from atlasmith_app.gui.shapes.sections import Sections
@@ -46,7 +41,7 @@ class ShapeDialog(Dialog):
         self._model = model
         self.outcome: MeanShape | LabelModel | None = None
         self._cluster: Cluster | None = None
-        self._due: deque[Stage | MeanShape] = deque()
+        self._due: deque[AnnealingStep | MeanShape] = deque()
         self._timer = QTimer(self)
         self._timer.setInterval(_FRAME_MILLISECONDS)
 
@@ -95,7 +90,10 @@ class ShapeDialog(Dialog):
             self._wait("Reading the regions…")
             self._model.tasks.run(
                 _REGIONS,
-                lambda: (cluster_regions(study, cluster), axis_letters(study, cluster)),
+                lambda: (
+                    cluster_regions(study.results(cluster.state), cluster),
+                    axis_letters(study.results(cluster.state), cluster),
+                ),
                 lambda found: self._offer_regions(*found),
                 on_error=self._fail,
             )
@@ -130,10 +128,10 @@ class ShapeDialog(Dialog):
             on_cancel=self._stopped,
         )
         if region == _LABEL_SPACE:
-            run(partial(cluster_model, study, cluster), self._show_model)
+            run(partial(cluster_model, study.results(cluster.state), cluster), self._show_model)
         else:
             watch = self._due.append
-            run(partial(cluster_shape, study, cluster, region, watch), watch)
+            run(partial(cluster_shape, study.results(cluster.state), cluster, region, watch), watch)
             self._timer.start()
 
     def _stop(self) -> None:
@@ -171,7 +169,7 @@ class ShapeDialog(Dialog):
             return
         news = self._due.popleft()
         self._views.setCurrentWidget(self.cloud)
-        if isinstance(news, Stage):
+        if isinstance(news, AnnealingStep):
             self.cloud.show_annealing(news.mean, news.sets)
             self.status.setText(
                 f"Annealing: step {news.step} of {news.steps}, temperature {news.temperature:.2g}"

@@ -8,7 +8,7 @@ from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu
 
-from atlasmith.study.results import Cluster
+from atlasmith.pipeline.values import Cluster
 from atlasmith_app.gui.context_menus import add_item
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QWheelEvent
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from atlasmith.image import Array
-from atlasmith.shapes.labelmodel import LabelModel
+from atlasmith.grid import Array
+from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import write
 

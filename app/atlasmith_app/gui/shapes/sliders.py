@@ -6,7 +6,7 @@ import numpy as np
 from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
 from PyQt6.QtWidgets import QFrame, QScrollArea, QSlider, QWidget
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui.widgets import button, column, frame, row, text
 
 MOST_MODES = 10

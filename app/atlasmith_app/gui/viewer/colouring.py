@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.image import Array, Grid
+from atlasmith.grid import Array, Grid
 from atlasmith_app.gui.viewer.display import Look
 from atlasmith_app.gui.viewer.planes import sample
 from atlasmith_app.gui.viewer.scene import Overlay, Picture, Scene

@@ -17,7 +17,7 @@ from atlasmith_app.gui.viewer.scene import Scene
 from atlasmith_app.gui.viewer.sources import PROBABILITY
 
 if TYPE_CHECKING:
-    from atlasmith.study.results import Cluster
+    from atlasmith.pipeline.values import Cluster
 
 _SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
-from atlasmith.image import Array, Grid
+from atlasmith.grid import Array, Grid
 from atlasmith.io.regions import Region, complete_regions
 
 AUTOMATIC = (0.0, 1.0)

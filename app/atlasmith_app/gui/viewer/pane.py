@@ -9,7 +9,7 @@ from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
 
 from atlasmith.errors import AtlasmithError
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.colouring import legend

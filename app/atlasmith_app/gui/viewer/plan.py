@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from atlasmith.study.results import Atlas, Cluster
+from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.scene import Scene

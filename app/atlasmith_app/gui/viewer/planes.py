@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.image import Array, Grid, Image, Segmentation
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image, Segmentation
 
 TIE_BREAK = 1e-3
 """Millimetres added along R, A and S to a point, so that halfway it always goes to one slice."""

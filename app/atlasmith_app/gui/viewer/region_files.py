@@ -9,9 +9,9 @@ from PyQt6.QtGui import QAction
 
 from atlasmith.io.regions import read_regions, write_regions
 from atlasmith.study import edits
-from atlasmith.study.jobs import Priority
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import ask_file, ask_folder, ask_save
+from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.views import Views

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Mapping
 from typing import Any
 
 from atlasmith.errors import AtlasmithError
-from atlasmith.image import Array
+from atlasmith.grid import Array
+from atlasmith.run.child import start_child
 from atlasmith_app.gui.viewer import messages
 
 _PATIENCE = 60.0
@@ -28,14 +27,11 @@ class RenderProcess:
 
     def __init__(self) -> None:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `close`)
-        self._child = subprocess.Popen(
-            [sys.executable, "-m", "atlasmith_app.gui.viewer.renderer"],
-            # Not to import from the working directory, which may be a colleague's study.
-            env={**os.environ, "PYTHONSAFEPATH": "1"},
+        self._child = start_child(
+            "atlasmith_app.gui.viewer.renderer",
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
 
     def connect(self) -> str:

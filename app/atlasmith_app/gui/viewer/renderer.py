@@ -38,7 +38,8 @@ from vtkmodules.vtkRenderingCore import (
 )
 from vtkmodules.vtkRenderingVolumeOpenGL2 import vtkSmartVolumeMapper
 
-from atlasmith.image import Array, Segmentation
+from atlasmith.grid import Array
+from atlasmith.image import Segmentation
 from atlasmith_app.gui.viewer import messages
 
 _SOFTWARE = re.compile("llvmpipe|softpipe|swrast|software|basic render", re.IGNORECASE)

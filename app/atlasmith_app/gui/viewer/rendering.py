@@ -11,7 +11,8 @@ import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 from scipy import ndimage
 
-from atlasmith.image import Array, Grid, Image
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
 from atlasmith_app.gui.viewer.camera import Camera
 from atlasmith_app.gui.viewer.colouring import colour_slice, flatten
 from atlasmith_app.gui.viewer.display import Look

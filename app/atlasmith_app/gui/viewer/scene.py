@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from atlasmith.image import Array, Image, Segmentation
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from PyQt6.QtCore import QEvent, QLineF, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPen, QWheelEvent
 
-from atlasmith.image import Array, Grid
+from atlasmith.grid import Array, Grid
 from atlasmith_app.gui.viewer.colouring import colour_slice
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.planes import Plane, extent

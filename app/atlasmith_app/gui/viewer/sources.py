@@ -6,11 +6,11 @@ import threading
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 
+from atlasmith.api.study import Study
 from atlasmith.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
-from atlasmith.study.results import Atlas, Cluster
+from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith.study.state import State
-from atlasmith.study.study import Study
 from atlasmith_app.gui.viewer.scene import Overlay, Picture
 
 PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"

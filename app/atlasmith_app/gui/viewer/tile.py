@@ -7,7 +7,7 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPainterPath, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.viewer.display import Display
 

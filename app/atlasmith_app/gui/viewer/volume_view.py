@@ -20,7 +20,7 @@ from PyQt6.QtGui import (
 )
 from PyQt6.QtWidgets import QMenu
 
-from atlasmith.image import Array
+from atlasmith.grid import Array
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.viewer.camera import STANDARD_VIEWS, Camera
 from atlasmith_app.gui.viewer.display import Display

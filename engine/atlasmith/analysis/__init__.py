@@ -1,0 +1,1 @@
+"""What a built study is used for: placing, segmenting, synthesizing and regressing."""

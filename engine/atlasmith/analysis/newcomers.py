@@ -1,0 +1,151 @@
+"""Scans that are not among a study's subjects: finding them, and aligning them to its reference."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from atlasmith.atlas import features
+from atlasmith.atlas.reference import Alignment, align_subject
+from atlasmith.cohort.entries import Entry
+from atlasmith.cohort.finding import find_cohort
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike, safe_name, unique_names
+from atlasmith.formats.dispatch import inspect, stem
+from atlasmith.grid import Array, Grid
+from atlasmith.io.tables import TABLE_SUFFIXES
+from atlasmith.manifold.distances import distances_to
+from atlasmith.parallel import spread
+from atlasmith.pipeline.kinds.base import Frame
+from atlasmith.pipeline.kinds.scans import feature_steps, read_scan
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import CohortMap
+from atlasmith.registration.scan import Scan
+from atlasmith.run.memory import worker_count
+from atlasmith.study.state import State
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Newcomer:
+    """A scan in the study's frame, with its `distances` to the subjects. `grid` is its file's."""
+
+    grid: Grid
+    scan: Scan
+    alignment: Alignment
+    distances: Array
+
+
+def find_newcomers(inputs: Sequence[PathLike] | PathLike) -> list[Entry]:
+    """Scans from files, folders or cohort tables.
+
+    A file's id is its stem; where stems collide, its folder's name goes in front.
+    """
+    paths = [Path(p) for p in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    stems = Counter(stem(path).casefold() for path in paths)
+    entries: list[Entry] = []
+    for path in paths:
+        if path.is_dir() or path.suffix.lower() in TABLE_SUFFIXES:
+            cohort = find_cohort([path], voxels=False)
+            cohort.require()
+            entries += cohort.entries
+        elif stems[stem(path).casefold()] > 1:
+            entries.append(Entry(f"{path.absolute().parent.name}_{stem(path)}", path))
+        else:
+            entries.append(Entry(stem(path), path))
+    if not entries:
+        raise InputError("No scan was given. Name scans, a folder of them, or a cohort table.")
+    ids = unique_names((entry.id for entry in entries), clean=str)
+    return [replace(entry, id=id) for entry, id in zip(entries, ids, strict=True)]
+
+
+def file_stems(entries: Sequence[Entry]) -> list[str]:
+    """What each scan's results are named by: its id, made harmless unless it is its file's stem."""
+    own = {entry.id for entry in entries if entry.id == stem(entry.image)}
+    return unique_names((e.id for e in entries), lambda id: id if id in own else safe_name(id))
+
+
+def require_scans(state: State) -> None:
+    if not state.kind.has_intensities:
+        raise InputError(
+            f"{state.name} is a study of {state.kind}; only a study of scans can take a new scan."
+        )
+
+
+def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | None) -> Newcomer:
+    """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
+    grid, settings = inspect(image).grid, frame.settings
+    if grid.ndim != cohort.ndim:
+        wanted = "a single slice" if cohort.ndim == 2 else "a whole volume"
+        raise InputError(
+            f"{image} is a {grid.ndim}D image, and the study's subjects are {cohort.ndim}D. "
+            f"Give {wanted}, or use a study of {grid.ndim}D scans."
+        )
+    scan, reference = read_scan(image, mask, settings.n4), frame.cache.get(frame.reference)
+    alignment = align_subject(reference, scan, settings.align)
+    vectors = frame.cache.lazily(list(feature_steps(frame).values()))
+    distances = distances_to(features.features(reference, alignment, settings.distance), vectors)
+    if distances.min() <= 1e-2 * np.median(distances):
+        distances = cohort.distances[distances.argmin()].astype(float)  # one of the subjects
+    elif settings.distance in features.PAIRWISE:
+
+        def measure(row: int) -> float:
+            id = cohort.ids[row]
+            other = frame.cache.get(frame.subjects[id]), frame.cache.get(frame.alignments[id])
+            return features.pair_distance(reference, scan, alignment, *other)
+
+        rows = np.argsort(distances)[: features.PAIRWISE[settings.distance]]
+        measured = np.array(list(spread(measure, rows.tolist(), "Registering pairs")))
+        distances = np.maximum(distances * measured.sum() / distances[rows].sum(), measured.max())
+        distances[rows] = measured
+    return Newcomer(grid, scan, alignment, distances)
+
+
+def each_newcomer(
+    results: Results,
+    work: Callable[[Entry], T],
+    entries: Sequence[Entry],
+    stage: str,
+    together: bool = True,
+) -> Iterator[T]:
+    """Yield `work(entry)` for every usable scan; then raise one error for all the others."""
+
+    def attempt(entry: Entry) -> T | InputError:
+        try:
+            return work(entry)
+        except InputError as error:
+            return error
+
+    problems = []
+    workers = worker_count(2 * results.pipeline.bytes_each) if together else 1
+    for result in spread(attempt, entries, stage, workers):
+        if isinstance(result, InputError):
+            problems.append(str(result))
+        else:
+            yield result
+    if problems:
+        done = len(entries) - len(problems)
+        note = [f"The other {done} of {len(entries)} scans were written."] if done else []
+        raise InputError("\n".join([*problems, *note]))
+
+
+def subject_files(state: State, entries: Iterable[Entry] = ()) -> list[PathLike]:
+    """The files of the study's subjects, and of `entries`."""
+    files: list[PathLike] = [path for s in state.subjects for path in s.files.values()]
+    return files + [path for e in entries for path in (e.image, e.segmentation, e.mask) if path]
+
+
+def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    if existing := {Path(path).resolve() for path in outputs if Path(path).exists()}:
+        for path in inputs:
+            if Path(path).resolve() in existing:
+                raise InputError(
+                    f"A result would replace {path}, which is an input. Write somewhere else."
+                )

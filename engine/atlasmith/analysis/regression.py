@@ -1,0 +1,260 @@
+"""How well the manifold fits a study, and what its coordinates say about the covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.grid import Array
+from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
+from atlasmith.manifold.fit import FEWEST_JUDGED, Fit, judge_fit, projection_distances
+from atlasmith.manifold.model import Manifold
+from atlasmith.manifold.statistics import Model, best_model
+from atlasmith.pipeline.phases import ANALYSIS_1, MAP
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import CohortMap
+from atlasmith.progress import report
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Keyed
+from atlasmith.study.covariates import Column, column, select
+from atlasmith.study.state import State
+
+Orders = Mapping[str, Sequence[str]]
+"""For covariates that are categories, their values from lowest to highest."""
+
+_SPARE_SUBJECTS = 5
+"""Subjects that a regression needs beyond one for each control."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One covariate regressed on the manifold's coordinates, on PCA's, and on the controls alone.
+
+    `rows` are the map's rows that took part, and `values` and `fitted` follow them. `missing`
+    counts the subjects of the subset that lacked a value. `direction` (10,) is the covariate's
+    slope along x1..x10. Categories are numbered from 0 in the order of `levels`.
+    """
+
+    covariate: str
+    levels: tuple[str, ...]
+    controls: tuple[str, ...]
+    subset: tuple[str, ...]
+    rows: Array
+    missing: int
+    values: Array
+    fitted: Array
+    direction: Array
+    manifold: Model
+    pca: Model
+    control: Model | None
+
+    @property
+    def models(self) -> dict[str, Model]:
+        named = {"manifold": self.manifold, "PCA": self.pca, "control": self.control}
+        return {name: model for name, model in named.items() if model is not None}
+
+    def table(self) -> list[dict[str, Any]]:
+        """A row for each model, as in Gerber's table 1."""
+        return [
+            {
+                "covariate": self.covariate,
+                "model": name,
+                "terms": " + ".join(model.terms) or "none",
+                "t": str([round(t, 1) for t in model.t]) if model.t else None,
+                "residual": model.residual,
+                "R2": model.r2,
+                "F": model.f,
+                "p": model.p,
+                "cross_validated_R2": model.cross_validated_r2,
+                "p_beyond_controls": model.added_p if self.controls else None,
+                "subjects": len(self.rows),
+                "missing": self.missing,
+                "subset": " and ".join(self.subset) or None,
+                "levels": " < ".join(self.levels) or None,
+            }
+            for name, model in self.models.items()
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The fit (None for a cohort under 4), the regressions, and why others were `skipped`."""
+
+    map: CohortMap
+    fit: Fit | None
+    regressions: tuple[Regression, ...]
+    skipped: Mapping[str, str]
+
+    @property
+    def outliers(self) -> dict[str, str]:
+        return {} if self.fit is None else outliers(self.map, self.fit)
+
+    def regression_table(self) -> list[dict[str, Any]]:
+        return [row for regression in self.regressions for row in regression.table()]
+
+    def fit_table(self) -> list[dict[str, Any]]:
+        """A row for each dimension."""
+        if (fit := self.fit) is None:
+            return []
+        return [
+            {
+                "dimension": int(dimension),
+                "isomap_residual": fit.isomap_residual[row],
+                "pca_residual": fit.pca_residual[row],
+                "projection_error": fit.projection_error[row],
+                "pca_projection_error": fit.pca_error[row],
+                "suggested": "yes" if dimension == fit.suggested_dimension else "no",
+            }
+            for row, dimension in enumerate(fit.dimensions)
+        ]
+
+    def subject_table(self) -> list[dict[str, Any]]:
+        if (fit := self.fit) is None:
+            return []
+        reasons = self.outliers
+        return [
+            {
+                "id": id,
+                "projection_distance": fit.projection_distance[row],
+                "density": fit.density[row],
+                "outlier": reasons.get(id, "no"),
+                **coordinate_columns(self.map.embedding[row]),
+            }
+            for row, id in enumerate(self.map.ids)
+        ]
+
+
+def judge(results: Results) -> Fit:
+    """Isomap's residual and the projection error by dimension, beside PCA's; and the outliers."""
+    cohort = results.map()
+    return results.cache.get(judged(Keyed(cohort.key, cohort.manifold)))
+
+
+def outliers(cohort: CohortMap, fit: Fit) -> dict[str, str]:
+    """Why a subject stands out, by id."""
+    reasons = {}
+    for row in np.flatnonzero(fit.distance_outliers | fit.density_outliers):
+        found = ["far from the manifold"] if fit.distance_outliers[row] else []
+        found += ["in a sparse part of the embedding"] if fit.density_outliers[row] else []
+        reasons[cohort.ids[row]] = " and ".join(found)
+    return reasons
+
+
+def regress(
+    results: Results,
+    covariate: str,
+    controls: Sequence[str] | str = (),
+    subset: Sequence[str] | str = (),
+    orders: Orders | None = None,
+) -> Regression:
+    """Regress a covariate on the coordinates that BIC chooses, beside the `controls`.
+
+    `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`.
+    """
+    state, subset = results.state, _listed(subset)
+    target, *fixed = (_column(state, name, orders) for name in (covariate, *_listed(controls)))
+    fixed = list({c.name: c for c in fixed if c.name != target.name}.values())
+    chosen = select(state, subset)
+    rows = np.flatnonzero(chosen & np.isfinite([c.values for c in (target, *fixed)]).all(axis=0))
+    if len(rows) < _SPARE_SUBJECTS + len(fixed):
+        names = " and ".join(c.name for c in (target, *fixed))
+        among = f" among those with {' and '.join(subset)}" if subset else ""
+        raise InputError(
+            f"Only {len(rows)} subjects have {names}{among}; the regression needs "
+            f"{_SPARE_SUBJECTS + len(fixed)}. Widen the subset, or fill in the table."
+        )
+    for each in (target, *fixed):
+        each.require_variation(rows)
+
+    cohort = results.map()
+    linear = results.cache.get(principal(Keyed(cohort.key, cohort.manifold)))
+    values = target.values[rows]
+    axes = coordinate_columns(cohort.embedding[rows].T)
+    components = {f"pc{axis + 1}": scores for axis, scores in enumerate(linear[rows].T)}
+    taken = axes.keys() | components.keys()
+    held = {f"{c.name} (table)" if c.name in taken else c.name: c.values[rows] for c in fixed}
+    model = best_model(values, axes, held)
+    slopes = dict(zip(model.terms, model.coefficients, strict=True))
+    fitted = np.full(len(rows), model.intercept)
+    for term, slope in slopes.items():
+        fitted += slope * (axes | held)[term]
+    return Regression(
+        covariate=target.name,
+        levels=target.levels,
+        controls=tuple(held),
+        subset=subset,
+        rows=rows,
+        missing=int(chosen.sum()) - len(rows),
+        values=values,
+        fitted=fitted,
+        direction=np.array([slopes.get(axis, 0.0) for axis in axes]),
+        manifold=model,
+        pca=best_model(values, components, held),
+        control=best_model(values, {}, held) if held else None,
+    )
+
+
+def statistics(
+    results: Results,
+    covariates: Sequence[str] | str | None = None,
+    controls: Sequence[str] | str = (),
+    subset: Sequence[str] | str = (),
+    orders: Orders | None = None,
+) -> Statistics:
+    """The fit, and a regression for each of `covariates`.
+
+    With none named, all are tried, and those that are constant, text or too rare are skipped.
+    """
+    state = results.state
+    for name in _listed(controls):
+        _column(state, name, orders).require_variation()
+    for name in orders or {}:
+        _column(state, name, orders)
+    if not select(state, _listed(subset)).any():
+        raise InputError(f"No subject has {' and '.join(_listed(subset))}. Widen the subset.")
+    cohort = results.map()
+    names = state.covariates if covariates is None else _listed(covariates)
+    regressions, skipped = [], {}
+    for done, name in enumerate(names):
+        report("Regressing covariates", done, len(names))
+        try:
+            regressions.append(regress(results, name, controls, subset, orders))
+        except InputError as error:
+            if covariates is not None:
+                raise
+            skipped[name] = str(error)
+    fit = judge(results) if len(cohort.ids) >= FEWEST_JUDGED else None
+    return Statistics(cohort, fit, tuple(regressions), skipped)
+
+
+def coordinate_columns(coordinates: Array) -> dict[str, Any]:
+    """x1..x10, from an array whose first axis has them."""
+    return {f"x{axis + 1}": coordinates[axis] for axis in range(DIMENSIONS)}
+
+
+def _listed(names: Sequence[str] | str) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _column(state: State, name: str, orders: Orders | None) -> Column:
+    folded = {known.casefold(): order for known, order in (orders or {}).items()}
+    return column(state, name, folded.get(name.casefold()))
+
+
+@MAP.stage("judged", ANALYSIS_1, "Judging the fit")
+def judged(cache: Cache, model: Keyed[Manifold]) -> Fit:
+    return judge_fit(model.value)
+
+
+@MAP.stage("principal", ANALYSIS_1, "Finding principal components")
+def principal(cache: Cache, model: Keyed[Manifold]) -> Array:
+    return principal_coordinates(model.value.distances)
+
+
+@MAP.stage("projected", ANALYSIS_1, "Projecting the subjects")
+def projected(cache: Cache, model: Keyed[Manifold]) -> Array:
+    return projection_distances(model.value)

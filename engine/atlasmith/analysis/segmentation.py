@@ -1,0 +1,178 @@
+"""Segmenting a new scan from its cluster's atlas, or from the subjects that are most like it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from atlasmith.analysis import newcomers
+from atlasmith.analysis.placement import choose_cluster, resembles
+from atlasmith.atlas import segment as engine
+from atlasmith.cohort.entries import Entry
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike
+from atlasmith.formats.dispatch import inspect, stem
+from atlasmith.geometry.transforms import Transform
+from atlasmith.image import Segmentation
+from atlasmith.io.images import read_on_grid, write_image
+from atlasmith.io.regions import Region, complete_regions, write_regions
+from atlasmith.io.tables import write_table
+from atlasmith.pipeline.kinds.base import Frame
+from atlasmith.pipeline.results import Results
+from atlasmith.registration.scan import Scan
+from atlasmith.registration.schedules import check_quality
+from atlasmith.study.state import State
+
+_DONORS = {2: 20, 3: 10}
+_UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
+
+
+@dataclass(frozen=True, eq=False)
+class Segmented:
+    """A scan's segmentation on its own grid, and the `source` that it came from, in words.
+
+    `volumes` are cubic millimetres by region, square ones in 2D. `dice` by region and `mean_dice`
+    need a true segmentation; the mean leaves out regions under 100 voxels, 20 in 2D.
+    """
+
+    id: str
+    cluster: str
+    source: str
+    segmentation: Segmentation = field(repr=False)
+    regions: tuple[Region, ...] = field(repr=False)
+    volumes: Mapping[int, float] = field(repr=False)
+    dice: Mapping[int, float] = field(repr=False)
+    mean_dice: float | None
+    warning: str | None
+
+    def table(self) -> list[dict[str, Any]]:
+        """Its lines of `volumes.tsv`, one for each region."""
+        size = "volume_mm3" if self.segmentation.ndim == 3 else "area_mm2"
+        return [
+            {"id": self.id, "region": region.id, "name": region.name}
+            | {size: self.volumes.get(region.id, 0.0)}
+            | ({"dice": self.dice.get(region.id)} if self.dice else {})
+            for region in self.regions
+        ]
+
+    def row(self) -> dict[str, Any]:
+        """Its line of `segmentations.tsv`."""
+        names = "id", "cluster", "source", "mean_dice", "warning"
+        return {name: getattr(self, name) for name in names}
+
+
+def segment(
+    results: Results,
+    image: PathLike,
+    quality: str = "standard",
+    truth: PathLike | None = None,
+    mask: PathLike | None = None,
+    id: str | None = None,
+) -> Segmented:
+    """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
+
+    They also serve when nobody in its cluster has a segmentation.
+    """
+    state = results.state
+    _check(state, quality)
+    known = read_on_grid(truth, inspect(image).grid) if truth else None
+    clusters, frame = results.clusters(), results.frame()
+    newcomer = newcomers.admit(frame, clusters.map, image, mask)
+    cluster = clusters[choose_cluster(clusters, newcomer.distances)[0]]
+    scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
+
+    if quality != "best" and frame.segmentations.keys() & set(cluster.members):
+        atlas = results.atlas(cluster)
+        assert atlas.probabilities is not None
+        found = engine.segment_from_atlas(
+            atlas.template, atlas.probabilities, scan, start, grid, quality
+        )
+        source = f"the atlas of {cluster.name}"
+    else:
+        ranked = (clusters.map.ids[row] for row in np.argsort(newcomer.distances, kind="stable"))
+        donors = [subject for subject in ranked if subject in frame.segmentations]
+        loaders = [partial(_donor, frame, subject) for subject in donors[: _DONORS[grid.ndim]]]
+        found = engine.segment_from_subjects(scan, start, grid, loaders)
+        source = f"the {len(loaders)} nearest subjects"
+
+    volumes, dice = engine.region_volumes(found), engine.dice(known, found) if known else {}
+    return Segmented(
+        id=id or stem(image),
+        cluster=cluster.name,
+        source=source,
+        segmentation=found,
+        regions=tuple(complete_regions(sorted(volumes.keys() | dice.keys()), state.regions)),
+        volumes=volumes,
+        dice=dice,
+        mean_dice=engine.mean_dice(known, found) if known else None,
+        warning=None if resembles(clusters, newcomer) else _UNLIKE,
+    )
+
+
+def segment_all(
+    results: Results,
+    inputs: Sequence[PathLike] | PathLike,
+    folder: PathLike,
+    quality: str = "standard",
+    truths: Sequence[PathLike] = (),
+) -> list[dict[str, Any]]:
+    """Segment scans, write the results into `folder`, and return the rows of `segmentations.tsv`.
+
+    `truths` are their true segmentations, in order; a cohort table brings its own. Scans that
+    cannot be used raise one error after the others have been written.
+    """
+    state, folder = results.state, Path(folder)
+    _check(state, quality)
+    entries = newcomers.find_newcomers(inputs)
+    if truths:
+        if len(truths) != len(entries):
+            raise InputError(
+                f"There are {len(entries)} scans and {len(truths)} true segmentations. "
+                "Give one for each scan, in the same order."
+            )
+        entries = [replace(e, segmentation=Path(t)) for e, t in zip(entries, truths, strict=True)]
+    names = newcomers.file_stems(entries)
+    paths = {e.id: folder / f"{name}_dseg.nii.gz" for e, name in zip(entries, names, strict=True)}
+    newcomers.refuse_overwriting(paths.values(), newcomers.subject_files(state, entries))
+    clusters = results.clusters()
+    # While an atlas is missing, scans take turns, so that it is made once and with all the cores.
+    ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)
+
+    def work(entry: Entry) -> Segmented:
+        result = segment(results, entry.image, quality, entry.segmentation, entry.mask, entry.id)
+        write_image(result.segmentation, paths[entry.id])
+        return result
+
+    rows, volumes = [], []
+    try:
+        for result in newcomers.each_newcomer(results, work, entries, "Segmenting", ready):
+            rows.append(result.row() | {"file": paths[result.id].name})
+            volumes += result.table()
+    finally:
+        if rows:
+            write_table(folder / "segmentations.tsv", rows)
+            write_table(folder / "volumes.tsv", volumes)
+            regions = complete_regions(sorted({row["region"] for row in volumes}), state.regions)
+            write_regions(regions, folder / "dseg.tsv")
+    return rows
+
+
+def _check(state: State, quality: str) -> None:
+    check_quality(quality)
+    newcomers.require_scans(state)
+    if not any(subject.segmentation for subject in state.included):
+        raise InputError(
+            f"No subject of {state.name} has a segmentation, so there is nothing to segment with. "
+            "Build the study from a cohort table with a `segmentation` column."
+        )
+
+
+def _donor(frame: Frame, subject: str) -> tuple[Scan, Segmentation, Transform]:
+    get = frame.cache.get
+    to_subject = get(frame.alignments[subject]).reference_to_subject
+    return get(frame.subjects[subject]), get(frame.segmentations[subject]), to_subject

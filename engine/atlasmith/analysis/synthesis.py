@@ -1,0 +1,215 @@
+"""Walking the manifold: a brain for any point of the embedding, or any value of a covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlasmith.atlas.localize import heaviest, localize
+from atlasmith.atlas.realize import preview
+from atlasmith.atlas.reference import Alignment
+from atlasmith.atlas.synthesize import lighten, preview_planes
+from atlasmith.errors import InputError
+from atlasmith.grid import Array
+from atlasmith.image import Image
+from atlasmith.manifold.embedding import DIMENSIONS
+from atlasmith.manifold.generative import MODEL_DIMENSION, Kernel, covariate_weights
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Atlas
+from atlasmith.run.codec import encode
+from atlasmith.run.memory import Recent, free_memory
+from atlasmith.run.steps import Step
+from atlasmith.study import covariates
+
+_MOST_SUBJECTS = {2: 128, 3: 32}
+_MOST_REMEMBERED = 400 << 20
+_MOST_BRAINS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mixture:
+    """The recipe for one brain: `weights` by id, heaviest first, which sum to 1.
+
+    `point` is what was asked for: coordinates, or a covariate's value. `position` (10,) is where
+    its subjects lie in the embedding on average. `warning` says when they are far from the point.
+    """
+
+    name: str
+    point: Array
+    position: Array
+    weights: Mapping[str, float]
+    warning: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Mixture({self.name}, {len(self.weights)} subjects)"
+
+
+class Synthesizer:
+    """Mixtures take a millisecond, `morph` a frame of a film, and `refine` as long as an atlas.
+
+    `axes` number the coordinates from 0 for x1. With `eigenmap` they are the Laplacian eigenmap's.
+    """
+
+    def __init__(self, results: Results) -> None:
+        self.state = results.state
+        self.map = results.map()
+        self._frame, self._steps = results.frame(), results.steps
+        self._kernels: dict[tuple[tuple[int, ...], bool], Kernel] = {}
+        self._light = Recent(min(_MOST_REMEMBERED, free_memory() // 8))
+
+    def at(
+        self,
+        point: Sequence[float] | Array,
+        axes: Sequence[int] | None = None,
+        eigenmap: bool = False,
+    ) -> Mixture:
+        """The brain at `point`: x1, x2, ... unless `axes` says which. Other axes are left free."""
+        place = np.asarray(point, float).ravel()
+        axes = range(len(place)) if axes is None else axes
+        if not 1 <= len(place) == len(axes) <= DIMENSIONS or not (np.abs(place) < 1e100).all():
+            raise InputError(
+                f"A point is 1 to {DIMENSIONS} finite coordinates, one for each axis, "
+                f"not {place.tolist()}."
+            )
+        kernel = self._kernel(axes, eigenmap)
+        letter = "u" if eigenmap else "x"
+        name = ", ".join(f"{letter}{a + 1}={v:.3g}" for a, v in zip(axes, place, strict=True))
+        warning = None
+        if kernel.is_far(place):
+            warning = f"{name} is far from every subject; this is the brain at the cohort's edge."
+        return self._mixture(name, place, kernel.weights(place), warning)
+
+    def where(self, values: Mapping[str, float | str]) -> Mixture:
+        """The brain with these covariates, such as `{"age": 70, "sex": "F"}`.
+
+        Categories choose the subjects, and numbers weigh them by nearness.
+        """
+        chosen, numbers = np.ones(len(self.map.ids), bool), []
+        for key, value in values.items():
+            if covariates.is_text(self.state, key):
+                chosen &= covariates.having(self.state, key, value)
+            else:
+                numbers.append(
+                    (covariates.numeric(self.state, key), covariates.as_number(key, value))
+                )
+                numbers[-1][0].require_variation()
+                chosen &= np.isfinite(numbers[-1][0].values)
+        name = ", ".join(
+            f"{k}={v}" if isinstance(v, str) else f"{k}={v:.4g}" for k, v in values.items()
+        )
+        if not chosen.any():
+            raise InputError(f"No subject has all that {name} needs. Drop one of the conditions.")
+
+        weights, warnings = np.zeros(len(chosen)), []
+        if numbers:
+            table = np.column_stack([column.values[chosen] for column, _ in numbers])
+            weights[chosen] = covariate_weights(table, np.array([value for _, value in numbers]))
+        else:
+            weights[chosen] = localize(self.map.manifold, np.flatnonzero(chosen)).weights
+        for column, value in numbers:
+            known = column.values[chosen]
+            beyond = not known.min() <= value <= known.max()
+            if beyond or np.abs(known - value).min() > known.std() / 2:
+                nearest = known[np.abs(known - value).argmin()]
+                warnings.append(
+                    f"No subject has {column.name} near {value:g}; the nearest has {nearest:g}."
+                )
+        point = np.array([value for _, value in numbers])
+        return self._mixture(name, point, weights, " ".join(warnings) or None)
+
+    def along(
+        self,
+        covariate: str,
+        count: int = 25,
+        span: tuple[float, float] | None = None,
+        fixed: Mapping[str, float | str] | None = None,
+    ) -> list[Mixture]:
+        """`count` brains at even steps of a covariate, by default over its whole range."""
+        _check_count(count, count)
+        column = covariates.numeric(self.state, covariate)
+        column.require_variation()
+        low, high = span or (np.nanmin(column.values), np.nanmax(column.values))
+        steps = np.linspace(low, high, count).tolist()
+        return [self.where({column.name: value, **(fixed or {})}) for value in steps]
+
+    def grid(
+        self, axes: Sequence[int] = (0, 1), count: int = 5, eigenmap: bool = False
+    ) -> list[list[Mixture]]:
+        """`count` rows of `count` brains over the bulk of two axes, as the plot has them."""
+        _check_count(count, count**2)
+        if len(axes) != 2:
+            raise InputError(f"A grid lies over two axes, not {len(axes)}.")
+        low, high = np.percentile(self._kernel(axes, eigenmap).coordinates, [3, 97], axis=0)
+        across, up = np.linspace(low, high, count).T
+        return [[self.at((x, y), axes, eigenmap) for x in across] for y in up[::-1]]
+
+    def centres(
+        self, axes: Sequence[int] = range(MODEL_DIMENSION), eigenmap: bool = False
+    ) -> dict[str, Mixture]:
+        """The brains at the `mean`, the `median` and the `mode` of the subjects' coordinates."""
+        kernel = self._kernel(axes, eigenmap)
+        mean = kernel.coordinates.mean(axis=0)
+        points = {"mean": mean, "median": kernel.median(), "mode": kernel.mode()}
+        return {
+            name: replace(self.at(point, axes, eigenmap), name=name)
+            for name, point in points.items()
+        }
+
+    def morph(self, mixture: Mixture, through: Array | None = None) -> Image:
+        """The brain at once, from the subjects' alignments, on the preview's grid.
+
+        It is quicker still to fill only the three planes of a volume `through` a world point.
+        """
+        cache = self._frame.cache
+        if not self.state.kind.has_intensities:
+            return cache.get(self._rounds(mixture)[0]).image
+        reference = cache.get(self._frame.reference)
+        alignments = [self._alignment(id) for id in mixture.weights]
+        weights = list(mixture.weights.values())
+        if through is None or self.map.ndim == 2:
+            image = preview(reference, alignments, weights)
+        else:
+            image = preview_planes(reference, alignments, weights, np.asarray(through))
+        return image.scaled(reference.scale)
+
+    def refine(self, mixture: Mixture) -> Iterator[Atlas]:
+        """Register the mixture's subjects to their mean, and yield it after every round."""
+        return self._frame.runner.rounds(self._rounds(mixture), f"{mixture.name}: ")
+
+    def realize(self, mixture: Mixture) -> Atlas:
+        """The last of `refine`: sharp, and with a segmentation if the subjects have them."""
+        return next(atlas for atlas in self.refine(mixture) if atlas.finished)
+
+    def _rounds(self, mixture: Mixture) -> Sequence[Step[Atlas]]:
+        return self._steps.realization(self._frame, mixture.weights).rounds
+
+    def _kernel(self, axes: Sequence[int], eigenmap: bool) -> Kernel:
+        key = tuple(axes), eigenmap
+        if key not in self._kernels:
+            if not all(0 <= axis < DIMENSIONS for axis in axes):
+                asked = ", ".join(f"x{axis + 1}" for axis in axes)
+                raise InputError(f"The embedding has the axes x1 to x{DIMENSIONS}, not {asked}.")
+            coordinates = self.map.eigenmap if eigenmap else self.map.embedding
+            self._kernels[key] = Kernel(coordinates[:, list(axes)])
+        return self._kernels[key]
+
+    def _mixture(self, name: str, point: Array, weights: Array, warning: str | None) -> Mixture:
+        weights = heaviest(weights, most=_MOST_SUBJECTS[self.map.ndim])
+        rows = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        shares = {self.map.ids[row]: float(weights[row]) for row in rows}
+        return Mixture(name, point, weights @ self.map.embedding, shares, warning)
+
+    def _alignment(self, id: str) -> Alignment:
+        if (light := self._light.get(id)) is None:
+            light = lighten(self._frame.cache.get(self._frame.alignments[id]))
+            self._light.put(id, light, sum(array.nbytes for array in encode(light).values()))
+        return light
+
+
+def _check_count(count: int, brains: int) -> None:
+    if count < 2 or brains > _MOST_BRAINS:
+        raise InputError(
+            f"{count} steps cannot be made; ask for at least 2, and at most {_MOST_BRAINS} brains."
+        )

@@ -1,0 +1,138 @@
+"""Atlases from segmentations and from point sets, given as files or held in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from atlasmith.errors import InputError
+from atlasmith.export import shapes as shape_files
+from atlasmith.files import PathLike, is_litter
+from atlasmith.formats import dispatch
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.io import images
+from atlasmith.io.points import is_point_file, read_points
+from atlasmith.parallel import spread
+from atlasmith.shapes.points.annealing import AnnealingStep
+from atlasmith.shapes.points.meanshape import Auto, MeanShape, estimate_mean
+from atlasmith.shapes.points.pointset import boundary_points, in_plane, region_ids
+from atlasmith.shapes.segmentations.alignment import SegmentationAlignment, align
+
+
+def align_segmentations(
+    segmentations: Iterable[PathLike | Segmentation] | PathLike,
+    output: PathLike | None = None,
+    *,
+    start: str = "auto",
+    region_weights: Mapping[int, float] | None = None,
+    rigid: bool = False,
+    deformable: bool = False,
+    shape_model: bool = False,
+    model_regions: Sequence[int] | None = None,
+) -> SegmentationAlignment:
+    """Align segmentations to their own mean in label space, and write the results to `output`.
+
+    `start` is "pairs", "composed" or "none"; "auto" takes all pairs of up to 200 subjects.
+    `region_weights` are 1 unless given. `shape_model` also writes the PCA of `model_regions`, or of
+    all regions, and its comparison with other representations.
+    """
+    sources, names = _listed(segmentations, _is_image)
+    modelled = shape_model or bool(model_regions)
+    if modelled and len(sources) < 3:
+        raise InputError(f"A shape model takes at least three segmentations, not {len(sources)}.")
+    if output is not None:
+        shape_files.check_folder(Path(output), shape_files.ALIGNMENT, sources)
+    result = align(
+        spread(
+            lambda s: images.read_segmentation(s) if isinstance(s, Path) else s, sources, "Reading"
+        ),
+        names,
+        start=start,
+        region_weights=region_weights,
+        rigid=rigid,
+        deformable=deformable,
+    )
+    if output is not None:
+        settings = {"start": start, "rigid": rigid, "deformable": deformable}
+        settings["region_weights"] = {int(k): float(w) for k, w in (region_weights or {}).items()}
+        regions = list(model_regions or ()) if modelled else None
+        shape_files.write_alignment(result, sources, Path(output), settings, regions)
+    return result
+
+
+def mean_shape(
+    shapes: Iterable[PathLike | Array | Segmentation] | PathLike,
+    output: PathLike | None = None,
+    *,
+    region: int | Sequence[int] | None = None,
+    centres: int | Auto | None = None,
+    regularisation: float | Auto | None = None,
+    weights: Sequence[float] | None = None,
+    keep_size: bool = False,
+    watch: Callable[[AnnealingStep], None] | None = None,
+) -> MeanShape:
+    """The mean of unordered point sets, with their correspondences; written to `output`.
+
+    A segmentation gives the boundary of `region`, or else of all its foreground. "auto" chooses a
+    setting by overlap entropy. `keep_size` leaves differences in size among the modes. `watch` is
+    called after each temperature.
+    """
+    sources, names = _listed(shapes, is_point_file, _is_image)
+    regions = region_ids(region)
+    if output is not None:
+        shape_files.check_folder(Path(output), shape_files.MEAN_SHAPE, sources)
+    sets = list(
+        spread(lambda pair: _points(*pair, regions), zip(sources, names, strict=True), "Reading")
+    )
+    result = estimate_mean(
+        sets,
+        names,
+        centres=centres,
+        regularisation=regularisation,
+        weights=weights,
+        scaling=not keep_size,
+        watch=watch,
+    )
+    if output is not None:
+        shape_files.write_mean_shape(result, Path(output), sources)
+    return result
+
+
+def _is_image(path: Path) -> bool:
+    return bool(dispatch.suffix(path)) and not (
+        path.suffix.lower() == ".img" and path.with_suffix(".hdr").exists()
+    )
+
+
+def _listed(inputs: Any, *kinds: Callable[[Path], bool]) -> tuple[list[Any], list[str]]:
+    """The inputs and their names. A folder stands for its files of the first kind that it has."""
+    sources: list[Any] = []
+    for one in [inputs] if isinstance(inputs, str | os.PathLike | Image) else inputs:
+        if not isinstance(one, str | os.PathLike):
+            sources.append(one)
+        elif not Path(one).is_dir():
+            sources.append(Path(one))
+        else:
+            files = sorted(p for p in Path(one).iterdir() if p.is_file() and not is_litter(p.name))
+            found = next(filter(None, (list(filter(kind, files)) for kind in kinds)), None)
+            if found is None:
+                raise InputError(f"{one} holds no shapes that can be read. Name the files.")
+            sources += found
+    names = [str(s) if isinstance(s, Path) else f"subject-{n}" for n, s in enumerate(sources, 1)]
+    return sources, names
+
+
+def _points(source: Any, name: str, regions: Sequence[int]) -> Array:
+    if isinstance(source, Path):
+        is_image = dispatch.suffix(source) and not is_point_file(source)
+        source = images.read_segmentation(source) if is_image else read_points(source)
+    if isinstance(source, Segmentation):
+        return in_plane(boundary_points(source, regions, name), source.grid)
+    if isinstance(source, Image):
+        raise InputError(f"{name} is a scan. Give points, or read it with read_segmentation.")
+    if regions:
+        raise InputError(f"{name} holds points, which have no regions. Leave the region out.")
+    return source

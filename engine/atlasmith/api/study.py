@@ -1,0 +1,304 @@
+"""`Study`: a cohort with its labels, its map, its clusters and their atlases, in one folder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image
+from atlasmith.pipeline.estimate import Estimate, estimate
+from atlasmith.pipeline.failures import BadSubjects
+from atlasmith.pipeline.pipeline import Pipeline
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
+from atlasmith.run.remote import Workers
+from atlasmith.study.editable import EditableStudy
+from atlasmith.study.record import FileCheck
+from atlasmith.study.state import State
+from atlasmith.study.store import ReadOnlyStudy, Store
+
+if TYPE_CHECKING:
+    from atlasmith.analysis.placement import Placement
+    from atlasmith.analysis.regression import Orders, Regression, Statistics
+    from atlasmith.analysis.segmentation import Segmented
+    from atlasmith.analysis.synthesis import Synthesizer
+    from atlasmith.shapes.points.meanshape import MeanShape
+    from atlasmith.shapes.segmentations.labelmodel import LabelModel
+
+T = TypeVar("T")
+
+
+class Study(EditableStudy):
+    """Make one with `Study.create` or `Study.open`, and close it, or use it in a `with` block.
+
+    Every change is saved before its method returns. Results are computed when they are first asked
+    for, and cached. Methods that compute may run on several threads at once; they work on the
+    `state` that they are given, or else on the study's state at the time of the call. A cluster
+    carries the state that it came from.
+    """
+
+    def __init__(self, store: Store, state: State) -> None:
+        super().__init__(store, state)
+        self._pipeline = Pipeline(self._cache, self._record)
+        self._workers: Workers | None = None
+
+    def close(self) -> None:
+        self.scheduler = None
+        super().close()
+
+    @property
+    def scheduler(self) -> str | None:
+        """The address of the Dask scheduler that does the work; None for this machine's threads.
+
+        It is never saved: a study from elsewhere must not choose whom this machine talks to.
+        """
+        return self._workers.address if self._workers else None
+
+    @scheduler.setter
+    def scheduler(self, address: str | None) -> None:
+        if (address or None) != self.scheduler:
+            former, self._workers = self._workers, Workers(address) if address else None
+            self._pipeline.runner.remote = self._workers
+            if former is not None:
+                former.close()
+
+    def check_files(self) -> FileCheck:
+        self._pipeline.forget()
+        return super().check_files()
+
+    def results(self, state: State | None = None) -> Results:
+        """What a state gives, by default the present one. Later edits do not reach it."""
+        return Results(self._pipeline, self.folder, state or self.state)
+
+    def build(self, *, atlases: bool = True, skip_bad: bool = False) -> Clusters:
+        """Compute whatever is not cached yet. `skip_bad` excludes subjects that cannot be used."""
+        self._pipeline.forget()
+        if self._workers is not None:
+            self._workers.connect()
+        while True:
+            try:
+                self._pipeline.read(self.state)
+                clusters = self.clusters()
+                break
+            except BadSubjects as bad:
+                if not skip_bad:
+                    raise
+                self.exclude(bad.problems)
+                self._store.notes += [
+                    f"{id} is excluded: {why}" for id, why in bad.problems.items()
+                ]
+        if atlases:
+            for cluster in clusters:
+                self.atlas(cluster)
+            self.prune_cache()
+        return clusters
+
+    def map(self, state: State | None = None) -> CohortMap:
+        """The distances and the embedding. Subjects that are not yet aligned are aligned first."""
+        return self.results(state).map()
+
+    def is_mapped(self, state: State | None = None) -> bool:
+        """Whether the map is there, or can be had without registering anything."""
+        return self._pipeline.is_mapped(state or self.state)
+
+    def clusters(self, state: State | None = None) -> Clusters:
+        """The partition. It takes milliseconds once there is a map."""
+        return self.results(state).clusters()
+
+    def next_to_label(self, skip: Iterable[str] = (), state: State | None = None) -> str | None:
+        """The unlabelled subject whose label would help most."""
+        return self.results(state).next_to_label(skip)
+
+    def held_out_accuracy(self, state: State | None = None) -> float | None:
+        """How often a label is predicted right by the others; None with too few labels."""
+        return self.results(state).held_out_accuracy()
+
+    def weights(self, cluster: Cluster | str) -> dict[str, float]:
+        """Each member's share in the cluster's atlas, heaviest first. They sum to 1."""
+        return self._forward(Results.weights, cluster)
+
+    def position(self, cluster: Cluster | str) -> Array:
+        """The atlas's place in the embedding, x1..x10."""
+        return self._forward(Results.position, cluster)
+
+    def preview(self, cluster: Cluster | str) -> Atlas:
+        """A coarse atlas that needs no new registration."""
+        return self._forward(Results.preview, cluster)
+
+    def realize(self, cluster: Cluster | str) -> Iterator[Atlas]:
+        """Yield the cluster's atlas after each round, from the best that is cached to the last."""
+        return self._forward(Results.realize, cluster)
+
+    def atlas(self, cluster: Cluster | str) -> Atlas:
+        """The finished atlas, which is made now if it has not been."""
+        return self._forward(Results.atlas, cluster)
+
+    def cached_atlas(self, cluster: Cluster | str) -> Atlas | None:
+        """The finished atlas if it has been made."""
+        return self._forward(Results.cached_atlas, cluster)
+
+    def transforms(self, cluster: Cluster | str) -> Iterator[tuple[str, Transform]]:
+        """Each member's id with the transform from the finished atlas to it."""
+        return self._forward(Results.transforms, cluster)
+
+    def subject_view(
+        self,
+        subject: str,
+        cluster: Cluster | str | None = None,
+        *,
+        warped: bool = False,
+        state: State | None = None,
+    ) -> SubjectView:
+        """A subject on the atlases' grid: in its own shape, or `warped` into the atlas's.
+
+        It is mapped to `cluster`'s atlas if that is finished, and otherwise to the reference.
+        """
+        cluster = None if cluster is None else self._cluster(cluster)
+        return self.results(cluster.state if cluster else state).subject_view(
+            subject, cluster, warped
+        )
+
+    def subject_slice(self, subject: str, state: State | None = None) -> Image:
+        """A subject in its own shape on one axial slice of the atlases' grid: a quick picture."""
+        return self.results(state).subject_slice(subject)
+
+    def log_jacobian(
+        self, subject: str, cluster: Cluster | str | None = None, *, state: State | None = None
+    ) -> Image:
+        """Where the subject is larger (positive) or smaller than the atlas, overall size apart."""
+        cluster = None if cluster is None else self._cluster(cluster)
+        return self.results(cluster.state if cluster else state).log_jacobian(subject, cluster)
+
+    def export(
+        self,
+        folder: PathLike,
+        *,
+        transforms: bool = False,
+        overwrite: bool = False,
+        meshes: bool = False,
+    ) -> Path:
+        """Write the atlases as a BIDS template dataset, with a report. Builds what is missing."""
+        from atlasmith.export.dataset import export
+
+        return export(
+            self.results(), folder, transforms=transforms, overwrite=overwrite, meshes=meshes
+        )
+
+    def place(self, image: PathLike, *, mask: PathLike | None = None) -> Placement:
+        """Where a new scan lies among the subjects. The study is not changed."""
+        from atlasmith.analysis.placement import place
+
+        return place(self.results(), image, mask)
+
+    def segment(
+        self,
+        image: PathLike,
+        *,
+        quality: str = "standard",
+        truth: PathLike | None = None,
+        mask: PathLike | None = None,
+    ) -> Segmented:
+        """Segment a new scan from its cluster's atlas; `best` fuses its nearest subjects."""
+        from atlasmith.analysis.segmentation import segment
+
+        return segment(self.results(), image, quality, truth, mask)
+
+    def synthesizer(self, state: State | None = None) -> Synthesizer:
+        """Makes brains for points of the embedding, in series and in grids."""
+        from atlasmith.analysis.synthesis import Synthesizer
+
+        return Synthesizer(self.results(state))
+
+    def synthesize(
+        self, at: Sequence[float] | None = None, *, where: Mapping[str, float | str] | None = None
+    ) -> Atlas:
+        """The brain `at` a point of the embedding, or `where` covariates have given values."""
+        if (at is None) == (where is None):
+            raise InputError("Give either a point (at=) or covariates' values (where=).")
+        maker = self.synthesizer()
+        return maker.realize(maker.where(where or {}) if at is None else maker.at(at))
+
+    def regress(
+        self,
+        covariate: str,
+        *,
+        controls: Sequence[str] | str = (),
+        subset: Sequence[str] | str = (),
+        orders: Orders | None = None,
+    ) -> Regression:
+        """Regress a covariate on the embedding's coordinates."""
+        from atlasmith.analysis.regression import regress
+
+        return regress(self.results(), covariate, controls, subset, orders)
+
+    def stats(
+        self,
+        folder: PathLike | None = None,
+        *,
+        covariates: Sequence[str] | str | None = None,
+        controls: Sequence[str] | str = (),
+        subset: Sequence[str] | str = (),
+        orders: Orders | None = None,
+    ) -> Statistics:
+        """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
+        from atlasmith.analysis.regression import statistics
+        from atlasmith.export.statistics import write_statistics
+
+        found = statistics(self.results(), covariates, controls, subset, orders)
+        if folder is not None:
+            write_statistics(found, folder)
+        return found
+
+    def mean_shape(
+        self, cluster: Cluster | str, region: int | Sequence[int] | None = None
+    ) -> MeanShape:
+        """The mean outline of a region in a cluster, or the mean of its point sets."""
+        from atlasmith.analysis.shapes import cluster_shape
+
+        return self._forward(partial(cluster_shape, region=region), cluster)
+
+    def shape_model(self, cluster: Cluster | str) -> LabelModel:
+        """The PCA in label space of a cluster of segmentations."""
+        from atlasmith.analysis.shapes import cluster_model
+
+        return self._forward(cluster_model, cluster)
+
+    def estimate(self) -> Estimate:
+        """Roughly what a build from nothing takes."""
+        return estimate([subject.image for subject in self.state.included], self.state.settings)
+
+    def preload(self) -> None:
+        """Bring what previews need into memory, so that the first is as quick as later ones."""
+        self.results().preload()
+
+    def cache_size(self) -> int:
+        """Bytes on disk."""
+        return self._cache.size()
+
+    def prune_cache(self) -> None:
+        """Delete superseded results, but for the latest few, which an undo may want."""
+        state = self.state
+        if self.read_only is None:
+            wanted = self._pipeline.keys_in_use(state, self.clusters(state))
+            if state is self.state:
+                self._cache.prune(wanted)
+
+    def clear_cache(self) -> None:
+        """Delete every result. Labels and settings stay, and the next build starts afresh."""
+        if self.read_only is not None:
+            raise ReadOnlyStudy(self.read_only)
+        self._cache.clear()
+        self._pipeline.forget()
+
+    def _forward(self, method: Callable[[Results, Cluster], T], cluster: Cluster | str) -> T:
+        cluster = self._cluster(cluster)
+        return method(self.results(cluster.state), cluster)
+
+    def _cluster(self, cluster: Cluster | str) -> Cluster:
+        return cluster if isinstance(cluster, Cluster) else self.clusters()[cluster]

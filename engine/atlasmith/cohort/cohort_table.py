@@ -1,0 +1,184 @@
+"""From a table's text to ids, paths, labels and covariates."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from atlasmith.cohort.entries import Problem
+from atlasmith.errors import InputError, some
+from atlasmith.files import absolute
+from atlasmith.formats.dispatch import suffix
+from atlasmith.io.columns import (
+    SYNONYMS,
+    column_key,
+    decimal_marks,
+    is_missing,
+    is_missing_number,
+    named,
+    number,
+)
+from atlasmith.io.ids import unify_labels
+from atlasmith.io.tables import Table, read_table
+
+_MOSTLY = 0.8
+_SUMS = ("total", "totals", "sum", "mean", "average", "median")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    id: str
+    files: dict[str, Path]
+    """By role: image, segmentation, mask."""
+    label: str | None
+    covariates: dict[str, float | str]
+
+
+@dataclass(frozen=True)
+class CohortTable:
+    path: Path
+    roles: dict[str, str]
+    """The column that plays each role."""
+    rows: list[Row]
+    problems: list[Problem]
+
+
+def read_cohort_table(path: Path, folders: Sequence[Path] = ()) -> CohortTable:
+    """Paths are relative to the table or, failing that, to one of `folders`."""
+    table = read_table(path)
+    bases = [path.parent, *folders]
+    roles = _roles(table, bases)
+    if not roles.keys() & {"id", "image", "segmentation"}:
+        raise InputError(
+            f"{path} has no id column and no image column; its first line has "
+            f"{some(table.columns)}. Name the columns id and image."
+        )
+    table, problems = _subjects_only(table, roles)
+    if not table.rows:
+        raise InputError(f"{path} has a header but no rows. Add a row for each subject.")
+    if table.guess:
+        example = next((c for r in table.rows for c in r.values() if not c.isascii()), "")
+        message = f"{path} is not in UTF-8, and does not say what it is in."
+        repair = f"Read it as {table.guess.encoding}; if {example!r} is wrong, save it as UTF-8."
+        problems.append(Problem(None, path, "warning", message, repair))
+    others = [column for column in table.columns if column not in roles.values()]
+    marks = decimal_marks({cell for column in others for cell in table.cells(column)})
+    values = {column: _values(table, column, marks, problems) for column in others}
+    labels = unify_labels(row.get(roles.get("label", ""), "") for row in table.rows)
+    rows = []
+    for at, (line, cells) in enumerate(zip(table.lines, table.rows, strict=True)):
+        files = {
+            role: _locate(cells[column], bases)
+            for role, column in roles.items()
+            if role not in ("id", "label") and not is_missing(cells[column])
+        }
+        covariates = {name: v for name in others if (v := values[name][at]) is not None}
+        label = None if is_missing(labels[at]) else labels[at]
+        rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates))
+    return CohortTable(path, roles, rows, problems)
+
+
+def _subjects_only(table: Table, roles: dict[str, str]) -> tuple[Table, list[Problem]]:
+    """The table without its rows of units or totals."""
+    rows, lines, problems = [], [], []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        said = [row[column] for column in roles.values() if row[column]]
+        if said and (len(said) > 1 or column_key(said[0]) not in _SUMS):
+            rows.append(row)
+            lines.append(line)
+        else:
+            message = f"{table.path}, line {line}, names no subject."
+            problems.append(Problem(None, table.path, "warning", message, "Passed over it."))
+    return replace(table, rows=rows, lines=lines), problems
+
+
+def read_sessions(path: Path) -> dict[str, dict[str, float | str]]:
+    """The covariates of each visit in a BIDS sessions table."""
+    table = read_table(path)
+    if "session_id" not in table.columns:
+        return {}
+    values = {name: _values(table, name, {"."}, []) for name in table.columns}
+    return {
+        visit: {name: v for name in values if (v := values[name][at]) is not None}
+        for at, visit in enumerate(table.cells("session_id"))
+    }
+
+
+def _roles(table: Table, bases: Sequence[Path]) -> dict[str, str]:
+    """A synonym is a column of files only if it holds files: `scan` may as well count visits."""
+
+    def holds_files(column: str) -> bool:
+        cells = [cell for cell in table.cells(column) if not is_missing(cell)][:20]
+        if column_key(column) in SYNONYMS["label"]:
+            return any(map(suffix, cells))
+        return any(suffix(cell) or os.path.exists(_locate(cell, bases)) for cell in cells)  # noqa: PTH110
+
+    roles = {}
+    for role in ("image", "segmentation", "mask"):
+        for column in named(table.columns, SYNONYMS[role]):
+            if column_key(column) == role or holds_files(column):
+                roles[role] = column
+                break
+    for role in ("id", "label"):
+        free = [c for c in named(table.columns, SYNONYMS[role]) if c not in roles.values()]
+        if free and not (role == "label" and holds_files(free[0])):
+            roles[role] = free[0]
+    if not roles.keys() & {"image", "segmentation"}:
+        free = [column for column in table.columns if column not in roles.values()]
+        files = [column for column in free if any(map(suffix, table.cells(column)[:20]))]
+        if len(files) == 1:
+            roles["image"] = files[0]
+    return roles
+
+
+def _locate(cell: str, bases: Sequence[Path]) -> Path:
+    """The file that a cell names, however its slashes and accents are written."""
+    text = os.path.expanduser(cell.replace("\\", "/"))  # noqa: PTH111 (Path's raises)
+    spellings = dict.fromkeys([text, cell, unicodedata.normalize("NFD", text)])
+    candidates = [base / spelling for base in bases for spelling in spellings]
+    return absolute(next(filter(os.path.exists, candidates), candidates[0]))
+
+
+def _values(
+    table: Table, column: str, table_marks: set[str], problems: list[Problem]
+) -> list[float | str | None]:
+    """A column as numbers if it is one of numbers, and otherwise as text."""
+    cells = table.cells(column)
+    as_text: list[float | str | None] = [None if is_missing(cell) else cell for cell in cells]
+    present = [cell for cell in cells if not is_missing_number(cell)]
+    odd = [cell for cell in present if number(cell, ".") is None and number(cell, ",") is None]
+    is_code = any(re.fullmatch(r"0\d+", cell) for cell in present) and column_key(column) != "age"
+    if not present or is_code or len(odd) >= len(present) / 2:
+        return as_text
+
+    def warn(cell: str, doubt: str, repair: str) -> None:
+        line = table.lines[cells.index(cell)]
+        message = f"{table.path}, line {line}, has {cell!r} in the column {column}, {doubt}."
+        problems.append(Problem(None, table.path, "warning", message, repair))
+
+    if len(odd) > (1 - _MOSTLY) * len(present):
+        warn(odd[0], "which mostly holds numbers", "Kept the column as text.")
+        return as_text
+    marks = decimal_marks(present) or table_marks
+    if not table.delimiter:  # a workbook's numbers were spelled by us
+        marks = decimal_marks(present) or {"."}
+    unsure = [cell for cell in present if len({number(cell, m) for m in ".,"} - {None}) == 2]
+    if unsure and len(marks) != 1:
+        if "," in "".join(unsure) and table.delimiter != ";":
+            doubt = "where the comma may mark decimals or thousands"
+            warn(unsure[0], doubt, "Kept the column as text; write it with decimal points.")
+            return as_text
+        marks = {"," if "," in "".join(unsure) else "."}
+    mark = "," if marks == {","} else "."
+    if unsure and not decimal_marks(present) and mark not in unsure[0]:
+        reading = f"Read it as {number(unsure[0], mark):g}, as the other columns suggest."
+        warn(unsure[0], "which may mean decimals or thousands", reading)
+    if odd:
+        warn(odd[0], "which otherwise holds numbers", f"Took {len(odd)} such for missing.")
+    other = "." if mark == "," else ","
+    return [v if (v := number(cell, mark)) is not None else number(cell, other) for cell in cells]

@@ -1,0 +1,221 @@
+"""Finding subjects' files in folders: BIDS, FreeSurfer, OASIS, and whatever people arrange."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from atlasmith.cohort import naming
+from atlasmith.files import is_litter
+from atlasmith.formats import dicom, dispatch
+from atlasmith.progress import checkpoint
+
+_BIDS_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
+_BIDS_SCANS = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "UNIT1", "inplaneT1", "inplaneT2")
+_FREESURFER = {
+    **dict.fromkeys(("norm", "brain", "brainmask", "nu", "T1", "orig"), "scan"),
+    **dict.fromkeys(("aseg", "aparc+aseg", "aparc.a2009s+aseg", "wmparc"), "segmentation"),
+}
+_OASIS_FILE = re.compile(r"(OAS\d_\d{4}_MR\d)_(mpr.*)")
+
+
+@dataclass(frozen=True)
+class Found:
+    """An image file, and what its place and name say about it."""
+
+    path: Path
+    key: tuple[str, ...]
+    """The words that tell whose it is; one subject's files share them."""
+    family: str
+    """The words that tell what it is; like files of different subjects share them."""
+    role: str | None
+    """`scan`, `segmentation` or `mask`, if the name says."""
+    names: tuple[str, ...]
+    """Its folders and its name, from which an id is made; or the id that its layout gives."""
+    listed: bool = False
+    """Whether the user named this very file."""
+
+
+def walk(folder: Path, refused: list[OSError]) -> Iterator[Path]:
+    """Every file below a folder, in order, but for hidden ones, litter, and our own results.
+
+    The errors of folders that cannot be listed are added to `refused`.
+    """
+    seen = set()
+    for root, folders, names in os.walk(folder, onerror=refused.append, followlinks=True):
+        checkpoint()
+        here = Path(root)
+        is_result = here != folder and {"study.json", "atlasmith.json"}.intersection(names)
+        if here.resolve() in seen or is_result:
+            folders.clear()
+            continue
+        seen.add(here.resolve())
+        folders[:] = sorted(n for n in folders if not n.startswith(".") and not is_litter(n))
+        yield from (here / n for n in sorted(names) if not n.startswith(".") and not is_litter(n))
+
+
+def find_images(files: Sequence[Path], listed: Sequence[Path]) -> list[Found]:
+    """Sort out the `files` that were found in folders, and the `listed` ones."""
+    files, found = _one_of_each_pair(list(files)), []
+    for layout in (_bids, _freesurfer, _oasis):
+        claimed = list(layout([path for path in files if _is_volume_file(path)]))
+        roots = set(map(_dataset_root, claimed))
+        files = [path for path in files if roots.isdisjoint(path.parents)] if roots else files
+        found += claimed
+    series = _dicom_series([path for path in files if not _is_image_file(path)], listed)
+    paths = [path for path in files if _is_volume_file(path)]
+    if not paths and not series and not found:  # among volumes, pictures are previews
+        paths = [path for path in files if _is_image_file(path)]
+    named = _one_of_each_pair([path for path in listed if not _is_dicom(path)])
+    names = {path: (*path.parts[1:-1], dispatch.stem(path)) for path in [*paths, *named]} | series
+    return found + _by_words(names, set(listed))
+
+
+def _is_image_file(path: Path) -> bool:
+    return dispatch.suffix(path) not in ("", ".dcm", ".ima")
+
+
+def _is_volume_file(path: Path) -> bool:
+    return _is_image_file(path) and dispatch.suffix(path) not in dispatch.PICTURE_SUFFIXES
+
+
+def _dataset_root(file: Found) -> Path:
+    """The folder that holds the subjects' folders. Its layout speaks for all that is in it."""
+    subject = file.names[-1]
+    own = (up for up in file.path.parents if up.name in (subject, subject.split("_ses-")[0]))
+    return next(own, file.path).parent
+
+
+def _is_dicom(path: Path) -> bool:
+    return not _is_image_file(path) and path.is_file() and dicom.is_dicom(path)
+
+
+def _one_of_each_pair(paths: list[Path]) -> list[Path]:
+    headers = {
+        p.with_name(dispatch.stem(p)) for p in paths if dispatch.suffix(p).startswith(".hdr")
+    }
+    return [
+        path
+        for path in paths
+        if not dispatch.suffix(path).startswith(".img")
+        or path.with_name(dispatch.stem(path)) not in headers
+    ]
+
+
+def _dicom_series(files: list[Path], listed: Sequence[Path]) -> dict[Path, tuple[str, ...]]:
+    """A path and names for each series. Nothing but a series' number comes from its tags."""
+    present: dict[Path, set[Path]] = {}
+    for path in filter(_is_dicom, [*files, *listed]):
+        present.setdefault(path.parent, set()).add(path)
+    found: dict[Path, tuple[str, ...]] = {}
+    for folder, paths in present.items():
+        every = dicom.find_series(folder)
+        if len(every) <= 1:
+            found[folder] = folder.parts[1:]
+            continue
+        distinct = len({series.number for series in every} - {""}) == len(every)
+        deepest = max(series.depth for series in every)
+        for place, series in enumerate(every, 1):
+            is_localizer = series.depth <= 3 and deepest > 10
+            if set(series.paths) & (set(listed) if is_localizer else paths):
+                name = f"{folder.name}_series-{series.number if distinct else place}"
+                found[series.paths[0]] = (*folder.parts[1:-1], name)
+    return found
+
+
+def _bids(paths: list[Path]) -> Iterator[Found]:
+    """Each visit is a subject. Derivatives supply segmentations and masks in the scan's space."""
+    anatomy = [
+        (path, name)
+        for path in paths
+        if path.parent.name == "anat"
+        and (name := _BIDS_FILE.fullmatch(dispatch.stem(path)))
+        and not re.search(r"space-(?!orig|T1w|individual)", name[2])
+    ]
+    if not anatomy:
+        return
+    depths = [len(path.parts) - name[1].count("_ses-") for path, name in anatomy]
+    for (path, name), depth in zip(anatomy, depths, strict=True):
+        ending = name[2].rsplit("_", 1)[-1]
+        if ending in _BIDS_SCANS and depth == min(depths):
+            yield Found(path, (name[1],), name[2], "scan", (name[1],))
+        elif ending == "dseg":
+            yield Found(path, (name[1],), name[2], "segmentation", (name[1],))
+        elif ending == "mask" and re.search("(desc|label)-brain", name[2]):
+            yield Found(path, (name[1],), name[2], "mask", (name[1],))
+
+
+def _freesurfer(paths: list[Path]) -> Iterator[Found]:
+    for path in paths:
+        subject, role = path.parent.parent, _FREESURFER.get(dispatch.stem(path))
+        in_place = path.parent.name == "mri" and dispatch.suffix(path) == ".mgz"
+        if in_place and role and not re.search("fsaverage|^cvs_avg", subject.name):
+            yield Found(path, subject.parts, path.stem, role, subject.parts[1:])
+
+
+def _oasis(paths: list[Path]) -> Iterator[Found]:
+    """OASIS-1's discs. The names count the averaged repetitions, which differ between subjects."""
+    for path in paths:
+        if name := _OASIS_FILE.fullmatch(dispatch.stem(path)):
+            family = re.sub(r"_n\d+|_anon|_111", "", name[2]) + (
+                "_raw" if "mpr-" in name[2] else ""
+            )
+            yield Found(path, (name[1],), family, naming.role_hint(family) or "scan", (name[1],))
+
+
+def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Found]:
+    """Below the folder that all share, generic words make the family and the rest the key."""
+    if not names:
+        return []
+    shared = len(os.path.commonprefix([parts[:-1] for parts in names.values()]))  # noqa: RUF071
+    recurring = _recurring_names(list(names.values()))
+    # Beside t3, t1 and t2 are numbers and not contrasts.
+    counted = any(re.search(r"(?i)(^|[\W_])t[03]($|[\W_])", parts[-1]) for parts in names.values())
+
+    def is_generic(word: str) -> bool:
+        return naming.is_generic(word) and not (counted and word in ("t1", "t2"))
+
+    found = []
+    for path, parts in names.items():
+        *folders, name = parts[shared:]
+        if "imagestr" in naming.words(" ".join(parts[-2:-1])):
+            name = name.removesuffix("_0000")  # nnU-Net's channel number
+            parts = (*parts[:-1], name)
+        if name in recurring:
+            parts, spelled = (*parts[:-1], "scan"), naming.words(" ".join(folders))
+            family = [*filter(is_generic, spelled), name]
+        else:
+            spelled = naming.words(" ".join([*folders, name]))
+            family = list(dict.fromkeys(filter(is_generic, spelled)))
+        key = [word for word in spelled if not is_generic(word)]
+        if folders:  # s1/s1_t1.nii and s1/seg.nii are one subject's
+            key = list(dict.fromkeys(key))
+        key = [re.sub(r"^(?:img|image|scan|brain|mask)(?=\d+$)", "", word) for word in key]
+        numbered = [word for word in family if re.fullmatch(r"\D{2,}\d+", word)]
+        if numbered and name not in recurring and not re.search(r"\d", "".join(key)):
+            key += re.findall(r"\d+", numbered[0])  # seg1, seg2: the number is the subject's
+            family[family.index(numbered[0])] = numbered[0].rstrip("0123456789")
+        role = naming.role_hint(name) or naming.role_hint(" ".join(folders))
+        label = "_".join(word for word in family if word != "data") or "plain"
+        found.append(Found(path, tuple(key), label, role, parts, path in listed))
+    return found
+
+
+def _recurring_names(names: list[tuple[str, ...]]) -> set[str]:
+    """The file names that recur because each subject has a folder, not because ids repeat."""
+    counts = Counter(parts[-1] for parts in names)
+    folders = {tuple(map(naming.without_generic_end, parts[:-1])) for parts in names}
+    folders = {tuple(filter(None, folder)) for folder in folders}
+    if len(folders) < 2:
+        return set()
+    return {
+        name
+        for name, count in counts.items()
+        if count > 1
+        and (len(folders) > len(counts) or all(map(naming.is_generic, naming.words(name))))
+        and not re.fullmatch(r"(ses|visit|tp|v|sub|subj|s|p)?[\W_]*\d+", name.casefold())
+    }

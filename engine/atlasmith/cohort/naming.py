@@ -1,0 +1,106 @@
+"""What a file's name says: whose it is, and what it holds."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from atlasmith.formats.dispatch import stem
+
+# Among a subject's several scans or segmentations, earlier words are preferred.
+_SCAN_WORDS = (
+    *("norm", "masked", "brain", "ss", "stripped", "bet", "t1w", "t1", "mprage", "mpr", "nu"),
+    *("image", "images", "imagestr", "imagests", "img", "scan", "scans", "anat", "mri", "mr"),
+)
+_LESSER_SCAN_WORDS = (
+    *("orig", "raw", "head", "t2w", "t2", "flair", "pdw", "t2starw", "t1ce", "t1gd"),
+    *("bold", "dwi", "func"),
+)
+_SEGMENTATION_WORDS = (
+    *("dseg", "aseg", "seg", "segs", "segmentation", "segmentations", "segmented", "glm"),
+    *("label", "labels", "labelmap", "labelstr", "labelsts", "aparc", "wmparc", "parc"),
+    *("parcellation", "classified", "fseg", "synthseg", "tissue", "tissues", "gt"),
+)
+_MASK_WORDS = ("mask", "masks", "brainmask")
+_FILLER_WORDS = ("slice", "volume", "vol", "nifti", "nii", "dicom", "dcm", "data", "aligned")
+_WORDS = {*_SCAN_WORDS, *_LESSER_SCAN_WORDS, *_SEGMENTATION_WORDS, *_MASK_WORDS, *_FILLER_WORDS}
+_CONTRASTS = {
+    **dict.fromkeys(("t1", "t1w", "mprage", "mpr"), "T1w"),
+    **dict.fromkeys(("t2", "t2w"), "T2w"),
+    "flair": "FLAIR",
+    "pdw": "PDw",
+    "t2starw": "T2starw",
+}
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.casefold())
+
+
+def is_generic(word: str) -> bool:
+    """Whether a word tells what a file holds, such as `t1w` or `seg24`, and not whose it is."""
+    return word in _WORDS or word.rstrip("0123456789") in _SEGMENTATION_WORDS
+
+
+def role_hint(text: str) -> str | None:
+    """`segmentation` or `mask`, if the text says so."""
+    found = {word.rstrip("0123456789") for word in words(text)}
+    if found.intersection(_SEGMENTATION_WORDS):
+        return "segmentation"
+    return "mask" if found.intersection(_MASK_WORDS) else None
+
+
+def preference(family: str) -> tuple[bool, int, int, str]:
+    """A key that sorts families of files, such as `slice_norm`, from the most suitable on."""
+    found = words(family)
+    ranking = (*_SCAN_WORDS, *_SEGMENTATION_WORDS, *_LESSER_SCAN_WORDS)
+    bare = [word if word in ranking else word.rstrip("0123456789") for word in found]
+    rank = min((ranking.index(word) for word in bare if word in ranking), default=len(ranking))
+    return any(word in _LESSER_SCAN_WORDS for word in found), rank, len(found), family
+
+
+def contrast(path: Path) -> str | None:
+    """The BIDS suffix that a scan's name suggests."""
+    return next((_CONTRASTS[w] for w in reversed(words(stem(path))) if w in _CONTRASTS), None)
+
+
+def modality(paths: Iterable[Path]) -> str:
+    """The BIDS suffix for a cohort: what most names say, and T1w where they say nothing."""
+    counts = Counter(contrast(path) or "T1w" for path in paths)
+    return counts.most_common(1)[0][0] if counts else "T1w"
+
+
+def without_generic_end(name: str) -> str:
+    """`1000` for `1000_SS`."""
+    while (last := re.search(r"[\W_]*([^\W_]+)$", name)) and is_generic(last[1].casefold()):
+        name = name[: last.start()]
+    return name
+
+
+def subject_ids(names: Sequence[Sequence[str]]) -> list[str]:
+    """An id for each file, given as its folders and then its name.
+
+    That is its name or, if the name is generic or shared, its folder's; more folders are added
+    until the ids differ.
+    """
+    plain = [parts[-1] for parts in names]
+    distinct = len(set(plain)) == len(plain)
+    if distinct and len(names) > 1 and len({tuple(parts[:-1]) for parts in names}) == 1:
+        return plain
+    telling = [[p for p in parts if not all(map(is_generic, words(p)))] for parts in names]
+    own = [bool(kept) and kept[-1] == parts[-1] for kept, parts in zip(telling, names, strict=True)]
+    lasts = [kept[-1] if kept else parts[-1] for kept, parts in zip(telling, names, strict=True)]
+    if len(set(lasts)) == len(lasts):
+        return lasts
+    if all(own) and len(set(lasts)) == 1 and all(len(kept) > 1 for kept in telling):
+        return subject_ids([parts[:-1] for parts in names])
+    if distinct:
+        return plain
+    for source in (telling, names):
+        for depth in range(2, max(map(len, source)) + 1):
+            ids = ["_".join(parts[-depth:]) for parts in source]
+            if len(set(ids)) == len(ids):
+                return ids
+    return lasts

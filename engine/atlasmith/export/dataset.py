@@ -1,0 +1,226 @@
+"""A study's atlases as a BIDS template dataset."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import platform
+import re
+import unicodedata
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from atlasmith.cohort.appearance import layers
+from atlasmith.errors import InputError
+from atlasmith.export.report import render_report
+from atlasmith.export.transforms import export_transforms
+from atlasmith.files import PathLike, atomic_folder, unique_names, write_text
+from atlasmith.io.images import canonical, write_image
+from atlasmith.io.meshes import write_surfaces
+from atlasmith.io.points import write_points
+from atlasmith.io.probseg import write_probabilities
+from atlasmith.io.regions import Region, complete_regions, write_regions
+from atlasmith.io.tables import write_table
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters
+from atlasmith.progress import report
+from atlasmith.study.state import State
+from atlasmith.study.store import is_study
+from atlasmith.version import __version__
+
+RECORD = "atlasmith.json"
+"""The settings and versions. It also marks a folder as an export."""
+
+_BIDS_VERSION = "1.11.1"
+_OUTSIDE_BIDS = (
+    RECORD,
+    "report.html",
+    "transforms",
+    "transforms.tsv",
+    "planar",
+    "surfaces",
+    "regions",
+)
+_LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "osqp", "nibabel", "SimpleITK")
+_COLUMNS = {
+    "id": "The subject's id in the study.",
+    "label": "The label that the user gave, if any.",
+    "cluster": "The name of the subject's cluster.",
+    "cohort": "The cluster's number, as in the atlases' file names.",
+    "confidence": "How surely the subject belongs to its cluster, from 0 to 1.",
+    "weight": "The subject's share in its cluster's atlas; each cluster's sum to 1.",
+    **{f"x{axis}": f"Isomap coordinate {axis}." for axis in range(1, 11)},
+}
+
+
+def export(
+    results: Results,
+    folder: PathLike,
+    transforms: bool = False,
+    overwrite: bool = False,
+    meshes: bool = False,
+) -> Path:
+    """Write the dataset, building whatever is missing. It appears whole or not at all.
+
+    With `overwrite` it replaces an earlier export; files that are no part of one are left alone.
+    """
+    state, folder = results.state, Path(folder).resolve()
+    template = f"tpl-{_bids_label(state.name) or 'study'}"
+    stale = _replaceable(results, folder)
+    if meshes and not state.has_regions:
+        raise InputError("The study has no segmentations, so it has no surfaces to export.")
+    with atomic_folder(folder, overwrite, stale) as draft:
+        clusters = results.clusters()
+        for done, cluster in enumerate(clusters):
+            atlas = results.atlas(cluster)
+            report("Writing the atlases", done, len(clusters))
+            _write_atlas(draft, template, cluster, atlas)
+            if atlas.segmentation is not None:
+                _write_extras(draft, cluster, atlas, meshes)
+        if transforms:
+            export_transforms(results, draft)
+        report("Writing the report", 0, 1)
+        _write_participants(draft, results)
+        _write_descriptions(draft, state, clusters)
+        write_text(draft / "report.html", render_report(results))
+    return folder
+
+
+def _replaceable(results: Results, folder: Path) -> list[str]:
+    """The parts of an earlier export in `folder`. Refuses a folder where data would be lost."""
+    state = results.state
+    if is_study(folder) or folder.is_relative_to(results.folder / "cache"):
+        raise InputError(f"{folder} holds a study's own files. Export into a folder of its own.")
+    is_export = (folder / RECORD).is_file()
+    for name in ("dataset_description.json", "participants.tsv"):
+        if not is_export and (folder / name).exists():
+            raise InputError(
+                f"{folder} holds a {name} that is not from Atlasmith, and would be lost. Export "
+                "into a folder of its own, such as derivatives/atlases."
+            )
+    names = [*_OUTSIDE_BIDS, *(path.name for path in folder.glob("tpl-*"))]
+    precious = [results.folder, *(Path(p) for s in state.subjects for p in s.files.values())]
+    parts = {folder / name for name in names if (folder / name).exists()}
+    for path in precious if parts else ():
+        if parts.intersection([path.resolve(), *path.resolve().parents]):
+            raise InputError(f"Exporting to {folder} would replace {path}. Choose another folder.")
+    return names if is_export else []
+
+
+def _bids_label(text: str) -> str:
+    """BIDS allows only ASCII letters and digits."""
+    return re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))[:64]
+
+
+def _write_json(path: Path, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def _regions(state: State, atlas: Atlas) -> list[Region]:
+    return complete_regions(
+        atlas.probabilities.regions if atlas.probabilities else (), state.regions
+    )
+
+
+def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> None:
+    state, cohort = cluster.state, f"cohort-{cluster.number}"
+
+    def path(ending: str) -> Path:
+        return root / template / cohort / "anat" / f"{template}_{cohort}_{ending}"
+
+    about = {
+        "Description": f"The atlas of the cluster {cluster.name} ({len(cluster.members)} "
+        f"{'simulated ' if state.simulated else ''}subjects).",
+    }
+    if state.kind.has_intensities:
+        suffix = _bids_label(state.modality) or "T1w"
+        write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"))
+        _write_json(path(f"{suffix}.json"), about | {"SkullStripped": _is_stripped(atlas)})
+    if atlas.points is not None:
+        write_points(atlas.points, path("points.csv"))
+    if atlas.segmentation is not None and atlas.probabilities is not None:
+        regions = [Region(0, "Background", "#000000"), *_regions(state, atlas)]
+        write_image(canonical(atlas.segmentation), path("dseg.nii.gz"))
+        write_regions(regions, path("dseg.tsv"))
+        _write_json(path("dseg.json"), about)
+        write_probabilities(atlas.probabilities, path("probseg.nii.gz"))
+        _write_json(path("probseg.json"), about | {"LabelMap": [one.name for one in regions]})
+
+
+def _is_stripped(atlas: Atlas) -> bool:
+    return layers(atlas.image.data)[0] is False
+
+
+def _write_extras(root: Path, cluster: Cluster, atlas: Atlas, meshes: bool) -> None:
+    """Colour tables for the viewers that do not read BIDS's, and the surfaces."""
+    regions, cohort = _regions(cluster.state, atlas), f"cohort-{cluster.number}"
+    write_regions(regions, root / "regions" / f"{cohort}_itksnap.label", "itksnap")
+    write_regions(regions, root / "regions" / f"{cohort}_lut.txt", "freesurfer")
+    if meshes and atlas.segmentation is not None:
+        write_surfaces(atlas.segmentation, regions, root / "surfaces" / cohort)
+
+
+def _write_participants(root: Path, results: Results) -> None:
+    state, clusters = results.state, results.clusters()
+    cohort = clusters.map
+    weights = {id: w for cluster in clusters for id, w in results.weights(cluster).items()}
+    participants = unique_names(
+        cohort.ids, lambda id: _bids_label(id.removeprefix("sub-")) or "x", joint="x"
+    )
+    # A covariate may bear the name of one of our columns, as in a table that we exported.
+    taken = ["participant_id", *_COLUMNS]
+    names = unique_names([*taken, *state.covariates], str, joint="_")[len(taken) :]
+    rows = []
+    for row, (id, participant) in enumerate(zip(cohort.ids, participants, strict=True)):
+        cluster, covariates = clusters.of(id), state.subject(id).covariates
+        values: list[Any] = [f"sub-{participant}", id, state.assignments.get(id), cluster.name]
+        values += [cluster.number, clusters.confidence[row], weights[id], *cohort.embedding[row]]
+        values += [covariates.get(name) for name in state.covariates]
+        rows.append(dict(zip([*taken, *names], values, strict=True)))
+    write_table(root / "participants.tsv", rows)
+    described = _COLUMNS | dict.fromkeys(names, "A covariate from the cohort's table.")
+    sidecar: dict[str, Any] = {name: {"Description": text} for name, text in described.items()}
+    _write_json(root / "participants.json", sidecar)
+
+
+def _versions() -> dict[str, str]:
+    versions = {"atlasmith": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        try:
+            versions[library] = metadata.version(library)
+        except metadata.PackageNotFoundError:  # a bundled application may carry no metadata
+            versions[library] = "unknown"
+    return versions
+
+
+def _write_descriptions(root: Path, state: State, clusters: Clusters) -> None:
+    title = f"{state.name} (simulated)" if state.simulated else state.name
+    maker = {"Name": "Atlasmith", "Version": __version__}
+    description = {"Name": title, "BIDSVersion": _BIDS_VERSION, "DatasetType": "derivative"}
+    _write_json(root / "dataset_description.json", description | {"GeneratedBy": [maker]})
+    record = {
+        "study": state.name,
+        "kind": state.kind,
+        "simulated": state.simulated,
+        "settings": dataclasses.asdict(state.settings),
+        "partition": "labels" if clusters.by_labels else "unsupervised",
+        "cohorts": [
+            {"cohort": c.number, "name": c.name, "color": c.color, "subjects": len(c.members)}
+            for c in clusters
+        ],
+        "excluded": [subject.id for subject in state.subjects if subject.excluded],
+        "versions": _versions(),
+    }
+    _write_json(root / RECORD, record)
+    # BIDS has no place for a participants table in a dataset without subjects' folders.
+    ignored = [*_OUTSIDE_BIDS, "participants.tsv", "participants.json", "*_points.csv"]
+    write_text(root / ".bidsignore", "\n".join([*ignored, ""]))
+    cohorts = "".join(f"  cohort-{c.number}: {c.name} (n = {len(c.members)})\n" for c in clusters)
+    write_text(
+        root / "README",
+        f"{title}\n\nAtlases made by Atlasmith {__version__}, one for each cluster of subjects:\n\n"
+        f"{cohorts}\nreport.html shows them and describes the method. participants.tsv lists the "
+        f"subjects,\nand {RECORD} the settings. They are for research, not for diagnosis.\n",
+    )

@@ -1,0 +1,184 @@
+"""One self-contained page about a study: its map, atlases, statistics, settings and method."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from atlasmith.analysis import regression
+from atlasmith.atlas.features import DISTANCES
+from atlasmith.export import pictures
+from atlasmith.export.statistics import fit_figure, regression_figure
+from atlasmith.io.regions import complete_regions
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Cluster, Clusters
+from atlasmith.progress import checkpoint
+from atlasmith.study.state import Covariate, State
+from atlasmith.version import __version__
+
+_MOST_COVARIATES = 40
+_MOST_CATEGORIES = 6
+
+
+def render_report(results: Results) -> str:
+    """The page, as HTML. Whatever users named is escaped, and nothing is fetched from elsewhere."""
+    import jinja2
+
+    state, clusters = results.state, results.clusters()
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"figure": _figure, "p_value": _p_value, "share": _share}
+    template = resources.files("atlasmith_resources").joinpath("report.html").read_text("utf-8")
+    atlases = [_atlas(results, cluster) for cluster in clusters]
+    statistics = regression.statistics(
+        dataclasses.replace(results, state=_with_few_covariates(state))
+    )
+    flags = dict(clusters.map.flags)
+    for id, reason in statistics.outliers.items():
+        flags[id] = f"{flags.get(id, '')} It lies {reason}.".strip()
+    volumes = {id for atlas in atlases for id in atlas["volumes"]}
+    return environment.from_string(template).render(
+        version=__version__,
+        state=state,
+        settings=dataclasses.asdict(state.settings),
+        distance=DISTANCES[state.settings.distance],
+        clusters=clusters,
+        labelled=sum(subject.id in state.assignments for subject in state.included),
+        accuracy=results.held_out_accuracy() if clusters.by_labels else None,
+        embedding=_embedding(results, clusters),
+        shading=_shading(state),
+        atlases=atlases,
+        covariates=_covariates(state, clusters),
+        regions=complete_regions(sorted(volumes), state.regions),
+        statistics=statistics,
+        plots=_plots(statistics),
+        flags=flags,
+        excluded=[subject.id for subject in state.subjects if subject.excluded],
+    )
+
+
+def _with_few_covariates(state: State) -> State:
+    """A table may have hundreds of columns, and regressing them all would hold the export up."""
+    if len(state.covariates) <= _MOST_COVARIATES:
+        return state
+    names = state.covariates[:_MOST_COVARIATES]
+    subjects = (
+        dataclasses.replace(one, covariates={name: one.covariates.get(name) for name in names})
+        for one in state.subjects
+    )
+    return dataclasses.replace(state, subjects=tuple(subjects))
+
+
+def _figure(value: float | None, digits: int = 3) -> str:
+    """A number to a few significant digits, without an exponent where one can be avoided."""
+    if value is None or not math.isfinite(value):
+        return "\u2013"
+    text = f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    return text.replace("-", "\u2212")
+
+
+def _share(value: float) -> str:
+    return f"{value:.2f}".replace("-", "\u2212") if math.isfinite(value) else "\u2013"
+
+
+def _p_value(value: float) -> str:
+    return "< 0.0001" if value < 1e-4 else _figure(value, 2)
+
+
+def _embedding(results: Results, clusters: Clusters) -> dict[str, Any]:
+    state, cohort = results.state, clusters.map
+    plot = pictures.Plot.around(cohort.embedding[:, :2])
+    subjects = [
+        {"id": id, "x": x, "y": y, "cluster": clusters.of(id), "label": state.assignments.get(id)}
+        for id, (x, y) in zip(cohort.ids, plot.place(cohort.embedding[:, :2]), strict=True)
+    ]
+    return {
+        "plot": plot,
+        "origin": plot.place(np.zeros((1, 2)))[0],
+        "radius": round(float(np.clip(60 / math.sqrt(len(subjects)), 1.5, 6)), 1),
+        "subjects": sorted(subjects, key=lambda subject: subject["label"] is not None),
+        "atlases": plot.place(np.array([results.position(cluster)[:2] for cluster in clusters])),
+    }
+
+
+def _shading(state: State) -> dict[str, Any] | None:
+    """Colours for the first covariate that is a measure, and not a code for a few categories."""
+    for name in state.covariates:
+        values = {id: v for id, v in state.covariate(name).items() if isinstance(v, float | int)}
+        if len(set(values.values())) > 2:
+            low, high = min(values.values()), max(values.values())
+            colors = {id: pictures.ramp((v - low) / (high - low)) for id, v in values.items()}
+            stops = [pictures.ramp(share) for share in np.linspace(0, 1, 5)]
+            return {"name": name, "low": low, "high": high, "colors": colors, "stops": stops}
+    return None
+
+
+def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
+    checkpoint()
+    atlas, weights = results.atlas(cluster), results.weights(cluster)
+    volumes = {}
+    if (probabilities := atlas.probabilities) is not None:
+        volumes = dict(zip(probabilities.regions.tolist(), probabilities.volumes(), strict=True))
+    regions = complete_regions(volumes, cluster.state.regions)
+    return {
+        "cluster": cluster,
+        "views": pictures.views(atlas.image, atlas.segmentation, regions),
+        "weighted": sum(weight > 0 for weight in weights.values()),
+        "heaviest": [(id, weight) for id, weight in list(weights.items())[:5] if weight > 0],
+        "volumes": volumes,
+    }
+
+
+def _covariates(state: State, clusters: Clusters) -> list[dict[str, Any]]:
+    rows = []
+    for name in state.covariates[:_MOST_COVARIATES]:
+        values = state.covariate(name)
+        cells = [_summary([values[id] for id in cluster.members]) for cluster in clusters]
+        rows.append({"name": name, "cells": cells, "all": _summary(list(values.values()))})
+    return rows
+
+
+def _summary(values: Sequence[Covariate]) -> tuple[str, str]:
+    """A mean and deviation, or the count of each category; and a remark on range and gaps."""
+    present = [value for value in values if value is not None]
+    remarks = [f"{len(values) - len(present)} missing"] if len(present) < len(values) else []
+    numbers = [value for value in present if not isinstance(value, str)]
+    if not present:
+        text = "\u2013"
+    elif len(numbers) < len(present):
+        counts = Counter(map(str, present))
+        text = f"{len(counts)} different values"
+        if len(counts) <= _MOST_CATEGORIES:
+            text = ", ".join(f"{value}: {count}" for value, count in sorted(counts.items()))
+    elif len(numbers) == 1:
+        text = _figure(numbers[0])
+    else:
+        mean, deviation = float(np.mean(numbers)), float(np.std(numbers, ddof=1))
+        text = f"{_figure(mean)} \u00b1 {_figure(deviation)}"
+        remarks.insert(0, f"{_figure(min(numbers))} to {_figure(max(numbers))}")
+    return text, "; ".join(remarks)
+
+
+def _plots(statistics: regression.Statistics) -> list[tuple[str, str]]:
+    """The fit, and the regression that predicts best, each with a caption."""
+    plots = []
+    if statistics.regressions:
+        best = max(statistics.regressions, key=lambda one: one.manifold.cross_validated_r2)
+        if best.manifold.terms:
+            figure = regression_figure(statistics.map.embedding, best)
+            plots.append(
+                (figure, f"The covariate that the coordinates predict best: {best.covariate}.")
+            )
+    if (fit := statistics.fit) is not None:
+        caption = (
+            f"How well the manifold fits. The suggested dimension is {fit.suggested_dimension}."
+        )
+        plots.append((fit_figure(fit), caption))
+    return [(pictures.plot_url(figure), caption) for figure, caption in plots]

@@ -1,0 +1,58 @@
+"""The transforms of an export: from each cluster's finished atlas to each member's own file."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from atlasmith.files import unique_names
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Grid
+from atlasmith.io.images import canonical, write_image
+from atlasmith.io.tables import write_table
+from atlasmith.io.transforms import is_planar, write_transforms
+from atlasmith.parallel import spread, thread_count
+from atlasmith.pipeline.results import Results
+from atlasmith.progress import report
+
+_VOXELS_AT_ONCE = 20_000_000
+"""Inverting and writing a field takes about 60 bytes a voxel, so this caps the memory."""
+
+
+def export_transforms(results: Results, root: Path) -> None:
+    """Write `transforms/<id>/`, and `transforms.tsv`, which says whose each folder is."""
+    clusters = results.clusters()
+    ids = clusters.map.ids
+    folders = {id: f"transforms/{name}" for id, name in zip(ids, unique_names(ids), strict=True)}
+    state, done = results.state, 0
+    planar = state.kind.has_voxels and all(is_planar(one.image) for one in state.included)
+
+    def write(grid: Grid, item: tuple[str, Any]) -> None:
+        id, atlas_to_subject = item
+        if not isinstance(atlas_to_subject, Transform):
+            atlas_to_subject.save(root / folders[id])
+            return
+        write_transforms(
+            atlas_to_subject.affine,
+            atlas_to_subject.displacement(grid),
+            atlas_to_subject.inverse_displacement(grid),
+            grid,
+            root / folders[id],
+            moving_file=state.subject(id).image,
+            planar=planar,
+        )
+
+    for cluster in clusters:
+        atlas = canonical(results.atlas(cluster).image)
+        if planar:  # 2D transforms need an atlas with two axes, which BIDS does not allow
+            write_image(atlas, root / "planar" / f"cohort-{cluster.number}.nii.gz", planar)
+        grid = atlas.grid
+        size = max(1, min(thread_count(), _VOXELS_AT_ONCE // grid.size))
+        members = results.transforms(cluster)
+        while batch := list(itertools.islice(members, size)):
+            done += len(list(spread(partial(write, grid), batch)))
+            report("Writing the transforms", done, len(ids))
+    rows = [{"id": id, "cohort": clusters.of(id).number, "folder": folders[id]} for id in ids]
+    write_table(root / "transforms.tsv", rows)

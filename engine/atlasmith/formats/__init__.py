@@ -1,0 +1,1 @@
+"""Image file formats, on arrays and grids alone."""

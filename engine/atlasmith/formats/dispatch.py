@@ -1,0 +1,165 @@
+"""Which format a file has, and the way to that format's reader and writer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.files import PathLike, atomic_file
+from atlasmith.formats import dicom, nifti
+from atlasmith.formats.header import Header
+from atlasmith.grid import Array, Grid
+
+NIFTI_SUFFIXES = (".nii.gz", ".nii")
+_PAIRS = (".hdr.gz", ".img.gz", ".hdr", ".img")
+_MGH = (".mgh.gz", ".mgz", ".mgh")
+_MINC = (".mnc.gz", ".mnc")
+_ITK = (".nrrd", ".nhdr", ".mha", ".mhd")
+PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".gif", ".jpg", ".jpeg", ".bmp")
+IMAGE_SUFFIXES = (*NIFTI_SUFFIXES, *_PAIRS, *_MGH, *_MINC, *_ITK, *PICTURE_SUFFIXES, ".dcm", ".ima")
+_WRITABLE = (*NIFTI_SUFFIXES, *_MGH, ".nrrd", ".mha", ".png", ".tif", ".tiff")
+
+
+def suffix(path: PathLike) -> str:
+    """The ending that gives an image's format, in lower case; empty if there is none."""
+    name = Path(path).name.lower()
+    return next((ending for ending in IMAGE_SUFFIXES if name.endswith(ending)), "")
+
+
+def stem(path: PathLike) -> str:
+    """A file's name without its image ending: `a.b` for `a.b.nii.gz`."""
+    name = Path(path).name
+    return name[: len(name) - len(suffix(path))]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """The format libraries raise all kinds of exception at a damaged file; users get one."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (AtlasmithError, MemoryError, ImportError):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read. Check its permissions.") from error
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[-1][:150]
+        raise InputError(
+            f"{path} cannot be read; it is truncated or damaged ({cause}). Copy it again."
+        ) from error
+
+
+def inspect(path: PathLike, regions: bool = False) -> Header:
+    """Read a file's grid and oddities, and refuse it if its header is wrong or it is truncated.
+
+    `regions` says that a segmentation is expected, which matters to pictures with a palette.
+    """
+    path = Path(path)
+    ending = suffix(path)
+    with _reading(path):
+        if path.is_dir():
+            return dicom.inspect(path)
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is an empty file. Copy or download it again.")
+        if ending in NIFTI_SUFFIXES + _PAIRS:
+            return nifti.inspect(path)
+        if ending in _MGH:
+            from atlasmith.formats import mgh
+
+            return mgh.inspect(path)
+        if ending in _MINC:
+            from atlasmith.formats import minc
+
+            return minc.inspect(path)
+        if ending in _ITK:
+            from atlasmith.formats import itk
+
+            return itk.inspect(path)
+        if ending in PICTURE_SUFFIXES:
+            from atlasmith.formats import pictures
+
+            return pictures.inspect(path, regions)
+        if dicom.is_dicom(path):
+            return dicom.inspect(path)
+    raise InputError(
+        f"{path} is not an image that Atlasmith reads. It reads NIfTI, Analyze, MGH, MINC, NRRD, "
+        "MetaImage, DICOM, PNG, TIFF, GIF, JPEG and BMP."
+    )
+
+
+def source_files(path: PathLike) -> list[Path]:
+    """Every file that an image is read from. A damaged or missing image gives just its path."""
+    path = Path(path)
+    ending = suffix(path)
+    try:
+        if ending in _PAIRS:
+            matrix = nifti.sibling(path, ".mat")
+            return nifti.files(path) + ([matrix] if matrix else [])
+        if ending in (".nhdr", ".mhd"):
+            from atlasmith.formats import itk
+
+            return itk.files(path)
+        if path.is_dir() or (ending in ("", ".dcm", ".ima") and dicom.is_dicom(path)):
+            return dicom.series_of(path).paths
+    except (InputError, OSError):
+        pass
+    return [path]
+
+
+def load_voxels(path: Path, header: Header) -> Array:
+    """The values as the file has them, NaN included, in an array of the grid's shape."""
+    with _reading(path):
+        return header.load().reshape(header.grid.shape)
+
+
+def _storable(data: Array) -> Array:
+    """Float32 for intensities; for ids, the smallest type that other tools all read."""
+    if data.dtype.kind == "f":
+        return data.astype(np.float32, copy=False)
+    low, high = int(data.min()), int(data.max())
+    for dtype in (np.uint8, np.int16, np.int32, np.uint32):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return data.astype(dtype, copy=False)
+    return data.astype(np.int64)
+
+
+def write_voxels(
+    path: PathLike, data: Array, grid: Grid, exact: bool, planar: bool = False
+) -> None:
+    """Write atomically, in the format that the name asks for. NIfTI gets equal qform and sform.
+
+    `exact` values are region ids. `planar` writes an (X, Y, 1) NIfTI with two axes, which ITK then
+    takes for a 2D image.
+    """
+    ending = suffix(path)
+    if ending not in _WRITABLE:
+        raise InputError(f"{path} has no ending that can be written. Use {', '.join(_WRITABLE)}.")
+    data, is_picture = _storable(data), ending in PICTURE_SUFFIXES
+    if is_picture and grid.ndim == 3:
+        raise InputError(f"{path} would be a picture, but the image is a volume. Use .nii.gz.")
+    if exact and ending not in NIFTI_SUFFIXES + _ITK:
+        low, high = (0, 2**16 - 1) if ending == ".png" else (-(2**31), 2**31 - 1)
+        if int(data.min()) < low or int(data.max()) > high:
+            raise InputError(f"{path} cannot hold these region ids. Use .nii.gz.")
+    with atomic_file(path) as draft:
+        if ending in NIFTI_SUFFIXES:
+            shape = grid.shape[:2] if planar and grid.shape[2] == 1 else grid.shape
+            nifti.write(draft, [data], shape, data.dtype, grid.affine)
+        elif ending in _MGH:
+            from atlasmith.formats import mgh
+
+            mgh.write(data, grid, draft)
+        elif is_picture:
+            from atlasmith.formats import pictures
+
+            pictures.write(data, grid, draft, exact)
+        else:
+            from atlasmith.formats import itk
+
+            itk.write(data, grid, draft)

@@ -1,0 +1,66 @@
+"""Voxels that lie in one run of bytes, gzipped or not."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from isal import igzip
+
+from atlasmith.formats.header import truncation_error
+from atlasmith.grid import Array
+
+_CHUNK = 2**20
+
+
+def _is_gzipped(path: Path) -> bool:
+    """By content: files are often gzipped or unpacked without being renamed."""
+    with path.open("rb") as file:
+        return file.read(3) == b"\x1f\x8b\x08"
+
+
+def open_bytes(path: Path) -> Any:
+    return igzip.open(path, "rb") if _is_gzipped(path) else path.open("rb")
+
+
+def create_bytes(file: BinaryIO, compress: bool) -> Any:
+    """Wrap a file for writing. The gzip header has no name or time, so equal data stay equal."""
+    return igzip.IGzipFile("", "wb", 2, file, mtime=0) if compress else file
+
+
+def require_bytes(path: Path, claimed: int) -> None:
+    """Refuse a file that unpacks to fewer than `claimed` bytes, without holding it in memory."""
+    present = path.stat().st_size
+    if _is_gzipped(path):
+        with path.open("rb") as file:
+            file.seek(max(present - 4, 0))
+            if int.from_bytes(file.read(4), "little") == claimed % 2**32:
+                return
+        # The trailer disagrees: the file is cut, or it has several members or extra tags.
+        present = 0
+        with igzip.open(path, "rb") as stream:
+            try:
+                while present < claimed and (chunk := stream.read(min(_CHUNK, claimed - present))):
+                    present += len(chunk)
+            except EOFError:
+                pass
+    if present < claimed:
+        raise truncation_error(path, present, claimed)
+
+
+def read_voxels(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Read an array whose first axis runs fastest."""
+    buffer = np.empty(math.prod(shape) * dtype.itemsize, np.uint8)
+    with open_bytes(path) as stream:
+        stream.seek(offset, os.SEEK_SET)
+        filled = 0
+        while filled < buffer.size:
+            count = stream.readinto(buffer[filled : filled + 16 * _CHUNK].data)
+            if not count:
+                raise truncation_error(path, offset + filled, offset + buffer.size)
+            filled += count
+        stream.read(_CHUNK)  # reaching the end makes gzip verify its checksum
+    return buffer.view(dtype).reshape(shape, order="F")

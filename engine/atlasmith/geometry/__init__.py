@@ -1,0 +1,1 @@
+"""Affine maps, displacement fields, sampling and label space."""

@@ -1,0 +1,1 @@
+"""From a state to its results, as cached steps."""

@@ -1,0 +1,75 @@
+"""Which subjects the reference is made from, and for how long it is kept."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from atlasmith.atlas.reference import founders as choose_founders
+from atlasmith.errors import AtlasmithError
+from atlasmith.grid import Array
+from atlasmith.pipeline.failures import BadSubjects
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1
+from atlasmith.run.cache import Cache
+from atlasmith.run.codec import encode
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Founders, Record
+from atlasmith.study.state import State
+
+
+def kept_reference(
+    cache: Cache, record: Record, state: State, subjects: Mapping[str, Step[Any]]
+) -> Step[Any] | None:
+    """The reference that the study has, if it still stands for the cohort.
+
+    It does while most founders are there unchanged and the cohort has not outgrown them. So
+    adding, excluding or replacing a few subjects costs only their own registrations.
+    """
+    kept = record.founders
+    present = {id for id, key in kept.subjects if id in subjects and subjects[id].key == key}
+    due = choose_founders(list(subjects), kept.ndim)
+    if 2 * len(present) <= len(kept.subjects) or 2 * len(kept.subjects) < len(due):
+        return None
+    steps = [
+        subjects[id] if id in present else replace(departed(id), key=key)
+        for id, key in kept.subjects
+    ]
+    reference = STEPS[state.kind].reference(steps, state.settings)
+    if len(present) == len(steps) or cache.find(reference) is not None:
+        return reference
+    return None
+
+
+def new_reference(
+    cache: Cache, record: Record, state: State, subjects: Mapping[str, Step[Any]]
+) -> Step[Any]:
+    kind, ids = STEPS[state.kind], list(subjects)
+    sample = cache.lazily([subjects[id] for id in ids[:: max(1, len(ids) // 5)]])
+    ndim = statistics.mode(map(kind.ndim, sample))
+    chosen, size, odd = choose_founders(ids, ndim), 0, {}
+    for id in chosen:
+        subject = cache.get(subjects[id])
+        size = max(size, stored_bytes(subject))
+        if kind.ndim(subject) != ndim:
+            odd[id] = (
+                f"{state.subject(id).image} is {kind.ndim(subject)}D, among {ndim}D subjects; "
+                "a study holds one or the other."
+            )
+    if odd:
+        raise BadSubjects(odd)
+    record.founders = Founders(tuple((id, subjects[id].key) for id in chosen), ndim, size)
+    record.save()
+    return kind.reference([subjects[id] for id in chosen], state.settings)
+
+
+def stored_bytes(subject: Any) -> int:
+    return sum(array.nbytes for array in encode(subject).values())
+
+
+@ALIGNMENTS.stage("departed", COMMON_1, "Reading subjects")
+def departed(cache: Cache, id: str) -> dict[str, Array]:
+    """Stands for a founder that has left the study or changed; only its key is of use."""
+    raise AtlasmithError("The cache was deleted while the study was open. Build again.")

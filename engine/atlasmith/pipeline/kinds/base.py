@@ -1,0 +1,109 @@
+"""What the pipeline needs to know about a kind of subject: its alignment, distance and mean."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from atlasmith.geometry.grids import telling_slice
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image, Segmentation
+from atlasmith.pipeline.values import Atlas, SubjectView
+from atlasmith.run.cache import Cache
+from atlasmith.run.runner import Runner
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Source
+from atlasmith.study.state import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frame:
+    """The included subjects' steps as far as their alignment, by id in the table's order."""
+
+    runner: Runner
+    settings: Settings
+    ndim: int
+    reference: Step[Any]
+    subjects: Mapping[str, Step[Any]]
+    """Each subject as `KindSteps.read` gives it."""
+    segmentations: Mapping[str, Step[Segmentation]]
+    """For the scans that have one."""
+    alignments: Mapping[str, Step[Any]]
+
+    @property
+    def reference_grid(self) -> Grid:
+        """The atlases' grid, for a kind that has voxels."""
+        return self.cache.get(self.reference).grid
+
+    @property
+    def cache(self) -> Cache:
+        return self.runner.cache
+
+
+@dataclass(frozen=True, eq=False)
+class Realization:
+    """The steps that make one cluster's atlas."""
+
+    rounds: Sequence[Step[Atlas]]
+    """The preview first, the finished atlas last. All but the last are best made scratch."""
+    transforms: Mapping[str, Step[Any]]
+    """From the finished atlas to each member; made on demand, unless a round needs them."""
+
+
+class KindSteps(ABC):
+    """Methods that return steps only describe work; a cohort's worth takes milliseconds."""
+
+    @abstractmethod
+    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Any]:
+        """The subject from its file. The step raises `InputError` naming a file that is bad."""
+
+    @abstractmethod
+    def ndim(self, subject: Any) -> int:
+        """2 or 3, for a value that `read` gave."""
+
+    @abstractmethod
+    def reference(self, founders: Sequence[Step[Any]], settings: Settings) -> Step[Any]:
+        """The cohort's common frame, from a few subjects."""
+
+    @abstractmethod
+    def alignment(self, reference: Step[Any], subject: Step[Any], settings: Settings) -> Step[Any]:
+        """A subject in that frame: a value with a `similarity` from 0 to 1.
+
+        The step raises `InputError` for a subject that does not fit, such as 2D among 3D.
+        """
+
+    @abstractmethod
+    def distances(self, frame: Frame) -> Step[Array]:
+        """(N, N) float32, in the order of `frame.alignments`.
+
+        If the step cannot be described before others are known, `frame.runner` makes those.
+        """
+
+    @abstractmethod
+    def realization(self, frame: Frame, weights: Mapping[str, float]) -> Realization:
+        """The weighted mean of a cluster. Weights sum to 1; some members have none."""
+
+    @abstractmethod
+    def view(
+        self, frame: Frame, subject: str, transform: Step[Any] | None, warped: bool
+    ) -> SubjectView:
+        """A subject through one of `Realization.transforms`, or else through its alignment.
+
+        Unless `warped`, only the linear part is applied, so that the subject keeps its shape.
+        """
+
+    def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
+        """The segmentation that comes with a subject's own file, if any."""
+        return None
+
+    def regions(self, frame: Frame, subject: str) -> Segmentation | None:
+        """A subject's regions in its own world, if it has any."""
+        return None
+
+    def slice(self, frame: Frame, subject: str) -> Image:
+        """A subject in its own shape on one axial slice of the atlases' grid."""
+        image = self.view(frame, subject, None, False).image
+        return Transform().resample(image, telling_slice(image.grid), order=0)

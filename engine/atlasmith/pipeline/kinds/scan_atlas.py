@@ -1,0 +1,227 @@
+"""From a cluster of scans and their weights to its atlas, as cached steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from atlasmith.atlas import realize
+from atlasmith.atlas.drift import mean_drift, recentre
+from atlasmith.atlas.fusion import fuse
+from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.geometry import labelspace
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Segmentation
+from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.phases import ATLASES, SCANS_1
+from atlasmith.pipeline.values import Atlas
+from atlasmith.registration.groupwise import groupwise_round
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.state import Settings
+
+_LARGEST_STACK = 128 << 20
+"""Bytes of resampled subjects above which they stay on disk while they are fused."""
+_MOST_DONORS = 16
+"""Members without weight cost a registration each; more would hardly change the mean regions."""
+
+
+def realization(frame: Frame, weights: Mapping[str, float]) -> Realization:
+    """The preview, then rounds of groupwise registration, then the mean of the segmentations."""
+    settings = frame.settings
+    count = realize.round_count(settings.quality, frame.ndim)
+    kept = [id for id, weight in weights.items() if weight > 0]
+    shares = np.array([weights[id] for id in kept])
+    scans = [frame.subjects[id] for id in kept]
+    alignments = tuple(frame.alignments[id] for id in kept)
+
+    rounds = [preview(frame.reference, alignments, shares, count)]
+    undo = first_drift(alignments, shares)
+    to_scans = [first_start(alignment, undo) for alignment in alignments]
+    for number in range(1, count + 1):
+        atlas, to_scans = _round(frame, rounds[-1], scans, to_scans, shares, number, count)
+        rounds.append(atlas)
+
+    transforms = dict(zip(kept, to_scans, strict=True))
+    rounds[-1] = finished(rounds[-1], _donors(frame, weights, transforms), settings)
+    for id in weights.keys() - transforms.keys():
+        transforms[id] = registered_to_atlas(
+            rounds[-1], frame.subjects[id], frame.alignments[id], settings
+        )
+    return Realization(rounds, {id: transforms[id] for id in weights})
+
+
+def _round(
+    frame: Frame,
+    atlas: Step[Atlas],
+    scans: list[Step[Scan]],
+    to_scans: list[Step[Transform]],
+    shares: Array,
+    number: int,
+    count: int,
+) -> tuple[Step[Atlas], list[Step[Transform]]]:
+    settled, final, title = number > 1, number == count, f"Round {number} of {count}, "
+    centre, weigh_by = (finally_centred, atlas) if final else (centred, None)
+
+    def average(transforms: list[Step[Transform]]) -> Step[Atlas]:
+        stack = tuple(
+            resampled(frame.reference, *pair, settled, weigh_by).titled(title + "resampling")
+            for pair in zip(scans, transforms, strict=True)
+        )
+        return fused(frame.reference, stack, shares, number, count).titled(title + "fusing")
+
+    return groupwise_round(
+        scans,
+        to_scans,
+        register=lambda scan, start: refined(atlas, scan, start, frame.settings).titled(
+            title + "registering"
+        ),
+        mean_drift=lambda maps: drift(maps, shares, settled).titled(title + "centring"),
+        recentre=lambda *pair: centre(*pair).titled(title + "centring"),
+        average=average,
+    )
+
+
+def _donors(
+    frame: Frame, weights: Mapping[str, float], transforms: Mapping[str, Step[Transform]]
+) -> tuple[tuple[Step[Segmentation], float, Step[Transform] | tuple[Step, Step]], ...]:
+    """Whose segmentations an atlas averages: with its own weights, where those subjects have any.
+
+    Otherwise some of the other members serve, equally. They come with their scan and alignment in
+    place of a transform, and are registered to the atlas.
+    """
+    segmented = [id for id in weights if id in frame.segmentations]
+    if weighted := [id for id in segmented if id in transforms]:
+        return tuple((frame.segmentations[id], weights[id], transforms[id]) for id in weighted)
+    return tuple(
+        (frame.segmentations[id], 1.0, (frame.subjects[id], frame.alignments[id]))
+        for id in segmented[:_MOST_DONORS]
+    )
+
+
+@ATLASES.stage("preview", SCANS_1, "Previewing", scratch=True)
+def preview(
+    cache: Cache,
+    reference: Step[Reference],
+    alignments: tuple[Step[Alignment], ...],
+    weights: Array,
+    rounds: int,
+) -> Atlas:
+    common = cache.get(reference)
+    image = realize.preview(common, cache.lazily(alignments), weights)
+    return Atlas(image.scaled(common.scale), 0, rounds, common.scale)
+
+
+@ATLASES.stage("first_drift", SCANS_1, "Centring", scratch=True)
+def first_drift(cache: Cache, alignments: tuple[Step[Alignment], ...], weights: Array) -> Transform:
+    return mean_drift((a.reference_to_subject for a in cache.lazily(alignments)), weights)
+
+
+@ATLASES.stage("first_start", SCANS_1, "Centring", scratch=True)
+def first_start(cache: Cache, alignment: Step[Alignment], drift: Step[Transform]) -> Transform:
+    return recentre(cache.get(alignment).reference_to_subject, cache.get(drift))
+
+
+@ATLASES.stage("refined", SCANS_1, "Registering", reads=["quality"], scratch=True)
+def refined(
+    cache: Cache,
+    atlas: Step[Atlas],
+    subject: Step[Scan],
+    start: Step[Transform],
+    settings: Settings,
+) -> Transform:
+    sofar = cache.get(atlas)
+    return realize.refine(
+        sofar.template, cache.get(subject), cache.get(start), settings.quality, sofar.round
+    )
+
+
+@ATLASES.stage("drift", SCANS_1, "Centring", scratch=True)
+def drift(
+    cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array, settled: bool
+) -> Transform:
+    return mean_drift(cache.lazily(transforms), weights, settled)
+
+
+@ATLASES.stage("centred", SCANS_1, "Centring", scratch=True)
+def centred(cache: Cache, transform: Step[Transform], drift: Step[Transform]) -> Transform:
+    return recentre(cache.get(transform), cache.get(drift))
+
+
+@ATLASES.stage("lead", SCANS_1, "Centring")
+def finally_centred(cache: Cache, transform: Step[Transform], drift: Step[Transform]) -> Transform:
+    """The last round's `centred`, which is kept: it maps from the finished atlas to a subject."""
+    return centred.function(cache, transform, drift)
+
+
+@ATLASES.stage("resampled", SCANS_1, "Resampling", scratch=True)
+def resampled(
+    cache: Cache,
+    reference: Step[Reference],
+    subject: Step[Scan],
+    transform: Step[Transform],
+    settled: bool,
+    before: Step[Atlas] | None,
+) -> Array:
+    """In the final round alone, the subject is weighed against the atlas of the round `before`."""
+    grid, template = cache.get(reference).grid, cache.get(before).template if before else None
+    return realize.resample_scan(cache.get(subject), cache.get(transform), grid, settled, template)
+
+
+@ATLASES.stage("fused", SCANS_1, "Fusing", scratch=True)
+def fused(
+    cache: Cache,
+    reference: Step[Reference],
+    stack: tuple[Step[Array], ...],
+    weights: Array,
+    number: int,
+    rounds: int,
+) -> Atlas:
+    common = cache.get(reference)
+    fetch = cache.on_disk if 4 * common.grid.size * len(stack) > _LARGEST_STACK else cache.get
+    images: list = [fetch(step) for step in stack]
+    result, scale = fuse(images, weights, common.grid), common.scale
+    mean, variance = result.mean.scaled(scale), result.variance.scaled(scale**2)
+    return Atlas(result.image.scaled(scale), number, rounds, scale, mean, variance)
+
+
+@ATLASES.stage("finished", SCANS_1, "Finishing the atlas", reads=["quality"], compress=True)
+def finished(cache: Cache, last: Step[Atlas], donors: tuple, settings: Settings) -> Atlas:
+    """The last round's atlas, with the mean of its `_donors`' segmentations."""
+    atlas = cache.get(last)
+    grid = atlas.image.grid
+
+    def item(
+        step: Step[Segmentation], weight: float, way: Step[Transform] | tuple[Step, Step]
+    ) -> tuple[Segmentation, Array, float]:
+        to_subject = (
+            cache.get(way)
+            if isinstance(way, Step)
+            else registered_to_atlas.function(cache, last, *way, settings)
+        )
+        own = cache.get(step)
+        return own, to_subject.coordinates(grid, own.grid), weight
+
+    if not donors:
+        return atlas
+    probabilities = labelspace.average((item(*donor) for donor in donors), grid)
+    return replace(atlas, probabilities=probabilities, segmentation=probabilities.most_likely())
+
+
+@ATLASES.stage("led", SCANS_1, "Registering the other members", reads=["quality"])
+def registered_to_atlas(
+    cache: Cache,
+    atlas: Step[Atlas],
+    subject: Step[Scan],
+    alignment: Step[Alignment],
+    settings: Settings,
+) -> Transform:
+    """From a finished atlas to a member that has no weight in it."""
+    start = cache.get(alignment).reference_to_subject
+    return realize.register_to_atlas(
+        cache.get(atlas).template, cache.get(subject), start, settings.quality
+    )

@@ -1,0 +1,195 @@
+"""Scans as a kind of subject: aligned by registration, and averaged by groupwise registration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from atlasmith.atlas import features
+from atlasmith.atlas.reference import Alignment, Reference, align_subject, build_reference
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike
+from atlasmith.formats.dispatch import inspect
+from atlasmith.geometry import labelspace
+from atlasmith.geometry.grids import telling_slice
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.io.images import read_image, read_on_grid
+from atlasmith.manifold import distances
+from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
+from atlasmith.pipeline.kinds.scan_atlas import realization
+from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
+from atlasmith.pipeline.values import SubjectView
+from atlasmith.prepare.intensity import prepare
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Source
+from atlasmith.study.state import Settings
+
+
+def read_scan(path: PathLike, mask: PathLike | None = None, n4: bool = False) -> Scan:
+    """A file, made ready for registration just as a study's own subjects are."""
+    image = read_image(path)
+    inside = read_on_grid(mask, image.grid) if mask else None
+    try:
+        if n4:
+            from atlasmith.prepare.shading import correct_shading
+
+            image = correct_shading(image, inside)
+        return prepare(image, inside)
+    except InputError as error:
+        where = f"{path} inside its mask {mask}" if mask else path
+        raise InputError(f"{where} cannot be used. {error}") from error
+
+
+def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
+    """Each subject's vector for the study's distance, or for the stand-in of a pairwise one."""
+    return {
+        id: described(frame.reference, alignment, frame.settings, features.FEATURES_VERSION)
+        for id, alignment in frame.alignments.items()
+    }
+
+
+class Scans(KindSteps):
+    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Scan]:
+        return scan(image, mask, settings)
+
+    def ndim(self, subject: Scan) -> int:
+        return subject.image.ndim
+
+    def reference(self, founders: Sequence[Step[Scan]], settings: Settings) -> Step[Reference]:
+        return reference(tuple(founders), settings)
+
+    def alignment(
+        self, reference: Step[Reference], subject: Step[Scan], settings: Settings
+    ) -> Step[Alignment]:
+        return aligned(reference, subject, settings)
+
+    def distances(self, frame: Frame) -> Step[Array]:
+        cheap = feature_distances(tuple(feature_steps(frame).values()))
+        if frame.settings.distance not in features.PAIRWISE:
+            return cheap
+        candidates = features.PAIRWISE[frame.settings.distance]
+        pairs = distances.shortlist(frame.runner.get(cheap), candidates)
+        subjects = [(frame.subjects[id], frame.alignments[id]) for id in frame.subjects]
+        measured = []
+        for pair in pairs.tolist():
+            # An order that is the pair's own lets it be reused when the table is reordered.
+            first, second = sorted((subjects[row] for row in pair), key=lambda s: s[0].key)
+            measured.append(
+                pair_distance(frame.reference, first, second, features.FEATURES_VERSION)
+            )
+        return measured_distances(cheap, pairs, tuple(measured))
+
+    def realization(self, frame: Frame, weights: Mapping[str, float]) -> Realization:
+        return realization(frame, weights)
+
+    def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
+        if "segmentation" not in files:
+            return None
+        return segmentation(files["segmentation"], files["image"])
+
+    def regions(self, frame: Frame, subject: str) -> Segmentation | None:
+        step = frame.segmentations.get(subject)
+        return frame.cache.get(step) if step else None
+
+    def slice(self, frame: Frame, subject: str) -> Image:
+        common, own = frame.cache.get(frame.reference), frame.cache.get(frame.subjects[subject])
+        affine = frame.cache.get(frame.alignments[subject]).reference_to_subject.affine
+        return (
+            Transform(affine).resample(own.image, telling_slice(common.grid)).scaled(common.scale)
+        )
+
+    def view(
+        self, frame: Frame, subject: str, transform: Step[Transform] | None, warped: bool
+    ) -> SubjectView:
+        cache = frame.cache
+        common: Reference = cache.get(frame.reference)
+        if transform is None:
+            to_subject = cache.get(frame.alignments[subject]).reference_to_subject
+        else:
+            to_subject = cache.get(transform)
+        if not warped:
+            to_subject = Transform(to_subject.affine)
+        image = to_subject.resample(cache.get(frame.subjects[subject]).image, common.grid)
+        regions = None
+        if (own := self.regions(frame, subject)) is not None:
+            coordinates = to_subject.coordinates(common.grid, own.grid)
+            regions = labelspace.warp_segmentation(own, coordinates, common.grid)
+        return SubjectView(image.scaled(common.scale), regions)
+
+
+@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
+def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_scan(image.value, mask.value if mask else None, settings.n4)
+
+
+@ALIGNMENTS.stage("reference", SCANS_1, "Making the reference", reads=["align"], hot=True)
+def reference(cache: Cache, founders: tuple[Step[Scan], ...], settings: Settings) -> Reference:
+    return build_reference([partial(cache.get, founder) for founder in founders], settings.align)
+
+
+@ALIGNMENTS.stage("aligned", SCANS_1, "Aligning subjects", reads=["align"], hot=True)
+def aligned(
+    cache: Cache, reference: Step[Reference], subject: Step[Scan], settings: Settings
+) -> Alignment:
+    common, moving = cache.get(reference), cache.get(subject)
+    if moving.grid.ndim != common.grid.ndim:
+        raise InputError(
+            f"{subject.arguments[0].value} is {moving.grid.ndim}D, among {common.grid.ndim}D "
+            "subjects; a study holds one or the other."
+        )
+    return align_subject(common, moving, settings.align)
+
+
+@MAP.stage("described", SCANS_1, "Describing subjects", reads=["distance"])
+def described(
+    cache: Cache,
+    reference: Step[Reference],
+    alignment: Step[Alignment],
+    settings: Settings,
+    version: int,
+) -> Array:
+    return features.features(cache.get(reference), cache.get(alignment), settings.distance)
+
+
+@MAP.stage("feature_distances", SCANS_1, "Measuring distances")
+def feature_distances(cache: Cache, vectors: tuple[Step[Array], ...]) -> Array:
+    """The matrix is stored with its rows' keys, so that the next one need measure only new rows."""
+    keys, known = [vector.key for vector in vectors], None
+    earlier = cache.newest("feature_distances")
+    if earlier.keys() == {"array", "keys"} and earlier["array"].shape == 2 * earlier["keys"].shape:
+        rows = {key: row for row, key in enumerate(earlier["keys"])}
+        known = earlier["array"], np.array([rows.get(key, -1) for key in keys])
+    stored = {"array": distances.pairwise(cache.lazily(vectors), known), "keys": np.array(keys)}
+    return cast(Array, stored)  # The codec reads an array back from that name.
+
+
+@MAP.stage("pair_distance", SCANS_1, "Registering pairs")
+def pair_distance(
+    cache: Cache,
+    reference: Step[Reference],
+    first: tuple[Step[Scan], Step[Alignment]],
+    second: tuple[Step[Scan], Step[Alignment]],
+    version: int,
+) -> Array:
+    sides = cache.get(first[0]), cache.get(first[1]), cache.get(second[0]), cache.get(second[1])
+    return np.array(features.pair_distance(cache.get(reference), *sides))
+
+
+@MAP.stage("measured_distances", SCANS_1, "Measuring distances")
+def measured_distances(
+    cache: Cache, cheap: Step[Array], pairs: Array, measured: tuple[Step[Array], ...]
+) -> Array:
+    lengths = np.array(list(cache.lazily(measured)))
+    return distances.with_measured_pairs(cache.get(cheap), pairs, lengths)
+
+
+@ALIGNMENTS.stage("segmentation", COMMON_1, "Reading segmentations", compress=True)
+def segmentation(cache: Cache, file: Source, scan: Source) -> Segmentation:
+    return read_on_grid(file.value, inspect(scan.value).grid)

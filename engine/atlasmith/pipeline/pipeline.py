@@ -1,0 +1,205 @@
+"""From a state to its results: files, reference, alignments, distances, map, and atlases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from atlasmith.atlas.localize import Localization
+from atlasmith.errors import InputError
+from atlasmith.grid import Array
+from atlasmith.manifold.model import Manifold
+from atlasmith.pipeline.clustering import find_clusters
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.phases import ALIGNMENTS, MAP
+from atlasmith.pipeline.stages import flag_misfits, localized, manifold, similarities
+from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
+from atlasmith.run.cache import Cache
+from atlasmith.run.executor import Threads
+from atlasmith.run.memory import Recent
+from atlasmith.run.processes import Processes
+from atlasmith.run.runner import Runner, StepsFailed
+from atlasmith.run.steps import Keyed, Step, digest
+from atlasmith.study.edits import check_subject_count
+from atlasmith.study.record import Record
+from atlasmith.study.state import State
+
+_WORKING_COPIES = 30
+"""The memory that registering a subject takes, over what the subject itself takes."""
+_UNSEEN_SUBJECT = 500 << 20
+"""The memory set aside for reading a subject, before any has been seen."""
+_MANY, _SMALL = 100, 150_000
+"""So many subjects, each of fewer bytes than this, are shared between processes."""
+
+
+class _NoReference(Exception):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class _Mapped:
+    map: CohortMap
+    steps: tuple[Step[Manifold], Step[Array]]
+
+
+class Pipeline:
+    """What the `Results` of a study's states share. Several threads may call it at once."""
+
+    def __init__(self, cache: Cache, record: Record) -> None:
+        self.cache, self.record = cache, record
+        self.runner = Runner(cache)
+        self.bytes_each = 0
+        """The memory that work on one subject takes."""
+        self._latest: tuple[State, Clusters] | None = None
+        self._frames, self._maps, self._realizations = Recent(4), Recent(2), Recent(32)
+
+    def forget(self) -> None:
+        """Look at the files and the cache afresh from now on."""
+        for recent in (self._frames, self._maps, self._realizations):
+            recent.clear()
+
+    def frame(self, state: State) -> Frame:
+        return replace(self._shared_frame(state), settings=state.settings)
+
+    def _shared_frame(self, state: State, may_read: bool = True) -> Frame:
+        """The frame of all states that differ only in what comes after the alignments."""
+        key = (id(state.subjects), state.kind, ALIGNMENTS.key(state.settings))
+        if (known := self._frames.get(key)) is None:
+            # The table is held with the frame, so that its `id` cannot pass to another.
+            known = self._new_frame(state, may_read), state.subjects
+            self._frames.put(key, known)
+        return known[0]
+
+    def _new_frame(self, state: State, may_read: bool) -> Frame:
+        check_subject_count(state)
+        kind, settings = STEPS[state.kind], state.settings
+        sources = self.record.sources(state.included)
+        subjects = {
+            id: kind.read(files["image"], files.get("mask"), settings)
+            for id, files in sources.items()
+        }
+        segmentations = {
+            id: step for id, files in sources.items() if (step := kind.segmentation(files))
+        }
+        reference = kept_reference(self.cache, self.record, state, subjects)
+        if reference is None:
+            if not may_read:
+                raise _NoReference
+            self._choose_executor(
+                len(subjects) >= _MANY and self._begin_small(subjects), _UNSEEN_SUBJECT
+            )
+            self._read(subjects, segmentations)
+            reference = new_reference(self.cache, self.record, state, subjects)
+        founders = self.record.founders
+        many_small = len(subjects) >= _MANY and founders.subject_bytes < _SMALL
+        self._choose_executor(many_small, _WORKING_COPIES * founders.subject_bytes)
+        alignments = {id: kind.alignment(reference, s, settings) for id, s in subjects.items()}
+        return Frame(
+            self.runner, settings, founders.ndim, reference, subjects, segmentations, alignments
+        )
+
+    def _choose_executor(self, many_small: bool, bytes_each: int) -> None:
+        self.bytes_each = bytes_each
+        self.runner.local = Processes() if many_small else Threads(bytes_each)
+
+    def _begin_small(self, subjects: Mapping[str, Step[Any]]) -> bool:
+        try:
+            return stored_bytes(self.cache.get(next(iter(subjects.values())))) < _SMALL
+        except InputError:  # It is told with the other subjects' problems.
+            return False
+
+    def read(self, state: State) -> None:
+        """Bring every included subject's files into the cache."""
+        frame = self._shared_frame(state)
+        self._read(frame.subjects, frame.segmentations)
+
+    def _read(self, *groups: Mapping[str, Step[Any]]) -> None:
+        """Read every file before anything is registered, so that all bad ones are told at once."""
+        failures: dict[str, str] = {}
+        for group in groups:
+            try:
+                self.runner.make(group.values())
+            except StepsFailed as failed:
+                failures |= failed.failures
+        if failures:
+            with naming_subjects(*groups):
+                raise StepsFailed(failures)
+
+    def is_mapped(self, state: State) -> bool:
+        try:
+            frame = self._shared_frame(state, may_read=False)
+        except (_NoReference, InputError):
+            return False
+        return all(map(self.cache.has, frame.alignments.values()))
+
+    def map(self, state: State) -> CohortMap:
+        return self._mapped(state).map
+
+    def _mapped(self, state: State) -> _Mapped:
+        key = (self._shared_frame(state), MAP.key(state.settings))
+        if (mapped := self._maps.get(key)) is None:
+            mapped = self._new_map(state)
+            self._maps.put(key, mapped)
+        return mapped
+
+    def _new_map(self, state: State) -> _Mapped:
+        frame = self.frame(state)
+        fits = similarities(tuple(frame.alignments.values()))
+        if not self.cache.has(fits):
+            self.read(state)
+        with naming_subjects(frame.subjects, frame.alignments):
+            similarity = self.runner.get(fits)
+            learnt = manifold(STEPS[state.kind].distances(frame), state.settings)
+            model = self.runner.get(learnt)
+        ids = tuple(frame.subjects)
+        key = digest(learnt, ids)
+        flags = flag_misfits(ids, similarity)
+        return _Mapped(CohortMap(key, ids, frame.ndim, model, similarity, flags), (learnt, fits))
+
+    def clusters(self, state: State) -> Clusters:
+        cohort, latest = self.map(state), self._latest
+        if latest is None or latest[0] is not state or latest[1].map is not cohort:
+            latest = self._latest = state, find_clusters(self.cache, cohort, state)
+        return latest[1]
+
+    def localization(self, cluster: Cluster) -> Step[Localization]:
+        mapped, settings = self._mapped(cluster.state), cluster.state.settings
+        if any(id not in mapped.map.index for id in cluster.members):
+            raise InputError(f"The cluster {cluster.name} is of another study.")
+        return localized(
+            Keyed(mapped.map.key, mapped.map.manifold), mapped.map.rows(cluster.members), settings
+        )
+
+    def realization(self, cluster: Cluster) -> Realization:
+        if (known := self._realizations.get(cluster.key)) is None:
+            weights = dict(
+                zip(
+                    cluster.members,
+                    self.cache.get(self.localization(cluster)).weights.tolist(),
+                    strict=True,
+                )
+            )
+            known = STEPS[cluster.state.kind].realization(self.frame(cluster.state), weights)
+            self._realizations.put(cluster.key, known)
+        return known
+
+    def keys_in_use(self, state: State, clusters: Iterable[Cluster]) -> set[str]:
+        """The keys of all that the state's results are, or would be made from again."""
+        todo: list[Step[Any]] = [*self._mapped(state).steps]
+        todo += self.frame(state).segmentations.values()
+        steps: dict[str, Step[Any]] = {}
+        finished = True
+        for cluster in clusters:
+            realization = self.realization(cluster)
+            finished &= self.cache.has(realization.rounds[-1])
+            todo += [self.localization(cluster), *realization.rounds]
+            todo += realization.transforms.values()
+        while todo:
+            if (step := todo.pop()).key not in steps:
+                steps[step.key] = step
+                todo += step.needs
+        return {key for key, step in steps.items() if not (finished and step.stage.scratch)}

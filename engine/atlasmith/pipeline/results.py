@@ -1,0 +1,135 @@
+"""Everything that one state of a study gives: its map, clusters, alignments and atlases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image
+from atlasmith.manifold import labelling
+from atlasmith.pipeline.clustering import label_numbers
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.kinds.base import Frame, KindSteps
+from atlasmith.pipeline.pipeline import Pipeline
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
+from atlasmith.progress import checkpoint
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """One state, bound to the cache of the study in `folder`. Later edits do not reach it.
+
+    Each result is computed on the calling thread when it is first asked for. `Study` describes the
+    methods that it forwards.
+    """
+
+    pipeline: Pipeline
+    folder: Path
+    state: State
+
+    @property
+    def cache(self) -> Cache:
+        return self.pipeline.cache
+
+    @property
+    def steps(self) -> KindSteps:
+        return STEPS[self.state.kind]
+
+    def frame(self) -> Frame:
+        """The steps of the reference, the subjects and their alignments."""
+        return self.pipeline.frame(self.state)
+
+    def map(self) -> CohortMap:
+        return self.pipeline.map(self.state)
+
+    def clusters(self) -> Clusters:
+        return self.pipeline.clusters(self.state)
+
+    def next_to_label(self, skip: Iterable[str] = ()) -> str | None:
+        cohort = self.map()
+        rows = cohort.rows(id for id in skip if id in cohort.index)
+        row = labelling.next_to_label(cohort.manifold, label_numbers(cohort, self.state), rows)
+        return None if row is None else cohort.ids[row]
+
+    def held_out_accuracy(self) -> float | None:
+        cohort = self.map()
+        if len(self.state.labels_in_use) < 2:
+            return None
+        return labelling.held_out_accuracy(cohort.manifold, label_numbers(cohort, self.state))
+
+    def weights(self, cluster: Cluster) -> dict[str, float]:
+        weights = self.cache.get(self.pipeline.localization(cluster)).weights
+        return {cluster.members[i]: float(weights[i]) for i in np.argsort(-weights, kind="stable")}
+
+    def position(self, cluster: Cluster) -> Array:
+        return self.cache.get(self.pipeline.localization(cluster)).position
+
+    def preview(self, cluster: Cluster) -> Atlas:
+        return self.cache.get(self.pipeline.realization(cluster).rounds[0])
+
+    def realize(self, cluster: Cluster) -> Iterator[Atlas]:
+        rounds = self.pipeline.realization(cluster).rounds
+        yield from self.pipeline.runner.rounds(rounds, f"{cluster.name}: ")
+
+    def atlas(self, cluster: Cluster) -> Atlas:
+        return next(atlas for atlas in self.realize(cluster) if atlas.finished)
+
+    def cached_atlas(self, cluster: Cluster) -> Atlas | None:
+        return self.cache.find(self.pipeline.realization(cluster).rounds[-1])
+
+    def transforms(self, cluster: Cluster) -> Iterator[tuple[str, Transform]]:
+        steps = self.pipeline.realization(cluster).transforms
+        self.atlas(cluster)
+        self.pipeline.runner.make(steps.values(), f"{cluster.name}: ")
+        for id in cluster.members:
+            yield id, self.cache.get(steps[id])
+
+    def subject_view(
+        self, subject: str, cluster: Cluster | None = None, warped: bool = False
+    ) -> SubjectView:
+        transform = self._atlas_to_subject(subject, cluster)
+        return self.steps.view(self.frame(), subject, transform, warped)
+
+    def subject_slice(self, subject: str) -> Image:
+        self._require_included(subject)
+        return self.steps.slice(self.frame(), subject)
+
+    def log_jacobian(self, subject: str, cluster: Cluster | None = None) -> Image:
+        step, kind = self._atlas_to_subject(subject, cluster), self.state.kind
+        if not kind.has_intensities:
+            raise InputError(f"A study of {kind} has no Jacobian maps; they need scans.")
+        frame = self.frame()
+        alignment, grid = self.cache.get(frame.alignments[subject]), frame.reference_grid
+        transform = self.cache.get(step) if step else alignment.reference_to_subject
+        return Image(np.log(np.maximum(transform.jacobian(grid), 1e-3)), grid.affine)
+
+    def preload(self) -> None:
+        cluster = self.clusters()[0]
+        for step in self.frame().alignments.values():
+            checkpoint()
+            self.cache.get(step)
+        # A preview of three subjects loads the solver and the kernels.
+        self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
+
+    def _require_included(self, subject: str) -> None:
+        if self.state.subject(subject).excluded:
+            raise InputError(f"{subject} is excluded, so it has no place in the atlases' frame.")
+
+    def _atlas_to_subject(self, subject: str, cluster: Cluster | None) -> Step[Any] | None:
+        """The step from the cluster's atlas to a subject, if that atlas is finished."""
+        self._require_included(subject)
+        if cluster is None:
+            return None
+        realization = self.pipeline.realization(cluster)
+        finished = self.cache.has(realization.rounds[-1])
+        return realization.transforms.get(subject) if finished else None

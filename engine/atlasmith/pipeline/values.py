@@ -1,0 +1,195 @@
+"""What a study computes, as immutable values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar, overload
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.geometry.labelspace import Probabilities
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.manifold.model import Manifold
+from atlasmith.study.state import State
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CohortMap:
+    """Where the included subjects lie. Row i of every array belongs to `ids[i]`.
+
+    It does not depend on the labels: states with the same `key` share one map.
+    """
+
+    key: str
+    ids: tuple[str, ...]
+    ndim: int
+    manifold: Manifold
+    similarity: Array
+    """(N,): how well each subject matches the reference after registration, from 0 to 1."""
+    flags: Mapping[str, str]
+    """Why a subject deserves a look, by id."""
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each id's row."""
+        return {id: row for row, id in enumerate(self.ids)}
+
+    @property
+    def distances(self) -> Array:
+        """(N, N), between the subjects themselves."""
+        return self.manifold.distances
+
+    @property
+    def edges(self) -> Array:
+        """The nearest-neighbour graph as pairs of rows, (E, 2)."""
+        return self.manifold.graph.edges
+
+    @property
+    def embedding(self) -> Array:
+        """(N, 10): Isomap's x1..x10. Axes that a tiny cohort lacks are zero."""
+        return self.manifold.embedding
+
+    @property
+    def eigenmap(self) -> Array:
+        """(N, 10): the Laplacian eigenmap."""
+        return self.manifold.eigenmap
+
+    def rows(self, subjects: Iterable[str]) -> Array:
+        return np.array([self.index[id] for id in subjects], np.intp)
+
+    def __repr__(self) -> str:
+        return f"CohortMap({len(self.ids)} subjects, {self.ndim}D)"
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """A group of subjects in one state of the study."""
+
+    id: str = field(repr=False)
+    """Names the cluster in edits, and stays the same while its members change."""
+    number: int
+    """From 1; the cohort's number in an export."""
+    name: str
+    color: str = field(repr=False)
+    members: tuple[str, ...] = field(repr=False)
+    key: str = field(repr=False)
+    """Clusters with the same key have the same weights and the same atlas."""
+    state: State = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Clusters(Sequence[Cluster]):
+    """The partition: a sequence of clusters. Its arrays have the rows of the map."""
+
+    map: CohortMap
+    clusters: tuple[Cluster, ...]
+    membership: Array
+    """(N,): each subject's position in this sequence."""
+    confidence: Array
+    """(N,): from 0 to 1."""
+    by_labels: bool
+    """Whether labels drive the partition."""
+
+    def __len__(self) -> int:
+        return len(self.clusters)
+
+    def __iter__(self) -> Iterator[Cluster]:
+        return iter(self.clusters)
+
+    @overload
+    def __getitem__(self, which: int | str) -> Cluster: ...
+    @overload
+    def __getitem__(self, which: slice) -> Sequence[Cluster]: ...
+    def __getitem__(self, which: int | str | slice) -> Cluster | Sequence[Cluster]:
+        """By position, or by a cluster's id or name."""
+        if not isinstance(which, str):
+            return self.clusters[which]
+        for attribute in ("id", "name"):
+            for cluster in self.clusters:
+                if getattr(cluster, attribute) == which:
+                    return cluster
+        names = ", ".join(cluster.name for cluster in self.clusters)
+        raise InputError(f"There is no cluster {which!r}; the study has {names}.")
+
+    def of(self, subject: str) -> Cluster:
+        """The cluster that a subject is in."""
+        if subject not in self.map.index:
+            raise InputError(f"{subject!r} is not among the study's included subjects.")
+        return self.clusters[int(self.membership[self.map.index[subject]])]
+
+    def moved_since(self, before: Clusters) -> list[str]:
+        """The subjects that are in another cluster than they were.
+
+        A cluster that is new here continues the vanished one that gave it most members, so that
+        renaming a label, or giving the first labels, moves only those who change company.
+        """
+        shared = [id for id in self.map.ids if id in before.map.index]
+        old = before.membership[before.map.rows(shared)]
+        new = self.membership[self.map.rows(shared)]
+        overlap = np.zeros((len(before), len(self)), int)
+        np.add.at(overlap, (old, new), 1)
+        same = np.array([[a.id == b.id for b in self] for a in before])
+        overlap[same.any(axis=1)] = 0
+        overlap[:, same.any(axis=0)] = 0
+        while overlap.any():
+            row, column = np.unravel_index(overlap.argmax(), overlap.shape)
+            same[row, column] = True
+            overlap[row] = overlap[:, column] = 0
+        return [id for id, stayed in zip(shared, same[old, new], strict=True) if not stayed]
+
+    def __repr__(self) -> str:
+        return f"Clusters({', '.join(f'{c.name}: {len(c.members)}' for c in self)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Atlas:
+    """A cluster's atlas after `round` of `rounds` rounds; round 0 is the preview.
+
+    A preview has an image alone, on a coarser grid. Intensities are on the scans' own scale.
+    """
+
+    image: Image
+    round: int
+    rounds: int
+    scale: float = 1.0
+    """The intensity of bright tissue."""
+    mean: Image | None = None
+    """The plain weighted mean of the registered subjects."""
+    variance: Image | None = None
+    segmentation: Segmentation | None = None
+    probabilities: Probabilities | None = None
+    points: Array | None = None
+    """The mean shape of a study of point sets, of which `image` is a picture."""
+    extras: Mapping[str, Array] = field(default_factory=dict)
+    """Whatever else a kind of subject keeps with its atlas."""
+
+    NUMBERS = ("round", "rounds", "scale")
+    STORED_AS: ClassVar = {"probabilities": "probabilities/", "extras": "extras/"} | {
+        name: {"data": name, "affine": f"{name}.affine"}
+        for name in ("image", "mean", "variance", "segmentation")
+    }
+
+    @property
+    def finished(self) -> bool:
+        return self.round == self.rounds
+
+    @cached_property
+    def template(self) -> Image:
+        """The image with tissue at about 1, as registration wants it."""
+        return Image(self.image.data / np.float32(self.scale), self.image.affine)
+
+    def __repr__(self) -> str:
+        return f"Atlas(shape {self.image.shape}, round {self.round} of {self.rounds})"
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectView:
+    """A subject brought onto the atlases' grid."""
+
+    image: Image
+    segmentation: Segmentation | None = None
+    points: Array | None = None

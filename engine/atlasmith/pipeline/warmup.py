@@ -1,0 +1,110 @@
+"""Compiles the kernels before they are needed. Run as a module, it does so in that process.
+
+Compiling holds the interpreter's lock for seconds at a time, which would freeze a window and keep
+Ctrl-C from being heard. So it is left to a child process, and the results are loaded from Numba's
+cache.
+"""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numba
+import numpy as np
+from llvmlite.binding import get_host_cpu_name
+
+from atlasmith.atlas import fusion
+from atlasmith.errors import AtlasmithError
+from atlasmith.geometry import labelspace
+from atlasmith.image import Image, Segmentation
+from atlasmith.prepare.intensity import prepare
+from atlasmith.progress import checkpoint, report
+from atlasmith.registration.pair import register_scans
+from atlasmith.run.child import start_child
+from atlasmith.run.steps import digest
+from atlasmith.shapes.points.annealing import match
+from atlasmith.shapes.segmentations.labelmodel import label_model
+from atlasmith.version import __version__
+
+_STAGE = "Compiling the kernels, once"
+
+
+def warm_up() -> None:
+    """Compile every kernel in this process, or load it from the cache."""
+    _register()
+    labelspace.warm_up()
+    fusion.warm_up()
+    _average_shapes()
+    with suppress(OSError):
+        _mark().write_text(_edition())
+
+
+def is_compiled() -> bool:
+    """Whether the cache holds these kernels."""
+    try:
+        return _mark().read_text() == _edition()
+    except (OSError, ValueError):
+        return False
+
+
+def ensure_compiled() -> None:
+    """Have a child process compile the kernels, unless that has been done. Can be cancelled."""
+    if is_compiled():
+        return
+    report(_STAGE, 0, 1)
+    with tempfile.TemporaryFile() as log:
+        with start_child(__name__, stdout=log, stderr=log) as child:
+            try:
+                while child.poll() is None:
+                    checkpoint()
+                    time.sleep(0.05)
+            finally:
+                child.kill()
+        if child.returncode:
+            log.seek(0)
+            cause = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise AtlasmithError(f"The kernels did not compile ({cause}). Run `atlasmith doctor`.")
+    report(_STAGE, 1, 1)
+
+
+def _register() -> None:
+    """Run a tiny registration. The kernels have one signature each, for 2D and 3D alike."""
+    x, y = np.mgrid[-1:1:24j, -1:1:24j]
+    image = Image(np.exp(-6 * x**2 - 12 * y**2), np.eye(4))
+    transform = register_scans(prepare(image), prepare(image), "fast")
+    transform.resample(image, image.grid)
+    transform.inverse().map_points(np.zeros(3))
+    transform.jacobian(image.grid)
+
+
+def _average_shapes() -> None:
+    corners = np.array([[1.0, 0.0], [0.0, 1.0], [-1.0, -1.0]])
+    match(corners, corners, 1.0, 0.04)
+    label_model([Segmentation(np.eye(3, k=k, dtype=np.uint8), np.eye(4)) for k in (0, 1)]).shape()
+
+
+def _mark() -> Path:
+    """A file among Numba's own, so that it goes when they do."""
+    kernel = next(
+        k for k in vars(fusion).values() if isinstance(k, numba.core.dispatcher.Dispatcher)
+    )
+    return Path(kernel.stats.cache_path) / f"compiled-{sys.implementation.cache_tag}.txt"
+
+
+def _edition() -> str:
+    """Changes with whatever makes Numba compile again."""
+    package = Path(__file__).parent.parent
+    sources = sorted(
+        (file.name, file.stat().st_mtime_ns)
+        for file in package.rglob("*.py")
+        if b"\nfrom atlasmith.compiled " in file.read_bytes()
+    )
+    return digest(__version__, numba.__version__, get_host_cpu_name(), sources)
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -1,0 +1,1 @@
+"""From an image as the scanner left it to a scan that can be registered."""

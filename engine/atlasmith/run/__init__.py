@@ -1,0 +1,1 @@
+"""Steps, the cache of their results, and the executors that make them."""

@@ -1,0 +1,144 @@
+"""The cache's file format: named arrays with checksums, and nothing that can run.
+
+A file is a magic word, the header's length and checksum, a JSON header, and each array's bytes in
+C order. NumPy's own `.npz` costs ten times as much for the small results of a 2D cohort.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import struct
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from isal import isal_zlib as zlib
+
+from atlasmith.grid import Array
+
+_MAGIC = b"ATLSMTH1"
+_PREFIX = struct.Struct("<8sII")
+_LONGEST_HEADER = 1 << 24
+_LARGEST_PACKED = 1 << 32
+_SMALLEST_PACKED = 1 << 18
+_CHUNK, _PACKED_CHUNK = 1 << 22, 1 << 15
+
+
+class DamagedFile(Exception):
+    """The file is not what `write_arrays` wrote."""
+
+
+class _Entry(NamedTuple):
+    name: str
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    packed: bool
+    checksum: int
+    start: int
+    length: int
+
+
+def write_arrays(file: BinaryIO, arrays: Mapping[str, Array], compress: bool = False) -> None:
+    """Write C-contiguous arrays of numbers or text."""
+    header, blocks = [], []
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biufU":
+            raise TypeError(f"The array {name!r} holds {array.dtype}, which is not plain data.")
+        packed = compress and _SMALLEST_PACKED <= array.nbytes <= _LARGEST_PACKED
+        block = zlib.compress(_bytes(array), 1) if packed else _bytes(array)
+        header.append([name, array.dtype.str, array.shape, packed, zlib.crc32(block), len(block)])
+        blocks.append(block)
+    text = json.dumps(header).encode()
+    file.write(_PREFIX.pack(_MAGIC, len(text), zlib.crc32(text)) + text)
+    file.writelines(blocks)
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    with path.open("rb") as file:
+        return {entry.name: _read(file, entry) for entry in list(_entries(file))}
+
+
+class FileArray:
+    """A file's only array, of which indexing reads just what is asked for.
+
+    Unlike a memory map it holds neither pages nor a file handle, so there can be thousands.
+    """
+
+    def __init__(self, path: Path) -> None:
+        with path.open("rb") as file:
+            entries = list(_entries(file))
+            if len(entries) != 1 or entries[0].packed:
+                raise DamagedFile(path)
+            (entry,), checksum = entries, 0
+            while chunk := file.read(_CHUNK):
+                checksum = zlib.crc32(chunk, checksum)
+        if checksum != entry.checksum:
+            raise DamagedFile(path)
+        self._path, self._start = path, entry.start
+        self.dtype, self.shape = entry.dtype, entry.shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Array:
+        return np.array(np.memmap(self._path, self.dtype, "r", self._start, self.shape)[index])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype)
+
+
+def _bytes(array: Array) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
+
+
+def _entries(file: BinaryIO) -> Iterator[_Entry]:
+    """The header, checked against the file's size before anything is allocated."""
+    size = file.seek(0, 2)
+    file.seek(0)
+    try:
+        magic, length, checksum = _PREFIX.unpack(file.read(_PREFIX.size))
+        text = file.read(min(length, _LONGEST_HEADER))
+        if magic != _MAGIC or zlib.crc32(text) != checksum:
+            raise ValueError("not a cache file")
+        start = _PREFIX.size + length
+        for name, code, shape, packed, checksum, length in json.loads(text):
+            dtype = np.dtype(code)
+            if dtype.kind not in "biufU" or any(type(n) is not int or n < 0 for n in shape):
+                raise ValueError("not plain data")
+            full = math.prod(shape) * dtype.itemsize
+            if not (full <= min(_LARGEST_PACKED, 1100 * length) if packed else full == length):
+                raise ValueError("wrong length")
+            yield _Entry(str(name), dtype, tuple(shape), packed, checksum, start, length)
+            start += length
+        if start != size:
+            raise ValueError("cut short")
+    except (ValueError, TypeError, SyntaxError, RecursionError, struct.error) as error:
+        raise DamagedFile(file.name) from error
+
+
+def _read(file: Any, entry: _Entry) -> Array:
+    try:
+        array = np.empty(entry.shape, entry.dtype)
+        block = file.read(entry.length) if entry.packed else _bytes(array)
+        if not entry.packed:
+            file.readinto(block)
+        if zlib.crc32(block) != entry.checksum:
+            raise ValueError("wrong checksum")
+        if entry.packed:
+            _unpack(memoryview(block), _bytes(array))
+    except (ValueError, TypeError, zlib.error) as error:  # type: ignore[misc]
+        raise DamagedFile(file.name) from error
+    return array
+
+
+def _unpack(block: memoryview, out: memoryview) -> None:
+    """A piece at a time: a second copy of a volume would take longer to allocate than to fill."""
+    stream, filled = zlib.decompressobj(), 0
+    for start in range(0, len(block), _PACKED_CHUNK):
+        piece = stream.decompress(block[start : start + _PACKED_CHUNK], len(out) - filled + 1)
+        out[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    if filled != len(out):
+        raise ValueError("cut short")

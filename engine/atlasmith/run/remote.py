@@ -1,0 +1,162 @@
+"""Runs steps on a Dask cluster that shares the study's file system.
+
+Only descriptions of steps and error messages pass through the scheduler. Workers read their needs
+from the cache and write their results to it, sums over a cohort included.
+"""
+
+from __future__ import annotations
+
+import math
+import pickle
+import secrets
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from pathlib import Path
+from typing import Any
+
+from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.parallel import thread_count, threads
+from atlasmith.progress import checkpoint
+from atlasmith.run.cache import Cache
+from atlasmith.run.executor import Outcome, Outcomes, attempt, borrowed_cache
+from atlasmith.run.steps import Step
+from atlasmith.version import __version__
+
+CONNECT_SECONDS = 5
+WORKER_SECONDS = 60
+"""How long a scheduler may be without any worker."""
+
+_FEWEST_BATCHES = 32
+
+
+class Workers:
+    """An executor: the workers of the scheduler at `address`, contacted once there is work."""
+
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self._client: Any = None
+        self._lock = threading.Lock()
+
+    def connect(self) -> Any:
+        try:
+            from distributed import Client
+        except ImportError as error:
+            raise InputError(
+                "A scheduler needs Dask; install it with: pip install 'atlasmith[cluster]'"
+            ) from error
+        with self._lock:
+            if self._client is None or self._client.status != "running":
+                try:
+                    self._client = Client(
+                        self.address, timeout=CONNECT_SECONDS, set_as_default=False
+                    )
+                except (OSError, ValueError, TypeError, RuntimeError) as error:
+                    raise InputError(
+                        f"No Dask scheduler answers at {self.address} ({error}). Check the address "
+                        "that `dask scheduler` printed, or build without a scheduler."
+                    ) from error
+            return self._client
+
+    def close(self) -> None:
+        with self._lock:
+            if self._client is not None:
+                self._client.close()
+                self._client = None
+
+    def run(self, cache: Cache, steps: Sequence[Step[Any]]) -> Outcomes:
+        client = self.connect()
+        from distributed import KilledWorker
+
+        futures: list[Any] = []
+        mark = cache.folder / f"worker-{secrets.token_hex(12)}.mark.part"
+        try:
+            cache.folder.mkdir(exist_ok=True)
+            mark.touch()
+            # Every step carries its whole ancestry, so many small batches would be wasteful.
+            size = math.ceil(len(steps) / max(_FEWEST_BATCHES, 4 * self._threads(client)))
+            place = (str(mark), cache.fallback and str(cache.fallback), __version__)
+            for start in range(0, len(steps), size):
+                batch = pickle.dumps(steps[start : start + size])
+                futures.append(client.submit(_work, *place, batch, len(steps) == 1, pure=False))
+            yield from self._collect(client, futures, mark)
+        except KilledWorker as error:
+            raise AtlasmithError(
+                f"Several workers of {self.address} died on one task, perhaps for lack of memory. "
+                "Give each more, and build again; what is finished is kept."
+            ) from error
+        except (OSError, CancelledError) as error:
+            raise AtlasmithError(
+                f"The work on {self.address} broke off ({error}). Build again; what is finished is "
+                "kept."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+            mark.unlink(missing_ok=True)
+
+    def _collect(self, client: Any, futures: list[Any], mark: Path) -> Iterator[Outcome]:
+        pending, looked = list(futures), time.monotonic()
+        while pending:
+            checkpoint()
+            time.sleep(0.01)
+            for future in [future for future in pending if future.done()]:
+                pending.remove(future)
+                yield from future.result()
+            if time.monotonic() - looked > 2:
+                mark.touch()
+                self._threads(client)
+                looked = time.monotonic()
+
+    def _threads(self, client: Any) -> int:
+        """The workers' threads, once there are any."""
+        deadline = time.monotonic() + WORKER_SECONDS
+        while True:
+            if client.status != "running":
+                raise ConnectionError("the scheduler is gone")
+            if count := sum(client.nthreads().values()):
+                return count
+            if time.monotonic() > deadline:
+                raise AtlasmithError(
+                    f"The scheduler at {self.address} has no workers. Start some with "
+                    f"`dask worker {self.address}`, and build again."
+                )
+            checkpoint()
+            time.sleep(0.2)
+
+
+def _work(
+    mark: str, fallback: str | None, version: str, batch: bytes, alone: bool
+) -> list[Outcome]:
+    """A batch on a worker. `mark` is a file that the client has just put into the cache."""
+    from distributed import get_worker
+
+    worker, folder = get_worker(), Path(mark).parent
+    if version != __version__:
+        raise InputError(
+            f"The worker {worker.address} has Atlasmith {__version__}, and this machine "
+            f"has {version}. Install the same version on both."
+        )
+    if not _appears(Path(mark)):
+        raise InputError(
+            f"The worker {worker.address} cannot see the study at {folder.parent}. The study and "
+            "its scans must lie on a shared file system, under the same paths on every machine."
+        )
+    cache, outcomes = borrowed_cache(folder, Path(fallback) if fallback else None), []
+    with threads(min(worker.state.nthreads, thread_count()) if alone else 1):
+        for step in pickle.loads(batch):
+            if not Path(mark).exists():  # the client has cancelled
+                break
+            outcomes.append(attempt(cache, step))
+    return outcomes
+
+
+def _appears(path: Path, seconds: float = 3) -> bool:
+    """Whether a file is there, allowing for a network file system's lag."""
+    deadline = time.monotonic() + seconds
+    while not path.exists():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.1)
+    return True

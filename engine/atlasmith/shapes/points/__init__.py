@@ -1,0 +1,1 @@
+"""The mean of unordered point sets (Chui and Rangarajan 2001)."""

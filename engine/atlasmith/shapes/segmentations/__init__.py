@@ -1,0 +1,1 @@
+"""Aligning and averaging segmentations in label space (Rathi 2010)."""
