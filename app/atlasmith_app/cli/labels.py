@@ -77,7 +77,8 @@ def seed(
         list[str],
         typer.Argument(
             metavar="GROUP",
-            help="LABEL=LOW..HIGH, which leaves HIGH out and may lack an end; or LABEL=VALUE.",
+            help="LABEL=LOW..HIGH or LABEL=VALUE. A range may lack an end. It includes LOW but not "
+            "HIGH, unlike a range of `stats --where`, which includes both.",
         ),
     ],
     count: Annotated[int, typer.Option(metavar="N", help="Subjects from each group.")] = 20,

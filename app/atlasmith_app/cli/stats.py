@@ -26,7 +26,9 @@ def stats(
     where: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="CONDITION", help="Only subjects with, say, age=60..80, sex=F or 'CDR>0'."
+            metavar="CONDITION",
+            help="Only subjects with, say, age=60..80, sex=F or 'CDR>0'. A range includes both "
+            "ends, unlike a range of `labels seed`, which leaves out the upper one.",
         ),
     ] = None,
     order: Annotated[

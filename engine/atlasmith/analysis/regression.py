@@ -153,7 +153,7 @@ def regress(
 ) -> Regression:
     """Regress a covariate on the coordinates that BIC chooses, beside the `controls`.
 
-    `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`.
+    `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`. A range includes both ends.
     """
     state, subset = results.state, _listed(subset)
     target, *fixed = (_column(state, name, orders) for name in (covariate, *_listed(controls)))

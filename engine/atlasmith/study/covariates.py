@@ -84,7 +84,7 @@ def having(state: State, name: str, value: float | str) -> Array:
 def select(state: State, conditions: Iterable[str]) -> Array:
     """Which included subjects meet all conditions: `sex=F`, `CDR!=0`, `age>=60`, `age=60..80`.
 
-    A subject whose value is missing meets no condition on it.
+    A range includes both ends. A subject whose value is missing meets no condition on it.
     """
     chosen = np.ones(len(state.included), bool)
     for condition in conditions:

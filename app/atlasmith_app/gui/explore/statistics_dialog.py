@@ -71,6 +71,7 @@ class StatisticsDialog(Dialog):
         self.control = widgets.Choice("Always in the model", [("nothing", None), *names])
         self.subset, self.order = QLineEdit(), QLineEdit()
         self.subset.setPlaceholderText("all subjects, or for example age=60..80; sex=F")
+        self.subset.setToolTip("A range includes both ends: age=60..80 takes in 60 and 80.")
         self.order.setPlaceholderText("its values in order: low, high")
         self.models, self.regression_chart = Rows(), Chart()
         self.models.setFixedHeight(122)
