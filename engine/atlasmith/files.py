@@ -18,6 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_NAME = 100  # bytes; leaves room for prefixes and suffixes within the usual 255
+# Bytes; reading a smaller file is mostly Python, which threads do not speed up.
 _SMALL_FILE = 200_000
 
 
@@ -191,3 +192,12 @@ def unique_names(
         copies.setdefault(key, 1)
         names.append(name)
     return names
+
+
+def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    if existing := {Path(path).resolve() for path in outputs if Path(path).exists()}:
+        for path in inputs:
+            if Path(path).resolve() in existing:
+                raise InputError(
+                    f"A result would replace {path}, which is an input. Write somewhere else."
+                )

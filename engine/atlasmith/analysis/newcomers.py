@@ -32,6 +32,8 @@ from atlasmith.study.state import State
 
 T = TypeVar("T")
 
+_SAME_SCAN = 0.01  # Of the median distance: only rounding in the cache leaves so little.
+
 
 @dataclass(frozen=True, eq=False)
 class Newcomer:
@@ -92,7 +94,7 @@ def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | Non
     alignment = align_subject(reference, scan, settings.align)
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))
     distances = distances_to(features.features(reference, alignment, settings.distance), vectors)
-    if distances.min() <= 1e-2 * np.median(distances):
+    if distances.min() <= _SAME_SCAN * np.median(distances):
         distances = cohort.distances[distances.argmin()].astype(float)  # one of the subjects
     elif settings.distance in features.PAIRWISE:
 
@@ -140,12 +142,3 @@ def subject_files(state: State, entries: Iterable[Entry] = ()) -> list[PathLike]
     """The files of the study's subjects, and of `entries`."""
     files: list[PathLike] = [path for s in state.subjects for path in s.files.values()]
     return files + [path for e in entries for path in (e.image, e.segmentation, e.mask) if path]
-
-
-def refuse_overwriting(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    if existing := {Path(path).resolve() for path in outputs if Path(path).exists()}:
-        for path in inputs:
-            if Path(path).resolve() in existing:
-                raise InputError(
-                    f"A result would replace {path}, which is an input. Write somewhere else."
-                )

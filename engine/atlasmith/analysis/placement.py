@@ -16,7 +16,7 @@ from atlasmith.atlas.localize import heaviest
 from atlasmith.atlas.realize import preview
 from atlasmith.atlas.synthesize import compare
 from atlasmith.cohort.entries import Entry
-from atlasmith.files import PathLike
+from atlasmith.files import PathLike, refuse_overwriting
 from atlasmith.formats.dispatch import stem
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
@@ -38,8 +38,10 @@ from atlasmith.pipeline.values import Clusters
 from atlasmith.run.steps import Keyed
 from atlasmith.study.state import Covariate
 
-_MOST_SIMILAR = 10
-_MOST_COMPARED = {2: 64, 3: 24}
+_MOST_SIMILAR = 10  # As many as a subject has neighbours by default.
+_MOST_COMPARED = {2: 64, 3: 24}  # In 2D and 3D: enough for a deviation at each voxel, and quick.
+_COVERAGE = 0.99  # Of the weight: the rest would not show in the projection.
+_LEAST_MATCH = 0.6  # Of the typical match to the reference; below it a registration has failed.
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ def place(
     distance = float(distance_to_mean(cohort.distances, distances, weights))
     usual = frame.cache.get(projected(Keyed(cohort.key, manifold)))
 
-    shares = heaviest(weights, 0.99, _MOST_COMPARED[cohort.ndim])
+    shares = heaviest(weights, _COVERAGE, _MOST_COMPARED[cohort.ndim])
     likeliest = np.argsort(-weights, kind="stable")[: _MOST_COMPARED[cohort.ndim]]
     others = [frame.alignments[cohort.ids[row]] for row in likeliest if row not in twin]
     reference = frame.cache.get(frame.reference)
@@ -159,7 +161,7 @@ def choose_cluster(clusters: Clusters, distances: Array) -> tuple[int, float]:
 
 def resembles(clusters: Clusters, newcomer: Newcomer) -> bool:
     """Whether a scan registered at all as the subjects did."""
-    return bool(newcomer.alignment.similarity >= 0.6 * np.median(clusters.map.similarity))
+    return bool(newcomer.alignment.similarity >= _LEAST_MATCH * np.median(clusters.map.similarity))
 
 
 def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> dict[str, Any]:
@@ -191,7 +193,7 @@ def place_all(
         for entry, name in zip(entries, newcomers.file_stems(entries), strict=True)
     }
     outputs = (path for parts in paths.values() for path in parts.values())
-    newcomers.refuse_overwriting(outputs, newcomers.subject_files(state, entries))
+    refuse_overwriting(outputs, newcomers.subject_files(state, entries))
     results.clusters()
 
     def work(entry: Entry) -> tuple[dict[str, Any], tuple[Neighbour, ...]]:

@@ -15,7 +15,7 @@ from atlasmith.analysis.placement import choose_cluster, resembles
 from atlasmith.atlas import segment as engine
 from atlasmith.cohort.entries import Entry
 from atlasmith.errors import InputError
-from atlasmith.files import PathLike
+from atlasmith.files import PathLike, refuse_overwriting
 from atlasmith.formats.dispatch import inspect, stem
 from atlasmith.geometry.transforms import Transform
 from atlasmith.image import Segmentation
@@ -28,7 +28,7 @@ from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
 from atlasmith.study.state import State
 
-_DONORS = {2: 20, 3: 10}
+_DONORS = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
 
 
@@ -138,7 +138,7 @@ def segment_all(
         entries = [replace(e, segmentation=Path(t)) for e, t in zip(entries, truths, strict=True)]
     names = newcomers.file_stems(entries)
     paths = {e.id: folder / f"{name}_dseg.nii.gz" for e, name in zip(entries, names, strict=True)}
-    newcomers.refuse_overwriting(paths.values(), newcomers.subject_files(state, entries))
+    refuse_overwriting(paths.values(), newcomers.subject_files(state, entries))
     clusters = results.clusters()
     # While an atlas is missing, scans take turns, so that it is made once and with all the cores.
     ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)

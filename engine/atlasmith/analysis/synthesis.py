@@ -23,9 +23,9 @@ from atlasmith.run.memory import Recent, free_memory
 from atlasmith.run.steps import Step
 from atlasmith.study import covariates
 
-_MOST_SUBJECTS = {2: 128, 3: 32}
-_MOST_REMEMBERED = 400 << 20
-_MOST_BRAINS = 1000
+_MOST_SUBJECTS = {2: 128, 3: 32}  # In 2D and 3D: so many are mixed within a frame of a film.
+_MOST_REMEMBERED = 400 << 20  # Bytes of subjects kept for the next frames.
+_MOST_BRAINS = 1000  # A larger count is taken for a slip of the hand.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,8 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
+from atlasmith.analysis.placement import Placement, place
+from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
+from atlasmith.analysis.segmentation import Segmented, segment
+from atlasmith.analysis.shapes import cluster_model, cluster_shape
+from atlasmith.analysis.synthesis import Synthesizer
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.geometry.transforms import Transform
@@ -18,18 +23,12 @@ from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
 from atlasmith.run.remote import Workers
+from atlasmith.shapes.points.meanshape import MeanShape
+from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith.study.editable import EditableStudy
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import State
 from atlasmith.study.store import ReadOnlyStudy, Store
-
-if TYPE_CHECKING:
-    from atlasmith.analysis.placement import Placement
-    from atlasmith.analysis.regression import Orders, Regression, Statistics
-    from atlasmith.analysis.segmentation import Segmented
-    from atlasmith.analysis.synthesis import Synthesizer
-    from atlasmith.shapes.points.meanshape import MeanShape
-    from atlasmith.shapes.segmentations.labelmodel import LabelModel
 
 T = TypeVar("T")
 
@@ -192,8 +191,6 @@ class Study(EditableStudy):
 
     def place(self, image: PathLike, *, mask: PathLike | None = None) -> Placement:
         """Where a new scan lies among the subjects. The study is not changed."""
-        from atlasmith.analysis.placement import place
-
         return place(self.results(), image, mask)
 
     def segment(
@@ -205,14 +202,10 @@ class Study(EditableStudy):
         mask: PathLike | None = None,
     ) -> Segmented:
         """Segment a new scan from its cluster's atlas; `best` fuses its nearest subjects."""
-        from atlasmith.analysis.segmentation import segment
-
         return segment(self.results(), image, quality, truth, mask)
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
         """Makes brains for points of the embedding, in series and in grids."""
-        from atlasmith.analysis.synthesis import Synthesizer
-
         return Synthesizer(self.results(state))
 
     def synthesize(
@@ -233,8 +226,6 @@ class Study(EditableStudy):
         orders: Orders | None = None,
     ) -> Regression:
         """Regress a covariate on the embedding's coordinates."""
-        from atlasmith.analysis.regression import regress
-
         return regress(self.results(), covariate, controls, subset, orders)
 
     def stats(
@@ -247,7 +238,6 @@ class Study(EditableStudy):
         orders: Orders | None = None,
     ) -> Statistics:
         """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
-        from atlasmith.analysis.regression import statistics
         from atlasmith.export.statistics import write_statistics
 
         found = statistics(self.results(), covariates, controls, subset, orders)
@@ -259,14 +249,10 @@ class Study(EditableStudy):
         self, cluster: Cluster | str, region: int | Sequence[int] | None = None
     ) -> MeanShape:
         """The mean outline of a region in a cluster, or the mean of its point sets."""
-        from atlasmith.analysis.shapes import cluster_shape
-
         return self._forward(partial(cluster_shape, region=region), cluster)
 
     def shape_model(self, cluster: Cluster | str) -> LabelModel:
         """The PCA in label space of a cluster of segmentations."""
-        from atlasmith.analysis.shapes import cluster_model
-
         return self._forward(cluster_model, cluster)
 
     def estimate(self) -> Estimate:

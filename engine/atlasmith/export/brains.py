@@ -9,10 +9,10 @@ import numpy as np
 from PIL import Image as Picture
 from PIL import ImageDraw, ImageFont
 
-from atlasmith.analysis.newcomers import refuse_overwriting, subject_files
+from atlasmith.analysis.newcomers import subject_files
 from atlasmith.analysis.synthesis import Mixture, Synthesizer
 from atlasmith.errors import InputError
-from atlasmith.files import PathLike, atomic_file
+from atlasmith.files import PathLike, atomic_file, refuse_overwriting
 from atlasmith.formats.dispatch import suffix
 from atlasmith.grid import Array
 from atlasmith.image import Image
@@ -20,9 +20,9 @@ from atlasmith.io.images import canonical, write_image, write_series
 from atlasmith.progress import report
 
 _ANIMATIONS = (".gif", ".webp")
-_SIDE = 260
-_CAPTION = 22
-_FRAME_MILLISECONDS = 120
+_SIDE = 260  # Pixels: five tiles fit across a screen.
+_CAPTION = 22  # Pixels: one line of the caption, with its margins.
+_FRAME_MILLISECONDS = 120  # The default 25 steps play in three seconds.
 
 
 def write_brains(

@@ -17,7 +17,7 @@ from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.regions import Region
 
-_PIXELS = 440
+_PIXELS = 440  # Sharp at the width that the page gives a slice, and still small to embed.
 # For the plane across each world axis: its name, the world directions of the picture's right and
 # down (radiological), and the letters at its left, right, top and bottom.
 _PLANES = {

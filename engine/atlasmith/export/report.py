@@ -22,8 +22,8 @@ from atlasmith.progress import checkpoint
 from atlasmith.study.state import Covariate, State
 from atlasmith.version import __version__
 
-_MOST_COVARIATES = 40
-_MOST_CATEGORIES = 6
+_MOST_COVARIATES = 40  # Each costs a regression and a row of the page.
+_MOST_CATEGORIES = 6  # More do not fit into a cell of the table.
 
 
 def render_report(results: Results) -> str:

@@ -11,7 +11,7 @@ from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.representations import Comparison
 
 _BLUE, _ORANGE, _GREEN, _INK = "#0072b2", "#d55e00", "#009e73", "#1b1f24"
-_MOST_DRAWN = 60
+_MOST_DRAWN = 60  # More subjects' points merge into a smear.
 
 
 def draw_mean_shape(shape: MeanShape, path: Path) -> None:

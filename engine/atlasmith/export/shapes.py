@@ -42,8 +42,8 @@ MEAN_SHAPE = (
 _MODEL = ("shape-model.json", "model")
 
 _KEPT_ENDINGS = (".nii", ".nii.gz", ".mgz", ".mgh", ".nrrd", ".mha", ".png", ".tif", ".tiff")
-_MODES_SHOWN = 3
-_MODES_LISTED = 10
+_MODES_SHOWN = 3  # Each costs two volumes on disk.
+_MODES_LISTED = 10  # Later modes are noise in cohorts of the usual size.
 
 
 def check_folder(folder: Path, results: Sequence[str], sources: Sequence[Any] = ()) -> None:

@@ -39,3 +39,10 @@ def naming_subjects(*groups: Mapping[str, Step[Any]]) -> Iterator[None]:
         if problems:
             raise BadSubjects(problems) from None
         raise
+
+
+def require_ndim(path: str, ndim: int, cohort_ndim: int) -> None:
+    if ndim != cohort_ndim:
+        raise InputError(
+            f"{path} is {ndim}D, among {cohort_ndim}D subjects; a study holds one or the other."
+        )

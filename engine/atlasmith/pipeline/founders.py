@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from atlasmith.atlas.reference import founders as choose_founders
-from atlasmith.errors import AtlasmithError
+from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.grid import Array
-from atlasmith.pipeline.failures import BadSubjects
+from atlasmith.pipeline.failures import BadSubjects, require_ndim
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1
 from atlasmith.run.cache import Cache
@@ -53,11 +53,10 @@ def new_reference(
     for id in chosen:
         subject = cache.get(subjects[id])
         size = max(size, stored_bytes(subject))
-        if kind.ndim(subject) != ndim:
-            odd[id] = (
-                f"{state.subject(id).image} is {kind.ndim(subject)}D, among {ndim}D subjects; "
-                "a study holds one or the other."
-            )
+        try:
+            require_ndim(state.subject(id).image, kind.ndim(subject), ndim)
+        except InputError as error:
+            odd[id] = str(error)
     if odd:
         raise BadSubjects(odd)
     record.founders = Founders(tuple((id, subjects[id].key) for id in chosen), ndim, size)

@@ -20,10 +20,10 @@ from atlasmith.grid import Array
 
 _MAGIC = b"ATLSMTH1"
 _PREFIX = struct.Struct("<8sII")
-_LONGEST_HEADER = 1 << 24
-_LARGEST_PACKED = 1 << 32
-_SMALLEST_PACKED = 1 << 18
-_CHUNK, _PACKED_CHUNK = 1 << 22, 1 << 15
+_LONGEST_HEADER = 1 << 24  # A damaged length must not be allocated.
+_LARGEST_PACKED = 1 << 32  # Nor must a small file unpack to any size that it claims.
+_SMALLEST_PACKED = 1 << 18  # Smaller arrays save too little disk to repay packing.
+_CHUNK, _PACKED_CHUNK = 1 << 22, 1 << 15  # Bytes at a time; a packed piece may grow a thousandfold.
 
 
 class DamagedFile(Exception):

@@ -28,6 +28,7 @@ from atlasmith.run.steps import Step
 T = TypeVar("T")
 
 _OUR_FILE = re.compile(r"(\w+-[0-9a-f]{24})\.(arrays|\w+\.part)")
+# Bytes in memory. The first holds the alignments that previews need.
 _MOST_HOT, _MOST_OTHER = 1200 << 20, 400 << 20
 _ABANDONED_AFTER = 120
 """Seconds after which a part-written file is taken for the remains of a crash."""

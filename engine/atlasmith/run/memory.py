@@ -13,6 +13,7 @@ import psutil
 from atlasmith.parallel import thread_count
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_USABLE = 0.8  # Of the free memory; the rest is for the cache and for other programs.
 
 
 def free_memory() -> int:
@@ -38,7 +39,7 @@ def _group_limit() -> int | None:
 
 def worker_count(bytes_each: int) -> int:
     """How many subjects to work on at once: one a core, if they fit into free memory."""
-    return max(1, min(thread_count(), int(0.8 * free_memory()) // max(bytes_each, 1)))
+    return max(1, min(thread_count(), int(_USABLE * free_memory()) // max(bytes_each, 1)))
 
 
 class Recent:

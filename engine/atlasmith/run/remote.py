@@ -24,11 +24,11 @@ from atlasmith.run.executor import Outcome, Outcomes, attempt, borrowed_cache
 from atlasmith.run.steps import Step
 from atlasmith.version import __version__
 
-CONNECT_SECONDS = 5
+CONNECT_SECONDS = 5  # A scheduler that is there answers at once.
 WORKER_SECONDS = 60
 """How long a scheduler may be without any worker."""
 
-_FEWEST_BATCHES = 32
+_FEWEST_BATCHES = 32  # Keeps progress moving, and loses little when a worker dies.
 
 
 class Workers:

@@ -18,7 +18,7 @@ from atlasmith.study.statefile import DamagedState, StateWriter, decode
 STATE_FILE = "study.json"
 SPARE_FILE = "study.spare.json"
 DAMAGED_FILE = "study.damaged.json"
-LARGEST_STATE = 256 << 20
+LARGEST_STATE = 256 << 20  # Bytes; far above the largest cohort, so a larger file is damaged.
 
 _IN_USE = "The study is open in another window or program, so it cannot be changed here."
 _UNWRITABLE = "The study's folder is read-only, so it cannot be changed. Work on a copy of it."

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.errors import InputError
 from atlasmith.files import write_text
 from atlasmith.geometry.affines import moved
 from atlasmith.grid import Array
 from atlasmith.io.points import read_points, write_points
 from atlasmith.manifold.distances import pairwise
+from atlasmith.pipeline.failures import require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, MAP, POINTS_1
 from atlasmith.pipeline.values import Atlas, SubjectView
@@ -113,11 +113,7 @@ def point_reference(
 @ALIGNMENTS.stage("matched", POINTS_1, "Matching subjects", hot=True)
 def matched(cache: Cache, reference: Step[MeanShape], subject: Step[Array]) -> PointAlignment:
     common, own = cache.get(reference), point_set(cache.get(subject))
-    if own.ndim != common.mean.shape[1]:
-        raise InputError(
-            f"{subject.arguments[0].value} is {own.ndim}D, among {common.mean.shape[1]}D "
-            "subjects; a study holds one or the other."
-        )
+    require_ndim(subject.arguments[0].value, own.ndim, common.mean.shape[1])
     return pointreference.align_subject(common, own)
 
 

@@ -20,6 +20,7 @@ from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.images import read_image, read_on_grid
 from atlasmith.manifold import distances
+from atlasmith.pipeline.failures import require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_atlas import realization
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
@@ -139,11 +140,7 @@ def aligned(
     cache: Cache, reference: Step[Reference], subject: Step[Scan], settings: Settings
 ) -> Alignment:
     common, moving = cache.get(reference), cache.get(subject)
-    if moving.grid.ndim != common.grid.ndim:
-        raise InputError(
-            f"{subject.arguments[0].value} is {moving.grid.ndim}D, among {common.grid.ndim}D "
-            "subjects; a study holds one or the other."
-        )
+    require_ndim(subject.arguments[0].value, moving.grid.ndim, common.grid.ndim)
     return align_subject(common, moving, settings.align)
 
 
