@@ -21,6 +21,7 @@ ROWS = {
     "atlas-slices": "atlases:run_slices",
     "atlas-volumes": "atlases:run_volumes",
     "cohorts": "cohorts:run",
+    "ixi-heads": "heads:run",
     "embedding": "embedding:run",
     "generative": "generative:run",
     "shapes": "shapes:run",

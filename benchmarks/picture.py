@@ -1,4 +1,4 @@
-"""Our atlas and ANTsPy's template of the same simulated subjects, side by side."""
+"""Our atlas and ANTsPy's template of the same simulated subjects, side by side; see `--keep`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ from atlasmith.registration.linear import register_linear
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure
 
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "atlases.png"
 _SUBJECTS, _SPACING = 6, 3.0
 
 
@@ -47,4 +46,4 @@ def run(work: Path) -> Iterator[Figure]:
             axes.imshow(plane, "gray", vmin=0, vmax=1.15, origin="lower", interpolation="lanczos")
             axes.set_axis_off()
         row[1].set_title(f"{name}: {timing['seconds']:.0f} s", color="white")
-    canvas.savefig(PICTURE, dpi=100)
+    canvas.savefig(work / "atlases.png", dpi=100)
