@@ -69,5 +69,5 @@ class Grid:
 
 
 def apply_affine(affine: Array, points: Array) -> Array:
-    """Map points (..., 3) through a 4x4 matrix."""
-    return np.asarray(points) @ affine[:3, :3].T + affine[:3, 3]
+    """Map points (..., d) through a homogeneous matrix (d + 1, d + 1)."""
+    return np.asarray(points) @ affine[:-1, :-1].T + affine[:-1, -1]

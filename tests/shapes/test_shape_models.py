@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from scipy.linalg import helmert
 from shape_cohorts import blobs
 from sklearn.decomposition import PCA
 
 from atlasmith.shapes.modes import principal_modes
-from atlasmith.shapes.segmentations import simplex
 from atlasmith.shapes.segmentations.labelmodel import label_model
 from atlasmith.shapes.segmentations.representations import NAMES, compare
 
@@ -20,7 +20,8 @@ def test_modes_from_inner_products_are_scikit_learns():
 
 
 def test_the_label_model_is_the_pca_of_the_simplex_coordinates():
-    points = [simplex.vertices(4)[np.searchsorted([0, 1, 2, 7], s.data)].ravel() for s in SUBJECTS]
+    vertices = helmert(4).T / np.sqrt(2)  # of a regular simplex with unit edges
+    points = [vertices[np.searchsorted([0, 1, 2, 7], s.data)].ravel() for s in SUBJECTS]
     model = label_model(SUBJECTS)
     assert np.allclose(model.modes.variances, PCA(7).fit(points).explained_variance_)
     for index, scores in enumerate(model.modes.scores):

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from atlasmith.geometry.affines import about, exp_stretch, log_stretch
+from atlasmith.geometry.affines import affine_map, log_stretch, symmetric_function
 from atlasmith.geometry.fields import Field
 from atlasmith.geometry.grids import frame, regrid, resize
 from atlasmith.geometry.transforms import Transform
@@ -48,8 +48,8 @@ class Drift:
         if smooth:
             coarse = regrid(grid, 2.0)
             vectors = resize(resize(vectors, grid, coarse, blur=1.0), coarse, grid)
-        mean = Field(grid, vectors)
-        return Transform(about(grid.centre, exp_stretch(stretch)), mean).inverse()
+        affine = affine_map(symmetric_function(stretch, np.exp), grid.centre, grid.centre)
+        return Transform(affine, Field(grid, vectors)).inverse()
 
 
 def mean_drift(

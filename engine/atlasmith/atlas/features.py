@@ -44,13 +44,14 @@ PAIRWISE: dict[str, int | None] = {"pairwise": 20, "all-pairs": None}
 
 FEATURES_VERSION = 4
 
-_MOST_VALUES = 250_000
-_BLUR = 0.45
-_ALPHA = 0.9
+_MOST_VALUES = 250_000  # In one subject's vector; it bounds the cache and the time of all pairs.
+_BLUR = 0.45  # The Gaussian against aliasing, in steps of the lattice.
+_ALPHA = 0.9  # Gerber's weight of a displacement's gradient against its length.
 _DARK = 0.2
 """Added to the amount of tissue before the logarithm, so that noise in fluid counts for little."""
-_RESIDUAL_WEIGHT = 2.0
-_RESIDUAL_POINTS = {2: 2_000, 3: 20_000}
+_RESIDUAL_WEIGHT = 2.0  # How much intensity counts beside the amount of tissue, to show lesions.
+_RESIDUAL_POINTS = {2: 2_000, 3: 20_000}  # Coarse, so that misaligned edges average out.
+_LEAST_JACOBIAN = 0.01  # It keeps the logarithm finite where a field folds.
 
 
 def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE) -> Array:
@@ -63,15 +64,12 @@ def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DIS
     if name == "intensity":
         undo = Transform(field=transform.field).inverse(grid)
         blocks = [undo.resample(Image(warped, grid.affine), grid).data]
-    elif name in ("gerber", "xie"):
-        vectors = transform.vectors(grid)
-        slopes = [np.gradient(u, grid.spacing[a], axis=a) for u in vectors for a in grid.axes]
-        if name == "gerber":
-            blocks = [*np.sqrt(_ALPHA) * np.array(slopes), *np.sqrt(1 - _ALPHA) * vectors]
-        else:
-            blocks = [*slopes, warped]
+    elif name == "gerber":
+        blocks = _gerber(transform.vectors(grid), grid)
+    elif name == "xie":
+        blocks = _xie(transform.vectors(grid), grid, warped)
     elif name == "jacobian":
-        blocks = [np.log(np.maximum(transform.jacobian(grid), 0.01))]
+        blocks = [np.log(np.maximum(transform.jacobian(grid), _LEAST_JACOBIAN))]
     else:
         return _morphometry(reference, warped, transform.jacobian(grid))
     lattice = _lattice(reference, _MOST_VALUES // len(blocks))
@@ -95,6 +93,20 @@ def pair_distance(
 
     there = one_way(first, to_first, second, to_second)
     return (there + one_way(second, to_second, first, to_first)) / 2
+
+
+def _gerber(vectors: Array, grid: Grid) -> list[Array]:
+    """The terms of alpha |grad u|^2 + (1 - alpha) |u|^2 (Gerber 2010, 3.1, equation 4)."""
+    return [*np.sqrt(_ALPHA) * np.array(_gradients(vectors, grid)), *np.sqrt(1 - _ALPHA) * vectors]
+
+
+def _xie(vectors: Array, grid: Grid, warped: Array) -> list[Array]:
+    """The terms of the deformation's energy and of the residual (Xie 2013, III-A, equation 3)."""
+    return [*_gradients(vectors, grid), warped]
+
+
+def _gradients(vectors: Array, grid: Grid) -> list[Array]:
+    return [np.gradient(u, grid.spacing[a], axis=a) for u in vectors for a in grid.axes]
 
 
 def _morphometry(reference: Reference, warped: Array, jacobian: Array) -> Array:

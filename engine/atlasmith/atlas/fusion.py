@@ -19,9 +19,12 @@ from atlasmith.registration.scan import Scan
 
 f32 = np.float32
 
-_BLOCK = 3_000_000
+_BLOCK = 3_000_000  # Values of all subjects that one slab holds; it bounds the memory.
 _FAR = f32(0.25)  # The gap from the others that halves a value's weight, with tissue at 1.
 _FAINT = f32(1e-4)  # A local variance that is too faint to judge a subject by.
+_WINDOW, _VOLUME_WINDOW = 0.9, 0.6  # Gaussians for local weights, in voxels of twice the size.
+# Limits on the factors of a local weight, so that no subject vanishes from a place or takes over.
+_LEAST_FACTOR, _MOST_CLARITY, _MOST_VOLUME = 0.2, 1.6, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +70,7 @@ def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> 
     """
     half = regrid(grid, 2.0)
 
-    def around(data: Array, blur: float = 0.9) -> Array:
+    def around(data: Array, blur: float = _WINDOW) -> Array:
         return resize(data, grid, half, blur)
 
     own, common = (
@@ -75,15 +78,16 @@ def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> 
         for data in (np.where(np.isnan(warped), template, warped), template)
     )
     shared, own, common = (around(p) + _FAINT for p in (own * common, own * own, common * common))
-    agreement = np.clip(shared / np.sqrt(own * common), 0.2, 1)
-    clarity = np.clip(shared / common, 0.2, 1.6)
-    weights = around(volume, 0.6).clip(0.2, 3) * agreement**2 * clarity
+    agreement = np.clip(shared / np.sqrt(own * common), _LEAST_FACTOR, 1)
+    clarity = np.clip(shared / common, _LEAST_FACTOR, _MOST_CLARITY)
+    tissue = around(volume, _VOLUME_WINDOW).clip(_LEAST_FACTOR, _MOST_VOLUME)
+    weights = tissue * agreement**2 * clarity
     # A slice is matched more closely than a volume, and needs no help from steeper weights.
     return resize(weights ** (1 if grid.ndim == 2 else 2), half, grid)
 
 
 def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid) -> Fused:
-    """Fuse aligned subjects, a slab at a time, so that they may stay on disk.
+    """The weighted mean of Xie 2013, III-D, made robust; by slabs, so subjects may stay on disk.
 
     Each has the grid's shape, or else (planes, 2, rows, columns) with its local weights second.
     Values far from the others' count less.

@@ -13,7 +13,11 @@ from atlasmith.manifold.graph import landmarks, subgraph
 from atlasmith.manifold.model import Manifold
 from atlasmith.progress import checkpoint
 
-_MOST_CONTRIBUTORS = 256
+_MOST_CONTRIBUTORS = 256  # Each is registered in every round, so this bounds an atlas's time.
+_COVERAGE = 0.95  # The subjects that hold the rest of the weight are not worth registering.
+_MOST_LANDMARKS = 256  # The programme has a constraint for each pair, and is slow beyond this.
+_TOLERANCE = 1e-3  # Of the mean distance: finer would hardly change a weight.
+_MEDIAN_CURVATURE = 0.01  # Where medians tie, this much of the mean's cost picks the most central.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +33,9 @@ class Localization:
 
 
 def localize(
-    manifold: Manifold, members: Array, center: str = "mean", most_landmarks: int = 256
+    manifold: Manifold, members: Array, center: str = "mean", most_landmarks: int = _MOST_LANDMARKS
 ) -> Localization:
-    """Find the mean or median of `members` (indices into the cohort), and weigh them.
+    """Find the mean or median of `members` (indices into the cohort), and weigh them (III-C).
 
     A large cluster is solved on landmarks; every other member then gets the least distance that
     the triangle inequality allows it.
@@ -47,12 +51,12 @@ def localize(
     return Localization(distances, weights, weights @ manifold.embedding[members])
 
 
-def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float = 1e-3) -> Array:
+def distances_to_centre(geodesics: Array, center: str = "mean") -> Array:
     """Solve Xie's programme 9: the least sum of a_i^2 (median: of a_i) with a_i + a_j >= d_ij.
 
     The constraints |a_i - a_j| <= d_ij hold at the optimum of their own accord. Of the n^2 others
     only about n bind, so each subject's most violated ones are added until none is violated by more
-    than `tolerance` times the mean distance.
+    than `_TOLERANCE` times the mean distance.
     """
     if center not in ("mean", "median"):
         raise InputError(f"The centre of a cluster is 'mean' or 'median', not {center!r}.")
@@ -67,14 +71,14 @@ def distances_to_centre(geodesics: Array, center: str = "mean", tolerance: float
         checkpoint()
         violation = np.where(taken, -np.inf, bounds - radii[:, None] - radii)
         worst = violation.max()
-        if worst <= tolerance and accuracy <= tolerance / 2:
+        if worst <= _TOLERANCE and accuracy <= _TOLERANCE / 2:
             return np.maximum(radii, 0) * unit
         new = _tightest_pairs(violation)
         new = new[violation[tuple(new.T)] > (0 if len(pairs) else -np.inf)]
         new = np.unique(np.sort(new, axis=1), axis=0)
         taken[new[:, 0], new[:, 1]] = taken[new[:, 1], new[:, 0]] = True
         # While constraints are still missing, a rough solution is as good as an exact one.
-        accuracy = max(tolerance / 2, worst / 10) if len(pairs) else 10 * tolerance
+        accuracy = max(_TOLERANCE / 2, worst / 10) if len(pairs) else 10 * _TOLERANCE
         pairs, duals = np.concatenate([pairs, new]), np.pad(duals, (0, len(new)))
         radii, duals = _solve(bounds, pairs, center, radii, duals, accuracy)
 
@@ -114,8 +118,7 @@ def _solve(
     sums = sparse.coo_matrix(
         (np.ones(2 * count), (np.repeat(np.arange(count), 2), pairs.ravel())), shape=(count, size)
     )
-    # Where many medians tie, a little of the mean's cost picks the most central of them.
-    curvature, slope = (1.0, 0.0) if center == "mean" else (0.01, 1.0)
+    curvature, slope = (1.0, 0.0) if center == "mean" else (_MEDIAN_CURVATURE, 1.0)
     solver = osqp.OSQP(algebra="builtin")
     solver.setup(
         P=curvature * sparse.identity(size, format="csc"),
@@ -135,14 +138,14 @@ def _solve(
     return np.array(result.x), np.array(result.y)
 
 
-def atlas_weights(distances: Array, neighbours: int, coverage: float = 0.95) -> Array:
+def atlas_weights(distances: Array, neighbours: int, coverage: float = _COVERAGE) -> Array:
     """Weigh subjects by exp(-distance^2 / s^2), s being the k-th smallest distance (Xie, III-D)."""
     width = np.sort(distances)[min(neighbours, len(distances)) - 1]
     width = max(width, 1e-3 * distances.max(), 1e-300)
     return heaviest(np.exp(-np.square(distances / width)), coverage)
 
 
-def heaviest(weights: Array, coverage: float = 0.95, most: int = _MOST_CONTRIBUTORS) -> Array:
+def heaviest(weights: Array, coverage: float = _COVERAGE, most: int = _MOST_CONTRIBUTORS) -> Array:
     """Keep the heaviest subjects that hold `coverage` of the weight, and scale them to sum 1.
 
     The rest get zero. Subjects that tie are kept together, but never more than `most` in all.

@@ -34,7 +34,10 @@ _templates_lock = threading.Lock()
 def preview(
     reference: Reference, alignments: Iterable[Alignment], weights: Iterable[float]
 ) -> Image:
-    """The weighted mean of the aligned subjects at their mean shape, with no new registration."""
+    """The weighted mean of the aligned subjects at their mean shape, with no new registration.
+
+    With a kernel's weights, it stands in for the minimum in Gerber 2010, equation 11.
+    """
     shares = list(weights)
     drift = Drift()
 
@@ -56,13 +59,13 @@ def round_count(quality: str, ndim: int) -> int:
 def refine(
     template: Image, scan: Scan, start: Transform, quality: str, round_index: int
 ) -> Transform:
-    """Register a subject to the atlas as it stands, going on from the last round's transform."""
+    """Register a subject to the present atlas (III-D), going on from the last round's transform."""
     fixed = template_scan(template)
     return register_deformable(fixed, scan, start, refinement(fixed.grid, quality, not round_index))
 
 
 def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) -> Transform:
-    """The map from a finished atlas to a scan; `start` leads there from the reference."""
+    """The map from a finished atlas to a scan; `start` maps the reference to the scan."""
     fixed = template_scan(atlas)
     return register_deformable(fixed, scan, Transform(start.affine), schedule(fixed.grid, quality))
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import covered_mean, pull
-from atlasmith.geometry.affines import about, exp_stretch, log_stretch, nearest_rotation
+from atlasmith.geometry import affines
 from atlasmith.geometry.grids import regrid, subgrid, upright_frame
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid, apply_affine
@@ -28,10 +28,16 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import schedule
 from atlasmith.registration.similarity import detail_correlation
 
-_FOUNDERS = {2: 16, 3: 12}
-_SEED_CANDIDATES = 4
-_PREVIEW_VOXELS = 1_200_000
-_ROOM = 0.07
+_FOUNDERS = {2: 16, 3: 12}  # Few suffice, as the reference is only a frame; slices cost less.
+_SEED_CANDIDATES = 4  # All their pairs are registered to choose the first template.
+_PREVIEW_VOXELS = 1_200_000  # Every subject is stored on the preview grid, so it is kept small.
+_ROOM = 0.07  # The share of the anatomy's box added on each side, for larger subjects.
+_SLACK = 0.25  # Likewise for the trial grid on which that box is found.
+_PROBE_VOXELS = 150_000  # Finding a box needs no detail.
+_SEEN_BY, _ANATOMY_IN = 0.5, 0.25  # Shares of the founders, so that no one scan sets the box.
+# A founder whose residual is over both this many medians and this floor would blur the mean.
+_MISFIT_MEDIANS, _MISFIT_FLOOR = 3, 0.3
+_CUT_PENALTY = 0.05  # Correlation lost for each cut face: the first template should be whole.
 _STAGE = "Making the reference"
 
 
@@ -93,7 +99,7 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
         report(_STAGE, step, steps)
         fits = list(spread(partial(register_linear, template, align=align), loaded))
         misfits = np.array([1 - fit.similarity for fit in fits])
-        kept = np.flatnonzero(misfits <= max(3 * np.median(misfits), 0.3))
+        kept = np.flatnonzero(misfits <= max(_MISFIT_MEDIANS * np.median(misfits), _MISFIT_FLOOR))
         loaded = [loaded[index] for index in kept]
         grid, transforms = _mean_frame(
             template, loaded, [fits[index].fixed_to_moving for index in kept], spacing
@@ -129,40 +135,39 @@ def _typical(scans: list[Scan], align: str) -> Scan:
     for pair, fit in zip(pairs, fits, strict=True):
         likeness[list(pair)] += fit.similarity
     cuts = np.array([scan.cut.sum() for scan in scans])
-    return scans[int(np.argmax(likeness - 0.05 * len(scans) * cuts))]
+    return scans[int(np.argmax(likeness - _CUT_PENALTY * len(scans) * cuts))]
 
 
 def _mean_frame(
-    template: Scan, scans: list[Scan], affines: list[Array], spacing: float
+    template: Scan, scans: list[Scan], maps: list[Array], spacing: float
 ) -> tuple[Grid, list[Transform]]:
     """An upright grid around the subjects' mean pose and size, and its maps to them."""
-    rotation = nearest_rotation(np.sum([nearest_rotation(a[:3, :3]) for a in affines], axis=0))
-    stretch = exp_stretch(np.mean([log_stretch(affine) for affine in affines], axis=0))
+    rotations = np.sum([affines.nearest_rotation(a[:3, :3]) for a in maps], axis=0)
+    logarithm = np.mean([affines.log_stretch(a) for a in maps], axis=0)
+    linear = affines.nearest_rotation(rotations) @ affines.symmetric_function(logarithm, np.exp)
     centre = centroid(template)
-    to_mean = about(centre, rotation @ stretch)
-    to_mean[:3, 3] += np.mean([apply_affine(a, centre) for a in affines], axis=0) - centre
-    transforms = [Transform(affine @ np.linalg.inv(to_mean)) for affine in affines]
+    to_mean = affines.affine_map(linear, centre, centre)
+    to_mean[:3, 3] += np.mean([apply_affine(a, centre) for a in maps], axis=0) - centre
+    transforms = [Transform(affine @ np.linalg.inv(to_mean)) for affine in maps]
 
     moved = Grid(template.grid.shape, to_mean @ template.grid.affine)
     axes = upright_frame(moved)
     corners = moved.corners @ axes
     flat = np.array(moved.shape) == 1
     low, high = corners.min(axis=0), corners.max(axis=0)
-    slack = 0.25 * (high - low)
+    slack = _SLACK * (high - low)
     origin = np.where(flat, low, np.floor((low - slack) / spacing) * spacing)
-    affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = axes * spacing, axes @ origin
     shape = np.where(flat, 1, np.ceil((high + slack - origin) / spacing))
-    wide = Grid(tuple(int(n) for n in shape), affine)
+    wide = Grid(tuple(int(n) for n in shape), affines.homogeneous(axes * spacing, axes @ origin))
     return _fitted(wide, scans, transforms), transforms
 
 
 def _fitted(wide: Grid, scans: list[Scan], transforms: list[Transform]) -> Grid:
     """The part of a grid with the anatomy and room to spare, within the usual field of view."""
-    probe = regrid(wide, max((wide.size / 150_000) ** (1 / wide.ndim), 1))
+    probe = regrid(wide, max((wide.size / _PROBE_VOXELS) ** (1 / wide.ndim), 1))
     pulled = np.array([pull(s, t, probe) for s, t in zip(scans, transforms, strict=True)])
-    seen = np.isfinite(pulled).mean(axis=0) >= 0.5
-    anatomy = (pulled > min(FOREGROUND, np.nanmax(pulled) / 2)).mean(axis=0) >= 0.25
+    seen = np.isfinite(pulled).mean(axis=0) >= _SEEN_BY
+    anatomy = (pulled > min(FOREGROUND, np.nanmax(pulled) / 2)).mean(axis=0) >= _ANATOMY_IN
 
     def box(mask: Array) -> Array:
         voxels = wide.to_voxels(probe.to_world(np.argwhere(mask if mask.any() else ~mask)))

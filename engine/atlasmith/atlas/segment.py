@@ -21,7 +21,9 @@ from atlasmith.registration.similarity import local_mean
 Donor = Callable[[], tuple[Scan, Segmentation, Transform]]
 """Loads a subject's scan, its segmentation and the map from the reference to it."""
 
-_SMALLEST_REGION = {2: 20, 3: 100}
+_SMALLEST_REGION = {2: 20, 3: 100}  # In voxels: the Dice of a smaller region is mostly chance.
+_BIAS_WINDOW, _DARK = 15, 0.05  # Brightness is matched over a wide box, with a floor for air.
+_PATCH, _ALIKE = 5, 1e-3  # Voxels across a patch, and the squared difference that quarters a vote.
 
 
 def segment_from_atlas(
@@ -32,7 +34,7 @@ def segment_from_atlas(
     grid: Grid,
     quality: str = "standard",
 ) -> Segmentation:
-    """The atlas's most likely regions on the scan's `grid`; `start` leads reference to scan."""
+    """The atlas's most likely regions on the scan's `grid`; `start` maps reference to scan."""
     atlas_to_scan = Transform(start.affine)
     scan_to_atlas = register_scans(scan, template_scan(atlas), quality, atlas_to_scan.inverse())
     return probabilities.warp_most_likely(scan_to_atlas.coordinates(grid, probabilities.grid), grid)
@@ -58,8 +60,9 @@ def _likeness(own: Array, other: Array) -> Array:
     """A vote's weight: it falls steeply with the local squared difference, shading aside."""
     known = np.isfinite(other)
     own, other = np.nan_to_num(own), np.nan_to_num(other)
-    other = other * (local_mean(own, 15) + 0.05) / (local_mean(other, 15) + 0.05)
-    return np.where(known, (1 + local_mean((own - other) ** 2, 5) / 1e-3) ** -2, 1e-9)
+    own_level, other_level = (local_mean(data, _BIAS_WINDOW) + _DARK for data in (own, other))
+    other = other * own_level / other_level
+    return np.where(known, (1 + local_mean((own - other) ** 2, _PATCH) / _ALIKE) ** -2, 1e-9)
 
 
 def _counts(data: Array) -> dict[int, int]:

@@ -21,21 +21,24 @@ from atlasmith.progress import checkpoint
 from atlasmith.registration.scan import FOREGROUND
 from atlasmith.registration.similarity import local_mean
 
-_LIGHT_FIELD_VOXELS = 20_000
+_LIGHT_FIELD_VOXELS = 20_000  # Few enough to average and invert for each frame of an animation.
+_LIGHT_BLUR = 0.3  # In the coarser voxels; slight, as a field is smooth already.
+# Maps are smoothed by this part of the radius, as no two brains' folds match.
 _WIDTHS_IN_RADIUS = 20
-_FAR_OFF = 4.0
-_LEAST_EXTENT = 0.005
+_FAR_OFF = 4.0  # Standard deviations; high, because every voxel is tested.
+# An extent is large above a floor plus a multiple of a percentile of the others', as none is 0.
+_LEAST_EXTENT, _MULTIPLE, _PERCENTILE = 0.005, 2, 90
 _LEAST_DEVIATION = 0.03
 """In units of bright tissue: where all subjects agree, noise must not look like a finding."""
 
 
 def lighten(alignment: Alignment) -> Alignment:
-    """An alignment for previews at a film's pace: a coarser field, and an image ready to add."""
+    """An alignment for animated previews: a coarser field, and an image ready to add."""
     transform = alignment.reference_to_subject
     if (field := transform.field) is not None and field.grid.size > _LIGHT_FIELD_VOXELS:
         factor = (field.grid.size / _LIGHT_FIELD_VOXELS) ** (1 / field.grid.ndim)
         grid = regrid(field.grid, factor)
-        vectors = np.stack([resize(part, field.grid, grid, 0.3) for part in field.vectors])
+        vectors = np.stack([resize(part, field.grid, grid, _LIGHT_BLUR) for part in field.vectors])
         transform = Transform(transform.affine, Field(grid, vectors))
     return Alignment(transform, widen(alignment.warped), alignment.similarity)
 
@@ -71,7 +74,8 @@ class Difference:
 
     @property
     def is_large(self) -> bool:
-        return self.extent > _LEAST_EXTENT + 2 * float(np.percentile(self.usual, 90))
+        usual = float(np.percentile(self.usual, _PERCENTILE))
+        return self.extent > _LEAST_EXTENT + _MULTIPLE * usual
 
 
 def compare(reference: Reference, own: Alignment, others: Sequence[Alignment]) -> Difference:

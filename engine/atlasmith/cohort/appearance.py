@@ -12,9 +12,17 @@ from atlasmith.formats import dispatch
 from atlasmith.formats.header import Header
 from atlasmith.grid import Array
 
-_BACKGROUND = 0.15
+_BACKGROUND = 0.15  # The share of the intensities' range below which lie air and its noise.
+_WHOLE = 0.01  # Ids that were stored as scaled floats are this near to whole numbers.
+_REPEATED, _REPEATED_EACH = 0.3, 0.25  # Regions repeat from voxel to voxel: overall, and by level.
+_CHANGING, _MANY_LEVELS = 0.8, 40  # A scan's noise changes most voxels, among many values.
+_EMPTY_RIM = 0.3  # With less background on its edges, an image is a crop and shows no outline.
+_LONG_LINE, _SHORTEST_LINE = 0.7, 30  # Of the longest, and in voxels: others only graze the head.
 _DEPTHS = np.linspace(0.0, 0.5, 51)
 """Where a line through the head is sampled, as shares of its length."""
+# The samples in which each layer lies; a stripped brain has cortex where a head has scalp.
+_SCALP, _SKULL, _CORTEX, _DEEP = slice(6), slice(5, 14), slice(1, 5), slice(14, 36)
+_BRIGHT_SCALP, _BRIGHTER = 1.35, 1.15  # Times the skull, which is dark between scalp and brain.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +71,19 @@ def _patch_levels(values: Array) -> Array | None:
     """The values in a sample, if they are whole and lie in patches, as no scan's do."""
     lines = values.ravel("F").reshape(-1, next(n for n in values.shape if n > 1))
     middle = lines[len(lines) // 2]
-    if lines.dtype.kind == "f" and np.abs(middle - np.rint(middle)).max() > 0.01:
+    if lines.dtype.kind == "f" and np.abs(middle - np.rint(middle)).max() > _WHOLE:
         return None
     lines = lines[lines.any(axis=1)]
     lines = lines[:: max(1, len(lines) // 1000)]
-    if lines.dtype.kind == "f" and np.abs(lines[::4] - np.rint(lines[::4])).max() > 0.01:
+    if lines.dtype.kind == "f" and np.abs(lines[::4] - np.rint(lines[::4])).max() > _WHOLE:
         return None
     same = lines[:, 1:] == lines[:, :-1]
-    if same[lines[:, 1:] != 0].sum() < 0.3 * np.count_nonzero(lines[:, 1:]):
+    if same[lines[:, 1:] != 0].sum() < _REPEATED * np.count_nonzero(lines[:, 1:]):
         return None
     levels, codes, counts = np.unique(lines[:, 1:], return_inverse=True, return_counts=True)
     repeats = np.bincount(codes.ravel(), same.ravel())
     # Values that occur only along edges are partial volume, which no segmentation has.
-    if np.median(np.delete(repeats / counts, counts.argmax()) if len(levels) > 1 else 1) < 0.25:
+    if len(levels) > 1 and np.median(np.delete(repeats / counts, counts.argmax())) < _REPEATED_EACH:
         return None
     return np.union1d(levels.astype(np.float64), [0])
 
@@ -86,7 +94,7 @@ def is_grainy(ids: Array) -> bool:
     run = flat[len(flat) // 2 - min(len(flat) // 2, 200_000) :][:400_000]
     inside = run[1:] != 0
     changes = np.count_nonzero((run[1:] != run[:-1]) & inside)
-    return bool(changes > 0.8 * inside.sum() and np.unique(run).size > 40)
+    return bool(changes > _CHANGING * inside.sum() and np.unique(run).size > _MANY_LEVELS)
 
 
 def layers(values: Array) -> tuple[bool | None, float]:
@@ -102,16 +110,16 @@ def layers(values: Array) -> tuple[bool | None, float]:
     scaled = [(plane.astype(np.float32) - low) / (high - low) for plane in planes]
     rim = np.concatenate([edge for p in scaled for edge in (p[0], p[-1], p[:, 0], p[:, -1])])
     profiles = np.concatenate([_profiles(lines) for p in scaled for lines in (p, p.T)])
-    if len(profiles) < 10 or (rim < _BACKGROUND).mean() < 0.3:  # a crop, with nothing around it
+    if len(profiles) < 10 or (rim < _BACKGROUND).mean() < _EMPTY_RIM:
         return None, 0.0
     profile = np.maximum(np.sort(profiles, axis=0)[len(profiles) // 2], 1e-3)
-    scalp, ring, deep = profile[:6].max(), profile[5:14].min(), profile[14:36]
+    scalp, ring, deep = profile[_SCALP].max(), profile[_SKULL].min(), profile[_DEEP]
     skull = None
-    if scalp > 1.35 * ring and deep.max() > 1.15 * ring:
+    if scalp > _BRIGHT_SCALP * ring and deep.max() > _BRIGHTER * ring:
         skull = True
-    elif scalp < 1.15 * ring or deep.max() < ring:
+    elif scalp < _BRIGHTER * ring or deep.max() < ring:
         skull = False
-    surface = profile[1:5].mean()
+    surface = profile[_CORTEX].mean()
     return skull, float((deep.mean() - surface) / (deep.mean() + surface))
 
 
@@ -124,7 +132,8 @@ def _profiles(lines: Array) -> Array:
         first = inside.argmax(axis=1)
         length = view.shape[1] - 1 - inside[:, ::-1].argmax(axis=1) - first
         length[~inside.any(axis=1)] = 0
-        rows = np.flatnonzero((first > 0) & (length > max(0.7 * length.max(), 30)))
+        is_long = length > max(_LONG_LINE * length.max(), _SHORTEST_LINE)
+        rows = np.flatnonzero((first > 0) & is_long)
         places = first[rows, None] + np.rint(length[rows, None] * _DEPTHS).astype(int)
         found.append(view[rows[:, None], places])
     return np.concatenate(found)

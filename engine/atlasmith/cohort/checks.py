@@ -25,9 +25,9 @@ from atlasmith.io import images
 from atlasmith.limits import MAX_SUBJECTS
 from atlasmith.parallel import spread
 
-_CLEAR_POLARITY = 0.06
-_LEAST_OVERLAP = 0.5
-_ODD_SIZE = 8.0
+_CLEAR_POLARITY = 0.06  # Nearer to zero, a scan cannot be told to be T1- or T2-weighted.
+_LEAST_OVERLAP = 0.5  # A segmentation that lies mostly outside its scan is not of that scan.
+_ODD_SIZE = 8.0  # Times the usual size; heads differ far less, so the header is suspect.
 
 
 @dataclass

@@ -25,7 +25,7 @@ from atlasmith.io.columns import (
 from atlasmith.io.ids import unify_labels
 from atlasmith.io.tables import Table, read_table
 
-_MOSTLY = 0.8
+_MOSTLY = 0.8  # A column with this share of numbers is numeric, and its other cells are slips.
 _SUMS = ("total", "totals", "sum", "mean", "average", "median")
 
 

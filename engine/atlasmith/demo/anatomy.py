@@ -21,8 +21,8 @@ from atlasmith.io.images import read_image
 
 FLUID, GREY, WHITE, VENTRICLES = 1, 2, 3, 4
 
-_CENTRE = np.array([0.0, -17.0, 6.0])
-_FIELD_OF_VIEW = np.array([176.0, 212.0, 184.0])
+_CENTRE = np.array([0.0, -17.0, 6.0])  # Of the brain, in MNI millimetres.
+_FIELD_OF_VIEW = np.array([176.0, 212.0, 184.0])  # Millimetres: the brain, with room to vary.
 _LATTICE = 4.0
 """Millimetres between the points at which the smooth deformations are computed."""
 

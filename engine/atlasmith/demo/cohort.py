@@ -17,8 +17,8 @@ from atlasmith.parallel import spread
 from atlasmith.study.editable import EditableStudy
 from atlasmith.study.store import is_study
 
-YOUNGEST, OLDEST = 20, 90
-SUBJECTS, SPACING = 48, 2.0
+YOUNGEST, OLDEST = 20, 90  # Years: adult life, over which the ventricles grow.
+SUBJECTS, SPACING = 48, 2.0  # Enough for several atlases, at a size (mm) that builds quickly.
 
 _COHORT = "simulated-cohort"
 

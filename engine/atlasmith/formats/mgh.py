@@ -12,7 +12,7 @@ from atlasmith.formats.header import Header, checked_grid, spatial_shape
 from atlasmith.formats.streams import create_bytes, open_bytes, read_voxels, require_bytes
 from atlasmith.grid import Array, Grid
 
-_HEADER_BYTES = 90
+_HEADER_BYTES = 90  # The part of an MGH header that is in use: shape, type and placement.
 
 
 def inspect(path: Path) -> Header:

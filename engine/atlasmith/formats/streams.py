@@ -13,7 +13,7 @@ from isal import igzip
 from atlasmith.formats.header import truncation_error
 from atlasmith.grid import Array
 
-_CHUNK = 2**20
+_CHUNK = 2**20  # Bytes read at a time, so that a false size in a header costs no memory.
 
 
 def _is_gzipped(path: Path) -> bool:

@@ -13,18 +13,17 @@ import numpy as np
 from atlasmith.grid import Array
 
 
-def moved(matrix: Array, points: Array) -> Array:
-    """Points (n, d) through a map."""
-    return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
+def homogeneous(linear: Array, shift: Array) -> Array:
+    """The map x -> linear @ x + shift."""
+    ndim = linear.shape[-1]
+    matrix = np.zeros((*linear.shape[:-2], ndim + 1, ndim + 1))
+    matrix[..., :-1, :-1], matrix[..., :-1, -1], matrix[..., -1, -1] = linear, shift, 1
+    return matrix
 
 
 def affine_map(linear: Array, source: Array, target: Array) -> Array:
     """The map with this linear part that takes the point `source` to `target`."""
-    ndim = linear.shape[-1]
-    matrix = np.zeros((*linear.shape[:-2], ndim + 1, ndim + 1))
-    matrix[..., :-1, :-1], matrix[..., -1, -1] = linear, 1
-    matrix[..., :-1, -1] = target - (linear @ source[..., None])[..., 0]
-    return matrix
+    return homogeneous(linear, target - (linear @ source[..., None])[..., 0])
 
 
 def nearest_rotation(matrix: Array) -> Array:
@@ -85,15 +84,3 @@ def log_stretch(affine: Array) -> Array:
     """The logarithm of S, where the linear part is a rotation after the symmetric S."""
     _, lengths, axes = np.linalg.svd(affine[:3, :3])
     return axes.T @ (np.log(lengths)[:, None] * axes)
-
-
-def exp_stretch(logarithm: Array) -> Array:
-    values, axes = np.linalg.eigh(logarithm)
-    return (axes * np.exp(values)) @ axes.T
-
-
-def about(centre: Array, linear: Array) -> Array:
-    """The 4x4 map that applies a 3x3 one around a point."""
-    affine = np.eye(4)
-    affine[:3, :3], affine[:3, 3] = linear, centre - linear @ centre
-    return affine

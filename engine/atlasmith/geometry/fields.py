@@ -15,8 +15,10 @@ from atlasmith.progress import checkpoint
 
 f32 = np.float32
 
-_THINNEST = 0.03
-_UNFOLDING_PASSES = 20
+_THINNEST = 0.03  # A Jacobian this small counts as a fold: the inverse is unreliable there.
+_UNFOLDING_PASSES = 20  # Each smooths more widely than the last; the limit bounds the time.
+_NEWTON_STEPS, _INVERTED = 40, f32(1e-5)  # A limit, and the squared miss in voxels that is enough.
+_PLANES = 32  # Inverted between checkpoints, so that cancelling is prompt.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,11 @@ class Field:
         """The field that undoes this one, solved for each voxel of `grid` by Newton's method."""
         in_voxels = self.in_voxels()
         targets = self._positions(grid)
-        for start in range(0, grid.shape[0], 32):
+        for start in range(0, grid.shape[0], _PLANES):
             checkpoint()
-            block = np.ascontiguousarray(targets[:, start : start + 32])
+            block = np.ascontiguousarray(targets[:, start : start + _PLANES])
             slabs(_invert, block.shape[1:], in_voxels, block)
-            targets[:, start : start + 32] = block
+            targets[:, start : start + _PLANES] = block
         return Field(grid, mix(self.grid.affine, targets))
 
     def jacobian(self) -> Array:
@@ -142,7 +144,7 @@ def _invert(vectors: Array, targets: Array, start: int, stop: int) -> None:
             for k in range(targets.shape[3]):
                 tz, ty, tx = targets[0, i, j, k], targets[1, i, j, k], targets[2, i, j, k]
                 best, sz, sy, sx = f32(np.inf), zero, zero, zero
-                for _ in range(40):
+                for _ in range(_NEWTON_STEPS):
                     pz, py, px = tz + wz + sz, ty + wy + sy, tx + wx + sx
                     z, y = cell(pz, vectors.shape[1]), cell(py, vectors.shape[2])
                     x = cell(px, vectors.shape[3])
@@ -155,7 +157,7 @@ def _invert(vectors: Array, targets: Array, start: int, stop: int) -> None:
                         sz, sy, sx = sz * f32(0.5), sy * f32(0.5), sx * f32(0.5)
                         continue
                     best, wz, wy, wx = miss, wz + sz, wy + sy, wx + sx
-                    if miss < f32(1e-5):
+                    if miss < _INVERTED:
                         break
                     if pz < 0:
                         a = d = g = zero

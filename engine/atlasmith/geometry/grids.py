@@ -16,6 +16,9 @@ from atlasmith.image import Image
 from atlasmith.parallel import slabs
 
 _WORLD_AXES = np.eye(3)[:, ::-1]
+_REACH = 2.5  # Standard deviations at which a Gaussian is cut off: little weight lies beyond.
+_NARROWEST = 0.4  # In voxels: a narrower Gaussian is sampled badly, so interpolation is linear.
+_VENTRICLES = 0.04  # The share of a volume's height by which they lie above its middle.
 
 
 def working_order(image: Image) -> Image:
@@ -110,7 +113,7 @@ def as_planes(data: Array) -> Array:
 def _taps(length: int, count: int, step: float, start: float, blur: float) -> tuple[Array, Array]:
     """For each of `count` positions along an axis, the voxels it draws on and their weights."""
     sigma = blur * np.sqrt(max(step * step - 1, 0.0)) if length > 1 else 0.0
-    reach = int(np.ceil(2.5 * sigma)) if sigma > 0.4 else 1
+    reach = int(np.ceil(_REACH * sigma)) if sigma > _NARROWEST else 1
     indices = np.empty((count, 2 * reach), np.uint32)
     weights = np.empty((count, 2 * reach), np.float32)
     for n in range(count):
@@ -118,7 +121,7 @@ def _taps(length: int, count: int, step: float, start: float, blur: float) -> tu
         for tap in range(2 * reach):
             index = int(np.floor(position + 1e-6)) + 1 - reach + tap
             offset = abs(index - position)
-            weight = np.exp(-0.5 * (offset / sigma) ** 2) if sigma > 0.4 else 1 - offset
+            weight = np.exp(-0.5 * (offset / sigma) ** 2) if sigma > _NARROWEST else 1 - offset
             indices[n, tap] = min(max(index, 0), length - 1)
             weights[n, tap] = weight if weight > 1e-5 else 0.0
             total += weights[n, tap]
@@ -166,6 +169,6 @@ def telling_slice(grid: Grid) -> Grid:
     upward = grid.affine[2, :3] / grid.spacing
     axis = int(np.abs(upward).argmax())
     start, stop = np.zeros(3, int), np.array(grid.shape)
-    start[axis] = (grid.shape[axis] - 1) * (0.5 + 0.04 * np.sign(upward[axis])) + 0.5
+    start[axis] = (grid.shape[axis] - 1) * (0.5 + _VENTRICLES * np.sign(upward[axis])) + 0.5
     stop[axis] = start[axis] + 1
     return subgrid(grid, start, stop)

@@ -1,8 +1,9 @@
-"""Warping and averaging of segmentations in label space (Rathi 2010).
+"""Warping and averaging of segmentations in label space (Rathi 2010, III).
 
 Each region is a vertex of a regular simplex, and a mixture of regions is the point with those
 probabilities as its barycentric coordinates. Linear interpolation and averaging stay inside the
-simplex, so they never invent a region. Only the probabilities that are not zero are stored.
+simplex, so they never invent a region. A squared distance there is half of that between the vectors
+of probabilities, so those stand for the points, and only the ones that are not zero are stored.
 
 `coordinates` are voxel indices into the source, (3, *grid.shape), as `Transform.coordinates`
 gives them. Whatever lies outside the source is background.
@@ -26,6 +27,7 @@ from atlasmith.parallel import slabs
 from atlasmith.progress import checkpoint
 
 MOST_REGIONS = MIXED - 1
+_MAJORITY = 0.51  # A region this likely wins outright, with room for rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +49,10 @@ class Coded:
         """The probability of `codes[n]` at the voxel position `points[:, n]`."""
         out = np.empty(len(codes), np.float32)
         points = np.require(points, np.float32, ["C", "W"])
-        kernels.shares(*self._flat(), points, codes.astype(np.uint16), out)
+        kernels.shares(*self.flattened(), points, codes.astype(np.uint16), out)
         return out
 
-    def _flat(self) -> tuple[Array, Layout]:
+    def flattened(self) -> tuple[Array, Layout]:
         fortran = self.codes.flags.f_contiguous
         return self.codes.ravel("F" if fortran else "C"), _layout(self.codes.shape, fortran)
 
@@ -97,7 +99,7 @@ class Probabilities:
         points = _points(coordinates, grid)
         certain = np.zeros(self.grid.size, np.uint16)
         certain[self.voxels] = MIXED
-        clear = self.values > 0.51
+        clear = self.values > _MAJORITY
         certain[self.voxels[clear]] = self.codes[clear]
         slabs(kernels.warp_most_likely, _chunks(grid), *self._sparse(), certain, points, out)
         return _decode(out, self._ids, grid)
@@ -141,18 +143,18 @@ class Probabilities:
 def warp_segmentation(
     segmentation: Segmentation | Coded, coordinates: Array, grid: Grid, nearest: bool = False
 ) -> Segmentation:
-    """Interpolate linearly in label space and take the nearest vertex, or the nearest voxel."""
+    """Interpolate linearly in label space and take the nearest vertex (Rathi, III), or voxel."""
     coded = encode(segmentation)
     out = np.empty(grid.size, np.uint16)
     points = _points(coordinates, grid)
-    slabs(kernels.warp, _chunks(grid), *coded._flat(), points, bool(nearest), out)
+    slabs(kernels.warp, _chunks(grid), *coded.flattened(), points, bool(nearest), out)
     return _decode(out, coded.ids, grid)
 
 
 def average(
     items: Iterable[tuple[Segmentation | Coded, Array, float | Array]], grid: Grid
 ) -> Probabilities:
-    """The weighted mean of `(segmentation, coordinates, weight)`, taken one item at a time.
+    """The weighted mean of `(segmentation, coordinates, weight)`, one at a time (Rathi, IV).
 
     A weight is a number or an array on `grid`. A voxel to which no item gives weight is background.
     """
@@ -215,7 +217,7 @@ class _Tally:
         known = [self.codes.setdefault(int(region), len(self.codes)) for region in coded.ids]
         _check_count(len(self.codes))
         points = _points(coordinates, self.grid)
-        source = (*coded._flat(), np.array(known, np.uint16), points, weights)
+        source = (*coded.flattened(), np.array(known, np.uint16), points, weights)
         done = np.zeros_like(self.used)
         while True:
             slabs(kernels.accumulate, _chunks(self.grid), *source, *self.nodes, self.used, done)

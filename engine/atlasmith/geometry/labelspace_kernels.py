@@ -16,8 +16,8 @@ from atlasmith.grid import Array
 
 Layout: TypeAlias = tuple[int, ...]
 
-CHUNK = 16_384
-MIXED = 65_535
+CHUNK = 16_384  # Target voxels in one piece of work; fixed, so threads do not change the result.
+MIXED = 65_535  # The largest 16-bit code, kept to mean that no one region is there.
 TIE = 1e-5
 """Probabilities closer than this are equal: sums in another order differ by less."""
 
@@ -216,13 +216,13 @@ def most_likely(
             most -= values[entry]
         for entry in range(starts[voxel], starts[voxel + 1]):
             code: Any = np.int64(codes[entry])
-            lead = values[entry] - most
-            if abs(lead) <= TIE:
-                lead = _support(starts, codes, values, layout, voxel, code)
-                lead -= _support(starts, codes, values, layout, voxel, best)
-                if abs(lead) <= 10 * TIE:
-                    lead = ranks[best] - ranks[code]
-            if lead > 0:
+            margin = values[entry] - most
+            if abs(margin) <= TIE:
+                margin = _support(starts, codes, values, layout, voxel, code)
+                margin -= _support(starts, codes, values, layout, voxel, best)
+                if abs(margin) <= 10 * TIE:
+                    margin = ranks[best] - ranks[code]
+            if margin > 0:
                 best, most = code, values[entry]
         out[voxel] = best
 
@@ -264,8 +264,8 @@ def warp_most_likely(
                     most -= amount
         for index in range(count):
             code = seen[index]
-            lead = totals[code] - most
-            if lead > TIE or (lead >= -TIE and ranks[code] < ranks[best]):
+            margin = totals[code] - most
+            if margin > TIE or (margin >= -TIE and ranks[code] < ranks[best]):
                 best, most = code, totals[code]
             totals[code] = 0
         out[voxel] = best

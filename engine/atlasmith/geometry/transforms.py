@@ -18,7 +18,7 @@ from atlasmith.image import Image
 class Transform:
     """The map x -> affine(x + u(x)) in RAS millimetres, u being the field.
 
-    It leads from fixed to moving, and so it pulls the moving image onto the fixed grid.
+    It maps from fixed to moving, and so it pulls the moving image onto the fixed grid.
     """
 
     affine: Array = dataclasses.field(default_factory=lambda: np.eye(4))

@@ -26,7 +26,7 @@ _UNNAMED = re.compile(r"(?i)(v|x|var|col|column|points)\W?\d|")
 _MILLIMETRES = {"cm": 10.0, "m": 1000.0, "um": 1e-3, "\u03bcm": 1e-3}
 _SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|mean|average):?")
 _COHORT_COLUMNS = {"image", "path", "file", "segmentation", "participant_id"}
-_TOP = 60
+_TOP = 60  # The first lines, which are enough to show the delimiter and the heading.
 _NAME_THEM = "Put a header above them that names the columns x, y and, in 3D, z."
 
 

@@ -29,7 +29,7 @@ __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".txt")
 _FORMULA = ("=", "+", "-", "@")
 _KEY_COLUMNS = {*SYNONYMS["id"], "image", "path", "segmentation", "index"}
-_TITLE_LINES = 30
+_TITLE_LINES = 30  # The heading is sought in so many lines, since a title may come before it.
 
 _Line: TypeAlias = tuple[int, list[str]]
 

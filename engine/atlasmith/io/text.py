@@ -22,7 +22,7 @@ _MARKS = (
 )
 _WESTERN = ("cp1252", "mac_roman", "cp850")
 _OTHERS = ("gb18030", "cp932", "cp949", "big5", "cp1251", "cp1250", "cp1253", "cp1254")
-_SAMPLE = 2**16
+_SAMPLE = 2**16  # Characters by which encodings are compared; enough, and quick for any file.
 _STRAY = re.compile("[\udc80-\udcff]")
 _ACCENT = re.compile("[\u00a0-\u017f\u2010-\u20ac]")
 

@@ -14,7 +14,7 @@ from atlasmith.formats.header import LPS_TO_RAS
 from atlasmith.grid import Array, Grid
 from atlasmith.progress import checkpoint
 
-_VECTOR_INTENT = 1007
+_VECTOR_INTENT = 1007  # NIfTI's code for vectors, which ITK expects of a displacement field.
 
 
 def write_transforms(

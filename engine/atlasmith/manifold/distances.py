@@ -15,6 +15,7 @@ _BLOCK_VALUES = 16_000_000
 """Feature values that one block holds in memory; two blocks are held at a time."""
 _PARTS = 8
 """The features are multiplied in so many parts, however many threads there are to take them."""
+ROWS = 512  # Rows of an (n, n) matrix that are worked on at a time, to bound the memory.
 
 
 @serial_blas()
@@ -79,12 +80,12 @@ def nearest(distances: Array, count: int) -> Array:
     """Each subject's `count` nearest others, nearest first, as an (n, count) array of indices."""
     count = min(count, len(distances) - 1)
     found = np.empty((len(distances), count), np.intp)
-    for start in range(0, len(distances), 512):
-        rows = np.array(distances[start : start + 512])
+    for start in range(0, len(distances), ROWS):
+        rows = np.array(distances[start : start + ROWS])
         rows[np.arange(len(rows)), start + np.arange(len(rows))] = np.inf
         closest = np.sort(np.argpartition(rows, count, axis=1)[:, :count], axis=1)
         order = np.argsort(np.take_along_axis(rows, closest, 1), axis=1, kind="stable")
-        found[start : start + 512] = np.take_along_axis(closest, order, 1)
+        found[start : start + ROWS] = np.take_along_axis(closest, order, 1)
     return found
 
 

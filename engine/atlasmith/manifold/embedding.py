@@ -14,8 +14,9 @@ from atlasmith.manifold.graph import Graph, landmarks
 DIMENSIONS = 10
 """Coordinates that every embedding has; those that a tiny cohort cannot fill are zero."""
 
-_EIGENVECTORS = 100
-_LARGEST_DENSE = 1000
+_EIGENVECTORS = 100  # The basis for labels; the rougher ones beyond are damped most anyway.
+_LARGEST_DENSE = 1000  # A full eigendecomposition takes cubic time; beyond this size it is avoided.
+_LEAST_SIMILARITY = 1e-4  # It keeps an outlier attached, and its entries clear of rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,8 @@ class Isomap:
         return self.offset + np.square(geodesics) @ self.projection
 
 
-def isomap(graph: Graph, most_landmarks: int = 1000) -> Isomap:
-    """Classical scaling of the geodesic distances; of a large cohort, through landmarks."""
+def isomap(graph: Graph, most_landmarks: int = _LARGEST_DENSE) -> Isomap:
+    """Classical scaling of the geodesics (Gerber, 3, step 1); of a large cohort, by landmarks."""
     chosen = landmarks(graph, most_landmarks)
     squares = np.square(graph.geodesics(chosen)).T
     projection = _scaling(squares[chosen], 3 * DIMENSIONS)
@@ -88,8 +89,8 @@ def laplacian_spectrum(graph: Graph, width: float, largest_dense: int = _LARGEST
     """Eigenvectors of the graph with similarities exp(-length^2 / width^2) (Xie, equation 4)."""
     if graph.size == 1:
         return Spectrum(np.zeros(1), np.ones((1, 1)))
-    # The floor keeps a wild outlier attached, and its eigenvector entries clear of rounding.
-    similarity = graph.matrix(np.maximum(np.exp(-np.square(graph.lengths / width)), 1e-4))
+    gaussian = np.exp(-np.square(graph.lengths / width))
+    similarity = graph.matrix(np.maximum(gaussian, _LEAST_SIMILARITY))
     degree = similarity.sum(axis=1)
     scale = sparse.diags_array(degree**-0.5)
     walk = scale @ similarity @ scale
@@ -109,8 +110,8 @@ def _signs(columns: Array) -> Array:
     size = np.abs(columns)
     skew = np.sum(columns**3, axis=0)
     first = columns[np.argmax(size >= size.max(axis=0) / 2, axis=0), np.arange(columns.shape[1])]
-    lean = np.where(np.abs(skew) > 1e-6 * np.sum(size**3, axis=0), skew, first)
-    return np.where(lean < 0, -1.0, 1.0)
+    direction = np.where(np.abs(skew) > 1e-6 * np.sum(size**3, axis=0), skew, first)
+    return np.where(direction < 0, -1.0, 1.0)
 
 
 def _padded(coordinates: Array, count: int = DIMENSIONS) -> Array:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
-from atlasmith.manifold.distances import kth_distances
+from atlasmith.manifold.distances import ROWS, kth_distances
 from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
 from atlasmith.manifold.generative import (
     MODEL_DIMENSION,
@@ -26,8 +26,10 @@ from atlasmith.progress import checkpoint, report
 FEWEST_JUDGED = 4
 """The smallest cohort from which a subject can be left out and still leave a manifold."""
 
-_LARGEST_REFITTED = 64
-_MOST_TESTED = 500
+_LARGEST_REFITTED = 64  # In a larger cohort, leaving one subject out hardly moves the others.
+_MOST_TESTED = 500  # The curves are means over subjects, so a sample of a large cohort serves.
+_FENCE, _LEAST_QUARTILE_RATIO = 1.5, 1.1  # Tukey's factor; and a floor, for a very even cohort.
+_ENOUGH_EXPLAINED = 0.9  # Of the most that any dimension explains; beyond, the curve is flat.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Fit:
 
 
 def judge_fit(manifold: Manifold) -> Fit:
-    """Measure the fit by dimension, beside PCA's on the same distances, and find the outliers."""
+    """Measure the fit by dimension, beside PCA's, and find the outliers (4.3, equation 12)."""
     if manifold.size < FEWEST_JUDGED:
         raise InputError(
             f"Judging the fit takes at least {FEWEST_JUDGED} subjects, "
@@ -84,7 +86,7 @@ def judge_fit(manifold: Manifold) -> Fit:
 def left_out_distances(
     manifold: Manifold, subjects: Array, dimensions: Sequence[int] | Array, refit: bool = False
 ) -> Array:
-    """Each of `subjects`' distance to its projection on the others, (subjects, dimensions).
+    """Each of `subjects`' distance to its projection on the others (4.3), by dimension.
 
     With `refit`, and in any small cohort, Isomap is run again without the subject. Otherwise the
     others keep their coordinates, which one subject among many hardly moves.
@@ -92,7 +94,7 @@ def left_out_distances(
     refit = refit or manifold.size <= _LARGEST_REFITTED
     kernels = [Kernel(manifold.embedding[:, :count]) for count in dimensions]
     found = np.empty((len(subjects), len(kernels)))
-    height = 1 if refit else 512
+    height = 1 if refit else ROWS
     for start in range(0, len(subjects), height):
         report("Leaving each subject out", start, len(subjects))
         block = np.asarray(subjects[start : start + height])
@@ -122,7 +124,7 @@ def projection_distances(manifold: Manifold) -> Array:
 def outlier_limit(distances: Array) -> float:
     """The projection distance beyond which a scan is an outlier: Tukey's fence, on logarithms."""
     lower, upper = np.percentile(distances, [25, 75])
-    return float(upper * max(upper / lower if lower > 0 else 1.0, 1.1) ** 1.5)
+    return float(upper * max(upper / lower if lower > 0 else 1.0, _LEAST_QUARTILE_RATIO) ** _FENCE)
 
 
 SPARSE = 0.02
@@ -168,7 +170,7 @@ def _bandwidths(points: Array) -> Array:
 
 
 def _kernel_sums(points: Array, centres: Array) -> Array:
-    blocks = np.array_split(points, -(-len(points) // 512))
+    blocks = np.array_split(points, -(-len(points) // ROWS))
     return np.concatenate([np.exp(-cdist(b, centres, "sqeuclidean") / 2).sum(1) for b in blocks])
 
 
@@ -206,6 +208,6 @@ def _pca_left_out(distances: Array, scores: Array, subjects: Array, dimensions: 
 
 
 def _elbow(residuals: Array) -> int:
-    """The first dimension that leaves less than a tenth of what all ten explain to be gained."""
+    """The first dimension that explains nearly as much as the best one."""
     explained = 1 - residuals
-    return int(np.argmax(explained >= 0.9 * explained.max())) + 1
+    return int(np.argmax(explained >= _ENOUGH_EXPLAINED * explained.max())) + 1

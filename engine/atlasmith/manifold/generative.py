@@ -18,7 +18,8 @@ MODEL_DIMENSION = 3
 """The coordinates that a projection uses unless told otherwise; Gerber's choice for brains."""
 
 _FAR = 2.0
-"""Kernel widths to the nearest subject beyond which a point has no subjects to speak for it."""
+"""Kernel widths from the nearest subject beyond which a point is outside the cohort."""
+_ITERATIONS = 100  # Of mean shift and of Weiszfeld's method; each is one cheap pass.
 
 
 def kernel_neighbours(size: int) -> int:
@@ -44,7 +45,7 @@ class Kernel:
         return -squares.reshape(*np.shape(points)[:-1], -1) / self.width**2
 
     def weights(self, points: Array, without: Array | None = None) -> Array:
-        """Each subject's share (..., n) in the brains at `points` (..., d).
+        """Each subject's share (..., n) in the brains at `points` (..., d), by equation 11.
 
         `without` (..., k) names the subjects that get none.
         """
@@ -60,14 +61,14 @@ class Kernel:
     def mode(self) -> Array:
         """The densest place: mean shift from the densest subject, with a smoother kernel."""
         start = max(self.coordinates, key=lambda point: np.exp(self._exponents(point) / 2).sum())
-        for _ in range(100):
+        for _ in range(_ITERATIONS):
             start = softmax(self._exponents(start) / 2) @ self.coordinates
         return start
 
     def median(self) -> Array:
         """The point with the least sum of distances to the subjects, by Weiszfeld's iteration."""
         point = self.coordinates.mean(axis=0)
-        for _ in range(100):
+        for _ in range(_ITERATIONS):
             pull = 1 / np.sqrt(1e-12 - self._exponents(point))
             point = pull @ self.coordinates / pull.sum()
         return point

@@ -13,6 +13,9 @@ from atlasmith.grid import Array
 from atlasmith.manifold.distances import nearest
 from atlasmith.progress import checkpoint
 
+NEIGHBOURS = 10  # Enough to connect most cohorts, and few enough to follow a curved manifold.
+_SOURCES = 64  # Searched from between checkpoints, so that cancelling is prompt.
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -34,15 +37,15 @@ class Graph:
         sources = np.arange(self.size) if sources is None else np.asarray(sources)
         lengths = self.matrix(self.lengths)
         paths = np.empty((len(sources), self.size))
-        for start in range(0, len(sources), 64):
+        for start in range(0, len(sources), _SOURCES):
             checkpoint()
-            chunk = slice(start, start + 64)
+            chunk = slice(start, start + _SOURCES)
             paths[chunk] = csgraph.dijkstra(lengths, indices=sources[chunk])
         return paths
 
 
-def neighbour_graph(distances: Array, neighbours: int = 10) -> Graph:
-    """Join each subject to its nearest `neighbours`, and any pieces by their shortest edges."""
+def neighbour_graph(distances: Array, neighbours: int = NEIGHBOURS) -> Graph:
+    """Join each subject to its nearest `neighbours` (III-B), and pieces by their shortest edges."""
     if neighbours < 1:
         raise InputError(f"The graph needs at least 1 neighbour a subject, not {neighbours}.")
     found = nearest(distances, neighbours)

@@ -27,8 +27,9 @@ _PRIORS = ((1.0, 1.0), (0.5, 0.3), (0.5, 0.03))
 _CONVINCING = 3.0
 """The gain in log evidence for which the labels get a rougher prior."""
 
-_LEAST_EIGENVALUE = 0.01
-_SHARPNESS = 4.0
+_LEAST_EIGENVALUE = 0.01  # Separate groups have eigenvalues near 0, which would swamp the rest.
+_SHARPNESS = 4.0  # It turns scores, which differ by about 1 at most, into confidences near 0 and 1.
+_FULL_DOUBT = 1.01  # Just over 1, so that subjects whose class seems certain still count.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class _Classifier:
 
 @serial_blas()
 def propagate_labels(manifold: Manifold, labels: Array) -> Partition:
-    """Give every subject one of the classes in `labels`. A labelled subject keeps its own."""
+    """Give every subject a class of `labels` (algorithm 2). A labelled subject keeps its own."""
     known, classes, targets = _labelled(labels)
     if not len(known):
         raise InputError("No subject has a label; label at least one for each cluster.")
@@ -90,7 +91,7 @@ def next_to_label(manifold: Manifold, labels: Array, skip: Array | None = None) 
     if not len(free):
         return None
     fitted = _fit(manifold.spectrum, known, targets)
-    doubt = 1.01 - softmax(_SHARPNESS * fitted.scores, axis=1).max(axis=1)
+    doubt = _FULL_DOUBT - softmax(_SHARPNESS * fitted.scores, axis=1).max(axis=1)
     doubt[known] = 0
     pull = fitted.basis[free] @ fitted.covariance
     benefit = np.sum(pull @ (fitted.basis.T * doubt @ fitted.basis) * pull, axis=1)

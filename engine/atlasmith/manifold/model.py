@@ -11,7 +11,7 @@ import numpy as np
 from atlasmith.grid import Array
 from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.embedding import Isomap, Spectrum, isomap, laplacian_spectrum
-from atlasmith.manifold.graph import Graph, neighbour_graph
+from atlasmith.manifold.graph import NEIGHBOURS, Graph, neighbour_graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Manifold:
         )
 
 
-def learn_manifold(distances: Array, neighbours: int = 10) -> Manifold:
+def learn_manifold(distances: Array, neighbours: int = NEIGHBOURS) -> Manifold:
     """Build the graph and both embeddings from a symmetric matrix of distances."""
     graph = neighbour_graph(distances, neighbours)
     return Manifold(distances, neighbours, graph, isomap(graph), spectrum_of(distances, neighbours))
@@ -80,8 +80,7 @@ def spectrum_of(distances: Array, neighbours: int) -> Spectrum:
 def kernel_width(distances: Array, neighbours: int) -> float:
     """The typical distance to the k-th nearest subject; never zero.
 
-    The papers take the mean. The median is the same on a tame cohort, and one wild outlier
-    cannot move it.
+    The papers take the mean. The median is usually close to it, and no outlier can move it.
     """
     reach = kth_distances(distances, neighbours)
     return float(np.median(reach) or reach.max() or 1.0)

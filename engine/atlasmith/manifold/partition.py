@@ -16,10 +16,13 @@ from atlasmith.grid import Array
 from atlasmith.manifold.embedding import Spectrum
 from atlasmith.manifold.model import Manifold, spectrum_of
 
-_MOST_AUTOMATIC = 10
-_ENOUGH_FOR_AN_ATLAS = 8
+_MOST_AUTOMATIC = 10  # More atlases than this are hard to compare; they can be asked for.
+_ENOUGH_FOR_AN_ATLAS = 8  # The mean of fewer subjects still shows the individuals.
 _APART = 0.1
 """The eigenvalue, about the share of their edges that are cut, below which groups lie apart."""
+_SAME_COST = 0.01  # Rotation costs this close are a tie.
+_STEPS, _STARTS = 40, 8  # Of k-means, which finds only a local optimum from each start.
+_ROTATION_STEPS = 20  # Each costs one small SVD, and the start is near the optimum.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Partition:
 
 
 def normalised_cut(manifold: Manifold, count: int | None = None) -> Partition:
-    """Cut the cohort into `count` clusters, or as many as `suggest_count` finds.
+    """Cut the cohort into `count` clusters, or as many as `suggest_count` finds (algorithm 1).
 
     Clusters are numbered from 0 along x1, and none is empty.
     """
@@ -68,16 +71,16 @@ def suggest_count(spectrum: Spectrum) -> int:
     if not len(counts):
         return 1
     costs = np.array([_rotation_cost(spectrum.vectors[:, :count]) for count in counts])
-    return int(counts[costs <= costs.min() + 0.01][-1])
+    return int(counts[costs <= costs.min() + _SAME_COST][-1])
 
 
 def _rotation_cost(vectors: Array) -> float:
     """The mean over rows of |row|^2 / (its largest entry)^2 after the best rotation; 1 at best."""
     count = vectors.shape[1]
     rows = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
-    # Start from the most nearly orthogonal rows; then assign rows to axes and turn, by turns.
+    # Start from the most nearly orthogonal rows; then alternate assigning rows and rotating.
     target = rows[linalg.qr(rows.T, mode="r", pivoting=True)[1][:count]].T
-    for _ in range(20):
+    for _ in range(_ROTATION_STEPS):
         left, _, right = linalg.svd(target)
         turned = rows @ left @ right
         target = rows.T @ np.eye(count)[turned.argmax(axis=1)]
@@ -100,13 +103,13 @@ def _cut(spectrum: Spectrum, count: int, position: Array) -> Partition:
 
 
 def _k_means(points: Array, count: int) -> Array:
-    """The best of several seeded runs, on the points in an order that is their own."""
+    """The best of several seeded runs, on sorted points, whatever the subjects' order."""
     order = np.argsort(points[:, 0], kind="stable")
     ordered = points[order]
     best, least = np.arange(len(points)) * count // len(points), np.inf
-    for seed in range(8 if count <= len(np.unique(points, axis=0)) else 0):
+    for seed in range(_STARTS if count <= len(np.unique(points, axis=0)) else 0):
         with suppress(ClusterError):
-            centres, found = kmeans2(ordered, count, 40, minit="++", missing="raise", seed=seed)
+            centres, found = kmeans2(ordered, count, _STEPS, minit="++", missing="raise", seed=seed)
             cost = np.square(ordered - centres[found]).sum()
             if cost < least * (1 - 1e-9):
                 best, least = found, cost

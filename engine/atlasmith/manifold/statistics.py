@@ -11,7 +11,7 @@ import numpy as np
 from atlasmith.grid import Array
 from atlasmith.progress import checkpoint
 
-_FOLDS = 10
+_FOLDS = 10  # The usual choice: each fit still sees nine tenths of the subjects.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Model:
 def best_model(
     values: Array, candidates: Mapping[str, Array], controls: Mapping[str, Array] | None = None
 ) -> Model:
-    """Fit `values` on the `controls` and the subset of `candidates` with the least BIC."""
+    """Fit `values` on the `controls` and the subset of `candidates` with the least BIC (4.4)."""
     from statsmodels.regression.linear_model import OLS
 
     columns = {name: column for name, column in candidates.items() if np.ptp(column) > 0}
@@ -88,11 +88,12 @@ def _select(design: Array, values: Array, fixed: int) -> Array:
 
 
 def _cross_validate(design: Array, values: Array, fixed: int) -> float:
+    from sklearn.model_selection import PredefinedSplit
+
     folds = np.random.default_rng(0).permutation(len(values)) % _FOLDS
     predicted = np.empty(len(values))
-    for fold in np.unique(folds):
+    for train, test in PredefinedSplit(folds).split():
         checkpoint()
-        held = folds == fold
-        columns = design[:, _select(design[~held], values[~held], fixed)]
-        predicted[held] = columns[held] @ np.linalg.lstsq(columns[~held], values[~held])[0]
+        columns = design[:, _select(design[train], values[train], fixed)]
+        predicted[test] = columns[test] @ np.linalg.lstsq(columns[train], values[train])[0]
     return float(1 - np.mean(np.square(values - predicted)) / values.var())

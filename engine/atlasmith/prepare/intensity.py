@@ -11,7 +11,24 @@ from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.registration.scan import FOREGROUND, Scan
 
-_MARGIN = 2
+_MARGIN = 2  # Voxels of background around the anatomy, so that resampling can repeat the edge.
+_SAMPLE, _BORDER_SAMPLE = 60_000, 10_000  # Enough voxels for percentiles, without a full sort.
+_FEWEST_SAMPLED = 100  # With fewer bright voxels in the sample, all of the image's are used.
+
+_RANGE = (0.5, 99.5)  # The percentiles that bound the intensities, stray voxels aside.
+_BORDER = (20, 40, 60)  # Percentiles of the array's faces; low, as anatomy may touch those.
+# The faces are background if they are this even and this far below the top, as shares of the range.
+_EVEN, _CONTRAST = 0.03, 0.1
+_DARKER_SHARE = 0.02  # If more voxels are clearly darker than a constant border, it is a fill.
+
+_NOISE = 0.1  # Voxels below this share of the 99th percentile are left out: air is not tissue.
+_BRIGHT = 90  # The percentile of tissue that becomes 1; the maximum would follow hot voxels.
+_CEILING = 1.5  # Times tissue's 99th percentile; clipping there keeps hot voxels from dominating.
+
+# Whole anatomy tapers off, so the field of view has cut it if its last plane is still well filled.
+_CUT_AT_EDGE = 0.15  # The share of the fullest plane that shows a cut at the array's edge.
+_CUT_INSIDE = 0.45  # The same where zeros follow; higher, since the anatomy may simply end there.
+_NO_TAPER, _TAPER_DEPTH = 0.85, 3  # There it must also hold 85% of the plane 3 voxels further in.
 
 
 def prepare(image: Image, mask: Image | None = None) -> Scan:
@@ -27,7 +44,6 @@ def prepare(image: Image, mask: Image | None = None) -> Scan:
         data *= Transform().resample(Image(mask.data > 0, mask.affine), image.grid, order=0).data
     scale, ceiling = _tissue_intensity(data)
     start, stop, cut = _anatomy(data > FOREGROUND * scale)
-    # An empty rim on every face that is not cut lets all resampling simply repeat the edge.
     rim = np.where(cut | (np.array(data.shape) == 1)[:, None], 0, _MARGIN)
     cropped = np.pad(data[tuple(map(slice, start, stop))], rim)
     np.clip(cropped, 0, ceiling, out=cropped)
@@ -36,44 +52,38 @@ def prepare(image: Image, mask: Image | None = None) -> Scan:
     return Scan(Image(cropped, grid.affine), scale, cut)
 
 
-def _some(data: Array, count: int = 60_000) -> Array:
+def _sample(data: Array, count: int = _SAMPLE) -> Array:
     """About `count` voxels, spread evenly."""
     return data.ravel()[:: data.size // count | 1]
 
 
 def _remove_background(data: Array) -> None:
     """Shift the intensities in place so that the background, where there is one, is zero."""
-    values = _some(data)
-    faces = [
-        face.ravel() for axis in range(3) if data.shape[axis] > 1 for face in _faces(data, axis)
-    ]
-    low, high = np.percentile(values, [0.5, 99.5])
-    darker, border, brighter = np.percentile(_some(np.concatenate(faces), 10_000), [20, 40, 60])
+    values = _sample(data)
+    stacks = [np.moveaxis(data, axis, 0) for axis in range(3) if data.shape[axis] > 1]
+    faces = np.concatenate([stack[end].ravel() for stack in stacks for end in (0, -1)])
+    low, high = np.percentile(values, _RANGE)
+    darker, border, brighter = np.percentile(_sample(faces, _BORDER_SAMPLE), _BORDER)
     span = high - low
-    if brighter - darker > 0.03 * span or high - border < 0.1 * span:
+    if brighter - darker > _EVEN * span or high - border < _CONTRAST * span:
         border = min(low, 0)  # No dark, even rim: the image is anatomy throughout.
-    elif darker == brighter and np.mean(values < border - 0.1 * span) > 0.02:
+    elif darker == brighter and np.mean(values < border - _CONTRAST * span) > _DARKER_SHARE:
         data[data == border] = border = low  # Standardised inside a mask: zero is mid-grey.
     if border:
         data -= np.float32(border)
 
 
-def _faces(data: Array, axis: int) -> tuple[Array, Array]:
-    along = np.moveaxis(data, axis, 0)
-    return along[0], along[-1]
-
-
 def _tissue_intensity(data: Array) -> tuple[float, float]:
-    """The intensity of bright tissue, and the one above which a voxel is merely hot."""
-    values = _some(data)
+    """The intensity of bright tissue, and the one above which a voxel is clipped."""
+    values = _sample(data)
     values = values[values > 0]
-    if len(values) < 100:
+    if len(values) < _FEWEST_SAMPLED:
         values = data[data > 0]
     if not len(values) or (values.min() == values.max() and data.min() == data.max()):
         raise InputError("The image is empty: all of its voxels have the same value.")
-    values = values[values > 0.1 * np.percentile(values, 99)]
-    bright, brightest = np.percentile(values, [90, 99])
-    return float(bright), float(1.5 * brightest)
+    values = values[values > _NOISE * np.percentile(values, 99)]
+    bright, brightest = np.percentile(values, [_BRIGHT, 99])
+    return float(bright), float(_CEILING * brightest)
 
 
 def _anatomy(foreground: Array) -> tuple[Array, Array, Array]:
@@ -90,9 +100,10 @@ def _anatomy(foreground: Array) -> tuple[Array, Array, Array]:
         stop[axis] = max(occupied[-1] + 1, start[axis] + 2)
         inside = profile[start[axis] : stop[axis]]
         share = inside[[0, -1]] / inside.max()
-        deeper = inside[[min(3, len(inside) - 1), max(-4, -len(inside))]] / inside.max()
-        at_edge[axis] = (profile[[0, -1]] > 0) & (share > 0.15)
-        filled[axis] = (share > 0.45) & (share > 0.85 * deeper)
+        depth = min(_TAPER_DEPTH, len(inside) - 1)
+        deeper = inside[[depth, -1 - depth]] / inside.max()
+        at_edge[axis] = (profile[[0, -1]] > 0) & (share > _CUT_AT_EDGE)
+        filled[axis] = (share > _CUT_INSIDE) & (share > _NO_TAPER * deeper)
     # A missing part may have been filled with zeros; but a shape with many flat sides is a box.
     filled &= ~at_edge
     return start, stop, at_edge | (filled & (filled.sum() <= 2))

@@ -1,4 +1,4 @@
-"""Removing the smooth shading that a scanner's coils leave (N4: Tustison et al. 2010)."""
+"""Removing the bias field, the smooth shading of a scanner's coils (N4: Tustison et al. 2010)."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from atlasmith.image import Image
 from atlasmith.parallel import thread_count
 from atlasmith.progress import checkpoint
 
-_FITTED_LENGTH = {2: 96, 3: 40}
-"""About how many voxels across the copy is on which the field is fitted."""
+_FITTED_LENGTH = {2: 96, 3: 40}  # Voxels across the copy that is fitted: a bias field is smooth.
+_ITERATIONS = (30, 20, 10)  # At each of N4's levels; few, since the field is smooth.
+_NOISE = 0.1  # Below this share of the intensities' range lies air, which shows no bias.
+_FEWEST_VOXELS = 100  # Less tissue than this cannot determine a field.
 
 
 def correct_shading(image: Image, mask: Image | None = None) -> Image:
@@ -18,10 +20,10 @@ def correct_shading(image: Image, mask: Image | None = None) -> Image:
 
     data = image.data.squeeze().astype(np.float32)
     floor, bright = np.percentile(data, [1, 99])
-    tissue = data > floor + 0.1 * (bright - floor)
+    tissue = data > floor + _NOISE * (bright - floor)
     if mask is not None:
         tissue &= mask.data.squeeze() != 0
-    if tissue.sum() < 100 or min(data.shape) < 4:
+    if tissue.sum() < _FEWEST_VOXELS or min(data.shape) < 4:
         return image
     shifted = data - floor
     spacing = image.grid.spacing[image.grid.axes]
@@ -34,7 +36,7 @@ def correct_shading(image: Image, mask: Image | None = None) -> Image:
     step = (spacing * data.shape).max() / _FITTED_LENGTH[data.ndim]
     factors = np.clip(np.rint(step / spacing), 1, np.array(data.shape) // 4).astype(int).tolist()
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations([30, 20, 10])
+    n4.SetMaximumNumberOfIterations(_ITERATIONS)
     n4.SetNumberOfThreads(thread_count())
     n4.SetNumberOfWorkUnits(4)  # fixed, so that sums do not depend on the number of threads
     checkpoint()

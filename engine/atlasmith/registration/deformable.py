@@ -17,9 +17,10 @@ from atlasmith.progress import checkpoint
 from atlasmith.registration import kernels
 from atlasmith.registration.scan import Scan
 
-_MARGIN = 3
-_MOST_VOXELS = 12_000_000
-_VISITS_BETWEEN_CHECKPOINTS = 2_000_000
+_MARGIN = 3  # Voxels around the fixed scan, so that no 5-voxel window leaves the grid.
+_MOST_VOXELS = 12_000_000  # A larger scan is registered coarser, to bound time and memory.
+_VISITS_BETWEEN_CHECKPOINTS = 2_000_000  # Voxels times steps; it keeps cancelling prompt.
+_SAME_SPACING = 0.1  # Voxels this near to a level's size are kept: resampling would blur them.
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _gaussian_taps(sigma: float) -> Array:
 
 def _target(scan: Scan, level: Level) -> _Target:
     factor = working_spacing(scan.grid) * level.shrink / scan.grid.spacing
-    factor = np.where(np.abs(factor - 1) < 0.1, 1.0, factor)
+    factor = np.where(np.abs(factor - 1) < _SAME_SPACING, 1.0, factor)
     if level.coarse_field:
         # With an even number of voxels, the fine grid still lies on the scan's own.
         even = [n + n % 2 if n > 1 else 1 for n in scan.grid.shape]

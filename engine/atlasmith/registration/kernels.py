@@ -17,11 +17,11 @@ from atlasmith.grid import Array
 f32 = np.float32
 u64 = np.uint64
 
-FIFTH = f32(0.2)
+FIFTH = f32(0.2)  # Correlation is measured in windows of five voxels a side.
 NOISE = f32(2e-4)  # A local variance, of tissue at 1, below which contrast is not amplified.
 EVEN = f32(1e-5)  # A local variance below which there is nothing to match.
-MOMENTUM = f32(0.6)
-LONGEST_STEP = f32(0.7)
+MOMENTUM = f32(0.6)  # The share of the last step that is kept, so that fewer steps are needed.
+LONGEST_STEP = f32(0.7)  # In voxels: steps shorter than one compose without folding.
 
 
 @kernel

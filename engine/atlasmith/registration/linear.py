@@ -2,7 +2,7 @@
 
 The descent is inverse compositional: its derivatives come from the fixed image alone, so they are
 worked out once for a template, and a step costs one sample of the moving image for each point.
-Maps are kept as "poses", which lead from the fixed scan's own unit frame to the moving world.
+Maps are kept as "poses", which map from the fixed scan's own unit frame to the moving world.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 
 from atlasmith.compiled import kernel
 from atlasmith.errors import InputError
+from atlasmith.geometry.affines import homogeneous
 from atlasmith.geometry.grids import as_planes, frame, regrid, resolution
 from atlasmith.geometry.sampling import linear, within
 from atlasmith.grid import Array, apply_affine
@@ -24,11 +25,23 @@ ALIGNMENTS = ("affine", "rigid")
 
 # Voxels along the side of the fixed scan at each level, for 2D and 3D.
 _SIDES = {2: (18, 36, 64), 3: (11, 18, 32)}
-_FINALISTS = 3
-_HOPELESS = 1.6
-# A turned pose must leave this much less unexplained than the header's own. Where the field of
-# view cuts the anatomy there is no outline to go by, and chance fits are better.
+_FINALISTS = 3  # Rotated poses that go on beside the header's; the coarsest level may misrank.
+_HOPELESS = 1.6  # A finalist with this many times the least residual is dropped, to save time.
+# The header's pose is kept unless another lowers the residual to this share of it. Where the field
+# of view cuts the anatomy there is no outline to go by, and a wrong pose more easily fits.
 _TIE, _TIE_WHEN_CUT = 0.85, 0.5
+_SEARCH_STEPS, _FINALIST_STEPS, _FIT_STEPS = 10, 6, 16  # Ranking poses takes fewer than fitting.
+_SAME_POSE = 0.98  # The cosine between two poses above which they have found the same optimum.
+_SAME_PLANE = 0.99  # The cosine between two slices' normals that allows for a slight tilt.
+_CUT_SHIFT = 0.35  # In radii: a cut scan's centroid lies nearer to the end that it keeps.
+_FAINT, _FLAT = 0.02, 0.01  # Voxels below this intensity and slope add time, but no information.
+_FEWEST_POINTS = 16  # Fewer cannot fix twelve parameters, a gain and an offset.
+_DAMPING = 1e-2  # Of the mean curvature; it steadies motions that the image hardly shows.
+_MOST_STRETCH = 1.8  # A descent that stretches or squashes more has found no anatomy.
+_LEAST_OVERLAP = 0.25  # With a smaller share of the points in view, a fit means nothing.
+_LARGEST_MISS = np.float32(0.5)  # Residuals are clipped, so that a lesion cannot steer the fit.
+_OVERSTEP = 1.4  # Two brains share only some edges, so the fixed one's curvature is too high.
+_LONGEST_STEP, _SETTLED = 0.2, 1e-3  # In radii: derivatives hold only nearby; less is no change.
 
 
 @dataclass(frozen=True)
@@ -76,16 +89,16 @@ def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: in
         points = fixed.remember(("points", level, model), lambda: _points(fixed, level, model))
         return _descend(points, moving, poses, steps)
 
-    poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", 10)
+    poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", _SEARCH_STEPS)
     from_header = int(misfit[: len(header)].argmin())
     finalists = [from_header, *_distinct(poses, misfit, from_header)]
     tie = _TIE_WHEN_CUT if max(fixed.cut.sum(), moving.cut.sum()) > 2 else _TIE
     handicap = np.where(np.equal(finalists, from_header), 1, 1 / tie)
-    poses, misfit = descend(poses[finalists], 1, "rigid", 6)
+    poses, misfit = descend(poses[finalists], 1, "rigid", _FINALIST_STEPS)
     hopeful = misfit * handicap <= _HOPELESS * (misfit * handicap).min() + 1e-6
-    poses, misfit = descend(poses[hopeful], 1, align, 16)
+    poses, misfit = descend(poses[hopeful], 1, align, _FIT_STEPS)
     winner = (misfit * handicap[hopeful]).argmin()
-    poses, misfit = descend(poses[[winner]], levels - 1, align, 16)
+    poses, misfit = descend(poses[[winner]], levels - 1, align, _FIT_STEPS)
     return LinearFit(poses[0] @ np.linalg.inv(_unit_frame(fixed)), float(1 - misfit[0]))
 
 
@@ -124,15 +137,9 @@ def _moments(scan: Scan) -> _Moments:
     return scan.remember("moments", compute)
 
 
-def _matrix(linear_part: Array, translation: Array) -> Array:
-    matrix = np.zeros((*linear_part.shape[:-2], 4, 4))
-    matrix[..., :3, :3], matrix[..., :3, 3], matrix[..., 3, 3] = linear_part, translation, 1
-    return matrix
-
-
 def _unit_frame(scan: Scan) -> Array:
     moments = _moments(scan)
-    return _matrix(moments.axes * moments.radius, moments.centre)
+    return homogeneous(moments.axes * moments.radius, moments.centre)
 
 
 def _turns(ndim: int) -> Array:
@@ -165,19 +172,18 @@ def _starts(fixed: Scan, moving: Scan, resize: bool) -> tuple[Array, Array]:
     if fixed.grid.ndim == 2:
         normal = theirs.axes[:, 0]
         facing = float(normal @ axes[:, 0])
-        if abs(facing) < 0.99:  # Other planes: nothing says from which side each is seen.
+        if abs(facing) < _SAME_PLANE:  # Other planes: nothing says from which side each is seen.
             turned = np.concatenate([turned, turned * [-1, 1, -1]])
         elif facing < 0:
             turned = turned * [-1, 1, -1]
         axes = _tilt(axes[:, 0], normal * np.copysign(1, facing)) @ axes
         origin = origin + normal * (normal @ (theirs.centre - origin))
-    header = [_matrix(axes * radius, theirs.centre), _matrix(axes * ours.radius, origin)]
-    # A part of a brain has its centroid nearer to the end that it keeps than the whole has.
+    header = [homogeneous(axes * radius, theirs.centre), homogeneous(axes * ours.radius, origin)]
     for scan, sign in ((moving, 1), (fixed, -1)):
         for axis, side in np.argwhere(scan.cut & ~scan.cut[:, ::-1]):
-            shift = frame(scan.grid)[:, axis] * sign * (2 * side - 1) * 0.35 * ours.radius
-            header.append(_matrix(axes * radius, theirs.centre + shift))
-    return np.array(header), _matrix(turned * radius, theirs.centre)
+            shift = frame(scan.grid)[:, axis] * sign * (2 * side - 1) * _CUT_SHIFT * ours.radius
+            header.append(homogeneous(axes * radius, theirs.centre + shift))
+    return np.array(header), homogeneous(turned * radius, theirs.centre)
 
 
 def _tilt(a: Array, b: Array) -> Array:
@@ -190,7 +196,7 @@ def _distinct(poses: Array, misfit: Array, taken: int) -> list[int]:
     """The best poses that differ from one another, and from the one taken, by a real turn."""
     directions = poses[:, :3, :3].reshape(-1, 9)
     directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    alike = directions @ directions.T > 0.98
+    alike = directions @ directions.T > _SAME_POSE
     chosen = [taken]
     for index in np.argsort(misfit, kind="stable"):
         if not alike[index, chosen].any() and len(chosen) <= _FINALISTS:
@@ -215,10 +221,10 @@ def _points(scan: Scan, level: int, model: str) -> _Points:
     slopes = np.zeros((*grid.shape, 3))
     for axis in grid.axes:
         slopes[..., axis] = np.gradient(data, axis=axis)
-    voxels = np.argwhere((data > 0.02) | (np.abs(slopes).max(axis=-1) > 0.01))
+    voxels = np.argwhere((data > _FAINT) | (np.abs(slopes).max(axis=-1) > _FLAT))
     bounds = scan.bounds(grid, inset=0.5)
     voxels = voxels[((voxels >= bounds[:, 0]) & (voxels <= bounds[:, 1])).all(axis=1)]
-    if len(voxels) < 16:
+    if len(voxels) < _FEWEST_POINTS:
         voxels = np.argwhere(np.isfinite(data))
     to_unit = np.linalg.solve(_unit_frame(scan), grid.affine)
     positions = apply_affine(to_unit, voxels)
@@ -231,7 +237,7 @@ def _points(scan: Scan, level: int, model: str) -> _Points:
     nuisance = np.linalg.qr(np.column_stack([np.ones(len(values)), values]))[0]
     free = derivatives - nuisance @ (nuisance.T @ derivatives)
     hessian = free.T @ free
-    hessian += np.eye(len(hessian)) * (1e-2 * np.trace(hessian) / len(hessian) + 1e-9)
+    hessian += np.eye(len(hessian)) * (_DAMPING * np.trace(hessian) / len(hessian) + 1e-9)
     return _Points(
         spacing,
         as_planes(positions),
@@ -243,7 +249,7 @@ def _points(scan: Scan, level: int, model: str) -> _Points:
 
 
 def _descend(points: _Points, moving: Scan, poses: Array, steps: int) -> tuple[Array, Array]:
-    """Improve each pose; also give what each leaves unexplained, 1 less the correlation."""
+    """Improve each pose; also give its residual, 1 minus the correlation."""
     image = moving.shrunk(_octave(moving, points.spacing))
     to_voxels = np.linalg.inv(image.affine) @ poses
     misfit = np.empty(len(poses))
@@ -261,10 +267,10 @@ def _descend(points: _Points, moving: Scan, poses: Array, steps: int) -> tuple[A
             steps,
         )
     improved = image.affine @ to_voxels
-    # A pose that was squashed, blown up or mirrored has found no anatomy: go back to its start.
     change = np.linalg.solve(poses[:, :3, :3], improved[:, :3, :3])
     stretches = np.linalg.svd(change, compute_uv=False)
-    wild = (stretches[:, 0] > 1.8) | (stretches[:, 2] < 1 / 1.8) | (np.linalg.det(change) <= 0)
+    distorted = (stretches[:, 0] > _MOST_STRETCH) | (stretches[:, 2] < 1 / _MOST_STRETCH)
+    wild = distorted | (np.linalg.det(change) <= 0)
     improved[wild], misfit[wild] = poses[wild], 1.0
     return improved, misfit
 
@@ -281,7 +287,7 @@ def _gauss_newton(
     pose: Array,
     steps: int,
 ) -> float:
-    """Improve `pose`, which leads to moving voxels, in place. Returns 1 less the correlation."""
+    """Improve `pose`, which maps to moving voxels, in place. Returns 1 minus the correlation."""
     count, parameters = len(values), len(generators)
     samples, known = np.empty(count, np.float32), np.empty(count, np.float32)
     gradient, motion, m = np.empty(parameters), np.empty((4, 4)), np.empty((3, 4), np.float32)
@@ -298,32 +304,31 @@ def _gauss_newton(
             known[n] = within(bounds, z, y, x)
             samples[n] = linear(moving, z, y, x)
         overlap, gain, offset, correlation = _match(values, samples, known)
-        if overlap < 0.25:
+        if overlap < _LEAST_OVERLAP:
             return 1.0
         if settled or step == steps:
             break
         for n in range(count):
             miss = values[n] - gain * samples[n] - offset
-            samples[n] = known[n] * min(max(miss, np.float32(-0.5)), np.float32(0.5))
+            samples[n] = known[n] * min(max(miss, -_LARGEST_MISS), _LARGEST_MISS)
         for p in range(parameters):
             total = np.float32(0)
             for n in range(count):
                 total += derivatives[p, n] * samples[n]
-            # Two brains share only part of their edges, so the fixed one's curvature overstates.
-            gradient[p] = 1.4 * total / overlap
+            gradient[p] = _OVERSTEP * total / overlap
         motion[:] = 0
         longest = 0.0
         for p in range(parameters):
             amount = 0.0
             for q in range(parameters):
                 amount += inverse_hessian[p, q] * gradient[q]
-            amount = min(max(amount, -0.2), 0.2)
+            amount = min(max(amount, -_LONGEST_STEP), _LONGEST_STEP)
             longest = max(longest, abs(amount))
             for i in range(3):
                 for j in range(4):
                     motion[i, j] += amount * generators[p, i, j]
         _move(pose, motion)
-        settled = longest < 1e-3
+        settled = longest < _SETTLED
     # A small overlap fits by chance more easily.
     return (1 - correlation) / np.sqrt(overlap)
 

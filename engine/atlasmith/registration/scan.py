@@ -20,7 +20,8 @@ T = TypeVar("T")
 FOREGROUND = 0.08
 """The intensity, as a share of bright tissue's, above which a voxel counts as anatomy."""
 
-_BLUR = 0.45
+_BLUR = 0.45  # The Gaussian against aliasing when shrinking, in voxels of the coarser grid.
+_WORTH_SHRINKING = 1.3  # Below this ratio of voxel sizes, resampling blurs more than it saves.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Scan:
         """The image smoothed and resampled to voxels of about `spacing`, if its own are finer."""
 
         def shrink() -> Image:
-            if spacing < 1.3 * self.grid.spacing[self.grid.axes].min():
+            if spacing < _WORTH_SHRINKING * self.grid.spacing[self.grid.axes].min():
                 return self.image
             finer = self.shrunk(spacing / 2)
             grid = regrid(self.grid, np.maximum(spacing / self.grid.spacing, 1), margin=1)

@@ -7,6 +7,7 @@ crop, a 2 mm scan and a 1 mm scan.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,8 +21,19 @@ QUALITIES = ("fast", "standard", "best")
 _ITERATIONS = {"fast": (16, 8), "standard": (20, 12), "best": (30, 30)}
 # In 2D a Gaussian averages the force over fewer voxels, so the same gain would overshoot.
 _GAIN = {2: 0.5, 3: 1.0}
-_COARSEST_SIDE = 24
-_LARGE = 1_500_000
+_COARSEST_SIDE = 24  # Voxels across the coarsest level, at least: fewer show too little anatomy.
+_LARGE = 1_500_000  # Voxels above which a field at full resolution is slow, and left to `best`.
+_SMALL_SIDE = 20  # An image with fewer voxels across is too small to halve.
+
+# A coarse field's voxels are twice as long, so it needs less smoothing than `Level`'s default.
+_FAST_END = partial(replace, coarse_field=True, sigma=0.8, diffusion=0.03)
+# A rougher field gains a little Dice, but its inverse no longer fits on the image's grid.
+_LARGE_END = partial(replace, coarse_field=True, sigma=1.0, gain=1.2, diffusion=0.07)
+# A coarse field that follows the images as closely as its grid allows.
+_TIGHT = partial(replace, sigma=0.7, gain=1.6, diffusion=0.015)
+_SLICE_SIGMA = 1.2  # A slice's last level is smoothed less, to match finer detail.
+# `best` ends a large scan with a field at full resolution, and allows greater changes of volume.
+_BEST_END, _BEST_BOUND = Level(1, 16, sigma=0.9, gain=0.7, diffusion=0.035), 5.0
 
 
 def check_quality(quality: str) -> None:
@@ -35,25 +47,21 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     coarse, fine = _ITERATIONS[quality]
     voxels = grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
     side = voxels ** (1 / grid.ndim)
-    count = max(int(np.log2(side / _COARSEST_SIDE)) + 1, 2 if side >= 20 else 1)
+    count = max(int(np.log2(side / _COARSEST_SIDE)) + 1, 2 if side >= _SMALL_SIDE else 1)
     levels = [Level(2**step, coarse, gain=_GAIN[grid.ndim]) for step in reversed(range(count))]
     if quality == "fast" and voxels > _LARGE:
         levels.pop()
     last = replace(levels[-1], iterations=fine if len(levels) > 1 else coarse + fine)
-    if quality == "fast" and side >= 20:
-        last = replace(last, coarse_field=True, sigma=0.8, diffusion=0.03)
+    if quality == "fast" and side >= _SMALL_SIDE:
+        last = _FAST_END(last)
     elif voxels > _LARGE:
-        # A rougher field gains a little Dice, but its inverse no longer fits on the image's grid.
-        last = replace(last, coarse_field=True, sigma=1.0, gain=1.2, diffusion=0.07)
+        last = _LARGE_END(last)
     elif grid.ndim == 2:
-        last = replace(last, sigma=1.2)
+        last = replace(last, sigma=_SLICE_SIGMA)
     levels[-1] = last
     if quality == "best" and last.coarse_field:
-        levels[-1:] = [
-            replace(_tight(last), iterations=16),
-            Level(1, 16, sigma=0.9, gain=0.7, diffusion=0.035),
-        ]
-        return [replace(level, bound=5.0) for level in levels]
+        levels[-1:] = [_TIGHT(last, iterations=_BEST_END.iterations), _BEST_END]
+        return [replace(level, bound=_BEST_BOUND) for level in levels]
     return levels
 
 
@@ -61,13 +69,8 @@ def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
     """The levels for a round of an atlas, which starts from a transform that is nearly right."""
     levels = schedule(grid, quality)[-2 if first else -1 :]
     return [
-        _tight(level)
+        _TIGHT(level)
         if level.coarse_field
         else replace(level, iterations=level.iterations * 2 // 3)
         for level in levels
     ]
-
-
-def _tight(level: Level) -> Level:
-    """A coarse field that follows the images as closely as its grid allows."""
-    return replace(level, sigma=0.7, gain=1.6, diffusion=0.015)

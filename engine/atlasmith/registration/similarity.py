@@ -7,6 +7,8 @@ from scipy import ndimage
 
 from atlasmith.grid import Array
 
+_DETAIL = 5  # Voxels across the local mean, as in the windows of the deformable stage.
+
 
 def local_mean(data: Array, width: int) -> Array:
     """The mean over a box of `width` voxels."""
@@ -21,7 +23,7 @@ def detail_correlation(fixed: Array, warped: Array) -> float:
     """
     known = np.isfinite(warped)
     a, b = (
-        (data - local_mean(data, 5))[known].astype(np.float64)
+        (data - local_mean(data, _DETAIL))[known].astype(np.float64)
         for data in (fixed, np.where(known, warped, fixed).astype(np.float32))
     )
     return float(np.clip((a * b).sum() / max(np.sqrt((a * a).sum() * (b * b).sum()), 1e-12), 0, 1))

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.files import write_text
-from atlasmith.geometry.affines import moved
-from atlasmith.grid import Array
+from atlasmith.grid import Array, apply_affine
 from atlasmith.io.points import read_points, write_points
 from atlasmith.manifold.distances import pairwise
 from atlasmith.pipeline.failures import require_ndim
@@ -74,11 +73,11 @@ class Points(KindSteps):
         common, own = cache.get(frame.reference), cache.get(frame.subjects[subject])
         if transform is None:
             alignment = cache.get(frame.alignments[subject])
-            centres = moved(np.linalg.inv(alignment.subject_to_reference), alignment.centres)
+            centres = apply_affine(np.linalg.inv(alignment.subject_to_reference), alignment.centres)
             shape = common.with_only(centres)
         else:
             shape = cache.get(transform).shape
-        placed = shape.subject_to_mean(0)(own) if warped else moved(shape.poses[0], own)
+        placed = shape.subject_to_mean(0)(own) if warped else apply_affine(shape.poses[0], own)
         return SubjectView(picture(placed, common), points=placed)
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,21 @@ from atlasmith.progress import checkpoint
 from atlasmith.shapes.points.splines import fitted_knots
 
 _WIDTH = {2: 0.3, 3: 0.38}
-"""The last temperature's root, as a share of the gap between centres, by dimension."""
+"""The square root of the last temperature, as a share of the gap between centres, by dimension."""
 _REACH = {2: 0.7, 3: 1.05}
 """In such gaps: a point that is nearer than this to a centre is never taken for a stray."""
-_COOLING = 0.82
-_UPDATES = 3
-_OUTLIER_ODDS = 0.15
+_COOLING = 0.82  # The paper's annealing rate r; cooling faster would freeze wrong matches.
+_UPDATES = 3  # At each temperature; few, since the next one goes on from there.
+_OUTLIER_ODDS = 0.15  # The prior odds that a point is a stray, for the paper's outlier cluster.
 _STARVED = 0.3
 """The share of a typical centre's points below which a centre is moved to where it is needed."""
+_HOTTEST = 0.6  # The first temperature: near a set's squared radius, so all matches are open.
+_MATCHING_FROM = 0.05  # Cooler, for a set that is matched to a finished mean.
+_COLDEST = (1e-6, 0.02)  # Limits on the last temperature, for very dense and very sparse sets.
+_JITTER = 0.05  # Of a cluster's width: centres at one spot feel the same forces, and cannot part.
+_PRIOR = 0.05  # Of a centre's usual points: with none of its own, it follows the spline.
+_NEGLIGIBLE = 14  # Beyond this exponent, a membership is below a millionth.
+_THREADED_CENTRES = 120  # With fewer, the work is done sooner than it is handed to a thread.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +62,7 @@ def final_temperature(sets: Sequence[Array], count: int) -> float:
         neighbours = min(max(round(2 * share), 2), len(points) - 1)
         reach = np.median(KDTree(points).query(points, [neighbours + 1])[0])
         gaps.append(reach * min(2 * share / neighbours, 1) ** (1 / (points.shape[1] - 1)))
-    return float(np.clip((_WIDTH[sets[0].shape[1]] * np.median(gaps)) ** 2, 1e-6, 0.02))
+    return float(np.clip((_WIDTH[sets[0].shape[1]] * np.median(gaps)) ** 2, *_COLDEST))
 
 
 def anneal(
@@ -66,13 +72,12 @@ def anneal(
     regularisation: float,
     coldest: float,
 ) -> Iterator[AnnealingStep]:
-    """Grow a mean of `count` centres out of one spot, yielding after each temperature."""
+    """The clustering-matching algorithm (section 3), yielding after each temperature."""
     rng, ndim = np.random.default_rng(0), sets[0].shape[1]
     mean, centres = np.zeros((count, ndim)), np.zeros((len(sets), count, ndim))
-    temperatures = _schedule(0.6, coldest)
+    temperatures = _schedule(_HOTTEST, coldest)
     for step, temperature in enumerate(temperatures):
-        # Centres at one spot feel the same forces: only a jitter lets them part.
-        jitter = 0.05 * np.sqrt(temperature) * rng.normal(size=mean.shape)
+        jitter = _JITTER * np.sqrt(temperature) * rng.normal(size=mean.shape)
         mean, centres = mean + jitter, centres + jitter
         stiffness = _stiffness(regularisation, temperature, count)
         cluster = partial(_cluster, temperature=temperature, coldest=coldest)
@@ -92,7 +97,7 @@ def anneal(
 def match(points: Array, mean: Array, regularisation: float, coldest: float) -> tuple[Array, float]:
     """One set's centres for a mean that is held still, and its share of outliers."""
     centres = mean
-    for temperature in _schedule(max(0.05, 2 * coldest), coldest):
+    for temperature in _schedule(max(_MATCHING_FROM, 2 * coldest), coldest):
         stiffness = _stiffness(regularisation, temperature, len(mean))
         for _ in range(_UPDATES):
             fitted = fitted_knots(mean, centres[None], *stiffness)[0]
@@ -127,8 +132,7 @@ def _cluster(
     own, rows = np.zeros((len(points), 3), np.float32), np.zeros((3, count), np.float32)
     own[:, :ndim], rows[:ndim] = points, centres.T
     _memberships(own, rows, temperature, outlier, sums)
-    # A centre that holds no points has no mean of its own, and follows the spline.
-    prior = 0.05 * len(points) / count
+    prior = _PRIOR * len(points) / count
     means = (sums[:, :ndim] + prior * fitted) / (sums[:, 3:] + prior)
     return (means + fitted) / 2, sums[:, 3] / len(points)
 
@@ -144,11 +148,9 @@ def _mean(mean: Array, centres: Array, weights: Array, stiffness: tuple[float, f
 
 
 def _each(count: int, function: Callable[..., Any], *columns: Iterable[Any]) -> list[Any]:
-    """Map over the sets. With few centres, the work is done sooner than it is handed over."""
-    rows = zip(*columns, strict=True)
-    return list(
-        spread(lambda row: function(*row), rows) if count > 120 else starmap(function, rows)
-    )
+    """Map over the sets, in threads if there are many centres."""
+    each: Callable[..., Any] = spread if count > _THREADED_CENTRES else map
+    return list(each(lambda row: function(*row), zip(*columns, strict=True)))
 
 
 def _relocate(mean: Array, centres: Array, shares: Array) -> None:
@@ -163,10 +165,10 @@ def _relocate(mean: Array, centres: Array, shares: Array) -> None:
 def _memberships(
     points: Array, centres: Array, temperature: float, outlier: float, sums: Array
 ) -> None:
-    """Add each point, and a 1, to the sums of the centres (3, K) by its memberships."""
+    """Add each point, and a 1, to the centres' (3, K) sums by membership (equations 3, 4)."""
     count = centres.shape[1]
     squares, closeness = np.empty(count, np.float32), np.empty(count)
-    near, limit = np.empty(count + 1, np.int64), np.float32(14 * temperature)
+    near, limit = np.empty(count + 1, np.int64), np.float32(_NEGLIGIBLE * temperature)
     xs, ys, zs = centres[0], centres[1], centres[2]
     for point in range(len(points)):
         x, y, z = points[point, 0], points[point, 1], points[point, 2]

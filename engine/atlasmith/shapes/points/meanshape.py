@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from atlasmith.errors import InputError
-from atlasmith.geometry.affines import affine_map, fit_similarity, moved, nearest_rotation
-from atlasmith.grid import Array
+from atlasmith.geometry.affines import affine_map, fit_similarity, nearest_rotation
+from atlasmith.grid import Array, apply_affine
 from atlasmith.parallel import spread
 from atlasmith.progress import report
 from atlasmith.shapes.modes import Modes, principal_modes
@@ -29,9 +29,13 @@ from atlasmith.shapes.points.splines import Spline, fit_spline
 
 Auto: TypeAlias = Literal["auto"]
 
-REGULARISATION = 4.0
-MOST_CENTRES = 2_000
-_USUAL_CENTRES = {2: 100, 3: 200}
+REGULARISATION = 4.0  # The paper's lambda, for sets of radius 1; "auto" tries multiples of it.
+MOST_CENTRES = 2_000  # A spline's time grows with the cube of their number.
+_USUAL_CENTRES = {2: 100, 3: 200}  # A surface needs more than an outline.
+_CENTRES_PER_POINT, _FEW_POINTS = 0.6, 60  # Centres average points, unless a set has too few.
+# What "auto" tries, as multiples of the defaults: a short range, since each pair is annealed.
+_COUNT_FACTORS, _STIFFNESS_FACTORS = (0.35, 0.6, 1, 1.5), (0.04, 0.2, 1, 5)
+_STRAYS = 0.1  # The share of the density that is uniform, so that a stray point costs little.
 _MOST_TRIED = 12
 """Subjects on which settings are tried."""
 
@@ -77,7 +81,7 @@ class MeanShape:
     @cached_property
     def aligned(self) -> Array:
         """The subjects' centres laid over the mean, (N, K, d)."""
-        return np.array(list(map(moved, self.poses, self.centres)))
+        return np.array(list(map(apply_affine, self.poses, self.centres)))
 
     @cached_property
     def modes(self) -> Modes:
@@ -92,11 +96,11 @@ class MeanShape:
         return self.mean + np.tensordot(change, self.aligned, 1)
 
     def subject_to_mean(self, index: int) -> Spline:
-        """The paper's f."""
+        """The paper's f (equation 7)."""
         return fit_spline(self.centres[index], self.mean, self._bending)
 
     def mean_to_subject(self, index: int) -> Spline:
-        """The paper's g."""
+        """The paper's g (equation 7)."""
         return fit_spline(self.mean, self.centres[index], self._bending)
 
     def splines_as_json(self, index: int) -> str:
@@ -129,7 +133,7 @@ def estimate_mean(
     scaling: bool = True,
     watch: Callable[[AnnealingStep], None] | None = None,
 ) -> MeanShape:
-    """Cluster and match all sets at once (Chui and Rangarajan 2001).
+    """Cluster and match all sets at once (Chui and Rangarajan 2001, section 3).
 
     A setting that is "auto" is chosen by overlap entropy. `watch` sees each temperature's result.
     """
@@ -139,12 +143,12 @@ def estimate_mean(
     if shares.shape != (len(sets),) or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
         raise InputError("Give each point set one weight of 0 or more, and not all of them 0.")
     shares = shares / shares.sum()
-    # Working in an order that the points decide makes the caller's order irrelevant.
+    # Sorting the sets by their points makes the caller's order irrelevant.
     order = sorted(range(len(sets)), key=lambda i: sets[i].points.tobytes())
     sets, back = [sets[i] for i in order], np.argsort(order)
     target = typical_set(sets).unit
     poses = list(spread(lambda subject: pose_onto(subject, target), sets, "Posing"))
-    posed = [moved(pose, subject.points) for pose, subject in zip(poses, sets, strict=True)]
+    posed = [apply_affine(pose, subject.points) for pose, subject in zip(poses, sets, strict=True)]
 
     counts, stiffnesses = _candidates(sets, centres, regularisation)
     trials = _trials(posed, counts, stiffnesses) if len(counts) * len(stiffnesses) > 1 else []
@@ -157,7 +161,7 @@ def estimate_mean(
             watch(
                 replace(stage, centres=stage.centres[back], outliers=stage.outliers[back], sets=own)
             )
-    found = np.array(list(map(moved, np.linalg.inv(poses), stage.centres)))
+    found = np.array(list(map(apply_affine, np.linalg.inv(poses), stage.centres)))
     along = _outline_order(stage.mean) if sets[0].ndim == 2 else np.lexsort(stage.mean.T)
     mean = procrustes_mean(found[:, along], shares[order], scaling)
     return MeanShape(
@@ -178,10 +182,11 @@ def procrustes_mean(centres: Array, weights: Array, scaling: bool = True) -> Arr
     mean = centres[weights.argmax()]
     for _ in range(6):
         poses = np.array([fit_similarity(own, mean, scaling) for own in centres])
-        mean = np.tensordot(weights, list(map(moved, poses, centres)), 1)
+        mean = np.tensordot(weights, list(map(apply_affine, poses, centres)), 1)
     turn = nearest_rotation(np.tensordot(weights, nearest_rotation(poses[:, :-1, :-1]), 1)).T
     scale = weights @ np.sqrt(centres.var(axis=1).sum(axis=1) / mean.var(axis=0).sum())
-    return moved(affine_map(scale * turn, mean.mean(axis=0), weights @ centres.mean(axis=1)), mean)
+    placing = affine_map(scale * turn, mean.mean(axis=0), weights @ centres.mean(axis=1))
+    return apply_affine(placing, mean)
 
 
 def overlap_entropy(warped: Sequence[Array], width: float) -> float:
@@ -197,7 +202,7 @@ def overlap_entropy(warped: Sequence[Array], width: float) -> float:
         )
         density = np.bincount(pairs["i"], np.exp(-0.5 * (pairs["v"] / width) ** 2), len(points))
         density = density / (len(others) * (2 * np.pi * width**2) ** (ndim / 2))
-        scores.append(-np.log(0.9 * density + 0.1 / 4**ndim).mean())
+        scores.append(-np.log((1 - _STRAYS) * density + _STRAYS / 4**ndim).mean())
     return float(np.mean(scores))
 
 
@@ -216,10 +221,8 @@ def _check(sets: Sequence[PointSet], names: Sequence[str], centres: object, weig
             f"The number of centres is 'auto' or a whole number from {least} to {most}, "
             f"not {centres!r}."
         )
-    if not (isinstance(weight, int | float) and 0 < weight < np.inf) and weight not in (
-        None,
-        "auto",
-    ):
+    positive = isinstance(weight, int | float) and 0 < weight < np.inf
+    if not positive and weight not in (None, "auto"):
         raise InputError(f"The regularisation is 'auto' or a number above 0, not {weight!r}.")
     if "auto" in (centres, weight) and (len(sets) < 2 or min(len(s.points) for s in sets) < 16):
         raise InputError("Choosing settings takes two or more sets of at least 16 points each.")
@@ -229,9 +232,10 @@ def _candidates(
     sets: Sequence[PointSet], centres: int | Auto | None, regularisation: float | Auto | None
 ) -> tuple[list[int], list[float]]:
     size = float(np.median([len(subject.core) for subject in sets]))
-    usual = min(max(0.6 * size, min(size, 60)), _USUAL_CENTRES[sets[0].ndim])
-    counts = sorted({max(round(usual * factor), 4) for factor in (0.35, 0.6, 1, 1.5)})
-    stiffnesses = [round(REGULARISATION * factor, 6) for factor in (0.04, 0.2, 1, 5)]
+    wanted = max(_CENTRES_PER_POINT * size, min(size, _FEW_POINTS))
+    usual = min(wanted, _USUAL_CENTRES[sets[0].ndim])
+    counts = sorted({max(round(usual * factor), 4) for factor in _COUNT_FACTORS})
+    stiffnesses = [round(REGULARISATION * factor, 6) for factor in _STIFFNESS_FACTORS]
     return (
         counts if centres == "auto" else [int(centres or round(usual))],
         stiffnesses if regularisation == "auto" else [float(regularisation or REGULARISATION)],

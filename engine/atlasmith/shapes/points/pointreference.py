@@ -9,14 +9,15 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from atlasmith.geometry.affines import affine_map, fit_similarity, moved
-from atlasmith.grid import Array
+from atlasmith.geometry.affines import affine_map, fit_similarity
+from atlasmith.grid import Array, apply_affine
 from atlasmith.image import Image
 from atlasmith.shapes.points.annealing import match
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.points.pointset import PointSet, pose_onto
 
-_PICTURE_SIDE = {2: 220, 3: 72}
+_PICTURE_SIDE = {2: 220, 3: 72}  # Voxels across a picture; fewer in 3D, to keep it quick to draw.
+_ROOM = 0.2  # The share of the mean's size added on each side, for larger subjects.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,11 @@ class PointAlignment:
 def align_subject(reference: MeanShape, subject: PointSet) -> PointAlignment:
     mean = PointSet(reference.mean, reference.mean).unit
     pose = pose_onto(subject, mean)
-    posed = moved(pose, subject.points)
+    posed = apply_affine(pose, subject.points)
     centres, outliers = match(posed, mean, reference.regularisation, reference.temperature)
-    centres = moved(np.linalg.inv(pose), centres)
+    centres = apply_affine(np.linalg.inv(pose), centres)
     pose = fit_similarity(centres, reference.mean, reference.scaling)
-    return PointAlignment(moved(pose, centres), pose, 1 - outliers)
+    return PointAlignment(apply_affine(pose, centres), pose, 1 - outliers)
 
 
 def mean_of(alignments: Sequence[PointAlignment], weights: Array) -> Array:
@@ -45,14 +46,14 @@ def mean_of(alignments: Sequence[PointAlignment], weights: Array) -> Array:
     mean = np.tensordot(weights, [one.centres for one in alignments], 1)
     sizes = [1 / np.linalg.norm(one.subject_to_reference[:-1, 0]) for one in alignments]
     middle = mean.mean(axis=0)
-    return moved(affine_map(weights @ sizes * np.eye(len(middle)), middle, middle), mean)
+    return apply_affine(affine_map(weights @ sizes * np.eye(len(middle)), middle, middle), mean)
 
 
 def in_frame(shape: MeanShape, alignments: Sequence[PointAlignment]) -> MeanShape:
     """A cluster's mean shape, turned and shifted to where the reference has its members."""
     poses = (one.subject_to_reference for one in alignments)
-    there = np.tensordot(shape.weights, list(map(moved, poses, shape.centres)), 1)
-    return replace(shape, mean=moved(fit_similarity(shape.mean, there, False), shape.mean))
+    there = np.tensordot(shape.weights, list(map(apply_affine, poses, shape.centres)), 1)
+    return replace(shape, mean=apply_affine(fit_similarity(shape.mean, there, False), shape.mean))
 
 
 def picture(points: Array, reference: MeanShape) -> Image:
@@ -62,7 +63,7 @@ def picture(points: Array, reference: MeanShape) -> Image:
     the body, so that the usual radiological view shows them as they are plotted.
     """
     mean = reference.mean
-    ndim, room = mean.shape[1], 0.2 * np.ptp(mean, axis=0).max()
+    ndim, room = mean.shape[1], _ROOM * np.ptp(mean, axis=0).max()
     low, sides = mean.min(axis=0) - room, np.ptp(mean, axis=0) + 2 * room
     spacing = sides.max() / _PICTURE_SIDE[ndim]
     edges = [

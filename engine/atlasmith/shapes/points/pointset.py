@@ -10,21 +10,25 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from atlasmith.errors import InputError
-from atlasmith.geometry.affines import affine_map, axis_rotations, fit_similarity, moved
+from atlasmith.geometry.affines import affine_map, axis_rotations, fit_similarity
 from atlasmith.geometry.grids import upright_frame, working_order
-from atlasmith.grid import Array, Grid
+from atlasmith.grid import Array, Grid, apply_affine
 from atlasmith.image import Image, Segmentation
 from atlasmith.shapes.segmentations.regionmap import scattered
 
-MOST_POINTS = 2_000
-_POSE_POINTS = 300
+MOST_POINTS = 2_000  # Annealing compares every point with every centre, so larger sets are thinned.
+_POSE_POINTS = 300  # Enough to fix a rotation and a shift.
+_POSE_STEPS, _SETTLED = 10, 0.004  # A rough pose is enough, since the annealing refines it.
+_CLOSE = 0.95  # The share of the matches that fit a pose; the farthest may be strays.
+_FEWEST_JUDGED = 20  # In a smaller set, no point can be told for a stray.
+_STRAY_RANK, _STRAY = 5, 2.5  # A stray's fourth neighbour is over 2.5 times as far as is usual.
 _HEADER_BONUS = 1.25
 """How many times better another pose must fit before it displaces the one in the file."""
 
 
 @dataclass(frozen=True, eq=False)
 class PointSet:
-    """Distinct points in an order of their own, and which of them do not look like strays."""
+    """Distinct points in sorted order, and which of them do not look like strays."""
 
     points: Array
     core: Array
@@ -41,7 +45,7 @@ class PointSet:
 
     @cached_property
     def unit(self) -> Array:
-        return moved(self.normalising, self.core)
+        return apply_affine(self.normalising, self.core)
 
 
 def point_set(points: Array, name: str = "The point set") -> PointSet:
@@ -60,10 +64,10 @@ def point_set(points: Array, name: str = "The point set") -> PointSet:
         what = "is a single point" if len(points) == 1 else "has collinear points, all on one line"
         raise InputError(f"{name} {what}. A shape needs points that spread in two directions.")
     points = thinned(points, MOST_POINTS)
-    if len(points) < 20:
+    if len(points) < _FEWEST_JUDGED:
         return PointSet(points, points)
-    reach = KDTree(points).query(points, [5])[0][:, 0]
-    core = points[reach <= 2.5 * np.median(reach)]
+    reach = KDTree(points).query(points, [_STRAY_RANK])[0][:, 0]
+    core = points[reach <= _STRAY * np.median(reach)]
     return PointSet(points, points if _is_collinear(core) else core)
 
 
@@ -116,14 +120,14 @@ def pose_onto(subject: PointSet, target: Array) -> Array:
     poses, misses = [], []
     for turn in turns:
         pose = affine_map(turn, origin, origin)
-        for _ in range(10):
-            there, onto = trees[0].query(moved(pose, source))
-            back, out_of = trees[1].query(moved(np.linalg.inv(pose), goal))
+        for _ in range(_POSE_STEPS):
+            there, onto = trees[0].query(apply_affine(pose, source))
+            back, out_of = trees[1].query(apply_affine(np.linalg.inv(pose), goal))
             gaps = np.concatenate([there, back])
-            close = gaps <= np.sort(gaps)[int(0.95 * len(gaps))]
+            close = gaps <= np.sort(gaps)[int(_CLOSE * len(gaps))]
             pairs = np.vstack([source, subject.unit[out_of]]), np.vstack([target[onto], goal])
             last, pose = pose, fit_similarity(pairs[0][close], pairs[1][close], scaling=False)
-            if np.abs(pose - last).max() < 0.004:
+            if np.abs(pose - last).max() < _SETTLED:
                 break
         poses.append(pose)
         misses.append(np.sqrt(np.mean(gaps[close] ** 2)) + 1e-9)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from atlasmith.geometry.affines import affine_map, moved
-from atlasmith.grid import Array
+from atlasmith.geometry.affines import affine_map
+from atlasmith.grid import Array, apply_affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +25,11 @@ class Spline:
 
     def __call__(self, points: Array) -> Array:
         points = np.asarray(points, dtype=float)
-        return moved(self.affine, points) + _radial(points, self.knots) @ self.weights
+        return apply_affine(self.affine, points) + _radial(points, self.knots) @ self.weights
 
 
 def fit_spline(knots: Array, targets: Array, bending: float) -> Spline:
-    """The spline from knots to targets in any unit; `bending` is for knots of radius 1."""
+    """The spline from knots to targets (equation 7), in any unit; `bending` is for radius 1."""
     middle, ndim = knots.mean(axis=0), knots.shape[1]
     bending *= np.sqrt(knots.var(axis=0).sum()) ** (4 - ndim)
     weights, linear, _ = _solve(knots, targets - knots, bending, 0.0)

@@ -33,8 +33,8 @@ from atlasmith.shapes.segmentations.regionmap import (
 from atlasmith.shapes.segmentations.representations import Comparison, compare
 
 STARTS = ("auto", "pairs", "composed", "none")
-MOST_VOXELS = 16_000_000
-_MOST_PAIRED = 200
+MOST_VOXELS = 16_000_000  # In the grid of the result; it bounds the memory.
+_MOST_PAIRED = 200  # All pairs take quadratic time, so "auto" composes the maps of more subjects.
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def align(
     rigid: bool = False,
     deformable: bool = False,
 ) -> SegmentationAlignment:
-    """Bring segmentations to their own mean. They are taken one at a time, and kept cropped."""
+    """Bring segmentations to their mean (V, then IV). They are read one at a time and cropped."""
     if start not in STARTS:
         raise InputError(f"There is no start {start!r}; choose {', '.join(STARTS)}.")
     if len(names) < 2:
@@ -163,7 +163,7 @@ def align(
 
 
 def content_order(subjects: Sequence[RegionMap]) -> list[int]:
-    """An order of the subjects that owes nothing to their names, places in a list or ids."""
+    """The subjects by volume and place, so that neither names nor the given order matter."""
     return sorted(
         range(len(subjects)), key=lambda i: (round(subjects[i].volume, 6), *subjects[i].centre)
     )

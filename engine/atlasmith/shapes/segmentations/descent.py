@@ -19,12 +19,20 @@ from atlasmith.geometry.labelspace import Probabilities
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.progress import checkpoint
+from atlasmith.shapes.segmentations.blurring import blurred_regions
 from atlasmith.shapes.segmentations.regionmap import RegionMap, scattered
-from atlasmith.shapes.segmentations.simplex import blurred_regions
 
 AFFINE_ENTRIES = 80_000
 """Enough of a mean's entries to fix twelve parameters to a small part of a voxel."""
-_LEAST_JACOBIAN = 0.25
+_LEAST_JACOBIAN = 0.25  # Well above 0, so that a field stays invertible.
+_UNFOLDING_PASSES, _UNFOLDING_BLUR = 20, 1.2  # A narrow blur, repeated, changes the least.
+_FLAT = 0.01  # Entries whose probability changes less over one sigma pull too little to keep.
+_PRESENT = 0.05  # The probability from which a region that a subject lacks would mislead it.
+_DAMPING = 0.003  # Of the mean curvature; for what a shape hardly shows, such as a circle's turn.
+_STEP, _SETTLED = 0.9, 0.02  # Short of a full step, against overshooting; and in sigmas, no change.
+_LONGEST_STEP = 0.2  # In radii: the linearisation holds only nearby.
+_FORCE_BLUR, _FIELD_BLUR = 2.0, 0.55  # In voxels; they keep each step and the whole field smooth.
+_GAIN, _SOFTEST = 1.5, 0.15  # Force over stiffness; that has a floor, for places with no boundary.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +73,14 @@ class Target:
 
     @cached_property
     def curvature(self) -> Array:
-        """How the forces on the entries of an affine map answer a change in them."""
+        """The Gauss-Newton Hessian of the energy, in the entries of an affine map."""
         count = len(self.voxels)
         pulls, slopes = (
             (part[:, None] * self.levers).reshape(-1, count) for part in (self.pulls, self.slopes)
         )
         product = (pulls @ slopes.T).astype(float)
         values, vectors = np.linalg.eigh((product + product.T) / 2)
-        # The floor damps what a shape hardly shows, such as the turning of a near circle.
-        return (vectors * (values.clip(0) + 0.003 * np.abs(values).mean() + 1e-9)) @ vectors.T
+        return (vectors * (values.clip(0) + _DAMPING * np.abs(values).mean() + 1e-9)) @ vectors.T
 
     def residuals(self, subject: RegionMap, points: Array) -> Array:
         """The subject at `points` less the mean; zero around any region that the subject lacks."""
@@ -81,7 +88,7 @@ class Target:
         residuals = subject.coded.shares(points, own[self.codes]) - self.values
         if (lacking := own >= len(subject.coded.ids)).any():
             unknown = np.zeros(self.grid.size, bool)
-            unknown[self.voxels[lacking[self.codes] & (self.values > 0.05)]] = True
+            unknown[self.voxels[lacking[self.codes] & (self.values > _PRESENT)]] = True
             residuals[unknown[self.voxels]] = 0
         return residuals
 
@@ -95,7 +102,7 @@ def target_of(
     parts = []
     for code, corner, plain, blurred in blurred_regions(mean, sigma * grid.spacing, True):
         pulls = np.gradient(blurred, axis=grid.axes)
-        where = np.nonzero(np.square(pulls).sum(axis=0) > (0.01 / sigma) ** 2)
+        where = np.nonzero(np.square(pulls).sum(axis=0) > (_FLAT / sigma) ** 2)
         voxels = np.ravel_multi_index(tuple(np.add(where, corner[:, None])), grid.shape)
         slopes = np.array([slope[where] for slope in np.gradient(plain, axis=grid.axes)])
         weighted = np.array([pull[where] for pull in pulls]) * np.float32(factors[code])
@@ -109,7 +116,7 @@ def target_of(
 def descend_affine(
     target: Target, subject: RegionMap, transform: Transform, rigid: bool, steps: int
 ) -> Transform:
-    """Take Gauss-Newton steps on the linear map from the mean's world to the subject's."""
+    """Gauss-Newton steps on the map from the mean to the subject (the gradient of equation 2)."""
     if not len(target.voxels):
         return transform
     grid, ndim = target.grid, subject.ndim
@@ -121,14 +128,14 @@ def descend_affine(
         matrix = np.linalg.solve(subject.grid.affine, affine @ grid.affine).astype(np.float32)
         points = matrix[:3, :3] @ target.positions + matrix[:3, 3:]
         force = (target.pulls * target.residuals(subject, points)) @ target.levers.T
-        step = -0.9 * (inverse @ force.ravel()).reshape(ndim, ndim + 1)
+        step = -_STEP * (inverse @ force.ravel()).reshape(ndim, ndim + 1)
         length = float(np.linalg.norm(step))
-        step *= voxel * min(1, min(2 * target.sigma, 0.2 / voxel) / max(length, 1e-9))
+        step *= voxel * min(1, min(2 * target.sigma, _LONGEST_STEP / voxel) / max(length, 1e-9))
         change, normalising = np.eye(4), target.normalising
         exponential = linalg.expm(np.vstack([step, np.zeros(ndim + 1)]))
         change[-ndim - 1 :, -ndim - 1 :] = np.linalg.solve(normalising, exponential @ normalising)
         affine = affine @ grid.affine @ change @ np.linalg.inv(grid.affine)
-        if length < 0.02 * target.sigma:
+        if length < _SETTLED * target.sigma:
             break
     return Transform(affine)
 
@@ -144,33 +151,34 @@ def descend_deformable(
 
     def summed(values: Array) -> Array:
         totals = np.bincount(target.voxels, values, grid.size).astype(np.float32)
-        return blur(totals.reshape(grid.shape), 2.0)
+        return blur(totals.reshape(grid.shape), _FORCE_BLUR)
 
     stiffness = summed((target.pulls * target.slopes).sum(axis=0)).clip(0)
-    stiffness += 0.15 * stiffness.max() + 1e-9
+    stiffness += _SOFTEST * stiffness.max() + 1e-9
     for _ in range(steps):
         checkpoint()
         points = subject.coordinates(transform, grid).reshape(3, -1)[:, target.voxels]
         forces = target.pulls * target.residuals(subject, points)
         step = np.zeros((3, *grid.shape), np.float32)
-        step[axes] = [-1.5 * summed(force) / stiffness for force in forces]
+        step[axes] = [-_GAIN * summed(force) / stiffness for force in forces]
         step /= np.sqrt(1 + (step**2).sum(axis=0))
         small = Transform(field=Field(grid, mix(grid.affine, step)))
-        vectors = np.array([blur(u, 0.55) for u in transform.after(small, grid).vectors(grid)])
+        composed = transform.after(small, grid).vectors(grid)
+        vectors = np.array([blur(u, _FIELD_BLUR) for u in composed])
         transform = Transform(transform.affine, _unfolded(Field(grid, vectors)))
     return transform
 
 
 def _unfolded(field: Field) -> Field:
     """The field, smoothed wherever it squeezes a voxel to less than `_LEAST_JACOBIAN`."""
-    axes = field.grid.axes
-    for _ in range(20):
+    axes, sigma = field.grid.axes, _UNFOLDING_BLUR
+    for _ in range(_UNFOLDING_PASSES):
         tight = field.jacobian() < _LEAST_JACOBIAN
         if not tight.any():
             break
-        share = (6 * ndimage.gaussian_filter(tight.astype(np.float32), 1.2, axes=axes)).clip(max=1)
-        smooth = ndimage.gaussian_filter(field.vectors, 1.2, axes=[axis + 1 for axis in axes])
-        field = Field(field.grid, field.vectors + share * (smooth - field.vectors))
+        share = 6 * ndimage.gaussian_filter(tight.astype(np.float32), sigma, axes=axes)
+        smooth = ndimage.gaussian_filter(field.vectors, sigma, axes=[axis + 1 for axis in axes])
+        field = Field(field.grid, field.vectors + share.clip(max=1) * (smooth - field.vectors))
     return field
 
 

@@ -1,4 +1,4 @@
-"""A cohort of segmentations on its way to its own mean (Rathi 2010, IV and V)."""
+"""Aligning a cohort of segmentations to its own mean (Rathi 2010, IV and V)."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, mean_pose, moved, nearest_rotation
+from atlasmith.geometry.affines import affine_map, mean_pose, nearest_rotation
 from atlasmith.geometry.fields import Field
 from atlasmith.geometry.labelspace import Probabilities, average
 from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
+from atlasmith.grid import Array, Grid, apply_affine
 from atlasmith.parallel import spread
 from atlasmith.progress import report
 from atlasmith.registration.groupwise import groupwise_round
@@ -37,6 +37,7 @@ SCALES = ((40_000, 1 / 14, 24), (60_000, 1 / 36, 12), (400_000, 0.0, 6))
 """For each scale: the most voxels, the blur as a part of the grid's side, and the most rounds."""
 ROUND_STEPS = 4
 """Deformable steps in a round: few, since the mean that they descend to is about to change."""
+_SETTLED = 0.03  # A round that moves the subjects by less of the blur ends its scale.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def as_they_lie(
 
 
 def align_moments(group: Group, all_pairs: bool) -> Group:
-    """The coarse start: from all pairs, or by composition from N - 1."""
+    """The coarse start (V): from all pairs, or by composition from N - 1."""
     maps = composed_maps(group.subjects, group.region_weights)
     if all_pairs:
         maps = all_pairs_maps(group.subjects, maps, group.region_weights)
@@ -118,7 +119,7 @@ def refine_affine(group: Group) -> tuple[Group, int]:
             target = group.target(grid, blur)
             before, group = group, _affine_round(group, target)
             rounds += 1
-            if _movement(before, group) < 0.03 * target.sigma * grid.spacing[-1]:
+            if _movement(before, group) < _SETTLED * target.sigma * grid.spacing[-1]:
                 break
     report("Aligning to the mean", len(SCALES), len(SCALES))
     return group, rounds
@@ -136,7 +137,7 @@ def refine_deformable(group: Group) -> Group:
 
 def rigid_part(matrix: Array, centre: Array) -> Array:
     """The rigid map nearest to an affine one about a point."""
-    return affine_map(nearest_rotation(matrix[:-1, :-1]), centre, moved(matrix, centre))
+    return affine_map(nearest_rotation(matrix[:-1, :-1]), centre, apply_affine(matrix, centre))
 
 
 def undoing(transforms: Iterable[Transform], weights: Array, grid: Grid) -> Transform:
@@ -168,6 +169,6 @@ def _movement(before: Group, after: Group) -> float:
     changes = after.maps() @ np.linalg.inv(before.maps())
     samples = [subject.sample[::20] for subject in after.subjects]
     squares = [
-        ((moved(c, s) - s) ** 2).sum(1).mean() for c, s in zip(changes, samples, strict=True)
+        ((apply_affine(c, s) - s) ** 2).sum(1).mean() for c, s in zip(changes, samples, strict=True)
     ]
     return float(np.sqrt(after.weights @ squares))

@@ -63,11 +63,9 @@ class LabelModel:
 
 
 def label_model(
-    aligned: Sequence[Segmentation],
-    weights: Array | None = None,
-    regions: Sequence[int] | None = None,
+    aligned: Sequence[Segmentation], regions: Sequence[int] | None = None
 ) -> LabelModel:
-    """The PCA of segmentations on one grid. Regions that are not chosen count as background."""
+    """The PCA of segmentations on one grid (Rathi, VI). Regions not chosen count as background."""
     ids = chosen_regions(aligned, regions)
     grid, codes = stacked(aligned, ids, MOST_CODES / len(aligned))
     varying = np.ascontiguousarray(codes[:, (codes != codes[0]).any(axis=0)])
@@ -77,7 +75,7 @@ def label_model(
         agreements[index, index:] = [np.count_nonzero(row == other) for other in varying[index:]]
     # With edges of length 1, a squared distance is the volume in which two shapes differ.
     products = np.maximum(agreements, agreements.T) * grid.voxel_volume / 2
-    modes = principal_modes(products, weights)
+    modes = principal_modes(products)
     return LabelModel(grid, modes, np.insert(ids, 0, 0), np.ascontiguousarray(codes.T))
 
 

@@ -8,12 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, mean_pose, moved, symmetric_function
+from atlasmith.geometry.affines import affine_map, mean_pose, symmetric_function
 from atlasmith.geometry.labelspace import average
 from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
+from atlasmith.grid import Array, Grid, apply_affine
 from atlasmith.image import Segmentation
 from atlasmith.shapes.segmentations.alignment import MOST_VOXELS, content_order
+from atlasmith.shapes.segmentations.blurring import blurred_regions
 from atlasmith.shapes.segmentations.descent import Target, descend_affine, target_of
 from atlasmith.shapes.segmentations.group import (
     SCALES,
@@ -31,11 +32,13 @@ from atlasmith.shapes.segmentations.regionmap import (
     to_local,
     to_world,
 )
-from atlasmith.shapes.segmentations.simplex import blurred_regions
 
 _ROOM = 0.1
 """The share of the box that is added on each side, for subjects and clusters that are larger."""
+# Entries in one subject's vector; it bounds the cache and the time of all pairs.
 _FEATURES = 120_000
+_FEATURE_BLUR = 2.5  # In voxels: wide enough to reach the subjects' boundaries from the mean's.
+_STEPS = 10  # At each scale; more than in a group's round, since this mean holds still.
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +89,7 @@ def build_reference(founders: Sequence[RegionMap], rigid: bool) -> LabelReferenc
     )
     targets = [group.target(group.grid_for(most, blur), blur) for most, blur, _ in SCALES]
     mean, anchor = group.mean(preview), typical_subject(subjects)
-    targets.append(target_of(mean, 2.5, {}, _FEATURES))
+    targets.append(target_of(mean, _FEATURE_BLUR, {}, _FEATURES))
     to_anchor = group.maps()[anchor]
     return LabelReference(
         grid, group.frame, rigid, subjects[anchor], to_anchor, mean.most_likely(), targets
@@ -99,7 +102,7 @@ def align_subject(reference: LabelReference, subject: RegionMap) -> LabelAlignme
         start = rigid_part(start, _centre(reference))
     transform = to_world(start, reference.frame, subject)
     for target in reference.targets[:-1]:
-        transform = descend_affine(target, subject, transform, reference.rigid, 10)
+        transform = descend_affine(target, subject, transform, reference.rigid, _STEPS)
     warped, mean = subject.warped(transform, reference.mean.grid), reference.mean.data
     shared = int(np.count_nonzero((warped.data == mean) & (mean != 0)))
     similarity = 2 * shared / max(int(np.count_nonzero(warped.data) + np.count_nonzero(mean)), 1)
@@ -140,4 +143,4 @@ def own_proportions(
 
 
 def _centre(reference: LabelReference) -> Array:
-    return moved(np.linalg.inv(reference.to_anchor), reference.anchor.centre)
+    return apply_affine(np.linalg.inv(reference.to_anchor), reference.anchor.centre)

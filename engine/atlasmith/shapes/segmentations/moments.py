@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from atlasmith.geometry.affines import (
     affine_map,
     axis_rotations,
-    moved,
     nearest_rotation,
     symmetric_function,
 )
@@ -23,6 +22,10 @@ from atlasmith.shapes.segmentations.regionmap import RegionMap
 
 _HEADER_BONUS = 0.03
 """The overlap that another pose must gain to displace the header's; less if it is near perfect."""
+_FIT_STEPS = 5  # Each solves in closed form, from a start that is near.
+# Moments agree at several rotations. So many peaks, so many degrees apart, are refined, then kept:
+_PEAKS, _PEAKS_APART, _KEPT, _KEPT_APART = 8, 40, 3, 15
+_REFINING = (20, 20, 6, 2)  # Degrees searched around a peak, down to what the descent mends.
 
 
 def composed_maps(subjects: Sequence[RegionMap], weights: Mapping[int, float]) -> Array:
@@ -62,7 +65,7 @@ def typical_subject(subjects: Sequence[RegionMap]) -> int:
 
 
 def pair_map(fixed: RegionMap, moving: RegionMap, weights: Mapping[int, float]) -> Array:
-    """The affine map from one subject to another that matches the regions that both have.
+    """The affine map from one subject to another that matches the regions that both have (V).
 
     Moments leave a rotation open. It is chosen by overlap among the header's pose, the poses that
     match the principal axes, and those that match the moments of third order.
@@ -74,15 +77,15 @@ def pair_map(fixed: RegionMap, moving: RegionMap, weights: Mapping[int, float]) 
     shares /= shares.sum()
     centres, spreads = zip(*map(_pooled, [shares] * 2, centroids, roots), strict=True)
     ids = np.union1d(fixed.regions, moving.regions)
-    halves = symmetric_function(np.array(spreads), np.sqrt)
+    pooled_roots = symmetric_function(np.array(spreads), np.sqrt)
     tensors = [
-        _tensors(subject, ids, centre, half)
-        for subject, centre, half in zip((fixed, moving), centres, halves, strict=True)
+        _tensors(subject, ids, centre, root)
+        for subject, centre, root in zip((fixed, moving), centres, pooled_roots, strict=True)
     ]
     turns = [np.eye(fixed.ndim), *axis_rotations(*spreads)]
-    whitened = [nearest_rotation(halves[1] @ turn @ halves[0]) for turn in turns]
+    whitened = [nearest_rotation(pooled_roots[1] @ turn @ pooled_roots[0]) for turn in turns]
     whitened += _matching_rotations(tensors[0], tensors[1], shares)
-    starts = halves[1] @ np.array(whitened) @ np.linalg.inv(halves[0])
+    starts = pooled_roots[1] @ np.array(whitened) @ np.linalg.inv(pooled_roots[0])
     fits = _fit(starts, shares, centroids[0], roots[0], centroids[1], roots[1])
     counted = np.insert((shares / volumes[0].clip(1e-12))[np.isin(ids, fixed.regions)], 0, 0)
     counted[1:] *= [weights.get(int(region), 1.0) for region in fixed.regions]
@@ -124,7 +127,7 @@ def _fit(
     target, reach = _pooled(shares, targets, goals)
     offsets = (targets - target[..., None, :]) * shares[..., None]
     between = offsets.mT @ (centroids - centre[..., None, :])
-    for _ in range(5):
+    for _ in range(_FIT_STEPS):
         turns = nearest_rotation(goals @ linear[..., None, :, :] @ roots)
         within = (shares[..., None, None] * (goals @ turns @ roots)).sum(axis=-3)
         # Of all maps that match the pooled covariance; plain least squares would shrink.
@@ -141,9 +144,9 @@ def _logarithm(matrices: Array) -> Array:
     return 2 * np.sum([np.linalg.matrix_power(ratio, n) / n for n in (1, 3, 5, 7)], axis=0)
 
 
-def _tensors(subject: RegionMap, ids: Array, centre: Array, half: Array) -> list[Array]:
+def _tensors(subject: RegionMap, ids: Array, centre: Array, root: Array) -> list[Array]:
     """Each region's moments of orders 1 to 3 (regions, d^order), the whole being whitened."""
-    points = np.linalg.solve(half, (subject.sample - centre).T).T
+    points = np.linalg.solve(root, (subject.sample - centre).T).T
     rows = np.searchsorted(ids, subject.coded.ids[subject.sample_codes])
     counts = np.bincount(rows, minlength=len(ids)).clip(1)
     powers, tensors = np.ones((len(points), 1)), []
@@ -171,17 +174,17 @@ def _matching_rotations(fixed: list[Array], moving: list[Array], shares: Array) 
     peaks: list[Array] = []
     left = _rotations(ndim, 180)
     left = left[np.argsort(-agreement(left), kind="stable")]
-    while len(left) and len(peaks) < 8:
-        best, left = left[0], left[_apart(left, left[0], 40)]
-        for degrees in (20, 20, 6, 2):
+    while len(left) and len(peaks) < _PEAKS:
+        best, left = left[0], left[_apart(left, left[0], _PEAKS_APART)]
+        for degrees in _REFINING:
             near = best @ _rotations(ndim, degrees)
             best = near[agreement(near).argmax()]
         peaks.append(best)
     found: list[Array] = []
     left = np.array(peaks)[np.argsort(-agreement(np.array(peaks)), kind="stable")]
-    while len(left) and len(found) < 3:
+    while len(left) and len(found) < _KEPT:
         found.append(left[0])
-        left = left[_apart(left, left[0], 15)]
+        left = left[_apart(left, left[0], _KEPT_APART)]
     return found
 
 
@@ -205,7 +208,7 @@ def _rotations(ndim: int, degrees: int) -> Array:
 
 def _overlap(fixed: RegionMap, moving: RegionMap, matrix: Array, weights: Array) -> float:
     """The weighted share of one subject's voxels that land in their own region of another."""
-    local = np.pad(moved(matrix, fixed.sample), ((0, 0), (3 - fixed.ndim, 0)))
+    local = np.pad(apply_affine(matrix, fixed.sample), ((0, 0), (3 - fixed.ndim, 0)))
     voxels = apply_affine(np.linalg.solve(moving.grid.affine, moving.frame), local)
     wanted = moving.coded.codes_of(fixed.coded.ids)[fixed.sample_codes]
     counted = weights[fixed.sample_codes]

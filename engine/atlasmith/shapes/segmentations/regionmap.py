@@ -14,8 +14,9 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid, apply_affine
 from atlasmith.image import Segmentation
 
-_MOMENT_VOXELS = 200_000
-_SAMPLE_VOXELS = 6_000
+_MOMENT_VOXELS = 200_000  # A sample this large gives the moments of a big segmentation quickly.
+_REGION_VOXELS = 500  # The fewest sampled of each region, so that a small one has moments too.
+_SAMPLE_VOXELS = 6_000  # Enough to compare poses by their overlap.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,8 @@ def region_map(segmentation: Segmentation, name: str = "The segmentation") -> Re
     codes = coded.codes.ravel()[flat]
     counts = np.bincount(codes)[1:]
     # Large regions are thinned out, each by its own factor, and small ones are kept whole.
-    keep = scattered(flat) < np.maximum(_MOMENT_VOXELS / len(flat), 500 / counts)[codes - 1]
+    rates = np.maximum(_MOMENT_VOXELS / len(flat), _REGION_VOXELS / counts)
+    keep = scattered(flat) < rates[codes - 1]
     flat, codes = flat[keep], codes[keep]
     to_local = np.linalg.solve(frame, cropped.affine)
     voxels = np.column_stack(np.unravel_index(flat, cropped.shape))

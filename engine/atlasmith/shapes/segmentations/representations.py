@@ -19,9 +19,9 @@ from atlasmith.shapes.modes import principal_modes
 from atlasmith.shapes.segmentations.labelmodel import chosen_regions, stacked
 
 LABEL_SPACE, BINARY, DISTANCE = NAMES = ("label space", "binary maps", "signed distance maps")
-_MOST_VALUES = 30_000_000
-_KEPT_VARIANCE = 0.99
-_DRAWS = 40
+_MOST_VALUES = 30_000_000  # Subjects times regions times voxels; all are held in memory at once.
+_KEPT_VARIANCE = 0.99  # Nearly all modes, so that the representation is what limits the Dice.
+_DRAWS = 40  # Random shapes for the specificity; each is compared with every subject.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Comparison:
 
 
 def compare(aligned: Sequence[Segmentation], regions: Sequence[int] | None = None) -> Comparison:
-    """Score a PCA of each representation of segmentations on one grid."""
+    """Score a PCA of each representation of segmentations on one grid (VI, table V)."""
     count = len(aligned)
     if count < 3:
         raise InputError(f"Comparing shape models takes at least three subjects, not {count}.")
