@@ -65,9 +65,14 @@ def test_another_edit_replaces_the_work_and_cancel_stops_it_until_resumed(opened
 
 def test_a_late_result_never_overwrites_a_newer_one(window):
     tasks, arrived = window.model.tasks, []
-    stale = tasks.run("work", lambda: "stale", arrived.append)
-    while stale.job in tasks._jobs.active:
-        pass  # its result now waits in the event queue
+    sent = threading.Event()
+
+    def stale():
+        yield "stale"
+        sent.set()
+
+    tasks.run("work", stale, arrived.append)
+    assert sent.wait(60)  # its result now waits in the event queue
     tasks.run("work", lambda: "new", arrived.append)
     user.settle(window)
     assert arrived == ["new"]

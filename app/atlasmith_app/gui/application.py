@@ -73,7 +73,7 @@ def errors_shown(window: Window) -> Iterator[None]:
 def responsive_interpreter() -> Iterator[None]:
     """Hand the interpreter's lock round quickly, and collect garbage on the interface thread.
 
-    A collection on a job's thread could destroy a Qt object there, which crashes. What
+    A collection on a task's thread could destroy a Qt object there, which crashes. What
     exists at the start is frozen, so that no pass has to walk the libraries' objects.
     """
     interval, timer = sys.getswitchinterval(), QTimer()

@@ -11,7 +11,7 @@ from atlasmith.study.state import State
 
 
 class Autosave(QObject):
-    """Saves are never cancelled and never wait for a job. Of a burst, the last is written."""
+    """Saves are never cancelled and never wait for a task. Of a burst, the last is written."""
 
     changed = pyqtSignal()
 

@@ -2,46 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
-from PyQt6.QtCore import QObject, Qt, pyqtSignal
-from PyQt6.QtGui import QAction
+from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtWidgets import QMenu, QWidget
 
 from atlasmith.pipeline.values import Cluster
 from atlasmith.study import edits
-from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import NameDialog, ask_colour
 from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import menu_text
-
-
-def add_item(
-    menu: QMenu, words: str, chosen: Callable[[], object], enabled: bool = True, colour: str = ""
-) -> QAction:
-    action = QAction(words, menu)
-    action.triggered.connect(lambda: chosen())
-    action.setEnabled(enabled)
-    if colour:
-        action.setIcon(theme.swatch(colour))
-        action.setIconVisibleInMenu(True)
-    menu.addAction(action)
-    return action
-
-
-def add_submenu(menu: QMenu, title: str) -> QMenu:
-    submenu = QMenu(title, menu)
-    menu.addMenu(submenu)
-    return submenu
-
-
-def passing_menu(parent: QWidget) -> QMenu:
-    """A menu that is made for one showing."""
-    menu = QMenu(parent)
-    menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    return menu
+from atlasmith_app.gui.widgets import add_item, add_submenu, menu_text, passing_menu
 
 
 class ContextMenus(QObject):

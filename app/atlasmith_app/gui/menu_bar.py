@@ -2,30 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 from PyQt6.QtGui import QAction, QActionGroup, QKeySequence, QShortcut
-from PyQt6.QtWidgets import QMenu, QMenuBar
+from PyQt6.QtWidgets import QMenu, QMenuBar, QWidget
 
 from atlasmith.study import edits
 from atlasmith_app.gui import files, theme
-from atlasmith_app.gui.context_menus import add_item, add_submenu
+from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.dialogs.export import ExportDialog
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
 from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
-from atlasmith_app.gui.widgets import menu_text, tooltip
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.studies import Studies
+from atlasmith_app.gui.widgets import add_item, add_submenu, menu_text, tooltip
 
-if TYPE_CHECKING:
-    from atlasmith_app.gui.window import Window
+
+@dataclass(frozen=True)
+class ViewActions:
+    """What the window and its views offer in the menus."""
+
+    save_plot: Callable[[], object]
+    save_viewer: Callable[[], object]
+    save_window: Callable[[], object]
+    filter_subjects: Callable[[], object]
+    use_theme: Callable[[str], object]
+    reset_layout: Callable[[], object]
+    quit: Callable[[], object]
+    plot: Sequence[QAction]
+    slices: Sequence[QAction]
 
 
 class MenuBar(QMenuBar):
-    def __init__(self, window: Window) -> None:
+    """`parent` only owns the dialogs and the shortcuts."""
+
+    def __init__(
+        self,
+        parent: QWidget,
+        model: Model,
+        studies: Studies,
+        preferences: Preferences,
+        menus: ContextMenus,
+        views: ViewActions,
+    ) -> None:
         super().__init__()
-        self._window, self._model = window, window.model
+        self._parent, self._model, self._studies = parent, model, studies
+        self._preferences, self._context, self._views = preferences, menus, views
+        self.label_menu = QMenu(self)
         self._conditions: dict[QAction, Callable[[], object]] = {}
         self.menus: dict[str, QMenu] = {}
         self._help = QMenu("&Help", self)
@@ -36,8 +63,7 @@ class MenuBar(QMenuBar):
         self._clusters()
         self._view()
         self._item(self._help, "&Keys and mouse", self._show_shortcuts, "F1", _always)
-        self._item(self._help, "&About Atlasmith", lambda: AboutDialog(window).open(), when=_always)
-        model = self._model
+        self._item(self._help, "&About Atlasmith", lambda: AboutDialog(parent).open(), when=_always)
         for signal in (model.state_changed, model.selection_changed, model.clusters_changed):
             signal.connect(self._enable)
         self._enable()
@@ -87,7 +113,7 @@ class MenuBar(QMenuBar):
             action.setToolTip(tooltip(name))
 
     def _file(self) -> None:
-        window, model, studies = self._window, self._model, self._window.studies
+        studies, views = self._studies, self._views
         item = partial(self._item, menu := self.menu("&File", needs_study=False))
         item("&New study…", studies.ask_for_new, "Ctrl+N", _always)
         item("&Open a study…", studies.ask_to_open, "Ctrl+O", _always)
@@ -100,21 +126,15 @@ class MenuBar(QMenuBar):
         item("Work on a cop&y…", studies.ask_for_copy)
         menu.addSeparator()
         self.export = item("&Export the atlases…", self._export, "Ctrl+E")
-        plot = partial(files.save_plot, window, model, window.plot)
-        item("Save the &plot…", plot, "Ctrl+Shift+P", self._has_map)
-        picture = partial(files.save_screenshot, window, model)
-        item(
-            "Save the &viewer…",
-            lambda: picture(window.viewer.screenshot(), "viewer"),
-            "Ctrl+Shift+S",
-        )
-        item("Save the &window…", lambda: picture(window.grab().toImage(), "window"))
+        item("Save the &plot…", views.save_plot, "Ctrl+Shift+P", self._has_map)
+        item("Save the &viewer…", views.save_viewer, "Ctrl+Shift+S")
+        item("Save the &window…", views.save_window)
         menu.addSeparator()
         item("&Close the study", studies.close, "Ctrl+W")
-        item("&Quit", window.close, "Ctrl+Q", _always)
+        item("&Quit", views.quit, "Ctrl+Q", _always)
 
     def _edit(self) -> None:
-        window, model, menus = self._window, self._model, self._window.context_menus
+        model, menus = self._model, self._context
         item = partial(self._item, menu := self.menu("&Edit"))
         self.undo = item("&Undo", model.undo, "Ctrl+Z", lambda: model.undo_steps)
         self.redo = item("&Redo", model.redo, "Ctrl+Shift+Z Ctrl+Y", lambda: model.redo_steps)
@@ -123,7 +143,7 @@ class MenuBar(QMenuBar):
         menu.addSeparator()
         item("Select &all", lambda: model.select(s.id for s in model.state.included), "Ctrl+A")
         item("Select &none", partial(model.select, ()), "Esc", self._has_selection)
-        item("&Filter the subjects", window.subjects.search.setFocus, "Ctrl+F")
+        item("&Filter the subjects", self._views.filter_subjects, "Ctrl+F")
         menu.addSeparator()
         item("E&xclude the selected", partial(menus.exclude, True), "Del", self._has_selection)
         item("&Include the selected", partial(menus.exclude, False), when=self._has_selection)
@@ -132,7 +152,7 @@ class MenuBar(QMenuBar):
         self.settings = item("&Settings…", self._show_settings, "Ctrl+,")
 
     def _labels(self) -> None:
-        window, model, menus = self._window, self._model, self._window.context_menus
+        parent, model, menus = self._parent, self._model, self._context
         item = partial(self._item, menu := self.menu("&Labels"))
         item("&New label…", menus.new_label, "Ctrl+L")
         give = add_submenu(menu, "Label the selected &as")
@@ -143,25 +163,25 @@ class MenuBar(QMenuBar):
         tables = [
             item(
                 "&Draw from a covariate…",
-                lambda: SeedsDialog(window, model).open(),
+                lambda: SeedsDialog(parent, model).open(),
                 "Ctrl+D",
                 lambda: model.state.covariates,
             ),
-            item("&Import labels…", partial(files.import_labels, window, model)),
+            item("&Import labels…", partial(files.import_labels, parent, model)),
             item(
                 "&Export labels…",
-                partial(files.export_labels, window, model),
+                partial(files.export_labels, parent, model),
                 when=lambda: model.state.assignments,
             ),
         ]
-        window.label_menu.addActions(tables)
+        self.label_menu.addActions(tables)
         for number in range(1, 10):
-            QShortcut(QKeySequence(str(number)), window).activated.connect(
+            QShortcut(QKeySequence(str(number)), parent).activated.connect(
                 partial(self._label, number)
             )
 
     def _clusters(self) -> None:
-        model, menus = self._model, self._window.context_menus
+        model, menus = self._model, self._context
         item = partial(self._item, menu := self.menu("&Clusters"))
         item("Show the &next atlas", partial(self._turn, 1), "]", self._has_map)
         item("Show the &previous atlas", partial(self._turn, -1), "[", self._has_map)
@@ -174,21 +194,21 @@ class MenuBar(QMenuBar):
         item("&Forget merges, splits and moves", reset, when=lambda: model.state.cluster_edits)
 
     def _view(self) -> None:
-        window, plot = self._window, self._window.plot
+        views = self._views
         menu = self.menu("&View", needs_study=False)
-        for action in (plot.thumbnails, plot.edges, plot.places, plot.fit):
+        for action in views.plot:
             menu.addAction(action)
             self._conditions[action] = self._has_map
         menu.addSeparator()
         self.themes = QActionGroup(self)
         for name in theme.NAMES:
-            action = add_item(menu, f"&{name.capitalize()} theme", partial(window.use_theme, name))
+            action = add_item(menu, f"&{name.capitalize()} theme", partial(views.use_theme, name))
             action.setCheckable(True)
             action.setData(name)
             self.themes.addAction(action)
         menu.aboutToShow.connect(self._tick_theme)
-        self._item(menu, "&Reset the layout", window.reset_layout)
-        self.menu("&Slices").addActions(window.viewer.menu_actions())
+        self._item(menu, "&Reset the layout", views.reset_layout)
+        self.menu("&Slices").addActions(views.slices)
 
     def _tick_theme(self) -> None:
         for action in self.themes.actions():
@@ -197,8 +217,8 @@ class MenuBar(QMenuBar):
     def _fill_recent(self, menu: QMenu) -> None:
         menu.clear()
         menu.setToolTipsVisible(True)
-        for name, folder in self._window.preferences.recent:
-            action = add_item(menu, menu_text(name), partial(self._window.studies.open, folder))
+        for name, folder in self._preferences.recent:
+            action = add_item(menu, menu_text(name), partial(self._studies.open, folder))
             action.setToolTip(tooltip(str(folder)))
         menu.setEnabled(not menu.isEmpty())
 
@@ -210,7 +230,7 @@ class MenuBar(QMenuBar):
         for cluster in self._model.clusters or ():
             submenu = add_submenu(self._each, menu_text(cluster.name))
             submenu.setIcon(theme.swatch(cluster.color))
-            self._window.context_menus.fill_for_cluster(submenu, cluster)
+            self._context.fill_for_cluster(submenu, cluster)
         self._each.setEnabled(not self._each.isEmpty())
 
     def _label(self, number: int) -> None:
@@ -222,21 +242,20 @@ class MenuBar(QMenuBar):
 
     def _turn(self, step: int) -> None:
         shown, ids = self._model.shown, [cluster.id for cluster in self._model.clusters or ()]
-        at = (
-            ids.index(shown.id) + step if shown and shown.kind == "atlas" and shown.id in ids else 0
-        )
+        at = ids.index(shown.id) + step if shown and shown.is_atlas and shown.id in ids else 0
         self._model.show_atlas(ids[at % len(ids)])
 
     def _export(self) -> None:
         if self._model.study is not None:
-            ExportDialog(self._window, self._model, self._model.study).open()
+            ExportDialog(self._parent, self._model, self._model.study).open()
 
     def _show_settings(self) -> None:
-        window = self._window
-        SettingsDialog(window, self._model, window.studies, window.preferences).open()
+        studies = self._studies
+        actions = studies.clear_cache, studies.ask_for_relink, studies.use_computer
+        SettingsDialog(self._parent, self._model, self._preferences, *actions).open()
 
     def _show_shortcuts(self) -> None:
-        ShortcutSheet(self._window, [*self.menus.values(), self._help]).open()
+        ShortcutSheet(self._parent, [*self.menus.values(), self._help]).open()
 
 
 def _always() -> bool:

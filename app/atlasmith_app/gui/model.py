@@ -29,6 +29,10 @@ class Shown:
     kind: Literal["subject", "atlas"]
     id: str
 
+    @property
+    def is_atlas(self) -> bool:
+        return self.kind == "atlas"
+
 
 @dataclass(frozen=True)
 class Step:
@@ -176,7 +180,7 @@ class Model(QObject):
         self.state_changed.emit()
         if table_changed:
             self.select(id for id in self.selection if id in self.subjects)
-            if self.shown and self.shown.kind == "subject" and self.shown.id not in self.subjects:
+            if self.shown and not self.shown.is_atlas and self.shown.id not in self.subjects:
                 self._show(None)
             if self.covariate not in state.covariates:
                 self.describe_by(_first_covariate(state))
@@ -245,7 +249,7 @@ class Model(QObject):
 
     def _keep_an_atlas_shown(self) -> None:
         """Start on the first atlas, and stay with an atlas whose cluster was renamed."""
-        if not self.clusters or (self.shown and self.shown.kind == "subject"):
+        if not self.clusters or (self.shown and not self.shown.is_atlas):
             return
         heirs = (cluster for cluster in self.clusters if cluster.key == self._shown_key)
         cluster = (self.shown and self.cluster(self.shown.id)) or next(heirs, self.clusters[0])

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import threading
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from PyQt6.QtCore import QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.api.study import Study
-from atlasmith.errors import AtlasmithError
 from atlasmith.grid import Array
+from atlasmith.pipeline import phases
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.pipeline.warmup import ensure_compiled
-from atlasmith.progress import checkpoint
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import State
-from atlasmith_app.gui.jobs import Priority
-from atlasmith_app.gui.tasks import Task, Tasks
+from atlasmith_app.gui.tasks import Priority, Task, Tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +57,7 @@ class Results(QObject):
         self.missing: tuple[str, ...] = ()
         self._realized: dict[str, Realized] = {}
         self._refining: set[str] = set()
+        self._preload_due = False
         self._mapped: tuple[object, ...] | None = None
         self._mapping: tuple[object, ...] | None = None
 
@@ -138,12 +135,9 @@ class Results(QObject):
     def _fail(self, error: Exception) -> None:
         self.problem = error
         self.stop()
-        if not isinstance(error, AtlasmithError):
-            self._tasks.failed.emit(error)
 
     def _cancel_all(self) -> None:
-        for name in ("map", "clusters", "previews", "tidy", "preload", *self._refining):
-            self._tasks.cancel(name)
+        self._tasks.cancel("map", "clusters", "previews", "tidy", "preload", *self._refining)
         self._refining.clear()
 
     def _make_map(self, study: Study, state: State) -> None:
@@ -199,25 +193,18 @@ class Results(QObject):
             self._tasks.cancel(name)
             self._refining.remove(name)
         outdated = [cluster for cluster in clusters if not self.is_current(cluster)]
-        # Started first, so that refinement stays paused while the views take the new colours.
-        painted = threading.Event()
+        # Queued first, so that refinement stays paused while the views take the new colours.
         self._tasks.run(
             "previews",
-            partial(_previews, study, outdated, self._state, painted),
+            partial(_previews, study, outdated, self._state),
             partial(self._take_preview, study),
+            after_events=True,
             on_error=self._fail,
         )
         if new_map:
+            self._preload_due = True
             self.map_changed.emit()
         self.clusters_changed.emit()
-        QTimer.singleShot(0, painted.set)
-        if new_map:
-            self._tasks.run(
-                "preload",
-                partial(_preload, study),
-                priority=Priority.BACKGROUND,
-                on_error=_leave_undone,
-            )
 
     def _take_preview(self, study: Study, result: tuple[str, Realized] | float | None) -> None:
         if isinstance(result, tuple):
@@ -226,6 +213,11 @@ class Results(QObject):
             self.atlas_changed.emit(cluster)
         else:
             self.accuracy = result
+            if self._preload_due:
+                # Loading kernels holds the interpreter. By now the views have asked for their
+                # pictures of the previews, which are more urgent and so are made first.
+                self._preload_due = False
+                self._keep_house("preload", study.preload)
             self._refine(study)
             self.status_changed.emit()
 
@@ -249,14 +241,15 @@ class Results(QObject):
                 self._realized[id] = replace(realized, atlas=atlas)
                 self.atlas_changed.emit(id)
         if all(realized.atlas.finished for realized in self._realized.values()):
-            self._tasks.run(
-                "tidy", study.prune_cache, priority=Priority.BACKGROUND, on_error=_leave_undone
-            )
+            self._keep_house("tidy", study.prune_cache)
+
+    def _keep_house(self, name: str, work: Callable[[], None]) -> None:
+        """Housekeeping that meets a bad file gives up: the work that needs the file reports it."""
+        self._tasks.run(name, work, priority=Priority.BACKGROUND, on_error=lambda error: None)
 
 
 def _map_inputs(state: State) -> tuple[object, ...]:
-    settings = state.settings
-    return state.subjects, settings.neighbours, settings.distance, settings.align, settings.n4
+    return state.subjects, phases.MAP.key(state.settings)
 
 
 def _refinement_name(cluster: Cluster) -> str:
@@ -264,10 +257,9 @@ def _refinement_name(cluster: Cluster) -> str:
 
 
 def _previews(
-    study: Study, clusters: Sequence[Cluster], state: State, painted: threading.Event
+    study: Study, clusters: Sequence[Cluster], state: State
 ) -> Iterator[tuple[str, Realized] | float | None]:
     """Each cluster's id with its best atlas at hand, and last the labels' held-out accuracy."""
-    painted.wait(0.2)  # the new colours get the interpreter first
     for cluster in clusters:
         atlas = study.cached_atlas(cluster) or study.preview(cluster)
         yield (
@@ -275,17 +267,3 @@ def _previews(
             Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),
         )
     yield study.held_out_accuracy(state)
-
-
-def _preload(study: Study) -> None:
-    """Loading the kernels holds the interpreter, so the first pictures are given a head start."""
-    for _ in range(5):
-        time.sleep(0.05)
-        checkpoint()
-    study.preload()
-
-
-def _leave_undone(error: Exception) -> None:
-    """Housekeeping that meets a bad file gives up: the work that needs the file reports it."""
-    if not isinstance(error, AtlasmithError):
-        raise error

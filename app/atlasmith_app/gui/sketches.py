@@ -8,6 +8,7 @@ import numpy as np
 from PyQt6.QtCore import QObject, QRectF, QSizeF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPixmap, QPixmapCache
 
+from atlasmith.cohort.kinds import Kind
 from atlasmith.errors import AtlasmithError
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.regions import Region, complete_regions
@@ -45,7 +46,7 @@ class Sketches(QObject):
         def work() -> Iterator[tuple[str, QImage]]:
             for id in missing:
                 try:
-                    regions = state.kind == "segmentations"
+                    regions = state.kind.is_regions
                     drawn = study.subject_view(id, state=state).segmentation if regions else None
                     yield id, sketch(drawn or study.subject_slice(id, state), state.regions)
                 except AtlasmithError:
@@ -61,8 +62,8 @@ class Sketches(QObject):
             self.arrived.emit(subject)
 
 
-def sketch_atlas(atlas: Atlas, kind: str, regions: Sequence[Region]) -> QImage:
-    drawn = atlas.segmentation if kind == "segmentations" else None
+def sketch_atlas(atlas: Atlas, kind: Kind, regions: Sequence[Region]) -> QImage:
+    drawn = atlas.segmentation if kind.is_regions else None
     return sketch(drawn or atlas.image, regions)
 
 

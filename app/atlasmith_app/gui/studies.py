@@ -20,9 +20,9 @@ from atlasmith_app.gui.dialogs import export
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.tasks import Priority
 
 
 class Studies(QObject):
@@ -64,12 +64,11 @@ class Studies(QObject):
             self._model.notify("That study is already open.")
             return
 
-        def refused(error: Exception) -> None:
+        def refused() -> None:
             if not is_study(folder):
                 self._set_recent(
                     [known for known in self._preferences.recent if known[1] != folder]
                 )
-            self._model.fail(error)
 
         self.when_safe(
             lambda: self._load("Opening the study", partial(Study.open, folder), refused)
@@ -177,13 +176,10 @@ class Studies(QObject):
             dialog.add(paths)
 
     def _load(
-        self,
-        title: str,
-        work: Callable[[], Study],
-        refused: Callable[[Exception], object] | None = None,
+        self, title: str, work: Callable[[], Study], refused: Callable[[], object] | None = None
     ) -> None:
         self._model.tasks.run(
-            "open", work, self._adopt, title=title, priority=Priority.REQUESTED, on_error=refused
+            "open", work, self._adopt, title=title, priority=Priority.REQUESTED, on_failure=refused
         )
 
     def _adopt(self, study: Study) -> None:

@@ -1,38 +1,70 @@
-"""The engine's jobs, with their results handed to the interface thread."""
+"""Work off the interface thread: urgent work goes first, and newer work replaces older."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator
+import enum
+import os
+import sys
+import threading
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from PyQt6.QtCore import QObject, Qt, pyqtSignal
+from PyQt6.QtCore import QObject, Qt, QTimer, pyqtSignal
 
+from atlasmith.errors import AtlasmithError, Cancelled
 from atlasmith.parallel import threads
-from atlasmith_app.gui.jobs import Job, Jobs, Priority
+from atlasmith.progress import Monitor, checkpoint, monitored
 
 
-@dataclass
+class Priority(enum.IntEnum):
+    """While a task runs, those of later priorities wait at their next checkpoint."""
+
+    INTERACTIVE = 0
+    """What an edit or a click is waiting for: clusters, previews, a picture."""
+    REQUESTED = 1
+    """Long work that the user asked for: the map, an export."""
+    BACKGROUND = 2
+    """Refining atlases."""
+
+
+# Short tasks must not queue behind one another; one long task already fills the cores.
+_AT_ONCE = {Priority.INTERACTIVE: 3, Priority.REQUESTED: 2, Priority.BACKGROUND: 1}
+_NICENESS = 10  # Linux then gives the window about nine tenths of a core that both want
+
+
+@dataclass(eq=False)
 class Task:
-    """A job as the window knows it. One with a title is shown, and can be cancelled."""
+    """A piece of work. One with a title is shown, and can be cancelled."""
 
     name: str
+    work: Callable[[], Any]
     title: str
     priority: Priority
     on_result: Callable[[Any], object] | None
     on_error: Callable[[Exception], object] | None
+    on_failure: Callable[[], object] | None
     on_cancel: Callable[[], object] | None
+    held: bool
     progress: tuple[str, int, int] = ("", 0, 0)
-    """The stage, and how much of it is done. The job's thread writes it; views poll it."""
-    job: Job | None = None
+    """The stage, and how much of it is done. The task's thread writes it; views poll it."""
+
+    def __post_init__(self) -> None:
+        self.monitor = Monitor(lambda *progress: setattr(self, "progress", progress))
+
+    def results(self) -> Generator[Any]:
+        checkpoint()
+        outcome = self.work()
+        yield from outcome if isinstance(outcome, Generator) else [outcome]
 
 
 class Tasks(QObject):
-    """Runs work off the interface thread. Newer work replaces older work of the same name."""
+    """Runs each task on a thread of its own. Only `stop_all` blocks."""
 
     changed = pyqtSignal()
     failed = pyqtSignal(object)
-    """An exception from work that was given no `on_error`."""
+    """An exception that is to be shown to the user."""
 
     _produced = pyqtSignal(object, object)
     _finished = pyqtSignal(object, object)
@@ -40,11 +72,14 @@ class Tasks(QObject):
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
         self.threads: int | None = None
-        self._jobs = Jobs()
         self._tasks: dict[str, Task] = {}
-        queued = Qt.ConnectionType.QueuedConnection
-        self._produced.connect(self._deliver, queued)
-        self._finished.connect(self._finish, queued)
+        """Those whose results are wanted. Only the interface thread uses it."""
+        self._lock = threading.RLock()
+        self._waiting: list[Task] = []
+        self._running: list[Task] = []
+        self._threads: list[threading.Thread] = []
+        self._produced.connect(self._deliver, Qt.ConnectionType.QueuedConnection)
+        self._finished.connect(self._finish, Qt.ConnectionType.QueuedConnection)
 
     def run(
         self,
@@ -54,33 +89,30 @@ class Tasks(QObject):
         *,
         title: str = "",
         priority: Priority = Priority.INTERACTIVE,
+        after_events: bool = False,
         on_error: Callable[[Exception], object] | None = None,
+        on_failure: Callable[[], object] | None = None,
         on_cancel: Callable[[], object] | None = None,
     ) -> Task:
         """Start `work`. `on_result` gets what it returns, or each value that it yields.
 
-        Callbacks run on the interface thread, and never once the work is replaced or cancelled;
-        `on_cancel` alone hears that the user stopped it.
+        An exception calls `on_failure` and is shown, unless it is an `AtlasmithError` and there is
+        an `on_error` to explain it in its view. Callbacks run on the interface thread, and never
+        once the work is replaced or cancelled; `on_cancel` alone hears that the user stopped it.
+        With `after_events` the task pauses less urgent work at once, but starts only when the
+        pending events, painting among them, have been handled.
         """
-        self._drop(name)
-        task = self._tasks[name] = Task(name, title, priority, on_result, on_error, on_cancel)
-
-        def results() -> Iterator[Any]:
-            with threads(self.threads):
-                outcome = work()
-                yield from outcome if isinstance(outcome, Generator) else [outcome]
-
-        def note_progress(job: Job, stage: str, done: int, total: int) -> None:
-            task.progress = stage, done, total
-
-        task.job = self._jobs.submit(
-            name,
-            results,
-            priority=priority,
-            on_result=lambda job, result: self._produced.emit(task, result),
-            on_progress=note_progress,
-            on_finished=lambda job: self._finished.emit(task, job.error),
+        task = Task(
+            name, work, title, priority, on_result, on_error, on_failure, on_cancel, after_events
         )
+        if (replaced := self._tasks.pop(name, None)) is not None:
+            replaced.monitor.cancel()
+        self._tasks[name] = task
+        with self._lock:
+            self._waiting.append(task)
+            self._schedule()
+        if after_events:
+            QTimer.singleShot(0, lambda: self._release(task))
         self.changed.emit()
         return task
 
@@ -97,8 +129,12 @@ class Tasks(QObject):
         titled = (task for task in self._tasks.values() if task.title)
         return min(titled, key=lambda task: task.priority, default=None)
 
-    def cancel(self, name: str) -> None:
-        if self._drop(name):
+    def cancel(self, *names: str) -> None:
+        dropped = [self._tasks.pop(name) for name in names if name in self._tasks]
+        for task in dropped:
+            task.monitor.cancel()
+        if dropped:
+            self._schedule()
             self.changed.emit()
 
     def cancel_foremost(self) -> None:
@@ -110,17 +146,48 @@ class Tasks(QObject):
 
     def stop_all(self) -> None:
         """Cancel everything, and wait until the threads have ended."""
-        self._tasks.clear()
-        self._jobs.close()
-        self._jobs = Jobs()
-        self.changed.emit()
+        self.cancel(*self._tasks)
+        with self._lock:
+            started = self._threads
+        for thread in started:
+            thread.join()
 
-    def _drop(self, name: str) -> bool:
-        task = self._tasks.pop(name, None)
-        if task is not None and task.job is not None:
-            task.job.cancel()
-            self._jobs.cancel(name)
-        return task is not None
+    def _release(self, task: Task) -> None:
+        task.held = False
+        self._schedule()
+
+    def _schedule(self) -> None:
+        with self._lock:
+            self._waiting = [task for task in self._waiting if not task.monitor.cancelled]
+            wanted = (t for t in (*self._running, *self._waiting) if not t.monitor.cancelled)
+            urgent = min((task.priority for task in wanted), default=Priority.BACKGROUND)
+            for task in self._running:
+                (task.monitor.pause if task.priority > urgent else task.monitor.resume)()
+            room = _AT_ONCE[urgent] - sum(task.priority == urgent for task in self._running)
+            for task in [t for t in self._waiting if t.priority == urgent and not t.held][:room]:
+                self._waiting.remove(task)
+                self._running.append(task)
+                thread = threading.Thread(target=self._work, args=[task], name="atlasmith-task")
+                self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+                thread.start()
+
+    def _work(self, task: Task) -> None:
+        if task.priority != Priority.INTERACTIVE and sys.platform == "linux":
+            with suppress(OSError):
+                os.nice(_NICENESS)  # only on Linux does this apply to one thread
+        try:
+            with monitored(task.monitor), threads(self.threads), closing(task.results()) as results:
+                for result in results:
+                    self._produced.emit(task, result)
+                    checkpoint()
+        except Exception as error:
+            self._finished.emit(task, None if isinstance(error, Cancelled) else error)
+        else:
+            self._finished.emit(task, None)
+        finally:
+            with self._lock:
+                self._running.remove(task)
+                self._schedule()
 
     def _deliver(self, task: Task, result: Any) -> None:
         if self._tasks.get(task.name) is task and task.on_result is not None:
@@ -131,5 +198,10 @@ class Tasks(QObject):
             return
         del self._tasks[task.name]
         if error is not None:
-            (task.on_error or self.failed.emit)(error)
+            if task.on_failure is not None:
+                task.on_failure()
+            if task.on_error is not None:
+                task.on_error(error)
+            if task.on_error is None or not isinstance(error, AtlasmithError):
+                self.failed.emit(error)
         self.changed.emit()

@@ -141,6 +141,32 @@ def action_button(action: QAction) -> QToolButton:
     return made
 
 
+def add_item(
+    menu: QMenu, words: str, chosen: Callable[[], object], enabled: bool = True, colour: str = ""
+) -> QAction:
+    action = QAction(words, menu)
+    action.triggered.connect(lambda: chosen())
+    action.setEnabled(enabled)
+    if colour:
+        action.setIcon(theme.swatch(colour))
+        action.setIconVisibleInMenu(True)
+    menu.addAction(action)
+    return action
+
+
+def add_submenu(menu: QMenu, title: str) -> QMenu:
+    submenu = QMenu(title, menu)
+    menu.addMenu(submenu)
+    return submenu
+
+
+def passing_menu(parent: QWidget) -> QMenu:
+    """A menu that is made for one showing."""
+    menu = QMenu(parent)
+    menu.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    return menu
+
+
 def dress_table(table: QTableView) -> None:
     """Whole rows of one height, with no grid and no row numbers."""
     table.setShowGrid(False)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QMainWindow, QMenu, QSplitter, QStackedWidget, QWidget
 
 from atlasmith.errors import AtlasmithError
-from atlasmith_app.gui import theme
+from atlasmith_app.gui import files, theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.dialogs.messages import ErrorDialog, MessageDialog
 from atlasmith_app.gui.drops import DropTarget
-from atlasmith_app.gui.menu_bar import MenuBar
+from atlasmith_app.gui.menu_bar import MenuBar, ViewActions
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.cards import AtlasCards
 from atlasmith_app.gui.panels.editors import Editors
@@ -38,16 +40,15 @@ class Window(QMainWindow):
         self.studies = Studies(model, preferences, self)
         self.context_menus = menus = ContextMenus(model, self)
         self.cluster_menu_opening = menus.cluster_menu_opening
-        self.label_menu = QMenu(self)
         self.welcome = Welcome(model, self.studies, preferences)
-        self.editors = Editors(model, menus, self.label_menu)
         self.subjects = SubjectTable(model, menus)
         self.plot = PlotPane(model, menus)
         self.viewer = ViewerPane(model)
         self.cards = AtlasCards(model, menus)
         self.notices = Notices(model, self.studies)
         self.status = StatusBar(model)
-        self.menus = bar = MenuBar(self)
+        self.menus = bar = MenuBar(self, model, self.studies, preferences, menus, self._actions())
+        self.editors = Editors(model, menus, bar.label_menu)
         self.header = Header(model, bar.undo, bar.redo, bar.settings, bar.export)
         self._splitters: dict[str, QSplitter] = {}
         self._laid_out = self._may_close = False
@@ -97,6 +98,20 @@ class Window(QMainWindow):
         self.hide()
         self.model.open(None)
         self.viewer.shutdown()
+
+    def _actions(self) -> ViewActions:
+        plot, screenshot = self.plot, partial(files.save_screenshot, self, self.model)
+        return ViewActions(
+            save_plot=partial(files.save_plot, self, self.model, plot),
+            save_viewer=lambda: screenshot(self.viewer.screenshot(), "viewer"),
+            save_window=lambda: screenshot(self.grab().toImage(), "window"),
+            filter_subjects=self.subjects.search.setFocus,
+            use_theme=self.use_theme,
+            reset_layout=self.reset_layout,
+            quit=self.close,
+            plot=(plot.thumbnails, plot.edges, plot.places, plot.fit),
+            slices=self.viewer.menu_actions(),
+        )
 
     def _close_anyway(self) -> None:
         self._may_close = True

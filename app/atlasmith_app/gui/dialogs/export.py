@@ -13,8 +13,8 @@ from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.files import is_vacant
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.widgets import text
 
 TASK = "export"
@@ -36,8 +36,7 @@ class ExportDialog(Dialog):
         )
         self.transforms = QCheckBox("Transforms between each subject and its atlas")
         self.meshes = QCheckBox("Region surfaces")
-        segmented = state.kind == "segmentations" or any(s.segmentation for s in state.included)
-        self.meshes.setEnabled(segmented and (model.map is None or model.map.ndim == 3))
+        self.meshes.setEnabled(state.has_regions and (model.map is None or model.map.ndim == 3))
         self.overwrite = QCheckBox("Replace an earlier export in this folder")
         self._occupied = text("The folder is not empty. Other files in it are left alone.", "note")
         form = Form()

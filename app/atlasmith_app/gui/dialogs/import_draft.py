@@ -85,8 +85,7 @@ def _about_known_subjects(table: CohortTable, state: State) -> Draft:
     if strangers := sorted(rows.keys() - matches.values()):
         message = f"The study has no subject for the rows {some(strangers)}."
         problems.append(Problem(None, table.path, "warning", message, "Left them out."))
-    kind = state.kind
-    return Draft(Cohort(entries, problems, kind, table=table.path), table.rows, entries)
+    return Draft(Cohort(entries, problems, state.kind, table=table.path), table.rows, entries)
 
 
 def check(draft: Draft, state: State) -> Iterator[Checked]:

@@ -12,17 +12,16 @@ from PyQt6.QtGui import QColor, QIcon
 from PyQt6.QtWidgets import QTableView
 
 from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.kinds import Kind
 from atlasmith_app.gui import theme
-from atlasmith_app.gui.context_menus import add_item, passing_menu
 from atlasmith_app.gui.covariates import written
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.dialogs.import_draft import Draft
-from atlasmith_app.gui.widgets import Choice, dress_table, tooltip
+from atlasmith_app.gui.widgets import Choice, add_item, dress_table, passing_menu, tooltip
 
 ID, IMAGE, SEGMENTATION, LABEL, COVARIATES = range(5)
 
 _FIELDS = ("id", "image", "segmentation", "label")
-_FILE_TITLES = {"scans": "Scan", "segmentations": "Segmentation", "points": "Point set"}
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
 
@@ -76,7 +75,7 @@ class DraftRows(QAbstractTableModel):
         return 0 if parent.isValid() else COVARIATES + 1
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
-        file = _FILE_TITLES[self.draft.found.kind if self.draft else "scans"]
+        file = (self.draft.found.kind if self.draft else Kind.SCANS).noun.capitalize()
         titles = ("Subject", file, "Segmentation", "Label", "From the table")
         across = orientation == Qt.Orientation.Horizontal
         return titles[section] if across and role == _Role.DisplayRole else None
@@ -143,7 +142,7 @@ class DraftTable(QTableView):
 
     def take(self, draft: Draft | None) -> None:
         self.rows.take(draft)
-        scans = draft is None or draft.found.kind == "scans"
+        scans = draft is None or draft.found.kind.has_intensities
         self.setColumnHidden(SEGMENTATION, not scans)
         for place, width in enumerate((170, 270, 250, 70)):
             self.setColumnWidth(place, width)
@@ -165,7 +164,7 @@ class DraftTable(QTableView):
 
     def _take_file(self, line: int, place: int, path: Path) -> None:
         fields = [_FIELDS[place]]
-        if self.rows.draft is not None and self.rows.draft.found.kind == "segmentations":
+        if self.rows.draft is not None and self.rows.draft.found.kind.is_regions:
             fields.append("segmentation")
         self.rows.correct(line, **dict.fromkeys(fields, path))
 
@@ -176,7 +175,7 @@ class DraftTable(QTableView):
         menu, correct = passing_menu(self), partial(self._correct, line)
         add_item(menu, "Change the id", lambda: self.edit(self.rows.index(line, ID)))
         add_item(menu, "Choose another file…", partial(correct, IMAGE))
-        if draft.found.kind == "scans":
+        if draft.found.kind.has_intensities:
             add_item(menu, "Choose a segmentation…", partial(correct, SEGMENTATION))
             remove = partial(self.rows.correct, line, segmentation=None)
             add_item(menu, "Use no segmentation", remove, bool(draft.entries[line].segmentation))

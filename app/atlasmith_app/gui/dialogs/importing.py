@@ -21,7 +21,7 @@ from PyQt6.QtWidgets import (
 
 from atlasmith.api.study import Study
 from atlasmith.cohort.entries import Problem
-from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.errors import InputError
 from atlasmith.files import is_vacant, safe_name
 from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.study import intake
@@ -33,9 +33,9 @@ from atlasmith_app.gui.dialogs.base import Dialog, FolderField, ask_file, ask_fi
 from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
 from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
 from atlasmith_app.gui.drops import DropTarget
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.panels.progress import ProgressBar
+from atlasmith_app.gui.progress_bar import ProgressBar
+from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.widgets import (
     Choice,
     ElidedText,
@@ -197,12 +197,9 @@ class ImportDialog(Dialog):
         done: Callable[..., object],
         failed: Callable[[str], object],
     ) -> None:
-        def refuse(error: Exception) -> None:
-            failed(str(error))
-            if not isinstance(error, AtlasmithError):
-                self._model.fail(error)
-
-        self._model.tasks.run(_TASK, work, done, priority=Priority.REQUESTED, on_error=refuse)
+        self._model.tasks.run(
+            _TASK, work, done, priority=Priority.REQUESTED, on_error=lambda e: failed(str(e))
+        )
 
     def _search(self, sources: Sources) -> None:
         self._sources = sources
@@ -280,7 +277,7 @@ class ImportDialog(Dialog):
             self.forecast.clear()
             return
         facts = [count_of(len(usable), "subject")]
-        if checked.cohort.kind == "scans" and (n := sum(bool(e.segmentation) for e in usable)):
+        if checked.cohort.kind.has_intensities and (n := sum(bool(e.segmentation) for e in usable)):
             facts.append(f"{n:,} with a segmentation")
         if n := len({name for entry in usable for name in entry.covariates}):
             facts.append(count_of(n, "covariate"))

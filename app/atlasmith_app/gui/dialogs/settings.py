@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -10,6 +10,7 @@ from PyQt6.QtWidgets import QCheckBox, QLineEdit, QSpinBox, QWidget
 
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
+from atlasmith.pipeline import phases
 from atlasmith.study import edits
 from atlasmith.study.state import CHOICES, Settings, State
 from atlasmith_app.gui.amounts import count_of, disk_size
@@ -17,7 +18,6 @@ from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
-from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import Choice, button, column, frame, tabs, text
 
 _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
@@ -44,11 +44,19 @@ _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
 
 class SettingsDialog(Dialog):
     def __init__(
-        self, parent: QWidget, model: Model, studies: Studies, preferences: Preferences
+        self,
+        parent: QWidget,
+        model: Model,
+        preferences: Preferences,
+        clear_cache: Callable[[], None],
+        relink: Callable[[], None],
+        use_computer: Callable[[int | None, str], None],
     ) -> None:
         super().__init__(parent, "Settings")
         self.setMinimumWidth(580)
-        self._model, self._studies, self._preferences = model, studies, preferences
+        self._model, self._preferences = model, preferences
+        self._clear_cache, self._ask_for_relink = clear_cache, relink
+        self._use_computer = use_computer
         self.choices: dict[str, Choice] = {}
         forms = {
             "Map": self._map(),
@@ -74,7 +82,7 @@ class SettingsDialog(Dialog):
         form = Form()
         self._offer(form, "Distance", "distance")
         # Segmentations and point sets each have one distance of their own.
-        form.setRowVisible(0, self._model.state.kind == "scans")
+        form.setRowVisible(0, self._model.state.kind.has_intensities)
         self.neighbours = QSpinBox()
         self.neighbours.setRange(1, max(200, self._model.state.settings.neighbours))
         note = (
@@ -82,11 +90,10 @@ class SettingsDialog(Dialog):
             "a steadier map."
         )
         form.add("Neighbours", self.neighbours, None, note=note)
-        self._offer(form, "Alignment", "align", " Changing it registers every subject again.")
+        self._offer(form, "Alignment", "align")
         self.n4 = QCheckBox("Correct with N4")
-        self.n4.setEnabled(self._model.state.kind == "scans")
-        note = "For scans that are brighter on one side. Changing it registers every subject again."
-        form.add("Shading", self.n4, note=note)
+        self.n4.setEnabled(self._model.state.kind.has_intensities)
+        form.add("Shading", self.n4, note="For scans that are brighter on one side." + _cost("n4"))
         return form
 
     def _atlases(self) -> Form:
@@ -131,13 +138,13 @@ class SettingsDialog(Dialog):
         form.add("Scheduler", self.scheduler, note=note)
         return form
 
-    def _offer(self, form: Form, caption: str, name: str, remark: str = "") -> None:
+    def _offer(self, form: Form, caption: str, name: str) -> None:
         choice = Choice(caption, ((value.capitalize(), value) for value in CHOICES[name]))
         choice.setMinimumWidth(150)
         note = text("", "note", wrap=True)
 
         def explain() -> None:
-            note.setText(_EXPLANATIONS[name][choice.value] + remark)
+            note.setText(_EXPLANATIONS[name][choice.value] + _cost(name))
 
         choice.currentIndexChanged.connect(explain)
         explain()
@@ -159,14 +166,14 @@ class SettingsDialog(Dialog):
     def _ask_to_clear(self) -> None:
         def clear() -> None:
             self.reject()
-            self._studies.clear_cache()
+            self._clear_cache()
 
         message = "The map and the atlases will have to be made again. Labels and settings stay."
         ConfirmDialog(self, "Clear the cache?", message, "Clear it", clear).open()
 
     def _relink(self) -> None:
         self.reject()
-        self._studies.ask_for_relink()
+        self._ask_for_relink()
 
     def _apply(self) -> None:
         state, name = self._model.state, self.name.text()
@@ -178,5 +185,9 @@ class SettingsDialog(Dialog):
 
         changed = name != state.name or not wanted.items() <= asdict(state.settings).items()
         if not changed or self._model.edit("Change the settings", change):
-            self._studies.use_computer(self.threads.value() or None, self.scheduler.text().strip())
+            self._use_computer(self.threads.value() or None, self.scheduler.text().strip())
             self.accept()
+
+
+def _cost(setting: str) -> str:
+    return " Changing it registers every subject again." * (setting in phases.ALIGNMENTS.reads)

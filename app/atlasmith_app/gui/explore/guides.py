@@ -16,7 +16,7 @@ from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.explore.annotations import Arrow
 from atlasmith_app.gui.explore.surface import Surface
 from atlasmith_app.gui.explore.walk import mapped
-from atlasmith_app.gui.jobs import Priority
+from atlasmith_app.gui.tasks import Priority
 
 if TYPE_CHECKING:
     from atlasmith.analysis.regression import Regression
@@ -71,17 +71,13 @@ class Guides(QObject):
         return switch.isChecked() and self._model.map is not None
 
     def _find(self, switch: QAction, work: Callable[[], Any], take: Callable[[Any], None]) -> None:
-        def fail(error: Exception) -> None:
-            switch.setChecked(False)
-            self._model.fail(error)
-
         self._model.tasks.run(
             switch.text(),
             work,
             take,
             title=switch.iconText(),
             priority=Priority.INTERACTIVE if switch is self.density else Priority.REQUESTED,
-            on_error=fail,
+            on_failure=lambda: switch.setChecked(False),
             on_cancel=lambda: switch.setChecked(False),
         )
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
@@ -18,9 +17,7 @@ from atlasmith_app.gui.explore.probe import Probe
 from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
 from atlasmith_app.gui.explore.surface import Strip, Surface
 from atlasmith_app.gui.explore.walk import Walk
-
-if TYPE_CHECKING:
-    from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.window import Window
 
 
 class Explore(QObject):
@@ -71,10 +68,10 @@ class Explore(QObject):
 
     def _follow_map(self) -> None:
         self._put_away()
-        kind = self._model.state.kind if self._model.map is not None else None
+        mapped = self._model.map is not None
         for action in (*self._synthesizing, *self._judging):
-            action.setEnabled(kind is not None)
-        self.place.setEnabled(kind == "scans")
+            action.setEnabled(mapped)
+        self.place.setEnabled(mapped and self._model.state.kind.has_intensities)
 
     def _put_away(self, but: Strip | None = None) -> None:
         for strip in self._strips:

@@ -16,7 +16,7 @@ from atlasmith_app.gui.dialogs.base import ask_file
 from atlasmith_app.gui.explore.annotations import Pin
 from atlasmith_app.gui.explore.surface import Strip, Surface
 from atlasmith_app.gui.explore.walk import mapped
-from atlasmith_app.gui.jobs import Priority
+from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.scene import Overlay, Picture, Scene
 
@@ -61,12 +61,12 @@ class NewScan(Strip):
 
     @property
     def can_segment(self) -> bool:
-        return any(subject.segmentation for subject in mapped(self._model)[1].included)
+        return mapped(self._model)[1].has_regions
 
     def accepts(self, paths: list[Path]) -> bool:
         """One scan, which may be a header with its voxels. More are for the window to import."""
         is_one = len({(path.parent, stem(path)) for path in paths}) == 1
-        is_mapped = self._model.map is not None and self._model.state.kind == "scans"
+        is_mapped = self._model.map is not None and self._model.state.kind.has_intensities
         return is_mapped and is_one and all(map(suffix, paths))
 
     def ask(self) -> None:
@@ -91,7 +91,7 @@ class NewScan(Strip):
             lambda found: self._take_placement(*found),
             title=f"Placing {path.name}",
             priority=Priority.REQUESTED,
-            on_error=self._fail,
+            on_failure=self.put_away,
             on_cancel=self.put_away,
         )
 
@@ -174,13 +174,8 @@ class NewScan(Strip):
             surface.annotations.pin = Pin(point, placement.id, list(surface.points[nearest]))
             surface.annotations.update()
 
-    def _fail(self, error: Exception) -> None:
-        self.put_away()
-        self._model.fail(error)
-
     def _finish(self) -> None:
-        for name in (_PLACE, _SEGMENT):
-            self._model.tasks.cancel(name)
+        self._model.tasks.cancel(_PLACE, _SEGMENT)
         if self._model.scene in self._scenes.values():
             self._model.show_scene(None)
         self.placement = self.segmented = self._surface.annotations.pin = None

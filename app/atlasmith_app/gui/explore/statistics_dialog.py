@@ -21,8 +21,8 @@ from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.explore.chart import Chart, paint_figure
 from atlasmith_app.gui.explore.rows import Rows
 from atlasmith_app.gui.explore.walk import mapped, simulated
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.tasks import Priority
 
 _REGRESS, _JUDGE = "regress", "judge the fit"
 _HEADINGS = {
@@ -174,8 +174,6 @@ class StatisticsDialog(Dialog):
         self.summary.setText("")
         if isinstance(error, AtlasmithError):
             self.complain(str(error))
-        else:
-            self._model.fail(error)
 
     def _judge(self) -> None:
         results, colours = self._study.results(self._state), theme.current()
@@ -189,8 +187,6 @@ class StatisticsDialog(Dialog):
         def refuse(error: Exception) -> None:
             for label in (self.verdict, self.count):
                 label.setText(str(error))
-            if not isinstance(error, AtlasmithError):
-                self._model.fail(error)
 
         self._model.tasks.run(
             _JUDGE,
@@ -246,5 +242,4 @@ class StatisticsDialog(Dialog):
     def _stop(self) -> None:
         for line in (self.subset, self.order):
             line.blockSignals(True)  # losing the focus would start another regression
-        for name in (_REGRESS, _JUDGE):
-            self._model.tasks.cancel(name)
+        self._model.tasks.cancel(_REGRESS, _JUDGE)

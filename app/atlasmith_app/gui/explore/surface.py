@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QLayout
@@ -12,9 +10,7 @@ from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.explore.annotations import Annotations
 from atlasmith_app.gui.model import Model
-
-if TYPE_CHECKING:
-    from atlasmith_app.gui.plot.pane import PlotPane
+from atlasmith_app.gui.plot.pane import PlotPane
 
 
 class Surface:

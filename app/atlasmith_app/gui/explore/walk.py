@@ -13,8 +13,8 @@ from atlasmith.api.study import Study
 from atlasmith.grid import Array
 from atlasmith.study.state import State
 from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.planes import TIE_BREAK
 from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
@@ -52,7 +52,7 @@ class Brains:
         for atlas in self.synthesizer.refine(mixture):
             if atlas.round:
                 stage = "refined" if atlas.finished else f"round {atlas.round} of {atlas.rounds}"
-                image = atlas.image if self.state.kind == "scans" else atlas.segmentation
+                image = atlas.image if self.state.kind.has_intensities else atlas.segmentation
                 levels = self._levels
                 picture = Picture.of(
                     mixture.name, image or atlas.image, atlas.segmentation, levels=levels
@@ -154,7 +154,7 @@ class Walk(QObject):
             self._show(title, *frame, "preview")
             self.arrived.emit(mixture)
 
-        self._model.tasks.run(_FRAME, work, take, on_error=self._fail)
+        self._model.tasks.run(_FRAME, work, take, on_failure=self._stop)
 
     def _make_whole(self) -> None:
         brains, mixture, title = self.brains, self.mixture, self._title
@@ -174,14 +174,9 @@ class Walk(QObject):
 
     def _stop(self) -> None:
         self._still.stop()
-        for name in (_FRAME, _REFINE):
-            self._model.tasks.cancel(name)
+        self._model.tasks.cancel(_FRAME, _REFINE)
         self._waiting, self._scene, self.busy = None, None, False
         self.interrupted.emit()
-
-    def _fail(self, error: Exception) -> None:
-        self._stop()
-        self._model.fail(error)
 
     def _give_way(self) -> None:
         if self._scene is not None and self._model.scene is not self._scene:

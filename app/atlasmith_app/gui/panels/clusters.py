@@ -105,7 +105,7 @@ class ClusterEditor(QWidget):
     def _follow_shown(self) -> None:
         shown, ids = self._model.shown, [cluster.id for cluster in self._rows.clusters]
         chosen = [cluster.id for cluster in self.chosen]
-        if shown and shown.kind == "atlas" and shown.id in ids and shown.id not in chosen:
+        if shown and shown.is_atlas and shown.id in ids and shown.id not in chosen:
             with QSignalBlocker(self.list):
                 self.list.clearSelection()
                 self.list.setCurrentRow(ids.index(shown.id))

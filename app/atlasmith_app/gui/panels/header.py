@@ -9,8 +9,6 @@ from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.widgets import ElidedText, action_button, button, row, text, tooltip
 
-KIND_NOUNS = {"scans": "scans", "segmentations": "segmentations", "points": "point sets"}
-
 
 class Header(QWidget):
     def __init__(
@@ -48,7 +46,7 @@ class Header(QWidget):
         facts = [count_of(len(state.included), "subject")]
         if excluded := len(state.subjects) - len(state.included):
             facts[0] += f", {excluded:,} excluded"
-        facts.append((f"{model.map.ndim}D " if model.map else "") + KIND_NOUNS[state.kind])
+        facts.append((f"{model.map.ndim}D " if model.map else "") + f"{state.kind.noun}s")
         self.facts.setText("  ·  ".join(facts))
         if model.autosave.saving:
             self.saved.setText("Saving…")

@@ -6,7 +6,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QSizePolicy, QStatusBar
 
 from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.panels.progress import ProgressBar
+from atlasmith_app.gui.progress_bar import ProgressBar
 from atlasmith_app.gui.widgets import ElidedText, button, frame, row
 
 _MESSAGE_MS = 8000

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.panels.progress import ProgressBar
+from atlasmith_app.gui.progress_bar import ProgressBar
 from atlasmith_app.gui.widgets import EmptyState, button, column, frame, row
 
 

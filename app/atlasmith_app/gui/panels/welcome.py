@@ -11,8 +11,8 @@ from PyQt6.QtWidgets import QLabel, QLayout, QPushButton, QWidget
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.dialogs.help import RESEARCH_ONLY, TAGLINE
 from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.panels.progress import ProgressBar
 from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.progress_bar import ProgressBar
 from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, text
 

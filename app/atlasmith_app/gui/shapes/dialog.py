@@ -19,11 +19,11 @@ from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
-from atlasmith_app.gui.jobs import Priority
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.shapes.cloud import Cloud
 from atlasmith_app.gui.shapes.sections import Sections
 from atlasmith_app.gui.shapes.sliders import ModeSliders
+from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.widgets import Choice, ElidedText, EmptyState, column, frame, row
 
 _WORK, _REGIONS = "cluster shapes", "cluster regions"
@@ -62,7 +62,7 @@ class ShapeDialog(Dialog):
         self.add_button("Close", self.reject)
         self.resize(1000, 660)
 
-        self.regions.setVisible(model.state.kind != "points")
+        self.regions.setVisible(model.state.kind.has_voxels)
         self.clusters.activated.connect(lambda: self.show_cluster(self.clusters.value))
         self.regions.activated.connect(self._start)
         self.with_subjects.toggled.connect(self._draw)
@@ -84,7 +84,7 @@ class ShapeDialog(Dialog):
             self.reject()
         elif before is not None and before.key == cluster.key:
             self._draw()
-        elif cluster.state.kind == "points":
+        elif not cluster.state.kind.has_voxels:
             self._start()
         else:
             self._wait("Reading the regions…")
@@ -106,7 +106,7 @@ class ShapeDialog(Dialog):
         self.cloud.letters = letters
         named = complete_regions(ids, self._model.state.regions)
         first: tuple[str, str | None] = ("Choose a region…", None)
-        if self._model.state.kind == "segmentations":
+        if self._model.state.kind.is_regions:
             first = ("All regions, in label space", _LABEL_SPACE)
         self.regions.offer([first, *((region.name, region.id) for region in named)])
         self._start()
@@ -115,7 +115,7 @@ class ShapeDialog(Dialog):
         study, cluster, region = self._model.study, self._cluster, self.regions.value
         if study is None or cluster is None:
             return
-        if region is None and cluster.state.kind != "points":
+        if region is None and cluster.state.kind.has_voxels:
             self._wait("Choose a region", "Its outlines in this cluster are matched and averaged.")
             return
         self._wait("Aligning the shapes…")
@@ -138,8 +138,7 @@ class ShapeDialog(Dialog):
         self._timer.stop()
         # Work that is being stopped may still report; it then fills a queue that nobody reads.
         self._due = deque()
-        for name in (_WORK, _REGIONS):
-            self._model.tasks.cancel(name)
+        self._model.tasks.cancel(_WORK, _REGIONS)
 
     def _wait(self, title: str, detail: str = "") -> None:
         self._stop()
@@ -160,8 +159,6 @@ class ShapeDialog(Dialog):
         self._wait(
             "There is no mean shape", str(error) if isinstance(error, AtlasmithError) else ""
         )
-        if not isinstance(error, AtlasmithError):
-            self._model.fail(error)
 
     def _play(self) -> None:
         """Show the next temperature. Small cohorts anneal faster than the eye can follow."""

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu
 
 from atlasmith.pipeline.values import Cluster
-from atlasmith_app.gui.context_menus import add_item
-
-if TYPE_CHECKING:
-    from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.widgets import add_item
+from atlasmith_app.gui.window import Window
 
 
 class Shapes(QObject):
@@ -30,13 +26,13 @@ class Shapes(QObject):
         self._follow()
 
     def _follow(self) -> None:
-        scans = self._model.state.kind == "scans"
+        scans = self._model.state.kind.has_intensities
         self.action.setText("&Mean Shape of a Region…" if scans else "&Mean Shape and Modes…")
         self.action.setEnabled(any(map(self._has_shapes, self._model.clusters or ())))
 
     def _has_shapes(self, cluster: Cluster) -> bool:
         state = cluster.state
-        return state.kind != "scans" or any(
+        return not state.kind.has_intensities or any(
             state.subject(id).segmentation for id in cluster.members
         )
 
@@ -48,7 +44,7 @@ class Shapes(QObject):
         from atlasmith_app.gui.shapes.dialog import ShapeDialog
 
         shown = self._model.shown
-        if cluster is None and shown is not None and shown.kind == "atlas":
+        if cluster is None and shown is not None and shown.is_atlas:
             cluster = shown.id
         dialogs = [one for one in self._window.findChildren(ShapeDialog) if one.isVisible()]
         dialog = dialogs[0] if dialogs else ShapeDialog(self._window, self._model)

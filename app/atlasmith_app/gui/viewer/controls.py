@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
+from atlasmith.pipeline.values import Cluster
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.viewer.display import AUTOMATIC, Display
 from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
 from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Wish
 from atlasmith_app.gui.viewer.scene import Scene
 from atlasmith_app.gui.viewer.sources import PROBABILITY
-
-if TYPE_CHECKING:
-    from atlasmith.pipeline.values import Cluster
 
 _SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
 

@@ -8,7 +8,6 @@ from PyQt6.QtCore import QTimer, pyqtSignal
 from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
 
-from atlasmith.errors import AtlasmithError
 from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.model import Model
@@ -122,7 +121,7 @@ class ViewerPane(QWidget):
         model = self._model
         self.display.name_regions(model.state.regions)
         self.controls.list_regions(self.scene)
-        self.controls.offer_sides(model.clusters or (), model.state.kind == "scans")
+        self.controls.offer_sides(model.clusters or (), model.state.kind.has_intensities)
         handed = model.scene if isinstance(model.scene, Scene) else None
         plan = None if handed else make_plan(model, self.controls.wish)
         if plan is None:
@@ -153,7 +152,7 @@ class ViewerPane(QWidget):
         self._point_at()
 
     def _why_empty(self) -> tuple[str, str]:
-        if (shown := self._model.shown) is not None and shown.kind == "atlas":
+        if (shown := self._model.shown) is not None and shown.is_atlas:
             return "The atlas is on its way", "A preview comes first, and then it sharpens."
         if shown is not None:
             return "Not on the map", "A point set is drawn once it is aligned with the others."
@@ -162,8 +161,6 @@ class ViewerPane(QWidget):
     def _refuse(self, error: Exception) -> None:
         self._show(None)
         self.empty.say("This cannot be shown", str(error))
-        if not isinstance(error, AtlasmithError):
-            self._model.fail(error)
 
     def _explain(self) -> None:
         self.legend.explain(legend(self.scene, self.display.look) if self.scene else None)

@@ -66,10 +66,10 @@ class _Planner:
     def __init__(self, model: Model, wish: Wish) -> None:
         assert model.shown is not None
         self.model, self.wish, self.shown = model, wish, model.shown
-        self.is_scan = model.state.kind != "segmentations"
+        self.is_scan = not model.state.kind.is_regions
         self.subject: str | None
         self.cluster: Cluster | None = None
-        if self.shown.kind == "subject":
+        if not self.shown.is_atlas:
             self.subject = self.shown.id
             if model.clusters is not None and self.subject in model.clusters.map.index:
                 self.cluster = model.clusters.of(self.subject)
@@ -83,7 +83,7 @@ class _Planner:
             return row
         if self.wish.compare and (comparison := self._comparison(*self.wish.compare)):
             return comparison
-        plan = self._one_subject() if self.shown.kind == "subject" else self._one_atlas()
+        plan = self._one_atlas() if self.shown.is_atlas else self._one_subject()
         if plan is not None and self.wish.compare:
             return replace(plan, warning="No atlas to compare it with")
         return plan
@@ -115,7 +115,7 @@ class _Planner:
             assert study is not None
             source = SubjectSource(subject.id, False, self.model.map.key, study, state, None)
         if source is None:
-            if self.model.state.kind == "points":
+            if not self.model.state.kind.has_voxels:
                 return None
             source = FileSource(subject.id, subject.image, subject.segmentation, self.is_scan)
             facts.append("as scanned")
@@ -174,7 +174,7 @@ class _Planner:
             return None
         if self.wish.map != LOG_JACOBIAN:
             return MapSource(self.wish.map, atlas, region=self.wish.region)
-        has_one = with_subject and self.model.state.kind == "scans"
+        has_one = with_subject and self.model.state.kind.has_intensities
         return MapSource(LOG_JACOBIAN, subject=self._aligned(warped=True) if has_one else None)
 
     def _stage(self, cluster: Cluster, atlas: Atlas) -> str:

@@ -45,7 +45,7 @@ from atlasmith_app.gui.viewer import messages
 _SOFTWARE = re.compile("llvmpipe|softpipe|swrast|software|basic render", re.IGNORECASE)
 
 
-class Stage:
+class OffscreenView:
     """A volume, region surfaces and slice planes, kept between frames."""
 
     def __init__(self) -> None:
@@ -222,11 +222,11 @@ def _textured_plane(corners: Array, pixels: Array) -> Any:
 
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
-    stage = Stage()
+    view = OffscreenView()
     with contextlib.suppress(EOFError, BrokenPipeError):
-        messages.send(replies, {"opengl": stage.opengl})
+        messages.send(replies, {"opengl": view.opengl})
         while True:
-            messages.send(replies, {"frame": stage.draw(messages.receive(requests))})
+            messages.send(replies, {"frame": view.draw(messages.receive(requests))})
 
 
 if __name__ == "__main__":

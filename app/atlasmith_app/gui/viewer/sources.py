@@ -55,7 +55,7 @@ class SubjectSource:
             self.subject, self.cluster, warped=self.warped, state=self.state
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
-        regions_only = view.segmentation if self.state.kind == "segmentations" else None
+        regions_only = view.segmentation if self.state.kind.is_regions else None
         return Picture.of(name, regions_only or view.image, view.segmentation)
 
     def log_jacobian(self) -> Overlay:
