@@ -8,13 +8,13 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-from atlasmith.registration.warmup import warm_up
 
 from atlasmith import read_image, read_segmentation, register
 from atlasmith.atlas.segment import mean_dice
 from atlasmith.geometry.fields import Field
 from atlasmith.geometry.transforms import Transform
 from atlasmith.parallel import spread, threads
+from atlasmith.pipeline.warmup import warm_up
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 

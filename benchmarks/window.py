@@ -227,10 +227,8 @@ class _MadeUpStudy(Study):
         manifold = learn_manifold(cdist(points, points).astype(np.float32))
         ids = tuple(subject.id for subject in subjects)
         study._made_up = CohortMap("made up", ids, 2, manifold, np.ones(count), {})
+        study._pipeline.map = lambda state: study._made_up  # The clusters are found on it too.
         return study
-
-    def map(self, state: Any = None) -> CohortMap:
-        return self._made_up
 
     def check_files(self) -> FileCheck:
         return FileCheck((), ())

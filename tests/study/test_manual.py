@@ -1,7 +1,11 @@
-"""What the manual says of the code is so: its links, the names that it gives, and the phases."""
+"""What the manual says of the code is so: its links, the names that it gives, and the phases.
+
+The programs that make its figures and pictures are run seldom, so they are imported here.
+"""
 
 import ast
 import dataclasses
+import importlib
 import re
 import tomllib
 from pathlib import Path
@@ -77,3 +81,12 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall("^#+ (.+)", target.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], file
+
+
+def test_the_benchmarks_and_the_screenshots_import():
+    from benchmarks.__main__ import ROWS
+
+    importlib.import_module("docs.screenshots")
+    for row in ROWS.values():
+        module, function = row.split(":")
+        assert callable(getattr(importlib.import_module(f"benchmarks.{module}"), function))
