@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from atlasmith.errors import InputError
-from atlasmith_app.cli.options import Threads
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import ResultsFolder, Threads, working
+from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show
 
 
@@ -17,9 +17,7 @@ def align_segmentations(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE", help="Segmentations, or a folder of them.")
     ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    output: ResultsFolder,
     start: Annotated[
         str,
         typer.Option(
@@ -49,10 +47,9 @@ def align_segmentations(
     threads: Threads = None,
 ) -> None:
     """Align segmentations to their own mean, and write probability maps."""
-    from atlasmith import parallel
     from atlasmith.api import shapes
 
-    with parallel.threads(threads), progress_bars():
+    with working(threads):
         result = shapes.align_segmentations(
             files,
             output,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.errors import InputError, some
 from atlasmith_app.cli import options, summary
 from atlasmith_app.cli.progress import progress_bars, tell
 
@@ -173,25 +173,10 @@ def _update(
     settings: dict[str, Any],
 ) -> None:
     """Make all the changes at once, so that a wrong one leaves the study as it was."""
-    from atlasmith.errors import some
-    from atlasmith.io.tables import read_labels
     from atlasmith.study import edits, intake
 
-    old = state = study.state
-    if labels:
-        state = edits.assign(state, state.assignments, None)
-    if cohort is not None:
-        ids = {entry.id for entry in cohort.entries}
-        restated = any(subject.id in ids for subject in old.subjects)
-        state = intake.take_in(state, cohort, skip_bad, whole=restated)
-    elif table:
-        state = intake.with_covariates(state, table)
-    if labels:
-        state = edits.assign_labels(state, read_labels(labels, [s.id for s in state.subjects]))
-        for unused in {label.name for label in state.labels} - set(state.assignments.values()):
-            state = edits.delete_label(state, unused)
-    edits.check_subject_count(state)
-    state = edits.configure(state, **settings)
+    old = study.state
+    state = edits.configure(intake.restated(old, cohort, table, labels, skip_bad), **settings)
     if old.assignments.items() - state.assignments.items():
         study.export_labels(study.folder / _FORMER_LABELS)
         tell(f"Note: labels were replaced; the former are in {study.folder / _FORMER_LABELS}.")
@@ -202,7 +187,6 @@ def _update(
 
 
 def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> None:
-    from atlasmith.errors import some
     from atlasmith.pipeline.warmup import ensure_compiled
 
     files, state = study.check_files(), study.state

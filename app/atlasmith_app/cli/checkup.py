@@ -14,8 +14,9 @@ from typing import Literal
 from atlasmith.errors import AtlasmithError
 from atlasmith_app.cli.qt_probe import has_display, probe_qt
 
-_SHIFT = 3
-_LEAST_FREE_BYTES = 100e6
+_SHIFT = 3  # voxels, well within the registration's reach
+_TOLERANCE = 0.5  # voxels; a sound installation lands in the right one
+_LEAST_FREE_BYTES = 100e6  # room for all the compiled kernels
 _REINSTALL = (
     "Unpack the application again."
     if getattr(sys, "frozen", False)
@@ -94,7 +95,7 @@ def check_kernels() -> Finding:
         error = _registration_error()
     except Exception as fault:
         return Finding("failed", f"{type(fault).__name__}: {fault}".splitlines()[0], remedy)
-    if not error < 0.5:
+    if not error < _TOLERANCE:
         return Finding("failed", f"A test registration was off by {error:.1f} voxels.", remedy)
     from atlasmith.parallel import thread_count
 

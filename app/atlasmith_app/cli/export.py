@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import StudyFolder, Threads, opened
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import tell
 
 
 def export(
@@ -28,8 +28,7 @@ def export(
     threads: Threads = None,
 ) -> None:
     """Write a study's atlases as a BIDS template dataset, with a report."""
-    from atlasmith import parallel
 
-    with opened(folder) as study, parallel.threads(threads), progress_bars():
+    with opened(folder) as study, working(threads):
         written = study.export(output, transforms=transforms, overwrite=overwrite, meshes=meshes)
     tell(f"Exported to {written}\nThe report is {written / 'report.html'}")

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from atlasmith.errors import some
 from atlasmith_app.cli import options
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_text
@@ -14,7 +15,6 @@ from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_t
 
 def info(folder: options.StudyFolder) -> None:
     """Describe a study: subjects, settings, labels, clusters and flags."""
-    from atlasmith.errors import some
 
     with options.opened(folder) as study:
         state = study.state

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from atlasmith.errors import InputError
-from atlasmith_app.cli.options import Threads, opened
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import ResultsFolder, Threads, opened, working
+from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show
 
 
@@ -22,9 +22,7 @@ def mean_shape(
             "A study gives a mean for each of its clusters.",
         ),
     ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    output: ResultsFolder,
     region: Annotated[
         list[int] | None,
         typer.Option(
@@ -52,17 +50,15 @@ def mean_shape(
     threads: Threads = None,
 ) -> None:
     """Find the mean of unordered point sets, their correspondences and their modes."""
-    from atlasmith import parallel
     from atlasmith.api import shapes
     from atlasmith.study.store import is_study
 
     if len(files) == 1 and is_study(files[0]):
         if centres or regularisation or keep_size:
             raise InputError("A study's clusters take no other setting than --region.")
-        with parallel.threads(threads):
-            _of_clusters(files[0], output, region)
+        _of_clusters(files[0], output, region, threads)
         return
-    with parallel.threads(threads), progress_bars():
+    with working(threads):
         shape = shapes.mean_shape(
             files,
             output,
@@ -78,10 +74,10 @@ def mean_shape(
     tell(f"Wrote the mean of {len(shape.names)} shapes to {output}")
 
 
-def _of_clusters(folder: Path, output: Path, region: list[int] | None) -> None:
+def _of_clusters(folder: Path, output: Path, region: list[int] | None, threads: int | None) -> None:
     from atlasmith.export.shapes import write_cluster_shapes
 
-    with opened(folder) as study, progress_bars():
+    with opened(folder) as study, working(threads):
         written = write_cluster_shapes(study.results(), output, region)
     for name, path in written.items():
         show(f"{name}: {path}")

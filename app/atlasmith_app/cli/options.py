@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from atlasmith.errors import AtlasmithError
-from atlasmith_app.cli.progress import tell
+from atlasmith_app.cli.progress import progress_bars, tell
 
 if TYPE_CHECKING:
     from atlasmith.api.study import Study
@@ -28,9 +28,21 @@ Quality = Annotated[
 Table = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A table of covariates, matched to scans by id.")
 ]
+ResultsFolder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
 SkipBad = Annotated[
     bool, typer.Option("--skip-bad", help="Go on without the subjects that cannot be used.")
 ]
+
+
+@contextmanager
+def working(threads: int | None) -> Iterator[None]:
+    """Run the block on so many threads, and show its progress."""
+    from atlasmith import parallel
+
+    with parallel.threads(threads), progress_bars():
+        yield
 
 
 @contextmanager

@@ -7,15 +7,12 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import StudyFolder, Threads, opened
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import tell
 
 NewScans = Annotated[
     list[Path],
     typer.Argument(metavar="IMAGE...", help="Scans, folders of scans, or a cohort table."),
-]
-ResultsFolder = Annotated[
-    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]
 
 
@@ -23,10 +20,9 @@ def place(
     folder: StudyFolder, images: NewScans, output: ResultsFolder, threads: Threads = None
 ) -> None:
     """Place new scans on a study's manifold, without changing the study."""
-    from atlasmith import parallel
     from atlasmith.analysis.placement import place_all
 
-    with opened(folder) as study, parallel.threads(threads), progress_bars():
+    with opened(folder) as study, working(threads):
         rows = place_all(study.results(), images, output)
     for row in rows:
         outlier = "" if row["outlier"] == "no" else f"; an outlier, {row['outlier']}"

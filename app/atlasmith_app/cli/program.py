@@ -29,7 +29,7 @@ from atlasmith_app.cli.segment import segment
 from atlasmith_app.cli.stats import stats
 from atlasmith_app.cli.synthesize import synthesize
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the status that Typer exits with after Ctrl+C
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 

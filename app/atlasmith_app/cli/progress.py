@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from atlasmith.progress import Monitor, monitored
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_SECONDS_BETWEEN_LINES = 15
+_SECONDS_BETWEEN_LINES = 15  # shows life in a log without filling it
 
 
 def printable(text: object) -> str:

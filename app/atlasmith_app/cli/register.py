@@ -7,16 +7,14 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import Quality, Threads
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import Quality, ResultsFolder, Threads, working
+from atlasmith_app.cli.progress import tell
 
 
 def register(
     fixed: Annotated[Path, typer.Argument(metavar="FIXED", help="The scan that stays in place.")],
     moving: Annotated[Path, typer.Argument(metavar="MOVING", help="The scan that is warped.")],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    output: ResultsFolder,
     segmentation: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A segmentation of MOVING, to warp with it.")
     ] = None,
@@ -24,10 +22,9 @@ def register(
     threads: Threads = None,
 ) -> None:
     """Register one scan to another, and write transforms that ITK and ANTs read."""
-    from atlasmith import parallel
     from atlasmith.export.pair import register_files
 
-    with parallel.threads(threads), progress_bars():
+    with working(threads):
         doubts = register_files(fixed, moving, output, segmentation, quality)
     for doubt in doubts:
         tell(f"Warning: {doubt}")

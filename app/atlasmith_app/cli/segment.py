@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import StudyFolder, Threads, opened
-from atlasmith_app.cli.place import NewScans, ResultsFolder
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.place import NewScans
+from atlasmith_app.cli.progress import tell
 
 
 def segment(
@@ -30,10 +30,9 @@ def segment(
     threads: Threads = None,
 ) -> None:
     """Segment new scans from a study's atlases, and measure their regions."""
-    from atlasmith import parallel
     from atlasmith.analysis.segmentation import segment_all
 
-    with opened(folder) as study, parallel.threads(threads), progress_bars():
+    with opened(folder) as study, working(threads):
         rows = segment_all(study.results(), images, output, quality, truth or ())
     for row in rows:
         dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"

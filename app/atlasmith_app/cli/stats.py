@@ -7,9 +7,8 @@ from typing import Annotated
 import typer
 
 from atlasmith.errors import InputError
-from atlasmith_app.cli.options import StudyFolder, Threads, opened
-from atlasmith_app.cli.place import ResultsFolder
-from atlasmith_app.cli.progress import printable, progress_bars, tell
+from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import printable, tell
 
 
 def stats(
@@ -38,7 +37,6 @@ def stats(
     threads: Threads = None,
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
-    from atlasmith import parallel
     from atlasmith.analysis.regression import statistics
     from atlasmith.export.statistics import write_statistics
 
@@ -48,7 +46,7 @@ def stats(
         if not levels:
             raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
         orders[name.strip()] = levels.split(",")
-    with opened(folder) as study, parallel.threads(threads), progress_bars():
+    with opened(folder) as study, working(threads):
         result = statistics(study.results(), covariate or None, control or (), where or (), orders)
         if result.fit is None and not result.regressions:
             raise InputError(

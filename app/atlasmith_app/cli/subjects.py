@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from atlasmith.errors import some
 from atlasmith_app.cli.options import Ids, SkipBad, StudyFolder, Table, opened
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems
@@ -57,7 +58,6 @@ def relink(
     place: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the files are now.")],
 ) -> None:
     """Find files that have moved."""
-    from atlasmith.errors import some
 
     with opened(folder, to_change=True) as study:
         with progress_bars():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
+from atlasmith.errors import some
 from atlasmith_app.cli.progress import printable, progress_bars, tell
 
 if TYPE_CHECKING:
@@ -63,7 +64,6 @@ def show_clusters(study: Study, clusters: Clusters) -> None:
 @contextmanager
 def showing_moves(study: Study) -> Iterator[None]:
     """After the edits inside the block, say whom they moved; a study with no map yet is spared."""
-    from atlasmith.errors import some
 
     before = study.state
     yield

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from atlasmith.errors import InputError
-from atlasmith_app.cli.options import StudyFolder, Threads, opened
-from atlasmith_app.cli.progress import progress_bars, tell
+from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import tell
 
 _CENTRES = ("mean", "median", "mode")
 
@@ -58,12 +58,11 @@ def synthesize(
     """Make the brain at a point of the embedding, or at a value of a covariate."""
     if sum(map(bool, (at, grid, where or along))) != 1:
         raise InputError("Say which brain to make, with one of --at, --where, --along and --grid.")
-    from atlasmith import parallel
     from atlasmith.analysis.synthesis import Synthesizer
     from atlasmith.export.brains import write_brains
 
     values, columns = _values(where or []), None
-    with opened(folder) as study, parallel.threads(threads), progress_bars():
+    with opened(folder) as study, working(threads):
         synthesizer = Synthesizer(study.results())
         if at in _CENTRES:
             mixtures = [synthesizer.centres()[at]]

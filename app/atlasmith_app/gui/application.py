@@ -14,13 +14,14 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.explore import install as explore
+from atlasmith_app.gui.explore.install import Explore
 from atlasmith_app.gui.preferences import Preferences
-from atlasmith_app.gui.shapes import install as shapes
+from atlasmith_app.gui.shapes.install import Shapes
 from atlasmith_app.gui.window import Window
 
-_SWITCH_SECONDS = 0.0005
-_COLLECT_MS = 500
+_SWITCH_SECONDS = 0.0005  # a tenth of Python's own, so that painting seldom waits for a task
+_COLLECT_MS = 500  # often enough that garbage stays small
+_YOUNG, _PASSES = 700, 10  # the thresholds of Python 3.11's own collector
 
 
 def run_application(study: Path | None) -> int:
@@ -40,8 +41,8 @@ def run_application(study: Path | None) -> int:
 
 def make_window(preferences: Preferences) -> Window:
     window = Window(preferences)
-    explore.install(window)
-    shapes.install(window)
+    Explore(window)
+    Shapes(window)
     return window
 
 
@@ -80,8 +81,8 @@ def responsive_interpreter() -> Iterator[None]:
 
     def collect() -> None:
         young, middle, old = gc.get_count()
-        if young > 700:
-            gc.collect(2 if old > 10 else 1 if middle > 10 else 0)
+        if young > _YOUNG:
+            gc.collect(2 if old > _PASSES else 1 if middle > _PASSES else 0)
 
     timer.timeout.connect(collect)
     timer.start(_COLLECT_MS)

@@ -11,8 +11,8 @@ import numpy as np
 from atlasmith.grid import Array
 from atlasmith.study.state import Covariate, Subject
 
-_BINS = 14
-_CATEGORIES = 8
+_BINS = 14  # bars that stay a few pixels wide on a card
+_CATEGORIES = 8  # the commonest; more would not fit a card
 
 
 def written(value: Covariate) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -36,7 +35,7 @@ def import_labels(window: QWidget, model: Model) -> None:
 def export_labels(window: QWidget, model: Model) -> None:
     def write(path: Path) -> None:
         if (study := model.study) is not None:
-            _save(model, path, partial(study.export_labels, path, model.state))
+            model.save_file(path, partial(study.export_labels, path, model.state))
 
     kinds = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
     ask_save(window, "Export the labels", kinds, _name(model, "labels"), write)
@@ -44,21 +43,17 @@ def export_labels(window: QWidget, model: Model) -> None:
 
 def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:
     def write(path: Path) -> None:
-        _save(model, path, partial(write_picture, plot.picture(path.suffix), path))
+        model.save_file(path, partial(write_picture, plot.picture(path.suffix), path))
 
     ask_save(window, "Save the plot", f"{_PNG};;SVG drawing (*.svg)", _name(model, "plot"), write)
 
 
 def save_screenshot(window: QWidget, model: Model, picture: QImage, what: str) -> None:
     def write(path: Path) -> None:
-        _save(model, path, partial(write_picture, picture, path))
+        model.save_file(path, partial(write_picture, picture, path))
 
     ask_save(window, f"Save a picture of the {what}", _PNG, _name(model, what), write)
 
 
 def _name(model: Model, what: str) -> str:
     return safe_name(f"{model.state.name} {what}")
-
-
-def _save(model: Model, path: Path, write: Callable[[], object]) -> None:
-    model.tasks.run(f"write {path}", write, lambda _: model.notify(f"Saved {path}"))

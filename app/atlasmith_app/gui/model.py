@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from PyQt6.QtCore import QObject, pyqtSignal
@@ -19,7 +20,9 @@ from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.autosave import Autosave
 from atlasmith_app.gui.results import Results
-from atlasmith_app.gui.tasks import Tasks
+from atlasmith_app.gui.tasks import Priority, Tasks
+
+_SAMPLE = 100  # subjects, enough to tell whether a covariate is a number
 
 
 @dataclass(frozen=True)
@@ -258,6 +261,16 @@ class Model(QObject):
 
     # Messages
 
+    def save_file(self, path: Path, write: Callable[[], object], title: str = "") -> None:
+        """Write off the interface thread, and say so. Long work has a `title`, to be cancelled."""
+        self.tasks.run(
+            f"save {path}",
+            write,
+            lambda _: self.notify(f"Saved {path}"),
+            title=title,
+            priority=Priority.REQUESTED if title else Priority.INTERACTIVE,
+        )
+
     def notify(self, message: str) -> None:
         """Say something in passing, in the status bar."""
         self.notified.emit(message)
@@ -271,7 +284,7 @@ def _first_covariate(state: State) -> str | None:
     """Age if there is one, or else the first covariate that is a number, or else the first."""
     numeric = {
         name
-        for subject in state.subjects[:100]
+        for subject in state.subjects[:_SAMPLE]
         for name, value in subject.covariates.items()
         if isinstance(value, int | float)
     }

@@ -9,7 +9,7 @@ from PyQt6.QtCore import QByteArray, QSettings
 
 from atlasmith_app.gui import theme
 
-_RECENT = 8
+_RECENT = 8  # studies, as many as a menu shows at a glance
 
 
 class Preferences:

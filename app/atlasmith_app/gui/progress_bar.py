@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from PyQt6.QtCore import QTimer, pyqtSignal
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QProgressBar
 
 from atlasmith_app.gui.tasks import Task, Tasks
+from atlasmith_app.gui.widgets import timer
+
+_POLL_MS = 150  # looks continuous, and leaves the interpreter to the work
 
 
 def describe(task: Task) -> str:
@@ -19,14 +22,13 @@ class ProgressBar(QProgressBar):
     described = pyqtSignal(str)
     """The task's stage and count; empty when there is no task."""
 
-    def __init__(self, tasks: Tasks, name: str | None = None) -> None:
+    def __init__(self, tasks: Tasks, width: int, name: str | None = None) -> None:
         super().__init__()
         self._tasks, self._name, self._words = tasks, name, ""
+        self.setFixedWidth(width)
         self.setTextVisible(False)
         self.hide()
-        self._timer = QTimer(self)
-        self._timer.setInterval(150)
-        self._timer.timeout.connect(self._look)
+        self._timer = timer(self, _POLL_MS, self._look)
         tasks.changed.connect(self._follow)
 
     @property

@@ -15,9 +15,10 @@ from atlasmith.io.regions import Region, complete_regions
 from atlasmith.pipeline.values import Atlas
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.planes import planes_for, sample
+from atlasmith_app.gui.viewer.tile import to_qimage
 
-_SIDE = 256
-_KEPT = 400
+_SIDE = 256  # pixels: sharp on the tallest card
+_KEPT = 400  # sketches, at most 100 MB
 
 
 class Sketches(QObject):
@@ -83,9 +84,7 @@ def sketch(image: Image, regions: Sequence[Region] = ()) -> QImage:
         white = float(np.percentile(lit, 99.5)) * 1.05 if lit.size else 1.0
         grey = np.clip(values * (255 / white), 0, 255).astype(np.uint32)
         pixels = grey * np.uint32(0x010101) | np.uint32(0xFF000000)
-    rows, columns = pixels.shape
-    data = pixels.tobytes()
-    picture = QImage(data, columns, rows, 4 * columns, QImage.Format.Format_RGB32).copy()
+    picture, (rows, columns) = to_qimage(pixels), pixels.shape
     size = QSizeF(columns * lattice.spacing[1], rows * lattice.spacing[0])
     size.scale(_SIDE, _SIDE, Qt.AspectRatioMode.KeepAspectRatio)
     return picture.scaled(size.toSize(), transformMode=Qt.TransformationMode.SmoothTransformation)

@@ -6,7 +6,7 @@ import html
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from PyQt6.QtCore import QRectF, QSignalBlocker, QSize, Qt
+from PyQt6.QtCore import QObject, QRectF, QSignalBlocker, QSize, Qt, QTimer
 from PyQt6.QtGui import QAction, QColor, QKeySequence, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
@@ -110,11 +110,7 @@ def button(
 
 
 def tool(
-    glyph: str,
-    tip: str,
-    pressed: Callable[[], object] | None = None,
-    checkable: bool = False,
-    menu: QMenu | None = None,
+    glyph: str, tip: str, pressed: Callable[[], object] | None = None, menu: QMenu | None = None
 ) -> QToolButton:
     """A button that is only an icon."""
     made = QToolButton()
@@ -122,12 +118,31 @@ def tool(
     made.setIconSize(QSize(18, 18))
     made.setToolTip(tooltip(tip))
     made.setAccessibleName(tip)
-    made.setCheckable(checkable)
     if pressed is not None:
         made.clicked.connect(lambda: pressed())
     if menu is not None:
         made.setMenu(menu)
         made.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
+    return made
+
+
+def switch(parent: QObject, words: str, keys: str = "", glyph: str = "") -> QAction:
+    """An action that is on or off. Its glyph is for its button: a menu shows a tick instead."""
+    action = QAction(words, parent)
+    action.setCheckable(True)
+    action.setShortcut(keys)
+    action.setIconVisibleInMenu(False)
+    if glyph:
+        theme.set_glyph(action, glyph)
+    return action
+
+
+def timer(parent: QObject, ms: int, due: Callable[[], object], once: bool = False) -> QTimer:
+    """A timer that waits to be started."""
+    made = QTimer(parent)
+    made.setInterval(ms)
+    made.setSingleShot(once)
+    made.timeout.connect(due)
     return made
 
 

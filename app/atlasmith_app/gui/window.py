@@ -6,7 +6,7 @@ from functools import partial
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QCloseEvent
-from PyQt6.QtWidgets import QMainWindow, QMenu, QSplitter, QStackedWidget, QWidget
+from PyQt6.QtWidgets import QMainWindow, QSplitter, QStackedWidget, QWidget
 
 from atlasmith.errors import AtlasmithError
 from atlasmith_app.gui import files, theme
@@ -28,7 +28,7 @@ from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.viewer.pane import ViewerPane
 from atlasmith_app.gui.widgets import column, frame, row
 
-_GAP = 8
+_GAP = 8  # pixels between panels, wide enough to grab
 
 
 class Window(QMainWindow):
@@ -39,7 +39,6 @@ class Window(QMainWindow):
         self.model = model = Model(self)
         self.studies = Studies(model, preferences, self)
         self.context_menus = menus = ContextMenus(model, self)
-        self.cluster_menu_opening = menus.cluster_menu_opening
         self.welcome = Welcome(model, self.studies, preferences)
         self.subjects = SubjectTable(model, menus)
         self.plot = PlotPane(model, menus)
@@ -59,10 +58,6 @@ class Window(QMainWindow):
         model.failed.connect(self.show_error)
         DropTarget(self, bool, self.studies.take_drop)
         self._entitle()
-
-    def add_menu(self, title: str) -> QMenu:
-        """A menu for a feature's `install`; it can be opened while a study is."""
-        return self.menus.menu(title)
 
     def use_theme(self, name: str) -> None:
         theme.apply(name)
@@ -109,7 +104,7 @@ class Window(QMainWindow):
             use_theme=self.use_theme,
             reset_layout=self.reset_layout,
             quit=self.close,
-            plot=(plot.thumbnails, plot.edges, plot.places, plot.fit),
+            plot=plot.menu_actions(),
             slices=self.viewer.menu_actions(),
         )
 

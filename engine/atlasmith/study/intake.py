@@ -15,6 +15,7 @@ from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
 from atlasmith.io.ids import match_ids
+from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
 from atlasmith.study.record import Record
@@ -72,6 +73,30 @@ def with_covariates(state: State, table: PathLike) -> State:
     )
     labels = {id: row.label for id, row in found.items() if row.label}
     return edits.assign_labels(edits.update_subjects(state, subjects), labels)
+
+
+def restated(
+    state: State,
+    cohort: Cohort | None,
+    table: PathLike | None,
+    labels: PathLike | None,
+    skip_bad: bool = False,
+) -> State:
+    """A cohort that names a known subject replaces the study's, as `labels` do its labels."""
+    if labels:
+        state = edits.assign(state, state.assignments, None)
+    if cohort is not None:
+        ids = {entry.id for entry in cohort.entries}
+        whole = any(subject.id in ids for subject in state.subjects)
+        state = take_in(state, cohort, skip_bad, whole)
+    elif table:
+        state = with_covariates(state, table)
+    if labels:
+        state = edits.assign_labels(state, read_labels(labels, [s.id for s in state.subjects]))
+        for unused in {label.name for label in state.labels} - set(state.assignments.values()):
+            state = edits.delete_label(state, unused)
+    edits.check_subject_count(state)
+    return state
 
 
 def _subject(entry: Entry) -> Subject:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor
@@ -26,6 +27,7 @@ from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import Part, button, column, row, text
 
 PathsChosen = Callable[[list[Path]], object]
+D = TypeVar("D", bound=QDialog)
 
 _CHOOSER_GLYPHS = {
     "backButton": "left",
@@ -145,6 +147,15 @@ class NameDialog(Dialog):
         confirm.setEnabled(bool(name))
         self.name.textChanged.connect(lambda typed: confirm.setEnabled(bool(typed.strip())))
         self.accepted.connect(lambda: chosen(self.name.text()))
+
+
+def raise_open(window: QWidget, kind: type[D]) -> D | None:
+    """Bring the open dialog of a class to the front, if there is one."""
+    dialog = next((one for one in window.findChildren(kind) if one.isVisible()), None)
+    if dialog is not None:
+        dialog.raise_()
+        dialog.activateWindow()
+    return dialog
 
 
 def ask_colour(parent: QWidget, title: str, colour: str, chosen: Callable[[str], object]) -> None:

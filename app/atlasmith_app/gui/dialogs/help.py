@@ -43,7 +43,7 @@ _GESTURES: Sequence[Section] = (
         ),
     ),
 )
-_COLUMNS = 3
+_COLUMNS = 3  # the sheet then fits a laptop's screen
 
 
 class AboutDialog(Dialog):

@@ -51,7 +51,7 @@ from atlasmith_app.gui.widgets import (
 TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
 
 _TASK = "import"
-_MOST_PROBLEMS = 300
+_MOST_PROBLEMS = 300  # more would slow the list, and go unread
 _LINE = 120
 """About so many letters of a problem fill a line."""
 _INVITATION = (
@@ -147,11 +147,8 @@ class ImportDialog(Dialog):
         return grid
 
     def _findings(self) -> QStackedLayout:
-        self.summary, self.subjects, self.problems = (
-            text("", "heading"),
-            DraftTable(),
-            QListWidget(),
-        )
+        self.summary = text("", "heading")
+        self.subjects, self.problems = DraftTable(), QListWidget()
         self.families = {
             "scans": Choice("Which of each subject's files is its scan"),
             "segmentations": Choice("Which of each subject's files is its segmentation"),
@@ -171,8 +168,7 @@ class ImportDialog(Dialog):
             lambda item: self.subjects.go_to(item.data(Qt.ItemDataRole.UserRole))
         )
         self._problem_well = frame(row(self.problems, margins=4), "well")
-        bar, stage = ProgressBar(self._model.tasks, _TASK), text("", "note")
-        bar.setFixedWidth(110)
+        bar, stage = ProgressBar(self._model.tasks, 110, _TASK), text("", "note")
         bar.described.connect(stage.setText)
         hint = text("Double-click a cell to correct it. Untick a subject to leave it out.", "note")
         found = column(

@@ -14,8 +14,8 @@ from atlasmith.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.widgets import text
 
-_SHORT = 500
-_MOST_ERRORS = 20
+_SHORT = 500  # letters; a longer message gets a page that scrolls
+_MOST_ERRORS = 20  # a fault that repeats must not flood the dialog
 
 
 class MessageDialog(Dialog):

@@ -21,7 +21,7 @@ from atlasmith_app.gui.widgets import Choice, dress_table, text
 
 Group = tuple[float, float] | float | str
 
-_MOST_GROUPS = 40
+_MOST_GROUPS = 40  # a column with more values holds ids or measures, not groups
 
 
 class SeedsDialog(Dialog):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 from PyQt6.QtCore import QRectF, QSizeF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith.analysis.synthesis import Mixture
+from atlasmith.analysis.synthesis import Mixture, Synthesizer
 from atlasmith.grid import Array
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.dialogs.base import Dialog, ask_save
@@ -20,7 +21,7 @@ from atlasmith_app.gui.viewer.planes import planes_for
 from atlasmith_app.gui.viewer.tile import QUIET, Align, to_qimage
 
 _TASK = "grid of brains"
-_FAR_OPACITY = 0.3
+_FAR_OPACITY = 0.3  # dim, but still readable, for brains far from every subject
 _KEEP = Qt.AspectRatioMode.KeepAspectRatio
 
 
@@ -74,17 +75,12 @@ class BrainGrid(Dialog):
 
     def _ask_to_save(self) -> None:
         walk, count, axes, eigenmap = self._walk, self.count.value, self._axes, self._eigenmap
-        ask_save(
-            self,
-            "Save the grid",
-            "Picture (*.png);;4D NIfTI (*.nii.gz)",
-            "grid",
-            lambda path: walk.save(
-                lambda s: [mixture for row in s.grid(axes, count, eigenmap) for mixture in row],
-                path,
-                columns=count,
-            ),
-        )
+
+        def mixtures(synthesizer: Synthesizer) -> list[Mixture]:
+            return [mixture for row in synthesizer.grid(axes, count, eigenmap) for mixture in row]
+
+        kinds = "Picture (*.png);;4D NIfTI (*.nii.gz)"
+        ask_save(self, "Save the grid", kinds, "grid", partial(walk.save, mixtures, columns=count))
 
 
 Cell = tuple[Mixture, list[QImage], QSizeF]

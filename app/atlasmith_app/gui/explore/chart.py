@@ -13,7 +13,7 @@ from atlasmith_app.gui.theme import Theme
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DPI = 170
+_DPI = 170  # sharp on a dense screen at the dialog's size
 
 
 def paint_figure(figure: Figure, colours: Theme) -> QImage:

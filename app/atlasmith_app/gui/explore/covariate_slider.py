@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from PyQt6.QtCore import QSignalBlocker, Qt, QTimer
+from PyQt6.QtCore import QSignalBlocker, Qt
 from PyQt6.QtWidgets import QSlider
 
 from atlasmith.analysis.synthesis import Mixture
@@ -18,19 +18,23 @@ from atlasmith_app.gui.explore.annotations import Pin
 from atlasmith_app.gui.explore.surface import Strip, Surface
 from atlasmith_app.gui.explore.walk import Walk, mapped
 
-_FRAME_MS = 70
-_SAVED_BRAINS = 25
+_FRAME_MS = 70  # a hundred steps then play in seven seconds
+_SAVED_BRAINS = 25  # as many as `atlasmith synthesize --along` makes
 _TRAIL = "covariate trail"
+_NOTHING_TO_WALK = (
+    "No covariate of this study is a number that varies, so there is nothing to walk along. "
+    "Add a table with a column such as age."
+)
 
 
 class CovariateSlider(Strip):
     def __init__(self, surface: Surface, walk: Walk) -> None:
-        super().__init__("Along a &covariate", "T")
+        super().__init__("Along a &covariate", "T", "clock")
         self._surface, self._walk = surface, walk
         self._spans: dict[str, tuple[float, float]] = {}
         self._values: Array = np.zeros(1)
         self._trail: list[Mixture] = []
-        theme.set_glyph(self.switch, "clock")
+
         self.covariate = widgets.Choice("The covariate to walk along")
         self.covariate.setMaximumWidth(110)
         self.play_button = widgets.tool("play", "Play or pause", self.toggle_playing)
@@ -44,10 +48,7 @@ class CovariateSlider(Strip):
         )
         parts = self.covariate, self.play_button, self.slider, self.value, self.save_button
         self.fill(widgets.row(*parts, spacing=4))
-        self._clock = QTimer(self)
-        self._clock.setInterval(_FRAME_MS)
-
-        self._clock.timeout.connect(self._advance)
+        self._clock = widgets.timer(self, _FRAME_MS, self._advance)
         self.covariate.currentIndexChanged.connect(self._choose)
         self.slider.valueChanged.connect(self._visit)
         self.slider.sliderPressed.connect(self._pause)
@@ -77,12 +78,7 @@ class CovariateSlider(Strip):
         self._spans = _numeric_spans(mapped(model)[1])
         if not self._spans:
             self.put_away()
-            model.fail(
-                InputError(
-                    "No covariate of this study is a number that varies, so there is nothing to "
-                    "walk along. Add a table with a column such as age."
-                )
-            )
+            model.fail(InputError(_NOTHING_TO_WALK))
             return
         self.covariate.offer((name, name) for name in self._spans)
         self.covariate.choose(model.covariate)

@@ -12,6 +12,7 @@ from PyQt6.QtGui import QAction
 from atlasmith.analysis import regression as analysis
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
+from atlasmith_app.gui import widgets
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.explore.annotations import Arrow
 from atlasmith_app.gui.explore.surface import Surface
@@ -44,8 +45,7 @@ class Guides(QObject):
         self._draw_direction()
 
     def _switch(self, words: str, draw: Callable[[], None]) -> QAction:
-        switch = QAction(words, self)
-        switch.setCheckable(True)
+        switch = widgets.switch(self, words)
         switch.toggled.connect(draw)
         return switch
 

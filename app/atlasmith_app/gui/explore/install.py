@@ -8,6 +8,8 @@ from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
 from atlasmith_app.gui import widgets
+from atlasmith_app.gui.dialogs.base import raise_open
+from atlasmith_app.gui.drops import DropTarget
 from atlasmith_app.gui.explore.brain_grid import BrainGrid
 from atlasmith_app.gui.explore.covariate_slider import CovariateSlider
 from atlasmith_app.gui.explore.guides import Guides
@@ -32,10 +34,8 @@ class Explore(QObject):
         self.slider = CovariateSlider(self.surface, self.walk)
         self.new_scan = NewScan(self.surface, window.viewer.display)
         self.guides = Guides(self.surface, self)
-        self.grid, self.place = (
-            QAction("&Grid of brains…", self),
-            QAction("Place a &new scan…", self),
-        )
+        self.grid = QAction("&Grid of brains…", self)
+        self.place = QAction("Place a &new scan…", self)
         self.statistics = QAction("&Statistics, fit and outliers…", self)
         self._strips = self.probe, self.slider, self.new_scan
         self._synthesizing = [self.probe.switch, self.slider.switch, self.grid]
@@ -46,7 +46,7 @@ class Explore(QObject):
             self.guides.direction,
         ]
 
-        menu = window.add_menu("E&xplore")
+        menu = window.menus.menu("E&xplore")
         for group in (self._synthesizing, [self.place], self._judging):
             menu.addActions(group)
             menu.addSeparator()
@@ -55,8 +55,8 @@ class Explore(QObject):
         for strip in self._strips:
             window.plot.add_strip(strip)
             strip.opening.connect(partial(self._put_away, strip))
-        window.plot.accept_drops(
-            self.new_scan.accepts, lambda paths: self.new_scan.place(min(paths))
+        DropTarget(
+            window.plot, self.new_scan.accepts, lambda paths: self.new_scan.place(min(paths))
         )
 
         self.grid.triggered.connect(self._open_grid)
@@ -85,23 +85,11 @@ class Explore(QObject):
         grid.open()
 
     def _open_details(self) -> None:
-        if not self._raise(NewScanDetails):
+        if not raise_open(self._window, NewScanDetails):
             NewScanDetails(self.new_scan, self._model).show()
 
     def _open_statistics(self) -> None:
-        if not self._raise(StatisticsDialog):
+        if not raise_open(self._window, StatisticsDialog):
             dialog = StatisticsDialog(self._window, self._model)
             dialog.fitted.connect(self.guides.show_fit)
             dialog.show()
-
-    def _raise(self, kind: type[NewScanDetails | StatisticsDialog]) -> bool:
-        """Bring an open dialog of that kind to the front, if there is one."""
-        shown = [dialog for dialog in self._window.findChildren(kind) if dialog.isVisible()]
-        for dialog in shown:
-            dialog.raise_()
-            dialog.activateWindow()
-        return bool(shown)
-
-
-def install(window: Window) -> None:
-    Explore(window)

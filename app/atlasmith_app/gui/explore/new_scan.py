@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,8 +27,8 @@ SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All
 PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "Its regions"
 
 _PLACE, _SEGMENT = "place scan", "segment scan"
-_LINKED = 5
-_DEVIATIONS = 4.0
+_LINKED = 5  # lines to the nearest subjects; more would hide the plot
+_DEVIATIONS = 4.0  # the colours' limit, so that ordinary variation stays faint
 
 
 class NewScan(Strip):
@@ -124,14 +123,14 @@ class NewScan(Strip):
         study, path, truths = mapped(self._model)[0], self.path, [self.truth] if self.truth else []
         quality = self.quality if self.can_segment else None
 
-        def work() -> Iterator[str]:
+        def work() -> str:
             from atlasmith.analysis.placement import place_all
             from atlasmith.analysis.segmentation import segment_all
 
             place_all(study.results(), path, folder)
             if quality is not None:
                 segment_all(study.results(), path, folder, quality, truths)
-            yield f"Saved the results for {path.name} in {folder}"
+            return f"Saved the results for {path.name} in {folder}"
 
         self._model.tasks.run(
             f"save {path}",

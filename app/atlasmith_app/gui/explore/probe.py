@@ -24,10 +24,9 @@ _CENTRES = {
 
 class Probe(Strip):
     def __init__(self, surface: Surface, walk: Walk) -> None:
-        super().__init__("&Probe", "P")
+        super().__init__("&Probe", "P", "target")
         self._surface, self._walk = surface, walk
         self._follows = False
-        theme.set_glyph(self.switch, "target")
         self.handle = pg.TargetItem(size=26, symbol="crosshair")
         self.handle.setZValue(10)
         self.handle.hide()

@@ -12,7 +12,7 @@ from PyQt6.QtWidgets import QTableWidget, QTableWidgetItem
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.covariates import written
 
-_WIDEST = 260
+_WIDEST = 260  # pixels, so that one long cell does not push the others out
 
 
 class Rows(QTableWidget):

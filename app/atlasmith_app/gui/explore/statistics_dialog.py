@@ -124,11 +124,8 @@ class StatisticsDialog(Dialog):
         self._judge()
 
     def _regress(self) -> None:
-        results, name, colours = (
-            self._study.results(self._state),
-            self.covariate.value,
-            theme.current(),
-        )
+        results, colours = self._study.results(self._state), theme.current()
+        name = self.covariate.value
         self.order.setVisible(name is not None and covariates.is_text(self._state, name))
         if self.order.isHidden():
             self.order.clear()

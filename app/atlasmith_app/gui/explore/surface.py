@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QLayout
 
 from atlasmith.grid import Array
@@ -43,13 +42,10 @@ class Strip(QFrame):
     opened = pyqtSignal()
     closed = pyqtSignal()
 
-    def __init__(self, words: str, keys: str = "") -> None:
+    def __init__(self, words: str, keys: str = "", glyph: str = "") -> None:
         super().__init__()
         self.setProperty("role", "well")
-        self.switch = QAction(words, self)
-        self.switch.setCheckable(True)
-        self.switch.setShortcut(keys)
-        self.switch.setIconVisibleInMenu(False)
+        self.switch = widgets.switch(self, words, keys, glyph)
         self.switch.toggled.connect(self._toggle)
         self.close_button = widgets.tool("close", "Close", self.put_away)
         self.hide()

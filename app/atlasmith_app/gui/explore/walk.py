@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from PyQt6.QtCore import QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.analysis.synthesis import Mixture, Synthesizer
 from atlasmith.api.study import Study
@@ -18,11 +18,12 @@ from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.planes import TIE_BREAK
 from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
+from atlasmith_app.gui.widgets import timer
 
 Recipe = Callable[[Synthesizer], Mixture]
 
 _FRAME, _REFINE = "morph", "refine brain"
-_STILL_MS = 200
+_STILL_MS = 200  # a drag that rests this long gets the whole brain, not only slices
 
 
 class Brains:
@@ -72,9 +73,7 @@ class Walk(QObject):
         super().__init__(parent)
         self._model, self._display = model, display
         self._title = ""
-        self._still = QTimer(self)
-        self._still.setSingleShot(True)
-        self._still.timeout.connect(self._make_whole)
+        self._still = timer(self, _STILL_MS, self._make_whole, once=True)
         self._brains: Brains | None = None
         self._waiting: tuple[Recipe, str, bool] | None = None
         self._scene: Scene | None = None
@@ -119,13 +118,7 @@ class Walk(QObject):
 
             write_brains(brains.synthesizer, recipe(brains.synthesizer), path, refine, columns)
 
-        self._model.tasks.run(
-            f"save {path}",
-            work,
-            lambda _: self._model.notify(f"Saved {path}"),
-            title=f"Saving {path.name}",
-            priority=Priority.REQUESTED,
-        )
+        self._model.save_file(path, work, f"Saving {path.name}")
 
     def _next_frame(self) -> None:
         assert self._waiting is not None
@@ -150,7 +143,7 @@ class Walk(QObject):
                     priority=Priority.REQUESTED,
                 )
             elif not frame[1].whole:
-                self._still.start(_STILL_MS)
+                self._still.start()
             self._show(title, *frame, "preview")
             self.arrived.emit(mixture)
 

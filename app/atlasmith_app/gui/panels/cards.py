@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
-from PyQt6.QtCore import QPointF, QRectF, QSize, Qt, QTimer
+from PyQt6.QtCore import QPointF, QRectF, QSize, Qt
 from PyQt6.QtGui import (
     QColor,
     QContextMenuEvent,
@@ -25,9 +25,10 @@ from atlasmith_app.gui.covariates import Summary
 from atlasmith_app.gui.model import Model, Shown
 from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
 from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas
-from atlasmith_app.gui.widgets import EmptyState, frame, row, tooltip, write
+from atlasmith_app.gui.widgets import EmptyState, frame, row, timer, tooltip, write
 
-_NARROWEST, _WIDEST, _MARGIN = 238, 560, 8
+_NARROWEST, _WIDEST, _MARGIN = 238, 560, 8  # pixels; the widest also holds a histogram
+_PULSE_MS = 250  # how soon a card notices that its next round has begun
 
 
 class AtlasCards(QScrollArea):
@@ -46,9 +47,7 @@ class AtlasCards(QScrollArea):
         self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setMinimumHeight(102)
         self.setMaximumHeight(220)
-        self._pulse = QTimer(self)
-        self._pulse.setInterval(250)
-        self._pulse.timeout.connect(self._repaint)
+        self._pulse = timer(self, _PULSE_MS, self._repaint)
         model.clusters_changed.connect(self._refresh)
         model.covariate_changed.connect(self._refresh)
         model.atlas_changed.connect(self._draw_pictures)

@@ -22,7 +22,7 @@ from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
 from atlasmith_app.gui.widgets import Choice, EmptyState, button, column, row, text, write
 
-_MOST_CLUSTERS = 30
+_MOST_CLUSTERS = 30  # on offer; a longer list is hard to choose from
 
 
 class ClusterEditor(QWidget):

@@ -16,11 +16,8 @@ class Header(QWidget):
     ) -> None:
         super().__init__()
         self._model = model
-        self.name, self.facts, self.saved = (
-            ElidedText("", "title"),
-            text("", "muted"),
-            text("", "note"),
-        )
+        self.name = ElidedText("", "title")
+        self.facts, self.saved = text("", "muted"), text("", "note")
         self.name.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
         self.simulated = text("Simulated", "chip")
         self.simulated.setFixedHeight(20)

@@ -18,7 +18,7 @@ from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import button, column, frame, row, text
 
-_LONGEST = 260
+_LONGEST = 260  # letters, about two lines; the rest goes behind Details
 
 
 @dataclass(frozen=True)

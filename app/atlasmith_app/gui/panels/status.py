@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QSizePolicy, QStatusBar
 
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.progress_bar import ProgressBar
-from atlasmith_app.gui.widgets import ElidedText, button, frame, row
+from atlasmith_app.gui.widgets import ElidedText, button, frame, row, timer
 
-_MESSAGE_MS = 8000
+_MESSAGE_MS = 8000  # time to notice a sentence and read it
 
 
 class StatusBar(QStatusBar):
@@ -17,8 +16,7 @@ class StatusBar(QStatusBar):
         super().__init__()
         self._model, self._stage = model, ""
         self.setSizeGripEnabled(False)
-        self.bar = ProgressBar(model.tasks)
-        self.bar.setFixedWidth(110)
+        self.bar = ProgressBar(model.tasks, 110)
         self.activity, self.message = ElidedText("", "note"), ElidedText()
         self.readout = ElidedText("", "note")
         for label in (self.activity, self.readout):
@@ -34,9 +32,7 @@ class StatusBar(QStatusBar):
         content = frame(layout)
         content.setFixedHeight(25)
         self.addPermanentWidget(content, 1)
-        self._fade = QTimer(self)
-        self._fade.setSingleShot(True)
-        self._fade.timeout.connect(self.message.clear)
+        self._fade = timer(self, _MESSAGE_MS, self.message.clear, once=True)
         self.bar.described.connect(self._take_stage)
         model.results.status_changed.connect(self._refresh)
         model.study_changed.connect(self.message.clear)
@@ -45,7 +41,7 @@ class StatusBar(QStatusBar):
 
     def _say(self, message: str) -> None:
         self.message.setText(message)
-        self._fade.start(_MESSAGE_MS)
+        self._fade.start()
 
     def _take_stage(self, stage: str) -> None:
         self._stage = stage

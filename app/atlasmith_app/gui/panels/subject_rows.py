@@ -19,6 +19,7 @@ from atlasmith_app.gui.widgets import tooltip
 LISTINGS = ("all", "selected", "labelled", "unlabelled", "moved", "flagged", "excluded")
 
 _COMPARISON = re.compile(r"([^\s<>=]+)\s*(<=|>=|<|>|=)\s*([^\s<>=]+)")
+_SAMPLE = 200  # subjects, enough to tell whether a column holds numbers
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
 _LEFT = Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter
@@ -61,7 +62,7 @@ class SubjectRows(QAbstractTableModel):
             return False
         self.beginResetModel()
         self.ids, self.columns = ids, columns
-        sample = list(self._model.subjects)[:200]
+        sample = list(self._model.subjects)[:_SAMPLE]
         self._numeric = set(_PERCENTAGES) | {
             column
             for column in columns

@@ -4,20 +4,8 @@ from __future__ import annotations
 
 import itertools
 
-from PyQt6.QtCore import (
-    QItemSelection,
-    QItemSelectionModel,
-    QPoint,
-    QSignalBlocker,
-    Qt,
-)
-from PyQt6.QtWidgets import (
-    QApplication,
-    QFrame,
-    QHeaderView,
-    QLineEdit,
-    QStackedLayout,
-)
+from PyQt6.QtCore import QItemSelection, QItemSelectionModel, QPoint, QSignalBlocker, Qt
+from PyQt6.QtWidgets import QApplication, QFrame, QHeaderView, QLineEdit, QStackedLayout
 
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.model import Model
@@ -31,15 +19,7 @@ from atlasmith_app.gui.panels.subject_rows import (
     Column,
     SubjectRows,
 )
-from atlasmith_app.gui.widgets import (
-    Choice,
-    EmptyState,
-    button,
-    column,
-    row,
-    text,
-    tooltip,
-)
+from atlasmith_app.gui.widgets import Choice, EmptyState, button, column, row, text, tooltip
 
 _Select = QItemSelectionModel.SelectionFlag
 

@@ -9,8 +9,7 @@ from atlasmith_app.gui.widgets import EmptyState, button, column, frame, row
 
 class Waiting(EmptyState):
     def __init__(self, model: Model) -> None:
-        bar = ProgressBar(model.tasks, "map")
-        bar.setFixedWidth(260)
+        bar = ProgressBar(model.tasks, 260, "map")
         resume = button("Resume", model.results.resume, "primary")
         super().__init__(action=frame(column(bar, row(None, resume, None))))
         self._model, self._resume, self._stage = model, resume, ""

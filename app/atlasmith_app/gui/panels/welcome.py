@@ -16,7 +16,7 @@ from atlasmith_app.gui.progress_bar import ProgressBar
 from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, text
 
-_WIDTH, _LISTED = 780, 4
+_WIDTH, _LISTED = 780, 4  # pixels and recent studies that fit a laptop's screen
 
 
 class Welcome(QWidget):
@@ -40,8 +40,7 @@ class Welcome(QWidget):
             "play", "Try the demo", "48 simulated brains, aged 20 to 90.", studies.open_demo
         )
         self._invitation = text("", "muted")
-        bar = ProgressBar(model.tasks)
-        bar.setFixedWidth(180)
+        bar = ProgressBar(model.tasks, 180)
         bar.described.connect(self._take_stage)
         drop = frame(row(None, bar, self._invitation, None, spacing=12, margins=20), "drop")
         self.recent: list[QPushButton] = []

@@ -21,8 +21,8 @@ Meaning = tuple[str, str]
 """A source, with a name if the source is `covariate`."""
 
 BY_CLUSTER: Meaning = ("cluster", "")
-_SHADES = 64
-_MOST_CATEGORIES = 10
+_SHADES = 64  # looks continuous, and each shade's dot is drawn only once
+_MOST_CATEGORIES = 10  # more colours cannot be told apart
 
 
 @dataclass(frozen=True, eq=False)

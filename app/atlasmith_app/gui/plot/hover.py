@@ -12,7 +12,7 @@ from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.sketches import Sketches, draw_sketch
 from atlasmith_app.gui.widgets import write
 
-_PICTURE, _MARGIN, _LINE, _MOST_COVARIATES = 120, 9, 17, 8
+_PICTURE, _MARGIN, _LINE, _MOST_COVARIATES = 120, 9, 17, 8  # the card stays smaller than the plot
 
 
 class HoverCard(QFrame):

@@ -13,7 +13,7 @@ from atlasmith_app.gui.plot.colouring import Colouring
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, draw_dot
 from atlasmith_app.gui.widgets import write
 
-_LINE, _GAP, _BAR, _MOST_LINES = 20, 14, 110, 3
+_LINE, _GAP, _BAR, _MOST_LINES = 20, 14, 110, 3  # pixels, and lines that leave the plot its room
 
 Entry = tuple[str, str, int]
 """Words, and the colour and style of the dot before them."""

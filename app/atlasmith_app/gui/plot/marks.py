@@ -19,8 +19,8 @@ from atlasmith_app.gui.sketches import draw_sketch
 LABELLED, SELECTED, MOVED = 1, 2, 4
 """The bits of a subject's style."""
 
-_MOST_SMOOTH_LINES = 4000
-_MOST_LINES = 12_000
+_MOST_SMOOTH_LINES = 4000  # antialiasing more makes a zoom lag
+_MOST_LINES = 12_000  # more only darken the same pixels
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from PyQt6.QtCore import QPoint, QTimer, pyqtSignal
+from PyQt6.QtCore import QPoint, pyqtSignal
 from PyQt6.QtGui import QAction, QImage
-from PyQt6.QtWidgets import QFrame, QStackedLayout, QToolButton, QWidget
+from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
 
 from atlasmith.grid import Array
-from atlasmith.pipeline.values import Clusters
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.drops import DropTarget
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.panels.waiting import Waiting
 from atlasmith_app.gui.plot.canvas import Canvas
@@ -24,11 +21,12 @@ from atlasmith_app.gui.plot.legend import Legend
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
 from atlasmith_app.gui.plot.picture import draw_plot
 from atlasmith_app.gui.sketches import Sketches
-from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row, text
+from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row, switch, text, timer
 
-_AXES = 10
+_AXES = 10  # as many as the embedding has
 _SPACES = (("Isomap", "isomap"), ("Eigenmap", "eigenmap"))
-_MOST_THUMBNAILS = 150
+_MOST_THUMBNAILS = 150  # each needs a slice read, and all must fit the sketches' cache
+_SETTLE_MS = 120  # thumbnails are chosen again once a zoom or a pan has rested
 
 
 class PlotPane(QFrame):
@@ -47,15 +45,13 @@ class PlotPane(QFrame):
         self.colour.setMaximumWidth(150)
         self.method = Choice("Isomap keeps distances; the eigenmap pulls clusters apart", _SPACES)
         self.across, self.up = Choice("The horizontal axis"), Choice("The vertical axis")
-        self.thumbnails = self._switch("Slice &thumbnails", "image", "Ctrl+T")
-        self.edges = self._switch("Neighbour &graph", "graph", "Ctrl+G")
-        self.places = self._switch("&Atlases and their subjects", "star", "Ctrl+P")
+        self.thumbnails = switch(self, "Slice &thumbnails", "Ctrl+T", "image")
+        self.edges = switch(self, "Neighbour &graph", "Ctrl+G", "graph")
+        self.places = switch(self, "&Atlases and their subjects", "Ctrl+P", "star")
         self.fit = QAction("&Fit the plot", self)
         self.fit.setShortcut("Ctrl+0")
         theme.set_glyph(self.fit, "fit")
-        self._settled = QTimer(self)
-        self._settled.setSingleShot(True)
-        self._settled.setInterval(120)
+        self._settled = timer(self, _SETTLE_MS, self._draw_thumbnails, once=True)
         self._lay_out()
         self._subscribe()
         self._name_axes()
@@ -75,28 +71,16 @@ class PlotPane(QFrame):
     def add_strip(self, widget: QWidget) -> None:
         self._strips.addWidget(widget)
 
-    def accept_drops(
-        self, accepts: Callable[[list[Path]], bool], dropped: Callable[[list[Path]], object]
-    ) -> None:
-        """Take the dropped files that `accepts` wants; others go on to the window."""
-        DropTarget(self, accepts, dropped)
+    def menu_actions(self) -> list[QAction]:
+        return [self.thumbnails, self.edges, self.places, self.fit]
 
     def picture(self, suffix: str) -> QImage | bytes:
         state = self._model.state
         title = state.name + (" (simulated)" if state.simulated else "")
         return draw_plot(self.canvas, self.legend, suffix, title)
 
-    def _switch(self, words: str, glyph: str, keys: str) -> QAction:
-        switch = QAction(words, self)
-        switch.setCheckable(True)
-        switch.setShortcut(keys)
-        switch.setIconVisibleInMenu(False)
-        theme.set_glyph(switch, glyph)
-        return switch
-
     def _lay_out(self) -> None:
-        switches = (self.thumbnails, self.edges, self.places, self.fit)
-        self.buttons: list[QToolButton] = [action_button(switch) for switch in switches]
+        self.buttons = [action_button(action) for action in self.menu_actions()]
         self._tools, self._strips = row(*self.buttons, spacing=1), column()
         top = row(text("Colour", "muted"), self.colour, None, self._tools, margins=(4, 0, 0, 0))
         bottom = row(self.method, self.across, text("×", "muted"), self.up, None)  # noqa: RUF001
@@ -125,7 +109,6 @@ class PlotPane(QFrame):
         self.places.toggled.connect(self._draw_places)
         self.thumbnails.toggled.connect(self._draw_thumbnails)
         self.fit.triggered.connect(canvas.fit)
-        self._settled.timeout.connect(self._draw_thumbnails)
         self._sketches.arrived.connect(self._take_sketch)
         canvas.view_changed.connect(self._view_moved)
         canvas.hovered.connect(self._hover)
@@ -219,13 +202,11 @@ class PlotPane(QFrame):
         self.canvas.redraw()
 
     def _draw_places(self) -> None:
-        clusters = self._model.clusters
-        wanted = clusters is not None and self.places.isChecked()
-        self.canvas.marks.places = list(self._atlas_places(clusters)) if wanted else ()
+        self.canvas.marks.places = list(self._atlas_places()) if self.places.isChecked() else ()
         self.canvas.redraw()
 
-    def _atlas_places(self, clusters: Clusters | None) -> Iterator[Place]:
-        for cluster in clusters or ():
+    def _atlas_places(self) -> Iterator[Place]:
+        for cluster in self._model.clusters or ():
             realized = self._model.results.realized(cluster.id)
             if realized is None or realized.key != cluster.key:
                 continue

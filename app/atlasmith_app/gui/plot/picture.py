@@ -14,7 +14,7 @@ from atlasmith_app.gui import theme
 from atlasmith_app.gui.plot.canvas import Canvas
 from atlasmith_app.gui.plot.legend import Legend
 
-_MARGIN, _ENLARGED = 12, 3
+_MARGIN, _ENLARGED = 12, 3  # pixels; enlarged enough for print
 
 
 def draw_plot(canvas: Canvas, legend: Legend, suffix: str, title: str) -> QImage | bytes:

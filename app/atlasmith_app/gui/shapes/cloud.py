@@ -17,8 +17,8 @@ from atlasmith.shapes.points.pointset import thinned
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import write
 
-_MOST_POINTS = 9_000
-_DEPTHS = 5
+_MOST_POINTS = 9_000  # more would make turning jerky
+_DEPTHS = 5  # shades of nearness; each costs a drawing call
 _ARROWS = {
     Qt.Key.Key_Left: (-20, 0),
     Qt.Key.Key_Right: (20, 0),

@@ -6,7 +6,6 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QCheckBox, QStackedWidget, QWidget
 
 from atlasmith.analysis.shapes import axis_letters, cluster_model, cluster_regions, cluster_shape
@@ -24,11 +23,11 @@ from atlasmith_app.gui.shapes.cloud import Cloud
 from atlasmith_app.gui.shapes.sections import Sections
 from atlasmith_app.gui.shapes.sliders import ModeSliders
 from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.widgets import Choice, ElidedText, EmptyState, column, frame, row
+from atlasmith_app.gui.widgets import Choice, ElidedText, EmptyState, column, frame, row, timer
 
 _WORK, _REGIONS = "cluster shapes", "cluster regions"
 _LABEL_SPACE = "label space"
-_FRAME_MILLISECONDS = 60
+_FRAME_MS = 60  # slow enough to watch the centres part
 _LEGEND = (
     "In colour, the shape at the sliders; the mean stays as a thin line when you leave it. "
     "The subjects are in grey."
@@ -42,8 +41,7 @@ class ShapeDialog(Dialog):
         self.outcome: MeanShape | LabelModel | None = None
         self._cluster: Cluster | None = None
         self._due: deque[AnnealingStep | MeanShape] = deque()
-        self._timer = QTimer(self)
-        self._timer.setInterval(_FRAME_MILLISECONDS)
+        self._timer = timer(self, _FRAME_MS, self._play)
 
         self.clusters, self.regions = Choice("Cluster"), Choice("Region")
         self.with_subjects = QCheckBox("Show the subjects")
@@ -67,7 +65,6 @@ class ShapeDialog(Dialog):
         self.regions.activated.connect(self._start)
         self.with_subjects.toggled.connect(self._draw)
         self.modes.moved.connect(self._draw)
-        self._timer.timeout.connect(self._play)
         self.finished.connect(self._stop)
         model.theme_changed.connect(self._draw)
         model.selection_changed.connect(self._mark)
@@ -88,12 +85,10 @@ class ShapeDialog(Dialog):
             self._start()
         else:
             self._wait("Reading the regions…")
+            results = study.results(cluster.state)
             self._model.tasks.run(
                 _REGIONS,
-                lambda: (
-                    cluster_regions(study.results(cluster.state), cluster),
-                    axis_letters(study.results(cluster.state), cluster),
-                ),
+                lambda: (cluster_regions(results, cluster), axis_letters(results, cluster)),
                 lambda found: self._offer_regions(*found),
                 on_error=self._fail,
             )

@@ -7,6 +7,7 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu
 
 from atlasmith.pipeline.values import Cluster
+from atlasmith_app.gui.dialogs.base import raise_open
 from atlasmith_app.gui.widgets import add_item
 from atlasmith_app.gui.window import Window
 
@@ -19,8 +20,8 @@ class Shapes(QObject):
         self._window, self._model = window, window.model
         self.action = QAction(self)
         self.action.triggered.connect(lambda: self._open(None))
-        window.add_menu("E&xplore").addAction(self.action)
-        window.cluster_menu_opening.connect(self._offer)
+        window.menus.menu("E&xplore").addAction(self.action)
+        window.context_menus.cluster_menu_opening.connect(self._offer)
         self._model.clusters_changed.connect(self._follow)
         self._model.study_changed.connect(self._follow)
         self._follow()
@@ -46,13 +47,6 @@ class Shapes(QObject):
         shown = self._model.shown
         if cluster is None and shown is not None and shown.is_atlas:
             cluster = shown.id
-        dialogs = [one for one in self._window.findChildren(ShapeDialog) if one.isVisible()]
-        dialog = dialogs[0] if dialogs else ShapeDialog(self._window, self._model)
+        dialog = raise_open(self._window, ShapeDialog) or ShapeDialog(self._window, self._model)
         dialog.show_cluster(cluster)
         dialog.show()
-        dialog.raise_()
-        dialog.activateWindow()
-
-
-def install(window: Window) -> None:
-    Shapes(window)

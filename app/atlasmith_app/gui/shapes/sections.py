@@ -14,9 +14,9 @@ from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.widgets import write
 
-_MOST_OUTLINES = 40
-_PIXELS = 420
-_MARGIN = 20
+_MOST_OUTLINES = 40  # more would only blur into a band
+_PIXELS = 420  # a slice is enlarged to about this, so that outlines are thin
+_MARGIN = 20  # pixels, for the letters of the sides
 _STEPS = {Qt.Key.Key_PageUp: 1, Qt.Key.Key_Up: 1, Qt.Key.Key_PageDown: -1, Qt.Key.Key_Down: -1}
 
 

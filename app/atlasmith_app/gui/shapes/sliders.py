@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QFrame, QScrollArea, QSlider, QWidget
 from atlasmith.grid import Array
 from atlasmith_app.gui.widgets import button, column, frame, row, text
 
-MOST_MODES = 10
+MOST_MODES = 10  # later modes hold too little variance to see
 _STEPS, _REACH = 10, 3
 """Steps in a standard deviation, and standard deviations to either side."""
 

@@ -13,8 +13,8 @@ from atlasmith_app.gui.viewer.planes import sample
 from atlasmith_app.gui.viewer.scene import Overlay, Picture, Scene
 
 OPAQUE = np.uint32(0xFF000000)
-_SQUARES = 8
-_DIFFERENCE_LIMIT = 0.5
+_SQUARES = 8  # along the checkerboard's longer side, so that each shows some anatomy
+_DIFFERENCE_LIMIT = 0.5  # of tissue's brightness: about tissue against fluid
 
 RISING = ("#3b0f70", "#8c2981", "#de4968", "#fe9f6d", "#fcfdbf")
 SIGNED = ("#a8e1ff", "#2b83e0", "#000000", "#e0662b", "#ffe2a8")

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from PyQt6.QtCore import QObject, pyqtSignal
-from PyQt6.QtGui import QAction, QKeySequence
+from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
 from atlasmith.pipeline.values import Cluster
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.viewer.display import AUTOMATIC, Display
 from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
-from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Wish
+from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Options
 from atlasmith_app.gui.viewer.scene import Scene
 from atlasmith_app.gui.viewer.sources import PROBABILITY
 
@@ -20,16 +20,16 @@ _SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
 
 
 class Controls(QObject):
-    """They change the display themselves; what they ask to be shown is their `wish`."""
+    """They change the display themselves; `options` says what they ask to be shown."""
 
-    wish_changed = pyqtSignal()
+    options_changed = pyqtSignal()
 
     def __init__(self, display: Display, volume_menu: QMenu, parent: QWidget) -> None:
         super().__init__(parent)
         self._display = display
         self.actions: list[QAction] = []
         self.overlays = OverlayPanel(display, parent)
-        self.overlays.map_changed.connect(self.wish_changed)
+        self.overlays.map_changed.connect(self.options_changed)
         self._make_actions(volume_menu)
         self._make_comparison_bar()
 
@@ -54,9 +54,9 @@ class Controls(QObject):
         self._follow_look()
 
     @property
-    def wish(self) -> Wish:
+    def options(self) -> Options:
         map, region = self.overlays.map.value, self.overlays.region
-        return Wish(
+        return Options(
             compare=(self.first.value, self.second.value) if self.compare.isChecked() else None,
             all_atlases=self.all_atlases.isChecked(),
             as_scanned=self.as_scanned.isChecked(),
@@ -115,7 +115,7 @@ class Controls(QObject):
             "&Radiological: left on the right", "R", lambda on: display.change(radiological=on)
         )
         self.as_scanned = self._switch(
-            "Subjects as scanne&d, not aligned", "O", lambda on: self.wish_changed.emit()
+            "Subjects as scanne&d, not aligned", "O", lambda on: self.options_changed.emit()
         )
         volume = volume_menu.menuAction()
         assert volume is not None
@@ -136,7 +136,7 @@ class Controls(QObject):
         for choice in (self.first, self.second):
             choice.setMinimumWidth(90)
             choice.setMaximumWidth(190)
-            choice.currentIndexChanged.connect(self.wish_changed)
+            choice.currentIndexChanged.connect(self.options_changed)
         self.comparison.currentIndexChanged.connect(
             lambda: self._display.change(comparison=self.comparison.value)
         )
@@ -145,24 +145,21 @@ class Controls(QObject):
         )
         self.comparison_bar.hide()
 
-    def _action(self, words: str, key: str, triggered: Callable[[], object] | None) -> QAction:
-        action = QAction(words, self)
-        action.setShortcut(QKeySequence(key))
-        if triggered is not None:
-            action.triggered.connect(lambda: triggered())
-        self.actions.append(action)
+    def _action(self, words: str, key: str, triggered: Callable[[], object]) -> QAction:
+        self.actions.append(action := QAction(words, self))
+        action.setShortcut(key)
+        action.triggered.connect(lambda: triggered())
         return action
 
     def _switch(self, words: str, key: str, toggled: Callable[[bool], object]) -> QAction:
-        action = self._action(words, key, None)
-        action.setCheckable(True)
+        self.actions.append(action := widgets.switch(self, words, key))
         action.toggled.connect(toggled)
         return action
 
     def _lay_out(self, on: bool, rival: QAction) -> None:
         if on:
             rival.setChecked(False)
-        self.wish_changed.emit()
+        self.options_changed.emit()
 
     def _follow_look(self) -> None:
         look = self._display.look
@@ -174,6 +171,5 @@ class Controls(QObject):
 
 def _button(action: QAction, glyph: str, tip: str) -> QToolButton:
     theme.set_glyph(action, glyph)
-    action.setIconVisibleInMenu(False)
     action.setIconText(tip)
     return widgets.action_button(action)

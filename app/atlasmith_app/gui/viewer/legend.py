@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QWidget
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.viewer.colouring import Legend
 
-_BAR = 120
+_BAR = 120  # pixels; the name keeps its room in a narrow viewer
 
 
 class LegendBar(QWidget):

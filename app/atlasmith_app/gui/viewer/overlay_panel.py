@@ -5,14 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from PyQt6.QtCore import QPoint, QSignalBlocker, Qt, pyqtSignal
-from PyQt6.QtWidgets import (
-    QFormLayout,
-    QLineEdit,
-    QListWidget,
-    QListWidgetItem,
-    QSlider,
-    QWidget,
-)
+from PyQt6.QtWidgets import QFormLayout, QLineEdit, QListWidget, QListWidgetItem, QSlider, QWidget
 
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.viewer.display import Display

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from PyQt6.QtCore import QTimer, pyqtSignal
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
 
@@ -19,11 +19,11 @@ from atlasmith_app.gui.viewer.plan import Plan, make_plan
 from atlasmith_app.gui.viewer.planes import value_at
 from atlasmith_app.gui.viewer.region_files import RegionFiles
 from atlasmith_app.gui.viewer.scene import Picture, Scene
-from atlasmith_app.gui.viewer.sources import Shelf
+from atlasmith_app.gui.viewer.sources import PictureCache
 from atlasmith_app.gui.viewer.views import Views
 
 _TASK = "viewer"
-_SLOW_MS = 250
+_SLOW_MS = 250  # a quicker load would only make "loading" flicker
 
 
 class ViewerPane(QWidget):
@@ -35,7 +35,7 @@ class ViewerPane(QWidget):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._model = model
-        self._shelf = Shelf()
+        self._cache = PictureCache()
         self._plan: Plan | None = None
         self.display = Display(self)
         self.views = Views(self.display)
@@ -62,9 +62,7 @@ class ViewerPane(QWidget):
         layout.addWidget(self.legend)
         self.setLayout(layout)
         self.addActions(self.controls.actions)
-        self._slow = QTimer(self)
-        self._slow.setSingleShot(True)
-        self._slow.timeout.connect(lambda: self.note.setText("loading…"))
+        self._slow = widgets.timer(self, _SLOW_MS, lambda: self.note.setText("loading…"), once=True)
 
         model.study_changed.connect(self._start_over)
         model.results.files_changed.connect(self._reload)
@@ -79,7 +77,7 @@ class ViewerPane(QWidget):
             model.scene_changed,
         ):
             signal.connect(self._follow)
-        self.controls.wish_changed.connect(self._grant_wish)
+        self.controls.options_changed.connect(self._apply_options)
         self.views.pointed.connect(self._point_at)
         self.display.moved.connect(self._point_at)
         self.display.look_changed.connect(self._explain)
@@ -110,10 +108,10 @@ class ViewerPane(QWidget):
         self._reload()
 
     def _reload(self) -> None:
-        self._shelf, self._plan = Shelf(), None
+        self._cache, self._plan = PictureCache(), None
         self._follow()
 
-    def _grant_wish(self) -> None:
+    def _apply_options(self) -> None:
         self._model.show_scene(None)
         self._follow()
 
@@ -123,16 +121,16 @@ class ViewerPane(QWidget):
         self.controls.list_regions(self.scene)
         self.controls.offer_sides(model.clusters or (), model.state.kind.has_intensities)
         handed = model.scene if isinstance(model.scene, Scene) else None
-        plan = None if handed else make_plan(model, self.controls.wish)
+        plan = None if handed else make_plan(model, self.controls.options)
         if plan is None:
             self._plan = None
             model.tasks.cancel(_TASK)
             if handed is None or handed is not self.scene:
                 self._show(handed)
         elif plan != self._plan:
-            self._plan, shelf = plan, self._shelf
-            self._slow.start(_SLOW_MS)
-            model.tasks.run(_TASK, lambda: plan.load(shelf), self._show, on_error=self._refuse)
+            self._plan, cache = plan, self._cache
+            self._slow.start()
+            model.tasks.run(_TASK, lambda: plan.load(cache), self._show, on_error=self._refuse)
 
     def _show(self, scene: Scene | None) -> None:
         self._slow.stop()

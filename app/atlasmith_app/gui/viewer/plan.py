@@ -13,7 +13,7 @@ from atlasmith_app.gui.viewer.sources import (
     AtlasSource,
     FileSource,
     MapSource,
-    Shelf,
+    PictureCache,
     Source,
     SubjectSource,
 )
@@ -22,7 +22,7 @@ SUBJECT, REGISTERED, ATLAS, MEAN = "Subject", "Subject, registered", "Atlas", "P
 
 
 @dataclass(frozen=True)
-class Wish:
+class Options:
     """The viewer's controls. A side of a comparison is a word above, or a cluster's id."""
 
     compare: tuple[str, str] | None = None
@@ -43,18 +43,18 @@ class Plan:
     warning: str = ""
     colours: tuple[tuple[str, str], ...] = ()
 
-    def load(self, shelf: Shelf) -> Scene:
-        pictures = tuple(shelf.picture(source, map) for source, map in self.sources)
+    def load(self, cache: PictureCache) -> Scene:
+        pictures = tuple(cache.picture(source, map) for source, map in self.sources)
         lacks = [map.lack for _, map in self.sources if map is not None]
         warning = self.warning or (lacks[0] if lacks and all(lacks) else "")
         return Scene(self.title, pictures, self.note, self.compared, warning, dict(self.colours))
 
 
-def make_plan(model: Model, wish: Wish) -> Plan | None:
+def make_plan(model: Model, options: Options) -> Plan | None:
     """None while there is nothing to show."""
     if model.study is None or model.shown is None:
         return None
-    plan = _Planner(model, wish).plan()
+    plan = _Planner(model, options).plan()
     if plan is not None and model.state.simulated:
         return replace(plan, note=" · ".join(filter(None, ("simulated", plan.note))))
     return plan
@@ -63,9 +63,9 @@ def make_plan(model: Model, wish: Wish) -> Plan | None:
 class _Planner:
     """Works from one subject and one cluster: what is shown, and its counterpart."""
 
-    def __init__(self, model: Model, wish: Wish) -> None:
+    def __init__(self, model: Model, options: Options) -> None:
         assert model.shown is not None
-        self.model, self.wish, self.shown = model, wish, model.shown
+        self.model, self.options, self.shown = model, options, model.shown
         self.is_scan = not model.state.kind.is_regions
         self.subject: str | None
         self.cluster: Cluster | None = None
@@ -79,12 +79,12 @@ class _Planner:
         self.atlas = model.atlas(self.cluster.id) if self.cluster else None
 
     def plan(self) -> Plan | None:
-        if self.wish.all_atlases and (row := self._all_atlases()):
+        if self.options.all_atlases and (row := self._all_atlases()):
             return row
-        if self.wish.compare and (comparison := self._comparison(*self.wish.compare)):
+        if self.options.compare and (comparison := self._comparison(*self.options.compare)):
             return comparison
         plan = self._one_atlas() if self.shown.is_atlas else self._one_subject()
-        if plan is not None and self.wish.compare:
+        if plan is not None and self.options.compare:
             return replace(plan, warning="No atlas to compare it with")
         return plan
 
@@ -106,11 +106,11 @@ class _Planner:
         if covariate and (value := subject.covariates.get(covariate)) is not None:
             facts.append(f"{covariate} {value if isinstance(value, str) else format(value, 'g')}")
         source: Source | None = None
-        if self.wish.map:
+        if self.options.map:
             # Every map lies in the atlas's space, so the subject goes there too.
             source = self._aligned(warped=True)
             facts += ["registered"] * bool(source)
-        elif not self.wish.as_scanned and self.cluster and self.model.map:
+        elif not self.options.as_scanned and self.cluster and self.model.map:
             study, state = self.model.study, self.cluster.state
             assert study is not None
             source = SubjectSource(subject.id, False, self.model.map.key, study, state, None)
@@ -170,10 +170,10 @@ class _Planner:
         return SubjectSource(self.subject, warped, cohort.key, study, cluster.state, None)
 
     def _map(self, atlas: Atlas | None, with_subject: bool = True) -> MapSource | None:
-        if self.wish.map is None:
+        if self.options.map is None:
             return None
-        if self.wish.map != LOG_JACOBIAN:
-            return MapSource(self.wish.map, atlas, region=self.wish.region)
+        if self.options.map != LOG_JACOBIAN:
+            return MapSource(self.options.map, atlas, region=self.options.region)
         has_one = with_subject and self.model.state.kind.has_intensities
         return MapSource(LOG_JACOBIAN, subject=self._aligned(warped=True) if has_one else None)
 

@@ -14,7 +14,7 @@ from atlasmith.image import Image, Segmentation
 TIE_BREAK = 1e-3
 """Millimetres added along R, A and S to a point, so that halfway it always goes to one slice."""
 
-_LONGEST_SIDE = 2048
+_LONGEST_SIDE = 2048  # pixels; a finer slice would outdo the screen
 # The screen's right and down in RAS, as a radiologist sees them: the patient's left on the right.
 _RADIOLOGICAL = {
     "Axial": ((-1, 0, 0), (0, -1, 0)),

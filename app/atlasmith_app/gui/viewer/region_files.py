@@ -26,15 +26,10 @@ class RegionFiles(QObject):
     def __init__(self, model: Model, views: Views) -> None:
         super().__init__(views)
         self._model, self._views = model, views
-        self.actions = [
-            QAction(words, self)
-            for words in (
-                "&Import region names…",
-                "&Export region names…",
-                "Save re&gion surfaces…",
-            )
-        ]
-        read, write, surfaces = self.actions
+        read = QAction("&Import region names…", self)
+        write = QAction("&Export region names…", self)
+        surfaces = QAction("Save re&gion surfaces…", self)
+        self.actions = [read, write, surfaces]
         read.triggered.connect(lambda: ask_file(views, "Region names", _ANY_TABLE, self._read))
         write.triggered.connect(
             lambda: ask_save(views, "Region names", _TABLES, "regions", self._write)
@@ -62,11 +57,7 @@ class RegionFiles(QObject):
     def _write(self, path: Path) -> None:
         if (picture := self._picture) is not None:
             regions = list(map(self._views.display.look.region, picture.regions))
-            self._model.tasks.run(
-                f"save {path}",
-                lambda: write_regions(regions, path),
-                lambda _: self._model.notify(f"Saved {path}"),
-            )
+            self._model.save_file(path, lambda: write_regions(regions, path))
 
     def _mesh(self, folder: Path) -> None:
         picture, look = self._picture, self._views.display.look

@@ -22,7 +22,8 @@ from atlasmith_app.gui.viewer.scene import Picture
 
 _WHITE = 200
 """The byte that stands for a picture's white; brighter voxels have the room above it."""
-_LONGEST_SIDE = 256
+_LONGEST_SIDE = 256  # voxels; larger volumes are too slow for software OpenGL
+_SEEN = 0.15  # of white; darker voxels are clear in 3D, so they are cropped away
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,7 @@ def _as_bytes(picture: Picture) -> Image:
     data = picture.image.data[:: steps[0], :: steps[1], :: steps[2]]
     levels = picture.levels.relative(data) if picture.is_scan else data != 0
     voxels = np.clip(levels * np.float32(_WHITE), 0, 255).astype(np.uint8)
-    seen = voxels > 0.15 * _WHITE
+    seen = voxels > _SEEN * _WHITE
     lattice = np.diag([*steps, 1.0])
     if seen.any():
         places = [np.flatnonzero(seen.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]

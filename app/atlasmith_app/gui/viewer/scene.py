@@ -10,6 +10,8 @@ import numpy as np
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 
+_SAMPLE = 100_000  # voxels: enough for steady percentiles, and quick
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -112,5 +114,5 @@ def _drawable(image: Image) -> Image:
 
 
 def _some_voxels(image: Image) -> Array:
-    step = max(1, round((image.data.size / 100_000) ** (1 / image.ndim)))
+    step = max(1, round((image.data.size / _SAMPLE) ** (1 / image.ndim)))
     return image.data[::step, ::step, ::step].ravel()

@@ -31,8 +31,8 @@ _ARROWS = {
     Qt.Key.Key_PageDown: (2, -1),
 }
 _CROSSHAIR = QColor(110, 190, 255, 150)
-_WHEEL_NOTCH = 120
-_ZOOMS = (0.3, 30.0)
+_WHEEL_NOTCH = 120  # Qt's eighths of a degree in one click of the wheel
+_ZOOMS = (0.3, 30.0)  # from a small overview to single voxels
 
 
 class SliceView(Tile):

@@ -15,7 +15,9 @@ from atlasmith_app.gui.viewer.scene import Overlay, Picture
 
 PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
 
-_KEPT_PICTURES, _KEPT_BYTES = 48, 500e6
+_KEPT_PICTURES, _KEPT_BYTES = 48, 500e6  # enough to go back and forth, within a laptop's memory
+_BACKGROUND = 0.03  # of white; outside the brain the Jacobian means nothing
+_LOG_TWO = 0.7  # the colours span half to double the volume
 _UNFINISHED = "comes when the atlas is finished"
 
 
@@ -40,7 +42,7 @@ class FileSource:
 class SubjectSource:
     """A subject on the atlases' grid: in its own shape, or `warped` into its atlas's.
 
-    `frame` names the map or the finished atlas that it is led to; `cluster` is that atlas's.
+    `frame` names the map or the finished atlas that it is resampled to; `cluster` is that atlas's.
     """
 
     subject: str
@@ -61,8 +63,10 @@ class SubjectSource:
     def log_jacobian(self) -> Overlay:
         image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
         brain = self.load()
-        inside = Image(image.data * (brain.levels.relative(brain.image.data) > 0.03), image.affine)
-        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", inside, signed=True, limit=0.7)
+        inside = Image(
+            image.data * (brain.levels.relative(brain.image.data) > _BACKGROUND), image.affine
+        )
+        return Overlay.of(f"{LOG_JACOBIAN} of {self.subject}", inside, signed=True, limit=_LOG_TWO)
 
 
 @dataclass(frozen=True)
@@ -119,7 +123,7 @@ class MapSource:
         return Overlay.of(f"{PROBABILITY} of {name}", self.atlas.probabilities.of(id), limit=1.0)
 
 
-class Shelf:
+class PictureCache:
     """The pictures that were loaded last, so that going back and forth costs nothing."""
 
     def __init__(self) -> None:

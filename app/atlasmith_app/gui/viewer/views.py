@@ -16,7 +16,7 @@ from atlasmith_app.gui.viewer.slice_view import SliceView
 from atlasmith_app.gui.viewer.tile import BRIGHT, Tile
 from atlasmith_app.gui.viewer.volume_view import VolumeView
 
-_GAP = 3
+_GAP = 3  # pixels that part the black tiles
 
 
 class Views(QWidget):

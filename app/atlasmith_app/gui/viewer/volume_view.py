@@ -6,9 +6,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from PyQt6.QtCore import QPointF, QRectF, Qt, QTimer
+from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import (
-    QAction,
     QColor,
     QImage,
     QMouseEvent,
@@ -31,10 +30,10 @@ from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
 
 _PARTS = ("Volume", "Region surfaces", "Slice planes")
 _AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
-_MARKER_RADIUS = 20
+_MARKER_RADIUS = 20  # pixels; the six letters just clear one another
 _SETTLE_MS = 120
 """A picture that changes faster than this, as under the probe, is drawn when it comes to rest."""
-_PIXELS_WHILE_TURNING = 90_000
+_PIXELS_WHILE_TURNING = 90_000  # few enough for software OpenGL to follow a drag
 
 
 class VolumeView(Tile):
@@ -52,14 +51,10 @@ class VolumeView(Tile):
         self._rendering = Rendering(self)
         self._rendering.drawn.connect(self._take_frame)
         self._rendering.failed.connect(self._give_up)
-        self._settle = QTimer(self)
-        self._settle.setSingleShot(True)
-        self._settle.setInterval(_SETTLE_MS)
-        self._settle.timeout.connect(self._ask)
+        self._settle = widgets.timer(self, _SETTLE_MS, self._ask, once=True)
         self.menu = QMenu("&3D view", self)
-        self.parts = {part: QAction(part, self) for part in _PARTS}
+        self.parts = {part: widgets.switch(self, part) for part in _PARTS}
         for part, action in self.parts.items():
-            action.setCheckable(True)
             action.setChecked(part == "Volume")
             action.toggled.connect(self._ask)
             self.menu.addAction(action)
