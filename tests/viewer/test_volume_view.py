@@ -12,7 +12,7 @@ from atlasmith_app.gui.viewer import volume_view
 
 @pytest.fixture
 def volume(views, monkeypatch):
-    views.volume._settle.setInterval(0)
+    views.volume.settling.setInterval(0)
     views.resize(300, 260)
     views.show()
     return views.volume

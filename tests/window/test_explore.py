@@ -104,7 +104,7 @@ def test_the_slider_plays_through_age_and_saves_the_series(opened, explore, tmp_
     slider, young, seen = explore.slider, ventricles(shown(opened)), []
     assert opened.viewer.title.text() == "age 20" and slider.covariate.count() == 1
     explore.walk.arrived.connect(lambda mixture: seen.append(mixture.point[0]))
-    slider._clock.setInterval(1)
+    slider.clock.setInterval(1)
     click(slider.play_button)
     wait_for(lambda: not slider.is_playing)
     settle(opened)
@@ -120,7 +120,7 @@ def test_the_slider_plays_through_age_and_saves_the_series(opened, explore, tmp_
     with Picture.open(tmp_path / "series.gif") as film:
         assert film.n_frames == series.shape[3]
 
-    slider._clock.setInterval(200)
+    slider.clock.setInterval(200)
     click(slider.play_button)
     click_subject(opened, "s03")
     settle(opened)

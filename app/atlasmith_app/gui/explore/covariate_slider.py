@@ -48,7 +48,7 @@ class CovariateSlider(Strip):
         )
         parts = self.covariate, self.play_button, self.slider, self.value, self.save_button
         self.fill(widgets.row(*parts, spacing=4))
-        self._clock = widgets.timer(self, _FRAME_MS, self._advance)
+        self.clock = widgets.timer(self, _FRAME_MS, self._advance)
         self.covariate.currentIndexChanged.connect(self._choose)
         self.slider.valueChanged.connect(self._visit)
         self.slider.sliderPressed.connect(self._pause)
@@ -61,14 +61,14 @@ class CovariateSlider(Strip):
 
     @property
     def is_playing(self) -> bool:
-        return self._clock.isActive()
+        return self.clock.isActive()
 
     def toggle_playing(self) -> None:
         if self.is_playing:
             self._pause()
             self._visit()
             return
-        self._clock.start()
+        self.clock.start()
         theme.set_glyph(self.play_button, "pause")
         if self.slider.value() == self.slider.maximum():
             self.slider.setValue(0)
@@ -119,7 +119,7 @@ class CovariateSlider(Strip):
             self.slider.setValue(self.slider.value() + 1)
 
     def _pause(self) -> None:
-        self._clock.stop()
+        self.clock.stop()
         theme.set_glyph(self.play_button, "play")
 
     def _annotate(self) -> None:

@@ -51,7 +51,7 @@ class VolumeView(Tile):
         self._rendering = Rendering(self)
         self._rendering.drawn.connect(self._take_frame)
         self._rendering.failed.connect(self._give_up)
-        self._settle = widgets.timer(self, _SETTLE_MS, self._ask, once=True)
+        self.settling = widgets.timer(self, _SETTLE_MS, self._ask, once=True)
         self.menu = QMenu("&3D view", self)
         self.parts = {part: widgets.switch(self, part) for part in _PARTS}
         for part, action in self.parts.items():
@@ -67,7 +67,7 @@ class VolumeView(Tile):
     @property
     def busy(self) -> bool:
         """Whether a newer frame is on its way."""
-        return not self.trouble and (self._settle.isActive() or self._asked != self._shown)
+        return not self.trouble and (self.settling.isActive() or self._asked != self._shown)
 
     def show_picture(self, picture: Picture | None) -> None:
         if picture is None:
@@ -77,7 +77,7 @@ class VolumeView(Tile):
         elif picture is not self._picture:
             self.parts["Volume"].setEnabled(picture.is_scan)
             self.parts["Region surfaces"].setEnabled(bool(picture.regions) and picture.is_scan)
-            self._settle.start()
+            self.settling.start()
         self._picture = picture
 
     def aim(self, camera: Camera) -> None:
@@ -85,7 +85,7 @@ class VolumeView(Tile):
         self._ask()
 
     def shutdown(self) -> None:
-        self._settle.stop()
+        self.settling.stop()
         self._rendering.close()
 
     def marker(self) -> dict[str, QPointF]:
@@ -104,7 +104,7 @@ class VolumeView(Tile):
 
     def _ask(self) -> None:
         picture = self._picture
-        if picture is None or self.trouble or not self.isVisible() or self._settle.isActive():
+        if picture is None or self.trouble or not self.isVisible() or self.settling.isActive():
             return
         volume, surfaces, planes = (action.isChecked() for action in self.parts.values())
         surfaces = (surfaces or not (picture.is_scan or planes)) and bool(picture.regions)
@@ -201,7 +201,7 @@ class VolumeView(Tile):
         self._zoom(1.15 ** (event.angleDelta().y() / 120))
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
-        self._settle.start()
+        self.settling.start()
 
     def showEvent(self, event: QShowEvent | None) -> None:
-        self._settle.start()
+        self.settling.start()
