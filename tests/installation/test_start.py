@@ -31,19 +31,61 @@ def test_without_rights_the_missing_libraries_are_one_line_to_copy(start, monkey
     )
 
 
-@pytest.mark.parametrize("failing", ["nothing", "ruff", "mypy", "check_wheel", "pytest"])
-def test_any_one_failing_check_fails_the_run_and_the_others_still_run(start, monkeypatch, failing):
-    ran = []
+# A project that passes every check, and for each check a file that fails it alone.
+PROJECT = {
+    "pyproject.toml": """
+[tool.mypy]
+files = ["sample"]
+[tool.importlinter]
+root_packages = ["sample"]
+[[tool.importlinter.contracts]]
+name = "The study needs nothing"
+type = "forbidden"
+source_modules = ["sample.study"]
+forbidden_modules = ["sample.window"]
+""",
+    "sample/__init__.py": "",
+    "sample/window.py": "",
+    "sample/study/__init__.py": "",
+    "kernels.py": "",
+    "packaging/check_wheel.py": "",
+    "test_it.py": "def test_it():\n    assert True\n",
+}
+FAULTS = {
+    "Wheel": {"packaging/check_wheel.py": "raise SystemExit(1)\n"},
+    "Lint": {"untidy.py": "import os\n"},
+    "Format": {"cramped.py": "x=1\n"},
+    "Import rules": {"sample/study/a.py": "from sample import window\n\nprint(window)\n"},
+    "Kernels": {"kernels.py": "raise SystemExit(1)\n"},
+    "Types": {"sample/typed.py": 'x: int = "one"\n'},
+    "Tests": {"test_it.py": "def test_it():\n    raise AssertionError\n"},
+}
 
-    def pretend(command, **options):
-        ran.append(" ".join(command[1:]))
-        words = [Path(word).stem for word in command]
-        return subprocess.CompletedProcess(command, int(failing in words), "")
 
-    monkeypatch.setattr(subprocess, "run", pretend)
-    monkeypatch.setattr(os, "environ", {"DISPLAY": "any"})
-    assert start.run_checks([]) == int(failing != "nothing")
-    assert len(ran) == 7 and "pytest" in ran[-1]
+@pytest.mark.parametrize(
+    "faults", [[], ["Lint"], ["Tests"], list(FAULTS)], ids=["none", "lint", "tests", "all"]
+)
+def test_each_check_finds_its_fault_and_any_one_fails_the_run(
+    start, tmp_path, monkeypatch, capsys, faults
+):
+    for files in (PROJECT, *(FAULTS[name] for name in faults)):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+    monkeypatch.setattr(start, "ROOT", tmp_path)
+    monkeypatch.setattr(start, "PYTHON", sys.executable)
+    monkeypatch.setattr(start, "SCRIPTS", Path(sys.executable).parent)
+    monkeypatch.setattr(start, "COMPILE", [sys.executable, "kernels.py"])
+    monkeypatch.setattr(start, "on_virtual_screen", lambda command: command)
+    for name in ("PYTHONPATH", "QT_QPA_PLATFORM", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "")  # so that it is put back afterwards
+        monkeypatch.delenv(name)
+    assert start.run_checks(["-n", "0"]) == int(bool(faults))
+    lines = [line.removeprefix("==> ") for line in capsys.readouterr().err.splitlines()]
+    assert {line.partition(" in ")[0] for line in lines[1:-1]} == {
+        f"{name}: {'FAILED' if name in faults else 'passed'}" for name in FAULTS
+    }
+    assert lines[-1] == ("Failed: " + ", ".join(faults) if faults else "All checks passed")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="desktop entries are for Linux")

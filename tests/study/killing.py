@@ -64,7 +64,7 @@ def run_doomed(work, writes, calls):
 
 
 def contents(folder):
-    return {p.relative_to(folder): p.stat().st_size for p in folder.rglob("*") if p.is_file()}
+    return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
 def main(home):

@@ -91,4 +91,5 @@ def test_the_page_of_commands_names_every_command_and_flag():
         names |= {name, *flags(command)}
         for part, subcommand in getattr(command, "commands", {}).items():
             names |= {f"{name} {part}", *flags(subcommand)}
-    assert {name for name in names if name not in page} == set()
+    named = {name for name in names if re.search(rf"(?<![\w-]){name}(?![\w-])", page)}
+    assert names - named == set()

@@ -235,7 +235,7 @@ def test_clearing_the_cache_spares_files_that_are_not_results(study):
 def test_fifty_kills_at_seeded_points_lose_nothing(tmp_path):
     done = subprocess.run(
         [sys.executable, HERE / "killing.py", tmp_path],
-        env={**os.environ, "PYTHONPATH": str(HERE.parent)},
+        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(HERE.parent), *sys.path])},
         capture_output=True,
         text=True,
     )

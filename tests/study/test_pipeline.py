@@ -283,7 +283,7 @@ def test_one_subject_is_no_study(home):
 
 def test_the_estimate_grows_with_the_cohort_and_the_quality(study):
     whole = study.estimate()
-    assert whole.disk_bytes == pytest.approx(study.cache_size(), rel=2)
+    assert 1 / 2 < whole.disk_bytes / study.cache_size() < 2
     study.configure(quality="best")
     assert study.estimate().atlas_seconds > whole.atlas_seconds
     study.exclude(OLD)
