@@ -10,6 +10,16 @@ import atlasmith
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+SLOW_FOLDERS = {"installation", "viewer", "window"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests of real scans, of the installation and of the window are slow without being marked."""
+    for item in items:
+        if "data" in item.fixturenames or item.path.parent.name in SLOW_FOLDERS:
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def data():

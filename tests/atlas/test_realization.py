@@ -63,6 +63,7 @@ def test_the_atlas_has_the_mean_shape_size_and_intensity(tmp_path):
     assert np.median(atlas.image.data[atlas.segmentation.data == WHITE]) == pytest.approx(100, 0.02)
 
 
+@pytest.mark.slow
 def test_partial_views_and_a_wild_outlier_leave_the_atlas_alone(tmp_path):
     whole = [phantom(2, 96, seed=seed)[0] for seed in range(7)]
     parts = [Image(image.data[:, :58], image.affine) for image in whole[:3]]
@@ -113,6 +114,7 @@ def test_turning_every_real_slice_changes_nothing(data, tmp_path):
     _same_but_for_rotation(tmp_path, images, rotations)
 
 
+@pytest.mark.slow
 def test_turning_every_volume_changes_nothing(tmp_path):
     ventricles = (0.8, 0.9, 1.0, 1.5, 1.6, 1.7)
     images = [phantom(3, 56, size, seed)[0] for seed, size in enumerate(ventricles)]

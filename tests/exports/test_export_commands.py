@@ -2,6 +2,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from phantoms import phantom
 
 
@@ -10,6 +11,7 @@ def atlasmith(*arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_register_writes_its_files_and_names_a_bad_input(tmp_path):
     scans = [tmp_path / "a.nii.gz", tmp_path / "b.nii.gz"]
     for seed, path in enumerate(scans):

@@ -45,6 +45,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".nii", ".hdr", ".mgh"])
 @settings(max_examples=150)
 @given(edits=damage([piece for piece in PIECES if len(piece) < 9] + NUMBERS))
@@ -61,6 +62,7 @@ def test_damaged_headers(folder, ending, edits):
             assert np.isfinite(np.linalg.inv(image.affine)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", TEXTS)
 @settings(max_examples=150)
 @given(edits=damage(PIECES))

@@ -269,6 +269,7 @@ def test_a_series_is_written_volume_by_volume(tmp_path):
     np.testing.assert_array_equal(nib.load(tmp_path / "a.nii.gz").dataobj[..., 1], VALUES * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_n4_removes_most_of_a_planted_shading(ndim):
     image, regions = phantom(ndim, 96 if ndim == 2 else 32)

@@ -127,6 +127,7 @@ def test_a_broken_table_is_refused_with_the_cause(saved, text, cause):
         read_cohort_table(saved(text))
 
 
+@pytest.mark.slow
 def test_a_table_over_the_limit_is_refused(saved):
     with pytest.raises(InputError, match="limit"):
         read_table(saved("id,age\n" + "a,1\n" * (tables.MAX_TABLE_ROWS + 5)))

@@ -54,6 +54,7 @@ def test_what_cannot_be_regressed_is_explained(ageing_study, call, message):
         ageing_study.regress(**call)
 
 
+@pytest.mark.slow
 def test_stats_writes_tables_and_plots_and_says_what_it_skipped(command, tmp_path):
     status, said = command("stats", "--control", "age", "-o", tmp_path)
     assert status == 0

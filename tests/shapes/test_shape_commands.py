@@ -23,6 +23,7 @@ def voxels(path):
     return np.asarray(nib.load(path).dataobj)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deformable", [False, True])
 def test_align_segmentations_writes_maps_and_transforms_that_itk_applies(tmp_path, deformable):
     files = sorted(write_cohort(tmp_path / "in", "segmentations", 3, 3).iterdir())

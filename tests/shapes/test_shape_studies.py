@@ -41,6 +41,7 @@ def test_a_study_of_segmentations_finds_the_two_sorts_and_averages_each(tmp_path
                 cluster_shape(study.results(), clusters[0], 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_a_study_of_point_sets_finds_the_two_sorts_and_averages_each(tmp_path, ndim):
     study, clusters = built(tmp_path, "points", ndim)

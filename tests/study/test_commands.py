@@ -165,6 +165,7 @@ def test_help_loads_none_of_the_heavy_libraries():
     assert not loaded & {"numpy", "numba", "scipy", "PyQt6", "pandas"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_stops_a_build_without_a_traceback(home):
     words = ["build", "-o", home / "study", "--align", "rigid", "--quality", "best"]

@@ -43,6 +43,7 @@ def workplace(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_command_examples_run(workplace, cli):
     for words in calls(ROOT / "docs/commands.md"):
         cli(*(path for word in words for path in sorted(Path().glob(word)) or [word]))
@@ -51,6 +52,7 @@ def test_the_command_examples_run(workplace, cli):
     assert Path("atlases/report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_python_examples_run(workplace):
     names = {}
     for example in blocks(ROOT / "docs/python.md", "python"):

@@ -91,6 +91,7 @@ def test_any_value_anywhere_in_a_state_file_is_taken_or_refused_cleanly(place, v
         assert {label.name for label in state.labels_in_use} <= set(state.assignments.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["flipped", "cut short", "deleted", "record"])
 def test_a_damaged_cache_mends_itself(home, same_results, damage):
     for path in home.glob("study/cache/*"):
@@ -231,6 +232,7 @@ def test_clearing_the_cache_spares_files_that_are_not_results(study):
     assert [path.name for path in (study.folder / "cache").iterdir()] == ["notes.txt"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each victim is forked from a warm process")
 def test_fifty_kills_at_seeded_points_lose_nothing(tmp_path):
     done = subprocess.run(

@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import atlasmith
 
 HERE = Path(__file__).parent
 
 
+@pytest.mark.slow
 def test_the_warm_up_reaches_every_kernel_with_the_types_that_studies_use(tmp_path):
     package = Path(atlasmith.__file__).parent
     done = subprocess.run(

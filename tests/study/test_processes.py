@@ -50,6 +50,7 @@ def others(folder, keys):
     return {file.stem for file in folder.glob("aligned-*.arrays")} - set(keys)
 
 
+@pytest.mark.slow
 def test_a_child_does_part_of_the_work_with_the_same_result(study, made_here, same_results):
     study.clear_cache()
     study.build()
@@ -73,6 +74,7 @@ def test_the_work_of_a_killed_child_is_done_anyway(study, made_here, same_result
     same_results(study)
 
 
+@pytest.mark.slow
 def test_nothing_is_written_after_a_cancel_and_the_build_resumes(study, made_here, same_results):
     monitor = Monitor(lambda stage, done, _: "Aligning" in stage and done and monitor.cancel())
     study.clear_cache()

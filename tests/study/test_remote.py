@@ -48,6 +48,7 @@ def cluster():
         yield address, start
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_threads_result_though_one_is_killed_midway(
     study, cluster, same_results, monkeypatch
 ):
@@ -72,6 +73,7 @@ def test_two_workers_give_the_threads_result_though_one_is_killed_midway(
     assert address not in (study.folder / "study.json").read_text()
 
 
+@pytest.mark.slow
 def test_no_workers_and_a_worker_that_cannot_see_the_study_are_explained(
     study, cluster, monkeypatch
 ):
