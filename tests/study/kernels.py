@@ -17,7 +17,7 @@ from cohorts import write_cohort
 from numba.core.dispatcher import Dispatcher
 
 import atlasmith
-from atlasmith.study.warmup import warm_up
+from atlasmith.pipeline.warmup import warm_up
 
 
 def every_kernel():

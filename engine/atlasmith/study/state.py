@@ -14,6 +14,7 @@ from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
 from atlasmith.cohort.kinds import Kind
 from atlasmith.errors import InputError
 from atlasmith.io.regions import Region
+from atlasmith.manifold.graph import NEIGHBOURS
 from atlasmith.registration.linear import ALIGNMENTS
 from atlasmith.registration.schedules import QUALITIES
 
@@ -33,7 +34,7 @@ class Settings:
     """The method's settings. `clusters` counts only while fewer than two labels are in use."""
 
     clusters: int | Literal["auto"] = "auto"
-    neighbours: int = 10
+    neighbours: int = NEIGHBOURS
     distance: str = DEFAULT_DISTANCE
     center: str = "mean"
     weighting: str = "manifold"
