@@ -209,7 +209,7 @@ class _MadeUpStudy(Study):
     """Random points in place of registered scans. Saving and the partition are the real ones."""
 
     _picture = Image(np.ones((64, 64, 1), np.float32), np.eye(4))
-    _made_up: CohortMap
+    made_up: CohortMap
 
     @classmethod
     def of(cls, folder: Path, count: int) -> _MadeUpStudy:
@@ -226,8 +226,10 @@ class _MadeUpStudy(Study):
         study.apply(replace(study.state, subjects=subjects))
         manifold = learn_manifold(cdist(points, points).astype(np.float32))
         ids = tuple(subject.id for subject in subjects)
-        study._made_up = CohortMap("made up", ids, 2, manifold, np.ones(count), {})
-        study._pipeline.map = lambda state: study._made_up  # The clusters are found on it too.
+        study.made_up = CohortMap("made up", ids, 2, manifold, np.ones(count), {})
+        study.results().pipeline.map = lambda state: (
+            study.made_up
+        )  # The clusters are found on it too.
         return study
 
     def check_files(self) -> FileCheck:
@@ -240,7 +242,7 @@ class _MadeUpStudy(Study):
         return dict.fromkeys(cluster.members, 1 / len(cluster.members))
 
     def position(self, cluster: Cluster) -> np.ndarray:
-        return self._made_up.embedding[self._made_up.rows(cluster.members)].mean(axis=0)
+        return self.made_up.embedding[self.made_up.rows(cluster.members)].mean(axis=0)
 
     def cached_atlas(self, cluster: Cluster) -> Atlas:
         return Atlas(self._picture, 1, 1)
