@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from atlasmith import AtlasmithError, InputError, Study
 from atlasmith.study.state import ClusterEdit, Settings
-from atlasmith.study.statefile import DamagedState, decode
+from atlasmith.study.statefile import OFF, DamagedState, decode
 from atlasmith.study.store import ReadOnlyStudy
 
 HERE = Path(__file__).parent
@@ -27,7 +27,9 @@ def test_a_state_file_of_version_1_always_opens(tmp_path):
     with Study.open(tmp_path) as study:
         state = study.state
     assert (state.name, state.modality, state.simulated) == ("Ageing", "T2w", True)
-    assert state.settings == Settings(2, 7, "all-pairs", "median", "equal", "best", "rigid", True)
+    assert state.settings == Settings(
+        2, 7, "all-pairs", "median", "equal", "best", "rigid", True, **OFF
+    )
     assert state.assignments == {"01": "young", "02": "âgé"}
     assert state.label("âgé").color == "#e69f00"
     assert state.cluster_edits[1] == ClusterEdit("move", ("split:1",), ("03",))
@@ -38,8 +40,25 @@ def test_a_state_file_of_version_1_always_opens(tmp_path):
     assert Path(second.image).as_posix().endswith("/data/ageing/raw/02.nii.gz")
 
 
+def test_a_study_is_of_version_2_only_while_it_uses_what_version_1_lacks(tmp_path):
+    def saved():
+        return json.loads((tmp_path / "study.json").read_text("utf-8"))
+
+    (tmp_path / "study.json").write_bytes(VERSION_1)
+    with Study.open(tmp_path) as study:
+        study.label(["01"], "other")
+        assert saved()["version"] == 1
+        assert saved()["settings"] == json.loads(VERSION_1)["settings"]
+        study.configure(brain="auto")
+        assert (saved()["version"], saved()["settings"]["brain"]) == (2, "auto")
+    with Study.open(tmp_path) as study:
+        assert study.state.settings.brain == "auto"
+        study.configure(brain="off")
+        assert saved()["version"] == 1
+
+
 def test_a_newer_format_is_explained_and_left_alone(home):
-    newer = VERSION_1.replace(b'"version": 1', b'"version": 2')
+    newer = VERSION_1.replace(b'"version": 1', b'"version": 3')
     (home / "study/study.json").write_bytes(newer)
     with pytest.raises(InputError, match="newer Atlasmith"):
         Study.open(home / "study")
@@ -179,7 +198,7 @@ def test_a_second_program_takes_over_when_the_first_leaves_without_a_change(stud
 @pytest.mark.parametrize("with_scans", [True, False])
 def test_a_study_that_moved_finds_its_scans_and_computes_nothing(home, with_scans, same_results):
     with Study.open(home / "study") as study:
-        study.configure(n4=False)
+        study.configure(n4=None)
     if with_scans:
         folder = home.rename(home.with_name("新しい é")) / "study"
     else:

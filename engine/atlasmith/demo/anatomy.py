@@ -6,18 +6,15 @@ symmetric 2009a; Fonov et al. 2011, NeuroImage 54:313).
 
 from __future__ import annotations
 
-import importlib.util
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.errors import AtlasmithError
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
-from atlasmith.io.images import read_image
+from atlasmith.prepare.mni import mni152
 
 FLUID, GREY, WHITE, VENTRICLES = 1, 2, 3, 4
 
@@ -45,7 +42,7 @@ class Anatomy:
 
 def load_anatomy() -> Anatomy:
     """Read the template, find its lateral ventricles, and work out how they swell."""
-    t1, grey, white = (_template(name) for name in ("t1", "gm", "wm"))
+    t1, grey, white = (mni152(name) for name in ("t1", "gm", "wm"))
     t1.data[:, :, 0] = 0  # or the brainstem, which reaches this plane, would go on below it
     ventricles = _lateral_ventricles(t1, grey.data + white.data)
     lattice = _centred_grid(_LATTICE)
@@ -84,20 +81,6 @@ def simulate(
     scan[inside] = np.maximum(np.rint(signal), 1)
     regions[inside] = np.where(tissue < 0.5, fluid, np.where(white > 0.5, WHITE, GREY))
     return Image(scan, grid.affine), Segmentation(regions, grid.affine)
-
-
-def _template(name: str) -> Image:
-    # Importing nilearn takes seconds, and only its files are needed.
-    package = importlib.util.find_spec("nilearn")
-    file = f"datasets/data/mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz"
-    for folder in (package and package.submodule_search_locations) or ():
-        if (Path(folder) / file).is_file():
-            image = read_image(Path(folder) / file)
-            return Image(np.ascontiguousarray(image.data / image.data.max()), image.affine)
-    raise AtlasmithError(
-        f"The demo needs the MNI152 template from nilearn, but nilearn/{file} is not installed. "
-        "Run: python -m pip install --force-reinstall --no-deps nilearn"
-    )
 
 
 def _centred_grid(spacing: float) -> Grid:

@@ -23,6 +23,7 @@ Covariate: TypeAlias = float | str | None
 CHOICES = {
     "quality": QUALITIES,
     "align": ALIGNMENTS,
+    "brain": ("auto", "off"),
     "distance": tuple(DISTANCES),
     "center": ("mean", "median"),
     "weighting": ("manifold", "equal"),
@@ -40,7 +41,9 @@ class Settings:
     weighting: str = "manifold"
     quality: str = "standard"
     align: str = "affine"
-    n4: bool = False
+    n4: bool | None = None
+    """Whether shading is corrected; None leaves it to `brain`, which corrects raw heads alone."""
+    brain: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -54,8 +57,8 @@ class Settings:
             raise InputError(
                 f"The number of neighbours is a whole number from 1, not {self.neighbours!r}."
             )
-        if not isinstance(self.n4, bool):
-            raise InputError(f"n4 is True or False, not {self.n4!r}.")
+        if not isinstance(self.n4, bool | None):
+            raise InputError(f"n4 is True, False or None, not {self.n4!r}.")
 
 
 def _is_count(value: object) -> bool:

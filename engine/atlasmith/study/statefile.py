@@ -23,7 +23,12 @@ from atlasmith.study.state import ClusterEdit, Covariate, Settings, State, Subje
 T = TypeVar("T")
 
 FORMAT = "atlasmith-study"
-VERSION = 1
+VERSION = 2
+
+OFF: dict[str, Any] = {"brain": "off"}
+"""The settings that version 1 lacks, each with the value that does what version 1 does."""
+_SUBJECT_FIELDS: dict[str, type] = {}
+"""The subjects' fields that version 1 lacks, with their types. They are written where set."""
 
 _CLUSTERS_IN_EDIT = {"merge": range(2, 1 << 30), "split": (2,), "move": (1,)}
 
@@ -38,21 +43,26 @@ class StateWriter:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._subjects: tuple[Subject, ...] = ()
-        self._table = b""
+        self._table, self._table_is_new = b"", False
 
     def encode(self, state: State) -> bytes:
         if state.subjects is not self._subjects:
-            self._table = b",\n".join(b"    " + _json(self._row(s)) for s in state.subjects)
+            rows = [self._row(subject) for subject in state.subjects]
+            self._table = b",\n".join(b"    " + _json(row) for row in rows)
+            self._table_is_new = any(row.keys() & _SUBJECT_FIELDS.keys() for row in rows)
             self._subjects = state.subjects
+        settings = {n: v for n, v in vars(state.settings).items() if n not in OFF or v != OFF[n]}
+        # A reader of version 1 would drop what it does not know, so it must refuse such a study.
+        is_new = self._table_is_new or settings.keys() & OFF.keys() or settings["n4"] is None
         fields = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": VERSION if is_new else 1,
             "name": state.name,
             "kind": state.kind,
             "modality": state.modality,
             "simulated": state.simulated,
             "folder": self._folder.as_posix(),
-            "settings": vars(state.settings),
+            "settings": settings,
             "labels": [vars(label) for label in state.labels],
             "assignments": dict(state.assignments),
             "cluster_edits": [vars(edit) for edit in state.cluster_edits],
@@ -72,7 +82,11 @@ class StateWriter:
             row["covariates"] = {name: _covariate(v) for name, v in subject.covariates.items()}
         if subject.excluded:
             row["excluded"] = True
-        return row
+        return row | {
+            name: getattr(subject, name)
+            for name in _SUBJECT_FIELDS
+            if getattr(subject, name) != getattr(Subject, name)
+        }
 
 
 @functools.lru_cache(maxsize=20_000)
@@ -118,7 +132,7 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
         raise ValueError(f"{modality!r} is no modality")
     former = _of(str, fields.get("folder", folder.as_posix()))
     known = {field.name for field in dataclasses.fields(Settings)}
-    settings = _of(dict, fields.get("settings", {}))
+    settings: dict[str, Any] = OFF | {"n4": False} | _of(dict, fields.get("settings", {}))
     state = State(
         name=_of(str, fields["name"]),
         kind=fields["kind"],
@@ -155,6 +169,7 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
         path("mask"),
         {name: _covariate(value) for name, value in _of(dict, row.get("covariates", {})).items()},
         _of(bool, row.get("excluded", False)),
+        **{name: _of(kind, row[name]) for name, kind in _SUBJECT_FIELDS.items() if name in row},
     )
 
 

@@ -155,7 +155,7 @@ class SettingsDialog(Dialog):
         for name, choice in self.choices.items():
             choice.setCurrentIndex(CHOICES[name].index(getattr(settings, name)))
         self.neighbours.setValue(settings.neighbours)
-        self.n4.setChecked(settings.n4)
+        self.n4.setChecked(bool(settings.n4))
 
     def _measure_cache(self) -> None:
         if (study := self._model.study) is not None:

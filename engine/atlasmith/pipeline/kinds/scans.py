@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -33,7 +34,7 @@ from atlasmith.study.record import Source
 from atlasmith.study.state import Settings
 
 
-def read_scan(path: PathLike, mask: PathLike | None = None, n4: bool = False) -> Scan:
+def read_scan(path: PathLike, mask: PathLike | None = None, n4: bool | None = False) -> Scan:
     """A file, made ready for registration just as a study's own subjects are."""
     image = read_image(path)
     inside = read_on_grid(mask, image.grid) if mask else None
@@ -58,7 +59,9 @@ def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
 
 class Scans(KindSteps):
     def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Scan]:
-        return scan(image, mask, settings)
+        if settings.brain == "off":
+            return scan(image, mask, replace(settings, n4=bool(settings.n4)))
+        return prepared(image, mask, settings)
 
     def ndim(self, subject: Scan) -> int:
         return subject.image.ndim
@@ -127,6 +130,11 @@ class Scans(KindSteps):
 
 @ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
 def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_scan(image.value, mask.value if mask else None, settings.n4)
+
+
+@ALIGNMENTS.stage("prepared", "1", "Preparing scans", reads=["brain", "n4"], compress=True)
+def prepared(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
     return read_scan(image.value, mask.value if mask else None, settings.n4)
 
 
