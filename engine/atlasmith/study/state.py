@@ -10,9 +10,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
 from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.persons import person_in
 from atlasmith.errors import InputError
+from atlasmith.grid import Array
 from atlasmith.io.regions import Region
 from atlasmith.manifold.graph import NEIGHBOURS
 from atlasmith.registration.linear import ALIGNMENTS
@@ -70,7 +74,8 @@ class Subject:
     """One row of the cohort. Paths are absolute.
 
     `image` is the subject's own file, whatever the study's kind: a scan, a segmentation or a
-    point set.
+    point set. Subjects with one `person` are visits or runs of that person. If none is given, a
+    BIDS or OASIS id supplies it; None means that the subject is a person of its own.
     """
 
     id: str
@@ -79,6 +84,10 @@ class Subject:
     mask: str | None = None
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     excluded: bool = False
+    person: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "person", self.person or person_in(self.id))
 
     @property
     def files(self) -> dict[str, str]:
@@ -139,6 +148,20 @@ class State:
     def included(self) -> tuple[Subject, ...]:
         """The subjects that are not excluded, in the table's order."""
         return tuple(subject for subject in self.subjects if not subject.excluded)
+
+    @cached_property
+    def persons(self) -> Array:
+        """Each included subject's person, numbered from 0 in the order of their first subjects."""
+        numbers: dict[str, int] = {}
+        found = [numbers.setdefault(s.person or s.id, len(numbers)) for s in self.included]
+        persons = np.array(found, np.intp)
+        persons.flags.writeable = False
+        return persons
+
+    @property
+    def has_visits(self) -> bool:
+        """Whether some person has more than one included subject."""
+        return bool(self.persons.max(initial=-1) + 1 < len(self.included))
 
     @cached_property
     def covariates(self) -> tuple[str, ...]:

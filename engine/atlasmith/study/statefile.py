@@ -27,8 +27,9 @@ VERSION = 2
 
 OFF: dict[str, Any] = {"brain": "off"}
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
-_SUBJECT_FIELDS: dict[str, type] = {}
-"""The subjects' fields that version 1 lacks, with their types. They are written where set."""
+_SUBJECT_FIELDS: dict[str, type] = {"person": str}
+"""The subjects' fields that version 1 lacks, with their types. They are written where they
+differ from what a subject of that id has anyway."""
 
 _CLUSTERS_IN_EDIT = {"merge": range(2, 1 << 30), "split": (2,), "move": (1,)}
 
@@ -82,10 +83,11 @@ class StateWriter:
             row["covariates"] = {name: _covariate(v) for name, v in subject.covariates.items()}
         if subject.excluded:
             row["excluded"] = True
+        plain = Subject(subject.id, subject.image)
         return row | {
             name: getattr(subject, name)
             for name in _SUBJECT_FIELDS
-            if getattr(subject, name) != getattr(Subject, name)
+            if getattr(subject, name) != getattr(plain, name)
         }
 
 
