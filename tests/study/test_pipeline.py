@@ -73,7 +73,7 @@ def test_added_subjects_are_the_only_ones_registered(study, home):
     assert not study.is_mapped()
     assert study.build(atlases=False).of("s9").members == (*OLD, "s9")
     made = made_since(before, study.folder)
-    assert (made["scan"], made["aligned"], made["reference"]) == (2, 2, 0)
+    assert (made["prepared"], made["aligned"], made["reference"]) == (2, 2, 0)
 
 
 def test_distances_that_grew_with_the_cohort_are_those_measured_afresh(study, home):
