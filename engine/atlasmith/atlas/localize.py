@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from atlasmith.errors import InputError
+from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.graph import landmarks, subgraph
 from atlasmith.manifold.model import Manifold
@@ -18,6 +21,9 @@ _COVERAGE = 0.95  # The subjects that hold the rest of the weight are not worth 
 _MOST_LANDMARKS = 256  # The programme has a constraint for each pair, and is slow beyond this.
 _TOLERANCE = 1e-3  # Of the mean distance: finer would hardly change a weight.
 _MEDIAN_CURVATURE = 0.01  # Where medians tie, this much of the mean's cost picks the most central.
+_MOST_ITERATIONS = 200_000  # Far more than a sound programme takes; it only ends a hopeless one.
+# OSQP swaps the process's Ctrl-C handler while it runs, and two at once would not put it back.
+_solving = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,14 +134,32 @@ def _solve(
         u=np.full(size + count, np.inf),
         eps_abs=accuracy,
         eps_rel=0,
-        max_iter=20_000,
+        max_iter=_MOST_ITERATIONS,
         adaptive_rho_interval=50,  # by iterations, not by the clock, so that results repeat
         verbose=False,
         check_dualgap=False,
     )
     solver.warm_start(x=radii, y=duals)
-    result = solver.solve(raise_error=False)
+    result = _solution(solver)
     return np.array(result.x), np.array(result.y)
+
+
+def _solution(solver: Any) -> Any:
+    """Run OSQP to its end. It reports a failure, and Ctrl-C too, only in its status."""
+    from osqp import SolverStatus
+
+    while True:
+        with _solving:
+            result = solver.solve(raise_error=False)
+        if result.info.status_val == SolverStatus.OSQP_SOLVED:
+            return result
+        if result.info.status_val != SolverStatus.OSQP_SIGINT:
+            raise AtlasmithError(
+                f"A cluster's centre was not found (OSQP: {result.info.status}). Try the other "
+                "centre (--center), or equal weights (--weighting equal)."
+            )
+        signal.raise_signal(signal.SIGINT)
+        checkpoint()
 
 
 def atlas_weights(distances: Array, neighbours: int, coverage: float = _COVERAGE) -> Array:
