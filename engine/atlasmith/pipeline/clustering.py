@@ -19,12 +19,14 @@ from atlasmith.study.state import ClusterEdit, Settings, State
 def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
     model = Keyed(cohort.key, cohort.manifold)
     by_labels = len(state.labels_in_use) >= 2
+    keys: set[str] = set()
     if by_labels:
         partition = labelling.propagate_labels(cohort.manifold, label_numbers(cohort, state))
         ids = [edits.LABEL_CLUSTER + label.name for label in state.labels_in_use]
     else:
         edits.check_cluster_count(state)
-        partition = cache.get(cut(model, state.settings))
+        partition = cache.get(step := cut(model, state.settings))
+        keys.add(step.key)
         ids = [f"{edits.FOUND_CLUSTER}{n + 1}" for n in range(partition.clusters.max() + 1)]
     draft = _Draft(ids, partition)
     for edit in state.cluster_edits:
@@ -38,7 +40,8 @@ def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
         members = tuple(cohort.ids[row] for row in rows.tolist())
         key = digest(cohort.key, rows, ATLASES.key(state.settings))
         clusters.append(Cluster(id, position + 1, *styles[id], members, key, state))
-    return Clusters(cohort, tuple(clusters), membership, draft.confidence, by_labels)
+    made_from = frozenset(keys | draft.keys)
+    return Clusters(cohort, tuple(clusters), membership, draft.confidence, by_labels, made_from)
 
 
 def label_numbers(cohort: CohortMap, state: State) -> Array:
@@ -58,6 +61,7 @@ class _Draft:
         self.ids = ids
         self.membership = np.array(partition.clusters)
         self.confidence = np.array(partition.confidence, float)
+        self.keys: set[str] = set()
 
     def apply(
         self, edit: ClusterEdit, cache: Cache, model: Keyed[Manifold], cohort: CohortMap
@@ -72,7 +76,8 @@ class _Draft:
         elif edit.clusters[1] not in self.ids:
             rows = np.flatnonzero(self.membership == target)
             if len(rows) >= 2:
-                parts = cache.get(bisected(model, rows))
+                parts = cache.get(step := bisected(model, rows))
+                self.keys.add(step.key)
                 smaller = parts.clusters != np.bincount(parts.clusters).argmax()
                 self.membership[rows[smaller]] = len(self.ids)
                 self.confidence[rows] *= parts.confidence

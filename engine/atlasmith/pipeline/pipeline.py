@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -187,7 +187,7 @@ class Pipeline:
             self._realizations.put(cluster.key, known)
         return known
 
-    def keys_in_use(self, state: State, clusters: Iterable[Cluster]) -> set[str]:
+    def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
         """The keys of all that the state's results are, or would be made from again."""
         todo: list[Step[Any]] = [*self._mapped(state).steps]
         todo += self.frame(state).segmentations.values()
@@ -202,4 +202,5 @@ class Pipeline:
             if (step := todo.pop()).key not in steps:
                 steps[step.key] = step
                 todo += step.needs
-        return {key for key, step in steps.items() if not (finished and step.stage.scratch)}
+        kept = {key for key, step in steps.items() if not (finished and step.stage.scratch)}
+        return kept | clusters.keys

@@ -93,6 +93,8 @@ class Clusters(Sequence[Cluster]):
     """(N,): from 0 to 1."""
     by_labels: bool
     """Whether labels drive the partition."""
+    keys: frozenset[str] = frozenset()
+    """The keys of the cached partitions that these clusters were made from."""
 
     def __len__(self) -> int:
         return len(self.clusters)
