@@ -9,10 +9,12 @@ import shutil
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
 from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.filesystem import can_write, explain, patiently
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -20,6 +22,9 @@ _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
 _LONGEST_NAME = 100  # bytes; leaves room for prefixes and suffixes within the usual 255
 # Bytes; reading a smaller file is mostly Python, which threads do not speed up.
 _SMALL_FILE = 200_000
+
+_at_work: set[str] = set()
+"""The marks of the drafts that this process is writing."""
 
 
 def readers(paths: Sequence[PathLike]) -> int:
@@ -36,10 +41,7 @@ def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise AtlasmithError(
-            f"{path} could not be written: {error.strerror or error}. Check that the disk has "
-            "room and that you may write there."
-        ) from error
+        raise AtlasmithError(f"{path} could not be written: {explain(error)}") from error
 
 
 @contextmanager
@@ -51,7 +53,7 @@ def atomic_file(path: PathLike) -> Iterator[Path]:
         with _explained(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield draft
-            draft.replace(path)
+            patiently(partial(draft.replace, path), path)
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -71,38 +73,33 @@ def atomic_folder(
 
     A folder with something in it is used only with `overwrite`. Then the new files and folders
     replace their namesakes, those named in `stale` go too, and anything else is left alone.
+    If one of them cannot be replaced, none is.
     """
     path = Path(path).resolve()
     with _explained(path):
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Name a folder for the results.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        rooted = path.is_dir() and (os.path.ismount(path) or not os.access(path.parent, os.W_OK))
+        rooted = path.is_dir() and (os.path.ismount(path) or not can_write(path.parent))
         home = path if rooted else path.parent
-        _clear_up_after_kills(home, path)
+        _clear_up(home, path)
         if not overwrite and not is_vacant(path):
             raise InputError(
                 f"{path} is not empty. Choose another folder, or ask to overwrite (--overwrite)."
             )
         mark = f"{os.getpid()}-{secrets.token_hex(4)}"
         draft, previous = (home / f".{path.name}.{role}-{mark}" for role in ("partial", "previous"))
-        draft.mkdir()
+        _at_work.add(mark)
         try:
+            draft.mkdir()
             yield draft
-            replaced = {*stale, *_contents(draft)}
-            # Renaming the working directory would strand the user's shell.
-            if rooted or path == Path.cwd() or _contents(path) - replaced:
-                previous.mkdir()
-                _move(_contents(path) & replaced, path, previous)
-                _move(_contents(draft), draft, path)
-            else:
-                if path.exists():
-                    path.rename(previous)
-                draft.rename(path)
-        finally:
-            _settle(draft, previous, path)
-            shutil.rmtree(draft, ignore_errors=True)
+            _put_in_place(draft, previous, path, set(stale), rooted)
             shutil.rmtree(previous, ignore_errors=True)
+        finally:
+            # If not even undoing was possible, both stay for the next attempt to settle.
+            if not previous.exists():
+                shutil.rmtree(draft, ignore_errors=True)
+            _at_work.remove(mark)
 
 
 def absolute(path: PathLike) -> Path:
@@ -127,33 +124,68 @@ def _contents(folder: Path) -> set[str]:
     return {name for name in names if not is_litter(name)}
 
 
-def _move(names: Iterable[str], source: Path, target: Path) -> None:
-    for name in sorted(names):
-        (source / name).rename(target / name)
+def _put_in_place(draft: Path, previous: Path, path: Path, stale: set[str], rooted: bool) -> None:
+    """Move what is replaced to `previous`, and the draft in; on any failure, move all back."""
+    # The file system says which are namesakes, since it may ignore case.
+    names = {name for name in _contents(path) if name in stale or os.path.lexists(draft / name)}
+    moves: list[tuple[Path, Path]] = []
+    try:
+        # Renaming the working directory would strand the user's shell.
+        if path.exists() and not (rooted or path == Path.cwd() or _contents(path) - names):
+            moves.append((path, previous))
+            with suppress(OSError):  # A file browser may hold the folder, but none of its files.
+                path.rename(previous)
+        if path.exists():
+            previous.mkdir()
+            moves = [(path / name, previous / name) for name in sorted(names)]
+            moves += [(draft / name, path / name) for name in sorted(_contents(draft))]
+            for source, target in moves:
+                _move(source, target)
+        else:
+            moves.append((draft, path))
+            patiently(partial(draft.rename, path), path)
+    except BaseException:
+        _undo(moves)
+        if previous.exists():
+            previous.rmdir()
+        raise
+
+
+def _undo(moves: list[tuple[Path, Path]]) -> None:
+    """Reverse those of the moves that were made."""
+    for source, target in reversed(moves):
+        if os.path.lexists(target) and not os.path.lexists(source):
+            _move(target, source)
+
+
+def _move(source: Path, target: Path) -> None:
+    patiently(partial(source.rename, target), source)
 
 
 def _settle(draft: Path, previous: Path, path: Path) -> None:
     """Finish a replacement that was cut short. Once `previous` exists, the draft is complete."""
     if not previous.exists() or not draft.exists():
         return
-    if path.exists():
-        _move(_contents(draft) & _contents(path), path, previous)
-        _move(_contents(draft), draft, path)
-    else:
-        draft.rename(path)
+    if not path.exists():
+        _move(draft, path)
+    for name in sorted(_contents(draft)):
+        if os.path.lexists(path / name):
+            _move(path / name, previous / name)
+        _move(draft / name, path / name)
 
 
-def _clear_up_after_kills(home: Path, path: Path) -> None:
-    """Remove the drafts of dead processes, but finish a replacement that one had begun."""
+def _clear_up(home: Path, path: Path) -> None:
+    """Remove abandoned drafts, but finish a replacement that had begun."""
     import psutil
 
-    pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-(\d+)-[0-9a-f]{8}")
+    pattern = re.compile(re.escape(f".{path.name}.") + r"(partial|previous)-((\d+)-[0-9a-f]{8})")
     for leftover in sorted(home.iterdir(), reverse=True):  # what was moved aside comes first
-        found = pattern.fullmatch(leftover.name)
-        if found and not psutil.pid_exists(int(found[2])):
-            draft = leftover.with_name(f".{path.name}.partial{leftover.name[found.end(1) :]}")
-            if found[1] == "previous":
-                _settle(draft, leftover, path)
+        if not (found := pattern.fullmatch(leftover.name)):
+            continue
+        role, mark, process = found[1], found[2], int(found[3])
+        if not (mark in _at_work if process == os.getpid() else psutil.pid_exists(process)):
+            if role == "previous":
+                _settle(leftover.with_name(f".{path.name}.partial-{mark}"), leftover, path)
             shutil.rmtree(leftover, ignore_errors=True)
 
 

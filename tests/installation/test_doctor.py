@@ -2,6 +2,7 @@ import sys
 
 import pytest
 
+from atlasmith.pipeline import warmup
 from atlasmith_app.cli import checkup
 from atlasmith_app.cli.program import run
 
@@ -25,12 +26,12 @@ def test_a_server_with_no_display_is_not_at_fault(monkeypatch, capsys):
     assert verdicts(capsys) == {"Qt": "absent", "OpenGL": "absent", "Cache": "ok", "Kernels": "ok"}
 
 
-def test_each_fault_is_named_with_its_remedy(qapp, monkeypatch, capsys, tmp_path):
+def test_each_fault_is_named_with_its_remedy(qapp, monkeypatch, capsys):
     monkeypatch.setenv("QT_QPA_PLATFORM", "nonesuch")
     monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "vtkXOpenGLRenderWindow")
     monkeypatch.setenv("MESA_GL_VERSION_OVERRIDE", "2.1")
     monkeypatch.setenv("LIBGL_ALWAYS_SOFTWARE", "1")
-    monkeypatch.setattr(checkup, "_kernel_cache", lambda: tmp_path / "missing")
+    monkeypatch.setattr(warmup, "kernel_folder", lambda: None)
     monkeypatch.setattr(checkup, "_registration_error", lambda: 3.0)
     assert run(["doctor"]) == 1
     said = capsys.readouterr().out

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import shutil
 import sys
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib.resources import files
-from pathlib import Path
 from typing import Literal
 
 from atlasmith.errors import AtlasmithError
@@ -72,12 +70,11 @@ def check_opengl() -> Finding:
 
 def check_cache() -> Finding:
     remedy = "Set NUMBA_CACHE_DIR to a folder of your own with 100 MB free."
-    try:
-        folder = _kernel_cache()
-        with tempfile.TemporaryFile(dir=folder):
-            free = shutil.disk_usage(folder).free
-    except (OSError, RuntimeError) as error:
-        return Finding("failed", f"Compiled kernels cannot be kept: {error}", remedy)
+    from atlasmith.pipeline.warmup import kernel_folder
+
+    if (folder := kernel_folder()) is None:
+        return Finding("failed", "Compiled kernels cannot be kept in any folder.", remedy)
+    free = shutil.disk_usage(folder).free
     if free < _LEAST_FREE_BYTES:
         return Finding("failed", f"Only {free / 1e6:.0f} MB are free in {folder}.", remedy)
     return Finding("ok", f"Compiled kernels are kept in {folder} ({free / 1e9:.1f} GB free)")
@@ -108,13 +105,6 @@ CHECKS: dict[str, Callable[[], Finding]] = {
     "Cache": check_cache,
     "Kernels": check_kernels,
 }
-
-
-def _kernel_cache() -> Path:
-    """Where Numba has chosen to keep the registration kernels."""
-    from atlasmith.geometry import labelspace_kernels
-
-    return Path(labelspace_kernels.most_likely.stats.cache_path)  # type: ignore[attr-defined]
 
 
 def _registration_error() -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -117,9 +118,10 @@ def application_icon() -> QIcon:
 
 def _typeface() -> QFont:
     chosen = QApplication.font()
-    for path in Path(str(files("fontpkg_inter"))).glob("files/Inter[[]*.ttf"):
-        if QFontDatabase.addApplicationFont(str(path)) >= 0:
-            chosen.setFamilies(["Inter", chosen.family()])
+    with suppress(ImportError):  # Without the package, the system's font serves.
+        for path in Path(str(files("fontpkg_inter"))).glob("files/Inter[[]*.ttf"):
+            if QFontDatabase.addApplicationFont(str(path)) >= 0:
+                chosen.setFamilies(["Inter", chosen.family()])
     chosen.setPixelSize(13)
     chosen.setHintingPreference(QFont.HintingPreference.PreferVerticalHinting)
     chosen.setStyleStrategy(QFont.StyleStrategy.NoSubpixelAntialias)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +22,7 @@ from atlasmith.cohort.layouts import find_images, walk
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
+from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
 from atlasmith.io.regions import Region
 
@@ -80,7 +80,7 @@ def find_cohort(
     files = [path for path in paths if not path.is_dir() and not is_litter(path.name)]
     if len(paths) == 1 and not paths[0].exists():
         raise InputError(f"{paths[0]} does not exist. Check the path.")
-    if closed := [str(folder) for folder in folders if not os.access(folder, os.R_OK | os.X_OK)]:
+    if closed := [str(folder) for folder in folders if not can_list(folder)]:
         raise InputError(f"{some(closed)} may not be read. Check the permissions.")
     given = given_table(files, table, folders)
     files = [path for path in files if given is None or path != given.path]

@@ -10,6 +10,7 @@ from atlasmith.cohort.cohort_table import CohortTable, read_cohort_table
 from atlasmith.cohort.entries import Entry
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
+from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
 from atlasmith.io import images
 from atlasmith.io.ids import match_ids
@@ -89,7 +90,7 @@ def find_regions(entries: list[Entry], places: list[Path]) -> list[Region]:
         for place in dict.fromkeys([sample.parent, *places, *sample.parents[2:4]])
         if place in (sample.parent, *places)
         or os.access(place / "dataset_description.json", os.F_OK)
-        if os.access(place, os.R_OK) and place.is_dir()
+        if can_list(place)
         for path in sorted(place.iterdir())
         if _REGION_TABLE.search(path.name.lower()) and not is_litter(path.name)
     ]

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from isal import igzip
 
+from atlasmith.deflate import gzip
 from atlasmith.formats.header import truncation_error
 from atlasmith.grid import Array
 
@@ -23,12 +23,12 @@ def _is_gzipped(path: Path) -> bool:
 
 
 def open_bytes(path: Path) -> Any:
-    return igzip.open(path, "rb") if _is_gzipped(path) else path.open("rb")
+    return gzip.open(path, "rb") if _is_gzipped(path) else path.open("rb")
 
 
 def create_bytes(file: BinaryIO, compress: bool) -> Any:
     """Wrap a file for writing. The gzip header has no name or time, so equal data stay equal."""
-    return igzip.IGzipFile("", "wb", 2, file, mtime=0) if compress else file
+    return gzip.GzipFile("", "wb", 2, file, mtime=0) if compress else file
 
 
 def require_bytes(path: Path, claimed: int) -> None:
@@ -41,7 +41,7 @@ def require_bytes(path: Path, claimed: int) -> None:
                 return
         # The trailer disagrees: the file is cut, or it has several members or extra tags.
         present = 0
-        with igzip.open(path, "rb") as stream:
+        with gzip.open(path, "rb") as stream:
             try:
                 while present < claimed and (chunk := stream.read(min(_CHUNK, claimed - present))):
                     present += len(chunk)

@@ -53,7 +53,7 @@ def is_compiled() -> bool:
 
 def ensure_compiled() -> None:
     """Have a child process compile the kernels, unless that has been done. Can be cancelled."""
-    if is_compiled():
+    if is_compiled() or kernel_folder() is None:
         return
     report(_STAGE, 0, 1)
     with tempfile.TemporaryFile() as log:
@@ -87,12 +87,19 @@ def _average_shapes() -> None:
     label_model([Segmentation(np.eye(3, k=k, dtype=np.uint8), np.eye(4)) for k in (0, 1)]).shape()
 
 
-def _mark() -> Path:
-    """A file among Numba's own, so that it goes when they do."""
+def kernel_folder() -> Path | None:
+    """Where compiled kernels are kept; None if no folder can be written."""
     kernel = next(
         k for k in vars(fusion).values() if isinstance(k, numba.core.dispatcher.Dispatcher)
     )
-    return Path(kernel.stats.cache_path) / f"compiled-{sys.implementation.cache_tag}.txt"
+    return Path(kernel.stats.cache_path) if kernel.stats.cache_path else None
+
+
+def _mark() -> Path:
+    """A file among Numba's own, so that it goes when they do."""
+    if (folder := kernel_folder()) is None:
+        raise FileNotFoundError("Compiled kernels are not kept.")
+    return folder / f"compiled-{sys.implementation.cache_tag}.txt"
 
 
 def _edition() -> str:

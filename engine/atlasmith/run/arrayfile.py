@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from isal import isal_zlib as zlib
 
+from atlasmith.deflate import zlib
 from atlasmith.grid import Array
 
 _MAGIC = b"ATLSMTH1"
@@ -128,7 +128,7 @@ def _read(file: Any, entry: _Entry) -> Array:
             raise ValueError("wrong checksum")
         if entry.packed:
             _unpack(memoryview(block), _bytes(array))
-    except (ValueError, TypeError, zlib.error) as error:  # type: ignore[misc]
+    except (ValueError, TypeError, zlib.error) as error:
         raise DamagedFile(file.name) from error
     return array
 

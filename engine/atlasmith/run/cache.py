@@ -14,10 +14,12 @@ import stat
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from atlasmith.errors import AtlasmithError
+from atlasmith.filesystem import explain, patiently
 from atlasmith.grid import Array
 from atlasmith.progress import checkpoint
 from atlasmith.run.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
@@ -99,8 +101,7 @@ class Cache:
 
     def discard(self, step: Step[Any]) -> None:
         self._memory[step.stage.hot].drop(step.key)
-        with suppress(OSError):
-            Path(self._paths(step)[0]).unlink()
+        _delete(Path(self._paths(step)[0]))
 
     def size(self) -> int:
         """Bytes on disk."""
@@ -114,11 +115,18 @@ class Cache:
                     checkpoint()
                     shutil.copyfile(path, folder / path.name)
 
-    def clear(self) -> None:
+    def forget(self) -> None:
+        """Give back the memory; the files stay."""
         for memory in self._memory.values():
             memory.clear()
-        for path, _, _ in self._files(self.folder):
-            path.unlink(missing_ok=True)
+
+    def clear(self) -> None:
+        self.forget()
+        try:
+            for path, _, _ in self._files(self.folder):
+                patiently(partial(path.unlink, missing_ok=True), path)
+        except OSError as error:
+            raise AtlasmithError(f"{self.folder} cannot be cleared: {explain(error)}") from error
 
     def prune(self, wanted: Collection[str], allowance: float = 0.5) -> None:
         """Delete results whose keys are not `wanted`.
@@ -129,7 +137,7 @@ class Cache:
         for path, key, facts in self._files(self.folder):
             if path.suffix == ".part":
                 if facts.st_mtime < time.time() - _ABANDONED_AFTER:
-                    path.unlink(missing_ok=True)
+                    _delete(path)
             elif key in wanted:
                 room += allowance * facts.st_size
             else:
@@ -137,7 +145,7 @@ class Cache:
         for _, size, path in sorted(unwanted, reverse=True):
             room -= size
             if room < 0:
-                path.unlink(missing_ok=True)
+                _delete(path)
 
     def _paths(self, step: Step[Any]) -> list[str]:
         """As text: a `Path` costs more to make than the file does to look for."""
@@ -167,19 +175,34 @@ class Cache:
 
     def _write(self, step: Step[Any], arrays: Mapping[str, Array]) -> None:
         part = self.folder / f"{step.key}.{secrets.token_hex(6)}.part"
+        target = Path(self._paths(step)[0])
         try:
             if not self.folder.is_dir():
                 self.folder.mkdir(exist_ok=True)
             with part.open("xb") as file:
                 write_arrays(file, arrays, step.stage.compress)
-            part.replace(self._paths(step)[0])
+            patiently(partial(_publish, part, target), target)
         except OSError as error:
-            with suppress(OSError):
-                part.unlink()
+            _delete(part)
             raise AtlasmithError(
-                f"Results cannot be written to {self.folder}: {error.strerror}. Free some space or "
-                "move the study, and build again; what is finished is kept."
+                f"Results cannot be written to {self.folder}: {explain(error)} What is finished "
+                "is kept."
             ) from error
+
+
+def _publish(part: Path, target: Path) -> None:
+    try:
+        part.replace(target)
+    except OSError:
+        if not target.is_file():
+            raise
+        _delete(part)  # Another writer came first with the same result, and a reader holds it.
+
+
+def _delete(path: Path) -> None:
+    """A file that another program holds is left for the next pruning."""
+    with suppress(OSError):
+        path.unlink()
 
 
 class _Lazy(Sequence[T]):

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.files import atomic_file
+from atlasmith.filesystem import UNSUPPORTED, can_write, flush_file, flush_folder, patiently
 from atlasmith.run.cache import Cache
 from atlasmith.study.state import State
 from atlasmith.study.statefile import DamagedState, StateWriter, decode
@@ -23,6 +24,7 @@ LARGEST_STATE = 256 << 20  # Bytes; far above the largest cohort, so a larger fi
 _IN_USE = "The study is open in another window or program, so it cannot be changed here."
 _UNWRITABLE = "The study's folder is read-only, so it cannot be changed. Work on a copy of it."
 _OUTDATED = "Another window or program has changed the study. Open it again to make changes."
+_NO_LOCKS = "The study's drive has no locks. Change it in only one window or program at a time."
 
 
 class ReadOnlyStudy(AtlasmithError):
@@ -39,7 +41,7 @@ class Store:
     def __init__(self, folder: Path, read_only: bool = False) -> None:
         self.folder = folder
         self.notes: list[str] = []
-        self.writable = _can_write(folder)
+        self.writable = can_write(folder)
         self._writer = StateWriter(folder)
         self._text: bytes | None = None
         self._lock = FileLock(folder / ".lock", timeout=0, thread_local=False)
@@ -58,12 +60,13 @@ class Store:
             self._lock.acquire()
         except Timeout:
             return _IN_USE
-        except NotImplementedError:
-            pass  # a file system without locks; `save` still notices another writer
-        except OSError as error:
-            return f"The study cannot be locked ({error.strerror}), so it cannot be changed."
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
+                return f"The study cannot be locked ({error.strerror}), so it cannot be changed."
+            self.notes.append(_NO_LOCKS)  # `save` still notices what another has written
         for draft in self.folder.glob(".partial-????????-*.json"):
-            draft.unlink(missing_ok=True)
+            with suppress(OSError):
+                draft.unlink()
         return None
 
     def open_cache(self) -> Cache:
@@ -72,15 +75,16 @@ class Store:
         A link in the cache's place is only read, so that nothing is written outside the study.
         """
         folder = self.folder / "cache"
-        usable = _can_write(folder) if os.path.lexists(folder) else self.writable
-        if usable and not folder.is_symlink():
+        if not folder.is_symlink() and (can_write(folder) if folder.exists() else self.writable):
             return Cache(folder)
         if self.writable:
             self.notes.append(
                 f"{folder} is a link, a file or read-only, so new results are not kept. "
                 "Remove it to keep them."
             )
-        self._temporary = tempfile.TemporaryDirectory(prefix="atlasmith-")
+        self._temporary = tempfile.TemporaryDirectory(
+            prefix="atlasmith-", ignore_cleanup_errors=True
+        )
         return Cache(Path(self._temporary.name), fallback=folder)
 
     def load(self) -> State:
@@ -118,7 +122,8 @@ class Store:
         with atomic_file(self.folder / STATE_FILE) as draft, draft.open("xb") as file:
             file.write(text)
             file.flush()
-            os.fsync(file.fileno())
+            flush_file(file.fileno())
+        flush_folder(self.folder)
         self._text = text
         with suppress(AtlasmithError), atomic_file(self.folder / SPARE_FILE) as draft:
             draft.write_bytes(text)
@@ -143,16 +148,12 @@ class Store:
             self._temporary.cleanup()
 
 
-def _can_write(folder: Path) -> bool:
-    return folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)
-
-
 def _read(file: Path) -> bytes:
     try:
         if not file.is_file():
             raise DamagedState("it is missing")
         if file.stat().st_size > LARGEST_STATE:
             raise DamagedState(f"it is larger than {LARGEST_STATE >> 20} MB")
-        return file.read_bytes()
+        return patiently(file.read_bytes, file)
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from error

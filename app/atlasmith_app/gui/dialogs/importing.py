@@ -23,6 +23,7 @@ from atlasmith.api.study import Study
 from atlasmith.cohort.entries import Problem
 from atlasmith.errors import InputError
 from atlasmith.files import is_vacant, safe_name
+from atlasmith.filesystem import can_list
 from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.study import intake
 from atlasmith.study.state import State
@@ -318,7 +319,7 @@ class ImportDialog(Dialog):
                 self.accept()
             return
         folder, name = self.folder.path(), self.name.text().strip()
-        if os.path.isdir(folder) and os.access(folder, os.R_OK) and not is_vacant(folder):  # noqa: PTH112
+        if can_list(folder) and not is_vacant(folder):
             self.folder.edit.setFocus()
             raise InputError(f"{folder} is not empty. A study needs a folder of its own.")
         self.confirm.setEnabled(False)
