@@ -26,6 +26,7 @@ from atlasmith_app.cli.place import place
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.register import register
 from atlasmith_app.cli.segment import segment
+from atlasmith_app.cli.shell import expand_wildcards, write_any_text
 from atlasmith_app.cli.stats import stats
 from atlasmith_app.cli.synthesize import synthesize
 
@@ -87,6 +88,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """0 on success, 2 for a wrong call or bad input, and 1 otherwise."""
     words = list(sys.argv[1:] if arguments is None else map(str, arguments))
     command = typer.main.get_command(app)
+    write_any_text()
+    if sys.platform == "win32":
+        expand_wildcards(command)
     if not words or (words[0] not in command.commands and _is_path(words[0])):  # type: ignore[attr-defined]
         words.insert(0, "window")
     try:
