@@ -1,16 +1,18 @@
 """A real Dask scheduler and worker processes, all on the loopback interface."""
 
+import pickle
 import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
 
-from atlasmith import AtlasmithError, InputError
+from atlasmith import AtlasmithError, InputError, __version__
 from atlasmith.progress import Monitor, monitored
-from atlasmith.run import remote
+from atlasmith.run import memory, remote
 from atlasmith.run.cache import Cache
 
 # A worker for which the study's path leads nowhere, as on a machine that has not mounted it.
@@ -85,6 +87,29 @@ def test_no_workers_and_a_worker_that_cannot_see_the_study_are_explained(
     start(1, "--preload", BLIND)
     with pytest.raises(InputError, match=r"cannot see the study at .*shared file system"):
         study.build()
+
+
+@pytest.mark.slow
+def test_a_worker_that_dask_has_paused_for_memory_is_explained(study, cluster, monkeypatch):
+    study.scheduler, start = cluster
+    study.clear_cache()
+    monkeypatch.setattr(remote, "PAUSED_SECONDS", 0)
+    start(1, "--memory-limit", "20MB")
+    with pytest.raises(AtlasmithError, match=r"paused the worker .* of its 20 MB.*--memory-limit"):
+        study.build()
+
+
+def test_a_workers_cache_fits_under_the_size_at_which_dask_pauses_it(tmp_path, monkeypatch):
+    limits = SimpleNamespace(memory_limit=700e6, memory_pause_fraction=0.8)
+    worker = SimpleNamespace(memory_manager=limits, state=SimpleNamespace(nthreads=1))
+    monkeypatch.setattr("distributed.get_worker", lambda: worker)
+    monkeypatch.setattr("psutil.Process.memory_info", lambda _: SimpleNamespace(rss=360_000_000))
+    monkeypatch.setattr(memory, "_allowed", None)
+    (tmp_path / "mark").touch()
+    remote._work(str(tmp_path / "mark"), None, __version__, pickle.dumps([]), alone=False)
+    assert memory.free_memory() == 200e6  # 80% of 700 MB, less the 360 MB in use
+    kept = remote.borrowed_cache(tmp_path, None)._memory.values()
+    assert 0 < sum(recent._capacity for recent in kept) < 100e6
 
 
 def test_a_file_that_never_comes_does_not_appear(tmp_path):

@@ -15,11 +15,19 @@ from atlasmith.parallel import thread_count
 _CGROUPS = Path("/sys/fs/cgroup")
 _USABLE = 0.8  # Of the free memory; the rest is for the cache and for other programs.
 
+_allowed: int | None = None
+
+
+def limit_memory(most: int | None) -> None:
+    """Make `free_memory` heed a limit that only the process's own supervisor knows of."""
+    global _allowed
+    _allowed = most
+
 
 def free_memory() -> int:
     """The bytes that this process can still take, inside a container or a batch job too."""
     free = int(psutil.virtual_memory().available)
-    if (limit := _group_limit()) is not None:
+    for limit in filter(None, (_group_limit(), _allowed)):
         free = min(free, limit - psutil.Process().memory_info().rss)
     return max(free, 0)
 

@@ -6,6 +6,7 @@ from the cache and write their results to it, sums over a cohort included.
 
 from __future__ import annotations
 
+import gc
 import math
 import pickle
 import secrets
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +23,15 @@ from atlasmith.parallel import thread_count, threads
 from atlasmith.progress import checkpoint
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Outcome, Outcomes, attempt, borrowed_cache
+from atlasmith.run.memory import free_memory, limit_memory
 from atlasmith.run.steps import Step
 from atlasmith.version import __version__
 
 CONNECT_SECONDS = 5  # A scheduler that is there answers at once.
 WORKER_SECONDS = 60
 """How long a scheduler may be without any worker."""
+PAUSED_SECONDS = 20
+"""How long all work may stand still because Dask has paused a worker."""
 
 _FEWEST_BATCHES = 32  # Keeps progress moving, and loses little when a worker dies.
 
@@ -94,20 +99,27 @@ class Workers:
         finally:
             for future in futures:
                 future.release()
-            mark.unlink(missing_ok=True)
+            with suppress(OSError):
+                mark.unlink()
 
     def _collect(self, client: Any, futures: list[Any], mark: Path) -> Iterator[Outcome]:
-        pending, looked = list(futures), time.monotonic()
+        pending = list(futures)
+        looked = moved = time.monotonic()
         while pending:
             checkpoint()
             time.sleep(0.01)
             for future in [future for future in pending if future.done()]:
                 pending.remove(future)
                 yield from future.result()
+                moved = time.monotonic()
             if time.monotonic() - looked > 2:
                 mark.touch()
                 self._threads(client)
                 looked = time.monotonic()
+                if (standstill := _standstill(client)) is None:
+                    moved = looked
+                elif looked - moved > PAUSED_SECONDS:
+                    raise AtlasmithError(standstill)
 
     def _threads(self, client: Any) -> int:
         """The workers' threads, once there are any."""
@@ -124,6 +136,22 @@ class Workers:
                 )
             checkpoint()
             time.sleep(0.2)
+
+
+def _standstill(client: Any) -> str | None:
+    """The message for a cluster on which nothing runs, since a worker waits for memory."""
+    workers = client.sync(client.scheduler.identity)["workers"]
+    if any(facts["metrics"].get("task_counts", {}).get("executing") for facts in workers.values()):
+        return None
+    for address, facts in workers.items():
+        if facts["status"] == "paused":
+            used, limit = facts["metrics"]["memory"] / 1e6, facts["memory_limit"] / 1e6
+            return (
+                f"Dask has paused the worker {address}: it takes {used:.0f} MB of its {limit:.0f} "
+                "MB of memory. Start it with a higher --memory-limit or fewer --nthreads, and "
+                "build again; what is finished is kept."
+            )
+    return None
 
 
 def _work(
@@ -143,13 +171,24 @@ def _work(
             f"The worker {worker.address} cannot see the study at {folder.parent}. The study and "
             "its scans must lie on a shared file system, under the same paths on every machine."
         )
+    steps = pickle.loads(batch)  # This loads the stages' libraries, before the cache is sized.
+    limit_memory(_pausing_size(worker))
     cache, outcomes = borrowed_cache(folder, Path(fallback) if fallback else None), []
     with threads(min(worker.state.nthreads, thread_count()) if alone else 1):
-        for step in pickle.loads(batch):
+        for step in steps:
             if not Path(mark).exists():  # the client has cancelled
                 break
             outcomes.append(attempt(cache, step))
+            if not free_memory():
+                cache.forget()
+                gc.collect()
     return outcomes
+
+
+def _pausing_size(worker: Any) -> int | None:
+    """The bytes at which Dask stops giving the worker tasks, if it has a limit."""
+    memory = worker.memory_manager
+    return memory.memory_limit and int(memory.memory_limit * (memory.memory_pause_fraction or 1))
 
 
 def _appears(path: Path, seconds: float = 3) -> bool:
