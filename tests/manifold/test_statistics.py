@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from atlasmith.manifold.significance import p_value
 from atlasmith.manifold.statistics import best_model
 
 
@@ -54,3 +55,74 @@ def test_cross_validation_exposes_models_of_pure_noise():
     models = [best_model(noise, columns) for columns, noise in (cohort(25, s) for s in range(12))]
     assert np.mean([model.r2 for model in models]) > 0.08
     assert np.mean([model.cross_validated_r2 for model in models]) < 0
+
+
+def visits(random, persons, counts, change):
+    """Coordinates and an unrelated covariate; both have a level, a drift and noise by person."""
+    counts = random.choice(counts, persons)
+    who = np.repeat(np.arange(persons), counts)
+    time = np.concatenate([np.arange(count) for count in counts])[:, None]
+    level, drift = random.normal(size=(2, persons, 11))[:, who]
+    table = level + (random.normal(size=level.shape) + 0.3 * time * drift) * [change, *[1] * 10]
+    return table[:, 0], table[:, 1:], who
+
+
+def assert_calibrated(p_values):
+    """5% are under 0.05: the count lies in the central 99.9% of its binomial distribution."""
+    low, high = stats.binom.interval(0.999, len(p_values), 0.05)
+    assert 0 < low <= np.sum(np.array(p_values) < 0.05) <= high
+
+
+@pytest.mark.parametrize(
+    ("counts", "change", "sites"),
+    [([4], 0, 1), ([4], 1, 1), ([1, 1, 2, 8], 0, 1), ([1, 1, 2, 8], 5, 1), ([1, 2, 5], 1, 4)],
+)
+def test_one_null_p_in_twenty_is_under_5_percent_with_visits_and_sites(counts, change, sites):
+    random, found = np.random.default_rng(0), []
+    for _ in range(400):
+        values, columns, who = visits(random, 32, counts, change)
+        site = np.eye(sites)[who % sites]
+        values = values + site @ random.normal(0, 3, sites)
+        columns = columns + site @ random.normal(0, 3, (sites, 10))
+        found.append(p_value(values, columns, site[:, 1:], who))
+    assert_calibrated(found)
+
+
+@pytest.mark.slow
+def test_the_p_of_a_model_allows_for_the_choice_of_its_terms(monkeypatch):
+    monkeypatch.setattr("atlasmith.manifold.statistics._cross_validate", lambda *_: 0.0)
+    models = [best_model(noise, columns) for columns, noise in (cohort(16, s) for s in range(300))]
+    assert_calibrated([model.p for model in models])
+    chosen = [(model.f, len(model.terms)) for model in models if model.terms]
+    assert sum(stats.f.sf(f, terms, 15 - terms) < 0.05 for f, terms in chosen) > 100
+
+
+def test_the_p_beyond_controls_is_statsmodels_f_test_of_all_candidates():
+    from statsmodels.regression.linear_model import OLS
+
+    columns, noise = cohort(50, count=11)
+    age = columns.pop("x11")
+    values = age + 0.5 * columns["x3"] + noise
+    design = np.column_stack([np.ones(50), age, *columns.values()])
+    whole, model = OLS(values, design).fit(), best_model(values, columns, {"age": age})
+    assert model.p == pytest.approx(whole.f_pvalue, rel=1e-6, abs=0)
+    assert model.added_p == pytest.approx(whole.compare_f_test(OLS(values, design[:, :2]).fit())[1])
+
+
+def test_copies_of_a_scan_change_no_figure():
+    columns, noise = cohort(30, count=4)
+    values, rows = columns["x2"] + noise, np.repeat(np.arange(30), 4)
+    once = best_model(values, columns)
+    copied = best_model(values[rows], {n: c[rows] for n, c in columns.items()}, persons=rows)
+    assert copied.terms == once.terms != ()
+    for name in ("coefficients", "t", "residual", "r2", "f", "p", "cross_validated_r2"):
+        assert getattr(copied, name) == pytest.approx(getattr(once, name), rel=1e-6), name
+
+
+def test_a_change_within_persons_is_found_as_by_the_paired_t_test():
+    random = np.random.default_rng(2)
+    before = random.normal(0, 10, 20)
+    after = before + 1 + random.normal(size=20)
+    column, who = np.concatenate([before, after])[:, None], np.tile(np.arange(20), 2)
+    found = p_value(np.repeat([0.0, 1.0], 20), column, column[:, :0], who)
+    assert found == pytest.approx(stats.ttest_rel(before, after).pvalue)

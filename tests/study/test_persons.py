@@ -1,10 +1,15 @@
 """A person's visits belong together: in the table, the state file, the founders and the seeds."""
 
 import json
+from dataclasses import replace
 
+import pandas as pd
 import pytest
+from cohorts import write_subject
 
-from atlasmith.study import edits, statefile
+from atlasmith import Study
+from atlasmith.study import edits, intake, statefile
+from atlasmith.study.record import Record
 from atlasmith.study.state import State, Subject
 
 
@@ -51,3 +56,41 @@ def test_only_persons_that_the_ids_do_not_show_need_format_2(tmp_path, given, ve
     assert statefile.decode(text, tmp_path / "study.json").persons.tolist() == (
         [0, 0, 0] if given else [0, 1, 1]
     )
+
+
+def test_a_person_column_is_text_and_no_covariate(tmp_path):
+    (tmp_path / "who.csv").write_text("id,Person,age\na,1.1,5\nb,1.10,6\nc,1.1,7\nd,,8\n")
+    state = intake.with_covariates(table("a", "b", "c", "d", d="kept"), tmp_path / "who.csv")
+    assert [subject.person for subject in state.subjects] == ["1.1", "1.10", "1.1", "kept"]
+    assert state.covariates == ("age",)
+
+
+def test_the_person_column_of_a_format_1_study_counts(tmp_path):
+    rows = [{"id": id, "image": id, "covariates": {"person": 7.0 + (id > "b")}} for id in "abc"]
+    saved = {"format": statefile.FORMAT, "version": 1, "name": "old", "kind": "scans"}
+    state = statefile.decode(json.dumps(saved | {"subjects": rows}).encode(), tmp_path / "s.json")
+    assert [subject.person for subject in state.subjects] == ["7", "7", "8"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_seeds_label_each_person_once(seed):
+    state = table(*(f"sub-{person}_ses-{visit}" for person in range(6) for visit in range(4)))
+    aged = (replace(one, covariates={"visit": float(one.id[-1])}) for one in state.subjects)
+    groups = {"early": (0, 2), "late": (2, 4)}
+    state = edits.seed_labels(edits.update_subjects(state, aged), "visit", groups, 4, seed)
+    assert sorted(id[4] for id in state.assignments) == list("012345")
+    assert list(state.assignments.values()).count("early") == 4
+
+
+@pytest.mark.slow
+def test_persons_found_the_reference_once_and_are_exported(tmp_path):
+    rows = ["id,image,person"]
+    for n, person in enumerate(["ann", "ann", "ann", "bo", "bo", ""]):
+        write_subject(tmp_path, f"s{n}", 0.6 + 0.1 * n, seed=n, size=48)
+        rows.append(f"s{n},s{n}.nii.gz,{person}")
+    (tmp_path / "table.csv").write_text("\n".join(rows))
+    with Study.create(tmp_path / "s", tmp_path / "table.csv", quality="fast", clusters=1) as study:
+        study.export(tmp_path / "out")
+    assert set(dict(Record(tmp_path / "s", False).founders.subjects)) == {"s0", "s3", "s5"}
+    exported = pd.read_table(tmp_path / "out" / "participants.tsv")
+    assert exported.person.tolist() == ["ann", "ann", "ann", "bo", "bo", "s5"]

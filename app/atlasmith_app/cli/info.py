@@ -24,6 +24,7 @@ def info(folder: options.StudyFolder) -> None:
         kind = f"simulated {state.kind}" if state.simulated else state.kind
         show(f"{state.name}: {len(state.included)} {kind}")
         facts = {
+            "Persons": str(state.persons.max() + 1) if state.has_visits else "",
             "Settings": ", ".join(f"{name} {v}" for name, v in vars(state.settings).items()),
             "Covariates": ", ".join(state.covariates),
             "Labels": ", ".join(f"{label.name} ({counts[label.name]})" for label in state.labels),

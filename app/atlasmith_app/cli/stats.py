@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated
 
 import typer
@@ -34,6 +35,13 @@ def stats(
         list[str] | None,
         typer.Option(metavar="NAME=A,B,C", help="A text covariate's values, lowest first."),
     ] = None,
+    category: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A covariate whose numbers are codes, such as sites 1, 2, 3; may be repeated.",
+        ),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
@@ -47,7 +55,9 @@ def stats(
             raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
         orders[name.strip()] = levels.split(",")
     with opened(folder) as study, working(threads):
-        result = statistics(study.results(), covariate or None, control or (), where or (), orders)
+        result = statistics(
+            study.results(), covariate or None, control or (), where or (), orders, category or ()
+        )
         if result.fit is None and not result.regressions:
             raise InputError(
                 f"{folder} has {len(result.map.ids)} subjects, too few for statistics. Add more."
@@ -55,11 +65,18 @@ def stats(
         write_statistics(result, output)
 
     for row in result.regression_table():
+        beyond = row["model"] != "control" and row["p_beyond_controls"] is not None
+        p = row["p_beyond_controls" if beyond else "p"]
         line = (
             f"{row['covariate']} ~ {row['terms']} ({row['model']}): R2 {row['R2']:.2f}, "
             f"cross-validated {row['cross_validated_R2']:.2f}; {row['subjects']} subjects"
         )
-        print(printable(line + (f", {row['missing']} missing" if row["missing"] else "")))
+        line += f" of {row['persons']} persons" if row["persons"] < row["subjects"] else ""
+        line += f", {row['missing']} missing" if row["missing"] else ""
+        line += "" if math.isnan(p) else f"; p {p:.2g}{' beyond controls' if beyond else ''}"
+        print(printable(line))
+    for note in {note: None for one in result.regressions for note in one.notes}:
+        tell(f"{note[:-1]} (--category).")
     if result.fit is not None:
         print(f"Suggested dimension: {result.fit.suggested_dimension}")
         print(printable(f"Outliers: {', '.join(result.outliers) or 'none'}"))

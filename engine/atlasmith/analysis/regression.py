@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,14 +20,14 @@ from atlasmith.pipeline.values import CohortMap
 from atlasmith.progress import report
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed
-from atlasmith.study.covariates import Column, column, select
+from atlasmith.study.covariates import Column, column, predictor, select
 from atlasmith.study.state import State
 
 Orders = Mapping[str, Sequence[str]]
 """For covariates that are categories, their values from lowest to highest."""
 
-_SPARE_SUBJECTS = 5
-"""Subjects that a regression needs beyond one for each control."""
+_SPARE_PERSONS = 5
+"""Persons that a regression needs beyond one for each of the controls' terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,8 @@ class Regression:
 
     `rows` are the map's rows that took part, and `values` and `fitted` follow them. `missing`
     counts the subjects of the subset that lacked a value. `direction` (10,) is the covariate's
-    slope along x1..x10. Categories are numbered from 0 in the order of `levels`.
+    slope along x1..x10. Categories are numbered from 0 in the order of `levels`. `persons` counts
+    the persons of the rows, and `notes` say what may make the result mislead.
     """
 
     covariate: str
@@ -51,6 +52,8 @@ class Regression:
     manifold: Model
     pca: Model
     control: Model | None
+    persons: int
+    notes: tuple[str, ...]
 
     @property
     def models(self) -> dict[str, Model]:
@@ -75,6 +78,8 @@ class Regression:
                 "missing": self.missing,
                 "subset": " and ".join(self.subset) or None,
                 "levels": " < ".join(self.levels) or None,
+                "persons": self.persons,
+                "note": " ".join(self.notes) or None,
             }
             for name, model in self.models.items()
         ]
@@ -150,25 +155,41 @@ def regress(
     controls: Sequence[str] | str = (),
     subset: Sequence[str] | str = (),
     orders: Orders | None = None,
+    categories: Sequence[str] | str = (),
 ) -> Regression:
     """Regress a covariate on the coordinates that BIC chooses, beside the `controls`.
 
     `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`. A range includes both ends.
+    `categories` names the covariates whose numbers are only codes, such as sites 1, 2 and 3.
     """
     state, subset = results.state, _listed(subset)
-    target, *fixed = (_column(state, name, orders) for name in (covariate, *_listed(controls)))
-    fixed = list({c.name: c for c in fixed if c.name != target.name}.values())
+    read = _reader(state, orders, categories)
+    target = read(column, covariate)
+    given = (read(predictor, name) for name in _listed(controls))
+    fixed = list({c.name: c for c in given if c.name != target.name}.values())
     chosen = select(state, subset)
     rows = np.flatnonzero(chosen & np.isfinite([c.values for c in (target, *fixed)]).all(axis=0))
-    if len(rows) < _SPARE_SUBJECTS + len(fixed):
+    persons = state.persons[rows]
+    terms = {name: term for control in fixed for name, term in control.terms(rows).items()}
+    if (count := len(np.unique(persons))) < _SPARE_PERSONS + len(terms):
         names = " and ".join(c.name for c in (target, *fixed))
         among = f" among those with {' and '.join(subset)}" if subset else ""
+        fewer = ", control for fewer categories" if len(terms) > len(fixed) else ""
         raise InputError(
-            f"Only {len(rows)} subjects have {names}{among}; the regression needs "
-            f"{_SPARE_SUBJECTS + len(fixed)}. Widen the subset, or fill in the table."
+            f"Only {count} {'persons' if count < len(rows) else 'subjects'} have {names}{among}; "
+            f"the regression needs {_SPARE_PERSONS + len(terms)}. Widen the subset{fewer}, or fill "
+            "in the table."
         )
     for each in (target, *fixed):
         each.require_variation(rows)
+    for name in reversed(list(terms)):  # a scanner that only one site has adds no term
+        if not _adds_to([term for other, term in terms.items() if other != name], terms[name]):
+            del terms[name]
+    if not _adds_to(list(terms.values()), target.values[rows]):
+        raise InputError(
+            f"{target.name} follows wholly from {' and '.join(c.name for c in fixed)}, which "
+            "leaves nothing to explain. Choose other controls."
+        )
 
     cohort = results.map()
     linear = results.cache.get(principal(Keyed(cohort.key, cohort.manifold)))
@@ -176,8 +197,8 @@ def regress(
     axes = coordinate_columns(cohort.embedding[rows].T)
     components = {f"pc{axis + 1}": scores for axis, scores in enumerate(linear[rows].T)}
     taken = axes.keys() | components.keys()
-    held = {f"{c.name} (table)" if c.name in taken else c.name: c.values[rows] for c in fixed}
-    model = best_model(values, axes, held)
+    held = {f"{name} (table)" if name in taken else name: term for name, term in terms.items()}
+    model = best_model(values, axes, held, persons)
     slopes = dict(zip(model.terms, model.coefficients, strict=True))
     fitted = np.full(len(rows), model.intercept)
     for term, slope in slopes.items():
@@ -185,7 +206,7 @@ def regress(
     return Regression(
         covariate=target.name,
         levels=target.levels,
-        controls=tuple(held),
+        controls=tuple(control.name for control in fixed),
         subset=subset,
         rows=rows,
         missing=int(chosen.sum()) - len(rows),
@@ -193,8 +214,15 @@ def regress(
         fitted=fitted,
         direction=np.array([slopes.get(axis, 0.0) for axis in axes]),
         manifold=model,
-        pca=best_model(values, components, held),
-        control=best_model(values, {}, held) if held else None,
+        pca=best_model(values, components, held, persons),
+        control=best_model(values, {}, held, persons) if held else None,
+        persons=count,
+        notes=tuple(
+            f"The control {control.name} is fitted as a number; if it is a code, declare it a "
+            "category."
+            for control in fixed
+            if control.may_be_code
+        ),
     )
 
 
@@ -204,16 +232,16 @@ def statistics(
     controls: Sequence[str] | str = (),
     subset: Sequence[str] | str = (),
     orders: Orders | None = None,
+    categories: Sequence[str] | str = (),
 ) -> Statistics:
     """The fit, and a regression for each of `covariates`.
 
     With none named, all are tried, and those that are constant, text or too rare are skipped.
     """
     state = results.state
+    read = _reader(state, orders, categories)
     for name in _listed(controls):
-        _column(state, name, orders).require_variation()
-    for name in orders or {}:
-        _column(state, name, orders)
+        read(predictor, name).require_variation()
     if not select(state, _listed(subset)).any():
         raise InputError(f"No subject has {' and '.join(_listed(subset))}. Widen the subset.")
     cohort = results.map()
@@ -222,7 +250,7 @@ def statistics(
     for done, name in enumerate(names):
         report("Regressing covariates", done, len(names))
         try:
-            regressions.append(regress(results, name, controls, subset, orders))
+            regressions.append(regress(results, name, controls, subset, orders, categories))
         except InputError as error:
             if covariates is not None:
                 raise
@@ -240,9 +268,27 @@ def _listed(names: Sequence[str] | str) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _column(state: State, name: str, orders: Orders | None) -> Column:
+def _reader(
+    state: State, orders: Orders | None, categories: Sequence[str] | str
+) -> Callable[[Callable[..., Column], str], Column]:
+    """Reads a covariate as it was declared. A declaration that fits none is refused at once."""
     folded = {known.casefold(): order for known, order in (orders or {}).items()}
-    return column(state, name, folded.get(name.casefold()))
+    codes = {name.casefold() for name in _listed(categories)}
+
+    def read(how: Callable[..., Column], name: str) -> Column:
+        return how(state, name, folded.get(name.casefold()), name.casefold() in codes)
+
+    for name in (*(orders or {}), *_listed(categories)):
+        read(predictor, name)
+    return read
+
+
+def _adds_to(others: Sequence[Array], term: Array) -> bool:
+    """Whether a term is no linear function of the others."""
+    table = np.column_stack([*others, term])
+    table = (table - table.mean(axis=0)) / table.std(axis=0)
+    left = table[:, -1] - table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
+    return not np.allclose(left, 0)
 
 
 @MAP.stage("judged", ANALYSIS_1, "Judging the fit")

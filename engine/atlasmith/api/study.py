@@ -224,9 +224,10 @@ class Study(EditableStudy):
         controls: Sequence[str] | str = (),
         subset: Sequence[str] | str = (),
         orders: Orders | None = None,
+        categories: Sequence[str] | str = (),
     ) -> Regression:
         """Regress a covariate on the embedding's coordinates."""
-        return regress(self.results(), covariate, controls, subset, orders)
+        return regress(self.results(), covariate, controls, subset, orders, categories)
 
     def stats(
         self,
@@ -236,11 +237,12 @@ class Study(EditableStudy):
         controls: Sequence[str] | str = (),
         subset: Sequence[str] | str = (),
         orders: Orders | None = None,
+        categories: Sequence[str] | str = (),
     ) -> Statistics:
         """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
         from atlasmith.export.statistics import write_statistics
 
-        found = statistics(self.results(), covariates, controls, subset, orders)
+        found = statistics(self.results(), covariates, controls, subset, orders, categories)
         if folder is not None:
             write_statistics(found, folder)
         return found

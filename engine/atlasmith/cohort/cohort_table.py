@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.persons import is_person_column
 from atlasmith.errors import InputError, some
 from atlasmith.files import absolute
 from atlasmith.formats.dispatch import suffix
@@ -153,7 +154,7 @@ def _values(
     present = [cell for cell in cells if not is_missing_number(cell)]
     odd = [cell for cell in present if number(cell, ".") is None and number(cell, ",") is None]
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in present) and column_key(column) != "age"
-    if not present or is_code or len(odd) >= len(present) / 2:
+    if not present or is_code or is_person_column(column) or len(odd) >= len(present) / 2:
         return as_text
 
     def warn(cell: str, doubt: str, repair: str) -> None:

@@ -53,6 +53,7 @@ _COLUMNS = {
     "weight": "The subject's share in its cluster's atlas; each cluster's sum to 1.",
     **{f"x{axis}": f"Isomap coordinate {axis}." for axis in range(1, 11)},
 }
+_PERSON = {"person": "Whose scan it is; the rows of one person are visits or runs."}
 
 
 def export(
@@ -170,17 +171,19 @@ def _write_participants(root: Path, results: Results) -> None:
         cohort.ids, lambda id: _bids_label(id.removeprefix("sub-")) or "x", joint="x"
     )
     # A covariate may bear the name of one of our columns, as in a table that we exported.
-    taken = ["participant_id", *_COLUMNS]
+    columns = _COLUMNS | (_PERSON if state.has_visits else {})
+    taken = ["participant_id", *columns]
     names = unique_names([*taken, *state.covariates], str, joint="_")[len(taken) :]
     rows = []
     for row, (id, participant) in enumerate(zip(cohort.ids, participants, strict=True)):
         cluster, covariates = clusters.of(id), state.subject(id).covariates
         values: list[Any] = [f"sub-{participant}", id, state.assignments.get(id), cluster.name]
         values += [cluster.number, clusters.confidence[row], weights[id], *cohort.embedding[row]]
+        values += [state.subject(id).whose] if state.has_visits else []
         values += [covariates.get(name) for name in state.covariates]
         rows.append(dict(zip([*taken, *names], values, strict=True)))
     write_table(root / "participants.tsv", rows)
-    described = _COLUMNS | dict.fromkeys(names, "A covariate from the cohort's table.")
+    described = columns | dict.fromkeys(names, "A covariate from the cohort's table.")
     sidecar: dict[str, Any] = {name: {"Description": text} for name, text in described.items()}
     _write_json(root / "participants.json", sidecar)
 

@@ -9,17 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.grid import Array
+from atlasmith.manifold.significance import p_value, person_weights
 from atlasmith.progress import checkpoint
 
-_FOLDS = 10  # The usual choice: each fit still sees nine tenths of the subjects.
+_FOLDS = 10  # The usual choice: each fit still sees nine tenths of the persons.
 
 
 @dataclass(frozen=True)
 class Model:
     """One row of Gerber's table 1. `coefficients` and `t` follow `terms`.
 
-    `residual` is the residual standard error. `f` and `p` test the whole model, and `added_p`
-    what the chosen terms add to the controls; they are NaN where there is nothing to test.
+    `residual` is the residual standard error. It, `r2`, `t` and `f` describe the chosen terms, and
+    the choice flatters them. `p` tests the controls and the candidates together, chosen or not, and
+    `added_p` what the candidates add to the controls; they are NaN where there is nothing to test.
     `cross_validated_r2` repeats the choice of terms in every fold.
     """
 
@@ -36,42 +38,52 @@ class Model:
 
 
 def best_model(
-    values: Array, candidates: Mapping[str, Array], controls: Mapping[str, Array] | None = None
+    values: Array,
+    candidates: Mapping[str, Array],
+    controls: Mapping[str, Array] | None = None,
+    persons: Array | None = None,
 ) -> Model:
-    """Fit `values` on the `controls` and the subset of `candidates` with the least BIC (4.4)."""
-    from statsmodels.regression.linear_model import OLS
+    """Fit `values` on the `controls` and the subset of `candidates` with the least BIC (4.4).
 
+    Rows with one number in `persons` count as one together, and are never parted by a fold. The
+    tests take the leading candidates, as far as half the degrees of freedom go.
+    """
+    from statsmodels.regression.linear_model import WLS
+
+    size = len(values)
+    persons = np.arange(size) if persons is None else np.unique(persons, return_inverse=True)[1]
     columns = {name: column for name, column in candidates.items() if np.ptp(column) > 0}
     names = [*(controls or {}), *columns]
-    design = np.column_stack([np.ones(len(values)), *(controls or {}).values(), *columns.values()])
-    fixed = design.shape[1] - len(columns)
-    chosen = _select(design, values, fixed)
-    fit = OLS(values, design[:, chosen]).fit()
+    design = np.column_stack([np.ones(size), *(controls or {}).values(), *columns.values()])
+    fixed, count = design.shape[1] - len(columns), persons.max() + 1
+    weights = person_weights(persons)
+    chosen = _select(design, values, fixed, weights)
+    fit = WLS(values, design[:, chosen], weights).fit()
+    tested = design[:, : fixed + (count - fixed) // 2]
     with np.errstate(divide="ignore", invalid="ignore"):
-        added = np.nan
-        if len(chosen) > fixed:
-            added = fit.compare_f_test(OLS(values, design[:, :fixed]).fit())[1]
+        freedom = (fit.df_resid - (size - count)) / fit.df_resid  # the persons' share of it
         return Model(
             terms=tuple(names[column - 1] for column in chosen[1:]),
             intercept=float(fit.params[0]),
             coefficients=tuple(fit.params[1:].tolist()),
-            t=tuple(fit.tvalues[1:].tolist()),
-            residual=float(np.sqrt(fit.scale)),
+            t=tuple((fit.tvalues[1:] * np.sqrt(freedom)).tolist()),
+            residual=float(np.sqrt(fit.scale / freedom)),
             r2=float(max(fit.rsquared, 0)),
-            f=float(fit.fvalue) if len(chosen) > 1 else np.nan,
-            p=float(fit.f_pvalue) if len(chosen) > 1 else np.nan,
-            added_p=float(added),
-            cross_validated_r2=_cross_validate(design, values, fixed),
+            f=float(fit.fvalue * freedom) if len(chosen) > 1 else np.nan,
+            p=p_value(values, tested[:, 1:], tested[:, :0], persons),
+            added_p=p_value(values, tested[:, fixed:], tested[:, 1:fixed], persons),
+            cross_validated_r2=_cross_validate(design, values, fixed, persons),
         )
 
 
-def _select(design: Array, values: Array, fixed: int) -> Array:
+def _select(design: Array, values: Array, fixed: int, weights: Array) -> Array:
     """The columns of the model with the least BIC, of all that hold the first `fixed` columns.
 
-    A model keeps three subjects for each term: nearer to a perfect fit, BIC rewards noise.
+    A model keeps three persons for each term: nearer to a perfect fit, BIC rewards noise.
     """
-    size = len(values)
-    both = np.column_stack([design[:, fixed:], values])
+    size, root = round(weights.sum()), np.sqrt(weights)
+    design = design * root[:, None]
+    both = np.column_stack([design[:, fixed:], values * root])
     both -= design[:, :fixed] @ np.linalg.lstsq(design[:, :fixed], both)[0]
     both /= np.maximum(np.linalg.norm(both, axis=0), 1e-300)
     gram, free = both.T @ both, design.shape[1] - fixed
@@ -87,13 +99,16 @@ def _select(design: Array, values: Array, fixed: int) -> Array:
     return np.concatenate([np.arange(fixed), fixed + best])
 
 
-def _cross_validate(design: Array, values: Array, fixed: int) -> float:
+def _cross_validate(design: Array, values: Array, fixed: int, persons: Array) -> float:
     from sklearn.model_selection import PredefinedSplit
 
-    folds = np.random.default_rng(0).permutation(len(values)) % _FOLDS
-    predicted = np.empty(len(values))
+    folds = np.random.default_rng(0).permutation(persons.max() + 1)[persons] % _FOLDS
+    weights, predicted = person_weights(persons), np.empty(len(values))
     for train, test in PredefinedSplit(folds).split():
         checkpoint()
-        columns = design[:, _select(design[train], values[train], fixed)]
-        predicted[test] = columns[test] @ np.linalg.lstsq(columns[train], values[train])[0]
-    return float(1 - np.mean(np.square(values - predicted)) / values.var())
+        columns = design[:, _select(design[train], values[train], fixed, weights[train])]
+        root = np.sqrt(weights[train])
+        slopes = np.linalg.lstsq(columns[train] * root[:, None], values[train] * root)[0]
+        predicted[test] = columns[test] @ slopes
+    spread = values - np.average(values, weights=weights)
+    return float(1 - weights @ np.square(values - predicted) / (weights @ np.square(spread)))

@@ -30,7 +30,7 @@ def kept_reference(
     """
     kept = record.founders
     present = {id for id, key in kept.subjects if id in subjects and subjects[id].key == key}
-    due = choose_founders(list(subjects), kept.ndim)
+    due = _drawn(state, list(subjects), kept.ndim)
     if 2 * len(present) <= len(kept.subjects) or 2 * len(kept.subjects) < len(due):
         return None
     steps = [
@@ -49,7 +49,7 @@ def new_reference(
     kind, ids = STEPS[state.kind], list(subjects)
     sample = cache.lazily([subjects[id] for id in ids[:: max(1, len(ids) // 5)]])
     ndim = statistics.mode(map(kind.ndim, sample))
-    chosen, size, odd = choose_founders(ids, ndim), 0, {}
+    chosen, size, odd = _drawn(state, ids, ndim), 0, {}
     for id in chosen:
         subject = cache.get(subjects[id])
         size = max(size, stored_bytes(subject))
@@ -62,6 +62,14 @@ def new_reference(
     record.founders = Founders(tuple((id, subjects[id].key) for id in chosen), ndim, size)
     record.save()
     return kind.reference([subjects[id] for id in chosen], state.settings)
+
+
+def _drawn(state: State, ids: list[str], ndim: int) -> list[str]:
+    """Persons are drawn, so that each has the same chance, and each gives one subject."""
+    first = {state.subject(id).whose: id for id in sorted(ids, reverse=True)}
+    if len(first) < 2:  # a reference is a mean
+        return choose_founders(ids, ndim)
+    return choose_founders(list(first.values()), ndim)
 
 
 def stored_bytes(subject: Any) -> int:

@@ -22,6 +22,7 @@ _SCALES = (
 )
 """Categories whose order goes without saying."""
 
+_MOST_CODES = 20  # Whole numbers with more values than this are nearly always ages or scores.
 _COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*(.+?)\s*")
 
@@ -49,15 +50,67 @@ class Column:
                 "Choose a covariate that varies."
             )
 
+    @property
+    def may_be_code(self) -> bool:
+        """Whether it is a number with a few whole values that recur, as the codes of sites are."""
+        known = self.values[np.isfinite(self.values)]
+        few = 3 <= len(np.unique(known)) <= min(len(known) / 2, _MOST_CODES)
+        return not self.levels and few and bool(np.all(known % 1 == 0))
 
-def column(state: State, name: str, order: Sequence[str] | None = None) -> Column:
-    """A covariate as numbers. Text must have two values, a well-known order, or an `order`."""
+    def terms(self, rows: Array | slice = slice(None)) -> dict[str, Array]:
+        """Its columns in a linear model of those rows, by name; NaN where it is missing.
+
+        A number is its own column. Categories get an indicator each, but for the first that occurs.
+        """
+        values = self.values[rows]
+        if len(self.levels) <= 2:
+            return {self.name: values}
+        missing = np.isnan(values)
+        return {
+            f"{self.name}={self.levels[int(level)]}": np.where(missing, np.nan, values == level)
+            for level in np.unique(values[~missing])[1:]
+        }
+
+
+def column(
+    state: State, name: str, order: Sequence[str] | None = None, category: bool = False
+) -> Column:
+    """A covariate as numbers on one scale.
+
+    Text, and a code that is declared a `category`, must have two values, a well-known order, or an
+    `order`.
+    """
+    found = predictor(state, name, order, category)
+    if order is None and len(found.levels) > 2 and not _scale(map(_key, found.levels)):
+        kind = "text" if is_text(state, name) else "a category"
+        raise InputError(
+            f"{found.name} is {kind} with {len(found.levels)} values in no known order "
+            f"({_some(found.levels)}). If they run from low to high, give their order (--order "
+            f"{found.name}=first,second,...). If not, it can be a control, which needs no order."
+        )
+    return found
+
+
+def predictor(
+    state: State, name: str, order: Sequence[str] | None = None, category: bool = False
+) -> Column:
+    """A covariate whose categories need no order, because it is used through `Column.terms`.
+
+    With `category` or an `order`, numbers are taken for the codes of categories.
+    """
     name, cells = _cells(state, name)
-    if order is None and not any(isinstance(cell, str) for cell in cells):
+    if order is None and not category and not any(isinstance(cell, str) for cell in cells):
         return Column(name, np.array([np.nan if cell is None else cell for cell in cells], float))
-    found = {_key(cell): _text(cell) for cell in cells if cell is not None}
-    keys = _natural_order(name, found) if order is None else [_key(level) for level in order]
-    if unlisted := [text for key, text in found.items() if key not in keys]:
+    present = [cell for cell in dict.fromkeys(cells) if cell is not None]
+    found = {_key(cell): _text(cell) for cell in present}
+    if order is not None:
+        keys = [_key(level) for level in order]
+    elif any(isinstance(cell, str) for cell in present):
+        keys = list(_scale(found)) or sorted(found)
+    else:
+        keys = [_key(code) for code in sorted(present)]
+    listed = set(keys)
+    if unlisted := [text for key, text in found.items() if key not in listed]:
         raise InputError(f"The order given for {name} lacks {_some(unlisted)}. List every value.")
     keys = [key for key in dict.fromkeys(keys) if key in found]
     numbers = {key: number for number, key in enumerate(keys)}
@@ -138,16 +191,10 @@ def _cells(state: State, name: str) -> tuple[str, list[Covariate]]:
     return name, cells
 
 
-def _natural_order(name: str, found: dict[str, str]) -> list[str]:
-    for scale in _SCALES:
-        if found.keys() <= set(scale):
-            return list(scale)
-    if len(found) <= 2:
-        return sorted(found)
-    raise InputError(
-        f"{name} is text with {len(found)} values in no known order ({_some(found.values())}). "
-        f"Give their order (--order {name}=first,second,...), or choose another covariate."
-    )
+def _scale(keys: Iterable[str]) -> tuple[str, ...]:
+    """The well-known scale that holds all these categories, or an empty one."""
+    wanted = set(keys)
+    return next((scale for scale in _SCALES if wanted <= set(scale)), ())
 
 
 def _text(cell: float | str) -> str:

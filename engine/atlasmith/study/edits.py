@@ -138,7 +138,7 @@ def seed_labels(
     """Label up to `count` random subjects from each group of a covariate.
 
     A group is a label's name with a range `(low, high)`, `low <= value < high`, or with one value.
-    Subjects that have a label keep it, and are not drawn.
+    Subjects that have a label keep it. Persons are drawn, each once, and none that has a label.
     """
     if count < 1:
         raise InputError(f"Draw at least 1 subject from each group, not {count}.")
@@ -148,9 +148,20 @@ def seed_labels(
         group = sorted(id for id, value in values.items() if is_in(value, wanted))
         if not group:
             raise InputError(f"No subject has the {covariate} asked for {name!r}: {wanted}.")
-        free = [id for id in group if id not in state.assignments]
-        state = assign(state, chance.sample(free, min(count, len(free))), name)
+        free = unlabelled_persons(state, group)
+        drawn = chance.sample(free, min(count, len(free)))
+        state = assign(state, [chance.choice(ids) if ids[1:] else ids[0] for ids in drawn], name)
     return state
+
+
+def unlabelled_persons(state: State, subjects: Iterable[str]) -> list[list[str]]:
+    """The subjects by person, without the persons that have a label on an included subject."""
+    taken = {s.whose for s in map(state.subject, state.assignments) if not s.excluded}
+    visits: dict[str, list[str]] = {}
+    for subject in map(state.subject, subjects):
+        if subject.whose not in taken:
+            visits.setdefault(subject.whose, []).append(subject.id)
+    return list(visits.values())
 
 
 def is_in(value: float | str | None, wanted: tuple[float, float] | float | str) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -12,6 +12,7 @@ from typing import TypeAlias
 from atlasmith.cohort.cohort_table import read_cohort_table
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.cohort.persons import is_person_column, person_among
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
 from atlasmith.io.ids import match_ids
@@ -19,7 +20,7 @@ from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
 from atlasmith.study.record import Record
-from atlasmith.study.state import State, Subject
+from atlasmith.study.state import Covariate, State, Subject
 
 Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
 
@@ -67,10 +68,7 @@ def with_covariates(state: State, table: PathLike) -> State:
     if not matches:
         raise InputError(f"No id in {table} ({some(list(rows), 3)}) is one of the study's.")
     found = {id: rows[row] for id, row in matches.items()}
-    subjects = (
-        replace(state.subject(id), covariates={**state.subject(id).covariates, **row.covariates})
-        for id, row in found.items()
-    )
+    subjects = (_described(state.subject(id), row.covariates) for id, row in found.items())
     labels = {id: row.label for id, row in found.items() if row.label}
     return edits.assign_labels(edits.update_subjects(state, subjects), labels)
 
@@ -100,13 +98,20 @@ def restated(
 
 
 def _subject(entry: Entry) -> Subject:
-    return Subject(
+    files = Subject(
         entry.id,
         _absolute(entry.image),
         _absolute(entry.segmentation) if entry.segmentation else None,
         _absolute(entry.mask) if entry.mask else None,
-        dict(entry.covariates),
     )
+    return _described(files, entry.covariates)
+
+
+def _described(subject: Subject, cells: Mapping[str, Covariate]) -> Subject:
+    """With a table's row added to what is known; its person is no covariate."""
+    covariates = {name: cell for name, cell in cells.items() if not is_person_column(name)}
+    person = person_among(cells) or subject.person
+    return replace(subject, covariates={**subject.covariates, **covariates}, person=person)
 
 
 def _absolute(path: PathLike) -> str:
@@ -122,9 +127,10 @@ def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
             f"The study already has a subject with the id {entry.id!r}, from {subject.image}. "
             f"Give {entry.image} another id in a cohort table."
         )
-    return replace(
-        new, covariates={**subject.covariates, **new.covariates}, excluded=subject.excluded
+    kept = replace(
+        new, covariates=subject.covariates, excluded=subject.excluded, person=subject.person
     )
+    return _described(kept, entry.covariates)
 
 
 def relinked(state: State, record: Record, folder: PathLike) -> State:

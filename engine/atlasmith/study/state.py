@@ -90,6 +90,11 @@ class Subject:
         object.__setattr__(self, "person", self.person or person_in(self.id))
 
     @property
+    def whose(self) -> str:
+        """Its person, or else its id."""
+        return self.person or self.id
+
+    @property
     def files(self) -> dict[str, str]:
         """The paths that the subject has, by field name."""
         paths = {"image": self.image, "segmentation": self.segmentation, "mask": self.mask}
@@ -153,7 +158,7 @@ class State:
     def persons(self) -> Array:
         """Each included subject's person, numbered from 0 in the order of their first subjects."""
         numbers: dict[str, int] = {}
-        found = [numbers.setdefault(s.person or s.id, len(numbers)) for s in self.included]
+        found = [numbers.setdefault(s.whose, len(numbers)) for s in self.included]
         persons = np.array(found, np.intp)
         persons.flags.writeable = False
         return persons

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.persons import person_among
 from atlasmith.errors import InputError
 from atlasmith.io.regions import Region
 from atlasmith.study import edits
@@ -164,12 +165,15 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
     def path(role: str) -> str | None:
         return None if row.get(role) is None else _locate(_of(str, row[role]), folder, former)
 
+    cells = {name: _covariate(v) for name, v in _of(dict, row.get("covariates", {})).items()}
+    if person := person_among(cells):  # to version 1, a person column was a covariate
+        row = {"person": person} | row
     return Subject(
         _of(str, row["id"]),
         _locate(_of(str, row["image"]), folder, former),
         path("segmentation"),
         path("mask"),
-        {name: _covariate(value) for name, value in _of(dict, row.get("covariates", {})).items()},
+        cells,
         _of(bool, row.get("excluded", False)),
         **{name: _of(kind, row[name]) for name, kind in _SUBJECT_FIELDS.items() if name in row},
     )

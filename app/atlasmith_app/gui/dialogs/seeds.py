@@ -115,7 +115,7 @@ class SeedsDialog(Dialog):
 
     def _count_drawn(self) -> None:
         for line, members in enumerate(map(self._members, self._groups)):
-            free = sum(id not in self._model.state.assignments for id in members)
+            free = len(edits.unlabelled_persons(self._model.state, members))
             for place, number in enumerate((len(members), min(free, self.count.value())), 1):
                 item = QTableWidgetItem(f"{number:,}")
                 item.setFlags(Qt.ItemFlag.ItemIsEnabled | Qt.ItemFlag.ItemIsSelectable)

@@ -8,7 +8,7 @@ from typing import Any
 
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QImage
-from PyQt6.QtWidgets import QLineEdit, QTabWidget, QWidget
+from PyQt6.QtWidgets import QCheckBox, QLineEdit, QTabWidget, QWidget
 
 from atlasmith.analysis import regression as regressions
 from atlasmith.analysis.regression import Regression, Statistics
@@ -36,7 +36,7 @@ _HEADINGS = {
     "terms": "Terms",
     "t": "t",
 }
-_CAUTION = "The terms were chosen by BIC, so p flatters: trust the cross-validated R²."
+_CAUTION = "Only p and the cross-validated R² allow for the choice of terms."
 
 
 class StatisticsDialog(Dialog):
@@ -69,6 +69,10 @@ class StatisticsDialog(Dialog):
         self.covariate = widgets.Choice("The covariate to explain", names)
         self.covariate.choose(self._model.covariate)
         self.control = widgets.Choice("Always in the model", [("nothing", None), *names])
+        self.category = QCheckBox("as categories")
+        self.category.setToolTip("The control's numbers are only codes, such as sites 1, 2 and 3.")
+        self.category.clicked.connect(self._regress)
+        self.control.currentIndexChanged.connect(lambda: self.category.setChecked(False))
         self.subset, self.order = QLineEdit(), QLineEdit()
         self.subset.setPlaceholderText("all subjects, or for example age=60..80; sex=F")
         self.subset.setToolTip("A range includes both ends: age=60..80 takes in 60 and 80.")
@@ -90,6 +94,7 @@ class StatisticsDialog(Dialog):
             self.order,
             widgets.text("controlling for", "muted"),
             self.control,
+            self.category,
             widgets.text("among", "muted"),
             self.subset,
         )
@@ -116,6 +121,7 @@ class StatisticsDialog(Dialog):
             "controls": [self.control.value] if self.control.value else [],
             "subset": [part.strip() for part in self.subset.text().split(";") if part.strip()],
             "orders": {self.covariate.value: order} if order else None,
+            "categories": [self.control.value] if self.category.isChecked() else [],
         }
 
     def _compute(self) -> None:
@@ -129,6 +135,8 @@ class StatisticsDialog(Dialog):
         self.order.setVisible(name is not None and covariates.is_text(self._state, name))
         if self.order.isHidden():
             self.order.clear()
+        control = self.control.value
+        self.category.setVisible(bool(control) and not covariates.is_text(self._state, control))
         question = self._question()
         if self._asked == {**question, "name": name}:
             return
@@ -161,9 +169,10 @@ class StatisticsDialog(Dialog):
         self.models.fill([{_HEADINGS[key]: row[key] for key in shown} for row in result.table()])
         left_out = f", without {result.missing} whose values are missing" if result.missing else ""
         order = f" Order: {' < '.join(result.levels)}." if result.levels else ""
-        self.summary.setText(
-            f"{count_of(len(result.rows), 'subject')}{left_out}.{order} {_CAUTION}"
-        )
+        counted = count_of(len(result.rows), "subject")
+        if result.persons < len(result.rows):
+            counted += f" of {count_of(result.persons, 'person')}"
+        self.summary.setText(" ".join([f"{counted}{left_out}.{order}", _CAUTION, *result.notes]))
 
     def _refuse(self, error: Exception) -> None:
         self.models.fill([])

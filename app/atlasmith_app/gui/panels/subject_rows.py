@@ -34,6 +34,7 @@ class Column:
 
 
 SUBJECT = Column("Subject", "The subject's id, with its cluster's colour")
+PERSON = Column("Person", "Whose scan it is; tests and folds keep a person's visits together")
 LABEL = Column("Label", "The label that you gave")
 CLUSTER = Column("Cluster", "The cluster that the subject is in")
 WEIGHT = Column("Weight", "The subject's share in its cluster's atlas")
@@ -80,6 +81,8 @@ class SubjectRows(QAbstractTableModel):
             return model.state.assignments.get(id)
         if (subject := model.subjects.get(id)) is None:
             return None
+        if column is PERSON:
+            return subject.whose
         if not column.meaning:
             return subject.covariates.get(column.title)
         if subject.excluded or clusters is None or (row := clusters.map.index.get(id)) is None:
@@ -154,7 +157,8 @@ class SubjectRows(QAbstractTableModel):
         model = self._model
         names = sorted(model.state.covariates, key=lambda name: name != model.covariate)
         first, rest = [Column(name) for name in names[:1]], [Column(name) for name in names[1:]]
-        columns = [SUBJECT, LABEL, *first, CLUSTER, CONFIDENCE, WEIGHT, MATCH, *rest]
+        person = [PERSON] if model.state.has_visits else []
+        columns = [SUBJECT, LABEL, *first, CLUSTER, CONFIDENCE, WEIGHT, MATCH, *person, *rest]
         telling = {"flagged": MATCH, "moved": CLUSTER}.get(model.listing)
         if telling := telling if model.listing in LISTINGS else WEIGHT:
             columns.remove(telling)
@@ -195,7 +199,7 @@ class SubjectRows(QAbstractTableModel):
 
     def _having(self, word: str) -> set[str]:
         model = self._model
-        found = {id for id in model.subjects if word in id.casefold()}
+        found = {id for id, s in model.subjects.items() if word in f"{id} {s.whose}".casefold()}
         found.update(id for id, name in model.state.assignments.items() if word in name.casefold())
         found.update(*(c.members for c in model.clusters or () if word in c.name.casefold()))
         for name in model.state.covariates:

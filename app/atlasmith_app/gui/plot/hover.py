@@ -43,6 +43,8 @@ class HoverCard(QFrame):
         self.facts = [("Cluster", clusters.of(subject).name), ("Confidence", f"{confidence:.0%}")]
         if label := self._model.state.assignments.get(subject):
             self.facts[1] = ("Label", label)
+        if self._model.state.has_visits and subject in self._model.subjects:
+            self.facts.append(("Person", self._model.subjects[subject].whose))
         known = self._model.subjects[subject].covariates if subject in self._model.subjects else {}
         names = sorted(known, key=lambda name: name != self._model.covariate)
         self.facts += [(name, written(known[name])) for name in names[:_MOST_COVARIATES]]
