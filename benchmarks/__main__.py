@@ -22,6 +22,7 @@ ROWS = {
     "atlas-volumes": "atlases:run_volumes",
     "cohorts": "cohorts:run",
     "ixi-heads": "heads:run",
+    "tissues": "tissues:run",
     "embedding": "embedding:run",
     "generative": "generative:run",
     "shapes": "shapes:run",

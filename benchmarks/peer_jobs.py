@@ -81,3 +81,15 @@ def ants_segment(template: str, train: list[list[str]], test: list[str], folder:
     for index, scan in enumerate(test):
         np.save(f"{folder}/{index}.npy", np.array(carry(_read(scan), atlas, labelled), np.int32))
     return {}
+
+
+def atropos(scan: str, out: str) -> dict[str, float]:
+    """Three classes from k-means, with the default smoothing and rounds."""
+    import ants
+
+    start = time.perf_counter()
+    image = ants.image_read(scan)
+    found = ants.atropos(a=image, x=image > 0, i="kmeans[3]", m="[0.2,1x1x1]", c="[5,0]")
+    seconds = time.perf_counter() - start
+    ants.image_write(found["segmentation"], out)
+    return {"seconds": seconds}

@@ -1,0 +1,62 @@
+"""Tissues beside ANTsPy's Atropos, and how even the bias field leaves white matter."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from atlasmith import read_image, read_segmentation
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.shading import bias_field
+from atlasmith.prepare.tissues import tissues
+from benchmarks import isolated, peers, scores
+from benchmarks.figures import Figure, data_folder
+
+_AS_CLASSIFIED = np.array([0, 2, 3, 1])  # `_classified` and Atropos number from dark to bright.
+# DLMUSE's white matter: the stem, the cerebellum, and the temporal, occipital, frontal, parietal.
+_WHITE = ((35,), (40, 41), (87, 88), (83, 84), (81, 82), (85, 86))
+
+
+def run(work: Path, count: int | None = None) -> Iterator[Figure]:
+    """`count` takes only the first scans of each data set."""
+    ours, theirs = [], []
+    for row in scores.cohort(data_folder() / "oasis-volumes", "test")[:count]:
+        truth = read_segmentation(row["image"].replace("_SS", "_classified"))
+        start = time.perf_counter()
+        found = tissues(prepare(read_image(row["image"])))
+        seconds = time.perf_counter() - start
+        found_there = Transform().resample(found, truth.grid, order=0).data.astype(int)
+        ours.append([*_dice(_AS_CLASSIFIED[found_there], truth.data), seconds])
+        path = work / f"{row['id']}.nii.gz"
+        peer = isolated.call("peer_jobs:atropos", row["image"], path, python=peers.python())
+        theirs.append([*_dice(read_segmentation(path).data, truth.data), peer["seconds"]])
+    for name, results, target in (("Atropos", theirs, ""), ("Atlasmith", ours, "0.88")):
+        (grey, white, seconds), worst = np.mean(results, axis=0), np.min(results, axis=0)
+        note = f"the worst {worst[0]:.3f}; {seconds:.1f} s a scan"
+        yield Figure(f"{name}, grey matter", grey, "Dice", target, note)
+        yield Figure(f"{name}, white matter", white, "Dice", target, f"the worst {worst[1]:.3f}")
+    yield _evenness(count)
+
+
+def _dice(found: Array, truth: Array) -> list[float]:
+    pairs = ((found == tissue, truth == tissue) for tissue in (2, 3))
+    return [2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in pairs]
+
+
+def _evenness(count: int | None) -> Figure:
+    folder, medians = data_folder() / "ixi-heads", []
+    for path in sorted((folder / "T1").iterdir())[:count]:
+        image = read_image(path)
+        regions = read_image(folder / "DLMUSE" / path.name.replace("_T1", "_T1_DLMUSE")).data
+        parts = [ndimage.binary_erosion(np.isin(regions, ids)) for ids in _WHITE]
+        both = image.data, image.data / bias_field(image, regions > 0)
+        found = np.array([[np.median(data[part]) for part in parts] for data in both])
+        medians.append(found / found.mean(axis=1, keepdims=True))
+    raw, corrected = 100 * np.ptp(np.mean(medians, axis=0), axis=1)
+    return Figure("white matter, brightest less darkest", corrected, "%", "5", f"raw {raw:.0f}%")
