@@ -7,7 +7,7 @@ from atlasmith import Image, InputError, Study, read_image
 from atlasmith.errors import Cancelled
 from atlasmith.parallel import threads
 from atlasmith.pipeline.failures import BadSubjects
-from atlasmith.pipeline.kinds import scan_atlas, scans
+from atlasmith.pipeline.kinds import scan_atlas, scan_files
 from atlasmith.progress import Monitor, monitored
 from atlasmith.study import edits
 
@@ -239,9 +239,9 @@ def test_n4_flattens_planted_shading(tmp_path):
     image = read_image(tmp_path / "s.nii.gz")
     ramp = np.linspace(0.7, 1.3, 64, dtype=np.float32)[:, None, None]
     Image(image.data * ramp, image.affine).save(tmp_path / "shaded.nii.gz")
-    clean = scans.read_scan(tmp_path / "s.nii.gz").image.data
+    clean = scan_files.read_scan(tmp_path / "s.nii.gz").image.data
     off, on = (
-        scans.read_scan(tmp_path / "shaded.nii.gz", n4=n4).image.data for n4 in (False, True)
+        scan_files.read_scan(tmp_path / "shaded.nii.gz", n4=n4).image.data for n4 in (False, True)
     )
     assert np.abs(on - clean).mean() < 0.6 * np.abs(off - clean).mean()
 

@@ -66,7 +66,14 @@ def build(
     neighbours: Annotated[
         int | None, _choice("K", "Each subject's neighbours in the graph.  [default: 10]")
     ] = None,
-    n4: Annotated[bool | None, typer.Option("--n4/--no-n4", help="Correct shading first.")] = None,
+    n4: options.Shading = None,
+    brain: Annotated[
+        str | None, _choice("auto|off", "Find the brain in whole heads.  [default: auto]")
+    ] = None,
+    template: Annotated[
+        str | None,
+        _choice("FILE|ID", "Find brains from this stripped scan or masked subject, not MNI152."),
+    ] = None,
     scans: Annotated[
         str | None, _choice("NAME", "Which files are the scans, where a folder offers several.")
     ] = None,
@@ -113,6 +120,8 @@ def build(
         "weighting": weighting,
         "neighbours": neighbours,
         "n4": n4,
+        "brain": brain,
+        "template": template,
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)  # refuses a wrong value before any file is read

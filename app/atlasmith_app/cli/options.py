@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 StudyFolder = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's folder.")]
 Ids = Annotated[list[str], typer.Argument(metavar="ID", help="Subjects' ids.")]
 Color = Annotated[str, typer.Argument(metavar="COLOR", help="As '#rrggbb'.")]
+Shading = Annotated[
+    bool | None,
+    typer.Option(
+        "--n4/--no-n4", help="Correct shading in all scans, or none.  [default: in heads]"
+    ),
+]
 Threads = Annotated[
     int | None,
     typer.Option(metavar="N", min=1, help="Use at most N threads.  [default: all cores]"),

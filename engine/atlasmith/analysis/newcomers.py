@@ -23,7 +23,8 @@ from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.manifold.distances import distances_to
 from atlasmith.parallel import spread
 from atlasmith.pipeline.kinds.base import Frame
-from atlasmith.pipeline.kinds.scans import feature_steps, read_scan
+from atlasmith.pipeline.kinds.scan_files import read_scan
+from atlasmith.pipeline.kinds.scans import feature_steps
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import CohortMap
 from atlasmith.registration.scan import Scan
@@ -90,7 +91,9 @@ def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | Non
             f"{image} is a {grid.ndim}D image, and the study's subjects are {cohort.ndim}D. "
             f"Give {wanted}, or use a study of {grid.ndim}D scans."
         )
-    scan, reference = read_scan(image, mask, settings.n4), frame.cache.get(frame.reference)
+    lender = frame.cache.get(frame.template) if frame.template else None
+    scan = read_scan(image, mask, settings.n4, settings.brain, lender)
+    reference = frame.cache.get(frame.reference)
     alignment = align_subject(reference, scan, settings.align)
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))
     distances = distances_to(features.features(reference, alignment, settings.distance), vectors)

@@ -38,6 +38,10 @@ _SEEN_BY, _ANATOMY_IN = 0.5, 0.25  # Shares of the founders, so that no one scan
 # A founder whose residual is over both this many medians and this floor would blur the mean.
 _MISFIT_MEDIANS, _MISFIT_FLOOR = 3, 0.3
 _CUT_PENALTY = 0.05  # Correlation lost for each cut face: the first template should be whole.
+_HEADS_AMONG = 0.25  # With a smaller share of whole heads among the founders, atlases are stripped.
+_HEAD_ROOM = (
+    0.2  # Of the brain's length, on each side: enough for the nose and the top of the neck.
+)
 _STAGE = "Making the reference"
 
 
@@ -49,8 +53,15 @@ class Reference:
     image: Image
     grid: Grid
     scale: float
+    brain_grid: Grid | None = None
+    """Where `grid` holds whole heads, the part of it that holds their brains."""
 
-    STORED_AS: ClassVar = {"grid": "grid_"}
+    STORED_AS: ClassVar = {"grid": "grid_", "brain_grid": "brain_"}
+
+    @property
+    def working_grid(self) -> Grid:
+        """The grid on which subjects are registered and fused."""
+        return self.brain_grid or self.grid
 
     @property
     def preview_grid(self) -> Grid:
@@ -120,7 +131,20 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
         )
         template = prepare(mean)
     report(_STAGE, steps, steps)
-    return Reference(mean, grid, float(np.quantile([s.scale for s in loaded], 0.5, method="lower")))
+    scale = float(np.quantile([scan.scale for scan in loaded], 0.5, method="lower"))
+    heads = [(s.head, t) for s, t in zip(loaded, transforms, strict=True) if s.head is not None]
+    if len(heads) < _HEADS_AMONG * len(loaded):
+        return Reference(mean, grid, scale)
+    return Reference(mean, _around_heads(grid, *map(list, zip(*heads, strict=True))), scale, grid)
+
+
+def _around_heads(brains: Grid, heads: list[Scan], transforms: list[Transform]) -> Grid:
+    """The brains' grid, extended over what most heads show of themselves."""
+    shape = np.array(brains.shape)
+    room = np.ceil(_HEAD_ROOM * shape.max())
+    box = _fitted(subgrid(brains, -room * np.ones(3), shape + room), heads, transforms, _ROOM / 2)
+    start = np.round(brains.to_voxels(box.to_world(np.zeros(3))))
+    return subgrid(brains, np.minimum(start, 0), np.maximum(start + box.shape, shape))
 
 
 def _deform(template: Scan, scan: Scan, start: Transform) -> Transform:
@@ -162,7 +186,9 @@ def _mean_frame(
     return _fitted(wide, scans, transforms), transforms
 
 
-def _fitted(wide: Grid, scans: list[Scan], transforms: list[Transform]) -> Grid:
+def _fitted(
+    wide: Grid, scans: list[Scan], transforms: list[Transform], spare: float = _ROOM
+) -> Grid:
     """The part of a grid with the anatomy and room to spare, within the usual field of view."""
     probe = regrid(wide, max((wide.size / _PROBE_VOXELS) ** (1 / wide.ndim), 1))
     pulled = np.array([pull(s, t, probe) for s, t in zip(scans, transforms, strict=True)])
@@ -174,7 +200,7 @@ def _fitted(wide: Grid, scans: list[Scan], transforms: list[Transform]) -> Grid:
         return np.array([voxels.min(axis=0), voxels.max(axis=0)])
 
     (low, high), (first, last) = box(anatomy), box(seen)
-    room = _ROOM * (high - low) + 2
+    room = spare * (high - low) + 2
     start = np.round(np.maximum(low - room, first))
     stop = np.maximum(np.round(np.minimum(high + room, last)) + 1, start + 2)
     flat = np.array(wide.shape) == 1

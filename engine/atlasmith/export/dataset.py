@@ -139,6 +139,9 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> N
         suffix = _bids_label(state.modality) or "T1w"
         write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"))
         _write_json(path(f"{suffix}.json"), about | {"SkullStripped": _is_stripped(atlas)})
+    if atlas.mask is not None:
+        write_image(canonical(atlas.mask), path("desc-brain_mask.nii.gz"))
+        _write_json(path("desc-brain_mask.json"), about | {"Type": "Brain"})
     if atlas.points is not None:
         write_points(atlas.points, path("points.csv"))
     if atlas.segmentation is not None and atlas.probabilities is not None:
@@ -151,7 +154,7 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> N
 
 
 def _is_stripped(atlas: Atlas) -> bool:
-    return layers(atlas.image.data)[0] is False
+    return atlas.mask is None and layers(atlas.image.data)[0] is False
 
 
 def _write_extras(root: Path, cluster: Cluster, atlas: Atlas, meshes: bool) -> None:

@@ -78,10 +78,8 @@ class Pipeline:
         check_subject_count(state)
         kind, settings = STEPS[state.kind], state.settings
         sources = self.record.sources(state.included)
-        subjects = {
-            id: kind.read(files["image"], files.get("mask"), settings)
-            for id, files in sources.items()
-        }
+        template = kind.template(self.cache, self.record, state)
+        subjects = {id: kind.read(files, settings, template) for id, files in sources.items()}
         segmentations = {
             id: step for id, files in sources.items() if (step := kind.segmentation(files))
         }
@@ -99,7 +97,14 @@ class Pipeline:
         self._choose_executor(many_small, _WORKING_COPIES * founders.subject_bytes)
         alignments = {id: kind.alignment(reference, s, settings) for id, s in subjects.items()}
         return Frame(
-            self.runner, settings, founders.ndim, reference, subjects, segmentations, alignments
+            self.runner,
+            settings,
+            founders.ndim,
+            reference,
+            subjects,
+            segmentations,
+            alignments,
+            template,
         )
 
     def _choose_executor(self, many_small: bool, bytes_each: int) -> None:

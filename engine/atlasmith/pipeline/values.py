@@ -168,11 +168,13 @@ class Atlas:
     """The mean shape of a study of point sets, of which `image` is a picture."""
     extras: Mapping[str, Array] = field(default_factory=dict)
     """Whatever else a kind of subject keeps with its atlas."""
+    mask: Segmentation | None = None
+    """The brain, where `image` is a whole head."""
 
     NUMBERS = ("round", "rounds", "scale")
     STORED_AS: ClassVar = {"probabilities": "probabilities/", "extras": "extras/"} | {
         name: {"data": name, "affine": f"{name}.affine"}
-        for name in ("image", "mean", "variance", "segmentation")
+        for name in ("image", "mean", "variance", "segmentation", "mask")
     }
 
     @property
@@ -181,8 +183,9 @@ class Atlas:
 
     @cached_property
     def template(self) -> Image:
-        """The image with tissue at about 1, as registration wants it."""
-        return Image(self.image.data / np.float32(self.scale), self.image.affine)
+        """The brain with tissue at about 1, as registration wants it."""
+        data = self.image.data / np.float32(self.scale)
+        return Image(data if self.mask is None else data * self.mask.data, self.image.affine)
 
     def __repr__(self) -> str:
         return f"Atlas(shape {self.image.shape}, round {self.round} of {self.rounds})"
@@ -195,3 +198,5 @@ class SubjectView:
     image: Image
     segmentation: Segmentation | None = None
     points: Array | None = None
+    mask: Segmentation | None = None
+    """The brain, where `image` is a whole head."""

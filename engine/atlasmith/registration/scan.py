@@ -13,7 +13,7 @@ from atlasmith.geometry.float16 import widen
 from atlasmith.geometry.grids import regrid, resize
 from atlasmith.geometry.sampling import extent
 from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
+from atlasmith.image import Image, Segmentation
 
 T = TypeVar("T")
 
@@ -36,11 +36,19 @@ class Scan:
     image: Image
     scale: float
     cut: Array
+    head: Scan | None = None
+    """The whole head, on the same scale, if this is the brain that was taken out of one."""
+    doubt: str | None = None
+    """Why its preparation should be checked by eye."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
     def grid(self) -> Grid:
         return self.image.grid
+
+    @property
+    def mask(self) -> Segmentation:
+        return Segmentation((self.image.data > 0).view(np.uint8), self.image.affine)
 
     def bounds(self, grid: Grid | None = None, inset: float = 0.0) -> Array:
         """The known part of space, (3, 2), in voxels of this grid or of one with parallel axes."""
@@ -72,14 +80,20 @@ class Scan:
         return self._derived[key]
 
     def to_arrays(self) -> dict[str, Array]:
-        return {
+        arrays = {
             "data": self.image.data.astype(np.float16),
             "affine": self.image.affine,
             "scale": np.array(self.scale),
             "cut": self.cut,
         }
+        if self.head is not None:
+            arrays |= {f"head/{name}": array for name, array in self.head.to_arrays().items()}
+        return arrays | ({"doubt": np.array(self.doubt)} if self.doubt else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Scan:
         image = Image(widen(arrays["data"]), arrays["affine"])
-        return cls(image, float(arrays["scale"]), np.asarray(arrays["cut"], bool))
+        parts = {name[5:]: array for name, array in arrays.items() if name.startswith("head/")}
+        head = cls.from_arrays(parts) if parts else None
+        doubt = str(arrays["doubt"]) if "doubt" in arrays else None
+        return cls(image, float(arrays["scale"]), np.asarray(arrays["cut"], bool), head, doubt)

@@ -9,14 +9,17 @@ from __future__ import annotations
 import colorsys
 import dataclasses
 import itertools
+import os
 import random
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from atlasmith.errors import InputError, some
+from atlasmith.files import absolute
 from atlasmith.io.regions import Region
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 
@@ -316,6 +319,8 @@ def configure(state: State, **settings: Any) -> State:
     names = [field.name for field in dataclasses.fields(Settings)]
     if unknown := [name for name in settings if name not in names]:
         raise InputError(f"There is no setting {some(unknown)}; choose {', '.join(names)}.")
+    if settings.get("template") is not None:
+        settings["template"] = _checked_template(state, os.fspath(settings["template"]))
     new = replace(state.settings, **settings)
     if new.clusters != state.settings.clusters:
         state = _forget_clusters(state, lambda id: id.startswith(FOUND_CLUSTER))
@@ -323,6 +328,18 @@ def configure(state: State, **settings: Any) -> State:
     if "clusters" in settings:
         check_cluster_count(state)
     return state
+
+
+def _checked_template(state: State, name: str) -> str | None:
+    if any(subject.id == name for subject in state.subjects):
+        if not state.subject(name).mask:
+            raise InputError(
+                f"{name} has no mask, so it cannot serve as the template. Give it one."
+            )
+        return name
+    if name and name != state.settings.template and not Path(name).exists():
+        raise InputError(f"The template {name} is neither a file nor a subject's id. Check it.")
+    return str(absolute(name)) if name else None
 
 
 def check_subject_count(state: State) -> None:

@@ -48,6 +48,8 @@ class Settings:
     n4: bool | None = None
     """Whether shading is corrected; None leaves it to `brain`, which corrects raw heads alone."""
     brain: str = "auto"
+    template: str | None = None
+    """What brains are found from in place of MNI152: a masked subject's id, or a stripped scan."""
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -61,6 +63,8 @@ class Settings:
             raise InputError(
                 f"The number of neighbours is a whole number from 1, not {self.neighbours!r}."
             )
+        if not isinstance(self.template, str | None):
+            raise InputError(f"The template is a subject's id or a path, not {self.template!r}.")
         if not isinstance(self.n4, bool | None):
             raise InputError(f"n4 is True, False or None, not {self.n4!r}.")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from PyQt6.QtWidgets import QCheckBox, QLineEdit, QSpinBox, QWidget
+from PyQt6.QtWidgets import QLineEdit, QSpinBox, QWidget
 
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
@@ -25,6 +25,10 @@ _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
     "align": {
         "affine": "Position, size and stretch are taken out, so that only shape is compared.",
         "rigid": "Only position is taken out, so that size counts as a difference.",
+    },
+    "brain": {
+        "auto": "In whole heads the brain drives the map; stripped scans are left alone.",
+        "off": "Scans are used as they are, within their masks if they have any.",
     },
     "center": {
         "mean": "The atlas sits at the cluster's centre of mass.",
@@ -60,6 +64,7 @@ class SettingsDialog(Dialog):
         self.choices: dict[str, Choice] = {}
         forms = {
             "Map": self._map(),
+            "Scans": self._scans(),
             "Atlases": self._atlases(),
             "Study": self._study(),
             "Computer": self._computer(),
@@ -91,9 +96,22 @@ class SettingsDialog(Dialog):
         )
         form.add("Neighbours", self.neighbours, None, note=note)
         self._offer(form, "Alignment", "align")
-        self.n4 = QCheckBox("Correct with N4")
-        self.n4.setEnabled(self._model.state.kind.has_intensities)
-        form.add("Shading", self.n4, note="For scans that are brighter on one side." + _cost("n4"))
+        return form
+
+    def _scans(self) -> Form:
+        form, state = Form(), self._model.state
+        self._offer(form, "Find the brain", "brain")
+        self.template = QLineEdit()
+        self.template.setPlaceholderText("MNI152, for human adults and children")
+        note = "For animals or infants: a masked subject's id, or the path of a stripped scan."
+        form.add("Template", self.template, note=note + _cost("template"))
+        self.n4 = Choice(
+            "Shading", (("In whole heads", None), ("In all scans", True), ("In none", False))
+        )
+        note = "Removes the bias field that the scanner's coils leave."
+        form.add("Correct shading", self.n4, None, note=note + _cost("n4"))
+        for control in (self.choices["brain"], self.template, self.n4):
+            control.setEnabled(state.kind.has_intensities)
         return form
 
     def _atlases(self) -> Form:
@@ -155,7 +173,8 @@ class SettingsDialog(Dialog):
         for name, choice in self.choices.items():
             choice.setCurrentIndex(CHOICES[name].index(getattr(settings, name)))
         self.neighbours.setValue(settings.neighbours)
-        self.n4.setChecked(bool(settings.n4))
+        self.n4.setCurrentIndex((None, True, False).index(settings.n4))
+        self.template.setText(settings.template or "")
 
     def _measure_cache(self) -> None:
         if (study := self._model.study) is not None:
@@ -178,7 +197,8 @@ class SettingsDialog(Dialog):
     def _apply(self) -> None:
         state, name = self._model.state, self.name.text()
         wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
-        wanted |= {"neighbours": self.neighbours.value(), "n4": self.n4.isChecked()}
+        wanted |= {"neighbours": self.neighbours.value(), "n4": self.n4.value}
+        wanted["template"] = self.template.text().strip() or None
 
         def change(state: State) -> State:
             return edits.rename_study(edits.configure(state, **wanted), name)

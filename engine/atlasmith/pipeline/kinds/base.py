@@ -15,8 +15,8 @@ from atlasmith.pipeline.values import Atlas, SubjectView
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner
 from atlasmith.run.steps import Step
-from atlasmith.study.record import Source
-from atlasmith.study.state import Settings
+from atlasmith.study.record import Record, Source
+from atlasmith.study.state import Settings, State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +32,7 @@ class Frame:
     segmentations: Mapping[str, Step[Segmentation]]
     """For the scans that have one."""
     alignments: Mapping[str, Step[Any]]
+    template: Step[Any] | None = None
 
     @property
     def reference_grid(self) -> Grid:
@@ -57,7 +58,9 @@ class KindSteps(ABC):
     """Methods that return steps only describe work; a cohort's worth takes milliseconds."""
 
     @abstractmethod
-    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Any]:
+    def read(
+        self, files: Mapping[str, Source], settings: Settings, template: Step[Any] | None
+    ) -> Step[Any]:
         """The subject from its file. The step raises `InputError` naming a file that is bad."""
 
     @abstractmethod
@@ -94,6 +97,10 @@ class KindSteps(ABC):
 
         Unless `warped`, only the linear part is applied, so that the subject keeps its shape.
         """
+
+    def template(self, cache: Cache, record: Record, state: State) -> Step[Any] | None:
+        """What reading any of the subjects needs besides its own files."""
+        return None
 
     def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
         """The segmentation that comes with a subject's own file, if any."""

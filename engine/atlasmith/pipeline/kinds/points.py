@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,10 @@ class Correspondence:
 
 
 class Points(KindSteps):
-    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Array]:
-        return points(image)
+    def read(
+        self, files: Mapping[str, Source], settings: Settings, template: Step[Any] | None
+    ) -> Step[Array]:
+        return points(files["image"])
 
     def ndim(self, subject: Array) -> int:
         return subject.shape[1]

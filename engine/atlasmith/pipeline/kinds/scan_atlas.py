@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from atlasmith.atlas import realize
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import fuse
+from atlasmith.atlas.heads import MOST_HEADS, mean_surroundings
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.geometry import labelspace
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
-from atlasmith.image import Segmentation
+from atlasmith.image import Image, Segmentation
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES, SCANS_1
 from atlasmith.pipeline.values import Atlas
@@ -47,6 +49,10 @@ def realization(frame: Frame, weights: Mapping[str, float]) -> Realization:
         rounds.append(atlas)
 
     transforms = dict(zip(kept, to_scans, strict=True))
+    if settings.brain != "off":
+        rows = np.argsort(-shares, kind="stable")[:MOST_HEADS]
+        heaviest = tuple((scans[row], to_scans[row]) for row in rows)
+        rounds[-1] = headed(frame.reference, rounds[-1], heaviest, shares[rows])
     rounds[-1] = finished(rounds[-1], _donors(frame, weights, transforms), settings)
     for id in weights.keys() - transforms.keys():
         transforms[id] = registered_to_atlas(
@@ -168,7 +174,10 @@ def resampled(
     before: Step[Atlas] | None,
 ) -> Array:
     """In the final round alone, the subject is weighed against the atlas of the round `before`."""
-    grid, template = cache.get(reference).grid, cache.get(before).template if before else None
+    grid, template = (
+        cache.get(reference).working_grid,
+        cache.get(before).template if before else None,
+    )
     return realize.resample_scan(cache.get(subject), cache.get(transform), grid, settled, template)
 
 
@@ -182,11 +191,45 @@ def fused(
     rounds: int,
 ) -> Atlas:
     common = cache.get(reference)
-    fetch = cache.on_disk if 4 * common.grid.size * len(stack) > _LARGEST_STACK else cache.get
+    fetch = (
+        cache.on_disk if 4 * common.working_grid.size * len(stack) > _LARGEST_STACK else cache.get
+    )
     images: list = [fetch(step) for step in stack]
-    result, scale = fuse(images, weights, common.grid), common.scale
+    result, scale = fuse(images, weights, common.working_grid), common.scale
     mean, variance = result.mean.scaled(scale), result.variance.scaled(scale**2)
     return Atlas(result.image.scaled(scale), number, rounds, scale, mean, variance)
+
+
+@ATLASES.stage("headed", "1", "Adding the head", scratch=True)
+def headed(
+    cache: Cache,
+    reference: Step[Reference],
+    last: Step[Atlas],
+    members: tuple[tuple[Step[Scan], Step[Transform]], ...],
+    weights: Array,
+) -> Atlas:
+    """The atlas within the mean head of some `members`, if the cohort is one of heads."""
+    atlas, common = cache.get(last), cache.get(reference)
+    if common.brain_grid is None:
+        return atlas
+    assert atlas.mean is not None and atlas.variance is not None
+    image, mean, variance = (
+        Transform().resample(one, common.grid, order=0)
+        for one in (atlas.image, atlas.mean, atlas.variance)
+    )
+
+    def load(scan: Step[Scan], transform: Step[Transform]) -> tuple[Scan, Transform]:
+        return cache.get(scan), cache.get(transform)
+
+    mask = None
+    if found := mean_surroundings(
+        [partial(load, *member) for member in members], weights, common.grid
+    ):
+        rest, mask = found
+        image, mean = (
+            Image(one.data + np.float32(atlas.scale) * rest, one.affine) for one in (image, mean)
+        )
+    return replace(atlas, image=image, mean=mean, variance=variance, mask=mask)
 
 
 @ATLASES.stage("finished", SCANS_1, "Finishing the atlas", reads=["quality"], compress=True)

@@ -3,50 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
 from atlasmith.atlas import features
+from atlasmith.atlas.heads import brain_share
 from atlasmith.atlas.reference import Alignment, Reference, align_subject, build_reference
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect
 from atlasmith.geometry import labelspace
 from atlasmith.geometry.grids import telling_slice
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
-from atlasmith.io.images import read_image, read_on_grid
+from atlasmith.io.images import read_on_grid
 from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_atlas import realization
+from atlasmith.pipeline.kinds.scan_files import lender_step, scan_step
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
 from atlasmith.pipeline.values import SubjectView
-from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
-from atlasmith.study.record import Source
-from atlasmith.study.state import Settings
-
-
-def read_scan(path: PathLike, mask: PathLike | None = None, n4: bool | None = False) -> Scan:
-    """A file, made ready for registration just as a study's own subjects are."""
-    image = read_image(path)
-    inside = read_on_grid(mask, image.grid) if mask else None
-    try:
-        if n4:
-            from atlasmith.prepare.shading import correct_shading
-
-            image = correct_shading(image, inside)
-        return prepare(image, inside)
-    except InputError as error:
-        where = f"{path} inside its mask {mask}" if mask else path
-        raise InputError(f"{where} cannot be used. {error}") from error
+from atlasmith.study.record import Record, Source
+from atlasmith.study.state import Settings, State
 
 
 def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
@@ -58,10 +41,13 @@ def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
 
 
 class Scans(KindSteps):
-    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[Scan]:
-        if settings.brain == "off":
-            return scan(image, mask, replace(settings, n4=bool(settings.n4)))
-        return prepared(image, mask, settings)
+    def template(self, cache: Cache, record: Record, state: State) -> Step[Scan] | None:
+        return lender_step(cache, record, state)
+
+    def read(
+        self, files: Mapping[str, Source], settings: Settings, template: Step[Scan] | None
+    ) -> Step[Scan]:
+        return scan_step(files["image"], files.get("mask"), settings, template)
 
     def ndim(self, subject: Scan) -> int:
         return subject.image.ndim
@@ -106,7 +92,9 @@ class Scans(KindSteps):
         common, own = frame.cache.get(frame.reference), frame.cache.get(frame.subjects[subject])
         affine = frame.cache.get(frame.alignments[subject]).reference_to_subject.affine
         return (
-            Transform(affine).resample(own.image, telling_slice(common.grid)).scaled(common.scale)
+            Transform(affine)
+            .resample(own.image, telling_slice(common.working_grid))
+            .scaled(common.scale)
         )
 
     def view(
@@ -120,22 +108,15 @@ class Scans(KindSteps):
             to_subject = cache.get(transform)
         if not warped:
             to_subject = Transform(to_subject.affine)
-        image = to_subject.resample(cache.get(frame.subjects[subject]).image, common.grid)
-        regions = None
+        scan, regions, mask = cache.get(frame.subjects[subject]), None, None
+        if scan.head is not None:
+            inside = brain_share(scan, to_subject, common.grid) > 0.5
+            mask = Segmentation(inside.view(np.uint8), common.grid.affine)
+        image = to_subject.resample((scan.head or scan).image, common.grid)
         if (own := self.regions(frame, subject)) is not None:
             coordinates = to_subject.coordinates(common.grid, own.grid)
             regions = labelspace.warp_segmentation(own, coordinates, common.grid)
-        return SubjectView(image.scaled(common.scale), regions)
-
-
-@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
-def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
-    return read_scan(image.value, mask.value if mask else None, settings.n4)
-
-
-@ALIGNMENTS.stage("prepared", "1", "Preparing scans", reads=["brain", "n4"], compress=True)
-def prepared(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
-    return read_scan(image.value, mask.value if mask else None, settings.n4)
+        return SubjectView(image.scaled(common.scale), regions, mask=mask)
 
 
 @ALIGNMENTS.stage("reference", SCANS_1, "Making the reference", reads=["align"], hot=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -38,8 +39,10 @@ Members = tuple[tuple[Step[RegionMap], Step[Transform]], ...]
 
 
 class Segmentations(KindSteps):
-    def read(self, image: Source, mask: Source | None, settings: Settings) -> Step[RegionMap]:
-        return regions(image, mask)
+    def read(
+        self, files: Mapping[str, Source], settings: Settings, template: Step[Any] | None
+    ) -> Step[RegionMap]:
+        return regions(files["image"], files.get("mask"))
 
     def ndim(self, subject: RegionMap) -> int:
         return subject.ndim

@@ -1,0 +1,108 @@
+"""From a scan's files to the scan that is registered, for subjects and new scans alike."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike
+from atlasmith.grid import Array
+from atlasmith.io.images import read_image, read_on_grid, read_segmentation
+from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
+from atlasmith.prepare.head import SMALLEST_HUMAN, lend_brain, prepare_head
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.shading import correct_shading
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Record, Source
+from atlasmith.study.state import Settings, State, Subject
+
+
+def read_scan(
+    path: PathLike,
+    mask: PathLike | None = None,
+    n4: bool | None = False,
+    brain: str = "off",
+    lender: Scan | None = None,
+) -> Scan:
+    """A file, made ready for registration just as a study's own subjects are."""
+    image = read_image(path)
+    inside = read_on_grid(mask, image.grid) if mask else None
+    try:
+        if brain == "auto":
+            return prepare_head(image, inside, n4, lender)
+        return prepare(correct_shading(image, inside) if n4 else image, inside)
+    except InputError as error:
+        where = f"{path} inside its mask {mask}" if mask else path
+        raise InputError(f"{where} cannot be used. {error}") from error
+
+
+def read_lender(path: PathLike, mask: PathLike | None = None) -> Scan:
+    """The brain that others are found from: a stripped scan, or a head with its mask."""
+    image = read_image(path)
+    inside = read_on_grid(mask, image.grid) if mask else None
+    try:
+        if image.ndim != 3:
+            raise InputError("It is a slice, and brains are found only in volumes.")
+        return lend_brain(image, inside)
+    except InputError as error:
+        raise InputError(f"{path} cannot serve as the template. {error}") from error
+
+
+def scan_step(
+    image: Source, mask: Source | None, settings: Settings, lender: Step[Scan] | None
+) -> Step[Scan]:
+    if settings.brain == "off":
+        return scan(image, mask, replace(settings, n4=bool(settings.n4)))
+    return prepared(image, mask, lender, settings)
+
+
+def lender_step(cache: Cache, record: Record, state: State) -> Step[Scan] | None:
+    """The template that the user named; else a masked subject that MNI152 is too large for."""
+    settings, masked = state.settings, [subject for subject in state.subjects if subject.mask]
+    if settings.brain == "off":
+        return None
+    if settings.template is not None:
+        named = (subject for subject in masked if subject.id == settings.template)
+        subject = next(named, Subject("", settings.template))
+    elif masked and not all(subject.mask for subject in state.included):
+        subject = masked[0]
+    else:
+        return None
+    files = record.sources([subject])[subject.id]
+    step = lent(files["image"], files.get("mask"), settings)
+    if settings.template is not None:
+        return step
+    with suppress(InputError):  # A bad file is told with the other subjects' problems.
+        if 0 < cache.get(mask_volume(files["mask"])) < SMALLEST_HUMAN:
+            return step
+    return None
+
+
+@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
+def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_scan(image.value, mask.value if mask else None, settings.n4)
+
+
+@ALIGNMENTS.stage("prepared", "1", "Preparing scans", reads=["brain", "n4"], compress=True)
+def prepared(
+    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+) -> Scan:
+    own, template = mask.value if mask else None, cache.get(lender) if lender else None
+    return read_scan(image.value, own, settings.n4, settings.brain, template)
+
+
+@ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)
+def lent(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_lender(image.value, mask.value if mask else None)
+
+
+@ALIGNMENTS.stage("mask_volume", "1", "Measuring a mask")
+def mask_volume(cache: Cache, file: Source) -> Array:
+    """Cubic millimetres; 0 for a slice."""
+    mask = read_segmentation(file.value)
+    return np.array(np.count_nonzero(mask.data) * mask.grid.voxel_volume * (mask.ndim == 3))

@@ -1,0 +1,113 @@
+"""From a raw head to its corrected brain. Whatever is no whole head is left as it is."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image
+from atlasmith.prepare.brain import find_brain
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.shading import bias_field, correct_shading
+from atlasmith.prepare.template import Template, human_template, own_template
+from atlasmith.registration.scan import FOREGROUND, Scan
+
+SMALLEST_HUMAN = 0.7e6
+"""Cubic millimetres. Less is a crop, an animal's or an infant's, where MNI152 does not serve."""
+
+_LARGEST_BRAIN = 2.2e6  # With its CSF; more tissue than this is a head.
+_THINNEST = 40  # Millimetres; in a thinner slab the template has too little to hold on to.
+_FILLED_BOX = 0.6  # A brain fills about half its box; a head in a tight field of view fills more.
+_FOUND, _CLEAR = (
+    0.35,
+    0.48,
+)  # Matches: other things stay under the first, and heads pass the second.
+_SURROUNDED = 0.15  # With less tissue in the scalp's place, the scan has been stripped.
+_OUTSIDE = 0.25  # Tissue beyond a given mask, over the mask's volume, that shows a head.
+_AIR = -800  # Hounsfield units: only CT has air this far below zero.
+_FAINTEST = 1e-3  # The darkest voxel of a brain, so that its mask is whatever is above zero.
+
+_NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask, or exclude it."
+_UNCLEAR = "Its brain was hard to find. Check the outline, and give it a mask if that is wrong."
+
+
+def prepare_head(
+    image: Image,
+    mask: Image | None = None,
+    shading: bool | None = None,
+    lender: Scan | None = None,
+    thorough: bool = False,
+) -> Scan:
+    """The brain of a whole head, with the head in `Scan.head`; any other image as `prepare` has it.
+
+    A given `mask` wins. Without one the brain is found from MNI152, or from a `lender` that
+    `lend_brain` made; `thorough` tries every pose from the start. Shading is corrected in heads,
+    unless `shading` is False; True corrects other images too.
+    """
+    whole, doubt = prepare(image), None
+    if whole.grid.ndim == 3 and not _is_ct(image):
+        if mask is not None:
+            inside = _on_grid(mask, whole)
+            large = inside.sum() * whole.grid.voxel_volume >= SMALLEST_HUMAN
+            outside = np.count_nonzero((whole.image.data > FOREGROUND) & ~inside)
+            if (large or lender) and inside.any() and outside > _OUTSIDE * inside.sum():
+                return _stripped(whole, inside, shading)
+        elif lender is not None or _may_be_head(whole):
+            brain = find_brain(whole, _template(lender), thorough)
+            if brain.match < _FOUND:
+                doubt = _NO_BRAIN if lender or _volume(whole) > _LARGEST_BRAIN else None
+            elif brain.surrounded > _SURROUNDED:
+                scan = _stripped(whole, brain.mask, shading)
+                return replace(scan, doubt=None if brain.match >= _CLEAR else _UNCLEAR)
+    if shading:
+        image = correct_shading(image, mask)
+    scan = prepare(image, mask) if shading or mask is not None else whole
+    return replace(scan, doubt=doubt)
+
+
+def lend_brain(image: Image, mask: Image | None = None) -> Scan:
+    """A stripped brain, or a head with its mask, from which other heads' brains are found."""
+    if mask is None:
+        return prepare(image)
+    whole = prepare(image)
+    return _stripped(whole, _on_grid(mask, whole), False)
+
+
+def _template(lender: Scan | None) -> Template:
+    if lender is None:
+        return human_template()
+    return lender.remember("template", lambda: own_template(lender))
+
+
+def _on_grid(mask: Image, scan: Scan) -> Array:
+    return Transform().resample(Image(mask.data > 0, mask.affine), scan.grid, order=0).data > 0
+
+
+def _is_ct(image: Image) -> bool:
+    return bool(np.percentile(image.data[::4, ::4, ::4], 5) < _AIR)
+
+
+def _volume(scan: Scan) -> float:
+    return np.count_nonzero(scan.image.data > FOREGROUND) * scan.grid.voxel_volume
+
+
+def _may_be_head(scan: Scan) -> bool:
+    """False for what is too small, and for what is plainly stripped: that spares the search."""
+    sides, volume = scan.grid.spacing * scan.grid.shape, _volume(scan)
+    if volume < SMALLEST_HUMAN or sides.min() < _THINNEST:
+        return False
+    filled = np.count_nonzero(scan.image.data) * scan.grid.voxel_volume
+    return bool(filled > _LARGEST_BRAIN or filled > _FILLED_BOX * sides.prod() or scan.cut.any())
+
+
+def _stripped(whole: Scan, inside: Array, shading: bool | None) -> Scan:
+    data = whole.image.data * np.float32(whole.scale)
+    if shading is not False:
+        data /= bias_field(Image(data, whole.grid.affine), inside)
+    floor = np.float32(_FAINTEST * whole.scale)
+    brain = prepare(Image(np.maximum(data, floor) * inside, whole.grid.affine))
+    head = Image(data / np.float32(brain.scale), whole.grid.affine)
+    return replace(brain, head=Scan(head, brain.scale, whole.cut))
