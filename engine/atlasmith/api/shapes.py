@@ -102,9 +102,8 @@ def mean_shape(
 
 
 def _is_image(path: Path) -> bool:
-    return bool(dispatch.suffix(path)) and not (
-        path.suffix.lower() == ".img" and path.with_suffix(".hdr").exists()
-    )
+    is_other = dispatch.header_beside(path) or dispatch.is_namesake(path)
+    return bool(dispatch.suffix(path)) and not is_other
 
 
 def _listed(inputs: Any, *kinds: Callable[[Path], bool]) -> tuple[list[Any], list[str]]:

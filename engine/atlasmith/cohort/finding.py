@@ -9,6 +9,7 @@ from pathlib import Path
 from atlasmith.cohort import naming
 from atlasmith.cohort.checks import check_entries
 from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.examinations import Examinations, narrowed
 from atlasmith.cohort.finding_tables import (
     covariate_table,
     find_regions,
@@ -24,6 +25,7 @@ from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
+from atlasmith.formats.parts import on_disk
 from atlasmith.io.regions import Region
 
 
@@ -78,7 +80,7 @@ def find_cohort(
     paths = list(dict.fromkeys(absolute(path) for path in inputs))
     folders = [path for path in paths if path.is_dir()]
     files = [path for path in paths if not path.is_dir() and not is_litter(path.name)]
-    if len(paths) == 1 and not paths[0].exists():
+    if len(paths) == 1 and not on_disk(paths[0]).exists():
         raise InputError(f"{paths[0]} does not exist. Check the path.")
     if closed := [str(folder) for folder in folders if not can_list(folder)]:
         raise InputError(f"{some(closed)} may not be read. Check the permissions.")
@@ -99,6 +101,7 @@ def find_cohort(
         found = from_rows(given)
         if files:
             found.entries = only_named(found.entries, files, given)
+        found.entries = narrowed(found.entries, scans, found.problems, found.choices)
     else:
         found = _discover(folders, files, scans, segmentations)
         if given is None and len(folders) == 1:
@@ -123,10 +126,11 @@ def _discover(
     refused: list[OSError] = []
     files = list(dict.fromkeys(path for folder in folders for path in walk(folder, refused)))
     if not any(map(is_point_set, listed)):
-        found = find_images(files, listed)
+        found = find_images(files, listed, exams := Examinations(scans))
         only_previews = all(dispatch.suffix(f.path) in dispatch.PICTURE_SUFFIXES for f in found)
         if found and not (only_previews and sum(map(is_point_set, files)) > len(found)):
             pairing = pair_files(found, scans, segmentations)
+            exams.tell(pairing.problems, pairing.choices)
             for error in refused:
                 message = f"{error.filename} cannot be searched: {error.strerror}."
                 pairing.problems.append(Problem(None, None, "warning", message, "Passed over it."))
@@ -135,7 +139,7 @@ def _discover(
     if not paths:
         raise InputError(
             f"No scans were found in {some([str(folder) for folder in folders])}. Atlasmith reads "
-            "NIfTI, Analyze, MGH, MINC, NRRD, MetaImage, DICOM, pictures and point sets. A table "
+            f"{dispatch.READABLE}, and point sets. A table "
             "needs an image column, unless it lies beside the scans."
         )
     ids = naming.subject_ids([(*path.parts[1:-1], file_stem(path)) for path in paths])

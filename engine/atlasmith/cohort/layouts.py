@@ -6,12 +6,13 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasmith.cohort import naming
+from atlasmith.cohort.examinations import Examinations, is_dicom_file
 from atlasmith.files import is_litter
-from atlasmith.formats import dicom, dispatch
+from atlasmith.formats import dispatch
 from atlasmith.progress import checkpoint
 
 _BIDS_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
@@ -58,7 +59,9 @@ def walk(folder: Path, refused: list[OSError]) -> Iterator[Path]:
         yield from (here / n for n in sorted(names) if not n.startswith(".") and not is_litter(n))
 
 
-def find_images(files: Sequence[Path], listed: Sequence[Path]) -> list[Found]:
+def find_images(
+    files: Sequence[Path], listed: Sequence[Path], exams: Examinations | None = None
+) -> list[Found]:
     """Sort out the `files` that were found in folders, and the `listed` ones."""
     files, found = _one_of_each_pair(list(files)), []
     for layout in (_bids, _freesurfer, _oasis):
@@ -66,13 +69,16 @@ def find_images(files: Sequence[Path], listed: Sequence[Path]) -> list[Found]:
         roots = set(map(_dataset_root, claimed))
         files = [path for path in files if roots.isdisjoint(path.parents)] if roots else files
         found += claimed
-    series = _dicom_series([path for path in files if not _is_image_file(path)], listed)
+    exams = exams or Examinations()
+    series = exams.choose(files, listed)
     paths = [path for path in files if _is_volume_file(path)]
     if not paths and not series and not found:  # among volumes, pictures are previews
         paths = [path for path in files if _is_image_file(path)]
-    named = _one_of_each_pair([path for path in listed if not _is_dicom(path)])
+    named = _one_of_each_pair([path for path in listed if not is_dicom_file(path)])
     names = {path: (*path.parts[1:-1], dispatch.stem(path)) for path in [*paths, *named]} | series
-    return found + _by_words(names, set(listed))
+    found += _by_words(names, set(listed))
+    families = exams.families({file.family for file in found})
+    return [replace(file, family=families.get(file.path, file.family)) for file in found]
 
 
 def _is_image_file(path: Path) -> bool:
@@ -90,41 +96,13 @@ def _dataset_root(file: Found) -> Path:
     return next(own, file.path).parent
 
 
-def _is_dicom(path: Path) -> bool:
-    return not _is_image_file(path) and path.is_file() and dicom.is_dicom(path)
-
-
 def _one_of_each_pair(paths: list[Path]) -> list[Path]:
-    headers = {
-        p.with_name(dispatch.stem(p)) for p in paths if dispatch.suffix(p).startswith(".hdr")
-    }
+    given = set(paths)
     return [
         path
         for path in paths
-        if not dispatch.suffix(path).startswith(".img")
-        or path.with_name(dispatch.stem(path)) not in headers
+        if dispatch.header_beside(path) not in given and not dispatch.is_namesake(path)
     ]
-
-
-def _dicom_series(files: list[Path], listed: Sequence[Path]) -> dict[Path, tuple[str, ...]]:
-    """A path and names for each series. Nothing but a series' number comes from its tags."""
-    present: dict[Path, set[Path]] = {}
-    for path in filter(_is_dicom, [*files, *listed]):
-        present.setdefault(path.parent, set()).add(path)
-    found: dict[Path, tuple[str, ...]] = {}
-    for folder, paths in present.items():
-        every = dicom.find_series(folder)
-        if len(every) <= 1:
-            found[folder] = folder.parts[1:]
-            continue
-        distinct = len({series.number for series in every} - {""}) == len(every)
-        deepest = max(series.depth for series in every)
-        for place, series in enumerate(every, 1):
-            is_localizer = series.depth <= 3 and deepest > 10
-            if set(series.paths) & (set(listed) if is_localizer else paths):
-                name = f"{folder.name}_series-{series.number if distinct else place}"
-                found[series.paths[0]] = (*folder.parts[1:-1], name)
-    return found
 
 
 def _bids(paths: list[Path]) -> Iterator[Found]:

@@ -16,7 +16,7 @@ _SCAN_WORDS = (
 )
 _LESSER_SCAN_WORDS = (
     *("orig", "raw", "head", "t2w", "t2", "flair", "pdw", "t2starw", "t1ce", "t1gd"),
-    *("bold", "dwi", "func"),
+    *("bold", "dwi", "func", "tlrc"),
 )
 _SEGMENTATION_WORDS = (
     *("dseg", "aseg", "seg", "segs", "segmentation", "segmentations", "segmented", "glm"),

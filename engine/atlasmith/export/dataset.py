@@ -17,6 +17,7 @@ from atlasmith.errors import InputError
 from atlasmith.export.report import render_report
 from atlasmith.export.transforms import export_transforms
 from atlasmith.files import PathLike, atomic_folder, unique_names, write_text
+from atlasmith.formats.parts import on_disk
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.meshes import write_surfaces
 from atlasmith.io.points import write_points
@@ -102,7 +103,7 @@ def _replaceable(results: Results, folder: Path) -> list[str]:
                 "into a folder of its own, such as derivatives/atlases."
             )
     names = [*_OUTSIDE_BIDS, *(path.name for path in folder.glob("tpl-*"))]
-    precious = [results.folder, *(Path(p) for s in state.subjects for p in s.files.values())]
+    precious = [results.folder, *(on_disk(p) for s in state.subjects for p in s.files.values())]
     parts = {folder / name for name in names if (folder / name).exists()}
     for path in precious if parts else ():
         if parts.intersection([path.resolve(), *path.resolve().parents]):
@@ -162,6 +163,7 @@ def _write_extras(root: Path, cluster: Cluster, atlas: Atlas, meshes: bool) -> N
     regions, cohort = _regions(cluster.state, atlas), f"cohort-{cluster.number}"
     write_regions(regions, root / "regions" / f"{cohort}_itksnap.label", "itksnap")
     write_regions(regions, root / "regions" / f"{cohort}_lut.txt", "freesurfer")
+    write_regions(regions, root / "regions" / f"{cohort}_slicer.ctbl", "slicer")
     if meshes and atlas.segmentation is not None:
         write_surfaces(atlas.segmentation, regions, root / "surfaces" / cohort)
 

@@ -10,8 +10,11 @@ import numpy as np
 
 from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.files import PathLike, atomic_file
-from atlasmith.formats import dicom, nifti
+from atlasmith.formats import afni, nifti, philips
+from atlasmith.formats.dicom import series, volume
 from atlasmith.formats.header import Header
+from atlasmith.formats.parts import on_disk
+from atlasmith.formats.streams import sibling
 from atlasmith.grid import Array, Grid
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
@@ -19,8 +22,17 @@ _PAIRS = (".hdr.gz", ".img.gz", ".hdr", ".img")
 _MGH = (".mgh.gz", ".mgz", ".mgh")
 _MINC = (".mnc.gz", ".mnc")
 _ITK = (".nrrd", ".nhdr", ".mha", ".mhd")
+_PHILIPS = (".par", ".rec")
+_AFNI = tuple(view + end for view in ("+orig", "") for end in (".head", ".brik.gz", ".brik"))
+_HEADER_OF = {".img": ".hdr", ".rec": ".par", ".brik": ".head"}
 PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".gif", ".jpg", ".jpeg", ".bmp")
-IMAGE_SUFFIXES = (*NIFTI_SUFFIXES, *_PAIRS, *_MGH, *_MINC, *_ITK, *PICTURE_SUFFIXES, ".dcm", ".ima")
+IMAGE_SUFFIXES = (
+    *(*NIFTI_SUFFIXES, *_PAIRS, *_MGH, *_MINC, *_ITK, *_PHILIPS, *_AFNI),
+    *(*PICTURE_SUFFIXES, ".dcm", ".ima"),
+)
+READABLE = (
+    "NIfTI, Analyze, MGH, MINC, NRRD, MetaImage, DICOM, PAR/REC, AFNI, PNG, TIFF, GIF, JPEG and BMP"
+)
 _WRITABLE = (*NIFTI_SUFFIXES, *_MGH, ".nrrd", ".mha", ".png", ".tif", ".tiff")
 
 
@@ -34,6 +46,25 @@ def stem(path: PathLike) -> str:
     """A file's name without its image ending: `a.b` for `a.b.nii.gz`."""
     name = Path(path).name
     return name[: len(name) - len(suffix(path))]
+
+
+def header_beside(path: Path) -> Path | None:
+    """The other half of a pair, if this is the half with the voxels."""
+    ending = suffix(path).removeprefix("+orig").removesuffix(".gz")
+    return sibling(path, _HEADER_OF[ending]) if ending in _HEADER_OF else None
+
+
+def is_namesake(path: Path) -> bool:
+    """Whether a file is another program's, with an ending that images have too."""
+    return suffix(path) == ".par" and not philips.is_header(path)
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a path is read as DICOM: a folder, an archive, a series' file, or a part of one."""
+    real = on_disk(path)
+    if real.is_dir() or series.is_archive(real):
+        return True
+    return suffix(real) in ("", ".dcm", ".ima") and series.is_dicom(real)
 
 
 @contextmanager
@@ -63,10 +94,14 @@ def inspect(path: PathLike, regions: bool = False) -> Header:
     path = Path(path)
     ending = suffix(path)
     with _reading(path):
-        if path.is_dir():
-            return dicom.inspect(path)
-        if path.stat().st_size == 0:
+        if (real := on_disk(path)).stat().st_size == 0 and not real.is_dir():
             raise InputError(f"{path} is an empty file. Copy or download it again.")
+        if is_dicom(path):
+            return volume.inspect(path, regions)
+        if ending in _PHILIPS:
+            return philips.inspect(path)
+        if ending in _AFNI:
+            return afni.inspect(path)
         if ending in NIFTI_SUFFIXES + _PAIRS:
             return nifti.inspect(path)
         if ending in _MGH:
@@ -85,12 +120,8 @@ def inspect(path: PathLike, regions: bool = False) -> Header:
             from atlasmith.formats import pictures
 
             return pictures.inspect(path, regions)
-        if dicom.is_dicom(path):
-            return dicom.inspect(path)
-    raise InputError(
-        f"{path} is not an image that Atlasmith reads. It reads NIfTI, Analyze, MGH, MINC, NRRD, "
-        "MetaImage, DICOM, PNG, TIFF, GIF, JPEG and BMP."
-    )
+        real.open("rb").close()  # if it may not be read, that is the cause
+    raise InputError(f"{path} is not an image that Atlasmith reads. It reads {READABLE}.")
 
 
 def source_files(path: PathLike) -> list[Path]:
@@ -99,17 +130,20 @@ def source_files(path: PathLike) -> list[Path]:
     ending = suffix(path)
     try:
         if ending in _PAIRS:
-            matrix = nifti.sibling(path, ".mat")
+            matrix = sibling(path, ".mat")
             return nifti.files(path) + ([matrix] if matrix else [])
         if ending in (".nhdr", ".mhd"):
             from atlasmith.formats import itk
 
             return itk.files(path)
-        if path.is_dir() or (ending in ("", ".dcm", ".ima") and dicom.is_dicom(path)):
-            return dicom.series_of(path).paths
-    except (InputError, OSError):
+        if ending in _PHILIPS + _AFNI:
+            return (philips if ending in _PHILIPS else afni).files(path)
+        if is_dicom(path):
+            frames = (f for one in series.named_series(path) for f in (*one.frames, *one.strays))
+            return list(dict.fromkeys(frame.member.path for frame in frames))
+    except (InputError, OSError, ValueError, TypeError):
         pass
-    return [path]
+    return [on_disk(path)]
 
 
 def load_voxels(path: Path, header: Header) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,14 @@ LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 DEFLATE_RATIO = 1032
 """No deflate stream expands by more than this."""
 
+_UNITS = {
+    1e-6: ("nm", "nanom"),
+    1e-3: ("um", "microm", "micron", "microns"),
+    1.0: ("mm", "millim"),
+    10.0: ("cm", "centim"),
+    1000.0: ("m",),
+}
+
 
 @dataclass(frozen=True)
 class Note:
@@ -28,6 +37,15 @@ class Note:
     repair: str
     doubtful: bool = False
     """Whether the repair is a guess that the user should check."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A region that its file names. `id` is its value among the voxels that are loaded."""
+
+    id: int
+    name: str
+    color: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +58,15 @@ class Header:
     notes: tuple[Note, ...] = ()
     planar: bool = False
     """Whether the file has only two axes, so that other tools take it for a 2D image."""
+    contrast: str | None = None
+    """The BIDS suffix, where the file tells how it was acquired."""
+    segments: tuple[Segment, ...] = ()
+
+
+def millimetres(unit: str) -> float | None:
+    """The length of a unit, by its symbol or its name; None if it is no known length."""
+    name = re.sub(r"met(er|re)s?$", "m", unit.strip().casefold().replace("\u03bc", "u"))
+    return next((length for length, names in _UNITS.items() if name in names), None)
 
 
 def spatial_shape(path: Path, shape: Sequence[int]) -> tuple[int, ...]:

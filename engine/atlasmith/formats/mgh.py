@@ -8,23 +8,35 @@ from pathlib import Path
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage
 
-from atlasmith.formats.header import Header, checked_grid, spatial_shape
+from atlasmith.formats.header import Header, Note, checked_grid, spatial_shape
 from atlasmith.formats.streams import create_bytes, open_bytes, read_voxels, require_bytes
 from atlasmith.grid import Array, Grid
 
 _HEADER_BYTES = 90  # The part of an MGH header that is in use: shape, type and placement.
+_GOOD_RAS = slice(28, 30)  # nibabel sets this flag as it reads, so the bytes must tell.
+_CORONAL = ((-1, 0, 0), (0, 0, -1), (0, 1, 0))
+_UNPLACED = Note(
+    "has no orientation or voxel size: its goodRASFlag is not set",
+    "Took 1 mm voxels whose axes run left, inferior and anterior, as FreeSurfer does; check them.",
+    True,
+)
 
 
 def inspect(path: Path) -> Header:
     with open_bytes(path) as stream:
-        header = MGHHeader(stream.read(_HEADER_BYTES), check=False)
-    if header["version"] != 1:
+        block = stream.read(_HEADER_BYTES)
+    header = MGHHeader(block, check=False)
+    if header["version"] & 0xFF != 1:  # the higher bytes say what the voxels mean, such as labels
         raise ValueError("it has no MGH header")
     shape = spatial_shape(path, header["dims"])
     dtype = header.get_data_dtype()
     require_bytes(path, DATA_OFFSET + math.prod(shape) * dtype.itemsize)
+    is_placed = int.from_bytes(block[_GOOD_RAS], "big", signed=True) > 0
+    if not is_placed:
+        header["delta"], header["Mdc"], header["Pxyz_c"] = 1, _CORONAL, 0
     grid = checked_grid(path, shape, header.get_affine())
-    return Header(grid, lambda: read_voxels(path, DATA_OFFSET, shape, dtype))
+    notes = () if is_placed else (_UNPLACED,)
+    return Header(grid, lambda: read_voxels(path, DATA_OFFSET, shape, dtype), notes)
 
 
 def write(data: Array, grid: Grid, path: Path) -> None:

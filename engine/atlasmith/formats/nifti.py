@@ -15,7 +15,14 @@ import numpy as np
 
 from atlasmith.errors import InputError
 from atlasmith.formats.header import Header, Note, checked_grid, spatial_shape, usable_affine
-from atlasmith.formats.streams import create_bytes, open_bytes, read_voxels, require_bytes
+from atlasmith.formats.streams import (
+    create_bytes,
+    halves,
+    open_bytes,
+    read_voxels,
+    require_bytes,
+    sibling,
+)
 from atlasmith.grid import Array, Grid
 
 _CIFTI_INTENTS = range(3000, 3100)
@@ -25,28 +32,11 @@ _LONGEST_BODY = 3000.0  # mm
 _ANALYZE_AXES = ("LAS", "LSA", "ASL", "LPS", "LIA", "AIL")
 
 
-def sibling(path: Path, ending: str) -> Path | None:
-    """The other half of a header and image pair, in any case, gzipped or not."""
-    base = path.name[: -7 if path.name.lower().endswith(".gz") else -4]
-    for tail in (ending, ending.upper(), f"{ending}.gz", f"{ending}.gz".upper()):
-        if (candidate := path.with_name(base + tail)).is_file():
-            return candidate
-    return None
-
-
 def files(path: Path) -> list[Path]:
     """The header's file and the voxels' file, which for a `.nii` are one."""
     if path.name.lower().removesuffix(".gz").endswith(".nii"):
         return [path]
-    pair = []
-    for ending, content in ((".hdr", "header"), (".img", "voxels")):
-        if (half := sibling(path, ending)) is None:
-            raise InputError(
-                f"{path} is one half of a pair: the {ending} file with its {content} is missing. "
-                "Put both in one folder, under the same name."
-            )
-        pair.append(half)
-    return pair
+    return halves(path, ".hdr", ".img")
 
 
 def inspect(path: Path) -> Header:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image as Picture
 
 from atlasmith.errors import InputError
-from atlasmith.formats.header import LPS_TO_RAS, Header, Note, spatial_shape
+from atlasmith.formats import microscopy
+from atlasmith.formats.header import LPS_TO_RAS, Header, Note, checked_grid, spatial_shape
 from atlasmith.grid import Array, Grid
 
 _FORMATS = ("PNG", "TIFF", "GIF", "JPEG", "BMP")
@@ -22,11 +24,16 @@ def inspect(path: Path, palette_indices: bool = False) -> Header:
     """
     with Picture.open(path, formats=_FORMATS) as picture:
         frames, kind = getattr(picture, "n_frames", 1), picture.format
-        shape = spatial_shape(path, (*picture.size, frames))
+        size = picture.size
     if frames > 1 and kind != "TIFF":
         raise InputError(f"{path} is an animation of {frames} frames. Save the one that you want.")
 
+    slices, sizes = microscopy.stack_facts(path) if kind == "TIFF" else microscopy.UNSTATED
+    shape = spatial_shape(path, (*size, slices or frames))
+
     def load() -> Array:
+        if shape[2] != frames:  # ImageJ lists only the first page of a large stack
+            return microscopy.read_stack(path).T
         with Picture.open(path, formats=_FORMATS) as picture:
             pages = []
             for frame in range(frames):
@@ -34,10 +41,24 @@ def inspect(path: Path, palette_indices: bool = False) -> Header:
                 pages.append(_values(path, picture, palette_indices))
         return np.stack(pages).T
 
-    note = Note("is a picture, with no voxel size", "Took it for an axial slice of 1 mm pixels.")
-    if frames > 1:
-        note = Note("is a stack of pictures, with no voxel size", "Took its voxels for 1 mm.", True)
-    return Header(Grid(shape, LPS_TO_RAS.copy()), load, (note,), planar=frames == 1)
+    affine = LPS_TO_RAS @ np.diag([size or sizes[0] or 1.0 for size in sizes] + [1.0])
+    notes = _assumptions(sizes, shape[2] > 1)
+    return Header(checked_grid(path, shape, affine), load, notes, planar=shape[2] == 1)
+
+
+def _assumptions(sizes: Sequence[float | None], is_stack: bool) -> tuple[Note, ...]:
+    if sizes[0] is None and is_stack:
+        return (
+            Note("is a stack of pictures, with no voxel size", "Took its voxels for 1 mm.", True),
+        )
+    if sizes[0] is None:
+        repair = "Took it for an axial slice of 1 mm pixels."
+        return (Note("is a picture, with no voxel size", repair),)
+    if sizes[2] is None and is_stack:
+        return (
+            Note("does not say how far apart its slices are", "Took its voxels for cubes.", True),
+        )
+    return (Note("is a TIFF file, which has no orientation", "Took its slices for axial ones."),)
 
 
 def _values(path: Path, picture: Picture.Image, palette_indices: bool) -> Array:

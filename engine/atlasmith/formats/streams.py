@@ -1,4 +1,4 @@
-"""Voxels that lie in one run of bytes, gzipped or not."""
+"""Voxels that lie in one run of bytes, gzipped or not, and perhaps beside their header."""
 
 from __future__ import annotations
 
@@ -10,10 +10,39 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from atlasmith.deflate import gzip
+from atlasmith.errors import InputError
 from atlasmith.formats.header import truncation_error
 from atlasmith.grid import Array
 
 _CHUNK = 2**20  # Bytes read at a time, so that a false size in a header costs no memory.
+
+
+def sibling(path: Path, ending: str) -> Path | None:
+    """The other half of a header and image pair, in any case, gzipped or not."""
+    base = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+    for tail in (
+        ending,
+        ending.upper(),
+        f"{ending}.gz",
+        f"{ending.upper()}.gz",
+        f"{ending}.gz".upper(),
+    ):
+        if (candidate := path.with_name(base + tail)).is_file():
+            return candidate
+    return None
+
+
+def halves(path: Path, header: str, voxels: str) -> list[Path]:
+    """The two files of a pair with these endings, given either."""
+    pair = []
+    for ending, content in ((header, "header"), (voxels, "voxels")):
+        if (half := sibling(path, ending)) is None:
+            raise InputError(
+                f"{path} is one half of a pair: the {ending} file with its {content} is missing. "
+                "Put both in one folder, under the same name."
+            )
+        pair.append(half)
+    return pair
 
 
 def _is_gzipped(path: Path) -> bool:

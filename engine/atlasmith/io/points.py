@@ -23,7 +23,7 @@ _MESH_READERS = {
     ".stl": ("vtkIOGeometry", "vtkSTLReader"),
     ".obj": ("vtkIOGeometry", "vtkOBJReader"),
 }
-_ONLY_POINTS = (".mrk.json", ".fcsv", ".lpts", ".pts", ".xyz", *_MESH_READERS)
+_ONLY_POINTS = (".mrk.json", ".fcsv", ".lpts", ".pts", ".xyz", ".particles", *_MESH_READERS)
 _ANY_TABLE = (".csv", ".tsv", ".txt", ".dat")
 POINT_SUFFIXES = (*_ONLY_POINTS, *_ANY_TABLE)
 

@@ -1,4 +1,4 @@
-"""Regions' names and colours, from and to the tables of FreeSurfer, ITK-SNAP and BIDS."""
+"""Regions' names and colours, from and to the tables of FreeSurfer, Slicer, ITK-SNAP and BIDS."""
 
 from __future__ import annotations
 
@@ -19,8 +19,12 @@ _ID = r"\s*(?P<id>-?\d{1,18})"
 _RGB = r"\s+(?P<r>\d{1,3})\s+(?P<g>\d{1,3})\s+(?P<b>\d{1,3})"
 _ITKSNAP = re.compile(rf'{_ID}{_RGB}\s+[\d.]+\s+\d\s+\d\s+"(?P<name>.*)"\s*')
 _FREESURFER = re.compile(rf"{_ID}\s+(?P<name>\S+(?: \S+)*?){_RGB}(?:\s+\d+){{0,2}}\s*(?:#.*)?")
-_ID_COLUMNS = ("index", "labelnumber", "regionid", "labelid", "id", "value", "number", "label")
-_NAME_COLUMNS = ("name", "labelname", "regionname", "region", "structure")
+_ID_COLUMNS = (
+    *("index", "labelvalue", "labelnumber", "regionid", "labelid"),
+    *("id", "value", "number", "label"),
+)
+_NAME_COLUMNS = ("name", "labelname", "regionname", "region", "structure", "typecodemeaning")
+_CHANNELS = [(name, name[0], f"color{name[0]}") for name in ("red", "green", "blue")]
 
 
 @dataclass(frozen=True)
@@ -98,15 +102,13 @@ def _from_table(path: Path) -> list[Region]:
     if table.guess:
         table.guess.require_founded(path)
     ids, names = named(table.columns, _ID_COLUMNS), named(table.columns, _NAME_COLUMNS)
-    if not ids or not names:
+    channels = [column for spellings in _CHANNELS for column in named(table.columns, spellings)[:1]]
+    if not ids or not (names or len(channels) == 3):  # Slicer's names are optional
         raise InputError(
             f"{path} is no table of regions. It should be a FreeSurfer colour table, an ITK-SNAP "
             "label file, or a table with the columns index and name."
         )
     colors = named(table.columns, ("color", "colour", "hex"))
-    channels = [
-        c for name in ("red", "green", "blue") for c in named(table.columns, (name, name[0]))
-    ]
     regions = []
     for line, row in zip(table.lines, table.rows, strict=True):
         if not (whole := re.fullmatch(r"([+-]?\d{1,18})([.,]0*)?", row[ids[0]])):
@@ -114,20 +116,26 @@ def _from_table(path: Path) -> list[Region]:
         (default,) = complete_regions([int(whole[1])])
         color = row[colors[0]] if colors else ""
         parts = [row[channel] for channel in channels]
-        if len(parts) == 3 and all(re.fullmatch(r"\d{1,3}", p) and int(p) < 256 for p in parts):
-            color = bytes(map(int, parts)).hex()
+        if len(parts) == 3 and not color and not all(map(is_missing, parts)):
+            color = " ".join(parts)
+        levels = [re.fullmatch(r"(\d{1,3})([.,]0*)?", part) for part in parts]
+        if len(rgb := [int(level[1]) for level in levels if level]) == 3 and max(rgb) < 256:
+            color = bytes(rgb).hex()
         if is_missing(color):
             color = default.color
         if not (digits := re.fullmatch(r"#?([0-9a-f]{6})([0-9a-f]{2})?", color.lower())):
-            raise InputError(f"{path}, line {line}: {color!r} is not a colour such as #cd3e4e.")
-        name = default.name if is_missing(row[names[0]]) else " ".join(row[names[0]].split())
-        regions.append(Region(default.id, name, f"#{digits[1]}"))
+            raise InputError(
+                f"{path}, line {line}: {color!r} is not a colour such as #cd3e4e or 205 62 78."
+            )
+        name = next((row[column] for column in names if not is_missing(row[column])), default.name)
+        regions.append(Region(default.id, " ".join(name.split()), f"#{digits[1]}"))
     return regions
 
 
 def write_regions(regions: Sequence[Region], path: PathLike, style: str | None = None) -> None:
-    """Write in the style `bids`, `freesurfer` or `itksnap`; by default, as the ending suggests."""
+    """Write in the style `bids`, `freesurfer`, `slicer` or `itksnap`, or as the ending suggests."""
     by_ending = {".tsv": "bids", ".csv": "bids", ".xlsx": "bids", ".label": "itksnap"}
+    by_ending[".ctbl"] = "slicer"
     style = style or by_ending.get(Path(path).suffix.lower(), "freesurfer")
     if style == "bids":
         rows = [{"index": one.id, "name": one.name, "color": one.color} for one in regions]
@@ -144,8 +152,13 @@ def write_regions(regions: Sequence[Region], path: PathLike, style: str | None =
         for one in regions:
             name = "-".join(one.name.split()) or "unnamed"
             lines.append("{} {} {} {} {} 0".format(one.id, name, *one.rgb))
+    elif style == "slicer":  # FreeSurfer's columns, but the last is the opacity
+        lines = ["# Color table file", f"# {len(regions) + 1} values", "0 Background 0 0 0 0"]
+        for one in regions:
+            name = "_".join(one.name.split()) or "unnamed"
+            lines.append("{} {} {} {} {} 255".format(one.id, name, *one.rgb))
     else:
         raise InputError(
-            f"{style} is not a style of region table: use bids, freesurfer or itksnap."
+            f"{style} is not a style of region table: use bids, freesurfer, slicer or itksnap."
         )
     write_text(path, "\n".join(lines) + "\n")

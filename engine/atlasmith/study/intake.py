@@ -15,6 +15,7 @@ from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.cohort.persons import is_person_column, person_among
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
+from atlasmith.formats.parts import on_disk, split_part
 from atlasmith.io.ids import match_ids
 from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
@@ -122,7 +123,7 @@ def _absolute(path: PathLike) -> str:
 
 def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
     new = _subject(entry)
-    if not whole and new.image != subject.image and Path(subject.image).exists():
+    if not whole and new.image != subject.image and on_disk(subject.image).exists():
         raise InputError(
             f"The study already has a subject with the id {entry.id!r}, from {subject.image}. "
             f"Give {entry.image} another id in a cohort table."
@@ -141,28 +142,29 @@ def relinked(state: State, record: Record, folder: PathLike) -> State:
     has as good a claim.
     """
     missing = [
-        (subject.id, role, Path(path))
+        (subject.id, role, on_disk(path), split_part(path)[1])
         for subject in state.subjects
         for role, path in subject.files.items()
-        if not Path(path).exists()
+        if not on_disk(path).exists()
     ]
     if not Path(folder).is_dir():
         raise InputError(f"{folder} is not a folder. Name the one that now holds the scans.")
-    endings = _endings(_walk(Path(_absolute(folder)), {path.name for _, _, path in missing}))
-    own = _endings({Path(path) for s in state.subjects for path in s.files.values()})
+    endings = _endings(_walk(Path(_absolute(folder)), {path.name for _, _, path, _ in missing}))
+    own = _endings({on_disk(path) for s in state.subjects for path in s.files.values()})
     found: dict[str, dict[str, str]] = defaultdict(dict)
-    for id, role, path in missing:
+    for id, role, path, part in missing:
         checkpoint()
         ends = [path.parts[start:] for start in range(len(path.parts))]
         if (end := next((end for end in ends if end in endings), None)) is None:
             continue
-        same = (str(file) for file in endings[end] if record.recognises(id, role, str(file)))
+        namesakes = [f"{file}#{part}" if part else str(file) for file in endings[end]]
+        same = (file for file in namesakes if record.recognises(id, role, file))
         if len(endings[end]) == len(own[end]) == 1:
-            found[id][role] = str(endings[end][0])
+            found[id][role] = namesakes[0]
         elif (file := next(same, None)) is not None:
             found[id][role] = file
     if missing and not found:
-        names = some(sorted({path.name for _, _, path in missing}), 3)
+        names = some(sorted({path.name for _, _, path, _ in missing}), 3)
         raise InputError(
             f"{folder} holds none of the missing files ({names}). Name another folder."
         )

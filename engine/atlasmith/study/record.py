@@ -19,6 +19,7 @@ from typing import TypeAlias
 from atlasmith.errors import AtlasmithError
 from atlasmith.files import readers, write_text
 from atlasmith.formats.dispatch import source_files
+from atlasmith.formats.parts import on_disk, split_part
 from atlasmith.parallel import spread
 from atlasmith.run.steps import Keyed, digest
 from atlasmith.study.state import Subject
@@ -109,7 +110,7 @@ class Record:
         """Whether a file holds what the subject's own did; None if that was never read."""
         if (seen := self._seen.get(f"{role}:{id}")) is None:
             return None
-        return _content(source_files(path)) == seen.content
+        return _content(source_files(path), path) == seen.content
 
     def _is_stale(self, id: str, role: str, path: str) -> bool:
         seen = self._seen.get(f"{role}:{id}")
@@ -120,10 +121,10 @@ class Record:
 
     def _look_at(self, id: str, role: str, path: str) -> None:
         files = source_files(path)
-        others = [file for file in files if file != Path(path)]
+        others = [file for file in files if file != on_disk(path)]
         stamp = _stamp([path, *map(str, others)]) or ""
         companions = tuple(os.path.relpath(file, Path(path).parent) for file in others)
-        if (content := _content(files)) is None:
+        if (content := _content(files, path)) is None:
             content, stamp = digest("unread", path), ""
         with self._lock:
             if (seen := self._seen.get(f"{role}:{id}")) and seen.content != content:
@@ -147,15 +148,16 @@ def _stamp(paths: Iterable[str]) -> str | None:
     facts = []
     for path in paths:
         try:
-            found = os.stat(path)  # noqa: PTH116 - thrice as fast, for thousands at every opening
+            found = os.stat(split_part(path)[0])  # noqa: PTH116 - thrice as fast as a Path
         except (OSError, ValueError):
             return None
         facts.append((os.path.normpath(path), found.st_size, found.st_mtime_ns, found.st_ctime_ns))
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
 
 
-def _content(files: Sequence[Path]) -> str | None:
-    hashes = []
+def _content(files: Sequence[Path], named: str) -> str | None:
+    """A hash of the files' bytes, and of the part of them that the path `named` means."""
+    hashes = [split_part(named)[1].encode()]
     try:
         for path in files:
             if not path.is_file():

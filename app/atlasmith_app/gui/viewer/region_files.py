@@ -16,7 +16,10 @@ from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.views import Views
 
-_TABLES = "BIDS table (*.tsv);;ITK-SNAP labels (*.label);;FreeSurfer colour table (*.txt)"
+_TABLES = (
+    "BIDS table (*.tsv);;ITK-SNAP labels (*.label);;FreeSurfer colour table (*.txt);;"
+    "Slicer colour table (*.ctbl)"
+)
 _ANY_TABLE = "Region tables (*.tsv *.csv *.xlsx *.label *.txt *.ctbl);;All files (*)"
 
 
