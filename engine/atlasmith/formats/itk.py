@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Iterable
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from atlasmith.errors import InputError
-from atlasmith.formats import slicer
+from atlasmith.formats import nifti, slicer
+from atlasmith.formats.ascii_paths import plain, plain_folder, stand_in
 from atlasmith.formats.header import (
     DEFLATE_RATIO,
     LPS_TO_RAS,
@@ -37,11 +40,47 @@ _END = re.compile(rb"ElementDataFile[^\n]*\n|\r?\n\r?\n")
 sitk.ProcessObject.SetGlobalWarningDisplay(False)
 
 
+class _Reader(sitk.ImageFileReader):
+    """Reads from stand-ins if ITK fails on a file with other letters than ASCII in its path."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+
+    def ReadImageInformation(self) -> None:
+        self._read(super().ReadImageInformation)
+
+    def Execute(self) -> Any:
+        return self._read(super().Execute)
+
+    def _read(self, action: Callable[[], Any]) -> Any:
+        try:
+            self.SetFileName(str(self._path))
+            return action()
+        except RuntimeError:
+            parts, header = _parts_and_plain_header(self._path)
+            if all(str(part).isascii() for part in parts):
+                raise
+        with stand_in(parts, header) as path:
+            self.SetFileName(str(path))
+            return action()
+
+
+def _parts_and_plain_header(path: Path) -> tuple[list[Path], bytes | None]:
+    """An image's files and, if one only names the others, its text with their `plain` names."""
+    if path.name.lower().removesuffix(".gz").endswith((".hdr", ".img")):
+        return [path, *nifti.files(path)], None
+    if (found := _DATA_FILE.search(_text_header(path))) is None or len(parts := files(path)) == 1:
+        return [path], None
+    text = path.read_bytes()
+    end = len(text) if found[1].startswith(b"LIST") else found.end()
+    return parts, text[: found.start()] + plain(text[found.start() : end]) + text[end:]
+
+
 def read_information(path: Path, image_io: str = "") -> Any:
     """A reader that has read the file's header."""
-    reader = sitk.ImageFileReader()
+    reader = _Reader(path)
     reader.SetImageIO(image_io)
-    reader.SetFileName(str(path))
     reader.ReadImageInformation()
     return reader
 
@@ -145,6 +184,10 @@ def write(data: Array, grid: Grid, path: Path) -> None:
     result.SetDirection((affine[:3, :3] / spacing).ravel().tolist())
     image_io = "NrrdImageIO" if path.suffix.lower() == ".nrrd" else "MetaImageIO"
     try:
-        sitk.WriteImage(result, str(path), useCompression=True, imageIO=image_io)
+        # On Windows, ITK would write to a garbled name.
+        with nullcontext(path.parent) if str(path).isascii() else plain_folder() as folder:
+            written = folder / plain(os.fsencode(path.name)).decode()
+            sitk.WriteImage(result, str(written), useCompression=True, imageIO=image_io)
+            shutil.move(written, path, shutil.copyfile)
     except RuntimeError as error:
         raise OSError(str(error).strip().splitlines()[-1]) from error
