@@ -96,6 +96,8 @@ def install_project(testing: bool) -> None:
     if stamp.is_file() and stamp.read_text() == digest:
         return
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    # The newest release may have no wheel for this system, and few users have a compiler.
+    pip.append("--prefer-binary")
     require(
         "Installing Atlasmith and its libraries (a few minutes, once)",
         [*pip, "--editable", ".[test]" if testing else "."],
@@ -124,6 +126,12 @@ def check(name: str, command: list[str], live: bool = False) -> bool:
     return passed
 
 
+def types_on(platform: str) -> list[str]:
+    """mypy for another system. Only the standard library differs, so the others are not read."""
+    options = ["--platform", platform, "--cache-dir", f".mypy_cache/{platform}"]
+    return [PYTHON, "-m", "mypy", "--no-site-packages", *options]
+
+
 def run_checks(pytest_arguments: list[str]) -> int:
     """Run every check, whatever fails. The tests come last, when the kernels are compiled."""
     if LINUX:
@@ -136,6 +144,8 @@ def run_checks(pytest_arguments: list[str]) -> int:
         "Import rules": [str(SCRIPTS / "lint-imports")],
         "Kernels": COMPILE,
         "Types": [PYTHON, "-m", "mypy"],
+        "Types on Windows": types_on("win32"),
+        "Types on macOS": types_on("darwin"),
     }
     say("Checking: " + ", ".join(checks).lower())
     with ThreadPoolExecutor(2) as pool:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 from PyInstaller.utils.hooks import collect_data_files, collect_submodules, copy_metadata
@@ -40,7 +41,16 @@ if sys.platform == "linux":
     analysis.binaries = [b for b in analysis.binaries if not Path(b[0]).name.startswith(host)]
 
 icon = None if sys.platform == "linux" else str(Path(workpath).parent / "atlasmith.png")
-program = EXE(PYZ(analysis.pure), analysis.scripts, exclude_binaries=True, name="atlasmith", icon=icon)
+# With a console, PyInstaller marks a macOS bundle as background-only: no Dock icon, menu or keys.
+# Without one, it still prints when it is started from a terminal, which on Windows it would not.
+program = EXE(
+    PYZ(analysis.pure),
+    analysis.scripts,
+    exclude_binaries=True,
+    name="atlasmith",
+    icon=icon,
+    console=sys.platform != "darwin",
+)
 folder = COLLECT(program, analysis.binaries, analysis.datas, name="atlasmith")
 if sys.platform == "darwin":
-    BUNDLE(folder, name="Atlasmith.app", icon=icon)
+    BUNDLE(folder, name="Atlasmith.app", icon=icon, version=version("atlasmith"))

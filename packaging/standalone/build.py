@@ -39,13 +39,29 @@ def build(output: Path) -> Path:
         places = ["--distpath", str(output), "--workpath", work]
         command = [sys.executable, "-m", "PyInstaller", "--noconfirm", "--log-level", "WARN"]
         subprocess.run([*command, *places, str(HERE / "atlasmith.spec")], check=True)
+    return gather(output)
+
+
+def gather(output: Path) -> Path:
+    """Make the folder that users get from what PyInstaller left in `output`."""
     folder = output / "atlasmith"
+    if sys.platform == "darwin":  # The bundle holds its own copy of all that is in the folder.
+        shutil.rmtree(folder)
+        folder.mkdir()
+        (output / "Atlasmith.app").rename(folder / "Atlasmith.app")
     shutil.copy(HERE / "NOTICE.txt", folder)
     if sys.platform == "linux":
         shutil.copy(HERE / "atlasmith.desktop", folder)
         shutil.copy(HERE / "add-to-menu.sh", folder)
         shutil.copy(ICON, folder / "atlasmith.svg")
     return folder
+
+
+def archive(folder: Path) -> str:
+    """A tar file, but for Windows: a macOS bundle needs its links and permissions kept."""
+    name = f"atlasmith-{atlasmith.__version__}-{platform.system()}-{platform.machine()}".lower()
+    kind = "zip" if sys.platform == "win32" else "gztar"
+    return shutil.make_archive(str(folder.with_name(name)), kind, folder.parent, folder.name)
 
 
 def main() -> None:
@@ -56,9 +72,7 @@ def main() -> None:
     folder = build(options.output.resolve())
     print(folder)
     if not options.no_archive:
-        name = f"atlasmith-{atlasmith.__version__}-{platform.system()}-{platform.machine()}".lower()
-        kind = "zip" if sys.platform == "win32" else "gztar"
-        print(shutil.make_archive(str(folder.with_name(name)), kind, folder.parent, folder.name))
+        print(archive(folder))
 
 
 if __name__ == "__main__":

@@ -31,6 +31,14 @@ def test_without_rights_the_missing_libraries_are_one_line_to_copy(start, monkey
     )
 
 
+def test_the_installation_prefers_a_wheel_to_a_newer_release_without(start, tmp_path, monkeypatch):
+    commands = []
+    monkeypatch.setattr(start, "ENVIRONMENT", tmp_path)
+    monkeypatch.setattr(start, "require", lambda step, command: commands.append(command))
+    start.install_project(testing=False)
+    assert "--prefer-binary" in commands[-1]
+
+
 # A project that passes every check, and for each check a file that fails it alone.
 PROJECT = {
     "pyproject.toml": """
@@ -58,12 +66,18 @@ FAULTS = {
     "Import rules": {"sample/study/a.py": "from sample import window\n\nprint(window)\n"},
     "Kernels": {"kernels.py": "raise SystemExit(1)\n"},
     "Types": {"sample/typed.py": 'x: int = "one"\n'},
+    "Types on Windows": {"sample/forking.py": "import os\n\nos.fork()\n"},
+    "Types on macOS": {
+        "sample/mac.py": 'import sys\n\nif sys.platform == "darwin":\n    x: int = ""\n'
+    },
     "Tests": {"test_it.py": "def test_it():\n    raise AssertionError\n"},
 }
 
 
 @pytest.mark.parametrize(
-    "faults", [[], ["Lint"], ["Tests"], list(FAULTS)], ids=["none", "lint", "tests", "all"]
+    "faults",
+    [[], ["Lint", "Types on Windows", "Types on macOS"], ["Tests"], list(FAULTS)],
+    ids=["none", "lint and systems", "tests", "all"],
 )
 def test_each_check_finds_its_fault_and_any_one_fails_the_run(
     start, tmp_path, monkeypatch, capsys, faults

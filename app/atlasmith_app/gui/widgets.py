@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from PyQt6.QtCore import QObject, QRectF, QSignalBlocker, QSize, Qt, QTimer
 from PyQt6.QtGui import QAction, QColor, QKeySequence, QPainter, QPaintEvent
@@ -28,7 +28,7 @@ from PyQt6.QtWidgets import (
 
 from atlasmith_app.gui import theme
 
-Part = QWidget | QLayout | int | None
+Part: TypeAlias = QWidget | QLayout | int | None
 """A widget, a layout, a gap in pixels, or None for a gap that stretches."""
 
 Margins = int | tuple[int, int, int, int]

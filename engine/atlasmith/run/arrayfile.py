@@ -128,7 +128,7 @@ def _read(file: Any, entry: _Entry) -> Array:
             raise ValueError("wrong checksum")
         if entry.packed:
             _unpack(memoryview(block), _bytes(array))
-    except (ValueError, TypeError, zlib.error) as error:
+    except (ValueError, TypeError, zlib.error) as error:  # type: ignore[misc]
         raise DamagedFile(file.name) from error
     return array
 
