@@ -29,6 +29,7 @@ from atlasmith_app.cli.segment import segment
 from atlasmith_app.cli.shell import expand_wildcards, write_any_text
 from atlasmith_app.cli.stats import stats
 from atlasmith_app.cli.synthesize import synthesize
+from atlasmith_app.cli.volumes import volumes
 
 _INTERRUPTED = 130  # the status that Typer exits with after Ctrl+C
 
@@ -70,6 +71,7 @@ for _command in (
     register,
     place,
     segment,
+    volumes,
     synthesize,
     stats,
     align_segmentations,

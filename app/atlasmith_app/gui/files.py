@@ -18,6 +18,7 @@ from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.plot.pane import PlotPane
 from atlasmith_app.gui.plot.picture import write_picture
 
+_TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
 _PNG = "PNG picture (*.png)"
 
 
@@ -37,8 +38,15 @@ def export_labels(window: QWidget, model: Model) -> None:
         if (study := model.study) is not None:
             model.save_file(path, partial(study.export_labels, path, model.state))
 
-    kinds = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
-    ask_save(window, "Export the labels", kinds, _name(model, "labels"), write)
+    ask_save(window, "Export the labels", _TABLE, _name(model, "labels"), write)
+
+
+def export_volumes(window: QWidget, model: Model) -> None:
+    def write(path: Path) -> None:
+        if (study := model.study) is not None:
+            model.save_file(path, partial(study.volumes, path, model.state), "Measuring volumes")
+
+    ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
 
 
 def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:

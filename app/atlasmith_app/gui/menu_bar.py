@@ -126,6 +126,8 @@ class MenuBar(QMenuBar):
         item("Work on a cop&y…", studies.ask_for_copy)
         menu.addSeparator()
         self.export = item("&Export the atlases…", self._export, "Ctrl+E")
+        volumes = partial(files.export_volumes, self._parent, self._model)
+        item("Export the vol&umes…", volumes, when=self._has_map)
         item("Save the &plot…", views.save_plot, "Ctrl+Shift+P", self._has_map)
         item("Save the &viewer…", views.save_viewer, "Ctrl+Shift+S")
         item("Save the &window…", views.save_window)

@@ -125,6 +125,14 @@ class Model(QObject):
         realized = self.results.realized(cluster)
         return realized.atlas if realized else None
 
+    @property
+    def has_regions(self) -> bool:
+        """Whether there are segmentations, or may be tissues: a finished atlas settles that."""
+        if not self.state.may_have_tissues or self.map is None or self.map.ndim != 3:
+            return self.state.has_regions
+        atlases = (self.atlas(cluster.id) for cluster in self.clusters or ())
+        return all(atlas.segmentation for atlas in atlases if atlas and atlas.finished)
+
     # Edits
 
     def edit(self, name: str, change: Callable[..., State], *args: Any, **kwargs: Any) -> bool:

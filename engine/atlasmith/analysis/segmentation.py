@@ -12,11 +12,13 @@ import numpy as np
 
 from atlasmith.analysis import newcomers
 from atlasmith.analysis.placement import choose_cluster, resembles
+from atlasmith.analysis.volumes import require_regions, volume_rows
 from atlasmith.atlas import segment as engine
 from atlasmith.cohort.entries import Entry
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike, refuse_overwriting
 from atlasmith.formats.dispatch import inspect, stem
+from atlasmith.geometry.labelspace import warp_segmentation
 from atlasmith.geometry.transforms import Transform
 from atlasmith.image import Segmentation
 from atlasmith.io.images import read_on_grid, write_image
@@ -24,9 +26,9 @@ from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
+from atlasmith.prepare.tissues import tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
-from atlasmith.study.state import State
 
 _DONORS = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
@@ -52,13 +54,8 @@ class Segmented:
 
     def table(self) -> list[dict[str, Any]]:
         """Its lines of `volumes.tsv`, one for each region."""
-        size = "volume_mm3" if self.segmentation.ndim == 3 else "area_mm2"
-        return [
-            {"id": self.id, "region": region.id, "name": region.name}
-            | {size: self.volumes.get(region.id, 0.0)}
-            | ({"dice": self.dice.get(region.id)} if self.dice else {})
-            for region in self.regions
-        ]
+        rows = volume_rows(self.id, self.volumes, self.regions, self.segmentation.ndim)
+        return [row | {"dice": self.dice.get(row["region"])} for row in rows] if self.dice else rows
 
     def row(self) -> dict[str, Any]:
         """Its line of `segmentations.tsv`."""
@@ -76,17 +73,22 @@ def segment(
 ) -> Segmented:
     """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
 
-    They also serve when nobody in its cluster has a segmentation.
+    They also serve when nobody in its cluster has a segmentation. In a study of tissues, the scan
+    is classified as the subjects were.
     """
     state = results.state
-    _check(state, quality)
+    _check(results, quality)
     known = read_on_grid(truth, inspect(image).grid) if truth else None
     clusters, frame = results.clusters(), results.frame()
     newcomer = newcomers.admit(frame, clusters.map, image, mask)
     cluster = clusters[choose_cluster(clusters, newcomer.distances)[0]]
     scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
 
-    if quality != "best" and frame.segmentations.keys() & set(cluster.members):
+    if state.may_have_tissues:
+        own = tissues(scan)
+        found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
+        source = "its own intensities"
+    elif quality != "best" and frame.segmentations.keys() & set(cluster.members):
         atlas = results.atlas(cluster)
         assert atlas.probabilities is not None
         found = engine.segment_from_atlas(
@@ -106,7 +108,7 @@ def segment(
         cluster=cluster.name,
         source=source,
         segmentation=found,
-        regions=tuple(complete_regions(sorted(volumes.keys() | dice.keys()), state.regions)),
+        regions=tuple(complete_regions(sorted(volumes.keys() | dice.keys()), state.named_regions)),
         volumes=volumes,
         dice=dice,
         mean_dice=engine.mean_dice(known, found) if known else None,
@@ -127,7 +129,7 @@ def segment_all(
     cannot be used raise one error after the others have been written.
     """
     state, folder = results.state, Path(folder)
-    _check(state, quality)
+    _check(results, quality)
     entries = newcomers.find_newcomers(inputs)
     if truths:
         if len(truths) != len(entries):
@@ -157,19 +159,17 @@ def segment_all(
         if rows:
             write_table(folder / "segmentations.tsv", rows)
             write_table(folder / "volumes.tsv", volumes)
-            regions = complete_regions(sorted({row["region"] for row in volumes}), state.regions)
+            regions = complete_regions(
+                sorted({row["region"] for row in volumes}), state.named_regions
+            )
             write_regions(regions, folder / "dseg.tsv")
     return rows
 
 
-def _check(state: State, quality: str) -> None:
+def _check(results: Results, quality: str) -> None:
     check_quality(quality)
-    newcomers.require_scans(state)
-    if not any(subject.segmentation for subject in state.included):
-        raise InputError(
-            f"No subject of {state.name} has a segmentation, so there is nothing to segment with. "
-            "Build the study from a cohort table with a `segmentation` column."
-        )
+    newcomers.require_scans(results.state)
+    require_regions(results, "segment with")
 
 
 def _donor(frame: Frame, subject: str) -> tuple[Scan, Segmentation, Transform]:

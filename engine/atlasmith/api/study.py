@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from atlasmith.analysis.placement import Placement, place
 from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
 from atlasmith.analysis.segmentation import Segmented, segment
 from atlasmith.analysis.shapes import cluster_model, cluster_shape
 from atlasmith.analysis.synthesis import Synthesizer
+from atlasmith.analysis.volumes import volumes
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.geometry.transforms import Transform
@@ -152,15 +153,17 @@ class Study(EditableStudy):
         cluster: Cluster | str | None = None,
         *,
         warped: bool = False,
+        tissues: bool = True,
         state: State | None = None,
     ) -> SubjectView:
         """A subject on the atlases' grid: in its own shape, or `warped` into the atlas's.
 
         It is mapped to `cluster`'s atlas if that is finished, and otherwise to the reference.
+        Without `tissues`, only a given segmentation comes with it, which spares computing them.
         """
         cluster = None if cluster is None else self._cluster(cluster)
         return self.results(cluster.state if cluster else state).subject_view(
-            subject, cluster, warped
+            subject, cluster, warped, tissues
         )
 
     def subject_slice(self, subject: str, state: State | None = None) -> Image:
@@ -203,6 +206,12 @@ class Study(EditableStudy):
     ) -> Segmented:
         """Segment a new scan from its cluster's atlas; `best` fuses its nearest subjects."""
         return segment(self.results(), image, quality, truth, mask)
+
+    def volumes(
+        self, path: PathLike | None = None, state: State | None = None
+    ) -> list[dict[str, Any]]:
+        """Rows of `id`, `region`, `name` and `volume_mm3`; written to `path` if one is given."""
+        return volumes(self.results(state), path)
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
         """Makes brains for points of the embedding, in series and in grids."""

@@ -12,6 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from atlasmith.analysis.volumes import volumes
 from atlasmith.cohort.appearance import layers
 from atlasmith.errors import InputError
 from atlasmith.export.report import render_report
@@ -40,6 +41,7 @@ _OUTSIDE_BIDS = (
     "report.html",
     "transforms",
     "transforms.tsv",
+    "volumes.tsv",
     "planar",
     "surfaces",
     "regions",
@@ -71,7 +73,7 @@ def export(
     state, folder = results.state, Path(folder).resolve()
     template = f"tpl-{_bids_label(state.name) or 'study'}"
     stale = _replaceable(results, folder)
-    if meshes and not state.has_regions:
+    if meshes and not results.has_regions():
         raise InputError("The study has no segmentations, so it has no surfaces to export.")
     with atomic_folder(folder, overwrite, stale) as draft:
         clusters = results.clusters()
@@ -83,6 +85,8 @@ def export(
                 _write_extras(draft, cluster, atlas, meshes)
         if transforms:
             export_transforms(results, draft)
+        if results.has_regions():
+            volumes(results, draft / "volumes.tsv")
         report("Writing the report", 0, 1)
         _write_participants(draft, results)
         _write_descriptions(draft, state, clusters)
@@ -122,7 +126,7 @@ def _write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def _regions(state: State, atlas: Atlas) -> list[Region]:
     return complete_regions(
-        atlas.probabilities.regions if atlas.probabilities else (), state.regions
+        atlas.probabilities.regions if atlas.probabilities else (), state.named_regions
     )
 
 

@@ -56,7 +56,7 @@ def render_report(results: Results) -> str:
         shading=_shading(state),
         atlases=atlases,
         covariates=_covariates(state, clusters),
-        regions=complete_regions(sorted(volumes), state.regions),
+        regions=complete_regions(sorted(volumes), state.named_regions),
         statistics=statistics,
         plots=_plots(statistics),
         flags=flags,
@@ -126,7 +126,7 @@ def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
     volumes = {}
     if (probabilities := atlas.probabilities) is not None:
         volumes = dict(zip(probabilities.regions.tolist(), probabilities.volumes(), strict=True))
-    regions = complete_regions(volumes, cluster.state.regions)
+    regions = complete_regions(volumes, cluster.state.named_regions)
     return {
         "cluster": cluster,
         "views": pictures.views(atlas.image, atlas.segmentation, regions),

@@ -96,6 +96,7 @@ class Pipeline:
         many_small = len(subjects) >= _MANY and founders.subject_bytes < _SMALL
         self._choose_executor(many_small, _WORKING_COPIES * founders.subject_bytes)
         alignments = {id: kind.alignment(reference, s, settings) for id, s in subjects.items()}
+        classify = state.may_have_tissues and founders.ndim == 3
         return Frame(
             self.runner,
             settings,
@@ -105,6 +106,7 @@ class Pipeline:
             segmentations,
             alignments,
             template,
+            kind.tissues(reference, subjects) if classify else None,
         )
 
     def _choose_executor(self, many_small: bool, bytes_each: int) -> None:
@@ -120,7 +122,7 @@ class Pipeline:
     def read(self, state: State) -> None:
         """Bring every included subject's files into the cache."""
         frame = self._shared_frame(state)
-        self._read(frame.subjects, frame.segmentations)
+        self._read(frame.subjects, frame.given_segmentations)
 
     def _read(self, *groups: Mapping[str, Step[Any]]) -> None:
         """Read every file before anything is registered, so that all bad ones are told at once."""
@@ -195,7 +197,9 @@ class Pipeline:
     def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
         """The keys of all that the state's results are, or would be made from again."""
         todo: list[Step[Any]] = [*self._mapped(state).steps]
-        todo += self.frame(state).segmentations.values()
+        frame = self.frame(state)
+        todo += frame.segmentations.values()
+        todo += [frame.tissues.apply] if frame.tissues else []
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:

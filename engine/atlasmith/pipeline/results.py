@@ -55,6 +55,11 @@ class Results:
     def clusters(self) -> Clusters:
         return self.pipeline.clusters(self.state)
 
+    def has_regions(self) -> bool:
+        """Whether any included subject is a segmentation, has one, or gets tissues."""
+        state = self.state
+        return state.has_regions or (state.may_have_tissues and bool(self.frame().segmentations))
+
     def next_to_label(self, skip: Iterable[str] = ()) -> str | None:
         cohort = self.map()
         rows = cohort.rows(id for id in skip if id in cohort.index)
@@ -95,10 +100,15 @@ class Results:
             yield id, self.cache.get(steps[id])
 
     def subject_view(
-        self, subject: str, cluster: Cluster | None = None, warped: bool = False
+        self,
+        subject: str,
+        cluster: Cluster | None = None,
+        warped: bool = False,
+        tissues: bool = True,
     ) -> SubjectView:
         transform = self._atlas_to_subject(subject, cluster)
-        return self.steps.view(self.frame(), subject, transform, warped)
+        frame = self.frame() if tissues else replace(self.frame(), tissues=None)
+        return self.steps.view(frame, subject, transform, warped)
 
     def subject_slice(self, subject: str) -> Image:
         self._require_included(subject)

@@ -122,7 +122,7 @@ def _typical() -> list[Scan]:
 
 def _evened(scan: Scan) -> tuple[Array, Array, Scan]:
     """The brain's mask, its intensities without shading, and those at the priors' spacing."""
-    brain = ndimage.binary_fill_holes(scan.image.data > 0)
+    brain = ndimage.binary_fill_holes(scan.mask.data)
     even = Image(scan.image.data / bias_field(scan.image, brain), scan.grid.affine)
     coarse = Scan(even, scan.scale, scan.cut).shrunk(_SPACING)
     return brain, even.data, Scan(coarse, scan.scale, scan.cut)

@@ -19,6 +19,7 @@ from atlasmith.errors import InputError
 from atlasmith.grid import Array
 from atlasmith.io.regions import Region
 from atlasmith.manifold.graph import NEIGHBOURS
+from atlasmith.prepare.tissues import TISSUES
 from atlasmith.registration.linear import ALIGNMENTS
 from atlasmith.registration.schedules import QUALITIES
 
@@ -152,6 +153,17 @@ class State:
     def has_regions(self) -> bool:
         """Whether any included subject is, or has, a segmentation."""
         return self.kind.is_regions or any(subject.segmentation for subject in self.included)
+
+    @cached_property
+    def may_have_tissues(self) -> bool:
+        """Whether tissues stand in for segmentations, should the scans be of human brains."""
+        wanted = self.kind.has_intensities and self.settings.brain == "auto"
+        return wanted and not any(subject.segmentation for subject in self.subjects)
+
+    @property
+    def named_regions(self) -> tuple[Region, ...]:
+        """The names and colours to show: `regions`, unless the regions would be tissues."""
+        return TISSUES if self.may_have_tissues else self.regions
 
     @cached_property
     def included(self) -> tuple[Subject, ...]:

@@ -30,13 +30,12 @@ class ExportDialog(Dialog):
         )
         self.setMinimumWidth(580)
         self._model, self._study, self._window = model, study, parent
-        state = model.state
         self.folder = FolderField(
             "Export into", study.folder.with_name(f"{study.folder.name}-export")
         )
         self.transforms = QCheckBox("Transforms between each subject and its atlas")
         self.meshes = QCheckBox("Region surfaces")
-        self.meshes.setEnabled(state.has_regions and (model.map is None or model.map.ndim == 3))
+        self.meshes.setEnabled(model.has_regions and (model.map is None or model.map.ndim == 3))
         self.overwrite = QCheckBox("Replace an earlier export in this folder")
         self._occupied = text("The folder is not empty. Other files in it are left alone.", "note")
         form = Form()

@@ -60,7 +60,7 @@ class NewScan(Strip):
 
     @property
     def can_segment(self) -> bool:
-        return mapped(self._model)[1].has_regions
+        return self._model.has_regions
 
     def accepts(self, paths: list[Path]) -> bool:
         """One scan, which may be a header with its voxels. More are for the window to import."""

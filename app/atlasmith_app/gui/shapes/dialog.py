@@ -99,7 +99,7 @@ class ShapeDialog(Dialog):
 
     def _offer_regions(self, ids: list[int], letters: str) -> None:
         self.cloud.letters = letters
-        named = complete_regions(ids, self._model.state.regions)
+        named = complete_regions(ids, self._model.state.named_regions)
         first: tuple[str, str | None] = ("Choose a region…", None)
         if self._model.state.kind.is_regions:
             first = ("All regions, in label space", _LABEL_SPACE)
@@ -176,7 +176,7 @@ class ShapeDialog(Dialog):
         self._mark()
 
     def _show_model(self, model: LabelModel) -> None:
-        named = complete_regions(model.regions, self._model.state.regions)
+        named = complete_regions(model.regions, self._model.state.named_regions)
         self.sections.show_model(model, {region.id: region.color for region in named})
         self._views.setCurrentWidget(self.sections)
         hint = " Scroll to step through the slices." if model.grid.ndim == 3 else ""

@@ -33,6 +33,8 @@ class Shapes(QObject):
 
     def _has_shapes(self, cluster: Cluster) -> bool:
         state = cluster.state
+        if state.may_have_tissues:
+            return self._model.has_regions
         return not state.kind.has_intensities or any(
             state.subject(id).segmentation for id in cluster.members
         )

@@ -61,6 +61,7 @@ class Controls(QObject):
             all_atlases=self.all_atlases.isChecked(),
             as_scanned=self.as_scanned.isChecked(),
             map=map,
+            segmentation=self._display.look.segmentation != "off",
             region=(region.value, region.currentText())
             if map == PROBABILITY and region.value is not None
             else None,

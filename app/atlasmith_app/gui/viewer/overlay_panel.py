@@ -64,7 +64,7 @@ class OverlayPanel(QWidget):
         self._regions = widgets.frame(
             widgets.column(widgets.row(self.search, self.only, self.none, spacing=2), self.list)
         )
-        self._absent = widgets.text("What is shown has no segmentation.", "note")
+        self._absent = widgets.text("", "note")
         body = widgets.column(self._form, self._regions, self._absent, spacing=10, margins=12)
         self.setLayout(widgets.column(widgets.frame(body, "panel")))
         self.setFixedWidth(310)
@@ -78,6 +78,10 @@ class OverlayPanel(QWidget):
         self.adjustSize()
         self.move(button.mapToGlobal(QPoint(button.width() - self.width(), button.height() + 4)))
         self.show()
+
+    def offer_tissues(self, offered: bool) -> None:
+        none, tissues = "What is shown has no segmentation.", "Filled or Outline shows the tissues."
+        self._absent.setText(tissues if offered else none)
 
     def list_regions(self, ids: Sequence[int]) -> None:
         self._regions.setVisible(bool(ids))

@@ -81,6 +81,7 @@ class ViewerPane(QWidget):
         self.views.pointed.connect(self._point_at)
         self.display.moved.connect(self._point_at)
         self.display.look_changed.connect(self._explain)
+        self.display.look_changed.connect(self._fetch_tissues)
         self._start_over()
 
     @property
@@ -115,10 +116,15 @@ class ViewerPane(QWidget):
         self._model.show_scene(None)
         self._follow()
 
+    def _fetch_tissues(self) -> None:
+        if self._plan is not None and self._plan != make_plan(self._model, self.controls.options):
+            self._follow()
+
     def _follow(self) -> None:
         model = self._model
-        self.display.name_regions(model.state.regions)
+        self.display.name_regions(model.state.named_regions)
         self.controls.list_regions(self.scene)
+        self.controls.overlays.offer_tissues(model.has_regions and model.state.may_have_tissues)
         self.controls.offer_sides(model.clusters or (), model.state.kind.has_intensities)
         handed = model.scene if isinstance(model.scene, Scene) else None
         plan = None if handed else make_plan(model, self.controls.options)

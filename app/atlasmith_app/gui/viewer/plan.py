@@ -30,6 +30,8 @@ class Options:
     as_scanned: bool = False
     map: str | None = None
     region: tuple[int, str] | None = None
+    segmentation: bool = False
+    """Whether it is drawn. Only then is it worth waiting for a subject's tissues."""
 
 
 @dataclass(frozen=True)
@@ -111,9 +113,7 @@ class _Planner:
             source = self._aligned(warped=True)
             facts += ["registered"] * bool(source)
         elif not self.options.as_scanned and self.cluster and self.model.map:
-            study, state = self.model.study, self.cluster.state
-            assert study is not None
-            source = SubjectSource(subject.id, False, self.model.map.key, study, state, None)
+            source = self._mapped(False, self.model.map.key, None)
         if source is None:
             if not self.model.state.kind.has_voxels:
                 return None
@@ -162,12 +162,19 @@ class _Planner:
         return Plan(" and ".join(names), "" if stage == "atlas" else stage, tuple(sources), True)
 
     def _aligned(self, warped: bool) -> SubjectSource | None:
-        study, cluster, cohort = self.model.study, self.cluster, self.model.map
-        if study is None or cluster is None or cohort is None or self.subject is None:
+        cluster, cohort = self.cluster, self.model.map
+        if cluster is None or cohort is None or self.subject is None:
             return None
         if self.atlas and self.atlas.finished and self.model.results.is_current(cluster):
-            return SubjectSource(self.subject, warped, cluster.key, study, cluster.state, cluster)
-        return SubjectSource(self.subject, warped, cohort.key, study, cluster.state, None)
+            return self._mapped(warped, cluster.key, cluster)
+        return self._mapped(warped, cohort.key, None)
+
+    def _mapped(self, warped: bool, frame: str, atlas: Cluster | None) -> SubjectSource:
+        study = self.model.study
+        assert study is not None and self.cluster is not None and self.subject is not None
+        state = self.cluster.state
+        tissues = self.options.segmentation and state.may_have_tissues
+        return SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
 
     def _map(self, atlas: Atlas | None, with_subject: bool = True) -> MapSource | None:
         if self.options.map is None:

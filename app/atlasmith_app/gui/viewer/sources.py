@@ -51,10 +51,11 @@ class SubjectSource:
     study: Study
     state: State = field(compare=False)
     cluster: Cluster | None = field(compare=False)
+    tissues: bool = False
 
     def load(self) -> Picture:
         view = self.study.subject_view(
-            self.subject, self.cluster, warped=self.warped, state=self.state
+            self.subject, self.cluster, warped=self.warped, tissues=self.tissues, state=self.state
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
         regions_only = view.segmentation if self.state.kind.is_regions else None

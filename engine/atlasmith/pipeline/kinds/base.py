@@ -20,6 +20,14 @@ from atlasmith.study.state import Settings, State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Tissues:
+    """Each subject's tissues by id, and the step that tells whether they `apply` to the cohort."""
+
+    apply: Step[Array]
+    steps: Mapping[str, Step[Segmentation]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Frame:
     """The included subjects' steps as far as their alignment, by id in the table's order."""
 
@@ -29,10 +37,18 @@ class Frame:
     reference: Step[Any]
     subjects: Mapping[str, Step[Any]]
     """Each subject as `KindSteps.read` gives it."""
-    segmentations: Mapping[str, Step[Segmentation]]
-    """For the scans that have one."""
+    given_segmentations: Mapping[str, Step[Segmentation]]
+    """For the scans that come with one."""
     alignments: Mapping[str, Step[Any]]
     template: Step[Any] | None = None
+    tissues: Tissues | None = None
+
+    @property
+    def segmentations(self) -> Mapping[str, Step[Segmentation]]:
+        """The given ones; or else every subject's tissues, if the cohort proves to be human."""
+        if self.tissues and self.cache.get(self.tissues.apply).all():
+            return self.tissues.steps
+        return self.given_segmentations
 
     @property
     def reference_grid(self) -> Grid:
@@ -104,6 +120,10 @@ class KindSteps(ABC):
 
     def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
         """The segmentation that comes with a subject's own file, if any."""
+        return None
+
+    def tissues(self, reference: Step[Any], subjects: Mapping[str, Step[Any]]) -> Tissues | None:
+        """The segmentations that can be computed for 3D subjects that come without any."""
         return None
 
     def regions(self, frame: Frame, subject: str) -> Segmentation | None:

@@ -20,9 +20,10 @@ from atlasmith.image import Image, Segmentation
 from atlasmith.io.images import read_on_grid
 from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import require_ndim
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
+from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.kinds.scan_atlas import realization
 from atlasmith.pipeline.kinds.scan_files import lender_step, scan_step
+from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
 from atlasmith.pipeline.values import SubjectView
 from atlasmith.registration.scan import Scan
@@ -83,6 +84,9 @@ class Scans(KindSteps):
         if "segmentation" not in files:
             return None
         return segmentation(files["segmentation"], files["image"])
+
+    def tissues(self, reference: Step[Reference], subjects: Mapping[str, Step[Scan]]) -> Tissues:
+        return Tissues(human(reference), {id: classified(scan) for id, scan in subjects.items()})
 
     def regions(self, frame: Frame, subject: str) -> Segmentation | None:
         step = frame.segmentations.get(subject)

@@ -1,0 +1,60 @@
+"""The size of every region in every subject."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from atlasmith.analysis.newcomers import subject_files
+from atlasmith.atlas.segment import region_volumes
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike, refuse_overwriting
+from atlasmith.io.regions import Region, complete_regions
+from atlasmith.io.tables import write_table
+from atlasmith.parallel import spread
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.results import Results
+
+
+def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, Any]]:
+    """A row for each region of each included subject that has a segmentation, in its own scan."""
+    state = results.state
+    if path is not None:
+        refuse_overwriting([path], subject_files(state))
+    require_regions(results, "measure")
+    frame = results.frame()
+    steps = frame.subjects if state.kind.is_regions else frame.segmentations
+    with naming_subjects(steps):
+        frame.runner.make(steps.values())
+
+    def measure(id: str) -> dict[int, float]:
+        own = results.steps.regions(frame, id)
+        assert own is not None
+        return region_volumes(own)
+
+    sizes = dict(zip(steps, spread(measure, list(steps), "Measuring regions"), strict=True))
+    regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
+    rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, frame.ndim)]
+    if path is not None:
+        write_table(path, rows)
+    return rows
+
+
+def volume_rows(
+    id: str, sizes: Mapping[int, float], regions: Iterable[Region], ndim: int
+) -> list[dict[str, Any]]:
+    """One scan's lines of a table of volumes; a region that it lacks has size 0."""
+    column = "volume_mm3" if ndim == 3 else "area_mm2"
+    return [
+        {"id": id, "region": region.id, "name": region.name, column: sizes.get(region.id, 0.0)}
+        for region in regions
+    ]
+
+
+def require_regions(results: Results, purpose: str) -> None:
+    if not results.has_regions():
+        raise InputError(
+            f"No subject of {results.state.name} has a segmentation, so there is nothing to "
+            f"{purpose}. Build the study from a cohort table with a `segmentation` column. "
+            "Tissues are found without one only in whole human brains in 3D, with --brain auto."
+        )
