@@ -24,6 +24,7 @@ ROWS = {
     "ixi-heads": "heads:run",
     "tissues": "tissues:run",
     "embedding": "embedding:run",
+    "significance": "significance:run",
     "generative": "generative:run",
     "shapes": "shapes:run",
     "window": "window:run",

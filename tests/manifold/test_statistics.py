@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from nulls import DESIGNS, null_p
 from scipy import stats
 
 from atlasmith.manifold.significance import p_value
@@ -57,35 +58,16 @@ def test_cross_validation_exposes_models_of_pure_noise():
     assert np.mean([model.cross_validated_r2 for model in models]) < 0
 
 
-def visits(random, persons, counts, change):
-    """Coordinates and an unrelated covariate; both have a level, a drift and noise by person."""
-    counts = random.choice(counts, persons)
-    who = np.repeat(np.arange(persons), counts)
-    time = np.concatenate([np.arange(count) for count in counts])[:, None]
-    level, drift = random.normal(size=(2, persons, 11))[:, who]
-    table = level + (random.normal(size=level.shape) + 0.3 * time * drift) * [change, *[1] * 10]
-    return table[:, 0], table[:, 1:], who
-
-
 def assert_calibrated(p_values):
     """5% are under 0.05: the count lies in the central 99.9% of its binomial distribution."""
     low, high = stats.binom.interval(0.999, len(p_values), 0.05)
     assert 0 < low <= np.sum(np.array(p_values) < 0.05) <= high
 
 
-@pytest.mark.parametrize(
-    ("counts", "change", "sites"),
-    [([4], 0, 1), ([4], 1, 1), ([1, 1, 2, 8], 0, 1), ([1, 1, 2, 8], 5, 1), ([1, 2, 5], 1, 4)],
-)
-def test_one_null_p_in_twenty_is_under_5_percent_with_visits_and_sites(counts, change, sites):
-    random, found = np.random.default_rng(0), []
-    for _ in range(400):
-        values, columns, who = visits(random, 32, counts, change)
-        site = np.eye(sites)[who % sites]
-        values = values + site @ random.normal(0, 3, sites)
-        columns = columns + site @ random.normal(0, 3, (sites, 10))
-        found.append(p_value(values, columns, site[:, 1:], who))
-    assert_calibrated(found)
+@pytest.mark.parametrize("design", DESIGNS)
+def test_one_null_p_in_twenty_is_under_5_percent_with_visits_and_sites(design):
+    random = np.random.default_rng(0)
+    assert_calibrated([null_p(random, *DESIGNS[design]) for _ in range(400)])
 
 
 @pytest.mark.slow

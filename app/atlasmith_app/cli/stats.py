@@ -77,6 +77,8 @@ def stats(
         print(printable(line))
     for note in {note: None for one in result.regressions for note in one.notes}:
         tell(f"{note[:-1]} (--category).")
+    for axis, found in result.axes.items():
+        print(printable(f"Along {axis}: {found.covariate} {found.trend}, R2 {found.r2:.2f}"))
     if result.fit is not None:
         print(f"Suggested dimension: {result.fit.suggested_dimension}")
         print(printable(f"Outliers: {', '.join(result.outliers) or 'none'}"))

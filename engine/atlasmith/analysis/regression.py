@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from atlasmith.analysis.axes import Follower, followers
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
@@ -87,12 +88,16 @@ class Regression:
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """The fit (None for a cohort under 4), the regressions, and why others were `skipped`."""
+    """The fit (None for a cohort under 4), the regressions, and why others were `skipped`.
+
+    `axes` has the covariate that follows an axis best, by the axis's name, where one does.
+    """
 
     map: CohortMap
     fit: Fit | None
     regressions: tuple[Regression, ...]
     skipped: Mapping[str, str]
+    axes: Mapping[str, Follower] = field(default_factory=dict)
 
     @property
     def outliers(self) -> dict[str, str]:
@@ -256,7 +261,9 @@ def statistics(
                 raise
             skipped[name] = str(error)
     fit = judge(results) if len(cohort.ids) >= FEWEST_JUDGED else None
-    return Statistics(cohort, fit, tuple(regressions), skipped)
+    found = followers(state, cohort.embedding, [read(predictor, n) for n in state.covariates])
+    axes = {f"x{axis + 1}": follower for axis, follower in enumerate(found) if follower}
+    return Statistics(cohort, fit, tuple(regressions), skipped, axes)
 
 
 def coordinate_columns(coordinates: Array) -> dict[str, Any]:

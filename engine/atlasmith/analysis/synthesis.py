@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,8 @@ from atlasmith.study import covariates
 
 _MOST_SUBJECTS = {2: 128, 3: 32}  # In 2D and 3D: so many are mixed within a frame of a film.
 _MOST_REMEMBERED = 400 << 20  # Bytes of subjects kept for the next frames.
+_END = 0.1  # The share of the subjects at an end of an axis; the other axes average out in them.
+_FEWEST_AT_END = 3  # One subject alone would show its own folds, and not the axis.
 _MOST_BRAINS = 1000  # A larger count is taken for a slip of the hand.
 
 
@@ -58,6 +61,32 @@ class Synthesizer:
         self._frame, self._steps = results.frame(), results.steps
         self._kernels: dict[tuple[tuple[int, ...], bool], Kernel] = {}
         self._light = Recent(min(_MOST_REMEMBERED, free_memory() // 8))
+        self._coordinates = self.map.embedding
+        self._names: Sequence[str] = [f"x{axis + 1}" for axis in range(DIMENSIONS)]
+
+    def over(self, coordinates: Array, names: Sequence[str]) -> Synthesizer:
+        """One whose axes are the subjects' `coordinates` (N, k), in place of the embedding's."""
+        if np.shape(coordinates) != (len(self.map.ids), len(names)):
+            raise InputError(
+                "The coordinates need a row for each subject and a name for each axis."
+            )
+        other = copy.copy(self)
+        other._coordinates, other._names, other._kernels = coordinates, names, {}  # noqa: SLF001
+        return other
+
+    def ends(self, axis: int) -> list[Mixture]:
+        """The brains at an axis's low and high end: the means of its outermost subjects."""
+        places = self._kernel([axis], False).coordinates[:, 0]
+        order = np.argsort(places, kind="stable")
+        count = max(round(_END * len(order)), min(_FEWEST_AT_END, len(order) // 2))
+        outermost = {"Low": order[:count], "High": order[-count:]}
+        mixtures = []
+        for word, rows in outermost.items():
+            rows = rows[:: -(-count // _MOST_SUBJECTS[self.map.ndim])]
+            shares = {self.map.ids[row]: 1 / len(rows) for row in rows}
+            point, position = places[rows].mean(keepdims=True), self.map.embedding[rows].mean(0)
+            mixtures.append(Mixture(f"{word} end of {self._names[axis]}", point, position, shares))
+        return mixtures
 
     def at(
         self,
@@ -74,8 +103,8 @@ class Synthesizer:
                 f"not {place.tolist()}."
             )
         kernel = self._kernel(axes, eigenmap)
-        letter = "u" if eigenmap else "x"
-        name = ", ".join(f"{letter}{a + 1}={v:.3g}" for a, v in zip(axes, place, strict=True))
+        names = [f"u{axis + 1}" if eigenmap else self._names[axis] for axis in axes]
+        name = ", ".join(f"{n}={v:.3g}" for n, v in zip(names, place, strict=True))
         warning = None
         if kernel.is_far(place):
             warning = f"{name} is far from every subject; this is the brain at the cohort's edge."
@@ -188,10 +217,11 @@ class Synthesizer:
     def _kernel(self, axes: Sequence[int], eigenmap: bool) -> Kernel:
         key = tuple(axes), eigenmap
         if key not in self._kernels:
-            if not all(0 <= axis < DIMENSIONS for axis in axes):
+            coordinates = self.map.eigenmap if eigenmap else self._coordinates
+            if not all(0 <= axis < coordinates.shape[1] for axis in axes):
                 asked = ", ".join(f"x{axis + 1}" for axis in axes)
-                raise InputError(f"The embedding has the axes x1 to x{DIMENSIONS}, not {asked}.")
-            coordinates = self.map.eigenmap if eigenmap else self.map.embedding
+                known = f"{self._names[0]} to {self._names[-1]}"
+                raise InputError(f"The embedding has the axes {known}, not {asked}.")
             self._kernels[key] = Kernel(coordinates[:, list(axes)])
         return self._kernels[key]
 

@@ -24,6 +24,7 @@ def write_statistics(statistics: Statistics, folder: PathLike) -> list[Path]:
     """Write the tables and plots into `folder`, and return their paths."""
     tables = {
         "regressions.tsv": statistics.regression_table(),
+        "axes.tsv": [{"axis": axis, **vars(found)} for axis, found in statistics.axes.items()],
         "fit.tsv": statistics.fit_table(),
         "outliers.tsv": statistics.subject_table(),
         "skipped.tsv": [{"covariate": n, "reason": why} for n, why in statistics.skipped.items()],

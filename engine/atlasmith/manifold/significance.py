@@ -41,7 +41,7 @@ def p_value(values: Array, tested: Array, controls: Array, persons: Array) -> fl
 
 def sidak(p: float, tries: float) -> float:
     """The chance of so small a p in any of `tries` independent tests."""
-    return float(-np.expm1(tries * np.log1p(-p))) if p < 1 else 1.0
+    return float(-np.expm1(tries * np.log1p(-p))) if p < 1 else p
 
 
 def _paired_test(values: Array, tested: Array, persons: Array) -> float:

@@ -30,14 +30,15 @@ class BrainGrid(Dialog):
 
     def __init__(self, surface: Surface, walk: Walk, display: Display) -> None:
         plot = surface.plot
+        across, up = plot.axis_names
         super().__init__(
             plot,
             f"Grid of {simulated(surface.model)}brains",
-            f"{plot.across.currentText()} runs across and {plot.up.currentText()} up, as on the "
-            "plot. Dim brains are far from every subject. Click one to put the probe there.",
+            f"{across} runs across and {up} up, as on the plot. Dim brains are far from every "
+            "subject. Click one to put the probe there.",
         )
         self._model, self._walk, self._display = surface.model, walk, display
-        self._axes, self._eigenmap = plot.axes, surface.is_eigenmap
+        self._view = surface.view
         self.sheet = Sheet()
         self.count = widgets.Choice("How many", [(f"{n} by {n}", n) for n in (3, 4, 5, 7)])
         self.count.choose(5)
@@ -56,11 +57,10 @@ class BrainGrid(Dialog):
 
     def _fill(self) -> None:
         brains, count, name = self._walk.brains, self.count.value, self.plane.value
-        axes, eigenmap = self._axes, self._eigenmap
-        look, cursor = self._display.look, self._display.cursor
+        view, look, cursor = self._view, self._display.look, self._display.cursor
 
         def work() -> Iterator[Cell]:
-            for row in brains.synthesizer.grid(axes, count, eigenmap):
+            for row in view(brains.synthesizer).grid(count=count):
                 for mixture in row:
                     picture = brains.morph(mixture, cursor)
                     planes = planes_for(picture.image.grid, look.radiological)
@@ -74,10 +74,10 @@ class BrainGrid(Dialog):
         self._model.tasks.run(_TASK, work, self.sheet.add)
 
     def _ask_to_save(self) -> None:
-        walk, count, axes, eigenmap = self._walk, self.count.value, self._axes, self._eigenmap
+        walk, count, view = self._walk, self.count.value, self._view
 
         def mixtures(synthesizer: Synthesizer) -> list[Mixture]:
-            return [mixture for row in synthesizer.grid(axes, count, eigenmap) for mixture in row]
+            return [mixture for row in view(synthesizer).grid(count=count) for mixture in row]
 
         kinds = "Picture (*.png);;4D NIfTI (*.nii.gz)"
         ask_save(self, "Save the grid", kinds, "grid", partial(walk.save, mixtures, columns=count))

@@ -133,7 +133,7 @@ class Guides(QObject):
 
     def _arrow(self, regression: Regression) -> Arrow | None:
         slope = regression.direction[list(self._surface.plot.axes)]
-        if self._surface.is_eigenmap:
+        if self._surface.plot.space != "isomap":
             self._model.notify("The fitted direction is drawn on Isomap's axes.")
             return None
         if not slope.any():

@@ -7,9 +7,11 @@ from functools import partial
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
+from atlasmith.analysis.synthesis import Mixture
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.dialogs.base import raise_open
 from atlasmith_app.gui.drops import DropTarget
+from atlasmith_app.gui.explore.axis_notes import AxisNotes
 from atlasmith_app.gui.explore.brain_grid import BrainGrid
 from atlasmith_app.gui.explore.covariate_slider import CovariateSlider
 from atlasmith_app.gui.explore.guides import Guides
@@ -34,11 +36,13 @@ class Explore(QObject):
         self.slider = CovariateSlider(self.surface, self.walk)
         self.new_scan = NewScan(self.surface, window.viewer.display)
         self.guides = Guides(self.surface, self)
+        self.axis_notes = AxisNotes(self.surface, self.walk, self)
         self.grid = QAction("&Grid of brains…", self)
         self.place = QAction("Place a &new scan…", self)
         self.statistics = QAction("&Statistics, fit and outliers…", self)
         self._strips = self.probe, self.slider, self.new_scan
         self._synthesizing = [self.probe.switch, self.slider.switch, self.grid]
+        self._synthesizing.append(self.axis_notes.switch)
         self._judging = [
             self.statistics,
             self.guides.density,
@@ -60,6 +64,7 @@ class Explore(QObject):
         )
 
         self.grid.triggered.connect(self._open_grid)
+        self.axis_notes.picked.connect(self._show_end)
         self.place.triggered.connect(self.new_scan.ask)
         self.statistics.triggered.connect(self._open_statistics)
         self.new_scan.details_wanted.connect(self._open_details)
@@ -77,6 +82,10 @@ class Explore(QObject):
         for strip in self._strips:
             if strip is not but:
                 strip.put_away()
+
+    def _show_end(self, mixture: Mixture) -> None:
+        self._put_away()
+        self.walk.go(lambda _: mixture, rest=True)
 
     def _open_grid(self) -> None:
         grid = BrainGrid(self.surface, self.walk, self._window.viewer.display)

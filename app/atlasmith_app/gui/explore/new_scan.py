@@ -170,7 +170,10 @@ class NewScan(Strip):
         if placement is not None and cohort is not None:
             nearest = cohort.rows([neighbour.id for neighbour in placement.similar[:_LINKED]])
             point = surface.project(placement.coordinates, placement.eigenmap)
-            surface.annotations.pin = Pin(point, placement.id, list(surface.points[nearest]))
+            links, caption = surface.points[nearest], placement.id
+            if point is None:
+                point, caption = links.mean(axis=0), f"nearest to {placement.id}"
+            surface.annotations.pin = Pin(point, caption, list(links))
             surface.annotations.update()
 
     def _finish(self) -> None:

@@ -48,9 +48,9 @@ class Probe(Strip):
         surface.model.theme_changed.connect(self._paint)
 
     def go_to_centre(self, name: str, rest: bool = True) -> None:
-        axes, eigenmap = self._surface.plot.axes, self._surface.is_eigenmap
+        view = self._surface.view
         self._follows = True
-        self._walk.go(lambda s: s.centres(axes, eigenmap)[name], f"The {name}", rest)
+        self._walk.go(lambda s: view(s).centres((0, 1))[name], f"The {name}", rest)
 
     def go_to(self, point: Sequence[float] | Array) -> None:
         self.switch.setChecked(True)
@@ -74,9 +74,9 @@ class Probe(Strip):
 
     def _visit(self, rest: bool) -> None:
         point = self.handle.pos().x(), self.handle.pos().y()
-        axes, eigenmap = self._surface.plot.axes, self._surface.is_eigenmap
+        view = self._surface.view
         self._follows = False
-        self._walk.go(lambda synthesizer: synthesizer.at(point, axes, eigenmap), rest=rest)
+        self._walk.go(lambda synthesizer: view(synthesizer).at(point), rest=rest)
 
     def _take(self, mixture: Mixture) -> None:
         if self.is_open:

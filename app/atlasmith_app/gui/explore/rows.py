@@ -30,7 +30,7 @@ class Rows(QTableWidget):
     def fill(self, rows: Sequence[Mapping[str, Any]]) -> None:
         self.rows = rows
         columns = list({name: None for row in rows for name in row})
-        self.clear()
+        self.setColumnCount(0)  # or the column that was last would stay stretched
         self.setRowCount(len(rows))
         self.setColumnCount(len(columns))
         for place, name in enumerate(columns):

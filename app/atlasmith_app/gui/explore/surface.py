@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
+
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QFrame, QLayout
 
+from atlasmith.analysis.synthesis import Synthesizer
 from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.explore.annotations import Annotations
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.plot.pane import PlotPane
+
+View = Callable[[Synthesizer], Synthesizer]
 
 
 class Surface:
@@ -18,21 +24,24 @@ class Surface:
     def __init__(self, model: Model, plot: PlotPane) -> None:
         self.model, self.plot = model, plot
         self.annotations = Annotations(plot.plot_item.vb)
-
-    @property
-    def is_eigenmap(self) -> bool:
-        return self.plot.space != "isomap"
+        self.view: View = lambda synthesizer: synthesizer
+        """Turns a synthesizer into one whose axes 0 and 1 are those on show. For any thread."""
+        plot.axes_changed.connect(self._take_axes)
+        model.map_changed.connect(self._take_axes)
 
     @property
     def points(self) -> Array:
         """(N, 2), in the rows of the map."""
-        cohort = self.model.map
-        assert cohort is not None
-        return self.project(cohort.embedding, cohort.eigenmap)
+        return self.plot.canvas.marks.points
 
-    def project(self, embedding: Array, eigenmap: Array) -> Array:
-        """Of a place's coordinates in both spaces (..., 10), the two on show."""
-        return (eigenmap if self.is_eigenmap else embedding)[..., list(self.plot.axes)]
+    def project(self, embedding: Array, eigenmap: Array) -> Array | None:
+        """Of a place's coordinates in both spaces, the two on show; None on the label axes."""
+        space = {"isomap": embedding, "eigenmap": eigenmap}.get(self.plot.space)
+        return None if space is None else space[list(self.plot.axes)]
+
+    def _take_axes(self) -> None:
+        points, names = self.points, self.plot.axis_names
+        self.view = lru_cache(1)(lambda synthesizer: synthesizer.over(points, names))
 
 
 class Strip(QFrame):

@@ -12,11 +12,14 @@ from PyQt6.QtWidgets import QGraphicsItem, QGraphicsPathItem
 
 from atlasmith.grid import Array
 from atlasmith_app.gui import theme
+from atlasmith_app.gui.plot.axis import Axis
 from atlasmith_app.gui.plot.marks import Marks, Place, paint_marks, thumbnail_side
 
 _ADDING = Qt.KeyboardModifier.ShiftModifier | Qt.KeyboardModifier.ControlModifier
 _REACH = 11
 """Pixels within which the pointer is on a mark."""
+_BRAIN_SHARE, _BRAIN_SIDES = 1 / 8, (50, 84)  # the least also holds an axis's numbers and name
+_ROOMY = 220  # pixels of height under which the brains at the axes' ends would crowd the plot out
 
 # Dropping mouse moves would cut the corners of a lasso.
 pg.setConfigOption("mouseRateLimit", 0)
@@ -34,8 +37,10 @@ class Canvas(pg.PlotWidget):
 
     def __init__(self) -> None:
         box = _Box()
-        super().__init__(viewBox=box, enableMenu=False)
-        self.box, self.marks = box, Marks()
+        axes = {side: Axis(side) for side in ("bottom", "left")}
+        super().__init__(viewBox=box, axisItems=axes, enableMenu=False)
+        self.box, self.marks, self.axes = box, Marks(), tuple(axes.values())
+        self._with_brains = False
         box.canvas = self
         self._layer = _Layer(self)
         self._lasso = QGraphicsPathItem(box)
@@ -47,8 +52,6 @@ class Canvas(pg.PlotWidget):
         self.setAccessibleName("Embedding")
         self.plotItem.hideButtons()
         self.plotItem.setContentsMargins(0, 2, 6, 0)
-        for side in ("left", "bottom"):
-            self.plotItem.getAxis(side).enableAutoSIPrefix(False)
         box.disableAutoRange()
         box.sigRangeChanged.connect(self._moved)
         box.sigResized.connect(self._resized)
@@ -59,8 +62,7 @@ class Canvas(pg.PlotWidget):
     def restyle(self) -> None:
         colours = theme.current()
         self.setBackground(colours.panel)
-        for side in ("left", "bottom"):
-            axis = self.plotItem.getAxis(side)
+        for axis in self.axes:
             axis.setPen(colours.outline)
             axis.setTextPen(colours.muted)
             axis.setStyle(tickFont=theme.font(10), maxTickLevel=0, tickLength=3, tickAlpha=255)
@@ -71,8 +73,14 @@ class Canvas(pg.PlotWidget):
         self._lasso.setBrush(fill)
 
     def name_axes(self, across: str, up: str) -> None:
-        self.plotItem.setLabel("bottom", across)
-        self.plotItem.setLabel("left", up)
+        for axis, name in zip(self.axes, (across, up), strict=True):
+            axis.describe(name)
+
+    def keep_room_for_brains(self, wanted: bool) -> None:
+        self._with_brains = wanted
+        side = int(np.clip(min(self.width(), self.height()) * _BRAIN_SHARE, *_BRAIN_SIDES))
+        for axis in self.axes:
+            axis.make_room(side if wanted and self.height() >= _ROOMY else 0)
 
     def redraw(self) -> None:
         self._layer.update()
@@ -88,6 +96,11 @@ class Canvas(pg.PlotWidget):
             margin[margin == 0] = 1
             across, up = zip(low - margin, high + margin, strict=True)
             self.box.setRange(xRange=across, yRange=up, padding=0)
+
+    def refit(self) -> None:
+        """Fit again, unless the user has zoomed or panned."""
+        if self._fitted:
+            self.fit()
 
     def to_pixels(self, points: Array) -> Array:
         """From the plot's coordinates to pixels from the top left corner of its frame."""
@@ -174,8 +187,8 @@ class Canvas(pg.PlotWidget):
 
     def _resized(self) -> None:
         self._layer.prepareGeometryChange()
-        if self._fitted:
-            self.fit()
+        self.keep_room_for_brains(self._with_brains)
+        self.refit()
         self._moved()
 
     def _moved(self) -> None:

@@ -65,6 +65,10 @@ class PlotPane(QFrame):
         """The columns of the embedding that run across and up, from 0."""
         return self.across.value, self.up.value
 
+    @property
+    def axis_names(self) -> tuple[str, str]:
+        return self.across.currentText(), self.up.currentText()
+
     def add_tool(self, widget: QWidget) -> None:
         self._tools.addWidget(widget)
 
@@ -129,7 +133,6 @@ class PlotPane(QFrame):
 
     def _restyle(self) -> None:
         self.canvas.restyle()
-        self._name_axes()
         self._recolour()
 
     def _name_axes(self) -> None:

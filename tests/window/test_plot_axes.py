@@ -1,0 +1,72 @@
+"""The plot's axes: what explains them, and the view that separates the labels."""
+
+from dataclasses import replace
+
+import pytest
+import window_driver as user
+from viewer_driver import pixels
+
+from atlasmith.study import edits
+from atlasmith_app.gui.explore.install import Explore
+from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
+from atlasmith_app.gui.panels.subject_rows import PERSON
+
+
+def end_of(window, axis, end):
+    canvas = window.plot.canvas
+    return canvas.mapFromScene(canvas.axes[axis].mapToScene(canvas.axes[axis].ends()[end].center()))
+
+
+def retable(window, change):
+    subjects = [change(one, int(one.id[1:])) for one in window.model.state.subjects]
+    window.model.edit("Change the table", edits.update_subjects, subjects)
+    user.settle(window)
+
+
+def test_an_axis_names_its_covariate_and_shows_the_brains_at_its_ends(opened):
+    canvas, x1 = opened.plot.canvas, opened.model.map.embedding[:, 0]
+    across, old_end = canvas.axes[0], int(x1[6:].mean() > 0)
+    assert across.labelText.startswith(f"x1: age {('falls', 'rises')[old_end]}, R² 0.9")
+    assert [len(axis.brains) for axis in canvas.axes] == [2, 2]
+
+    user.click(canvas, end_of(opened, 0, old_end))
+    user.settle(opened)
+    assert opened.viewer.scene.title == f"{('Low', 'High')[old_end]} end of x1"
+    assert min(opened.findChild(Explore).walk.mixture.weights) >= "s06"
+
+    user.choose(opened.plot.up, "x1")
+    retable(opened, lambda one, n: replace(one, covariates={"<b>n": float(n >= 6)}))
+    assert canvas.axes[1].label.toPlainText().strip().startswith("x1: <b>n ")
+
+    width, drawn = canvas.box.width(), pixels(canvas)
+    user.from_menu(opened, "Explore", "Brains at the axes")
+    user.settle(opened)
+    assert canvas.box.width() > width and not across.brains and "<b>n" in across.remark
+    assert (pixels(canvas) != drawn).any()
+
+
+@pytest.mark.slow
+def test_persons_are_listed_and_a_code_is_declared_a_category_in_the_dialog(opened):
+    assert PERSON not in opened.subjects.rows.columns
+    retable(
+        opened,
+        lambda one, n: replace(
+            one, person=f"p{max(n, 1)}", covariates={**one.covariates, "site": n % 3 + 1.0}
+        ),
+    )
+    assert opened.subjects.rows.words("s00", PERSON) == "p1"
+    assert PERSON in opened.subjects.rows.columns
+
+    user.from_menu(opened, "Explore", "Statistics")
+    statistics = user.dialog(opened, StatisticsDialog)
+    user.choose(statistics.control, "site")
+    user.settle(opened)
+    assert statistics.summary.text().startswith("12 subjects of 11 persons")
+    assert "declare it a category" in statistics.summary.text()
+    user.click(statistics.category)
+    user.settle(opened)
+    assert statistics.models.rows[2]["Terms"] == "site=2 + site=3"
+    assert "declare" not in statistics.summary.text()
+    user.choose(statistics.control, "sex")
+    assert not statistics.category.isChecked() and not statistics.category.isVisible()
+    statistics.reject()
