@@ -22,6 +22,7 @@ ROWS = {
     "atlas-volumes": "atlases:run_volumes",
     "cohorts": "cohorts:run",
     "ixi-heads": "heads:run",
+    "masks": "masks:run",
     "tissues": "tissues:run",
     "embedding": "embedding:run",
     "significance": "significance:run",

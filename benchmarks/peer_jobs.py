@@ -93,3 +93,12 @@ def atropos(scan: str, out: str) -> dict[str, float]:
     seconds = time.perf_counter() - start
     ants.image_write(found["segmentation"], out)
     return {"seconds": seconds}
+
+
+def deepbet(heads: list[str], folder: str) -> dict[str, float]:
+    from deepbet import run_bet
+
+    masks = [f"{folder}/deepbet-{number}.nii.gz" for number in range(len(heads))]
+    start = time.perf_counter()
+    run_bet(heads, mask_paths=masks, no_gpu=True)
+    return {"seconds": time.perf_counter() - start}

@@ -1,4 +1,4 @@
-"""The peers' own environment: ANTsPy holds NumPy and SciPy back, so it cannot share ours."""
+"""The peers' own environments: ANTsPy holds NumPy and SciPy back, so they cannot share ours."""
 
 from __future__ import annotations
 
@@ -7,17 +7,19 @@ import subprocess
 import venv
 from pathlib import Path
 
-PACKAGES = ("antspyx", "picsl_greedy")
+PACKAGES = {"ants": ("antspyx", "picsl_greedy"), "deepbet": ("torch==2.13.0", "deepbet")}
 
 
-def python() -> Path:
-    """The interpreter that has the peers, made on first use. ATLASMITH_PEERS names another home."""
-    home = Path(os.environ.get("ATLASMITH_PEERS") or Path(__file__).parent / ".peers")
+def python(which: str = "ants") -> Path:
+    """The interpreter that has some peers, made on first use in ATLASMITH_PEERS, if set."""
+    home = Path(os.environ.get("ATLASMITH_PEERS") or Path(__file__).parent / ".peers") / which
     interpreter = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not interpreter.exists():
         venv.create(home, with_pip=True)
     ready = home / "ready"
     if not ready.exists():
-        subprocess.run([interpreter, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
+        subprocess.run(
+            [interpreter, "-m", "pip", "install", "--quiet", *PACKAGES[which]], check=True
+        )
         ready.touch()
     return interpreter

@@ -13,6 +13,7 @@ from atlasmith.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from atlasmith.analysis.pair import register
+    from atlasmith.analysis.preparation import prepare_scan
     from atlasmith.api.shapes import align_segmentations, mean_shape
     from atlasmith.api.study import Study
     from atlasmith.errors import AtlasmithError, InputError
@@ -28,6 +29,7 @@ __all__ = [
     "Study",
     "align_segmentations",
     "mean_shape",
+    "prepare_scan",
     "read_image",
     "read_points",
     "read_segmentation",
@@ -42,6 +44,7 @@ _HOMES = {
     "Study": "api.study",
     "align_segmentations": "api.shapes",
     "mean_shape": "api.shapes",
+    "prepare_scan": "analysis.preparation",
     "read_points": "io.points",
     "read_image": "io.images",
     "read_segmentation": "io.images",

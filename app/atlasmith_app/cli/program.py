@@ -23,6 +23,7 @@ from atlasmith_app.cli.export import export
 from atlasmith_app.cli.info import cache, info
 from atlasmith_app.cli.mean_shape import mean_shape
 from atlasmith_app.cli.place import place
+from atlasmith_app.cli.prepare import prepare
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.register import register
 from atlasmith_app.cli.segment import segment
@@ -68,6 +69,7 @@ for _command in (
     demo,
     build,
     export,
+    prepare,
     register,
     place,
     segment,

@@ -1,18 +1,21 @@
-"""The small files that go in and out of a study: tables of labels, and pictures."""
+"""Files that go in and out by one question each: labels, pictures and prepared scans."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 from PyQt6.QtGui import QImage
 from PyQt6.QtWidgets import QWidget
 
+from atlasmith.errors import AtlasmithError
 from atlasmith.files import safe_name
 from atlasmith.io.tables import read_labels
+from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
 from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.dialogs.base import ask_file, ask_save
+from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_folder, ask_save
 from atlasmith_app.gui.dialogs.importing import TABLES
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.plot.pane import PlotPane
@@ -47,6 +50,25 @@ def export_volumes(window: QWidget, model: Model) -> None:
             model.save_file(path, partial(study.volumes, path, model.state), "Measuring volumes")
 
     ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
+
+
+def prepare_scans(window: QWidget, model: Model) -> None:
+    """Ask for scans and a folder, and write there what `atlasmith prepare` does."""
+
+    def write(scans: Sequence[Path], folder: Path) -> None:
+        def work() -> None:
+            from atlasmith.export.prepared import prepare_files
+
+            ensure_compiled()
+            if doubts := [f"{id}: {why}" for id, why in prepare_files(scans, folder) if why]:
+                raise AtlasmithError("\n".join([f"Saved in {folder}, with warnings.", *doubts]))
+
+        model.save_file(folder, work, "Finding brains and tissues")
+
+    def choose_folder(scans: Sequence[Path]) -> None:
+        ask_folder(window, "A folder for the masks, brains and tissues", partial(write, scans))
+
+    ask_files(window, "The scans to find brains in", "", choose_folder)
 
 
 def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:

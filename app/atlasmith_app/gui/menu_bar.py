@@ -120,6 +120,8 @@ class MenuBar(QMenuBar):
         recent = add_submenu(menu, "Open &recent")
         menu.aboutToShow.connect(partial(self._fill_recent, recent))
         item("Open the &demo", studies.open_demo, when=_always)
+        prepare = partial(files.prepare_scans, self._parent, self._model)
+        item("Find &brains and tissues…", prepare, when=_always)
         menu.addSeparator()
         item("&Add subjects…", studies.ask_to_add, "Ctrl+I")
         item("&Find moved files…", studies.ask_for_relink)

@@ -25,7 +25,6 @@ from atlasmith.parallel import spread
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.kinds.scan_files import read_scan
 from atlasmith.pipeline.kinds.scans import feature_steps
-from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import CohortMap
 from atlasmith.registration.scan import Scan
 from atlasmith.run.memory import worker_count
@@ -114,7 +113,7 @@ def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | Non
 
 
 def each_newcomer(
-    results: Results,
+    bytes_each: int,
     work: Callable[[Entry], T],
     entries: Sequence[Entry],
     stage: str,
@@ -129,7 +128,7 @@ def each_newcomer(
             return error
 
     problems = []
-    workers = worker_count(2 * results.pipeline.bytes_each) if together else 1
+    workers = worker_count(2 * bytes_each) if together else 1
     for result in spread(attempt, entries, stage, workers):
         if isinstance(result, InputError):
             problems.append(str(result))

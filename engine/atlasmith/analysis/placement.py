@@ -204,7 +204,9 @@ def place_all(
 
     rows, similar = [], []
     try:
-        for row, found in newcomers.each_newcomer(results, work, entries, "Placing"):
+        for row, found in newcomers.each_newcomer(
+            results.pipeline.bytes_each, work, entries, "Placing"
+        ):
             rows.append(row)
             similar += [_similar_row(row["id"], *ranked) for ranked in enumerate(found, 1)]
     finally:

@@ -152,7 +152,9 @@ def segment_all(
 
     rows, volumes = [], []
     try:
-        for result in newcomers.each_newcomer(results, work, entries, "Segmenting", ready):
+        for result in newcomers.each_newcomer(
+            results.pipeline.bytes_each, work, entries, "Segmenting", ready
+        ):
             rows.append(result.row() | {"file": paths[result.id].name})
             volumes += result.table()
     finally:

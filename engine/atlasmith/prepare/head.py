@@ -30,7 +30,7 @@ _OUTSIDE = 0.25  # Tissue beyond a given mask, over the mask's volume, that show
 _AIR = -800  # Hounsfield units: only CT has air this far below zero.
 _FAINTEST = 1e-3  # The darkest voxel of a brain, so that its mask is whatever is above zero.
 
-_NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask, or exclude it."
+NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask, or exclude it."
 _UNCLEAR = "Its brain was hard to find. Check the outline, and give it a mask if that is wrong."
 
 
@@ -58,7 +58,7 @@ def prepare_head(
         elif lender is not None or _may_be_head(whole):
             brain = find_brain(whole, _template(lender), thorough)
             if brain.match < _FOUND:
-                doubt = _NO_BRAIN if lender or _volume(whole) > _LARGEST_BRAIN else None
+                doubt = NO_BRAIN if lender or _volume(whole) > _LARGEST_BRAIN else None
             elif brain.surrounded > _SURROUNDED:
                 scan = _stripped(whole, brain.mask, shading)
                 return replace(scan, doubt=None if brain.match >= _CLEAR else _UNCLEAR)

@@ -1,0 +1,32 @@
+"""`atlasmith prepare`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import ResultsFolder, Shading, Threads, working
+from atlasmith_app.cli.place import NewScans
+from atlasmith_app.cli.progress import tell
+
+
+def prepare(
+    images: NewScans,
+    output: ResultsFolder,
+    template: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Find brains from this stripped scan, not from MNI152."),
+    ] = None,
+    n4: Shading = None,
+    threads: Threads = None,
+) -> None:
+    """Find each head's brain, correct its shading and classify its tissues."""
+    from atlasmith.export.prepared import prepare_files
+
+    with working(threads):
+        for id, warning in prepare_files(images, output, template, n4):
+            if warning:
+                tell(f"Warning: {id}: {warning}")
+    tell(f"Wrote the masks, brains and tissues to {output}")
