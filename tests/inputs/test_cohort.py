@@ -220,11 +220,13 @@ def test_oasis_slices_import_as_they_lie_with_their_own_table(data):
     assert "mixed" not in said(cohort, "warning")
 
 
-def test_mixed_skulls_and_mixed_contrasts_are_warned_of(data, tmp_path):
+def test_mixed_skulls_are_noted_and_mixed_contrasts_warned_of(data, tmp_path):
     heads = sorted(data.glob("oasis-slices/*/slice_orig.nii.gz"))[:6]
     brains = [path.with_name("slice_norm.nii.gz") for path in heads]
     assert said(find_cohort(heads), "warning") == said(find_cohort(brains), "warning") == ""
-    assert "unstripped" in said(find_cohort(heads[:1] + brains[1:]), "warning")
+    mixed = find_cohort(heads[:1] + brains[1:])
+    assert "unstripped" in said(mixed, "note")
+    assert "--brain off" in said(mixed, "note")
     brain = read_image(brains[0])
     Image(np.where(brain.data > 0, 1 - brain.data, 0), brain.affine).save(tmp_path / "other.nii")
     assert "Contrasts" in said(find_cohort([tmp_path / "other.nii", *brains[1:]]), "warning")

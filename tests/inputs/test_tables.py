@@ -91,7 +91,11 @@ def test_the_files_on_disk_settle_a_code_page_and_the_guess_is_reported(saved, n
         ("id,v\na,None\nb,Mild\n", ["None", "Mild"], False),
         ("id,v\na,none\nb,-1e3\n", [None, -1000], False),
         ("id,v\na,01\nb,02\n", ["01", "02"], False),
-        ("id,v\n" + "a,5\n" * 9 + "b,90+\n", [5] * 9 + [None], True),
+        ("id,v\n" + "a,5\n" * 9 + "b,lost\n", [5] * 9 + [None], True),
+        ("id,v\n" + "a,5\n" * 9 + "b,90+\n", [5] * 9 + [90], True),
+        ("id,v\na,48\nb,>89\nc,60\nd,90 or older\ne,7\n", [48, 89, 60, 90, 7], True),
+        ("id,v\na,22-25\nb,26-30\nc,36+\n", ["22-25", "26-30", "36+"], False),
+        ("id,v\na,<65\nb,65+\n", ["<65", "65+"], False),
     ],
 )
 def test_numbers_are_read_rightly_or_the_doubt_is_named(saved, text, expected, warned):

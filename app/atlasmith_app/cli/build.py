@@ -34,6 +34,7 @@ def build(
         ),
     ] = None,
     table: options.Table = None,
+    id_column: options.IdColumn = None,
     labels: Annotated[
         Path | None,
         _choice("FILE", "A table with the columns id and label. It replaces the study's labels."),
@@ -138,7 +139,7 @@ def build(
         study = stack.enter_context(options.opened(output, not estimate)) if exists else None
         cohort = None
         if inputs or study is None:
-            cohort = _find(inputs or [], table, scans, segmentations, skip_bad)
+            cohort = _find(inputs or [], table, scans, segmentations, id_column, skip_bad)
         if estimate:
             _forecast(study, cohort, skip_bad, settings)
             return
@@ -146,7 +147,7 @@ def build(
             made = Study.create(output, cohort or [], labels=labels, skip_bad=skip_bad, **settings)
             study = stack.enter_context(made)
         else:
-            _update(study, cohort, table, labels, skip_bad, settings)
+            _update(study, cohort, table, id_column, labels, skip_bad, settings)
         if named_regions:
             study.edit(edits.set_regions, named_regions)
         study.scheduler = scheduler
@@ -161,6 +162,7 @@ def _find(
     table: Path | None,
     scans: str | None,
     segmentations: str | None,
+    id_column: str | None,
     skip_bad: bool,
 ) -> Cohort:
     from atlasmith.cohort.finding import find_cohort
@@ -168,7 +170,9 @@ def _find(
     if table and not inputs:
         inputs, table = [table], None
     with progress_bars():
-        cohort = find_cohort(inputs, table, scans=scans, segmentations=segmentations)
+        cohort = find_cohort(
+            inputs, table, scans=scans, segmentations=segmentations, id_column=id_column
+        )
     summary.tell_problems(cohort, skip_bad)
     return cohort
 
@@ -177,6 +181,7 @@ def _update(
     study: Study,
     cohort: Cohort | None,
     table: Path | None,
+    id_column: str | None,
     labels: Path | None,
     skip_bad: bool,
     settings: dict[str, Any],
@@ -184,8 +189,11 @@ def _update(
     """Make all the changes at once, so that a wrong one leaves the study as it was."""
     from atlasmith.study import edits, intake
 
-    old = study.state
-    state = edits.configure(intake.restated(old, cohort, table, labels, skip_bad), **settings)
+    old, lent = study.state, None
+    if table and cohort is None:
+        lent = intake.about_subjects(old, table, id_column)
+        summary.tell_problems(lent, skip_bad=False)
+    state = edits.configure(intake.restated(old, cohort, lent, labels, skip_bad), **settings)
     if old.assignments.items() - state.assignments.items():
         study.export_labels(study.folder / _FORMER_LABELS)
         tell(f"Note: labels were replaced; the former are in {study.folder / _FORMER_LABELS}.")

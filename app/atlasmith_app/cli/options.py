@@ -34,6 +34,12 @@ Quality = Annotated[
 Table = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A table of covariates, matched to scans by id.")
 ]
+IdColumn = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The table's column of ids.  [default: the one that matches]"
+    ),
+]
 ResultsFolder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from atlasmith.errors import some
-from atlasmith_app.cli.options import Ids, SkipBad, StudyFolder, Table, opened
+from atlasmith_app.cli.options import IdColumn, Ids, SkipBad, StudyFolder, Table, opened
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems
 
@@ -24,6 +24,7 @@ def add(
         list[Path], typer.Argument(metavar="INPUT", help="A cohort table, a folder or files.")
     ],
     table: Table = None,
+    id_column: IdColumn = None,
     skip_bad: SkipBad = False,
 ) -> None:
     """Add subjects to a study."""
@@ -31,7 +32,7 @@ def add(
 
     with opened(folder, to_change=True) as study:
         with progress_bars():
-            cohort = find_cohort(inputs, table)
+            cohort = find_cohort(inputs, table, id_column=id_column)
         tell_problems(cohort, skip_bad)
         before = len(study.state.subjects)
         study.add(cohort, skip_bad=skip_bad)

@@ -192,8 +192,8 @@ def _mixed_scans(sound: list[_Findings]) -> Iterator[Problem]:
             f"Skull-stripped and unstripped scans seem to be mixed: there is a skull in "
             f"{some(heads, 3)}, and none in {some(brains, 3)}."
         )
-        repair = "The clusters would follow that. Strip them all, or add a mask column."
-        yield Problem(None, None, "warning", message, repair)
+        repair = "Their brains are compared. Only with --brain off would the clusters follow that."
+        yield Problem(None, None, "note", message, repair)
     groups: dict[str, list[str]] = defaultdict(list)
     for one in sound:
         if contrast := naming.contrast(one.entry.image):

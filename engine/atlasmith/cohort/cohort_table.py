@@ -22,6 +22,7 @@ from atlasmith.io.columns import (
     is_missing_number,
     named,
     number,
+    without_bound,
 )
 from atlasmith.io.ids import unify_labels
 from atlasmith.io.tables import Table, read_table
@@ -38,6 +39,8 @@ class Row:
     """By role: image, segmentation, mask."""
     label: str | None
     covariates: dict[str, float | str]
+    cells: dict[str, str]
+    """Its text, by column."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,31 @@ class CohortTable:
     """The column that plays each role."""
     rows: list[Row]
     problems: list[Problem]
+    source: Table
 
 
-def read_cohort_table(path: Path, folders: Sequence[Path] = ()) -> CohortTable:
+def read_cohort_table(
+    path: Path, folders: Sequence[Path] = (), id_column: str | None = None
+) -> CohortTable:
+    return as_cohort_table(read_table(path), folders, id_column)
+
+
+def column_named(table: Table, name: str) -> str:
+    """The column that the user means, in whatever case they wrote it."""
+    if name in table.columns:
+        return name
+    if alike := named(table.columns, [column_key(name)]):
+        return alike[0]
+    raise InputError(f"{table.path} has no column {name}; it has {some(table.columns, 20)}.")
+
+
+def as_cohort_table(
+    table: Table, folders: Sequence[Path] = (), id_column: str | None = None
+) -> CohortTable:
     """Paths are relative to the table or, failing that, to one of `folders`."""
-    table = read_table(path)
+    path = table.path
     bases = [path.parent, *folders]
-    roles = _roles(table, bases)
+    roles = column_roles(table, folders, id_column)
     if not roles.keys() & {"id", "image", "segmentation"}:
         raise InputError(
             f"{path} has no id column and no image column; its first line has "
@@ -80,8 +101,8 @@ def read_cohort_table(path: Path, folders: Sequence[Path] = ()) -> CohortTable:
         }
         covariates = {name: v for name in others if (v := values[name][at]) is not None}
         label = None if is_missing(labels[at]) else labels[at]
-        rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates))
-    return CohortTable(path, roles, rows, problems)
+        rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates, cells))
+    return CohortTable(path, roles, rows, problems, table)
 
 
 def _subjects_only(table: Table, roles: dict[str, str]) -> tuple[Table, list[Problem]]:
@@ -98,20 +119,11 @@ def _subjects_only(table: Table, roles: dict[str, str]) -> tuple[Table, list[Pro
     return replace(table, rows=rows, lines=lines), problems
 
 
-def read_sessions(path: Path) -> dict[str, dict[str, float | str]]:
-    """The covariates of each visit in a BIDS sessions table."""
-    table = read_table(path)
-    if "session_id" not in table.columns:
-        return {}
-    values = {name: _values(table, name, {"."}, []) for name in table.columns}
-    return {
-        visit: {name: v for name in values if (v := values[name][at]) is not None}
-        for at, visit in enumerate(table.cells("session_id"))
-    }
-
-
-def _roles(table: Table, bases: Sequence[Path]) -> dict[str, str]:
+def column_roles(
+    table: Table, folders: Sequence[Path] = (), id_column: str | None = None
+) -> dict[str, str]:
     """A synonym is a column of files only if it holds files: `scan` may as well count visits."""
+    bases = [table.path.parent, *folders]
 
     def holds_files(column: str) -> bool:
         cells = [cell for cell in table.cells(column) if not is_missing(cell)][:20]
@@ -119,15 +131,15 @@ def _roles(table: Table, bases: Sequence[Path]) -> dict[str, str]:
             return any(map(suffix, cells))
         return any(suffix(cell) or os.path.exists(_locate(cell, bases)) for cell in cells)  # noqa: PTH110
 
-    roles = {}
+    roles = {"id": column_named(table, id_column)} if id_column else {}
     for role in ("image", "segmentation", "mask"):
         for column in named(table.columns, SYNONYMS[role]):
-            if column_key(column) == role or holds_files(column):
+            if column != roles.get("id") and (column_key(column) == role or holds_files(column)):
                 roles[role] = column
                 break
     for role in ("id", "label"):
         free = [c for c in named(table.columns, SYNONYMS[role]) if c not in roles.values()]
-        if free and not (role == "label" and holds_files(free[0])):
+        if free and role not in roles and not (role == "label" and holds_files(free[0])):
             roles[role] = free[0]
     if not roles.keys() & {"image", "segmentation"}:
         free = [column for column in table.columns if column not in roles.values()]
@@ -149,8 +161,13 @@ def _values(
     table: Table, column: str, table_marks: set[str], problems: list[Problem]
 ) -> list[float | str | None]:
     """A column as numbers if it is one of numbers, and otherwise as text."""
-    cells = table.cells(column)
-    as_text: list[float | str | None] = [None if is_missing(cell) else cell for cell in cells]
+    written = table.cells(column)
+    as_text: list[float | str | None] = [None if is_missing(cell) else cell for cell in written]
+    cells = list(map(without_bound, written))
+    bounds = [cell for cell, bare in zip(written, cells, strict=True) if cell != bare]
+    is_age = bool(re.search(r"(?i)(?<![a-z])age", column))
+    if not is_age and len(bounds) >= sum(value is not None for value in as_text) / 2:
+        return as_text  # classes, such as <5 and 5+
     present = [cell for cell in cells if not is_missing_number(cell)]
     odd = [cell for cell in present if number(cell, ".") is None and number(cell, ",") is None]
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in present) and column_key(column) != "age"
@@ -181,5 +198,9 @@ def _values(
         warn(unsure[0], "which may mean decimals or thousands", reading)
     if odd:
         warn(odd[0], "which otherwise holds numbers", f"Took {len(odd)} such for missing.")
+    if bounds:
+        message = f"{table.path} has bounds in the column {column}, such as {bounds[0]!r}."
+        repair = f"Read that as {without_bound(bounds[0])}, and likewise any other."
+        problems.append(Problem(None, table.path, "note", message, repair))
     other = "." if mark == "," else ","
     return [v if (v := number(cell, mark)) is not None else number(cell, other) for cell in cells]

@@ -40,6 +40,8 @@ class Examinations:
     problems: list[Problem] = field(default_factory=list)
     is_matched: bool = False
     """Whether `wanted` fits any series."""
+    seen: set[Path] = field(default_factory=set)
+    """The files that were taken, or that `problems` accounts for."""
     _families: dict[Path, str] = field(default_factory=dict)
 
     def choose(self, files: Iterable[Path], listed: Collection[Path] = ()) -> dict[Path, Names]:
@@ -100,6 +102,7 @@ class Examinations:
                 self.problems.append(
                     Problem(None, container, "warning", message, "Passed over it.")
                 )
+                self.seen.update(inside)
                 continue
             named = {split_part(path) for path in inside}
             found = [one for one in every if _is_named(one, named)]
@@ -108,6 +111,8 @@ class Examinations:
                 others[container] = folder
             else:
                 series += found
+            if every or container in others:
+                self.seen.update(inside)
         return series, others
 
     def _outcome(

@@ -3,30 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from atlasmith.cohort import naming
 from atlasmith.cohort.checks import check_entries
+from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.examinations import Examinations, narrowed
+from atlasmith.cohort.finding_regions import find_regions
 from atlasmith.cohort.finding_tables import (
     covariate_table,
-    find_regions,
     given_table,
     is_point_set,
     own_table,
+    tables_in,
 )
-from atlasmith.cohort.joining import add_visits, file_stem, from_rows, join, only_named
+from atlasmith.cohort.joining import (
+    add_visits,
+    file_stem,
+    from_rows,
+    join,
+    only_named,
+    subject_names,
+)
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images, walk
+from atlasmith.cohort.leftovers import not_part_of, passed_over, subjects_without_scans, unlisted
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
 from atlasmith.formats.parts import on_disk
+from atlasmith.formats.unfetched import require_content
 from atlasmith.io.regions import Region
+from atlasmith.io.tables import read_table
 
 
 @dataclass(frozen=True)
@@ -36,10 +48,13 @@ class Cohort:
     kind: Kind = Kind.SCANS
     regions: list[Region] = field(default_factory=list)
     choices: dict[str, list[str]] = field(default_factory=dict)
-    """The families of files in a folder that could serve as `scans` and as `segmentations`."""
+    """The families of files in a folder that could serve as `scans` and as `segmentations`, and
+    the table's columns that could serve as `id_column`."""
     chosen: dict[str, str] = field(default_factory=dict)
     table: Path | None = None
     """The table that was used, whether it was named or found in the folder."""
+    rows: list[Row] = field(default_factory=list)
+    """That table's rows."""
 
     @property
     def modality(self) -> str:
@@ -70,63 +85,103 @@ def find_cohort(
     *,
     scans: str | None = None,
     segmentations: str | None = None,
+    id_column: str | None = None,
     voxels: bool = True,
 ) -> Cohort:
     """Find the subjects in a cohort table, in folders or among files, and check them all.
 
     A table that names no files lends its labels and covariates to the files that are found, by
-    id. `scans` and `segmentations` pick from `Cohort.choices`; an empty text takes none.
+    id. `scans`, `segmentations` and `id_column` pick from `Cohort.choices`; an empty text takes
+    no scans or no segmentations.
     """
     paths = list(dict.fromkeys(absolute(path) for path in inputs))
     folders = [path for path in paths if path.is_dir()]
     files = [path for path in paths if not path.is_dir() and not is_litter(path.name)]
     if len(paths) == 1 and not on_disk(paths[0]).exists():
+        require_content(paths[0])
         raise InputError(f"{paths[0]} does not exist. Check the path.")
     if closed := [str(folder) for folder in folders if not can_list(folder)]:
         raise InputError(f"{some(closed)} may not be read. Check the permissions.")
-    given = given_table(files, table, folders)
+    given = given_table(files, table)
     files = [path for path in files if given is None or path != given.path]
     if not paths and given is None:
         raise InputError("Name a cohort table, a folder of scans, or the scans themselves.")
+    of_tables: list[Problem] = []
+    nearby = tables_in(folders[0], of_tables) if given is None and len(folders) == 1 else []
     if given is None:
-        if len(folders) == 1 and not files and scans is None and segmentations is None:
-            given = own_table(folders[0])
+        if not files and scans is None and segmentations is None:
+            given = own_table(nearby)
         is_complete = given is not None
     else:
-        is_alone = not files and not folders
-        is_complete = "image" in given.roles or (is_alone and "segmentation" in given.roles)
+        is_alone, roles = not files and not folders, column_roles(given, folders, id_column)
+        is_complete = "image" in roles or (is_alone and "segmentation" in roles)
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
+    unused: list[Path] = []
     if given is not None and is_complete:
-        found = from_rows(given)
+        listing = as_cohort_table(given, folders, id_column)
+        found = from_rows(listing)
         if files:
-            found.entries = only_named(found.entries, files, given)
+            found.entries = only_named(found.entries, files, listing)
+        found.problems += unlisted(found.entries, folders, given.path) if not files else []
         found.entries = narrowed(found.entries, scans, found.problems, found.choices)
     else:
-        found = _discover(folders, files, scans, segmentations)
-        if given is None and len(folders) == 1:
-            given = covariate_table(folders[0], found.entries)
+        found, unused = _discover(folders, files, scans, segmentations)
+        given = given or covariate_table(nearby, subject_names(found.entries), of_tables)
         if given is not None:
-            join(found, given)
-        add_visits(found, folders)
-    problems = [*(given.problems if given else []), *found.problems]
+            join(found, given, folders, id_column)
+        elif id_column:
+            raise InputError(f"No table was found for the id column {id_column}. Name the table.")
+    told = add_visits(found) if folders and not is_complete else []
+    problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."
         problems.append(Problem(None, given.path, "note", f"Found {given.path}.", use))
-    problems = check_entries(found.entries, found.kind, voxels) + problems
     places = [*([given.path.parent] if given else []), *folders, *(f.parent for f in files[:1])]
-    regions = find_regions(found.entries, places)
+    regions = find_regions(found.entries, places, problems)
     source = given.path if given else None
-    return Cohort(found.entries, problems, found.kind, regions, found.choices, found.chosen, source)
+    told += [*filter(None, [source, *(problem.path for problem in problems)])]
+    told += [table.path for table in nearby if given is None]
+    problems += passed_over(sorted(set(unused).difference(told)), folders)
+    problems = check_entries(found.entries, found.kind, voxels) + problems
+    return Cohort(
+        found.entries,
+        problems,
+        found.kind,
+        regions,
+        found.choices,
+        found.chosen,
+        source,
+        found.rows,
+    )
+
+
+def lend_table(
+    entries: Sequence[Entry], kind: Kind, table: PathLike, id_column: str | None = None
+) -> Cohort:
+    """Those of a study's subjects that a table has rows for, with its labels and covariates."""
+    source = read_table(absolute(table))
+    found = Pairing(list(entries), kind, has_final_ids=True)
+    join(found, source, id_column=id_column)
+    lent = [
+        replace(old, label=new.label, covariates=new.covariates)
+        for old, new in zip(entries, found.entries, strict=True)
+        if new is not old
+    ]
+    return Cohort(
+        lent, found.problems, kind, [], found.choices, found.chosen, source.path, found.rows
+    )
 
 
 def _discover(
     folders: list[Path], listed: list[Path], scans: str | None, segmentations: str | None
-) -> Pairing:
+) -> tuple[Pairing, list[Path]]:
+    """The subjects, and the files in the folders that play no part."""
     refused: list[OSError] = []
     files = list(dict.fromkeys(path for folder in folders for path in walk(folder, refused)))
+    exams = Examinations(scans)
     if not any(map(is_point_set, listed)):
-        found = find_images(files, listed, exams := Examinations(scans))
+        found = find_images(files, listed, exams)
         only_previews = all(dispatch.suffix(f.path) in dispatch.PICTURE_SUFFIXES for f in found)
         if found and not (only_previews and sum(map(is_point_set, files)) > len(found)):
             pairing = pair_files(found, scans, segmentations)
@@ -134,13 +189,18 @@ def _discover(
             for error in refused:
                 message = f"{error.filename} cannot be searched: {error.strerror}."
                 pairing.problems.append(Problem(None, None, "warning", message, "Passed over it."))
-            return pairing
+            pairing.problems += subjects_without_scans(found, folders, exams.seen)
+            return pairing, not_part_of(files, [*exams.seen, *(file.path for file in found)])
     paths = [*filter(is_point_set, files), *listed]
     if not paths:
+        reasons = [*exams.problems, *passed_over(not_part_of(files, exams.seen), folders)]
+        reasons += subjects_without_scans([], folders, exams.seen)
         raise InputError(
             f"No scans were found in {some([str(folder) for folder in folders])}. Atlasmith reads "
             f"{dispatch.READABLE}, and point sets. A table "
             "needs an image column, unless it lies beside the scans."
+            + "".join(f"\n  {problem}" for problem in reasons if problem.severity == "warning")
         )
     ids = naming.subject_ids([(*path.parts[1:-1], file_stem(path)) for path in paths])
-    return Pairing([Entry(*pair) for pair in zip(ids, paths, strict=True)], Kind.POINTS)
+    entries = [Entry(*pair) for pair in zip(ids, paths, strict=True)]
+    return Pairing(entries, Kind.POINTS), not_part_of(files, paths)

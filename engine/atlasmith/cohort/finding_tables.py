@@ -3,112 +3,105 @@
 from __future__ import annotations
 
 import os
-import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from atlasmith.cohort.cohort_table import CohortTable, read_cohort_table
-from atlasmith.cohort.entries import Entry
+from atlasmith.cohort.cohort_table import as_cohort_table, column_roles
+from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.finding_regions import is_region_table
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
-from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
-from atlasmith.io import images
-from atlasmith.io.ids import match_ids
+from atlasmith.io.columns import SYNONYMS, is_id_name, named
+from atlasmith.io.ids import IdColumn, id_columns
 from atlasmith.io.points import is_point_file
-from atlasmith.io.regions import Region, read_regions
-from atlasmith.io.tables import TABLE_SUFFIXES
+from atlasmith.io.tables import TABLE_SUFFIXES, Table, read_table
 
-_REGION_TABLE = re.compile(r"(label|lut|region|dseg|colou?r).*\.(txt|tsv|csv)$|\.(label|ctbl?)$")
+_MOST_TABLES = 20  # A folder with more holds point sets or results, and reading all would be slow.
 
 
-def given_table(
-    files: list[Path], table: PathLike | None, folders: list[Path]
-) -> CohortTable | None:
+def given_table(files: list[Path], table: PathLike | None) -> Table | None:
     """The table that the user named. Several text files may as well be point sets."""
     if table is not None:
-        return read_cohort_table(absolute(table), folders)
+        return read_table(absolute(table))
     candidates = [path for path in files if path.suffix.lower() in TABLE_SUFFIXES]
     if len(candidates) == 1 and not (len(files) > 1 and is_point_set(candidates[0])):
-        return read_cohort_table(candidates[0], folders)
-    tables = [t for path in candidates if not is_point_set(path) and (t := _try_table(path))]
+        return read_table(candidates[0])
+    tables = _readable([path for path in candidates if not is_point_set(path)], [])
+    tables = [t for t in tables if column_roles(t) or any(map(is_id_name, t.columns))]
     if len(tables) > 1:
         raise InputError(f"Give one table, not several: {some([t.path.name for t in tables])}.")
     return tables[0] if tables else None
 
 
-def _try_table(path: Path) -> CohortTable | None:
-    try:
-        return read_cohort_table(path)
-    except InputError:
-        return None
+def _readable(paths: Sequence[Path], problems: list[Problem]) -> list[Table]:
+    tables = []
+    for path in paths:
+        try:
+            tables.append(read_table(path))
+        except InputError as error:
+            problems.append(Problem(None, path, "warning", str(error), "Went on without it."))
+    return tables
 
 
 def is_point_set(path: Path) -> bool:
     return not dispatch.suffix(path) and os.access(path, os.R_OK) and is_point_file(path)
 
 
-def _tables_in(folder: Path) -> list[CohortTable]:
+def tables_in(folder: Path, problems: list[Problem]) -> list[Table]:
+    """The tables that may be about a folder's subjects. Unreadable ones add to `problems`."""
     paths = [
         path
-        for path in sorted(folder.iterdir())
-        if path.suffix.lower() in (".csv", ".tsv", ".xlsx") and not is_litter(path.name)
+        for path in sorted(folder.iterdir(), key=lambda p: (p.name != "participants.tsv", p.name))
+        if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls")
+        and not (is_litter(path.name) or is_region_table(path) or path.name == "sessions.tsv")
     ]
-    paths = [path for path in paths if not _REGION_TABLE.search(path.name.lower())][:20]
-    return [table for path in paths if not is_point_set(path) and (table := _try_table(path))]
+    return _readable([path for path in paths[:_MOST_TABLES] if not is_point_set(path)], problems)
 
 
-def own_table(folder: Path) -> CohortTable | None:
-    """The cohort table that lies in a folder, if there is just one that names its files."""
-    tables = [
-        table
-        for table in _tables_in(folder)
-        if any(os.access(path, os.F_OK) for row in table.rows[:20] for path in row.files.values())
-    ]
-    return tables[0] if len(tables) == 1 else None
+def own_table(tables: Sequence[Table]) -> Table | None:
+    """The cohort table among a folder's tables, if there is just one that names its files."""
 
-
-def covariate_table(folder: Path, entries: list[Entry]) -> CohortTable | None:
-    """`participants.tsv`, or the only table in the folder that is about these subjects."""
-    if (participants := folder / "participants.tsv").is_file():
-        return read_cohort_table(participants)
-    ids = [entry.id for entry in entries]
-    tables = [
-        table
-        for table in _tables_in(folder)
-        if len(match_ids((row.id for row in table.rows), ids)) > len(ids) / 2
-    ]
-    return tables[0] if len(tables) == 1 else None
-
-
-def find_regions(entries: list[Entry], places: list[Path]) -> list[Region]:
-    """Of the region tables that lie with the cohort, the one that best fits a segmentation."""
-    sample = next((entry.segmentation for entry in entries if entry.segmentation), None)
-    if sample is None:
-        return []
-    paths = [
-        path
-        for place in dict.fromkeys([sample.parent, *places, *sample.parents[2:4]])
-        if place in (sample.parent, *places)
-        or os.access(place / "dataset_description.json", os.F_OK)
-        if can_list(place)
-        for path in sorted(place.iterdir())
-        if _REGION_TABLE.search(path.name.lower()) and not is_litter(path.name)
-    ]
-    if dispatch.suffix(sample) == ".mgz" and (home := os.environ.get("FREESURFER_HOME")):
-        paths.append(Path(home) / "FreeSurferColorLUT.txt")
-    tables = []
-    for path in paths[:20]:
+    def names_files(table: Table) -> bool:
         try:
-            tables.append(read_regions(path))
+            rows = as_cohort_table(table).rows[:20]
         except InputError:
-            continue  # a labels file, or something else with a like name
-    try:
-        ids = set(images.read_segmentation(sample).regions.tolist()) if tables else set()
-    except InputError:
-        return []
+            return False
+        main = ("image", "segmentation")
+        return any(os.path.lexists(r.files[role]) for r in rows for role in main if role in r.files)
 
-    def named(regions: list[Region]) -> int:
-        return len(ids & {region.id for region in regions})
+    own = list(filter(names_files, tables))
+    return own[0] if len(own) == 1 else None
 
-    best = max(tables, key=lambda regions: (named(regions), -len(regions)), default=[])
-    return best if named(best) > len(ids) / 2 else []
+
+def matching_columns(table: Table, names: Mapping[str, Sequence[str]]) -> list[IdColumn]:
+    """The columns that could be the ids of the subjects in `names`, the best first."""
+    taken = {column for role, column in column_roles(table).items() if role != "id"}
+    taken.update(named(table.columns, ["age", *SYNONYMS["label"]]))
+    return id_columns({c: table.cells(c) for c in table.columns if c not in taken}, [*names], names)
+
+
+def covariate_table(
+    tables: Sequence[Table], names: Mapping[str, Sequence[str]], problems: list[Problem]
+) -> Table | None:
+    """`participants.tsv`, or the only one of a folder's tables that is about these subjects."""
+    fitting = []
+    for table in tables:
+        columns = matching_columns(table, names)
+        if table.path.name == "participants.tsv" and columns:
+            return table
+        if any(len(column.matches) > len(names) / 2 for column in columns):
+            fitting.append(table)
+    if len(fitting) == 1:
+        return fitting[0]
+    if fitting:
+        message = (
+            f"Several tables are about these subjects: {some([str(t.path) for t in fitting])}."
+        )
+        problems.append(
+            Problem(None, None, "warning", message, "Took none; name one as the table.")
+        )
+    elif tables:
+        message = f"No column of {some([str(t.path) for t in tables])} names most of the subjects."
+        problems.append(Problem(None, None, "warning", message, "Took no covariates."))
+    return None

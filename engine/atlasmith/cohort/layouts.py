@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import bids, naming
 from atlasmith.cohort.examinations import Examinations, is_dicom_file
 from atlasmith.files import is_litter
 from atlasmith.formats import dispatch
 from atlasmith.progress import checkpoint
 
 _BIDS_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
-_BIDS_SCANS = ("T1w", "T2w", "FLAIR", "PDw", "T2starw", "UNIT1", "inplaneT1", "inplaneT2")
 _FREESURFER = {
     **dict.fromkeys(("norm", "brain", "brainmask", "nu", "T1", "orig"), "scan"),
     **dict.fromkeys(("aseg", "aparc+aseg", "aparc.a2009s+aseg", "wmparc"), "segmentation"),
 }
+# Outside a BIDS dataset each run is a subject, and these say what its files hold.
+_WHAT_ENTITIES = {*bids.ACQUISITION, *bids.GRID, *bids.CONTENT} - {"run", "cohort"}
 _OASIS_FILE = re.compile(r"(OAS\d_\d{4}_MR\d)_(mpr.*)")
 
 
@@ -39,12 +40,17 @@ class Found:
     """Its folders and its name, from which an id is made; or the id that its layout gives."""
     listed: bool = False
     """Whether the user named this very file."""
+    is_bids: bool = False
+    """Whether it lies in a BIDS dataset, whose names are exact."""
+    is_derived: bool = False
+    """Whether that dataset is a derivative of another."""
 
 
 def walk(folder: Path, refused: list[OSError]) -> Iterator[Path]:
     """Every file below a folder, in order, but for hidden ones, litter, and our own results.
 
-    The errors of folders that cannot be listed are added to `refused`.
+    The hidden stand-ins for what iCloud has not downloaded are kept. The errors of folders that
+    cannot be listed are added to `refused`.
     """
     seen = set()
     for root, folders, names in os.walk(folder, onerror=refused.append, followlinks=True):
@@ -56,7 +62,8 @@ def walk(folder: Path, refused: list[OSError]) -> Iterator[Path]:
             continue
         seen.add(here.resolve())
         folders[:] = sorted(n for n in folders if not n.startswith(".") and not is_litter(n))
-        yield from (here / n for n in sorted(names) if not n.startswith(".") and not is_litter(n))
+        shown = (n for n in names if not n.startswith(".") or n.endswith(".icloud"))
+        yield from (here / n for n in sorted(shown) if not is_litter(n))
 
 
 def find_images(
@@ -106,25 +113,44 @@ def _one_of_each_pair(paths: list[Path]) -> list[Path]:
 
 
 def _bids(paths: list[Path]) -> Iterator[Found]:
-    """Each visit is a subject. Derivatives supply segmentations and masks in the scan's space."""
+    """Each visit is a subject. Derivatives supply segmentations, masks and further scans."""
     anatomy = [
-        (path, name)
+        (path, name[1], name[2], role)
         for path in paths
         if path.parent.name == "anat"
         and (name := _BIDS_FILE.fullmatch(dispatch.stem(path)))
-        and not re.search(r"space-(?!orig|T1w|individual)", name[2])
+        and (role := _bids_role(name[2]))
     ]
-    if not anatomy:
+    endings = {family.rsplit("_", 1)[-1] for _, _, family, _ in anatomy}
+    if not any(end in (*bids.SCANS, "dseg") or bids.RARE_SCANS.fullmatch(end) for end in endings):
         return
-    depths = [len(path.parts) - name[1].count("_ses-") for path, name in anatomy]
-    for (path, name), depth in zip(anatomy, depths, strict=True):
-        ending = name[2].rsplit("_", 1)[-1]
-        if ending in _BIDS_SCANS and depth == min(depths):
-            yield Found(path, (name[1],), name[2], "scan", (name[1],))
-        elif ending == "dseg":
-            yield Found(path, (name[1],), name[2], "segmentation", (name[1],))
-        elif ending == "mask" and re.search("(desc|label)-brain", name[2]):
-            yield Found(path, (name[1],), name[2], "mask", (name[1],))
+    roots = {path: bids.dataset_root(path) for path, *_ in anatomy}
+    scans: dict[Path, set[str]] = {root: set() for root in roots.values()}
+    for path, _, family, role in anatomy:
+        if role == "scan":
+            scans[roots[path]].add(family)
+    sources = bids.sources(scans)
+    homes: dict[str, set[Path]] = defaultdict(set)
+    makers: dict[str, set[Path]] = defaultdict(set)
+    for path, subject, family, _ in anatomy:
+        homes[subject].add(sources[roots[path]])
+        makers[family].add(roots[path])
+    for path, subject, family, role in anatomy:
+        root = roots[path]
+        source = sources[root]
+        names = (*source.parts[1:], subject) if len(homes[subject]) > 1 else (subject,)
+        is_shared = root != source and sum(sources[m] == source for m in makers[family]) > 1
+        label = f"{root.name}/{family}" if is_shared else family
+        yield Found(path, names, label, role, names, is_bids=True, is_derived=root != source)
+
+
+def _bids_role(family: str) -> str | None:
+    ending = family.rsplit("_", 1)[-1]
+    if ending == "mask":
+        return "mask" if re.search("(?i)(^|[-_])brain", family) else None
+    if ending in ("probseg", "defacemask", "roi", "xfm", "warp"):
+        return None
+    return naming.role_hint(bids.without(family)) or "scan"
 
 
 def _freesurfer(paths: list[Path]) -> Iterator[Found]:
@@ -163,6 +189,10 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
         if "imagestr" in naming.words(" ".join(parts[-2:-1])):
             name = name.removesuffix("_0000")  # nnU-Net's channel number
             parts = (*parts[:-1], name)
+        stated = []
+        if name.startswith("sub-") and name not in recurring:
+            stated = [f"{k}-{v}" for k, v in bids.entities(name).items() if k in _WHAT_ENTITIES]
+            name = bids.without(name, _WHAT_ENTITIES)
         if name in recurring:
             parts, spelled = (*parts[:-1], "scan"), naming.words(" ".join(folders))
             family = [*filter(is_generic, spelled), name]
@@ -177,8 +207,8 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
         if numbered and name not in recurring and not re.search(r"\d", "".join(key)):
             key += re.findall(r"\d+", numbered[0])  # seg1, seg2: the number is the subject's
             family[family.index(numbered[0])] = numbered[0].rstrip("0123456789")
-        role = naming.role_hint(name) or naming.role_hint(" ".join(folders))
-        label = "_".join(word for word in family if word != "data") or "plain"
+        role = naming.role_hint(" ".join([*stated, name])) or naming.role_hint(" ".join(folders))
+        label = "_".join(word for word in (*stated, *family) if word != "data") or "plain"
         found.append(Found(path, tuple(key), label, role, parts, path in listed))
     return found
 

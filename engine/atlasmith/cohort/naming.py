@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from atlasmith.cohort import bids
 from atlasmith.formats.dispatch import stem
 
 # Among a subject's several scans or segmentations, earlier words are preferred.
@@ -26,6 +27,13 @@ _SEGMENTATION_WORDS = (
 _MASK_WORDS = ("mask", "masks", "brainmask")
 _FILLER_WORDS = ("slice", "volume", "vol", "nifti", "nii", "dicom", "dcm", "data", "aligned")
 _WORDS = {*_SCAN_WORDS, *_LESSER_SCAN_WORDS, *_SEGMENTATION_WORDS, *_MASK_WORDS, *_FILLER_WORDS}
+# These tell what a file holds only beside a plain scan of its subject: PD may be a diagnosis.
+VARIANTS = frozenset(
+    ("gad", "gd", "ce", "contrast", "ph", "phase", "real", "imag", "imaginary", "spine", "cspine")
+)
+_OTHER_CONTRASTS = ("fl", "t2f", "pd", "t1c", "swi", "adc", "mra", "dti", "fa", "ct", "pet")
+_STRUCTURES = re.compile(r"lesions?|tumou?r|wmh?|gm|csf|roi|hippo(campus)?|ventricles?|stroke")
+_BETTER_ACQUISITIONS = re.compile(r"mprage|uni|highres|hires|iso", re.I)
 _CONTRASTS = {
     **dict.fromkeys(("t1", "t1w", "mprage", "mpr"), "T1w"),
     **dict.fromkeys(("t2", "t2w"), "T2w"),
@@ -49,21 +57,39 @@ def role_hint(text: str) -> str | None:
     found = {word.rstrip("0123456789") for word in words(text)}
     if found.intersection(_SEGMENTATION_WORDS):
         return "segmentation"
-    return "mask" if found.intersection(_MASK_WORDS) else None
+    if not found.intersection(_MASK_WORDS):
+        return None
+    return "segmentation" if any(map(_STRUCTURES.fullmatch, found)) else "mask"
 
 
-def preference(family: str) -> tuple[bool, int, int, str]:
+def preference(family: str) -> tuple[int, ...]:
     """A key that sorts families of files, such as `slice_norm`, from the most suitable on."""
-    found = words(family)
-    ranking = (*_SCAN_WORDS, *_SEGMENTATION_WORDS, *_LESSER_SCAN_WORDS)
+    family = family.rpartition("/")[2]
+    found, said = words(bids.without(family)), bids.entities(family)
+    ranking = (*_SCAN_WORDS, "unit1", *_SEGMENTATION_WORDS, *_LESSER_SCAN_WORDS)
     bare = [word if word in ranking else word.rstrip("0123456789") for word in found]
-    rank = min((ranking.index(word) for word in bare if word in ranking), default=len(ranking))
-    return any(word in _LESSER_SCAN_WORDS for word in found), rank, len(found), family
+    is_cleaned = {"norm", "brain"}.intersection(words(" ".join(said.values())))
+    return (
+        any(w in (*_LESSER_SCAN_WORDS, *_OTHER_CONTRASTS) or "inplane" in w for w in found),
+        min((ranking.index(word) for word in bare if word in ranking), default=len(ranking)),
+        bids.oddities(family) + len(VARIANTS.intersection(found)),
+        not is_cleaned,
+        len(found) + len(said.keys() - {"run", "echo", "part", "inv", "flip"}),
+        not _BETTER_ACQUISITIONS.search(said.get("acq", "")),
+    )
+
+
+def contrast_in(text: str) -> str | None:
+    """The BIDS suffix that a name suggests. Beside T1, `fl` is a FLASH sequence."""
+    found = words(text)
+    named = next((_CONTRASTS[word] for word in reversed(found) if word in _CONTRASTS), None)
+    return named or ("FLAIR" if found[-1:] == ["fl"] else None)
 
 
 def contrast(path: Path) -> str | None:
-    """The BIDS suffix that a scan's name suggests."""
-    return next((_CONTRASTS[w] for w in reversed(words(stem(path))) if w in _CONTRASTS), None)
+    """The BIDS suffix that a scan's name suggests, or else its folder's."""
+    folder = path.parent.name
+    return contrast_in(stem(path)) or (contrast_in(folder) if len(words(folder)) == 1 else None)
 
 
 def modality(paths: Iterable[Path]) -> str:
@@ -72,9 +98,11 @@ def modality(paths: Iterable[Path]) -> str:
     return counts.most_common(1)[0][0] if counts else "T1w"
 
 
-def without_generic_end(name: str) -> str:
+def without_generic_end(name: str, also: Collection[str] = ()) -> str:
     """`1000` for `1000_SS`."""
-    while (last := re.search(r"[\W_]*([^\W_]+)$", name)) and is_generic(last[1].casefold()):
+    while (last := re.search(r"[\W_]*([^\W_]+)$", name)) and (
+        is_generic(word := last[1].casefold()) or word in also
+    ):
         name = name[: last.start()]
     return name
 

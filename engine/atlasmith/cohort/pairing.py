@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import bids, naming
 from atlasmith.cohort.appearance import Appearance, appearance
-from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.cohort_table import Row
+from atlasmith.cohort.entries import Entry, Problem, Severity
+from atlasmith.cohort.families import with_learnt_families
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import Found
 from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
 from atlasmith.parallel import spread
 
+_COUNTERS = ("run", "echo", "flip", "chunk")  # Of scans that differ in these, the first is taken.
 # Ever looser ways in which a companion may name its scan; each must single out one scan.
 _LIKENESSES: tuple[Callable[[Found], Hashable], ...] = (
     lambda file: file.key,
@@ -32,11 +36,18 @@ class Pairing:
     problems: list[Problem] = field(default_factory=list)
     choices: dict[str, list[str]] = field(default_factory=dict)
     chosen: dict[str, str] = field(default_factory=dict)
+    rows: list[Row] = field(default_factory=list)
+    """Those of the table that was used."""
+    has_final_ids: bool = False
+    """Whether the subjects keep their ids, however a table spells them."""
+
+    def tell(self, severity: Severity, message: str, repair: str) -> None:
+        self.problems.append(Problem(None, None, severity, message, repair))
 
 
 def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | None) -> Pairing:
     """Make subjects of files. `scans` and `segmentations` name the families to take."""
-    found = _with_roles(found)
+    found = with_learnt_families(_with_roles(found))
     by_role = {
         role: [file for file in found if file.role == role]
         for role in ("scan", "segmentation", "mask")
@@ -44,13 +55,21 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
     result = Pairing()
     if by_role["scan"] and scans != "":
         mains = _choose(by_role["scan"], "scans", scans, result)
-        companions = _attach(by_role["segmentation"], mains, "segmentations", segmentations, result)
-        masks = _attach(by_role["mask"], mains, "masks", None, result)
+        companions, masks = (
+            _attach(by_role[role], mains, by_role["scan"], f"{role}s", wanted, result)
+            for role, wanted in (("segmentation", segmentations), ("mask", None))
+        )
     else:
         result.kind = Kind.SEGMENTATIONS
         outlines = by_role["segmentation"] or by_role["mask"]
         mains = _choose(outlines, "segmentations", segmentations, result)
         companions, masks = dict(enumerate(mains)), {}
+        if by_role["segmentation"] and by_role["mask"]:
+            message = f"Segmentations alone need no masks, such as {by_role['mask'][0].path.name}."
+            result.tell("note", message, "Passed over them.")
+    if clashing := [file.names[-1] for file in mains if file.is_bids and len(file.names) > 1]:
+        message = f"Several BIDS datasets have {some(list(dict.fromkeys(clashing)))}."
+        result.tell("warning", message, "Took them for different subjects, named by their dataset.")
     names = [file.names for file in mains]
     if len(found) > len(mains):
         # Beside 1000_glm, the subject of 1000_SS is 1000.
@@ -95,19 +114,82 @@ def _with_roles(found: Sequence[Found]) -> list[Found]:
     return decided
 
 
-def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairing) -> list[str]:
-    """The families, best first. One that few subjects have cannot be the best."""
-    counts = Counter(file.family for file in files)
+def _is_last_resort(file: Found) -> bool:
+    """Whether BIDS calls a scan something that cannot stand in for a usual one."""
+    is_rare = file.is_bids and file.family.rpartition("/")[2].split("_")[-1] not in bids.SCANS
+    return file.role == "scan" and (is_rare or bids.shows_no_brain(file.family))
+
+
+def _merits(files: Sequence[Found]) -> dict[str, tuple[float, ...]]:
+    """For each family a key that sorts the best first. What few subjects have is not the best."""
+    samples = {file.family: file for file in reversed(files)}
+    counts = Counter(core for core, _ in {(_core(file), file.key) for file in files})
     most = max(counts.values(), default=0)
-    families = sorted(counts, key=lambda name: (counts[name] < most / 2, naming.preference(name)))
-    if wanted and wanted not in families:
-        raise InputError(f"There are no {what} named {wanted}; there are {some(families)}.")
+    merits: dict[str, tuple[float, ...]] = {
+        family: (
+            bids.shows_no_brain(family),
+            _is_last_resort(file),
+            file.is_derived and file.role == "scan",
+            counts[_core(file)] < most / 2,
+            *naming.preference(family),
+        )
+        for family, file in samples.items()
+    }
+    protocols: dict[str, Found] = {}
+    ties = Counter(merits.values())
+    for family, file in samples.items():
+        is_tied = ties[merits[family]] > 1 and file.role == "scan" and "-" in family
+        like = protocols.setdefault(bids.without(family, _COUNTERS), file)
+        merits[family] += (_coarseness(like) if is_tied else 0, *_counts(family))
+    return merits
+
+
+def _core(file: Found) -> str:
+    """Its family without what may differ between subjects of one protocol, such as the run."""
+    return bids.without(file.family, None if file.role == "scan" else bids.ACQUISITION)
+
+
+def _counts(family: str) -> list[int]:
+    said = [bids.entities(family).get(key, "") for key in _COUNTERS]
+    return [int(value[:9]) if value.isdecimal() else 0 for value in said]
+
+
+def _coarseness(file: Found) -> float:
+    try:
+        return round(float(dispatch.inspect(file.path).grid.spacing.max()), 1)
+    except InputError:
+        return math.inf
+
+
+def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairing) -> list[str]:
+    """The families that may be taken, best first."""
+    merits = _merits(files)
+    ranked = families = sorted(merits, key=lambda name: (merits[name], name))
+    if wanted is not None:
+        ranked = _meant_by(wanted, families) if wanted else []
+        if wanted and not ranked:
+            raise InputError(f"There are no {what} named {wanted}; there are {some(families)}.")
     if families:
         result.choices[what] = families
-        result.chosen[what] = families[0] if wanted is None else wanted
-    if wanted is None:
-        return families
-    return [wanted] if wanted else []
+        result.chosen[what] = ranked[0] if ranked else ""
+    if what == "scans" and wanted is None and len(ranked) > 1:
+        first, second = ranked[:2]
+        owners = [{file.key for file in files if file.family == name} for name in (first, second)]
+        if "-" in first and merits[first] == merits[second] and owners[0] & owners[1]:
+            message = (
+                f"Neither their names nor their voxel sizes choose between {first} and {second}."
+            )
+            result.tell("warning", message, f"Took {first}; choose otherwise with --scans.")
+    return ranked
+
+
+def _meant_by(wanted: str, families: list[str]) -> list[str]:
+    """`T2w` also means `run-1_T2w`; and where no family has that name, any with its words."""
+    if wanted in families:
+        alike = [name for name in families if bids.without(name, _COUNTERS) == wanted]
+        return list(dict.fromkeys([wanted, *alike]))
+    said = set(naming.words(wanted))
+    return [name for name in families if said and said <= set(naming.words(name))]
 
 
 def _best(
@@ -120,20 +202,43 @@ def _best(
         file for group, one in zip(groups, best, strict=True) for file in group if file is not one
     ]
     if passed:
+        taken = some(sorted({file.family for file in best}, key=ranked.index))
         others = some(list(dict.fromkeys(file.family for file in passed)))
         message = f"Subjects have several {what}, such as {passed[0].path.name}."
-        repair = f"Took {ranked[0]}, and passed over {others}."
-        result.problems.append(Problem(None, None, "note", message, repair))
+        result.tell("note", message, f"Took {taken}, and passed over {others}.")
     return best
+
+
+def _second_best(best: Sequence[Found], files: Sequence[Found], first: str) -> list[Found]:
+    """Those of `best` whose family another subject has beside the `first`, as something else."""
+    leaders = [file for file in files if file.family == first]
+    keys = {file.key for file in leaders}
+    beside = {file.family for file in files if file.key in keys and not file.listed}
+
+    def content(family: str) -> tuple[str, int]:
+        return bids.without(family, bids.ACQUISITION), bids.oddities(family)
+
+    return [f for f in best if f.family in beside and content(f.family) != content(first)]
 
 
 def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) -> list[Found]:
     """One file for each subject. A file that the user named is always a subject."""
     ranked = _ranked(files, what, wanted, result)
+    unusual = {file.family for file in files if _is_last_resort(file) and not file.listed}
+    if wanted is None and ranked and ranked[0] in unusual:
+        message = f"No usual anatomical scan of the brain was found, such as {bids.SCANS[0]}."
+        result.tell("warning", message, f"Took {ranked[0]}.")
+        unusual = set()
     groups: dict[Hashable, list[Found]] = defaultdict(list)
     for file in files:
         if file.family in ranked:
             groups[file.path if file.listed else file.key].append(file)
+    if wanted is None:
+        groups = {k: g for k, g in groups.items() if not unusual.issuperset(f.family for f in g)}
+    taken = {file.key for group in groups.values() for file in group}
+    if ranked and (lost := [file.path.name for file in files if file.key not in taken]):
+        message = f"The subjects of these files have no {ranked[0]}: {some(lost)}."
+        result.tell("warning", message, "Left them out.")
     if list(groups) == [()] and all(file.family != "norm" for file in files):
         return groups[()]  # t1.nii and t2.nii alone in a folder are two subjects
     subjects = []
@@ -141,16 +246,69 @@ def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) 
         # Like files with unlike names, such as s-1 and s_1, are not one subject's.
         alike = len({file.family for file in group}) < len({file.names for file in group})
         subjects += [[file] for file in group] if alike else [group]
-    return _best(subjects, ranked, what, result)
+    best = _best(subjects, ranked, what, result)
+    if best and (others := _second_best(best, files, ranked[0])):
+        message = f"Some subjects have no {ranked[0]}."
+        result.tell(
+            "warning", message, f"Took {some([file.path.name for file in others])} instead."
+        )
+    return best
 
 
 def _attach(
-    files: list[Found], mains: list[Found], what: str, wanted: str | None, result: Pairing
+    files: list[Found],
+    mains: list[Found],
+    scans: list[Found],
+    what: str,
+    wanted: str | None,
+    result: Pairing,
 ) -> dict[int, Found]:
     """The best companion of each scan that has one, by the scan's place in `mains`."""
-    ranked = _ranked(files, what, wanted, result)
-    left = [file for file in files if file.family in ranked]
+    # Which run and space a companion has follows from its scan, and is not the user's choice.
+    stated = {file.path: file.family for file in files}
+    following = (*bids.ACQUISITION, *bids.GRID)
+    files = [replace(file, family=bids.without(file.family, following)) for file in files]
+    ranked = _ranked(files, what, wanted and bids.without(wanted, following), result)
+    files = [file for file in files if file.family in ranked]
+    visits: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for scan in scans:
+        visits[scan.key].append(scan.family)
+    groups, foreign, deprived = {}, [], []
+    for at, group in _by_owner(files, mains, what, result).items():
+        main = mains[at]
+        own = [f for f in group if bids.is_made_from(stated[f.path], main.family, visits[main.key])]
+        foreign += [file.path.name for file in group if file not in own]
+        if own:
+            groups[at] = sorted(
+                own, key=lambda f: -bids.shared_entities(stated[f.path], main.family)
+            )
+        else:
+            deprived.append(main.path.name)
+    if foreign:
+        message = f"These {what} are of another run, acquisition or space: {some(foreign, 3)}."
+        repair = f"That leaves none for {some(deprived, 3)}." if deprived else "Passed over them."
+        result.tell("warning" if deprived else "note", message, repair)
+    best = dict(zip(groups, _best(list(groups.values()), ranked, what, result), strict=True))
+    if what == "segmentations" and best:
+        first = min((file.family for file in best.values()), key=ranked.index)
+        result.chosen[what] = first
+        if others := _second_best(list(best.values()), files, first):
+            message = f"Some subjects have no {first}, but {some([f.path.name for f in others])}."
+            result.tell("warning", message, "Left those out, as their regions may be others.")
+            best = {at: file for at, file in best.items() if file not in others}
+    return best
+
+
+def _by_owner(
+    files: list[Found], mains: list[Found], what: str, result: Pairing
+) -> dict[int, list[Found]]:
+    """The companions of each scan's subject, and a warning of those that have no scan."""
+    left = files
     groups: dict[int, list[Found]] = defaultdict(list)
+    persons: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    for at, main in enumerate(mains):
+        if main.is_bids:
+            persons[(*main.key[:-1], main.key[-1].split("_ses-")[0])].append(at)
     for level, likeness in enumerate(_LIKENESSES):
         owners: dict[Hashable, list[int]] = defaultdict(list)
         for at, main in enumerate(mains):
@@ -162,18 +320,20 @@ def _attach(
             candidates = owners.get(likeness(file), []) if level == 0 or likeness(file) else []
             if level and len(candidates) == 1 and _numbers_differ(file, mains[candidates[0]]):
                 candidates = []
+            if level and file.is_bids:
+                # fMRIPrep leaves the session out of a name; that will do if there is just one.
+                candidates = persons.get(file.key, [])
             if candidates and (level == 0 or (len(candidates) == 1 and candidates[0] not in taken)):
                 for at in candidates:
                     groups[at].append(file)
             else:
                 unmatched.append(file)
         left = unmatched
-    owned = {main.key for at, main in enumerate(mains) if at in groups}
-    if strays := [file.path.name for file in left if file.key[:-1] not in owned]:
-        message = f"These {what} belong to no scan that was found: {some(strays)}."
+    if left:
+        strays = some([file.path.name for file in left])
         repair = "Left them out. A cohort table can say which go together."
-        result.problems.append(Problem(None, left[0].path, "warning", message, repair))
-    return dict(zip(groups, _best(list(groups.values()), ranked, what, result), strict=True))
+        result.tell("warning", f"These {what} belong to no scan that was found: {strays}.", repair)
+    return groups
 
 
 def _numbers_differ(file: Found, main: Found) -> bool:

@@ -15,6 +15,7 @@ from atlasmith.formats.dicom import series, volume
 from atlasmith.formats.header import Header
 from atlasmith.formats.parts import on_disk
 from atlasmith.formats.streams import sibling
+from atlasmith.formats.unfetched import require_content, require_parts
 from atlasmith.grid import Array, Grid
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
@@ -71,8 +72,12 @@ def is_dicom(path: Path) -> bool:
 def _reading(path: Path) -> Iterator[None]:
     """The format libraries raise all kinds of exception at a damaged file; users get one."""
     try:
-        with np.errstate(all="ignore"):
-            yield
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Exception:
+            require_parts(path)
+            raise
     except (AtlasmithError, MemoryError, ImportError):
         raise
     except FileNotFoundError as error:
@@ -121,6 +126,7 @@ def inspect(path: PathLike, regions: bool = False) -> Header:
 
             return pictures.inspect(path, regions)
         real.open("rb").close()  # if it may not be read, that is the cause
+    require_content(path)
     raise InputError(f"{path} is not an image that Atlasmith reads. It reads {READABLE}.")
 
 

@@ -28,11 +28,21 @@ SYNONYMS = {
     "label": ("label", "labels"),
 }
 
+# Names such as MRID, record_id or `Patient no.`; but not `fluid`.
+_ID_NAME = re.compile(
+    r"(ID|[a-z]Id)$|(?i:(^|[\W_])[re]?id$"
+    r"|^(subject|participant|patient|record|case)s?[\W_]*(id|no|nr|number|code|name|key)?\W*$)"
+)
+_BOUND = re.compile(
+    r"(?:[<>]=?|[\u2264\u2265])\s*(.+)|(.+?)\s*(?:\+|(?:or|and) (?:older|over|above))"
+)
+
 _MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", "-", "--", "\u2013", "\u2014"}
 _MISSING_NUMBER = re.compile(
     r"none|missing|unknown|[+-]?inf(inity)?|[.?]|#(div/0|value|null|ref|num)!", re.I
 )
 _PLAIN_DIGITS = {0x2212: ord("-")} | {0xFEE0 + ord(sign): ord(sign) for sign in "+,-.0123456789"}
+_LONGEST_NUMBER = 64  # Characters; longer cells would only slow the patterns.
 _GAPS = "[ '\u00a0\u202f\u2019]"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
@@ -56,6 +66,17 @@ def named(columns: Iterable[str], names: Sequence[str]) -> list[str]:
     return sorted(found, key=lambda column: names.index(column_key(column)))
 
 
+def is_id_name(column: str) -> bool:
+    return column_key(column) in SYNONYMS["id"] or bool(_ID_NAME.search(column))
+
+
+def without_bound(cell: str) -> str:
+    """`89` for `89+` or `>89`, which is how the oldest are hidden. Other cells stay as they are."""
+    found = _BOUND.fullmatch(cell) if len(cell) < _LONGEST_NUMBER else None
+    bare = found[1] or found[2] if found else ""
+    return bare if any(number(bare, mark) is not None for mark in ".,") else cell
+
+
 def is_missing(cell: str) -> bool:
     return cell.casefold() in _MISSING
 
@@ -68,7 +89,7 @@ def is_missing_number(cell: str) -> bool:
 def number(cell: str, mark: str = ".") -> float | None:
     """The cell's value if it is a number with `mark` as its decimal mark."""
     cell = cell.translate(_PLAIN_DIGITS)
-    if len(cell) > 64 or not _NUMBER[mark].fullmatch(cell):
+    if len(cell) > _LONGEST_NUMBER or not _NUMBER[mark].fullmatch(cell):
         return None
     value = float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(",", "."))
     return value if math.isfinite(value) else None

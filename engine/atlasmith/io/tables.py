@@ -19,8 +19,8 @@ from typing import Any, TypeAlias
 
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, atomic_file, write_text
-from atlasmith.io.columns import SYNONYMS, column_key, is_missing, named, number
-from atlasmith.io.ids import label_key, match_ids, unify_labels
+from atlasmith.io.columns import SYNONYMS, column_key, is_id_name, is_missing, named, number
+from atlasmith.io.ids import id_columns, label_key, match_ids, rivals, unify_labels
 from atlasmith.io.text import Guess, decode, read_bytes
 from atlasmith.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
 
@@ -28,7 +28,7 @@ __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", 
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".txt")
 _FORMULA = ("=", "+", "-", "@")
-_KEY_COLUMNS = {*SYNONYMS["id"], "image", "path", "segmentation", "index"}
+_KEY_COLUMNS = {"image", "path", "segmentation", "index"}
 _TITLE_LINES = 30  # The heading is sought in so many lines, since a title may come before it.
 
 _Line: TypeAlias = tuple[int, list[str]]
@@ -169,14 +169,27 @@ def _trimmed(cell: str) -> str:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) > 1 and any(column_key(cell) in _KEY_COLUMNS for cell in cells)
+    return sum(map(bool, cells)) > 1 and any(map(_is_key_name, cells))
+
+
+def _is_key_name(cell: str) -> bool:
+    return column_key(cell) in _KEY_COLUMNS or is_id_name(cell)
 
 
 def _header_line(lines: list[_Line]) -> int:
     """The first line with a known column name, or else the first that is as wide as the rest."""
     top = lines[:_TITLE_LINES]
     widths = [sum(map(bool, cells)) for _, cells in top]
-    known = [at for at, (_, cells) in enumerate(top) if _is_header(cells)]
+
+    def is_row(at: int) -> bool:
+        """A row may hold the word `case`; but then a line as wide lies above it."""
+        cells = top[at][1]
+        others = [other for _, other in top if other != cells]
+        recurs = any(_is_key_name(c) and c in other for c in cells for other in others)
+        has_number = any(number(cell) is not None for cell in cells)
+        return (recurs or has_number) and max(widths[:at], default=0) >= widths[at]
+
+    known = [at for at, (_, cells) in enumerate(top) if _is_header(cells) and not is_row(at)]
     if known:
         return max(known, key=lambda at: widths[at])
     usual = Counter(reversed(widths)).most_common(1)[0][0]
@@ -188,8 +201,12 @@ def _table(path: Path, lines: list[_Line], delimiter: str, guess: Guess | None) 
         raise InputError(f"{path} is empty. A table needs a header, and a row for each subject.")
     (_, header), *body = lines[_header_line(lines) :]
     names = {at: " ".join(name.split()) for at, name in enumerate(header) if name}
-    has_row_names = 0 not in names and any(cells[0].strip("0123456789") for _, cells in body)
-    if has_row_names and not named(names.values(), SYNONYMS["id"]):
+    firsts = [cells[0] for _, cells in body]
+    counts_rows = any(firsts == [str(at + start) for at in range(len(body))] for start in (0, 1))
+    has_row_names = 0 not in names and any(firsts) and not counts_rows
+    is_numbered = not "".join(firsts).strip("0123456789")  # as are the rows left by a filter
+    has_ids = named(names.values(), SYNONYMS["id"]) or (is_numbered and _is_header(header))
+    if has_row_names and not has_ids:
         names = {0: "id", **names}  # as R and pandas write them
     spelled = Counter(name.casefold() for name in names.values())
     if twice := [name for name, count in spelled.items() if count > 1]:
@@ -213,7 +230,8 @@ def read_labels(path: PathLike, ids: Iterable[str] | None = None) -> dict[str, s
     table = read_table(path)
     if table.guess:
         table.guess.require_founded(table.path)
-    id_column = next(iter(named(table.columns, SYNONYMS["id"])), None)
+    ids = None if ids is None else list(ids)
+    id_column = _id_column(table, ids or [])
     others = [column for column in table.columns if column != id_column]
     candidates = named(others, SYNONYMS["label"]) or (others if len(others) == 1 else [])
     if id_column is None or not candidates:
@@ -241,6 +259,19 @@ def read_labels(path: PathLike, ids: Iterable[str] | None = None) -> dict[str, s
             f"{path} gives labels to unknown ids: {some(unknown, 10)}. Correct or remove them."
         )
     return {subject: labels[listed] for subject, listed in matches.items() if listed in labels}
+
+
+def _id_column(table: Table, ids: Sequence[str]) -> str | None:
+    """The column whose values are the ids, or else the one that is named like it."""
+    free = [column for column in table.columns if not named([column], SYNONYMS["label"])]
+    matching = id_columns({column: table.cells(column) for column in free}, ids)
+    if tied := rivals(matching):
+        raise InputError(
+            f"In {table.path}, the columns {some(tied)} all match the subjects, but in different "
+            "rows. Name the right one id."
+        )
+    likely = [*(c.name for c in matching), *named(free, SYNONYMS["id"]), *filter(is_id_name, free)]
+    return next(iter(likely), None)
 
 
 def write_table(

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
+from atlasmith.formats.unfetched import require_content
 from atlasmith.limits import MAX_TABLE_BYTES
 
 _MARKS = (
@@ -29,6 +30,7 @@ _ACCENT = re.compile("[\u00a0-\u017f\u2010-\u20ac]")
 
 def read_bytes(path: Path) -> bytes:
     """The content of a table or list, within the limit on its size."""
+    require_content(path)
     try:
         if (size := path.stat().st_size) > MAX_TABLE_BYTES:
             raise InputError(

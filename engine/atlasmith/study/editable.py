@@ -34,6 +34,7 @@ class EditableStudy:
         inputs: intake.Inputs,
         *,
         table: PathLike | None = None,
+        id_column: str | None = None,
         labels: PathLike | Mapping[str, str] | None = None,
         name: str | None = None,
         simulated: bool = False,
@@ -44,12 +45,13 @@ class EditableStudy:
 
         `table` adds covariates, `labels` is a labels file or `{id: label}`, and `settings` are
         fields of `Settings`. Bad subjects raise one `InputError`, unless `skip_bad` drops them.
+        `id_column` names the table's column of ids, where its values leave a doubt.
         """
         folder = Path(folder).resolve()
         if is_study(folder):
             raise InputError(f"{folder} already holds a study. Open it, or choose another folder.")
         state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
-        state = intake.take_in(state, intake.as_cohort(inputs, table), skip_bad)
+        state = intake.take_in(state, intake.as_cohort(inputs, table, id_column), skip_bad)
         edits.check_subject_count(state)
         state = edits.configure(state, **settings)
         if labels is not None:
@@ -158,10 +160,15 @@ class EditableStudy:
         self.edit(edits.configure, **settings)
 
     def add(
-        self, inputs: intake.Inputs, *, table: PathLike | None = None, skip_bad: bool = False
+        self,
+        inputs: intake.Inputs,
+        *,
+        table: PathLike | None = None,
+        id_column: str | None = None,
+        skip_bad: bool = False,
     ) -> None:
         """Add subjects. The next build registers only them."""
-        self.edit(intake.take_in, intake.as_cohort(inputs, table), skip_bad)
+        self.edit(intake.take_in, intake.as_cohort(inputs, table, id_column), skip_bad)
 
     def exclude(self, subjects: Iterable[str]) -> None:
         self.edit(edits.exclude, subjects)

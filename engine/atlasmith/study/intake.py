@@ -9,14 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-from atlasmith.cohort.cohort_table import read_cohort_table
 from atlasmith.cohort.entries import Entry
-from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
 from atlasmith.cohort.persons import is_person_column, person_among
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
 from atlasmith.formats.parts import on_disk, split_part
-from atlasmith.io.ids import match_ids
 from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
@@ -26,11 +24,14 @@ from atlasmith.study.state import Covariate, State, Subject
 Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
 
 
-def as_cohort(inputs: Inputs, table: PathLike | None = None) -> Cohort:
+def as_cohort(
+    inputs: Inputs, table: PathLike | None = None, id_column: str | None = None
+) -> Cohort:
     """Find the subjects in a cohort table, a folder or files, unless that has been done."""
     if isinstance(inputs, Cohort):
         return inputs
-    return find_cohort([inputs] if isinstance(inputs, str | os.PathLike) else inputs, table)
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    return find_cohort(paths, table, id_column=id_column)
 
 
 def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = False) -> State:
@@ -62,22 +63,19 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
     return replace(new, kind=cohort.kind, modality=modality)
 
 
-def with_covariates(state: State, table: PathLike) -> State:
-    """Take covariates and labels from a table's rows, by id."""
-    rows = {row.id: row for row in read_cohort_table(Path(table)).rows if row.id}
-    matches = match_ids(rows, (subject.id for subject in state.subjects))
-    if not matches:
-        raise InputError(f"No id in {table} ({some(list(rows), 3)}) is one of the study's.")
-    found = {id: rows[row] for id, row in matches.items()}
-    subjects = (_described(state.subject(id), row.covariates) for id, row in found.items())
-    labels = {id: row.label for id, row in found.items() if row.label}
-    return edits.assign_labels(edits.update_subjects(state, subjects), labels)
+def about_subjects(state: State, table: PathLike, id_column: str | None = None) -> Cohort:
+    """What a table says of the study's own subjects."""
+    entries = [
+        Entry(s.id, Path(s.image), *(Path(p) if p else None for p in (s.segmentation, s.mask)))
+        for s in state.subjects
+    ]
+    return lend_table(entries, state.kind, table, id_column)
 
 
 def restated(
     state: State,
     cohort: Cohort | None,
-    table: PathLike | None,
+    covariates: Cohort | None,
     labels: PathLike | None,
     skip_bad: bool = False,
 ) -> State:
@@ -88,8 +86,8 @@ def restated(
         ids = {entry.id for entry in cohort.entries}
         whole = any(subject.id in ids for subject in state.subjects)
         state = take_in(state, cohort, skip_bad, whole)
-    elif table:
-        state = with_covariates(state, table)
+    elif covariates is not None:
+        state = take_in(state, covariates)
     if labels:
         state = edits.assign_labels(state, read_labels(labels, [s.id for s in state.subjects]))
         for unused in {label.name for label in state.labels} - set(state.assignments.values()):

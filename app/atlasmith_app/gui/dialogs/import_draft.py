@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from atlasmith.cohort.checks import check_entries
-from atlasmith.cohort.cohort_table import CohortTable, Row, read_cohort_table
+from atlasmith.cohort.cohort_table import column_roles
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding import Cohort, find_cohort
-from atlasmith.errors import InputError, some
-from atlasmith.io.ids import match_ids
+from atlasmith.io.tables import read_table
 from atlasmith.pipeline.estimate import Estimate, estimate
+from atlasmith.study.intake import about_subjects
 from atlasmith.study.state import State
 
 
@@ -23,13 +23,13 @@ class Sources:
     table: Path | None = None
     scans: str | None = None
     segmentations: str | None = None
+    id_column: str | None = None
 
 
 @dataclass(frozen=True)
 class Draft:
     found: Cohort
     """Its problems are only those of matching; the files' own come from `check`."""
-    rows: Sequence[Row]
     entries: Sequence[Entry]
     left_out: frozenset[int] = field(default_factory=frozenset)
 
@@ -55,37 +55,21 @@ class Checked:
 def find(sources: Sources, state: State) -> Draft:
     """A table that comes alone and names no files is taken to be about the study's subjects."""
     if state.subjects and sources.table is not None and not sources.inputs:
-        table = read_cohort_table(sources.table)
-        if not any(row.files for row in table.rows):
-            return _about_known_subjects(table, state)
+        roles = column_roles(read_table(sources.table))
+        if not roles.keys() & {"image", "segmentation", "mask"}:
+            lent = about_subjects(state, sources.table, sources.id_column)
+            return Draft(lent, lent.entries)
     cohort = find_cohort(
         sources.inputs,
         sources.table,
         scans=sources.scans,
         segmentations=sources.segmentations,
+        id_column=sources.id_column,
         voxels=False,
     )
     of_files = set(check_entries(cohort.entries, cohort.kind, voxels=False))
     of_matching = [problem for problem in cohort.problems if problem not in of_files]
-    folders = [path for path in sources.inputs if path.is_dir()]
-    rows = read_cohort_table(cohort.table, folders).rows if cohort.table else []
-    return Draft(replace(cohort, problems=of_matching), rows, cohort.entries)
-
-
-def _about_known_subjects(table: CohortTable, state: State) -> Draft:
-    matches = match_ids((row.id for row in table.rows), [subject.id for subject in state.subjects])
-    rows, entries, problems = {row.id: row for row in table.rows}, [], list(table.problems)
-    for id, listed in matches.items():
-        files = {role: Path(path) for role, path in state.subject(id).files.items()}
-        entries.append(
-            Entry(id, **files, label=rows[listed].label, covariates=rows[listed].covariates)
-        )
-    if len(rows) < len(table.rows):
-        raise InputError(f"{table.path} has several rows with one id. Keep one for each subject.")
-    if strangers := sorted(rows.keys() - matches.values()):
-        message = f"The study has no subject for the rows {some(strangers)}."
-        problems.append(Problem(None, table.path, "warning", message, "Left them out."))
-    return Draft(Cohort(entries, problems, state.kind, table=table.path), table.rows, entries)
+    return Draft(replace(cohort, problems=of_matching), cohort.entries)
 
 
 def check(draft: Draft, state: State) -> Iterator[Checked]:

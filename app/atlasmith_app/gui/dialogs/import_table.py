@@ -159,7 +159,7 @@ class DraftTable(QTableView):
         if place in (IMAGE, SEGMENTATION):
             title = f"Choose the file of {draft.entries[line].id}"
             ask_file(self, title, "", lambda path: self._take_file(line, place, path))
-        elif place == COVARIATES and draft.rows:
+        elif place == COVARIATES and draft.found.rows:
             RowDialog(self, draft, line).open()
 
     def _take_file(self, line: int, place: int, path: Path) -> None:
@@ -180,7 +180,10 @@ class DraftTable(QTableView):
             remove = partial(self.rows.correct, line, segmentation=None)
             add_item(menu, "Use no segmentation", remove, bool(draft.entries[line].segmentation))
         add_item(
-            menu, "Choose its row of the table…", partial(correct, COVARIATES), bool(draft.rows)
+            menu,
+            "Choose its row of the table…",
+            partial(correct, COVARIATES),
+            bool(draft.found.rows),
         )
         menu.popup(viewport.mapToGlobal(position))
 
@@ -191,10 +194,12 @@ class RowDialog(Dialog):
     def __init__(self, table: DraftTable, draft: Draft, line: int) -> None:
         entry = draft.entries[line]
         super().__init__(table, "Row of the table", f"Which row is about {entry.id}?")
-        rows = [(f"{row.id} (line {row.line})", row) for row in draft.rows]
+        rows = [(f"{row.id} (line {row.line})", row) for row in draft.found.rows]
         self.row = Choice("The table's rows", [("None", None), *rows])
         same = [
-            row for row in draft.rows if entry.covariates and row.covariates == entry.covariates
+            row
+            for row in draft.found.rows
+            if entry.covariates and row.covariates == entry.covariates
         ]
         self.row.choose(min(same, key=lambda row: row.id != entry.id, default=None))
         self.body.addWidget(self.row)

@@ -15,6 +15,7 @@ from PyQt6.QtWidgets import (
     QLineEdit,
     QListWidget,
     QListWidgetItem,
+    QSizePolicy,
     QStackedLayout,
     QWidget,
 )
@@ -104,7 +105,7 @@ class ImportDialog(Dialog):
         """A table that comes alone joins the files that are there; files join the inputs."""
         sources = self._sources
         if len(paths) == 1 and paths[0].suffix.lower() in TABLE_SUFFIXES and paths[0].is_file():
-            self._search(replace(sources, table=paths[0]))
+            self._search(replace(sources, table=paths[0], id_column=None))
         else:
             self._search(Sources(tuple(dict.fromkeys((*sources.inputs, *paths))), sources.table))
 
@@ -128,9 +129,15 @@ class ImportDialog(Dialog):
             tool(
                 "close",
                 "Forget this table",
-                lambda: self._search(replace(self._sources, table=None)),
+                lambda: self._search(replace(self._sources, table=None, id_column=None)),
             ),
         )
+        self.id_column = Choice("Which column of the table holds the subjects' ids")
+        self.id_column.setMaximumWidth(220)
+        self.id_column.activated.connect(
+            lambda: self._search(replace(self._sources, id_column=self.id_column.value))
+        )
+        self._id_field = frame(row(text("Ids in", "muted"), self.id_column, margins=(6, 0, 0, 0)))
         grid = QGridLayout()
         grid.setColumnStretch(1, 1)
         grid.setSpacing(6)
@@ -139,8 +146,9 @@ class ImportDialog(Dialog):
         ):
             well = frame(row(label, self._clears[line], margins=(9, 0, 2, 0)), "well")
             well.setMinimumHeight(28)
+            well.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
             grid.addWidget(text(caption), line, 0)
-            grid.addWidget(well, line, 1)
+            grid.addLayout(row(well, self._id_field) if line else row(well), line, 1)
         grid.setColumnMinimumWidth(0, 40)
         grid.addWidget(self.add_folder, 0, 2)
         grid.addWidget(self.add_files, 0, 3)
@@ -205,6 +213,7 @@ class ImportDialog(Dialog):
         self._take_verdict(None)
         self._pages.setCurrentIndex(0)
         self._destination.hide()
+        self._id_field.hide()
         if not sources.inputs and sources.table is None:
             self._model.tasks.cancel(_TASK)
             self.empty.say(*_INVITATION)
@@ -240,6 +249,13 @@ class ImportDialog(Dialog):
             choice.offer([*((name, name) for name in names), ("None", "")])
             choice.choose(draft.found.chosen.get(role) or "")
             self._family_fields[role].setVisible(bool(names))
+        columns, taken = (
+            draft.found.choices.get("id_column", []),
+            draft.found.chosen.get("id_column"),
+        )
+        self.id_column.offer([("Choose…", None)] * (not taken) + [(name, name) for name in columns])
+        self.id_column.choose(taken)
+        self._id_field.setVisible(len(columns) > 1)
         self._pages.setCurrentIndex(1)
         self._destination.setVisible(self._created is not None)
         if not self.name.isModified():
@@ -268,7 +284,8 @@ class ImportDialog(Dialog):
         self.confirm.setText(
             f"Go on without {count_of(bad, 'subject')}" if bad and usable else verb
         )
-        self.confirm.setEnabled(len(usable) >= (2 if self._created else 1))
+        undecided = self._id_field.isVisibleTo(self) and self.id_column.value is None
+        self.confirm.setEnabled(len(usable) >= (2 if self._created else 1) and not undecided)
         self._list_problems(checked.cohort.problems if checked else [])
         if checked is None:
             self.forecast.clear()

@@ -1,0 +1,98 @@
+"""Words that tell what a file holds though no list has them, learnt from how the names recur."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from atlasmith.cohort import naming
+from atlasmith.cohort.layouts import Found
+
+_OCCASION = re.compile(
+    r"\d+|[a-z]|(pre|post)(op)?|base(line)?|bl|follow(up)?|fu\d*|re(scan|test|peat)\d*"
+    r"|(ses|session|visit|run|tp|v|m|y|study|time|scan|week|month|year|day)\d*"
+)
+
+
+def with_learnt_families(found: Sequence[Found]) -> list[Found]:
+    """Beside `t1/S1_T1`, the files `fl/S1_FL` and `seg/S1_T1_X` are S1's too."""
+    files = _without_protocols(list(found))
+    scans = [file for file in files if file.role == "scan" and _is_loose(file)]
+    anchors = {file.key: file for file in scans if naming.contrast_in(file.family)}
+    extras = {file: _extra_words(file, anchors) for file in scans}
+    files = _moved(files, extras, len(anchors))
+    owners = {file.key: file for file in files if file.role == "scan"}
+    companions = [file for file in files if file.role != "scan" and _is_loose(file)]
+    return _moved(files, {file: _extra_words(file, owners) for file in companions}, len(owners))
+
+
+def _is_loose(file: Found) -> bool:
+    return not file.listed and not file.is_bids and bool(file.key) and not file.path.is_dir()
+
+
+def _without_protocols(files: list[Found]) -> list[Found]:
+    """`S1_T1_sag` and `S1_FLAIR_tra` are one subject's, if all T1 are `sag` and all FLAIR `tra`."""
+    groups: dict[str, list[Found]] = defaultdict(list)
+    for file in files:
+        if file.role == "scan" and _is_loose(file) and (name := naming.contrast_in(file.family)):
+            groups[name].append(file)
+    if len(groups) < 2 or min(map(len, groups.values())) < 2:
+        return files
+    common = {name: set.intersection(*({*f.key} for f in group)) for name, group in groups.items()}
+    everywhere = set.intersection(*common.values())
+    moved = {
+        file: _shed(file, [word for word in file.key if word in common[name] - everywhere])
+        for name, group in groups.items()
+        for file in group
+    }
+    unites = len({file.key for file in moved.values()}) < len({file.key for file in moved})
+    return [moved.get(file, file) for file in files] if unites else files
+
+
+def _extra_words(file: Found, anchors: dict[tuple[str, ...], Found]) -> tuple[str, ...]:
+    """What a file's key has before and after a scan's, unless that makes it another visit."""
+    key, is_scan = file.key, file.role == "scan"
+    if key in anchors and not is_scan:
+        return ()
+    spans = [(a, b) for a in range(len(key)) for b in range(a + 1, len(key) + 1)]
+    for start, end in sorted(spans, key=lambda span: span[0] - span[1])[1:]:
+        if (anchor := anchors.get(key[start:end])) is None:
+            continue
+        extra = key[:start] + key[end:]
+        if not is_scan:
+            # The X of S1_T1_X names a method; a number or `rescan` names a scan that is missing.
+            is_visit = any((len(w) > 1 and _OCCASION.fullmatch(w)) or w.isdigit() for w in extra)
+            return () if is_visit else extra
+        if naming.VARIANTS.intersection(extra):
+            return extra
+        same = naming.contrast_in(file.family) == naming.contrast_in(anchor.family)
+        return () if same or any(map(_OCCASION.fullmatch, extra)) else extra
+    return ()
+
+
+def _moved(files: list[Found], extras: dict[Found, tuple[str, ...]], owners: int) -> list[Found]:
+    """Extra words that several subjects have tell what a file holds, and not whose it is."""
+    counts = Counter(extras.values())
+
+    def recur(words: tuple[str, ...]) -> bool:
+        known = naming.VARIANTS.intersection(words) or naming.contrast_in(" ".join(words))
+        return counts[words] >= min(2, owners) or bool(known)
+
+    return [_shed(f, extras[f]) if f in extras and recur(extras[f]) else f for f in files]
+
+
+def _shed(file: Found, words: Sequence[str]) -> Found:
+    if not words:
+        return file
+    family = dict.fromkeys([*file.family.split("_"), *words])
+    names = file.names
+    if file.role == "scan":
+        names = (*names[:-1], naming.without_generic_end(names[-1], words) or names[-1])
+    return replace(
+        file,
+        key=tuple(word for word in file.key if word not in words),
+        family="_".join(word for word in family if word != "plain"),
+        names=names,
+    )

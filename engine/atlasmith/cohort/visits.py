@@ -1,0 +1,244 @@
+"""Which of a person's rows in a table is about which scan, and what several rows come to."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from atlasmith.cohort.cohort_table import CohortTable, Row
+from atlasmith.cohort.entries import Problem
+from atlasmith.errors import some
+from atlasmith.io.columns import column_key, is_missing
+from atlasmith.io.ids import id_words
+
+Value = TypeVar("Value")
+
+_VISIT = "session|sess?|visit|vis|v|timepoint|tp|wave|study|exam|event|scan|mri?|followup|fu|run"
+_VISIT_COLUMN = re.compile(
+    r"(redcap|mri?)?(session|ses|visit|viscode|timepoint|tp|wave|event|run)"
+    r"(id|name|code|label|number|no|nr|num|\d)?|(redcap)?repeat(instrument|instance)"
+)
+_ARM = re.compile(r"_arm_\d+[a-z]?$|\s*\(Arm \d+:.*\)$")  # how REDCap ends an event's name
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6})?(?!\d)")
+_DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y")
+_LONGEST_NAME = 4  # In words; a visit's name is short, and longer cells are remarks.
+
+
+def visit_columns(columns: Iterable[str]) -> list[str]:
+    """The columns whose names say that they tell visits apart."""
+    return [column for column in columns if _VISIT_COLUMN.fullmatch(column_key(column))]
+
+
+def rows_by_subject(
+    table: CohortTable,
+    matches: Mapping[str, str],
+    names: Mapping[str, Sequence[str]],
+    problems: list[Problem],
+) -> dict[str, Row]:
+    """One row for each subject, made from the rows of the id that `matches` gives it.
+
+    `names` has each subject's folders and file name, in which its visit is sought.
+    """
+    rows: dict[str, list[Row]] = defaultdict(list)
+    for row in table.rows:
+        rows[row.id].append(row)
+    varying = varying_columns(rows.values())
+    own = {subject: rows[listed] for subject, listed in matches.items()}
+    is_longitudinal = len(rows) < len(table.rows)
+    columns = [c for c in table.source.columns if c != table.roles["id"]]
+    candidates = [c for c in columns if c in varying or visit_columns([c])]
+    if not is_longitudinal and len(set(matches.values())) < len(matches):
+        candidates = columns
+    marks = {s: _marks(names[s], matches[s]) for s in (matches if candidates else ())}
+    if telling := _narrow(own, candidates, marks):
+        message = f"{table.path} has rows for visits."
+        repair = f"Gave each scan its own, by {some(telling)}; what never varies serves all visits."
+        problems.append(Problem(None, table.path, "note", message, repair))
+    if lacking := [subject for subject, group in own.items() if not group]:
+        message = f"{table.path} has no row with the {telling[0]} of {some(lacking)}."
+        repair = "Took only what never varies between visits." if is_longitudinal else "Kept them."
+        problems.append(Problem(None, table.path, "warning", message, repair))
+    merged = merge_rows(table, {s: group for s, group in own.items() if group}, problems)
+    result = {subject: filled_in(row, rows[row.id], varying) for subject, row in merged.items()}
+    if is_longitudinal:
+        result |= {subject: _lasting(rows[matches[subject]], varying) for subject in lacking}
+    uses = Counter(group[0].line for group in own.values() if group)
+    if shared := [subject for subject, group in own.items() if group and uses[group[0].line] > 1]:
+        message = f"Several scans share a row of {table.path}: {some(shared)}."
+        problems.append(Problem(None, table.path, "note", message, "Each took its values."))
+    return result
+
+
+def _narrow(
+    own: dict[str, list[Row]], columns: Sequence[str], marks: Mapping[str, set[str]]
+) -> list[str]:
+    """Keep each subject's rows whose visit its name holds; return the columns that told."""
+    fitting = {
+        column: {
+            subject: [row for row in group if marks[subject] & _spellings(row, column)]
+            for subject, group in own.items()
+        }
+        for column in columns
+    }
+
+    def merit(column: str) -> tuple[int, int]:
+        groups = fitting[column].values()
+        return sum(len(group) == 1 for group in groups), sum(map(bool, groups))
+
+    telling: list[str] = []
+    for column in sorted(columns, key=merit, reverse=True):
+        found = {row.line for group in fitting[column].values() for row in group}
+        if not found or len(found) < len({g[0].id for g in own.values() if g}) / 2:
+            continue  # a few chance likenesses
+        before = dict(own)
+        for subject, group in before.items():
+            fits = [row for row in group if row in fitting[column][subject]]
+            unsaid = [row for row in group if is_missing(row.cells[column])]
+            own[subject] = fits or (group if telling else unsaid)
+        if own != before:
+            telling.append(column)
+    return telling
+
+
+def _marks(names: Sequence[str], listed: str) -> set[str]:
+    """All that may name a visit in a scan's folders and name, apart from the person's id."""
+    marks = set()
+    for name in names:
+        marks |= {"-".join(date) for date in _DATE_IN_NAME.findall(name)}
+        words = _beyond_id(name, listed)
+        marks |= {
+            "".join(words[start:end])
+            for start in range(len(words))
+            for end in range(start + 1, min(start + _LONGEST_NAME, len(words)) + 1)
+            if not words[start].isdigit() or not _is_small_number("".join(words[start:end]))
+        }
+        marks |= {word[1:] for word in words if re.fullmatch(r"i\d{4,}", word)}  # LONI's images
+        text = " ".join(words)
+        for word, count in re.findall(rf"(?<!\S)({_VISIT}) ?(\d+)(?!\S)", text):
+            marks.add(f"run {count}" if word == "run" else f"visit {count}")
+        if re.fullmatch(r"\d+( (?!\d)\w+)*", text):
+            marks.add(f"visit {words[0]}")
+    return marks
+
+
+def _beyond_id(text: str, listed: str) -> tuple[str, ...]:
+    words, person = id_words(text), id_words(listed)
+    starts = (at for at in range(len(words)) if words[at : at + len(person)] == person)
+    at = next(starts, None)
+    return words if at is None else words[:at] + words[at + len(person) :]
+
+
+def _is_small_number(text: str) -> bool:
+    """Such a number may be anything: a score, a sex, an echo."""
+    return text.isdigit() and len(text) < 5
+
+
+def _spellings(row: Row, column: str) -> set[str]:
+    """The marks by which a scan would show that it is of this row's visit."""
+    cell, key = _ARM.sub("", row.cells[column]), column_key(column)
+    if is_missing(cell):
+        return set()
+    if dates := set(_dates(cell)):
+        return dates
+    text = " ".join(_beyond_id(cell, row.id) if not cell.isdigit() else id_words(cell))
+    if _is_small_number(text):
+        if re.fullmatch(rf"({_VISIT})(id|number|no|nr|num)?", key):
+            return {f"run {text}" if key.startswith("run") else f"visit {text}"}
+        return {key + text}
+    if numbered := re.fullmatch(rf"({_VISIT}) ?(\d+)", text):
+        return {f"run {numbered[2]}" if numbered[1] == "run" else f"visit {numbered[2]}"}
+    bare = re.sub(rf"^({_VISIT}) ", "", text).replace(" ", "")
+    if visit_columns([column]):
+        return {"ses" + bare, *([bare] if len(bare) > 1 else [])}
+    return {bare} if len(bare) > 1 else set()
+
+
+def _dates(cell: str) -> Iterable[str]:
+    """Every reading of a date. The scan's own date settles whether the day or the month leads."""
+    if date := re.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", cell):
+        for form in _DATE_FORMATS:
+            try:
+                yield datetime.datetime.strptime(date[0], form).date().isoformat()
+            except ValueError:
+                continue
+
+
+def varying_columns(persons: Iterable[Sequence[Row]]) -> set[str]:
+    """The columns in which some person has two values."""
+    return {
+        column
+        for rows in persons
+        for column in (rows[0].cells if len(rows) > 1 else ())
+        if len({row.cells[column] for row in rows if not is_missing(row.cells[column])}) > 1
+    }
+
+
+def filled_in(row: Row, person: Sequence[Row], varying: set[str]) -> Row:
+    """A visit's row, with what the person's other rows give once for all, such as sex."""
+    lasting = _lasting(person, varying)
+    known = {**lasting.covariates, **row.covariates}
+    covariates = {column: known[column] for column in row.cells if column in known}
+    return replace(row, label=row.label or lasting.label, covariates=covariates)
+
+
+def _lasting(rows: Sequence[Row], varying: set[str]) -> Row:
+    """What holds for a person at every visit: the columns that vary within nobody."""
+    row, _ = _merged(rows)
+    changing = varying.union(visit_columns(row.covariates))
+    kept = {name: value for name, value in row.covariates.items() if name not in changing}
+    is_steady = not any(column_key(name) in ("label", "labels") for name in varying)
+    return replace(row, files={}, label=row.label if is_steady else None, covariates=kept)
+
+
+def merge_rows(
+    table: CohortTable, groups: Mapping[str, Sequence[Row]], problems: list[Problem]
+) -> dict[str, Row]:
+    """Each subject's rows as one. A value on which they disagree is left out, with a warning."""
+    result, disputes = {}, {}
+    for subject, group in groups.items():
+        result[subject], disputed = _merged(group)
+        # REDCap's bookkeeping differs from event to event, and says nothing of the subject.
+        routine = {*visit_columns(disputed), *(c for c in disputed if c.endswith("_complete"))}
+        if disputed := [column for column in disputed if column not in routine]:
+            disputes[subject] = disputed
+    if merged := [subject for subject, group in groups.items() if len(group) > 1]:
+        message = f"{table.path} has several rows for {some(merged)}."
+        repair = "Merged them, without the columns that name the event."
+        problems.append(Problem(None, table.path, "note", message, repair))
+    if disputes:
+        lines = some([str(row.line) for row in groups[next(iter(disputes))]])
+        columns = some(list(dict.fromkeys(c for disputed in disputes.values() for c in disputed)))
+        message = (
+            f"In {table.path}, the rows of {some(list(disputes), 3)} disagree on {columns} "
+            f"(first in lines {lines}), and no file name tells which is the scan's visit."
+        )
+        repair = "Left those values out. Keep one row for each scan, or add an image column."
+        problems.append(Problem(None, table.path, "warning", message, repair))
+    return result
+
+
+def _merged(rows: Sequence[Row]) -> tuple[Row, list[str]]:
+    """What the rows agree on, and the names of what they do not."""
+    if len(rows) == 1:
+        return rows[0], []
+    disputed: list[str] = []
+
+    def agreed(parts: Iterable[Mapping[str, Value]]) -> dict[str, Value]:
+        values: dict[str, set[Value]] = defaultdict(set)
+        for part in parts:
+            for name, value in part.items():
+                values[name].add(value)
+        disputed.extend(name for name, found in values.items() if len(found) > 1)
+        return {name: found.pop() for name, found in values.items() if len(found) == 1}
+
+    row = replace(
+        rows[0],
+        files=agreed(row.files for row in rows),
+        label=agreed({"label": row.label} for row in rows if row.label).get("label"),
+        covariates=agreed(row.covariates for row in rows),
+    )
+    return row, disputed
