@@ -60,7 +60,8 @@ def test_only_persons_that_the_ids_do_not_show_need_format_2(tmp_path, given, ve
 
 def test_a_person_column_is_text_and_no_covariate(tmp_path):
     (tmp_path / "who.csv").write_text("id,Person,age\na,1.1,5\nb,1.10,6\nc,1.1,7\nd,,8\n")
-    state = intake.with_covariates(table("a", "b", "c", "d", d="kept"), tmp_path / "who.csv")
+    state = table("a", "b", "c", "d", d="kept")
+    state = intake.take_in(state, intake.about_subjects(state, tmp_path / "who.csv"))
     assert [subject.person for subject in state.subjects] == ["1.1", "1.10", "1.1", "kept"]
     assert state.covariates == ("age",)
 

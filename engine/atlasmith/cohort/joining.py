@@ -16,6 +16,7 @@ from atlasmith.cohort.finding_tables import is_point_set, matching_columns
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images
 from atlasmith.cohort.pairing import Pairing, pair_files
+from atlasmith.cohort.persons import person_among, person_in
 from atlasmith.cohort.visits import (
     filled_in,
     merge_rows,
@@ -25,10 +26,12 @@ from atlasmith.cohort.visits import (
 )
 from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
-from atlasmith.io.columns import SYNONYMS, is_missing, named
+from atlasmith.io.columns import SYNONYMS, column_key, is_missing, named
 from atlasmith.io.ids import id_words, match_ids, rivals
 from atlasmith.io.points import point_stem
 from atlasmith.io.tables import Table, read_table
+
+_WHOSE = re.compile(r"subj|participant|patient|ptid|rid$|record")
 
 
 def from_rows(table: CohortTable) -> Pairing:
@@ -68,7 +71,7 @@ def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem
     groups: dict[str, list[Row]] = defaultdict(list)
     for row in table.rows:
         groups[row.id].append(row)
-    renamed = {}
+    renamed: dict[int, str] = {}
     for listed, group in groups.items():
         scanned = [row for row in group if main in row.files]
         for column in visits if listed and len(scanned) > 1 else ():
@@ -88,7 +91,28 @@ def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem
         problems.append(Problem(None, table.path, "note", message, repair))
     varying = varying_columns(groups.values())
     rows = [filled_in(r, groups[r.id], varying) if r.id in scanned_ids else r for r in rows]
-    return [replace(row, id=renamed.get(row.line, row.id)) for row in rows]
+    return [
+        replace(_of_person(row, row.id), id=renamed[row.line]) if row.line in renamed else row
+        for row in rows
+    ]
+
+
+def _of_person(row: Row, person: str) -> Row:
+    """The row with this person, unless it names one."""
+    if is_missing(person) or person_among(row.covariates):
+        return row
+    return replace(row, covariates={**row.covariates, "person": person})
+
+
+def _person_column(found: Pairing, table: CohortTable, rows: dict[str, Row]) -> str | None:
+    """The column of ids that shows scans to be one person's where their own ids do not."""
+    if all(map(person_in, rows)):
+        return None
+    others = [column for column in found.choices["id_column"] if _WHOSE.match(column_key(column))]
+    for column in (*others, table.roles["id"]):
+        if len({row.cells[column] for row in rows.values()}) < len(rows):
+            return column
+    return None
 
 
 def file_stem(path: Path) -> str:
@@ -127,6 +151,8 @@ def join(
         message = f"{table.path} lists ids that have no scan: {some(spare)}."
         found.problems.append(Problem(None, table.path, "warning", message, "Left them out."))
     rows = rows_by_subject(table, matches, names, found.problems)
+    if whose := _person_column(found, table, rows):
+        rows = {subject: _of_person(row, row.cells[whose]) for subject, row in rows.items()}
     for at, entry in enumerate(found.entries):
         if (row := rows.get(entry.id)) is None:
             continue

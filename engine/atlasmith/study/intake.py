@@ -65,10 +65,12 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
 
 def about_subjects(state: State, table: PathLike, id_column: str | None = None) -> Cohort:
     """What a table says of the study's own subjects."""
-    entries = [
-        Entry(s.id, Path(s.image), *(Path(p) if p else None for p in (s.segmentation, s.mask)))
-        for s in state.subjects
-    ]
+    entries = []
+    for subject in state.subjects:
+        paths = {role: Path(path) for role, path in subject.files.items()}
+        entries.append(
+            Entry(subject.id, paths["image"], paths.get("segmentation"), paths.get("mask"))
+        )
     return lend_table(entries, state.kind, table, id_column)
 
 
