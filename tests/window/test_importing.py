@@ -117,3 +117,18 @@ def test_subjects_and_a_table_are_added_to_the_open_study(opened, cohort, tmp_pa
     user.press(opened, "Ctrl+Z")
     user.wait_for(lambda: len(model.map.ids) == 12)
     assert not model.selection
+
+
+def test_the_id_column_is_chosen_where_two_match(window, scans, tmp_path):
+    rows = "".join(f"s0{n},s0{3 - n},{20 + n}\n" for n in range(4))
+    (tmp_path / "people.csv").write_text(f"enrolled as,scanned as,age\n{rows}")
+    user.drop(window, scans, tmp_path / "people.csv")
+    form = user.dialog(window, ImportDialog)
+    user.settle(window)
+    assert "enrolled as, scanned as" in problems(form)[0]
+    assert not form.confirm.isEnabled()
+    user.choose(form.id_column, "scanned as")
+    user.settle(window)
+    user.push(form, "Create the study")
+    user.wait_for(lambda: window.model.study)
+    assert [s.covariates["age"] for s in window.model.subjects.values()] == [23, 22, 21, 20]

@@ -80,7 +80,12 @@ def _moved(files: list[Found], extras: dict[Found, tuple[str, ...]], owners: int
         known = naming.VARIANTS.intersection(words) or naming.contrast_in(" ".join(words))
         return counts[words] >= min(2, owners) or bool(known)
 
-    return [_shed(f, extras[f]) if f in extras and recur(extras[f]) else f for f in files]
+    learnt = {file: words for file, words in extras.items() if words and recur(words)}
+    known = {(file.family, words) for file, words in learnt.items() if file.role == "scan"}
+    for file in extras.keys() - learnt.keys():  # S3_FL, whose subject has no T1
+        fits = (w for family, w in known if family == file.family and {*w} < {*file.key})
+        learnt[file] = max(sorted(fits), key=len, default=())
+    return [_shed(file, learnt.get(file, ())) for file in files]
 
 
 def _shed(file: Found, words: Sequence[str]) -> Found:

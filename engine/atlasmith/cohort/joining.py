@@ -17,16 +17,10 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.cohort.persons import person_among, person_in
-from atlasmith.cohort.visits import (
-    filled_in,
-    merge_rows,
-    rows_by_subject,
-    varying_columns,
-    visit_columns,
-)
+from atlasmith.cohort.visits import filled_in, merge_rows, rows_by_subject, varying_columns
 from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
-from atlasmith.io.columns import SYNONYMS, column_key, is_missing, named
+from atlasmith.io.columns import SYNONYMS, column_key, is_missing, named, visit_columns
 from atlasmith.io.ids import id_words, match_ids, rivals
 from atlasmith.io.points import point_stem
 from atlasmith.io.tables import Table, read_table
@@ -99,7 +93,7 @@ def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem
 
 def _of_person(row: Row, person: str) -> Row:
     """The row with this person, unless it names one."""
-    if is_missing(person) or person_among(row.covariates):
+    if person_among(row.covariates):
         return row
     return replace(row, covariates={**row.covariates, "person": person})
 
@@ -152,10 +146,17 @@ def join(
         found.problems.append(Problem(None, table.path, "warning", message, "Left them out."))
     rows = rows_by_subject(table, matches, names, found.problems)
     if whose := _person_column(found, table, rows):
-        rows = {subject: _of_person(row, row.cells[whose]) for subject, row in rows.items()}
+        persons: dict[str, list[Row]] = defaultdict(list)
+        for row in table.rows:
+            persons[row.cells[whose]].append(row)
+        varying = varying_columns(persons.values())
+        for subject, row in rows.items():
+            if not is_missing(person := row.cells[whose]):
+                rows[subject] = _of_person(filled_in(row, persons[person], varying), person)
     for at, entry in enumerate(found.entries):
-        if (row := rows.get(entry.id)) is None:
+        if entry.id not in rows:
             continue
+        row = rows[entry.id]
         keeps_id = uses[row.id] > 1 or (entry.id.startswith("sub-") and "anat" in entry.image.parts)
         found.entries[at] = replace(
             entry,
@@ -184,9 +185,11 @@ def _choose_id_column(
         )
     offered = [column.name for column in columns]
     found.choices["id_column"] = list(dict.fromkeys([*offered, wanted or offered[0]]))
-    advice = "Choose with --id-column, `id_column=` or in the import dialog."
+    advice = (
+        "Choose the id column in the import dialog, or with --id-column (in Python, id_column)."
+    )
     if not wanted and (tied := rivals(columns)):
-        message = f"In {table.path}, {some(tied)} all match the subjects, but in different rows."
+        message = f"The columns {some(tied)} of {table.path} match the subjects in different rows."
         found.problems.append(Problem(None, table.path, "error", message, advice))
         return None
     found.chosen["id_column"] = chosen = wanted or offered[0]

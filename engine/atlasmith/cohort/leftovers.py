@@ -107,7 +107,9 @@ def unlisted(entries: Sequence[Entry], folders: Sequence[Path], table: Path) -> 
     return [Problem(None, table, "note", message, "Passed over them.")]
 
 
-def subjects_without_scans(found: Sequence[Found], folders: Sequence[Path], told: Iterable[Path] = ()) -> Iterator[Problem]:
+def subjects_without_scans(
+    found: Sequence[Found], folders: Sequence[Path], told: Iterable[Path] = ()
+) -> Iterator[Problem]:
     """Folders that are named or placed like a subject's or a visit's, but gave no scan.
 
     Those that hold files of which the user is `told` elsewhere are left out.
@@ -116,13 +118,17 @@ def subjects_without_scans(found: Sequence[Found], folders: Sequence[Path], told
     fruitful = {up for file in mains for up in (file.path, *file.path.parents)}
     searched = [up for up in fruitful | {*folders} if any(map(up.is_relative_to, folders))]
     touched = {up for file in found for up in (file.path, *file.path.parents)}
-    explained = {up for parent in {path.parent for path in told} for up in (parent, *parent.parents)}
+    explained = {
+        up for parent in {path.parent for path in told} for up in (parent, *parent.parents)
+    }
     barren, absent = [], []
     for parent in sorted(searched):
         children = _subfolders(parent)
         forms = {_form(child) for child in children if child in fruitful}
         has_datasets = (parent / ".gitmodules").exists()
-        for child in (child for child in children if child not in fruitful and child not in explained):
+        for child in (
+            child for child in children if child not in fruitful and child not in explained
+        ):
             if has_datasets and _is_empty(child):
                 absent.append(child)
             elif re.match(r"(sub|ses)-", child.name) or (

@@ -12,12 +12,12 @@ from atlasmith.formats.dispatch import stem
 
 # Among a subject's several scans or segmentations, earlier words are preferred.
 _SCAN_WORDS = (
-    *("norm", "masked", "brain", "ss", "stripped", "bet", "t1w", "t1", "mprage", "mpr", "nu"),
-    *("image", "images", "imagestr", "imagests", "img", "scan", "scans", "anat", "mri", "mr"),
+    *("norm", "masked", "brain", "ss", "stripped", "bet", "t1w", "t1", "t1n", "mprage", "mpr"),
+    *("nu", "image", "images", "imagestr", "imagests", "img", "scan", "scans", "anat", "mri", "mr"),
 )
 _LESSER_SCAN_WORDS = (
     *("orig", "raw", "head", "t2w", "t2", "flair", "pdw", "t2starw", "t1ce", "t1gd"),
-    *("bold", "dwi", "func", "tlrc"),
+    *("bold", "dwi", "func", "tlrc", "t1c", "t2f"),
 )
 _SEGMENTATION_WORDS = (
     *("dseg", "aseg", "seg", "segs", "segmentation", "segmentations", "segmented", "glm"),
@@ -31,13 +31,13 @@ _WORDS = {*_SCAN_WORDS, *_LESSER_SCAN_WORDS, *_SEGMENTATION_WORDS, *_MASK_WORDS,
 VARIANTS = frozenset(
     ("gad", "gd", "ce", "contrast", "ph", "phase", "real", "imag", "imaginary", "spine", "cspine")
 )
-_OTHER_CONTRASTS = ("fl", "t2f", "pd", "t1c", "swi", "adc", "mra", "dti", "fa", "ct", "pet")
+_OTHER_CONTRASTS = ("fl", "pd", "swi", "adc", "mra", "dti", "fa", "ct", "pet")
 _STRUCTURES = re.compile(r"lesions?|tumou?r|wmh?|gm|csf|roi|hippo(campus)?|ventricles?|stroke")
 _BETTER_ACQUISITIONS = re.compile(r"mprage|uni|highres|hires|iso", re.I)
 _CONTRASTS = {
-    **dict.fromkeys(("t1", "t1w", "mprage", "mpr"), "T1w"),
+    **dict.fromkeys(("t1", "t1w", "t1n", "mprage", "mpr"), "T1w"),
     **dict.fromkeys(("t2", "t2w"), "T2w"),
-    "flair": "FLAIR",
+    **dict.fromkeys(("flair", "t2f"), "FLAIR"),
     "pdw": "PDw",
     "t2starw": "T2starw",
 }

@@ -12,25 +12,16 @@ from typing import TypeVar
 from atlasmith.cohort.cohort_table import CohortTable, Row
 from atlasmith.cohort.entries import Problem
 from atlasmith.errors import some
-from atlasmith.io.columns import column_key, is_missing
+from atlasmith.io.columns import column_key, is_missing, visit_columns
 from atlasmith.io.ids import id_words
 
 Value = TypeVar("Value")
 
 _VISIT = "session|sess?|visit|vis|v|timepoint|tp|wave|study|exam|event|scan|mri?|followup|fu|run"
-_VISIT_COLUMN = re.compile(
-    r"(redcap|mri?)?(session|ses|visit|viscode|timepoint|tp|wave|event|run)"
-    r"(id|name|code|label|number|no|nr|num|\d)?|(redcap)?repeat(instrument|instance)"
-)
 _ARM = re.compile(r"_arm_\d+[a-z]?$|\s*\(Arm \d+:.*\)$")  # how REDCap ends an event's name
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6})?(?!\d)")
 _DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y")
 _LONGEST_NAME = 4  # In words; a visit's name is short, and longer cells are remarks.
-
-
-def visit_columns(columns: Iterable[str]) -> list[str]:
-    """The columns whose names say that they tell visits apart."""
-    return [column for column in columns if _VISIT_COLUMN.fullmatch(column_key(column))]
 
 
 def rows_by_subject(
@@ -144,7 +135,9 @@ def _spellings(row: Row, column: str) -> set[str]:
         return set()
     if dates := set(_dates(cell)):
         return dates
-    text = " ".join(_beyond_id(cell, row.id) if not cell.isdigit() else id_words(cell))
+    words, person = id_words(cell), id_words(row.id)
+    repeats_id = words[: len(person)] == person != words  # as OAS30001_MR_d0129 does
+    text = " ".join(words[len(person) :] if repeats_id else words)
     if _is_small_number(text):
         if re.fullmatch(rf"({_VISIT})(id|number|no|nr|num)?", key):
             return {f"run {text}" if key.startswith("run") else f"visit {text}"}

@@ -33,6 +33,10 @@ _ID_NAME = re.compile(
     r"(ID|[a-z]Id)$|(?i:(^|[\W_])[re]?id$"
     r"|^(subject|participant|patient|record|case)s?[\W_]*(id|no|nr|number|code|name|key)?\W*$)"
 )
+_VISIT_COLUMN = re.compile(
+    r"(redcap|mri?)?(session|ses|visit|viscode|timepoint|tp|wave|event|run)"
+    r"(id|name|code|label|number|no|nr|num|\d)?|(redcap)?repeat(instrument|instance)"
+)
 _BOUND = re.compile(
     r"(?:[<>]=?|[\u2264\u2265])\s*(.+)|(.+?)\s*(?:\+|(?:or|and) (?:older|over|above))"
 )
@@ -68,6 +72,11 @@ def named(columns: Iterable[str], names: Sequence[str]) -> list[str]:
 
 def is_id_name(column: str) -> bool:
     return column_key(column) in SYNONYMS["id"] or bool(_ID_NAME.search(column))
+
+
+def visit_columns(columns: Iterable[str]) -> list[str]:
+    """The columns whose names say that they tell visits apart."""
+    return [column for column in columns if _VISIT_COLUMN.fullmatch(column_key(column))]
 
 
 def without_bound(cell: str) -> str:

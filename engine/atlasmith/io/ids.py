@@ -9,10 +9,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from atlasmith.io.columns import SYNONYMS, column_key, is_id_name, is_missing
+from atlasmith.io.columns import SYNONYMS, column_key, is_id_name, is_missing, visit_columns
 
 _ADNI = re.compile(r"(?<!\d)(\d{3})_?S_?(\d{4,5})(?!\d)")  # the site, and the person's RID
 _SERIAL = re.compile(r"[a-z]{1,3}\d{4,}|\d{5,}")  # too long to lie in a name by chance
+_DATE = re.compile(r"(19|20)\d\d-\d\d-\d\d")
 _NEARLY_ALL = 0.8  # Ages and scores match some numbered subjects by chance, but not this share.
 
 
@@ -122,12 +123,15 @@ class IdColumn:
     """For each subject, the rows with that value."""
     is_doubtful: bool
     """Whether it holds bare numbers, under a name that is not an id's."""
+    is_likely: bool
+    """Whether it is named as ids are, or else has each value once."""
 
     @property
-    def merit(self) -> tuple[bool, int, int, bool]:
+    def merit(self) -> tuple[int, int, int, bool]:
         key, known = column_key(self.name), SYNONYMS["id"]
         rank = len(known) - known.index(key) if key in known else 0
-        return not self.is_doubtful, len(set(self.matches.values())), rank, is_id_name(self.name)
+        trust = 0 if self.is_doubtful else 1 + self.is_likely
+        return trust, len(set(self.matches.values())), rank, is_id_name(self.name)
 
     def contradicts(self, other: IdColumn) -> bool:
         shared = self.rows.keys() & other.rows.keys()
@@ -151,18 +155,22 @@ def id_columns(
         for at, cell in enumerate(cells):
             if not is_missing(cell):
                 rows[cell].append(at)
+        recurs = any(len(places) > 1 for places in rows.values())
+        if (recurs and visit_columns([column])) or all(map(_DATE.match, rows)):
+            continue  # these name folders too, but not whose they are
         is_named, least = is_id_name(column), min(len(rows), len(subjects)) / 2
         if not is_named and sum(_key(cell) in vocabulary for cell in rows) <= least:
             continue
         matches = match_ids(rows, subjects, names)
         used = set(matches.values())
-        is_doubtful = not is_named and all(_key(cell).isdigit() for cell in used)
+        is_numeric = not is_named and all(_key(cell).isdigit() for cell in used)
         # A site or a diagnosis also names folders, but each of its values has many rows and scans.
         is_group = len(used) ** 2 < len(matches) and len(used) < sum(len(rows[c]) for c in used)
-        is_chance = is_doubtful and len(matches) < _NEARLY_ALL * len(subjects)
+        is_group = is_group and not visit_columns(columns)
+        is_chance = is_numeric and len(matches) < _NEARLY_ALL * len(subjects)
         if matches and (is_named or (len(used) > least and not is_group and not is_chance)):
             own = {subject: rows[cell] for subject, cell in matches.items()}
-            found.append(IdColumn(column, matches, own, is_doubtful))
+            found.append(IdColumn(column, matches, own, is_numeric, is_named or not recurs))
     return sorted(found, key=lambda column: column.merit, reverse=True)
 
 

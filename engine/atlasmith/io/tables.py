@@ -180,6 +180,8 @@ def _header_line(lines: list[_Line]) -> int:
     """The first line with a known column name, or else the first that is as wide as the rest."""
     top = lines[:_TITLE_LINES]
     widths = [sum(map(bool, cells)) for _, cells in top]
+    if len(top[0][1]) == 2 and not top[0][1][0]:  # pandas and R leave the row names unnamed
+        widths[0] = 2
 
     def is_row(at: int) -> bool:
         """A row may hold the word `case`; but then a line as wide lies above it."""
