@@ -56,6 +56,20 @@ def test_the_brain_is_found_in_a_cut_a_shaded_and_a_turned_head(data, name, turn
 
 
 @pytest.mark.slow
+def test_a_small_head_with_huge_ventricles_a_bright_neck_and_a_tight_view_is_found(data):
+    head = read_image(next(data.glob("ixi-heads/T1/IXI338*")))
+    regions = read_segmentation(next(data.glob("ixi-heads/DLMUSE/IXI338*"))).data
+    ventricles, brain = np.isin(regions, (51, 52)), regions > 0
+    swollen = ndimage.binary_dilation(ventricles, iterations=4)
+    values = np.where(swollen, np.percentile(head.data[ventricles], 20), head.data)
+    height = head.grid.to_world(np.moveaxis(np.indices(head.shape), 0, -1))[..., 2]
+    values *= 1 + 2.5 / (1 + np.exp((height - height[brain].min()) / 10))
+    (box,) = ndimage.find_objects(ndimage.binary_dilation(brain, iterations=2).astype(int))
+    tight = Image(values[box], head.affine)
+    assert dice(on(prepare_head(tight).mask, tight.grid), brain[box]) > 0.92
+
+
+@pytest.mark.slow
 def test_a_t2_head_gets_the_mask_of_the_same_persons_t1(data):
     folder = data / "templateflow" / "tpl-MNI152NLin2009cSym"
     t1, t2 = (read_image(next(folder.glob(f"*_{name}.nii.gz"))) for name in ("T1w", "T2w"))

@@ -14,6 +14,7 @@ from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.shading import bias_field, correct_shading
 from atlasmith.prepare.template import Template, human_template, own_template
 from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.prepare.pose import CLEAR
 
 SMALLEST_HUMAN = 0.7e6
 """Cubic millimetres. Less is a crop, an animal's or an infant's, where MNI152 does not serve."""
@@ -21,10 +22,7 @@ SMALLEST_HUMAN = 0.7e6
 _LARGEST_BRAIN = 2.2e6  # With its CSF; more tissue than this is a head.
 _THINNEST = 40  # Millimetres; in a thinner slab the template has too little to hold on to.
 _FILLED_BOX = 0.6  # A brain fills about half its box; a head in a tight field of view fills more.
-_FOUND, _CLEAR = (
-    0.35,
-    0.48,
-)  # Matches: other things stay under the first, and heads pass the second.
+_FOUND = 0.35  # Things that are no brain match the template less than this.
 _SURROUNDED = 0.15  # With less tissue in the scalp's place, the scan has been stripped.
 _OUTSIDE = 0.25  # Tissue beyond a given mask, over the mask's volume, that shows a head.
 _AIR = -800  # Hounsfield units: only CT has air this far below zero.
@@ -61,7 +59,7 @@ def prepare_head(
                 doubt = NO_BRAIN if lender or _volume(whole) > _LARGEST_BRAIN else None
             elif brain.surrounded > _SURROUNDED:
                 scan = _stripped(whole, brain.mask, shading)
-                return replace(scan, doubt=None if brain.match >= _CLEAR else _UNCLEAR)
+                return replace(scan, doubt=None if brain.match >= CLEAR else _UNCLEAR)
     if shading:
         image = correct_shading(image, mask)
     scan = prepare(image, mask) if shading or mask is not None else whole

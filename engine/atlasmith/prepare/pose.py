@@ -29,9 +29,13 @@ _NEIGHBOURHOOD = 10.0  # The blur that local normalisation takes away.
 _FLOOR = 0.05  # Of tissue's intensity: keeps the noise of air from being amplified.
 _PITCHES = (-30, -15, 0, 15, 30)  # Degrees: people lie in a scanner with the chin up or down.
 _TURNS = 500  # Spread over all rotations, these leave none further than about 20 degrees away.
-_FINALISTS = 10
-_MOST_STRETCH = 1.35  # No brain is this much longer or shorter than the template along any axis.
+# A try finds a brain only within about 6% of its length: the usual, small, large and a child's.
+_SIZES = (0.96, 0.87, 1.06, 0.79)
+_UPRIGHT_FINALISTS, _FINALISTS = 3, 10  # The tries that are refined; more where more compete.
+_MOST_STRETCH = 1.45  # No brain is this much longer or shorter than the template along any axis.
 _SURE = 0.65  # Above this match no other pose is tried; a head that is half right reaches 0.6.
+CLEAR = 0.48
+"""Real heads of any contrast match better than this, and wrong poses worse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +54,11 @@ def find_pose(template: Template, head: Image, thorough: bool = False) -> Pose:
     """
     search = _Search(template, head)
     upright = Rotation.from_euler("x", np.array(_PITCHES)[:, None], degrees=True).as_matrix()
-    best = search.best(upright, 2)
-    if thorough or best.match < _SURE:
-        best = max(best, search.best(_spread_rotations(_TURNS), _FINALISTS), key=lambda p: p.match)
+    best = search.best([size * turn for size in _SIZES for turn in upright], _UPRIGHT_FINALISTS)
+    for size in _SIZES:
+        if thorough or best.match < (_SURE if size == _SIZES[0] else CLEAR):
+            turned = search.best(list(size * _spread_rotations(_TURNS)), _FINALISTS)
+            best = max(best, turned, key=lambda pose: pose.match)
     return best
 
 
@@ -66,7 +72,7 @@ class _Search:
         tissue = np.argwhere(head.data[::4, ::4, ::4] > 0.3) * 4
         self._centre = head.grid.to_world(tissue.mean(axis=0)) if len(tissue) else head.grid.centre
 
-    def best(self, rotations: Array, finalists: int) -> Pose:
+    def best(self, rotations: list[Array], finalists: int) -> Pose:
         tries = [pose for rotation in rotations for pose in self._slide(rotation)]
         tries.sort(key=lambda pose: -pose.match)
         rough = (self._refine(pose, 0) for pose in tries[:finalists])
@@ -76,7 +82,7 @@ class _Search:
         return self._refine(max(scores, key=lambda pose: pose.match), 1)
 
     def _slide(self, rotation: Array) -> list[Pose]:
-        """The best shift for each look, with the template turned so."""
+        """The best shift for each look, with the template turned and sized so."""
         checkpoint()
         box, spectra = _spectra(self._template)
         to_head = affine_map(rotation, box.centre, self._centre)
