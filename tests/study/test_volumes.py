@@ -49,6 +49,10 @@ def test_human_brains_without_segmentations_get_tissues_when_they_are_needed(dat
         assert "tissues" not in made_since(before, folder)
         assert study.subject_view("1004").segmentation.regions.tolist() == [1, 2, 3]
         rows = [*study.volumes(), *study.segment(tmp_path / "1107.nii").table()]
+        whole = read_image(tmp_path / "1107.nii")
+        Image(whole.data[:, :, :45], whole.affine).save(tmp_path / "cut.nii")
+        study.add([tmp_path / "cut.nii"])
+        assert {row["id"] for row in study.volumes() if row["warning"]} == {"cut"}
         study.configure(brain="off")
         with pytest.raises(InputError, match="nothing to measure"):
             study.volumes()

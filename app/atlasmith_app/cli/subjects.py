@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import some
+from atlasmith.errors import InputError, some
 from atlasmith_app.cli.options import IdColumn, Ids, SkipBad, StudyFolder, Table, opened
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems
 
 app = typer.Typer(
-    help="Add, exclude or relink subjects.", rich_markup_mode=None, no_args_is_help=True
+    help="Add, exclude, retry or relink subjects.", rich_markup_mode=None, no_args_is_help=True
 )
 
 
@@ -51,6 +51,31 @@ def include(folder: StudyFolder, ids: Ids) -> None:
     """Take excluded subjects back."""
     with opened(folder, to_change=True) as study:
         study.include(ids)
+
+
+@app.command()
+def retry(folder: StudyFolder, ids: Ids) -> None:
+    """Search harder for subjects' brains and poses."""
+    with opened(folder, to_change=True) as study:
+        study.retry(ids)
+    show("`atlasmith build -o STUDY` registers them again.")
+
+
+@app.command()
+def mask(
+    folder: StudyFolder,
+    id: Annotated[str, typer.Argument(metavar="ID", help="A subject's id.")],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="FILE", help="Not zero in the subject's brain.")
+    ] = None,
+    clear: Annotated[bool, typer.Option("--clear", help="Take the subject's mask away.")] = False,
+) -> None:
+    """Give a subject a brain mask."""
+    if clear == (file is not None):
+        raise InputError("Give either a mask's file or --clear.")
+    with opened(folder, to_change=True) as study:
+        study.set_mask(id, file)
+    show(f"`atlasmith build -o STUDY` registers {id} again.")
 
 
 @app.command()

@@ -20,9 +20,9 @@ def volumes(
 ) -> None:
     """Measure each subject's regions, or else its grey matter, white matter and CSF."""
     with opened(folder) as study, working(threads):
-        measured = {row["id"] for row in study.volumes(output)}
+        warnings = {row["id"]: row.get("warning") for row in study.volumes(output)}
         count = len(study.state.included)
-        flagged = study.map().flags if study.state.may_have_tissues else {}
-    tell(f"The regions' sizes in {len(measured)} of {count} subjects are in {output}")
-    for id, reason in flagged.items():
-        tell(f"Warning: the tissues of {id} may be wrong. {reason}")
+    tell(f"The regions' sizes in {len(warnings)} of {count} subjects are in {output}")
+    for id, warning in warnings.items():
+        if warning:
+            tell(f"Warning: {id}: {warning}")

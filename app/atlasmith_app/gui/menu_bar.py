@@ -18,6 +18,7 @@ from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
+from atlasmith_app.gui.review.sheet import open_review
 from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import add_item, add_submenu, menu_text, tooltip
 
@@ -83,6 +84,9 @@ class MenuBar(QMenuBar):
 
     def _has_map(self) -> bool:
         return self._model.map is not None
+
+    def _can_review(self) -> bool:
+        return self._has_map() and self._model.state.kind.has_intensities
 
     def _has_selection(self) -> bool:
         return bool(self._model.selection)
@@ -152,6 +156,8 @@ class MenuBar(QMenuBar):
         item("E&xclude the selected", partial(menus.exclude, True), "Del", self._has_selection)
         item("&Include the selected", partial(menus.exclude, False), when=self._has_selection)
         item("Remove the selected", menus.remove, when=self._has_selection)
+        review = partial(open_review, self._parent, model)
+        item("Re&view the subjects…", review, "Ctrl+R", self._can_review)
         menu.addSeparator()
         self.settings = item("&Settings…", self._show_settings, "Ctrl+,")
 

@@ -15,9 +15,14 @@ from atlasmith.parallel import spread
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.results import Results
 
+_CUT = "The field of view cuts the brain, so the volumes are too small."
+
 
 def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, Any]]:
-    """A row for each region of each included subject that has a segmentation, in its own scan."""
+    """A row for each region of each included subject that has a segmentation, in its own scan.
+
+    If some subject's tissues are in doubt, the rows also have a `warning`.
+    """
     state = results.state
     if path is not None:
         refuse_overwriting([path], subject_files(state))
@@ -35,9 +40,17 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
     sizes = dict(zip(steps, spread(measure, list(steps), "Measuring regions"), strict=True))
     regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
     rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, frame.ndim)]
+    if state.may_have_tissues and (doubts := _doubts(results)):
+        rows = [row | {"warning": doubts.get(row["id"])} for row in rows]
     if path is not None:
         write_table(path, rows)
     return rows
+
+
+def _doubts(results: Results) -> dict[str, str]:
+    frame = results.frame()
+    cut = [id for id, scan in frame.subjects.items() if frame.cache.get(scan).cut.any()]
+    return dict.fromkeys(cut, _CUT) | dict(results.map().flags)
 
 
 def volume_rows(
@@ -46,7 +59,8 @@ def volume_rows(
     """One scan's lines of a table of volumes; a region that it lacks has size 0."""
     column = "volume_mm3" if ndim == 3 else "area_mm2"
     return [
-        {"id": id, "region": region.id, "name": region.name, column: sizes.get(region.id, 0.0)}
+        {"id": id, "region": region.id, "name": region.name}
+        | {column: round(sizes.get(region.id, 0.0), 9)}
         for region in regions
     ]
 

@@ -49,20 +49,22 @@ def views(image: Image, segmentation: Segmentation | None, regions: Sequence[Reg
     high = max(float(np.percentile(sample[inside], 99.5)) * 1.05, low + 1e-9)
     points = image.grid.to_world(np.argwhere(inside) * step)
     result = []
-    for name, letters, grid in _planes(image.grid, points):
+    for name, letters, grid in planes_around(image.grid, points):
         values = Transform().resample(image, grid).data[0]
         grey = np.clip((values - low) / (high - low), 0, 1) * 255
         overlaid = None
         if segmentation is not None:
-            overlaid = _url(_overlay(grey, _nearest(segmentation, grid), regions))
-        result.append(View(name, letters, _url(grey), overlaid))
+            overlaid = picture_url(_overlay(grey, _nearest(segmentation, grid), regions))
+        result.append(View(name, letters, picture_url(grey), overlaid))
     return result
 
 
-def _planes(grid: Grid, points: Array) -> list[tuple[str, str, Grid]]:
+def planes_around(
+    grid: Grid, points: Array, pixels: int = _PIXELS, wider: float = 1.16
+) -> list[tuple[str, str, Grid]]:
     """Square grids of one scale around `points`, with rows running down the picture."""
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
-    pixel = (1.16 * np.ptp(points, axis=0).max() + 2 * grid.spacing[grid.axes].max()) / _PIXELS
+    pixel = (wider * np.ptp(points, axis=0).max() + 2 * grid.spacing[grid.axes].max()) / pixels
     normals = list(np.eye(3)[::-1])
     if grid.ndim == 2:
         normal = np.cross(*grid.affine[:3, grid.axes].T)
@@ -80,9 +82,9 @@ def _planes(grid: Grid, points: Array) -> list[tuple[str, str, Grid]]:
         if grid.ndim == 3:  # off the midline, and high enough to cut the ventricles
             through[across] += (-0.06, 0.0, 0.1)[across] * np.ptp(points[:, across])
         affine = np.eye(4)
-        corner = through - (right + down) * pixel * (_PIXELS - 1) / 2
+        corner = through - (right + down) * pixel * (pixels - 1) / 2
         affine[:3] = np.column_stack([normal, down * pixel, right * pixel, corner])
-        planes.append((name, letters, Grid((1, _PIXELS, _PIXELS), affine)))
+        planes.append((name, letters, Grid((1, pixels, pixels), affine)))
     return planes
 
 
@@ -102,7 +104,7 @@ def _overlay(grey: Array, ids: Array, regions: Sequence[Region]) -> Array:
     return grey[..., None] * (1 - opacity) + colors * opacity
 
 
-def _url(pixels: Array) -> str:
+def picture_url(pixels: Array) -> str:
     buffer = io.BytesIO()
     picture = Picture.fromarray(np.rint(pixels).astype(np.uint8))
     (picture.quantize(255) if pixels.ndim == 3 else picture).save(buffer, "PNG")

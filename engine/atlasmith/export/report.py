@@ -13,7 +13,7 @@ import numpy as np
 
 from atlasmith.analysis import regression
 from atlasmith.atlas.features import DISTANCES
-from atlasmith.export import pictures
+from atlasmith.export import pictures, review
 from atlasmith.export.statistics import fit_figure, regression_figure
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.results import Results
@@ -23,6 +23,7 @@ from atlasmith.study.state import Covariate, State
 from atlasmith.version import __version__
 
 _MOST_COVARIATES = 40  # Each costs a regression and a row of the page.
+_REVIEWED = 4  # Each picture adds some 150 kB to the page.
 _MOST_CATEGORIES = 6  # More do not fit into a cell of the table.
 
 
@@ -60,6 +61,7 @@ def render_report(results: Results) -> str:
         statistics=statistics,
         plots=_plots(statistics),
         flags=flags,
+        review=_review(results),
         excluded=[subject.id for subject in state.subjects if subject.excluded],
     )
 
@@ -134,6 +136,21 @@ def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
         "heaviest": [(id, weight) for id, weight in list(weights.items())[:5] if weight > 0],
         "volumes": volumes,
     }
+
+
+def _review(results: Results) -> dict[str, Any] | None:
+    if not results.state.kind.has_intensities:
+        return None
+    cohort = results.map()
+    subjects = [
+        {
+            "id": id,
+            "match": cohort.similarity[cohort.index[id]],
+            "picture": pictures.picture_url(review.review_picture(results, id, face=False)),
+        }
+        for id in review.worst_first(cohort)[:_REVIEWED]
+    ]
+    return {"subjects": subjects, "outline": review.OUTLINE, "edges": review.EDGES}
 
 
 def _covariates(state: State, clusters: Clusters) -> list[dict[str, Any]]:

@@ -80,6 +80,8 @@ class Pipeline:
         sources = self.record.sources(state.included)
         template = kind.template(self.cache, self.record, state)
         subjects = {id: kind.read(files, settings, template) for id, files in sources.items()}
+        retried = [subject.id for subject in state.included if subject.thorough]
+        subjects |= {id: kind.retried(subjects[id]) for id in retried}
         segmentations = {
             id: step for id, files in sources.items() if (step := kind.segmentation(files))
         }
@@ -96,6 +98,7 @@ class Pipeline:
         many_small = len(subjects) >= _MANY and founders.subject_bytes < _SMALL
         self._choose_executor(many_small, _WORKING_COPIES * founders.subject_bytes)
         alignments = {id: kind.alignment(reference, s, settings) for id, s in subjects.items()}
+        alignments |= {id: kind.retried(alignments[id]) for id in retried}
         classify = state.may_have_tissues and founders.ndim == 3
         return Frame(
             self.runner,

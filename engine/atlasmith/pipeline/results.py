@@ -111,7 +111,7 @@ class Results:
         return self.steps.view(frame, subject, transform, warped)
 
     def subject_slice(self, subject: str) -> Image:
-        self._require_included(subject)
+        self.require_included(subject)
         return self.steps.slice(self.frame(), subject)
 
     def log_jacobian(self, subject: str, cluster: Cluster | None = None) -> Image:
@@ -131,13 +131,13 @@ class Results:
         # A preview of three subjects loads the solver and the kernels.
         self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
 
-    def _require_included(self, subject: str) -> None:
+    def require_included(self, subject: str) -> None:
         if self.state.subject(subject).excluded:
             raise InputError(f"{subject} is excluded, so it has no place in the atlases' frame.")
 
     def _atlas_to_subject(self, subject: str, cluster: Cluster | None) -> Step[Any] | None:
         """The step from the cluster's atlas to a subject, if that atlas is finished."""
-        self._require_included(subject)
+        self.require_included(subject)
         if cluster is None:
             return None
         realization = self.pipeline.realization(cluster)

@@ -176,6 +176,15 @@ class EditableStudy:
     def include(self, subjects: Iterable[str]) -> None:
         self.edit(edits.exclude, subjects, False)
 
+    def retry(self, subjects: Iterable[str]) -> None:
+        """Search harder for these subjects' brains and poses, from now on."""
+        self.edit(edits.retry, subjects)
+
+    def set_mask(self, subject: str, mask: PathLike | None) -> None:
+        """Give a subject a brain mask, which wins over one that is found; None takes it away."""
+        path = None if mask is None else intake.checked_mask(self.state.subject(subject), mask)
+        self.edit(edits.set_mask, subject, path)
+
     def relink(self, folder: PathLike) -> list[str]:
         """Look for missing files under `folder`; return the ids of the subjects that were found."""
         before = self.state

@@ -304,6 +304,27 @@ def exclude(state: State, subjects: Iterable[str], excluded: bool = True) -> Sta
     return update_subjects(state, (replace(subject, excluded=excluded) for subject in chosen))
 
 
+def retry(state: State, subjects: Iterable[str]) -> State:
+    """Prepare and align subjects again, with a harder search for the brain and for the pose."""
+    _require_scans(state, "retried")
+    chosen = map(state.subject, _known(state, subjects))
+    return update_subjects(state, (replace(subject, thorough=True) for subject in chosen))
+
+
+def set_mask(state: State, subject: str, mask: str | None) -> State:
+    """Give a subject a mask by its absolute path, or with None take its mask away."""
+    _require_scans(state, "given a mask")
+    if mask is None and state.settings.template == subject:
+        raise InputError(f"{subject} is the template, which needs a mask. Choose another first.")
+    new = replace(state.subject(subject), mask=mask, keeps_mask=mask is not None)
+    return update_subjects(state, [new])
+
+
+def _require_scans(state: State, done: str) -> None:
+    if not state.kind.has_intensities:
+        raise InputError(f"{state.name} is a study of {state.kind}; only scans can be {done}.")
+
+
 def remove_subjects(state: State, subjects: Iterable[str]) -> State:
     """Take subjects off the table. Their files are not touched."""
     gone = set(_known(state, subjects))

@@ -14,7 +14,9 @@ from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
 from atlasmith.cohort.persons import is_person_column, person_among
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
+from atlasmith.formats.dispatch import inspect
 from atlasmith.formats.parts import on_disk, split_part
+from atlasmith.io.images import read_on_grid
 from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
@@ -131,7 +133,23 @@ def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
     kept = replace(
         new, covariates=subject.covariates, excluded=subject.excluded, person=subject.person
     )
+    if new.image == subject.image:
+        mask = subject.mask if subject.keeps_mask else new.mask
+        kept = replace(kept, mask=mask, keeps_mask=subject.keeps_mask, thorough=subject.thorough)
     return _described(kept, entry.covariates)
+
+
+def checked_mask(subject: Subject, path: PathLike) -> str:
+    """The path to store for a mask, once it is seen to mark some of the subject's scan."""
+    mask = _absolute(Path(path))
+    if mask == subject.image:
+        raise InputError(f"{path} is the scan of {subject.id} itself. Choose its brain mask.")
+    if not read_on_grid(mask, inspect(subject.image).grid).data.any():
+        raise InputError(
+            f"{path} marks nothing within the scan of {subject.id}. Choose a mask that was drawn "
+            f"on {subject.image}."
+        )
+    return mask
 
 
 def relinked(state: State, record: Record, folder: PathLike) -> State:

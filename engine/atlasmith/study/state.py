@@ -90,6 +90,10 @@ class Subject:
     covariates: Mapping[str, Covariate] = field(default_factory=dict)
     excluded: bool = False
     person: str | None = None
+    thorough: bool = False
+    """Whether its brain and its pose are searched for harder, because the user asked to retry."""
+    keeps_mask: bool = False
+    """Whether the mask was given in an edit, and so outlasts an update from the cohort's table."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "person", self.person or person_in(self.id))

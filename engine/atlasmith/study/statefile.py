@@ -28,7 +28,7 @@ VERSION = 2
 
 OFF: dict[str, Any] = {"brain": "off", "template": None}
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
-_SUBJECT_FIELDS: dict[str, type] = {"person": str}
+_SUBJECT_FIELDS: dict[str, type] = {"person": str, "thorough": bool, "keeps_mask": bool}
 """The subjects' fields that version 1 lacks, with their types. They are written where they
 differ from what a subject of that id has anyway."""
 

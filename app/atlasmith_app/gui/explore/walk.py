@@ -48,17 +48,21 @@ class Brains:
         image = self.synthesizer.morph(mixture, through + TIE_BREAK)
         return replace(Picture.of(mixture.name, image, levels=self._levels), whole=False)
 
-    def refine(self, mixture: Mixture) -> Iterator[tuple[Picture, str]]:
+    def refine(self, mixture: Mixture, skull: bool) -> Iterator[tuple[Picture, str]]:
         """The brain after each round, with a word for that round."""
         for atlas in self.synthesizer.refine(mixture):
             if atlas.round:
                 stage = "refined" if atlas.finished else f"round {atlas.round} of {atlas.rounds}"
                 image = atlas.image if self.state.kind.has_intensities else atlas.segmentation
-                levels = self._levels
                 picture = Picture.of(
-                    mixture.name, image or atlas.image, atlas.segmentation, levels=levels
+                    mixture.name,
+                    image or atlas.image,
+                    atlas.segmentation,
+                    None,
+                    self._levels,
+                    atlas.mask,
                 )
-                yield picture, stage
+                yield picture if skull else picture.stripped, stage
 
 
 class Walk(QObject):
@@ -137,7 +141,7 @@ class Walk(QObject):
             elif rest:
                 self._model.tasks.run(
                     _REFINE,
-                    lambda: brains.refine(mixture),
+                    lambda: brains.refine(mixture, self._display.look.skull),
                     lambda round: self._show(title, mixture, *round),
                     title="Refining the brain",
                     priority=Priority.REQUESTED,

@@ -15,6 +15,7 @@ from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.messages import MessageDialog
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.review.sheet import open_review
 from atlasmith_app.gui.studies import Studies
 from atlasmith_app.gui.widgets import button, column, frame, row, text
 
@@ -42,6 +43,7 @@ class Notices(QWidget):
         model.study_changed.connect(self._start)
         model.results.files_changed.connect(self._take_changed_files)
         model.results.status_changed.connect(self._refresh)
+        model.map_changed.connect(self._refresh)
         model.autosave.changed.connect(self._refresh)
         model.theme_changed.connect(self._draw)
 
@@ -76,6 +78,9 @@ class Notices(QWidget):
         if self._changed_files:
             words = f"Files have changed for {_some(self._changed_files)}, and are read afresh."
             yield Notice(words, dismissible=True)
+        if model.map is not None and model.map.flags and model.state.kind.has_intensities:
+            words = f"The mask or the registration may be wrong for {_some(list(model.map.flags))}."
+            yield Notice(words, [("Review…", partial(open_review, self, model))], dismissible=True)
 
     def _explain(self, problem: Exception, ways: list[tuple[str, Callable[[], object]]]) -> Notice:
         words = details = str(problem) or "The work stopped on an unexpected error."

@@ -60,6 +60,7 @@ class Controls(QObject):
             compare=(self.first.value, self.second.value) if self.compare.isChecked() else None,
             all_atlases=self.all_atlases.isChecked(),
             as_scanned=self.as_scanned.isChecked(),
+            skull=self._display.look.skull,
             map=map,
             segmentation=self._display.look.segmentation != "off",
             region=(region.value, region.currentText())
@@ -118,6 +119,11 @@ class Controls(QObject):
         self.as_scanned = self._switch(
             "Subjects as scanne&d, not aligned", "O", lambda on: self.options_changed.emit()
         )
+        self.hide_skull = self._switch(
+            "Hide the s&kull", "B", lambda on: display.change(skull=not on)
+        )
+        volume_menu.addSeparator()
+        volume_menu.addAction(self.hide_skull)
         volume = volume_menu.menuAction()
         assert volume is not None
         self.actions.append(volume)

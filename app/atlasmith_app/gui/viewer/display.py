@@ -26,6 +26,7 @@ class Look:
     radiological: bool = True
     smooth: bool = True
     crosshair: bool = True
+    skull: bool = True
     segmentation: str = "off"
     """off, filled or outline."""
     opacity: float = 0.5

@@ -81,7 +81,7 @@ class ViewerPane(QWidget):
         self.views.pointed.connect(self._point_at)
         self.display.moved.connect(self._point_at)
         self.display.look_changed.connect(self._explain)
-        self.display.look_changed.connect(self._fetch_tissues)
+        self.display.look_changed.connect(self._follow_look)
         self._start_over()
 
     @property
@@ -116,7 +116,8 @@ class ViewerPane(QWidget):
         self._model.show_scene(None)
         self._follow()
 
-    def _fetch_tissues(self) -> None:
+    def _follow_look(self) -> None:
+        """Hiding the skull and showing tissues take new pictures; the rest of a look does not."""
         if self._plan is not None and self._plan != make_plan(self._model, self.controls.options):
             self._follow()
 

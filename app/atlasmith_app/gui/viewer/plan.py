@@ -28,6 +28,7 @@ class Options:
     compare: tuple[str, str] | None = None
     all_atlases: bool = False
     as_scanned: bool = False
+    skull: bool = True
     map: str | None = None
     region: tuple[int, str] | None = None
     segmentation: bool = False
@@ -44,9 +45,10 @@ class Plan:
     compared: bool = False
     warning: str = ""
     colours: tuple[tuple[str, str], ...] = ()
+    skull: bool = True
 
     def load(self, cache: PictureCache) -> Scene:
-        pictures = tuple(cache.picture(source, map) for source, map in self.sources)
+        pictures = tuple(cache.picture(source, map, self.skull) for source, map in self.sources)
         lacks = [map.lack for _, map in self.sources if map is not None]
         warning = self.warning or (lacks[0] if lacks and all(lacks) else "")
         return Scene(self.title, pictures, self.note, self.compared, warning, dict(self.colours))
@@ -57,9 +59,10 @@ def make_plan(model: Model, options: Options) -> Plan | None:
     if model.study is None or model.shown is None:
         return None
     plan = _Planner(model, options).plan()
-    if plan is not None and model.state.simulated:
-        return replace(plan, note=" · ".join(filter(None, ("simulated", plan.note))))
-    return plan
+    if plan is None:
+        return None
+    note = " · ".join(filter(None, ("simulated" * model.state.simulated, plan.note)))
+    return replace(plan, note=note, skull=options.skull)
 
 
 class _Planner:

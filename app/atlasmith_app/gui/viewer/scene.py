@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 
 _SAMPLE = 100_000  # voxels: enough for steady percentiles, and quick
+_SOFTNESS = 0.6  # voxels of blur on a mask, whose steps would show in 3D
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ class Picture:
     overlay: Overlay | None = None
     whole: bool = True
     """False when only the slices through the crosshair are filled in."""
+    mask: Segmentation | None = None
+    """The brain, on the grid of an `image` that is a whole head."""
 
     @classmethod
     def of(
@@ -80,13 +85,23 @@ class Picture:
         segmentation: Segmentation | None = None,
         overlay: Overlay | None = None,
         levels: Levels | None = None,
+        mask: Segmentation | None = None,
     ) -> Picture:
         if isinstance(image, Segmentation):
             segmentation, levels = image, Levels(0, 1, 1)
         else:
             image = _drawable(image)
         regions = () if segmentation is None else tuple(segmentation.regions.tolist())
-        return cls(name, image, levels or Levels.of(image), segmentation, regions, overlay)
+        if levels is None:  # Those of a head are its brain's, which fat would otherwise darken.
+            levels = Levels.of(image if mask is None else _within(image, mask))
+        return cls(name, image, levels, segmentation, regions, overlay, mask=mask)
+
+    @cached_property
+    def stripped(self) -> Picture:
+        """The same without its skull."""
+        if self.mask is None:
+            return self
+        return replace(self, image=_within(self.image, self.mask, _SOFTNESS))
 
     @property
     def is_scan(self) -> bool:
@@ -104,6 +119,10 @@ class Scene:
     warning: str = ""
     colours: Mapping[str, str] = field(default_factory=dict)
     """A colour to mark a picture with, by its name."""
+
+
+def _within(image: Image, mask: Segmentation, blur: float = 0.0) -> Image:
+    return Image(image.data * ndimage.gaussian_filter(mask.data, blur, output="f4"), image.affine)
 
 
 def _drawable(image: Image) -> Image:

@@ -59,11 +59,11 @@ class SubjectSource:
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
         regions_only = view.segmentation if self.state.kind.is_regions else None
-        return Picture.of(name, regions_only or view.image, view.segmentation)
+        return Picture.of(name, regions_only or view.image, view.segmentation, mask=view.mask)
 
     def log_jacobian(self) -> Overlay:
         image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
-        brain = self.load()
+        brain = self.load().stripped
         inside = Image(
             image.data * (brain.levels.relative(brain.image.data) > _BACKGROUND), image.affine
         )
@@ -82,7 +82,7 @@ class AtlasSource:
         if not self.is_scan:
             return Picture.of(self.name, atlas.segmentation or atlas.image)
         image = atlas.mean if self.plain and atlas.mean else atlas.image
-        return Picture.of(self.name, image, atlas.segmentation)
+        return Picture.of(self.name, image, atlas.segmentation, mask=atlas.mask)
 
 
 Source = FileSource | SubjectSource | AtlasSource
@@ -131,7 +131,7 @@ class PictureCache:
         self._lock = threading.Lock()
         self._pictures: OrderedDict[Source, Picture] = OrderedDict()
 
-    def picture(self, source: Source, map: MapSource | None) -> Picture:
+    def picture(self, source: Source, map: MapSource | None, skull: bool = True) -> Picture:
         with self._lock:
             picture = self._pictures.pop(source, None)
         picture = picture or source.load()
@@ -139,11 +139,13 @@ class PictureCache:
             self._pictures[source] = picture
             while len(self._pictures) > _KEPT_PICTURES or self._bytes() > _KEPT_BYTES:
                 self._pictures.popitem(last=False)
+        picture = picture if skull else picture.stripped
         return picture if map is None or map.lack else replace(picture, overlay=map.load())
 
     def _bytes(self) -> int:
         """Roughly. An atlas's source also keeps its mean, variance and probabilities alive."""
         return sum(
-            picture.image.data.nbytes * (5 if isinstance(source, AtlasSource) else 2)
+            picture.image.data.nbytes
+            * ((5 if isinstance(source, AtlasSource) else 2) + (picture.mask is not None))
             for source, picture in self._pictures.items()
         )

@@ -118,6 +118,10 @@ class KindSteps(ABC):
         """What reading any of the subjects needs besides its own files."""
         return None
 
+    def retried(self, step: Step[Any]) -> Step[Any]:
+        """A step of `read` or of `alignment` with a harder search, where there is one."""
+        return step
+
     def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
         """The segmentation that comes with a subject's own file, if any."""
         return None

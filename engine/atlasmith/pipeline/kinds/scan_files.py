@@ -28,13 +28,14 @@ def read_scan(
     n4: bool | None = False,
     brain: str = "off",
     lender: Scan | None = None,
+    thorough: bool = False,
 ) -> Scan:
     """A file, made ready for registration just as a study's own subjects are."""
     image = read_image(path)
     inside = read_on_grid(mask, image.grid) if mask else None
     try:
         if brain == "auto":
-            return prepare_head(image, inside, n4, lender)
+            return prepare_head(image, inside, n4, lender, thorough)
         return prepare(correct_shading(image, inside) if n4 else image, inside)
     except InputError as error:
         where = f"{path} inside its mask {mask}" if mask else path
@@ -94,6 +95,14 @@ def prepared(
 ) -> Scan:
     own, template = mask.value if mask else None, cache.get(lender) if lender else None
     return read_scan(image.value, own, settings.n4, settings.brain, template)
+
+
+@ALIGNMENTS.stage("prepared_again", "1", "Searching for brains", reads=["n4"], compress=True)
+def prepared_again(
+    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+) -> Scan:
+    own, template = mask.value if mask else None, cache.get(lender) if lender else None
+    return read_scan(image.value, own, settings.n4, "auto", template, thorough=True)
 
 
 @ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)

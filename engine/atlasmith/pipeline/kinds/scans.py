@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,13 +22,13 @@ from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.kinds.scan_atlas import realization
-from atlasmith.pipeline.kinds.scan_files import lender_step, scan_step
+from atlasmith.pipeline.kinds.scan_files import lender_step, prepared, prepared_again, scan_step
 from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
 from atlasmith.pipeline.values import SubjectView
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
-from atlasmith.run.steps import Step
+from atlasmith.run.steps import Stage, Step
 from atlasmith.study.record import Record, Source
 from atlasmith.study.state import Settings, State
 
@@ -49,6 +49,10 @@ class Scans(KindSteps):
         self, files: Mapping[str, Source], settings: Settings, template: Step[Scan] | None
     ) -> Step[Scan]:
         return scan_step(files["image"], files.get("mask"), settings, template)
+
+    def retried(self, step: Step[Any]) -> Step[Any]:
+        harder: dict[Stage, Stage] = {prepared: prepared_again}
+        return harder[step.stage](*step.arguments) if step.stage in harder else step
 
     def ndim(self, subject: Scan) -> int:
         return subject.image.ndim

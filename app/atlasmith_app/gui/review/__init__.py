@@ -1,0 +1,1 @@
+"""The sheet on which masks and registrations are checked by eye."""
