@@ -1,5 +1,7 @@
 """Whatever is done to a file, reading it gives a sound result or an InputError that names it."""
 
+import re
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from atlasmith import Image, InputError, read_image, read_segmentation
-from atlasmith.cohort.finding import find_cohort
+from atlasmith.cohort.entries import Entry
+from atlasmith.cohort.finding import find_cohort, lend_table
+from atlasmith.cohort.kinds import Kind
 from atlasmith.files import safe_name, unique_names
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels
@@ -78,6 +82,46 @@ def test_damaged_tables(folder, kind, edits):
             assert all(len(region.rgb) == 3 for region in read_regions(path))
     except InputError as error:
         assert str(path.parent) in str(error)
+
+
+VISITS = b"MRID,visit,date,age\na,1,7-Nov-2005,89+\na,2,3/2/07,>90\nb,v_1_arm_1,38663,70\n"
+WORDS = st.sampled_from(
+    [
+        *("sub-1", "sub-2", "ses-a", "run-1", "run-x", "ce-gad", "part-phase", "space-MNI"),
+        *("desc-brain", "T1w", "T2w", "fl", "dseg", "mask", "seg", "S1", "S2", "7", "X", "-", "²."),
+    ]
+)
+PLACES = st.sampled_from(["", "t1", "sub-1/anat", "sub-1/ses-a/anat", "derivatives/x/sub-2/anat"])
+
+
+@pytest.mark.slow
+@settings(max_examples=100)
+@given(edits=damage([*PIECES, b"+", b"_", "²".encode()]))
+def test_damaged_tables_of_visits(folder, edits):
+    (path := folder / "visits.txt").write_bytes(damaged(VISITS, edits, keep_length=False))
+    entries = [Entry(id, folder / f"{id}.nii") for id in ("a_v1_20051107", "a_v2_20070302", "b")]
+    try:
+        cohort = lend_table(entries, Kind.SCANS, path)
+    except InputError as error:
+        assert str(path) in str(error)
+    else:
+        assert {e.image for e in cohort.entries} <= {e.image for e in entries}
+
+
+@pytest.mark.slow
+@settings(max_examples=100)
+@given(st.lists(st.tuples(PLACES, st.lists(WORDS, min_size=1, max_size=4)), min_size=1, max_size=6))
+def test_no_folder_loses_a_file_in_silence(folder, tmp_path_factory, names):
+    root = tmp_path_factory.mktemp("names")
+    paths = {root / place / f"{'_'.join(words)}.nii" for place, words in names}
+    for path in paths:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes((folder / "a.nii").read_bytes())
+    cohort = find_cohort([root], voxels=False)
+    used = {path for e in cohort.entries for path in (e.image, e.segmentation, e.mask) if path}
+    assert used <= paths
+    if used != paths:
+        assert re.search("(?i)passed over|left (them|those) out|leaves none", str(cohort.problems))
 
 
 @given(st.lists(st.text() | st.sampled_from(["..", "../x", "A", "a", "a-2", "CON", "脑" * 200])))

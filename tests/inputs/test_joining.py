@@ -52,7 +52,7 @@ def test_the_id_column_is_the_one_that_names_the_subjects(joined, scans, text, c
     assert said(cohort, "warning") == ""
 
 
-def test_a_score_or_a_group_that_matches_by_chance_is_not_the_id(joined):
+def test_a_score_that_matches_by_chance_is_not_the_id(joined):
     with pytest.raises(InputError, match="No id in"):
         joined([f"{n}.nii" for n in range(1, 6)], "id,score a,1 b,2 c,3")
 
@@ -86,6 +86,8 @@ def test_of_two_columns_that_match_alike_the_user_chooses(joined):
 def test_the_id_column_is_chosen_in_python_and_on_the_command_line(joined, tmp_path, capsys):
     joined(*RIVALS)
     scans, table = tmp_path / "scans", tmp_path / "t.csv"
+    with pytest.raises(InputError, match="old, new"):
+        Study.create(tmp_path / "s", scans, table=table, skip_bad=True)
     with Study.create(tmp_path / "s", scans, table=table, id_column="old") as study:
         assert [subject.covariates["age"] for subject in study.state.subjects] == [30, 40]
     command = ["subjects", "add", str(tmp_path / "s"), str(scans), "--table", str(table)]
@@ -117,6 +119,11 @@ LONI = [
 ]
 PEOPLE = ["011_S_0010"] * 2 + ["011_S_0016"] * 2
 BIDS = [f"sub-{p}/ses-{v}/anat/sub-{p}_ses-{v}_T1w.nii" for p in "12" for v in ("01", "02")]
+CLINICA = [
+    f"sub-ADNI011S00{p}/ses-{v}/anat/sub-ADNI011S00{p}_ses-{v}_T1w.nii"
+    for p in (10, 16)
+    for v in ("M000", "M006")
+]
 NAMED = [f"{p}_{v}_T1.nii" for p in ("101", "102") for v in ("baseline", "month6")]
 NUMBERED = [f"patient0{p}/study{v}_T1W.nii" for p in "12" for v in "12"]
 
@@ -134,6 +141,9 @@ NUMBERED = [f"patient0{p}/study{v}_T1W.nii" for p in "12" for v in "12"]
             "2005-11-07 2007-03-02 2005-09-27 2007-01-02",
         ),
         (BIDS, "participant_id,session_id", ["sub-1"] * 2 + ["sub-2"] * 2, "ses-01 ses-02 " * 2),
+        (LONI, "PTID,date", PEOPLE, "7-Nov-2005 2~March~2007 Sep~27~2005 02.01.07"),
+        (LONI, "PTID,date", PEOPLE, "38663 39143 38622 39084"),
+        (CLINICA, "PTID,VISCODE", PEOPLE, "bl m06 bl m06"),
         (BIDS, "subject,visit", "1122", "1 2 1 2"),
         (BIDS, "record_id,redcap_event_name", "1122", "visit_1_arm_1 visit_2_arm_1 " * 2),
         (
@@ -158,7 +168,7 @@ def test_each_visits_row_goes_to_its_own_scan(joined, scans, header, persons, vi
     assert values(cohort) == [70, 72, 60, 62]
     assert values(cohort, "sex") == ["F", "F", "M", "M"]
     assert said(cohort, "warning") == ""
-    if scans is not BIDS:
+    if scans not in (BIDS, CLINICA):
         assert values(cohort, "person") == list(persons)
 
 
@@ -180,6 +190,37 @@ def test_a_value_that_varies_is_not_borrowed_from_another_visit(joined):
     cohort = joined(BIDS, "id,visit,age,sex 1,1,70,F 1,2,72,F 2,1,60,M 2,3,65,M")
     assert (values(cohort), values(cohort, "sex")) == ([70, 72, 60, None], list("FFMM"))
     assert "sub-2_ses-02" in said(cohort, "warning")
+
+
+def test_an_age_that_is_borrowed_from_another_visit_is_warned_of(joined):
+    cohort = joined(BIDS, "id,visit,age 1,1,70 1,2, 2,1,60 2,2,")
+    assert values(cohort) == [70, 70, 60, 60]
+    assert "though age changes" in said(cohort, "warning")
+
+
+def test_a_group_that_names_some_folders_denies_nobody_a_row(joined):
+    scans = [f"{g}/{p}_{v}.nii" for g, p in (("control", "x1"), ("patients", "x2")) for v in "ab"]
+    assert values(joined(scans, "id,group,age x1,control,30 x2,patient,40")) == [30, 30, 40, 40]
+
+
+def test_file_names_without_their_folders_serve_as_ids(joined):
+    cohort = joined("a/x1.nii b/x2.nii", "filename,age x2.nii,40 x1.nii,30").require()
+    assert values(cohort) == [30, 40]
+    assert "None of the files" in said(cohort, "warning")
+
+
+def test_a_derivative_takes_the_tables_of_its_raw_dataset(tmp_path):
+    lay_out(tmp_path / "ds/derivatives/prep", BIDS)
+    lay_out(tmp_path / "ds", participants_tsv="participant_id\tage\nsub-1\t30\nsub-2\t40\n")
+    lay_out(tmp_path / "ds", sessions_tsv="participant_id\tsession_id\tage\nsub-2\tses-02\t41\n")
+    for folder in ("ds/derivatives/prep", "."):
+        assert values(find_cohort([tmp_path / folder])) == [30, 30, 40, 41]
+
+
+def test_values_that_differ_only_in_case_are_kept_and_named(joined):
+    cohort = joined("a.nii b.nii", "id,sex a,Male b,male")
+    assert values(cohort, "sex") == ["Male", "male"]
+    assert "'Male' and 'male'" in said(cohort, "warning")
 
 
 def test_a_score_that_looks_like_a_session_is_no_visit(joined):

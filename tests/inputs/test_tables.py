@@ -143,6 +143,10 @@ def test_labels_that_differ_in_case_or_spaces_are_one_and_ids_are_matched(saved)
     assert labels == {"sub-001": "Young", "02": "Young", "s3": "OLD"}
 
 
+def test_a_label_in_full_width_letters_is_the_same_label(saved):
+    assert read_labels(saved("id,label\na,AD\nb,\uff21\uff24\n")) == {"a": "AD", "b": "AD"}
+
+
 def test_labels_in_a_code_page_that_cannot_be_told_are_refused(saved):
     with pytest.raises(InputError, match="UTF-8"):
         read_labels(saved("id,label\na,老年\nb,青年\n".encode("gbk")))

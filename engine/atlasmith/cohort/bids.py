@@ -86,6 +86,14 @@ def dataset_root(path: Path) -> Path:
     return next((up for up in path.parents if up.name == subject), path.parent).parent
 
 
+def roots_above(path: Path) -> list[Path]:
+    """The dataset of a subject's file; before it, the one among whose derivatives that lies."""
+    if not path.name.startswith("sub-"):
+        return []
+    root = dataset_root(path)
+    return [*(up.parent for up in (root.parent, root) if up.name == "derivatives"), root]
+
+
 def sources(scans: Mapping[Path, Collection[str]]) -> dict[Path, Path]:
     """The raw dataset that each dataset belongs to, given the names of the scans in each."""
     raw = [root for root, names in scans.items() if not _is_derived(root, names, scans)]

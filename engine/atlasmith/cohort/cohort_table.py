@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,13 +18,14 @@ from atlasmith.io.columns import (
     SYNONYMS,
     column_key,
     decimal_marks,
+    is_age,
     is_missing,
     is_missing_number,
     named,
     number,
     without_bound,
 )
-from atlasmith.io.ids import unify_labels
+from atlasmith.io.ids import label_key, unify_labels
 from atlasmith.io.tables import Table, read_table
 
 _MOSTLY = 0.8  # A column with this share of numbers is numeric, and its other cells are slips.
@@ -91,6 +92,7 @@ def as_cohort_table(
     others = [column for column in table.columns if column not in roles.values()]
     marks = decimal_marks({cell for column in others for cell in table.cells(column)})
     values = {column: _values(table, column, marks, problems) for column in others}
+    problems += _near_namesakes(path, values)
     labels = unify_labels(row.get(roles.get("label", ""), "") for row in table.rows)
     rows = []
     for at, (line, cells) in enumerate(zip(table.lines, table.rows, strict=True)):
@@ -103,6 +105,17 @@ def as_cohort_table(
         label = None if is_missing(labels[at]) else labels[at]
         rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates, cells))
     return CohortTable(path, roles, rows, problems, table)
+
+
+def _near_namesakes(path: Path, values: dict[str, list[float | str | None]]) -> Iterator[Problem]:
+    """`Male` and `male` stay two values, since `AA` and `Aa` are; but the user is told."""
+    for column, cells in values.items():
+        spellings: dict[str, str] = {}
+        for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
+            if (first := spellings.setdefault(label_key(cell), cell)) != cell:
+                message = f"{path} has both {first!r} and {cell!r} in the column {column}."
+                yield Problem(None, path, "warning", message, "Kept them as different values.")
+                break
 
 
 def _subjects_only(table: Table, roles: dict[str, str]) -> tuple[Table, list[Problem]]:
@@ -165,8 +178,7 @@ def _values(
     as_text: list[float | str | None] = [None if is_missing(cell) else cell for cell in written]
     cells = list(map(without_bound, written))
     bounds = [cell for cell, bare in zip(written, cells, strict=True) if cell != bare]
-    is_age = bool(re.search(r"(?i)(?<![a-z])age", column))
-    if not is_age and len(bounds) >= sum(value is not None for value in as_text) / 2:
+    if not is_age(column) and len(bounds) >= sum(value is not None for value in as_text) / 2:
         return as_text  # classes, such as <5 and 5+
     present = [cell for cell in cells if not is_missing_number(cell)]
     odd = [cell for cell in present if number(cell, ".") is None and number(cell, ",") is None]

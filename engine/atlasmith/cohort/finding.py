@@ -14,23 +14,21 @@ from atlasmith.cohort.examinations import Examinations, narrowed
 from atlasmith.cohort.finding_regions import find_regions
 from atlasmith.cohort.finding_tables import (
     covariate_table,
+    file_stem,
+    finds_its_files,
     given_table,
     is_point_set,
     own_table,
+    participants_of,
     tables_in,
 )
-from atlasmith.cohort.joining import (
-    add_visits,
-    file_stem,
-    from_rows,
-    join,
-    only_named,
-    subject_names,
-)
+from atlasmith.cohort.joining import join, subject_names
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images, walk
 from atlasmith.cohort.leftovers import not_part_of, passed_over, subjects_without_scans, unlisted
+from atlasmith.cohort.listing import from_rows, only_named
 from atlasmith.cohort.pairing import Pairing, pair_files
+from atlasmith.cohort.sessions import add_sessions
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.filesystem import can_list
@@ -63,6 +61,11 @@ class Cohort:
     @property
     def errors(self) -> list[Problem]:
         return [problem for problem in self.problems if problem.severity == "error"]
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the user has yet to choose the table's id column."""
+        return "id_column" in self.choices.keys() - self.chosen.keys()
 
     @property
     def usable(self) -> list[Entry]:
@@ -115,6 +118,11 @@ def find_cohort(
     else:
         is_alone, roles = not files and not folders, column_roles(given, folders, id_column)
         is_complete = "image" in roles or (is_alone and "segmentation" in roles)
+        if is_complete and not is_alone and not finds_its_files(given, folders):
+            message = f"None of the files that {given.path} names is where it says."
+            repair = "Matched its rows to the scans that were found."
+            of_tables.append(Problem(None, given.path, "warning", message, repair))
+            is_complete = False
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
     unused: list[Path] = []
@@ -127,12 +135,14 @@ def find_cohort(
         found.entries = narrowed(found.entries, scans, found.problems, found.choices)
     else:
         found, unused = _discover(folders, files, scans, segmentations)
+        if given is None and len(folders) == 1:
+            nearby += participants_of(found.entries, folders[0], of_tables)
         given = given or covariate_table(nearby, subject_names(found.entries), of_tables)
         if given is not None:
             join(found, given, folders, id_column)
         elif id_column:
             raise InputError(f"No table was found for the id column {id_column}. Name the table.")
-    told = add_visits(found) if folders and not is_complete else []
+    told = add_sessions(found) if folders and not is_complete else []
     problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."

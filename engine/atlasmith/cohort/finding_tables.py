@@ -6,15 +6,17 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from atlasmith.cohort import bids
 from atlasmith.cohort.cohort_table import as_cohort_table, column_roles
-from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_regions import is_region_table
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.formats import dispatch
+from atlasmith.formats.parts import on_disk
 from atlasmith.io.columns import SYNONYMS, is_id_name, named
 from atlasmith.io.ids import IdColumn, id_columns
-from atlasmith.io.points import is_point_file
+from atlasmith.io.points import is_point_file, point_stem
 from atlasmith.io.tables import TABLE_SUFFIXES, Table, read_table
 
 _MOST_TABLES = 20  # A folder with more holds point sets or results, and reading all would be slow.
@@ -48,6 +50,10 @@ def is_point_set(path: Path) -> bool:
     return not dispatch.suffix(path) and os.access(path, os.R_OK) and is_point_file(path)
 
 
+def file_stem(path: Path) -> str:
+    return dispatch.stem(path) if dispatch.suffix(path) else point_stem(path)
+
+
 def tables_in(folder: Path, problems: list[Problem]) -> list[Table]:
     """The tables that may be about a folder's subjects. Unreadable ones add to `problems`."""
     paths = [
@@ -59,24 +65,33 @@ def tables_in(folder: Path, problems: list[Problem]) -> list[Table]:
     return _readable([path for path in paths[:_MOST_TABLES] if not is_point_set(path)], problems)
 
 
+def participants_of(entries: Sequence[Entry], folder: Path, problems: list[Problem]) -> list[Table]:
+    """The `participants.tsv` of the subjects' BIDS dataset, where that is not `folder` itself."""
+    roots = {tuple(bids.roots_above(entry.image)) for entry in entries}
+    paths = [root / "participants.tsv" for root in (roots.pop() if len(roots) == 1 else ())]
+    present = [path for path in paths if os.path.lexists(path)]
+    return [] if folder / "participants.tsv" in present else _readable(present[:1], problems)
+
+
+def finds_its_files(table: Table, folders: Sequence[Path] = ()) -> bool:
+    """Whether any scan or segmentation that a table names is where it says."""
+    try:
+        rows = as_cohort_table(table, folders).rows
+    except InputError:
+        return False
+    paths = (path for row in rows for role, path in row.files.items() if role != "mask")
+    return any(os.path.lexists(on_disk(path)) for path in paths)
+
+
 def own_table(tables: Sequence[Table]) -> Table | None:
     """The cohort table among a folder's tables, if there is just one that names its files."""
-
-    def names_files(table: Table) -> bool:
-        try:
-            rows = as_cohort_table(table).rows[:20]
-        except InputError:
-            return False
-        main = ("image", "segmentation")
-        return any(os.path.lexists(r.files[role]) for r in rows for role in main if role in r.files)
-
-    own = list(filter(names_files, tables))
+    own = list(filter(finds_its_files, tables))
     return own[0] if len(own) == 1 else None
 
 
 def matching_columns(table: Table, names: Mapping[str, Sequence[str]]) -> list[IdColumn]:
     """The columns that could be the ids of the subjects in `names`, the best first."""
-    taken = {column for role, column in column_roles(table).items() if role != "id"}
+    taken = {column for role, column in column_roles(table).items() if role not in ("id", "image")}
     taken.update(named(table.columns, ["age", *SYNONYMS["label"]]))
     return id_columns({c: table.cells(c) for c in table.columns if c not in taken}, [*names], names)
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -15,11 +14,11 @@ from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.families import with_learnt_families
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import Found
+from atlasmith.cohort.ranking import family_merits, is_last_resort, meant_by, second_best
 from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
 from atlasmith.parallel import spread
 
-_COUNTERS = ("run", "echo", "flip", "chunk")  # Of scans that differ in these, the first is taken.
 # Ever looser ways in which a companion may name its scan; each must single out one scan.
 _LIKENESSES: tuple[Callable[[Found], Hashable], ...] = (
     lambda file: file.key,
@@ -114,59 +113,12 @@ def _with_roles(found: Sequence[Found]) -> list[Found]:
     return decided
 
 
-def _is_last_resort(file: Found) -> bool:
-    """Whether BIDS calls a scan something that cannot stand in for a usual one."""
-    is_rare = file.is_bids and file.family.rpartition("/")[2].split("_")[-1] not in bids.SCANS
-    return file.role == "scan" and (is_rare or bids.shows_no_brain(file.family))
-
-
-def _merits(files: Sequence[Found]) -> dict[str, tuple[float, ...]]:
-    """For each family a key that sorts the best first. What few subjects have is not the best."""
-    samples = {file.family: file for file in reversed(files)}
-    counts = Counter(core for core, _ in {(_core(file), file.key) for file in files})
-    most = max(counts.values(), default=0)
-    merits: dict[str, tuple[float, ...]] = {
-        family: (
-            bids.shows_no_brain(family),
-            _is_last_resort(file),
-            file.is_derived and file.role == "scan",
-            counts[_core(file)] < most / 2,
-            *naming.preference(family),
-        )
-        for family, file in samples.items()
-    }
-    protocols: dict[str, Found] = {}
-    ties = Counter(merits.values())
-    for family, file in samples.items():
-        is_tied = ties[merits[family]] > 1 and file.role == "scan" and "-" in family
-        like = protocols.setdefault(bids.without(family, _COUNTERS), file)
-        merits[family] += (_coarseness(like) if is_tied else 0, *_counts(family))
-    return merits
-
-
-def _core(file: Found) -> str:
-    """Its family without what may differ between subjects of one protocol, such as the run."""
-    return bids.without(file.family, None if file.role == "scan" else bids.ACQUISITION)
-
-
-def _counts(family: str) -> list[int]:
-    said = [bids.entities(family).get(key, "") for key in _COUNTERS]
-    return [int(value[:9]) if value.isdecimal() else 0 for value in said]
-
-
-def _coarseness(file: Found) -> float:
-    try:
-        return round(float(dispatch.inspect(file.path).grid.spacing.max()), 1)
-    except InputError:
-        return math.inf
-
-
 def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairing) -> list[str]:
     """The families that may be taken, best first."""
-    merits = _merits(files)
+    merits = family_merits(files)
     ranked = families = sorted(merits, key=lambda name: (merits[name], name))
     if wanted is not None:
-        ranked = _meant_by(wanted, families) if wanted else []
+        ranked = meant_by(wanted, families) if wanted else []
         if wanted and not ranked:
             raise InputError(f"There are no {what} named {wanted}; there are {some(families)}.")
     if families:
@@ -181,15 +133,6 @@ def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairi
             )
             result.tell("warning", message, f"Took {first}; choose otherwise with --scans.")
     return ranked
-
-
-def _meant_by(wanted: str, families: list[str]) -> list[str]:
-    """`T2w` also means `run-1_T2w`; and where no family has that name, any with its words."""
-    if wanted in families:
-        alike = [name for name in families if bids.without(name, _COUNTERS) == wanted]
-        return list(dict.fromkeys([wanted, *alike]))
-    said = set(naming.words(wanted))
-    return [name for name in families if said and said <= set(naming.words(name))]
 
 
 def _best(
@@ -209,22 +152,10 @@ def _best(
     return best
 
 
-def _second_best(best: Sequence[Found], files: Sequence[Found], first: str) -> list[Found]:
-    """Those of `best` whose family another subject has beside the `first`, as something else."""
-    leaders = [file for file in files if file.family == first]
-    keys = {file.key for file in leaders}
-    beside = {file.family for file in files if file.key in keys and not file.listed}
-
-    def content(family: str) -> tuple[str, int]:
-        return bids.without(family, bids.ACQUISITION), bids.oddities(family)
-
-    return [f for f in best if f.family in beside and content(f.family) != content(first)]
-
-
 def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) -> list[Found]:
     """One file for each subject. A file that the user named is always a subject."""
     ranked = _ranked(files, what, wanted, result)
-    unusual = {file.family for file in files if _is_last_resort(file) and not file.listed}
+    unusual = {file.family for file in files if is_last_resort(file) and not file.listed}
     if wanted is None and ranked and ranked[0] in unusual:
         message = f"No usual anatomical scan of the brain was found, such as {bids.SCANS[0]}."
         result.tell("warning", message, f"Took {ranked[0]}.")
@@ -247,7 +178,7 @@ def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) 
         alike = len({file.family for file in group}) < len({file.names for file in group})
         subjects += [[file] for file in group] if alike else [group]
     best = _best(subjects, ranked, what, result)
-    if best and (others := _second_best(best, files, ranked[0])):
+    if best and (others := second_best(best, files, ranked[0])):
         message = f"Some subjects have no {ranked[0]}."
         result.tell(
             "warning", message, f"Took {some([file.path.name for file in others])} instead."
@@ -292,7 +223,7 @@ def _attach(
     if what == "segmentations" and best:
         first = min((file.family for file in best.values()), key=ranked.index)
         result.chosen[what] = first
-        if others := _second_best(list(best.values()), files, first):
+        if others := second_best(list(best.values()), files, first):
             message = f"Some subjects have no {first}, but {some([f.path.name for f in others])}."
             result.tell("warning", message, "Left those out, as their regions may be others.")
             best = {at: file for at, file in best.items() if file not in others}

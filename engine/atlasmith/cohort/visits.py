@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import datetime
 import re
+import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from atlasmith.cohort.cohort_table import CohortTable, Row
 from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.persons import person_among
 from atlasmith.errors import some
-from atlasmith.io.columns import column_key, is_missing, visit_columns
+from atlasmith.io.columns import column_key, is_age, is_missing, visit_columns
 from atlasmith.io.ids import id_words
 
 Value = TypeVar("Value")
@@ -20,7 +22,9 @@ Value = TypeVar("Value")
 _VISIT = "session|sess?|visit|vis|v|timepoint|tp|wave|study|exam|event|scan|mri?|followup|fu|run"
 _ARM = re.compile(r"_arm_\d+[a-z]?$|\s*\(Arm \d+:.*\)$")  # how REDCap ends an event's name
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6})?(?!\d)")
-_DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y")
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\w{1,9}[-. ]+\w{1,9}[-., ]+\d{2,4}$")
+_DAY_ZERO = datetime.date(1899, 12, 30)  # from which spreadsheets count
+_BASELINE = ("bl", "baseline", "m0")  # ADNI's tables, REDCap and Clinica's sessions
 _LONGEST_NAME = 4  # In words; a visit's name is short, and longer cells are remarks.
 
 
@@ -41,33 +45,40 @@ def rows_by_subject(
     own = {subject: rows[listed] for subject, listed in matches.items()}
     is_longitudinal = len(rows) < len(table.rows)
     columns = [c for c in table.source.columns if c != table.roles["id"]]
-    candidates = [c for c in columns if c in varying or visit_columns([c])]
-    if not is_longitudinal and len(set(matches.values())) < len(matches):
-        candidates = columns
+    changing = [column for column in columns if column in varying or visit_columns([column])]
+    has_repeats = len(set(matches.values())) < len(matches)
+    candidates = columns if has_repeats and not is_longitudinal else changing
     marks = {s: _marks(names[s], matches[s]) for s in (matches if candidates else ())}
-    if telling := _narrow(own, candidates, marks):
+    if telling := _narrow(own, candidates, changing, marks):
         message = f"{table.path} has rows for visits."
-        repair = f"Gave each scan its own, by {some(telling)}; what never varies serves all visits."
+        repair = f"Gave each scan its own, by {some(telling)}."
         problems.append(Problem(None, table.path, "note", message, repair))
     if lacking := [subject for subject, group in own.items() if not group]:
         message = f"{table.path} has no row with the {telling[0]} of {some(lacking)}."
         repair = "Took only what never varies between visits." if is_longitudinal else "Kept them."
         problems.append(Problem(None, table.path, "warning", message, repair))
     merged = merge_rows(table, {s: group for s, group in own.items() if group}, problems)
-    result = {subject: filled_in(row, rows[row.id], varying) for subject, row in merged.items()}
-    if is_longitudinal:
-        result |= {subject: _lasting(rows[matches[subject]], varying) for subject in lacking}
+    for subject in lacking if is_longitudinal else ():
+        merged[subject] = replace(rows[matches[subject]][0], files={}, label=None, covariates={})
+    filled = filled_in(list(merged.values()), table, table.roles["id"], problems)
     uses = Counter(group[0].line for group in own.values() if group)
     if shared := [subject for subject, group in own.items() if group and uses[group[0].line] > 1]:
         message = f"Several scans share a row of {table.path}: {some(shared)}."
         problems.append(Problem(None, table.path, "note", message, "Each took its values."))
-    return result
+    return dict(zip(merged, filled, strict=True))
 
 
 def _narrow(
-    own: dict[str, list[Row]], columns: Sequence[str], marks: Mapping[str, set[str]]
+    own: dict[str, list[Row]],
+    columns: Sequence[str],
+    changing: Collection[str],
+    marks: Mapping[str, set[str]],
 ) -> list[str]:
-    """Keep each subject's rows whose visit its name holds; return the columns that told."""
+    """Keep each subject's rows whose visit its name holds; return the columns that told.
+
+    A column that is not known to be `changing` between visits, such as a site that also names a
+    folder, denies a scan its row only where another scan of that person claims the row.
+    """
     fitting = {
         column: {
             subject: [row for row in group if marks[subject] & _spellings(row, column)]
@@ -88,7 +99,11 @@ def _narrow(
         before = dict(own)
         for subject, group in before.items():
             fits = [row for row in group if row in fitting[column][subject]]
-            unsaid = [row for row in group if is_missing(row.cells[column])]
+            unsaid = [
+                row
+                for row in group
+                if is_missing(row.cells[column]) or not (column in changing or row.line in found)
+            ]
             own[subject] = fits or (group if telling else unsaid)
         if own != before:
             telling.append(column)
@@ -133,7 +148,7 @@ def _spellings(row: Row, column: str) -> set[str]:
     cell, key = _ARM.sub("", row.cells[column]), column_key(column)
     if is_missing(cell):
         return set()
-    if dates := set(_dates(cell)):
+    if dates := _dates(cell, column):
         return dates
     words, person = id_words(cell), id_words(row.id)
     repeats_id = words[: len(person)] == person != words  # as OAS30001_MR_d0129 does
@@ -146,18 +161,25 @@ def _spellings(row: Row, column: str) -> set[str]:
         return {f"run {numbered[2]}" if numbered[1] == "run" else f"visit {numbered[2]}"}
     bare = re.sub(rf"^({_VISIT}) ", "", text).replace(" ", "")
     if visit_columns([column]):
-        return {"ses" + bare, *([bare] if len(bare) > 1 else [])}
+        forms = _BASELINE if bare in _BASELINE else (bare, re.sub(r"^months?(?=\d)", "m", bare))
+        return {*("ses" + form for form in forms), *(form for form in forms if len(form) > 1)}
     return {bare} if len(bare) > 1 else set()
 
 
-def _dates(cell: str) -> Iterable[str]:
+def _dates(cell: str, column: str) -> set[str]:
     """Every reading of a date. The scan's own date settles whether the day or the month leads."""
-    if date := re.match(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}", cell):
-        for form in _DATE_FORMATS:
-            try:
-                yield datetime.datetime.strptime(date[0], form).date().isoformat()
-            except ValueError:
-                continue
+    from dateutil import parser
+
+    if "date" in column.lower() and re.fullmatch(r"\d{5}(\.\d+)?", cell):
+        return {(_DAY_ZERO + datetime.timedelta(int(cell[:5]))).isoformat()}
+    if not (date := _DATE.match(cell)):
+        return set()
+    orders = [False] if cell[:4].isdigit() else [False, True]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of words that it takes for time zones
+            return {parser.parse(date[0], dayfirst=first).date().isoformat() for first in orders}
+    except (ValueError, OverflowError):
+        return set()
 
 
 def varying_columns(persons: Iterable[Sequence[Row]]) -> set[str]:
@@ -170,12 +192,41 @@ def varying_columns(persons: Iterable[Sequence[Row]]) -> set[str]:
     }
 
 
-def filled_in(row: Row, person: Sequence[Row], varying: set[str]) -> Row:
-    """A visit's row, with what the person's other rows give once for all, such as sex."""
-    lasting = _lasting(person, varying)
-    known = {**lasting.covariates, **row.covariates}
-    covariates = {column: known[column] for column in row.cells if column in known}
-    return replace(row, label=row.label or lasting.label, covariates=covariates)
+def filled_in(
+    rows: Sequence[Row], table: CohortTable, whose: str, problems: list[Problem]
+) -> list[Row]:
+    """Visits' rows, with what their persons' other rows give once for all, such as sex.
+
+    `whose` is the column that names the person.
+    """
+    persons: dict[str, list[Row]] = defaultdict(list)
+    for row in table.rows:
+        if not is_missing(row.cells[whose]):
+            persons[row.cells[whose]].append(row)
+    varying = varying_columns(persons.values())
+    filled = []
+    borrowed: dict[str, None] = {}
+    for row in rows:
+        lasting = _lasting(persons.get(row.cells[whose], [row]), varying)
+        known = {**lasting.covariates, **row.covariates}
+        borrowed |= dict.fromkeys(name for name in known if name not in row.covariates)
+        covariates = {name: known[name] for name in (*row.cells, *known) if name in known}
+        filled.append(replace(row, label=row.label or lasting.label, covariates=covariates))
+    if borrowed:
+        ages = list(filter(is_age, borrowed))
+        message = f"{table.path} gives {some([*borrowed], 10)} at only some of a person's visits."
+        repair = "Took them for the others too" + f", though {some(ages)} changes" * bool(ages)
+        problems.append(
+            Problem(None, table.path, "warning" if ages else "note", message, repair + ".")
+        )
+    return filled
+
+
+def of_person(row: Row, person: str) -> Row:
+    """The row with this person, unless it names one."""
+    if is_missing(person) or person_among(row.covariates):
+        return row
+    return replace(row, covariates={**row.covariates, "person": person})
 
 
 def _lasting(rows: Sequence[Row], varying: set[str]) -> Row:

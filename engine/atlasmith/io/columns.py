@@ -79,6 +79,10 @@ def visit_columns(columns: Iterable[str]) -> list[str]:
     return [column for column in columns if _VISIT_COLUMN.fullmatch(column_key(column))]
 
 
+def is_age(column: str) -> bool:
+    return bool(re.search(r"(?i)(?<![a-z])age(?!nt|ncy)", column))
+
+
 def without_bound(cell: str) -> str:
     """`89` for `89+` or `>89`, which is how the oldest are hidden. Other cells stay as they are."""
     found = _BOUND.fullmatch(cell) if len(cell) < _LONGEST_NUMBER else None

@@ -25,7 +25,10 @@ def label_key(text: str) -> str:
 def unify_labels(labels: Iterable[str]) -> list[str]:
     """Spell each label as it is first spelled."""
     spellings: dict[str, str] = {}
-    return [spellings.setdefault(label_key(label), label.strip()) for label in labels]
+    return [
+        spellings.setdefault(label_key(unicodedata.normalize("NFKC", label)), label.strip())
+        for label in labels
+    ]
 
 
 @functools.lru_cache(maxsize=2**18)
@@ -107,6 +110,7 @@ def _numbered(subject: str) -> tuple[str, str]:
 def _far_keys(subject: str, names: Sequence[str], by_number: bool) -> list[str]:
     """The names of a subject's folders, the serial numbers in them, and its bare number."""
     keys = [_key(name) for name in names if not re.fullmatch(r"\d{1,2}", name)]
+    keys += [_key(adni[2]) for name in names if (adni := _ADNI.search(name))]
     serials = [w for name in (subject, *names) for w in id_words(name) if _SERIAL.fullmatch(w)]
     keys += [*serials, *(word[1:] for word in serials if word.startswith("i"))]  # LONI's images
     return list(filter(None, [*keys, _numbered(subject)[1] if by_number else ""]))

@@ -42,7 +42,7 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
     With `whole`, the cohort is all that the study should hold: other subjects are removed, or
     excluded if removing them would lose a label.
     """
-    if not skip_bad or not cohort.usable:
+    if not skip_bad or not cohort.usable or cohort.is_undecided:
         cohort.require()
     if state.subjects and cohort.kind != state.kind:
         raise InputError(

@@ -165,7 +165,7 @@ class ImportDialog(Dialog):
         self._family_fields = {}
         for role, choice in self.families.items():
             choice.setMaximumWidth(220)
-            choice.activated.connect(self._choose_families)
+            choice.activated.connect(lambda _, role=role: self._choose_family(role))
             self._family_fields[role] = frame(row(text(role.capitalize(), "muted"), choice))
         self.subjects.rows.corrected.connect(self._check)
         self.problems.setWordWrap(True)
@@ -262,9 +262,8 @@ class ImportDialog(Dialog):
             self.name.setText(_shared_folder(self._sources) or "study")
         self._check()
 
-    def _choose_families(self) -> None:
-        chosen = {role: choice.value for role, choice in self.families.items()}
-        self._search(replace(self._sources, **chosen))
+    def _choose_family(self, role: str) -> None:
+        self._search(replace(self._sources, **{role: self.families[role].value}))
 
     def _check(self) -> None:
         if (draft := self.subjects.rows.draft) is not None:
@@ -284,7 +283,7 @@ class ImportDialog(Dialog):
         self.confirm.setText(
             f"Go on without {count_of(bad, 'subject')}" if bad and usable else verb
         )
-        undecided = self._id_field.isVisibleTo(self) and self.id_column.value is None
+        undecided = checked is not None and checked.cohort.is_undecided
         self.confirm.setEnabled(len(usable) >= (2 if self._created else 1) and not undecided)
         self._list_problems(checked.cohort.problems if checked else [])
         if checked is None:

@@ -1,0 +1,95 @@
+"""Subjects from a cohort table, which lists their files."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from atlasmith.cohort import naming
+from atlasmith.cohort.cohort_table import CohortTable, Row
+from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.finding_tables import file_stem, is_point_set
+from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.layouts import find_images
+from atlasmith.cohort.pairing import Pairing, pair_files
+from atlasmith.cohort.visits import (
+    filled_in,
+    of_person,
+)
+from atlasmith.errors import InputError, some
+from atlasmith.io.columns import is_missing, visit_columns
+
+
+def from_rows(table: CohortTable) -> Pairing:
+    main = "image" if any("image" in row.files for row in table.rows) else "segmentation"
+    result = Pairing(kind=Kind.SCANS if main == "image" else Kind.SEGMENTATIONS)
+    result.problems += table.problems
+    result.rows = table.rows
+    every = _one_row_for_each_file(table, main, result.problems)
+    rows = [row for row in every if main in row.files]
+    for row in every:
+        if main not in row.files:
+            message = f"{table.path}, line {row.line}, names no file."
+            repair = "Fill it in, or remove the row."
+            result.problems.append(Problem(row.id or None, table.path, "error", message, repair))
+    paths = [row.files[main] for row in rows]
+    if main == "image" and paths and not any("segmentation" in row.files for row in rows):
+        if any(map(is_point_set, paths[:5])):
+            result.kind = Kind.POINTS
+        elif all(naming.role_hint(f"{path.parent.name} {path.name}") for path in paths):
+            result.kind = pair_files(find_images([], paths), None, None).kind
+    made = naming.subject_ids([(*path.parts[1:-1], file_stem(path)) for path in paths])
+    for row, path, name in zip(rows, paths, made, strict=True):
+        if not row.id and "id" in table.roles:
+            message = f"{table.path}, line {row.line}, has no id."
+            result.problems.append(Problem(name, path, "warning", message, f"Called it {name}."))
+        segmentation = path if result.kind.is_regions else row.files.get("segmentation")
+        mask = row.files.get("mask")
+        result.entries.append(
+            Entry(row.id or name, path, segmentation, mask, row.label, row.covariates)
+        )
+    return result
+
+
+def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem]) -> list[Row]:
+    """Where a column of visits explains why an id recurs, each file gets a row and an id."""
+    visits = visit_columns(table.source.columns)
+    groups: dict[str, list[Row]] = defaultdict(list)
+    for row in table.rows:
+        groups[row.id].append(row)
+    renamed: dict[int, str] = {}
+    for listed, group in groups.items():
+        scanned = [row for row in group if main in row.files]
+        for column in visits if listed and len(scanned) > 1 else ():
+            cells = {row.line: row.cells[column] for row in scanned}
+            if len({cell for cell in cells.values() if not is_missing(cell)}) == len(scanned):
+                renamed |= {line: f"{listed}_{cell}" for line, cell in cells.items()}
+                break
+    if renamed:
+        message = f"{table.path} lists several visits under one id."
+        repair = f"Made a subject of each: {some(list(renamed.values()), 3)}."
+        problems.append(Problem(None, table.path, "note", message, repair))
+    scanned_ids = {row.id for row in table.rows if visits and row.id and main in row.files}
+    rows = [row for row in table.rows if main in row.files or row.id not in scanned_ids]
+    if unscanned := len(table.rows) - len(rows):
+        message = f"{table.path} has rows for visits without a file: {unscanned} in all."
+        repair = "Took from them only what never varies between visits."
+        problems.append(Problem(None, table.path, "note", message, repair))
+    if scanned_ids:
+        rows = filled_in(rows, table, table.roles["id"], problems)
+    return [
+        replace(of_person(row, row.id), id=renamed[row.line]) if row.line in renamed else row
+        for row in rows
+    ]
+
+
+def only_named(entries: list[Entry], files: list[Path], table: CohortTable) -> list[Entry]:
+    """Files that are named beside a cohort table pick its rows."""
+    known = {path for entry in entries for path in (entry.image, entry.segmentation, entry.mask)}
+    if strangers := [path.name for path in files if path not in known]:
+        raise InputError(
+            f"{table.path} has no row for {some(strangers)}. Add them, or give the table alone."
+        )
+    picked = set(files)
+    return [entry for entry in entries if entry.image in picked]

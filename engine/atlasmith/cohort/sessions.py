@@ -1,0 +1,61 @@
+"""BIDS sessions tables, which hold what changes between visits, such as age."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+from atlasmith.cohort import bids
+from atlasmith.cohort.cohort_table import Row, as_cohort_table
+from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.pairing import Pairing
+from atlasmith.cohort.visits import merge_rows
+from atlasmith.errors import InputError, some
+from atlasmith.io.columns import named
+from atlasmith.io.ids import id_words
+from atlasmith.io.tables import Table, read_table
+
+_VISIT = re.compile(r"(sub-[^_]+)_ses-([^_]+)")
+
+
+def add_sessions(found: Pairing) -> list[Path]:
+    """Add each visit's row to its subject, and return the tables that were found."""
+    visits: dict[Path, dict[int, tuple[str, str]]] = defaultdict(dict)
+    for at, entry in enumerate(found.entries):
+        if name := _VISIT.match(entry.image.name):
+            for root in bids.roots_above(entry.image):
+                for path in (root / "sessions.tsv", root / name[1] / f"{name[1]}_sessions.tsv"):
+                    if os.path.lexists(path):
+                        visits[path][at] = name[1], name[2]
+    for path, named_visits in visits.items():
+        try:
+            _add_table(found, read_table(path), named_visits)
+        except InputError as error:
+            found.problems.append(Problem(None, path, "warning", str(error), "Passed over it."))
+    return list(visits)
+
+
+def _add_table(found: Pairing, source: Table, visits: dict[int, tuple[str, str]]) -> None:
+    """`visits` has a person and a session for places in `found.entries`."""
+    table = as_cohort_table(source, id_column="session_id")
+    found.problems += table.problems
+    whose = next(iter(named(source.columns, ["participantid"])), "")
+    rows: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    for row in table.rows:
+        person = row.cells[whose] if whose else source.path.parent.name
+        rows[id_words(f"{person} {row.id.removeprefix('ses-')}")].append(row)
+    own = {found.entries[at].id: rows[id_words(" ".join(visit))] for at, visit in visits.items()}
+    if without := [subject for subject, group in own.items() if not group]:
+        found.tell("warning", f"{table.path} has no row for {some(without)}.", "Kept them.")
+    merged = merge_rows(table, {s: group for s, group in own.items() if group}, found.problems)
+    for at in visits:
+        entry = found.entries[at]
+        if visit := merged.get(entry.id):
+            values = {name: value for name, value in visit.covariates.items() if name != whose}
+            covariates = {**entry.covariates, "session_id": visit.id, **values}
+            found.entries[at] = replace(
+                entry, label=visit.label or entry.label, covariates=covariates
+            )
