@@ -1,6 +1,7 @@
 """Which files are chosen and paired, and what is said of the rest."""
 
 import json
+from pathlib import Path
 
 import nibabel as nib
 import pytest
@@ -317,6 +318,7 @@ def test_subdatasets_and_series_that_were_not_fetched_are_named(tmp_path):
     assert "1.dcm has not been fetched" in said(cohort, "error")
 
 
+@pytest.mark.slow
 def test_ixi_imports_as_it_lies(data):
     folder = data / "ixi-heads"
     lines = [line.split(",") for line in (folder / "demographics.csv").read_text().split()[1:]]
@@ -330,6 +332,7 @@ def test_ixi_imports_as_it_lies(data):
     assert all(e.segmentation.name == f"{e.id}_T1_DLMUSE.nii.gz" for e in whole.entries)
 
 
+@pytest.mark.slow
 def test_real_heads_and_visits_import_as_they_lie(data):
     heads = find_cohort([data / "other-heads"], voxels=False).require()
     assert [e.mask.name for e in heads.entries] == [f"{e.id}_mask.nii.gz" for e in heads.entries]
@@ -342,3 +345,9 @@ def test_real_heads_and_visits_import_as_they_lie(data):
     }
     assert "passed over flair, t2w" in said(visits, "note").replace("t2w, flair", "flair, t2w")
     assert "intrastudy" in said(visits, "note")
+
+
+def test_a_cell_that_names_a_folder_above_its_table_starts_no_search(tmp_path, monkeypatch):
+    lay_out(tmp_path / "t", "a.nii", t_csv=f"id,image\na,a.nii\nb,..\nc,{'9' * 400}\n")
+    monkeypatch.setattr(Path, "rglob", lambda path, _: pytest.fail(f"{path} was searched"))
+    assert [entry.id for entry in find_cohort([tmp_path / "t/t.csv"]).usable] == ["a"]

@@ -144,14 +144,18 @@ class Examinations:
 
 def narrowed(
     entries: Sequence[Entry],
+    table: Path,
     wanted: str | None,
     problems: list[Problem],
     choices: dict[str, list[str]],
 ) -> list[Entry]:
     """Where a table names a whole examination's folder or archive, take one series of it."""
+    # A stray `/`, `..` or `~` in a cell must not set off a search of the whole disk.
+    too_wide = {*table.parents, Path(os.path.expanduser("~"))}  # noqa: PTH111 (Path's raises)
     result = []
     for entry in entries:
-        if entry.image.is_dir() or is_archive(entry.image):
+        is_folder = os.path.isdir(entry.image) and entry.image not in too_wide  # noqa: PTH112
+        if is_folder or is_archive(entry.image):
             exams = Examinations(wanted)
             found = exams.choose(sorted(entry.image.rglob("*")) or [entry.image])
             if len(found) == 1:

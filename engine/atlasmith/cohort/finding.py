@@ -132,7 +132,7 @@ def find_cohort(
         if files:
             found.entries = only_named(found.entries, files, listing)
         found.problems += unlisted(found.entries, folders, given.path) if not files else []
-        found.entries = narrowed(found.entries, scans, found.problems, found.choices)
+        found.entries = narrowed(found.entries, given.path, scans, found.problems, found.choices)
     else:
         found, unused = _discover(folders, files, scans, segmentations)
         if given is None and len(folders) == 1:
