@@ -86,6 +86,27 @@ def test_transforms_hold_for_files_that_itk_places_elsewhere(tmp_path, oddity):
     np.testing.assert_allclose(apply_forward(tmp_path, path, path), expected, atol=0.05)
 
 
+@pytest.mark.parametrize("shift", [0, 9], ids=["centred", "off centre"])
+@pytest.mark.parametrize("ending", [".mnc", ".nrrd"])
+def test_transforms_hold_for_minc_and_for_units_that_itk_ignores(tmp_path, ending, shift):
+    image, transform = planted(3, nib.affines.from_matvec(np.eye(3), [shift, shift, 0]))
+    fixed, moving = tmp_path / "fixed.nii", tmp_path / f"moving{ending}"
+    image.save(fixed)
+    if ending == ".mnc":  # ITK writes its own frame as it is, so this one is RAS
+        minc = sitk.GetImageFromArray(image.data.T.astype("f4"))
+        minc.SetSpacing(image.grid.spacing.tolist())
+        minc.SetOrigin(image.affine[:3, 3].tolist())
+        sitk.WriteImage(minc, moving)
+    else:
+        Image(image.data, np.diag([0.1, 0.1, 0.1, 1]) @ image.affine).save(moving)
+        units = b'space units: "cm" "cm" "cm"\nspace origin'
+        moving.write_bytes(moving.read_bytes().replace(b"space origin", units))
+    write(transform, image.grid, tmp_path, moving_file=moving, fixed_file=fixed)
+    expected = transform.resample(read_image(moving), image.grid).data
+    assert expected.max() > 50
+    np.testing.assert_allclose(apply_forward(tmp_path, fixed, moving), expected, atol=0.05)
+
+
 @pytest.fixture
 def pair(tmp_path):
     paths = [tmp_path / name for name in ("fixed.nii.gz", "moving.nii.gz", "regions.nii.gz")]

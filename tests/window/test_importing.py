@@ -2,9 +2,11 @@ import shutil
 
 import pytest
 import window_driver as user
+from dicom_files import VALUES, write_series
 from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtWidgets import QApplication
 
+from atlasmith import read_image
 from atlasmith_app.gui.dialogs import import_table
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 
@@ -31,6 +33,22 @@ def test_a_bad_scan_is_named_and_the_study_goes_on_without_it(window, scans):
     user.push(form, "Go on without 1 subject")
     user.wait_for(lambda: window.model.study)
     assert list(window.model.subjects) == ["s00", "s01", "s03"]
+
+
+def test_another_echo_of_the_examinations_can_be_chosen(window, tmp_path):
+    for exam in (1, 2):
+        for echo in (1, 2):
+            folder = tmp_path / "export" / f"P{exam}"
+            write_series(folder, VALUES * echo, 5, exam, f"e{echo}", EchoNumbers=echo)
+    user.drop(window, tmp_path / "export")
+    form = user.dialog(window, ImportDialog)
+    user.settle(window)
+    assert any("Took t1_of_echo-1" in problem for problem in problems(form))
+    user.choose(form.families["scans"], "t1_of_echo-2")
+    user.settle(window)
+    entries = form.checked.cohort.usable
+    assert [entry.id for entry in entries] == ["P1", "P2"]
+    assert all((read_image(entry.image).data == 2 * VALUES).all() for entry in entries)
 
 
 def test_the_matching_can_be_corrected(window, scans, cohort):

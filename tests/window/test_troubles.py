@@ -155,8 +155,10 @@ def test_an_export_overwrites_only_when_asked(opened, tmp_path):
     assert len(list(folder.iterdir())) == 1
     for box in (form.overwrite, form.transforms):
         user.click(box, box.rect().topLeft() + user.QPoint(8, box.height() // 2))
+    user.type_into(form.contrast, "FLAIR")
     user.click(form.export)
     user.dialog(opened, ExportedDialog)
+    assert list(folder.rglob("*_cohort-1_FLAIR.nii.gz"))
     assert (folder / "transforms").is_dir()
     assert (folder / "notes.txt").read_text() == "mine"
 

@@ -81,6 +81,9 @@ def build(
     segmentations: Annotated[
         str | None, _choice("NAME", "Which are the segmentations, likewise; '' for none.")
     ] = None,
+    contrast: Annotated[
+        str | None, _choice("NAME", "What the atlases' file names end in, such as T2w or CT.")
+    ] = None,
     no_atlases: Annotated[
         bool, typer.Option("--no-atlases", help="Stop at the embedding and the clusters.")
     ] = False,
@@ -104,7 +107,7 @@ def build(
     from atlasmith.atlas.features import DISTANCES
     from atlasmith.io.regions import read_regions
     from atlasmith.study import edits
-    from atlasmith.study.state import Settings
+    from atlasmith.study.state import Settings, State
     from atlasmith.study.store import is_study
 
     if distance == "list":
@@ -126,6 +129,8 @@ def build(
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     Settings(**settings)  # refuses a wrong value before any file is read
+    if contrast is not None:
+        edits.set_contrast(State(""), contrast)
     named_regions = read_regions(regions) if regions else []
     exists = is_study(output)
     if not exists and not inputs and not table:
@@ -150,6 +155,8 @@ def build(
             _update(study, cohort, table, id_column, labels, skip_bad, settings)
         if named_regions:
             study.edit(edits.set_regions, named_regions)
+        if contrast is not None:
+            study.edit(edits.set_contrast, contrast)
         study.scheduler = scheduler
         with progress_bars():
             _build(study, not no_atlases, skip_bad, "clusters" in settings)

@@ -54,7 +54,7 @@ def find_newcomers(inputs: Sequence[PathLike] | PathLike) -> list[Entry]:
     stems = Counter(stem(path).casefold() for path in paths)
     entries: list[Entry] = []
     for path in paths:
-        if path.is_dir() or path.suffix.lower() in TABLE_SUFFIXES:
+        if path.is_dir() or path.suffix.lower() in (*TABLE_SUFFIXES, ".zip"):
             cohort = find_cohort([path], voxels=False)
             cohort.require()
             entries += cohort.entries

@@ -172,8 +172,8 @@ def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> d
     difference = Image(scores, grid.affine)
     image = Transform(to_scan.affine).resample(newcomer.scan.image, grid)
     return {
-        "image": image.scaled(reference.scale),
-        "projection": preview(reference, others, weights).scaled(reference.scale),
+        "image": reference.in_units(image),
+        "projection": reference.in_units(preview(reference, others, weights)),
         "difference": Transform(field=to_scan.field).inverse(grid).resample(difference, grid),
     }
 

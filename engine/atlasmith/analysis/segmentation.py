@@ -23,6 +23,7 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.image import Segmentation
 from atlasmith.io.images import read_on_grid, write_image
 from atlasmith.io.regions import Region, complete_regions, write_regions
+from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
@@ -78,7 +79,9 @@ def segment(
     """
     state = results.state
     _check(results, quality)
-    known = read_on_grid(truth, inspect(image).grid) if truth else None
+    named = segments_of(Path(truth) if truth else None)
+    ids = numbering(named, common_regions([named], state.segments))
+    known = read_on_grid(truth, inspect(image).grid, ids) if truth else None
     clusters, frame = results.clusters(), results.frame()
     newcomer = newcomers.admit(frame, clusters.map, image, mask)
     cluster = clusters[choose_cluster(clusters, newcomer.distances)[0]]

@@ -201,7 +201,7 @@ class Synthesizer:
             image = preview(reference, alignments, weights)
         else:
             image = preview_planes(reference, alignments, weights, np.asarray(through))
-        return image.scaled(reference.scale)
+        return reference.in_units(image)
 
     def refine(self, mixture: Mixture) -> Iterator[Atlas]:
         """Register the mixture's subjects to their mean, and yield it after every round."""

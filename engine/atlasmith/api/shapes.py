@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 from atlasmith.io import images
 from atlasmith.io.points import is_point_file, read_points
+from atlasmith.io.regions import Region
+from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.parallel import spread
 from atlasmith.shapes.points.annealing import AnnealingStep
 from atlasmith.shapes.points.meanshape import Auto, MeanShape, estimate_mean
@@ -45,10 +48,9 @@ def align_segmentations(
         raise InputError(f"A shape model takes at least three segmentations, not {len(sources)}.")
     if output is not None:
         shape_files.check_folder(Path(output), shape_files.ALIGNMENT, sources)
+    named = common_regions(segments_of(s) for s in sources if isinstance(s, Path))
     result = align(
-        spread(
-            lambda s: images.read_segmentation(s) if isinstance(s, Path) else s, sources, "Reading"
-        ),
+        spread(partial(_read, named=named), sources, "Reading"),
         names,
         start=start,
         region_weights=region_weights,
@@ -59,7 +61,9 @@ def align_segmentations(
         settings = {"start": start, "rigid": rigid, "deformable": deformable}
         settings["region_weights"] = {int(k): float(w) for k, w in (region_weights or {}).items()}
         regions = list(model_regions or ()) if modelled else None
-        shape_files.write_alignment(result, sources, Path(output), settings, regions)
+        shape_files.write_alignment(
+            result, sources, Path(output), settings, regions, named.values()
+        )
     return result
 
 
@@ -84,8 +88,11 @@ def mean_shape(
     regions = region_ids(region)
     if output is not None:
         shape_files.check_folder(Path(output), shape_files.MEAN_SHAPE, sources)
+    named = common_regions(segments_of(s) for s in sources if isinstance(s, Path))
     sets = list(
-        spread(lambda pair: _points(*pair, regions), zip(sources, names, strict=True), "Reading")
+        spread(
+            lambda pair: _points(*pair, regions, named), zip(sources, names, strict=True), "Reading"
+        )
     )
     result = estimate_mean(
         sets,
@@ -124,10 +131,16 @@ def _listed(inputs: Any, *kinds: Callable[[Path], bool]) -> tuple[list[Any], lis
     return sources, names
 
 
-def _points(source: Any, name: str, regions: Sequence[int]) -> Array:
+def _read(source: Any, named: Mapping[str, Region]) -> Segmentation:
+    if not isinstance(source, Path):
+        return source
+    return images.read_segmentation(source, numbering(segments_of(source), named))
+
+
+def _points(source: Any, name: str, regions: Sequence[int], named: Mapping[str, Region]) -> Array:
     if isinstance(source, Path):
         is_image = dispatch.suffix(source) and not is_point_file(source)
-        source = images.read_segmentation(source) if is_image else read_points(source)
+        source = _read(source, named) if is_image else read_points(source)
     if isinstance(source, Segmentation):
         return in_plane(boundary_points(source, regions, name), source.grid)
     if isinstance(source, Image):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -55,6 +56,8 @@ class Reference:
     scale: float
     brain_grid: Grid | None = None
     """Where `grid` holds whole heads, the part of it that holds their brains."""
+    offset: float | None = None
+    """In CT, the subjects' intensity for 0."""
 
     STORED_AS: ClassVar = {"grid": "grid_", "brain_grid": "brain_"}
 
@@ -66,6 +69,11 @@ class Reference:
     @property
     def preview_grid(self) -> Grid:
         return self.image.grid
+
+    def in_units(self, image: Image) -> Image:
+        """An image with tissue at 1, on the subjects' own scale."""
+        scaled = image.scaled(self.scale)
+        return Image(scaled.data + np.float32(self.offset), image.affine) if self.offset else scaled
 
     @cached_property
     def scan(self) -> Scan:
@@ -134,7 +142,8 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
     scale = float(np.quantile([scan.scale for scan in loaded], 0.5, method="lower"))
     heads = [(s.head, t) for s, t in zip(loaded, transforms, strict=True) if s.head is not None]
     if len(heads) < _HEADS_AMONG * len(loaded):
-        return Reference(mean, grid, scale)
+        offset = statistics.mode(scan.offset for scan in loaded)
+        return Reference(mean, grid, scale, offset=offset)
     return Reference(mean, _around_heads(grid, *map(list, zip(*heads, strict=True))), scale, grid)
 
 

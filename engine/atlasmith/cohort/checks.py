@@ -17,7 +17,7 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.errors import InputError, some
 from atlasmith.files import readers
 from atlasmith.formats import dispatch
-from atlasmith.formats.header import Header, Note
+from atlasmith.formats.header import Header, Note, Segment
 from atlasmith.formats.voxels import as_region_ids
 from atlasmith.grid import Grid
 from atlasmith.image import Segmentation
@@ -38,6 +38,7 @@ class _Findings:
     ndim: int | None = None
     grid: Grid | None = None
     look: Appearance | None = None
+    segments: tuple[Segment, ...] = ()
 
 
 def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> list[Problem]:
@@ -56,6 +57,7 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
         problems += _scans_that_are_segmentations(sound)
         problems += _mixed_scans(sound)
     problems += _odd_sizes(sound)
+    problems += _unlike_segments(sound)
     problems += _gathered_notes(sound)
     return sorted(
         problems, key=lambda problem: ("error", "warning", "note").index(problem.severity)
@@ -84,6 +86,8 @@ def _points(path: Path, findings: _Findings, _voxels: bool) -> None:
 
 def _adopt(path: Path, header: Header, findings: _Findings) -> None:
     findings.notes += [(path, note) for note in header.notes]
+    if path == findings.entry.segmentation:
+        findings.segments = header.segments
     if path == findings.entry.image:
         findings.grid, findings.ndim = header.grid, header.grid.ndim
 
@@ -222,6 +226,19 @@ def _odd_sizes(sound: list[_Findings]) -> Iterator[Problem]:
             message = f"{entry.image} is {size:.3g} mm across, and the others {usual:.3g} mm."
             repair = "Check the voxel size and the units in its header."
             yield Problem(entry.id, entry.image, "warning", message, repair)
+
+
+def _unlike_segments(sound: list[_Findings]) -> Iterator[Problem]:
+    """Slicer's segments are matched by name, which fails where names are spelt in two ways."""
+    files = [one.segments for one in sound if one.segments]
+    counts = Counter(segment.name.casefold() for own in files for segment in own)
+    if rare := [name for name, count in counts.items() if count < len(files)]:
+        message = f"Only some segmentations have segments named {some(rare)}."
+        repair = "Matched segments by name. If two names mean one region, rename one in Slicer."
+        yield Problem(None, None, "warning", message, repair)
+    elif len({(s.name.casefold(), s.id) for own in files for s in own}) > len(counts):
+        message = "The segmentations number their segments differently."
+        yield Problem(None, None, "note", message, "Matched them by name.")
 
 
 def _gathered_notes(sound: list[_Findings]) -> Iterator[Problem]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from atlasmith.cohort import naming
 from atlasmith.cohort.checks import check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
+from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.examinations import Examinations, narrowed
 from atlasmith.cohort.finding_regions import find_regions
@@ -56,7 +57,7 @@ class Cohort:
 
     @property
     def modality(self) -> str:
-        return naming.modality(entry.image for entry in self.entries)
+        return cohort_contrast([entry.image for entry in self.usable if self.kind.has_intensities])
 
     @property
     def errors(self) -> list[Problem]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from atlasmith.cohort import bids
@@ -90,12 +89,6 @@ def contrast(path: Path) -> str | None:
     """The BIDS suffix that a scan's name suggests, or else its folder's."""
     folder = path.parent.name
     return contrast_in(stem(path)) or (contrast_in(folder) if len(words(folder)) == 1 else None)
-
-
-def modality(paths: Iterable[Path]) -> str:
-    """The BIDS suffix for a cohort: what most names say, and T1w where they say nothing."""
-    counts = Counter(contrast(path) or "T1w" for path in paths)
-    return counts.most_common(1)[0][0] if counts else "T1w"
 
 
 def without_generic_end(name: str, also: Collection[str] = ()) -> str:

@@ -136,12 +136,14 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> N
     def path(ending: str) -> Path:
         return root / template / cohort / "anat" / f"{template}_{cohort}_{ending}"
 
+    suffix = (_bids_label(state.modality) or "T1w") if state.kind.has_intensities else "dseg"
     about = {
         "Description": f"The atlas of the cluster {cluster.name} ({len(cluster.members)} "
         f"{'simulated ' if state.simulated else ''}subjects).",
+        # No standard space is meant: each atlas is the reference of its own.
+        "SpatialReference": f"bids::{path(f'{suffix}.nii.gz').relative_to(root).as_posix()}",
     }
     if state.kind.has_intensities:
-        suffix = _bids_label(state.modality) or "T1w"
         write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"))
         _write_json(path(f"{suffix}.json"), about | {"SkullStripped": _is_stripped(atlas)})
     if atlas.mask is not None:

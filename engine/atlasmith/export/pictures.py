@@ -48,10 +48,10 @@ def views(image: Image, segmentation: Segmentation | None, regions: Sequence[Reg
     inside = inside if inside.any() else np.ones_like(inside)
     high = max(float(np.percentile(sample[inside], 99.5)) * 1.05, low + 1e-9)
     points = image.grid.to_world(np.argwhere(inside) * step)
-    result = []
+    from_black, result = Image(image.data - np.float32(low), image.affine), []
     for name, letters, grid in planes_around(image.grid, points):
-        values = Transform().resample(image, grid).data[0]
-        grey = np.clip((values - low) / (high - low), 0, 1) * 255
+        values = Transform().resample(from_black, grid).data[0]
+        grey = np.clip(values / (high - low), 0, 1) * 255
         overlaid = None
         if segmentation is not None:
             overlaid = picture_url(_overlay(grey, _nearest(segmentation, grid), regions))

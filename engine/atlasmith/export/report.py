@@ -50,6 +50,7 @@ def render_report(results: Results) -> str:
         state=state,
         settings=dataclasses.asdict(state.settings),
         distance=DISTANCES[state.settings.distance],
+        founders=len(results.pipeline.record.founders.subjects),
         clusters=clusters,
         labelled=sum(subject.id in state.assignments for subject in state.included),
         accuracy=results.held_out_accuracy() if clusters.by_labels else None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +64,7 @@ def write_alignment(
     folder: Path,
     settings: Mapping[str, Any],
     model_regions: Sequence[int] | None,
+    named: Iterable[Region] = (),
 ) -> None:
     """Write everything, or nothing. `model_regions` is None for no shape model, empty for all."""
     stems = _stems(result.names, sources)
@@ -90,7 +91,7 @@ def write_alignment(
             _write_label_model(result.shape_model(model_regions), stems, draft / "model", planar)
             _write_comparison(result.compare_representations(model_regions), draft / "model")
         list(spread(write_subject, range(len(stems)), "Writing the subjects", workers=2))
-        _write_mean(result, draft, planar)
+        _write_mean(result, draft, planar, named)
         shares = {
             "before": result.before.of_image,
             "after": result.after.of_image,
@@ -169,9 +170,11 @@ def _write(image: Image, path: Path, planar: bool) -> None:
     images.write_image(images.canonical(image), path, planar)
 
 
-def _write_mean(result: SegmentationAlignment, folder: Path, planar: bool) -> None:
+def _write_mean(
+    result: SegmentationAlignment, folder: Path, planar: bool, named: Iterable[Region]
+) -> None:
     mean, likeliest = result.probabilities, result.segmentation
-    regions = [Region(0, "Background", "#000000"), *complete_regions(mean.regions, ())]
+    regions = [Region(0, "Background", "#000000"), *complete_regions(mean.regions, named)]
     writers = [
         lambda: write_probabilities(mean, folder / "probseg.nii.gz"),
         lambda: _write(likeliest, folder / "dseg.nii.gz", planar),

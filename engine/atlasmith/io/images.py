@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from atlasmith.errors import InputError
+from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, atomic_file
 from atlasmith.formats import nifti
 from atlasmith.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
+from atlasmith.formats.header import Segment
 from atlasmith.formats.voxels import as_intensities, as_region_ids
 from atlasmith.geometry.labelspace import warp_segmentation
 from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
+from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
 
 AnyImage = TypeVar("AnyImage", bound=Image)
@@ -35,11 +36,25 @@ def read_image(path: PathLike) -> Image:
     return Image(as_intensities(load_voxels(Path(path), header)), header.grid.affine)
 
 
-def read_segmentation(path: PathLike) -> Segmentation:
-    """Read a map of regions, with its ids exactly as they are stored."""
+def read_segmentation(path: PathLike, segments: Mapping[str, int] | None = None) -> Segmentation:
+    """Read a map of regions, with its ids exactly as they are stored.
+
+    For a Slicer file, `segments` may give other ids, by the segments' names.
+    """
     header = inspect(path, regions=True)
     ids = as_region_ids(Path(path), load_voxels(Path(path), header))
+    if segments is not None and header.segments:
+        ids = _renumbered(Path(path), ids, header.segments, segments)
     return Segmentation(ids, header.grid.affine)
+
+
+def _renumbered(path: Path, ids: Array, own: Sequence[Segment], wanted: Mapping[str, int]) -> Array:
+    if strangers := [segment.name for segment in own if segment.name not in wanted]:
+        raise InputError(f"{path} has new segments: {some(strangers)}. Import it again.")
+    result = np.zeros(ids.shape, np.min_scalar_type(max(wanted.values())))
+    for segment in own:
+        result[ids == segment.id] = wanted[segment.name]
+    return result
 
 
 def is_same_grid(grid: Grid, other: Grid) -> bool:
@@ -49,9 +64,11 @@ def is_same_grid(grid: Grid, other: Grid) -> bool:
     return grid.matches(other, _ROUNDING * other.spacing.min())
 
 
-def read_on_grid(path: PathLike, grid: Grid) -> Segmentation:
+def read_on_grid(
+    path: PathLike, grid: Grid, segments: Mapping[str, int] | None = None
+) -> Segmentation:
     """Read a segmentation or mask onto its scan's grid, whichever grid it was stored on."""
-    stored = read_segmentation(path)
+    stored = read_segmentation(path, segments)
     if is_same_grid(stored.grid, grid):
         return Segmentation(stored.data, grid.affine)
     return warp_segmentation(stored, Transform().coordinates(grid, stored.grid), grid)

@@ -26,6 +26,7 @@ _MESH_READERS = {
 _ONLY_POINTS = (".mrk.json", ".fcsv", ".lpts", ".pts", ".xyz", ".particles", *_MESH_READERS)
 _ANY_TABLE = (".csv", ".tsv", ".txt", ".dat")
 POINT_SUFFIXES = (*_ONLY_POINTS, *_ANY_TABLE)
+_LOCAL, _WORLD = "local.particles", "world.particles"
 
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1000.0}
 
@@ -37,6 +38,8 @@ def is_point_file(path: PathLike) -> bool:
     if is_litter(path.name) or not name.endswith(POINT_SUFFIXES) or not path.is_file():
         return False
     try:
+        if name.endswith(_LOCAL):  # ShapeWorks saves each shape twice: as it lay, and aligned
+            return not path.with_name(path.name[: -len(_LOCAL)] + _WORLD).exists()
         if name.endswith(".vtk"):
             return b"STRUCTURED_POINTS" not in _head(path)
         return name.endswith(_ONLY_POINTS) or point_tables.holds_points(read_text(path))

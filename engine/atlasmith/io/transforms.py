@@ -15,6 +15,7 @@ from atlasmith.grid import Array, Grid
 from atlasmith.progress import checkpoint
 
 _VECTOR_INTENT = 1007  # NIfTI's code for vectors, which ITK expects of a displacement field.
+_PLACED_BY_ITK = (".nii", ".hdr", ".img", ".mnc", ".nrrd", ".nhdr", *dispatch.PICTURE_SUFFIXES)
 
 
 def write_transforms(
@@ -92,14 +93,23 @@ def is_planar(path: PathLike) -> bool:
     return header.planar and bool(np.abs(header.grid.corners[:, 2]).max() < 1e-3)
 
 
+def _is_turned(ours: Grid, affine: Array, size: tuple[int, ...]) -> bool:
+    """Whether ITK has taken a MINC file's RAS for its own LPS. It orders the axes as x, y, z."""
+    centre = Grid((*size, 1)[:3], affine).centre
+    if np.abs(ours.centre[:2]).max() > ours.spacing.min():
+        return bool(centre[:2] @ ours.centre[:2] < 0)
+    return bool(affine[0, 0] < 0)  # MINC's x runs to the right
+
+
 def _into_itk_world(path: PathLike | None) -> Array:
     """The map from where we put a file's voxels to where ITK puts them.
 
-    They differ only if the header is ambiguous: Analyze, a qform at odds with the sform, neither
-    set, a shear, or a picture with a print resolution.
+    They differ if the header is ambiguous: Analyze, a qform at odds with the sform, neither set, a
+    shear, or a picture with a print resolution. And ITK heeds neither MINC's frame nor NRRD's and
+    ImageJ's units.
     """
     ending = dispatch.suffix(path) if path is not None else ""
-    if path is None or not ending.startswith((".nii", ".hdr", ".img", *dispatch.PICTURE_SUFFIXES)):
+    if path is None or not ending.startswith(_PLACED_BY_ITK):
         return np.eye(4)
     from atlasmith.formats import itk
 
@@ -108,9 +118,12 @@ def _into_itk_world(path: PathLike | None) -> Array:
         if header.planar and not is_planar(path):  # ITK has no place for it in space
             return np.eye(4)
         ours = header.grid
-        theirs = Grid(ours.shape, itk.affine_of(itk.read_information(Path(path))))
+        reader = itk.read_information(Path(path))
+        theirs, size = Grid(ours.shape, itk.affine_of(reader)), reader.GetSize()
     except (InputError, RuntimeError):  # the file is gone, or ITK cannot read it at all
         return np.eye(4)
+    if ending.startswith(".mnc"):
+        return LPS_TO_RAS if _is_turned(ours, theirs.affine, size) else np.eye(4)
     if ours.matches(theirs, 0.01 * ours.spacing.min()):
         return np.eye(4)
     return theirs.affine @ np.linalg.inv(ours.affine)

@@ -170,6 +170,8 @@ class Atlas:
     """Whatever else a kind of subject keeps with its atlas."""
     mask: Segmentation | None = None
     """The brain, where `image` is a whole head."""
+    offset: float | None = None
+    """In CT, the intensity of air; `scale` is measured from there."""
 
     NUMBERS = ("round", "rounds", "scale")
     STORED_AS: ClassVar = {"probabilities": "probabilities/", "extras": "extras/"} | {
@@ -184,7 +186,7 @@ class Atlas:
     @cached_property
     def template(self) -> Image:
         """The brain with tissue at about 1, as registration wants it."""
-        data = self.image.data / np.float32(self.scale)
+        data = (self.image.data - np.float32(self.offset or 0)) / np.float32(self.scale)
         return Image(data if self.mask is None else data * self.mask.data, self.image.affine)
 
     def __repr__(self) -> str:

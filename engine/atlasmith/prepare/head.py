@@ -11,10 +11,10 @@ from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.prepare.brain import find_brain
 from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.pose import CLEAR
 from atlasmith.prepare.shading import bias_field, correct_shading
 from atlasmith.prepare.template import Template, human_template, own_template
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.prepare.pose import CLEAR
 
 SMALLEST_HUMAN = 0.7e6
 """Cubic millimetres. Less is a crop, an animal's or an infant's, where MNI152 does not serve."""
@@ -25,7 +25,6 @@ _FILLED_BOX = 0.6  # A brain fills about half its box; a head in a tight field o
 _FOUND = 0.35  # Things that are no brain match the template less than this.
 _SURROUNDED = 0.15  # With less tissue in the scalp's place, the scan has been stripped.
 _OUTSIDE = 0.25  # Tissue beyond a given mask, over the mask's volume, that shows a head.
-_AIR = -800  # Hounsfield units: only CT has air this far below zero.
 _FAINTEST = 1e-3  # The darkest voxel of a brain, so that its mask is whatever is above zero.
 
 NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask, or exclude it."
@@ -46,7 +45,7 @@ def prepare_head(
     unless `shading` is False; True corrects other images too.
     """
     whole, doubt = prepare(image), None
-    if whole.grid.ndim == 3 and not _is_ct(image):
+    if whole.grid.ndim == 3 and whole.offset is None:
         if mask is not None:
             inside = _on_grid(mask, whole)
             large = inside.sum() * whole.grid.voxel_volume >= SMALLEST_HUMAN
@@ -82,10 +81,6 @@ def _template(lender: Scan | None) -> Template:
 
 def _on_grid(mask: Image, scan: Scan) -> Array:
     return Transform().resample(Image(mask.data > 0, mask.affine), scan.grid, order=0).data > 0
-
-
-def _is_ct(image: Image) -> bool:
-    return bool(np.percentile(image.data[::4, ::4, ::4], 5) < _AIR)
 
 
 def _volume(scan: Scan) -> float:

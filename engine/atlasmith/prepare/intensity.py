@@ -30,6 +30,11 @@ _CUT_AT_EDGE = 0.15  # The share of the fullest plane that shows a cut at the ar
 _CUT_INSIDE = 0.45  # The same where zeros follow; higher, since the anatomy may simply end there.
 _NO_TAPER, _TAPER_DEPTH = 0.85, 3  # There it must also hold 85% of the plane 3 voxels further in.
 
+# CT is calibrated, so all scans get one scale, with air at 0 and water at 1. Metal is clipped.
+_AIR, _DENSEST = -1000.0, 3071.0
+_PEAK = 120  # Hounsfield units within which lie air, and fat to clotted blood around water.
+_LEAST_AIR, _LEAST_SOFT = 0.03, 0.4  # Shares of the image, and of what is not air.
+
 
 def prepare(image: Image, mask: Image | None = None) -> Scan:
     """Clean, scale and crop an image. Outside `mask`, which may be on any grid, is background."""
@@ -39,17 +44,30 @@ def prepare(image: Image, mask: Image | None = None) -> Scan:
     data = np.array(image.data, np.float32, order="C")
     if not np.isfinite(data.sum()):
         data[~np.isfinite(data)] = np.min(data, where=np.isfinite(data), initial=0)
-    _remove_background(data)
+    if in_hounsfield := is_ct(data):
+        np.maximum(data - np.float32(_AIR), 0, out=data)  # scanners pad with values below air
+    else:
+        _remove_background(data)
     if mask is not None:
         data *= Transform().resample(Image(mask.data > 0, mask.affine), image.grid, order=0).data
     scale, ceiling = _tissue_intensity(data)
+    if in_hounsfield:
+        scale, ceiling = -_AIR, _DENSEST - _AIR
     start, stop, cut = _anatomy(data > FOREGROUND * scale)
     rim = np.where(cut | (np.array(data.shape) == 1)[:, None], 0, _MARGIN)
     cropped = np.pad(data[tuple(map(slice, start, stop))], rim)
     np.clip(cropped, 0, ceiling, out=cropped)
     cropped /= np.float32(scale)
     grid = subgrid(image.grid, start - rim[:, 0], stop + rim[:, 1])
-    return Scan(Image(cropped, grid.affine), scale, cut)
+    return Scan(Image(cropped, grid.affine), scale, cut, offset=_AIR if in_hounsfield else None)
+
+
+def is_ct(data: Array) -> bool:
+    """Whether the values are Hounsfield units: there is air, and much of the rest is like water."""
+    values = data[:: 1 + len(data) // 64, ::2, ::2]
+    dense = values[values > _AIR / 2]
+    air, soft = (np.count_nonzero(np.abs(off) < _PEAK) for off in (values - _AIR, dense))
+    return bool(air > _LEAST_AIR * values.size and soft > _LEAST_SOFT * dense.size)
 
 
 def _sample(data: Array, count: int = _SAMPLE) -> Array:

@@ -40,6 +40,8 @@ class Scan:
     """The whole head, on the same scale, if this is the brain that was taken out of one."""
     doubt: str | None = None
     """Why its preparation should be checked by eye."""
+    offset: float | None = None
+    """The source's intensity for 0, if the source is calibrated, as CT is."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -86,6 +88,8 @@ class Scan:
             "scale": np.array(self.scale),
             "cut": self.cut,
         }
+        if self.offset is not None:
+            arrays["offset"] = np.array(self.offset)
         if self.head is not None:
             arrays |= {f"head/{name}": array for name, array in self.head.to_arrays().items()}
         return arrays | ({"doubt": np.array(self.doubt)} if self.doubt else {})
@@ -96,4 +100,6 @@ class Scan:
         parts = {name[5:]: array for name, array in arrays.items() if name.startswith("head/")}
         head = cls.from_arrays(parts) if parts else None
         doubt = str(arrays["doubt"]) if "doubt" in arrays else None
-        return cls(image, float(arrays["scale"]), np.asarray(arrays["cut"], bool), head, doubt)
+        offset = float(arrays["offset"]) if "offset" in arrays else None
+        cut = np.asarray(arrays["cut"], bool)
+        return cls(image, float(arrays["scale"]), cut, head, doubt, offset)

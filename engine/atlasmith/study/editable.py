@@ -37,6 +37,7 @@ class EditableStudy:
         id_column: str | None = None,
         labels: PathLike | Mapping[str, str] | None = None,
         name: str | None = None,
+        contrast: str | None = None,
         simulated: bool = False,
         skip_bad: bool = False,
         **settings: Any,
@@ -46,6 +47,7 @@ class EditableStudy:
         `table` adds covariates, `labels` is a labels file or `{id: label}`, and `settings` are
         fields of `Settings`. Bad subjects raise one `InputError`, unless `skip_bad` drops them.
         `id_column` names the table's column of ids, where its values leave a doubt.
+        `contrast`, such as "T2w", names the exported atlases, in place of what the scans suggest.
         """
         folder = Path(folder).resolve()
         if is_study(folder):
@@ -53,6 +55,8 @@ class EditableStudy:
         state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
         state = intake.take_in(state, intake.as_cohort(inputs, table, id_column), skip_bad)
         edits.check_subject_count(state)
+        if contrast is not None:
+            state = edits.set_contrast(state, contrast)
         state = edits.configure(state, **settings)
         if labels is not None:
             state = edits.assign_labels(state, _labels(labels, state))

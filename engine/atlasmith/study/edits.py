@@ -384,6 +384,17 @@ def rename_study(state: State, name: str) -> State:
     return replace(state, name=_checked_name(name, "study"))
 
 
+def set_contrast(state: State, contrast: str) -> State:
+    """Name the scans' contrast, which ends the names of the exported atlases."""
+    if not re.fullmatch(r"[A-Za-z0-9]{1,32}", name := contrast.strip()):
+        raise InputError(
+            f"{contrast!r} is no name for a contrast. Use letters and digits, as in T2w or FLAIR."
+        )
+    if name.lower() in ("dseg", "probseg", "mask"):
+        raise InputError(f"In BIDS, {name} is no contrast. Choose a name such as T2w or FLAIR.")
+    return replace(state, modality=name)
+
+
 def set_regions(state: State, regions: Iterable[Region]) -> State:
     """Name and colour regions; those that are not given stay as they are."""
     by_id = {region.id: region for region in (*state.regions, *regions)}

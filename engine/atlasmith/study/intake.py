@@ -17,6 +17,7 @@ from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect
 from atlasmith.formats.parts import on_disk, split_part
 from atlasmith.io.images import read_on_grid
+from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
@@ -61,8 +62,30 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
         new = edits.remove_subjects(new, absent - new.assignments.keys())
     named = {region.id for region in state.regions}
     new = edits.set_regions(new, (region for region in cohort.regions if region.id not in named))
+    new = _with_segments(new, state, entries)
     modality = state.modality if state.subjects else cohort.modality
     return replace(new, kind=cohort.kind, modality=modality)
+
+
+def _with_segments(state: State, before: State, entries: Sequence[Entry]) -> State:
+    """Give segments of one name one id, and keep their names and colours."""
+    files = {entry.id: own for entry in entries if (own := segments_of(entry.segmentation))}
+    if not files:
+        return state
+    names = {segment.name.casefold() for own in files.values() for segment in own}
+    known = {r.name: r.id for r in state.regions if r.id > 0 and r.name.casefold() in names}
+    known |= before.segments
+    regions, old = common_regions(files.values(), known), {s.id: s for s in before.subjects}
+    subjects = []
+    for id, own in files.items():
+        ids = numbering(own, regions)
+        is_as_stored = ids == {segment.name: segment.id for segment in own}
+        # A subject that was read by its values keeps its results, if those were the right ones.
+        if not (is_as_stored and id in old and old[id].segments is None):
+            subjects.append(replace(state.subject(id), segments=ids))
+    named = {region.id for region in state.regions}
+    state = edits.set_regions(state, (one for one in regions.values() if one.id not in named))
+    return edits.update_subjects(state, subjects)
 
 
 def about_subjects(state: State, table: PathLike, id_column: str | None = None) -> Cohort:
@@ -136,6 +159,8 @@ def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
     if new.image == subject.image:
         mask = subject.mask if subject.keeps_mask else new.mask
         kept = replace(kept, mask=mask, keeps_mask=subject.keeps_mask, thorough=subject.thorough)
+    if new.segmentation == subject.segmentation:
+        kept = replace(kept, segments=subject.segments)
     return _described(kept, entry.covariates)
 
 

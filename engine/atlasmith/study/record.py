@@ -10,11 +10,10 @@ import hashlib
 import json
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
 
 from atlasmith.errors import AtlasmithError
 from atlasmith.files import readers, write_text
@@ -27,10 +26,15 @@ from atlasmith.study.store import LARGEST_STATE
 
 RECORD_FILE = "inputs.json"
 
-Source: TypeAlias = Keyed[str]
-"""A file as a stage's argument: `value` is its path, and `key` a hash of its content."""
-
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Keyed[str]):
+    """A file as a stage's argument: `value` is its path, and `key` a hash of its content."""
+
+    segments: Mapping[str, int] | None = None
+    """The ids for the segments that the file names. They enter the key."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,12 @@ class Record:
         sources: dict[str, dict[str, Source]] = {subject.id: {} for subject in subjects}
         for id, role, path in files:
             seen = self._seen.get(f"{role}:{id}")
-            sources[id][role] = Keyed(seen.content if seen else digest("unread", path), path)
+            sources[id][role] = Source(seen.content if seen else digest("unread", path), path)
+        for subject in (subject for subject in subjects if subject.segments):
+            for role, file in sources[subject.id].items():
+                if file.value == (subject.segmentation or subject.image):
+                    key = digest(file.key, json.dumps(subject.segments, sort_keys=True))
+                    sources[subject.id][role] = Source(key, file.value, subject.segments)
         return sources
 
     def check(self, subjects: Sequence[Subject]) -> FileCheck:

@@ -94,6 +94,8 @@ class Subject:
     """Whether its brain and its pose are searched for harder, because the user asked to retry."""
     keeps_mask: bool = False
     """Whether the mask was given in an edit, and so outlasts an update from the cohort's table."""
+    segments: Mapping[str, int] | None = None
+    """The study's id for each segment that its segmentation names, as Slicer's files do."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "person", self.person or person_in(self.id))
@@ -192,6 +194,11 @@ class State:
     def covariates(self) -> tuple[str, ...]:
         """The covariates' names, in the table's order."""
         return tuple({name: None for subject in self.subjects for name in subject.covariates})
+
+    @property
+    def segments(self) -> dict[str, int]:
+        """The region's id for each name that the subjects' segmentations give to a segment."""
+        return {name: id for s in self.subjects for name, id in (s.segments or {}).items()}
 
     @cached_property
     def labels_in_use(self) -> tuple[Label, ...]:

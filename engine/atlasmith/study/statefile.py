@@ -28,7 +28,12 @@ VERSION = 2
 
 OFF: dict[str, Any] = {"brain": "off", "template": None}
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
-_SUBJECT_FIELDS: dict[str, type] = {"person": str, "thorough": bool, "keeps_mask": bool}
+_SUBJECT_FIELDS: dict[str, type] = {
+    "person": str,
+    "thorough": bool,
+    "keeps_mask": bool,
+    "segments": dict,
+}
 """The subjects' fields that version 1 lacks, with their types. They are written where they
 differ from what a subject of that id has anyway."""
 
@@ -165,6 +170,8 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
     def path(role: str) -> str | None:
         return None if row.get(role) is None else _locate(_of(str, row[role]), folder, former)
 
+    if not all(0 < _of(int, id) < 2**63 for id in _of(dict, row.get("segments", {})).values()):
+        raise ValueError("a segment's id is out of range")
     cells = {name: _covariate(v) for name, v in _of(dict, row.get("covariates", {})).items()}
     if person := person_among(cells):  # to version 1, a person column was a covariate
         row = {"person": person} | row

@@ -6,12 +6,13 @@ from pathlib import Path
 
 from PyQt6.QtCore import QUrl
 from PyQt6.QtGui import QDesktopServices
-from PyQt6.QtWidgets import QCheckBox, QWidget
+from PyQt6.QtWidgets import QCheckBox, QLineEdit, QWidget
 
 from atlasmith.api.study import Study
 from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.files import is_vacant
 from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.tasks import Priority
@@ -40,6 +41,10 @@ class ExportDialog(Dialog):
         self._occupied = text("The folder is not empty. Other files in it are left alone.", "note")
         form = Form()
         form.add("Folder", self.folder)
+        self.contrast = QLineEdit(model.state.modality)
+        if model.state.kind.has_intensities:
+            note = "The atlases' file names end in it: T1w, T2w, FLAIR, CT…"
+            form.add("Contrast", self.contrast, note=note)
         note = "As ITK and ANTs apply them. This takes longer, and much more disk."
         form.add("Also", self.transforms, note=note)
         note = "PLY meshes of each atlas's regions, in RAS millimetres. They need 3D segmentations."
@@ -74,6 +79,8 @@ class ExportDialog(Dialog):
             raise InputError("An export is under way. Wait for it, or cancel it in the status bar.")
         if self._is_occupied() and not overwrite:
             raise InputError("Choose an empty folder, or agree to replace the export in this one.")
+        if edits.set_contrast(model.state, self.contrast.text()).modality != model.state.modality:
+            model.edit("Name the contrast", edits.set_contrast, self.contrast.text())
 
         def work() -> Path:
             model.autosave.flush()

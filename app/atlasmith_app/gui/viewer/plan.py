@@ -120,7 +120,9 @@ class _Planner:
         if source is None:
             if not self.model.state.kind.has_voxels:
                 return None
-            source = FileSource(subject.id, subject.image, subject.segmentation, self.is_scan)
+            source = FileSource(
+                subject.id, subject.image, subject.segmentation, self.is_scan, subject.segments
+            )
             facts.append("as scanned")
         return Plan(subject.id, " · ".join(facts), ((source, self._map(self.atlas)),))
 

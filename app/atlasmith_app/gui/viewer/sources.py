@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from atlasmith.api.study import Study
@@ -29,12 +30,15 @@ class FileSource:
     image: str
     segmentation: str | None
     is_scan: bool
+    segments: Mapping[str, int] | None = field(default=None, compare=False)
 
     def load(self) -> Picture:
         if not self.is_scan:
-            return Picture.of(self.name, read_segmentation(self.image))
+            return Picture.of(self.name, read_segmentation(self.image, self.segments))
         image = read_image(self.image)
-        regions = read_on_grid(self.segmentation, image.grid) if self.segmentation else None
+        if self.segmentation is None:
+            return Picture.of(self.name, image)
+        regions = read_on_grid(self.segmentation, image.grid, self.segments)
         return Picture.of(self.name, image, regions)
 
 

@@ -119,7 +119,7 @@ def preview(
 ) -> Atlas:
     common = cache.get(reference)
     image = realize.preview(common, cache.lazily(alignments), weights)
-    return Atlas(image.scaled(common.scale), 0, rounds, common.scale)
+    return Atlas(common.in_units(image), 0, rounds, common.scale, offset=common.offset)
 
 
 @ATLASES.stage("first_drift", SCANS_1, "Centring", scratch=True)
@@ -196,8 +196,9 @@ def fused(
     )
     images: list = [fetch(step) for step in stack]
     result, scale = fuse(images, weights, common.working_grid), common.scale
-    mean, variance = result.mean.scaled(scale), result.variance.scaled(scale**2)
-    return Atlas(result.image.scaled(scale), number, rounds, scale, mean, variance)
+    image, mean = common.in_units(result.image), common.in_units(result.mean)
+    variance = result.variance.scaled(scale**2)
+    return Atlas(image, number, rounds, scale, mean, variance, offset=common.offset)
 
 
 @ATLASES.stage("headed", "1", "Adding the head", scratch=True)

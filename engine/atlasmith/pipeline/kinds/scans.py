@@ -99,11 +99,8 @@ class Scans(KindSteps):
     def slice(self, frame: Frame, subject: str) -> Image:
         common, own = frame.cache.get(frame.reference), frame.cache.get(frame.subjects[subject])
         affine = frame.cache.get(frame.alignments[subject]).reference_to_subject.affine
-        return (
-            Transform(affine)
-            .resample(own.image, telling_slice(common.working_grid))
-            .scaled(common.scale)
-        )
+        plane = telling_slice(common.working_grid)
+        return common.in_units(Transform(affine).resample(own.image, plane))
 
     def view(
         self, frame: Frame, subject: str, transform: Step[Transform] | None, warped: bool
@@ -124,7 +121,7 @@ class Scans(KindSteps):
         if (own := self.regions(frame, subject)) is not None:
             coordinates = to_subject.coordinates(common.grid, own.grid)
             regions = labelspace.warp_segmentation(own, coordinates, common.grid)
-        return SubjectView(image.scaled(common.scale), regions, mask=mask)
+        return SubjectView(common.in_units(image), regions, mask=mask)
 
 
 @ALIGNMENTS.stage("reference", SCANS_1, "Making the reference", reads=["align"], hot=True)
@@ -186,4 +183,4 @@ def measured_distances(
 
 @ALIGNMENTS.stage("segmentation", COMMON_1, "Reading segmentations", compress=True)
 def segmentation(cache: Cache, file: Source, scan: Source) -> Segmentation:
-    return read_on_grid(file.value, inspect(scan.value).grid)
+    return read_on_grid(file.value, inspect(scan.value).grid, file.segments)

@@ -147,7 +147,7 @@ def _mean(cache: Cache, members: Members, weights: Array, grid: Grid) -> Probabi
 
 @ALIGNMENTS.stage("regions", SEGMENTATIONS_1, "Reading segmentations", compress=True)
 def regions(cache: Cache, image: Source, mask: Source | None) -> RegionMap:
-    whole = read_segmentation(image.value)
+    whole = read_segmentation(image.value, image.segments)
     if mask is not None:
         inside = read_on_grid(mask.value, whole.grid).data != 0
         whole = Segmentation(whole.data * inside, whole.affine)
