@@ -17,6 +17,11 @@ from benchmarks.figures import Figure, data_folder
 ROWS = {
     "pairs-greedy": "pairs:run_greedy",
     "pairs-ants": "pairs:run_ants",
+    "contrasts": "contrasts:run",
+    "contrasts-greedy": "contrasts:run_greedy",
+    "visits": "contrasts:run_visits",
+    "head-pairs": "verdicts:run_heads",
+    "verdicts": "verdicts:run",
     "iteration": "iteration:run",
     "atlas-slices": "atlases:run_slices",
     "atlas-volumes": "atlases:run_volumes",

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 
-def greedy_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
+def greedy_pair(
+    fixed: str, moving: str, regions: str, folder: str, metric: str = "NCC 2x2x2"
+) -> dict[str, float]:
     """In picsl_greedy 1.4.0.3 `GreedyFloat3D` is no quicker than this, and scores far worse."""
     from picsl_greedy import Greedy3D
 
     affine, warp, out = (f"{folder}/{name}" for name in ("affine.mat", "warp.nii", "regions.nii"))
-    common = f"-i {fixed} {moving} -m NCC 2x2x2"
+    common = f"-i {fixed} {moving} -m {metric}"
     start = time.perf_counter()
     Greedy3D().execute(f"{common} -a -ia-image-centers -n 100x50x0 -o {affine}")
     Greedy3D().execute(f"{common} -it {affine} -float -n 100x50x10 -o {warp}")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from atlasmith.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from atlasmith.analysis.applying import apply
     from atlasmith.analysis.pair import register
     from atlasmith.analysis.preparation import prepare_scan
     from atlasmith.api.shapes import align_segmentations, mean_shape
@@ -28,6 +29,7 @@ __all__ = [
     "Segmentation",
     "Study",
     "align_segmentations",
+    "apply",
     "mean_shape",
     "prepare_scan",
     "read_image",
@@ -43,6 +45,7 @@ _HOMES = {
     "Segmentation": "image",
     "Study": "api.study",
     "align_segmentations": "api.shapes",
+    "apply": "analysis.applying",
     "mean_shape": "api.shapes",
     "prepare_scan": "analysis.preparation",
     "read_points": "io.points",

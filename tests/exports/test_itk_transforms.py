@@ -121,7 +121,8 @@ def test_simpleitk_reproduces_what_register_wrote(tmp_path, pair):
     out = tmp_path / "out"
     register_files(*pair[:2], out, pair[2], "fast")
     names = (
-        "affine.mat affine.txt inverse_warp.nii.gz segmentation.nii.gz warp.nii.gz warped.nii.gz"
+        "affine.mat affine.txt inverse_warp.nii.gz segmentation.nii.gz transform.json "
+        "warp.nii.gz warped.nii.gz"
     )
     assert sorted(path.name for path in out.iterdir()) == names.split()
     warped = read_image(out / "warped.nii.gz").data

@@ -162,9 +162,6 @@ def test_the_three_pairs_reach_the_published_dice_of_greedy(three_pairs):
     assert round_trips.mean() < 0.05
 
 
-MISSES = pytest.mark.xfail(reason="its round trip is off by 0.053 voxel", strict=True)
-
-
-@pytest.mark.parametrize("pair", [0, pytest.param(1, marks=MISSES), 2])
+@pytest.mark.parametrize("pair", range(3))
 def test_each_pair_is_inverted_to_a_twentieth_of_a_voxel(three_pairs, pair):
     assert three_pairs[2, pair] < 0.05

@@ -30,4 +30,6 @@ def place(
             f"{row['id']}: {row['cluster']} (confidence {row['confidence']:.2f}), farther from "
             f"the manifold than {row['percentile']:.0f}% of the subjects{outlier}"
         )
+        if row["doubt"]:
+            tell(f"Warning: {row['id']}: {row['doubt']}")
     tell(f"Wrote {output / 'placements.tsv'}")

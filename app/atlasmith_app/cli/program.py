@@ -25,7 +25,7 @@ from atlasmith_app.cli.mean_shape import mean_shape
 from atlasmith_app.cli.place import place
 from atlasmith_app.cli.prepare import prepare
 from atlasmith_app.cli.progress import tell
-from atlasmith_app.cli.register import register
+from atlasmith_app.cli.register import apply, register
 from atlasmith_app.cli.segment import segment
 from atlasmith_app.cli.shell import expand_wildcards, write_any_text
 from atlasmith_app.cli.stats import stats
@@ -71,6 +71,7 @@ for _command in (
     export,
     prepare,
     register,
+    apply,
     place,
     segment,
     volumes,

@@ -3,31 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from atlasmith.errors import InputError
 from atlasmith.geometry import labelspace
+from atlasmith.geometry.sampling import sample
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Grid
 from atlasmith.image import Image, Segmentation
 from atlasmith.parallel import spread
-from atlasmith.prepare.intensity import prepare
-from atlasmith.registration.deformable import prepare_levels
-from atlasmith.registration.linear import register_linear
-from atlasmith.registration.pair import register_scans
-from atlasmith.registration.scan import Scan
+from atlasmith.prepare.head import prepare_head
+from atlasmith.prepare.intensity import is_ct, is_negative, prepare, windowed
+from atlasmith.registration.contrast import check_metric
+from atlasmith.registration.deformable import Level, prepare_levels
+from atlasmith.registration.pair import deform, find_pose
+from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import check_quality, schedule
+from atlasmith.registration.verdict import Verdict
+from atlasmith.study.state import CHOICES
+
+_LEAST_KEPT = 0.01  # A mask that keeps less of the anatomy is another scan's, or a lesion's own.
+_STILL_A_HEAD = 1.6  # Times a brain's volume: more than another brain has, and less than a head.
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """The result of `register`: a transform, and the grids that it leads between."""
+    """The result of `register`: a transform, and the grids that it leads between.
+
+    `doubt` says why it should be checked by eye, or is None. `match` is the correlation of the
+    images' detail under the linear map, and `metric` the one that was used: "same" or "cross".
+    """
 
     fixed_grid: Grid
     moving_grid: Grid
     fixed_to_moving: Transform
+    doubt: str | None = None
+    match: float | None = None
+    metric: str | None = None
 
     def warp_image(self, image: Image) -> Image:
         """Bring an image from the moving scan's space onto the fixed grid (linearly)."""
@@ -42,31 +58,119 @@ class Registration:
         coordinates = self.fixed_to_moving.coordinates(self.fixed_grid, segmentation.grid)
         return labelspace.warp_segmentation(segmentation, coordinates, self.fixed_grid, nearest)
 
+    def inverse(self) -> Registration:
+        """The same registration the other way round, to warp from the fixed scan's space."""
+        return replace(
+            self,
+            fixed_grid=self.moving_grid,
+            moving_grid=self.fixed_grid,
+            fixed_to_moving=self.fixed_to_moving.inverse(self.fixed_grid),
+        )
+
 
 def register(
-    fixed: Image, moving: Image, quality: str = "standard", align: str = "affine"
+    fixed: Image,
+    moving: Image,
+    quality: str = "standard",
+    align: str = "affine",
+    *,
+    metric: str = "auto",
+    linear: bool = False,
+    fixed_mask: Image | None = None,
+    moving_mask: Image | None = None,
+    brain: str = "auto",
 ) -> Registration:
     """Register `moving` to `fixed`: any rotation, then an affine map, then a diffeomorphism.
 
     `quality` is "fast", "standard" or "best". With `align="rigid"` the linear part only turns and
-    shifts, and the field takes up differences in size. The images must share a contrast.
+    shifts, and with `linear` no field follows it. `metric` is "same" for images of one contrast,
+    "cross" for any two, or "auto". Voxels where a mask is zero are not compared. In whole heads
+    only the brains are, unless `brain` is "off". Look at the result's `doubt`.
     """
     check_quality(quality)
+    check_metric(metric)
+    if brain not in CHOICES["brain"]:
+        raise InputError(f"`brain` is one of {', '.join(CHOICES['brain'])}, not {brain!r}.")
 
     def ready(named: tuple[str, Image]) -> Scan:
         try:
-            return prepare(named[1])
+            return prepare_for_pair(named[1], brain)
         except InputError as error:
             raise InputError(f"The {named[0]} image cannot be registered. {error}") from error
 
-    fixed_scan, moving_scan = spread(ready, [("fixed", fixed), ("moving", moving)])
+    first, second = spread(ready, [("fixed", fixed), ("moving", moving)])
+    masks = fixed_mask, moving_mask
+    transform, verdict = register_prepared(
+        first, second, None if linear else quality, align, metric, masks
+    )
+    return Registration(
+        fixed.grid, moving.grid, transform, verdict.doubt, verdict.match, verdict.metric
+    )
+
+
+def prepare_for_pair(image: Image, brain: str = "auto") -> Scan:
+    """The scan that `register` compares: a negative turned back, a CT windowed, a head stripped."""
+    if is_negative(image):
+        image = Image(image.data.max() - image.data.astype(np.float32), image.affine)
+    elif is_ct(image.data):
+        return prepare(windowed(image))
+    return prepare(image) if brain == "off" else prepare_head(image)
+
+
+def register_prepared(
+    fixed: Scan,
+    moving: Scan,
+    quality: str | None = "standard",
+    align: str = "affine",
+    metric: str = "auto",
+    masks: tuple[Image | None, Image | None] = (None, None),
+) -> tuple[Transform, Verdict]:
+    """What `register` does once the images are prepared. Without a `quality` there is no field."""
+
+    def masked(first: Scan, second: Scan) -> tuple[Scan, Scan]:
+        return _masked(first, masks[0], "fixed"), _masked(second, masks[1], "moving")
+
+    def levels(scan: Scan) -> list[Level]:
+        return schedule(scan.grid, quality) if quality else []
+
+    target, source = masked(_beside(fixed, moving), _beside(moving, fixed))
     # The linear search has work for one thread only.
     jobs: list[Callable[[], Any]] = [
-        partial(register_linear, fixed_scan, moving_scan, align),
-        partial(prepare_levels, fixed_scan, schedule(fixed_scan.grid, quality)),
+        partial(find_pose, target, source, align, metric),
+        partial(prepare_levels, target, levels(target)),
     ]
-    fit, _ = spread(lambda job: job(), jobs)
-    start = Transform(fit.fixed_to_moving)
-    return Registration(
-        fixed.grid, moving.grid, register_scans(fixed_scan, moving_scan, quality, start)
-    )
+    pose, _ = spread(lambda job: job(), jobs)
+    if not pose.verdict.aligned and fixed.head and moving.head:  # A brain may have been misplaced.
+        heads = masked(fixed.head, moving.head)
+        if (again := find_pose(*heads, align, metric)).verdict.aligned:
+            (target, source), pose = heads, again
+    transform = Transform(pose.fixed_to_moving)
+    if quality:
+        transform = deform(target, source, transform, levels(target), pose.verdict.metric)
+    return transform, pose.verdict
+
+
+def _beside(scan: Scan, other: Scan) -> Scan:
+    """A brain, or its whole head if the other scan is a head that kept its skull, as a CT does."""
+
+    def volume(of: Scan) -> float:
+        return float((of.image.data > FOREGROUND).sum() * of.grid.voxel_volume)
+
+    if scan.head is None or other.head is not None:
+        return scan
+    return scan.head if volume(other) > _STILL_A_HEAD * volume(scan) else scan
+
+
+def _masked(scan: Scan, mask: Image | None, name: str) -> Scan:
+    """The scan, with the voxels ignored at which a mask on any grid is zero."""
+    if mask is None:
+        return scan
+    coordinates = Transform().coordinates(scan.grid, mask.grid)
+    ignored = sample(mask.data > 0, coordinates, 0) == 0
+    anatomy = scan.image.data > FOREGROUND
+    if (kept := 1 - float(ignored[anatomy].mean())) < _LEAST_KEPT:
+        raise InputError(
+            f"The {name} mask keeps {kept:.1%} of the {name} image's anatomy. A mask is above zero "
+            "where the images are to be compared, and zero in a lesion. Is it another scan's?"
+        )
+    return replace(scan, ignored=ignored)

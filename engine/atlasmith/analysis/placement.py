@@ -60,6 +60,7 @@ class Placement:
     scan. `outlier` says why it is one, or is None. The three images share the previews' grid and
     the scan's own shape: the scan, its projection on the manifold, and how much brighter it is or
     how much more tissue it has than the subjects around it, in their standard deviations.
+    `doubt` says why its registration should be checked by eye, or is None.
     """
 
     id: str
@@ -76,6 +77,7 @@ class Placement:
     difference: Image = field(repr=False)
     scan_grid: Grid = field(repr=False)
     reference_to_scan: Array = field(repr=False)
+    doubt: str | None = None
 
     def on_scan(self, image: Image) -> Image:
         """One of the images on the grid of the scan's file, for laying over it."""
@@ -92,6 +94,7 @@ class Placement:
             "percentile": self.percentile,
             "outlier": self.outlier or "no",
             "nearest": self.similar[0].id,
+            "doubt": self.doubt,
         }
 
 
@@ -127,6 +130,8 @@ def place(
     reasons = ["far from the manifold"] if distance > outlier_limit(usual) else []
     if not resembles(clusters, newcomer):
         reasons.append("unlike the reference even after registration")
+    elif newcomer.alignment.doubt:
+        reasons.append("in doubt after registration")
     elif difference.is_large:
         reasons.append(f"unlike similar subjects in {difference.extent:.1%} of its anatomy")
     return Placement(
@@ -150,6 +155,7 @@ def place(
         **_images(frame, newcomer, shares, difference.scores),
         scan_grid=newcomer.grid,
         reference_to_scan=newcomer.alignment.reference_to_subject.affine,
+        doubt=newcomer.alignment.doubt,
     )
 
 

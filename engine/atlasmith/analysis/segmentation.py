@@ -115,7 +115,7 @@ def segment(
         volumes=volumes,
         dice=dice,
         mean_dice=engine.mean_dice(known, found) if known else None,
-        warning=None if resembles(clusters, newcomer) else _UNLIKE,
+        warning=newcomer.alignment.doubt if resembles(clusters, newcomer) else _UNLIKE,
     )
 
 

@@ -20,7 +20,7 @@ from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
 from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import checkpoint
-from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.pair import deform
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality, refinement, schedule
 
@@ -61,13 +61,13 @@ def refine(
 ) -> Transform:
     """Register a subject to the present atlas (III-D), going on from the last round's transform."""
     fixed = template_scan(template)
-    return register_deformable(fixed, scan, start, refinement(fixed.grid, quality, not round_index))
+    return deform(fixed, scan, start, refinement(fixed.grid, quality, not round_index))
 
 
 def register_to_atlas(atlas: Image, scan: Scan, start: Transform, quality: str) -> Transform:
     """The map from a finished atlas to a scan; `start` maps the reference to the scan."""
     fixed = template_scan(atlas)
-    return register_deformable(fixed, scan, Transform(start.affine), schedule(fixed.grid, quality))
+    return deform(fixed, scan, Transform(start.affine), schedule(fixed.grid, quality))
 
 
 def resample_scan(

@@ -22,9 +22,12 @@ from atlasmith.image import Image
 from atlasmith.parallel import spread
 from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import report
-from atlasmith.registration.deformable import register_deformable, working_spacing
+from atlasmith.registration.contrast import in_contrast_of
+from atlasmith.registration.deformable import working_spacing
 from atlasmith.registration.groupwise import groupwise_round
-from atlasmith.registration.linear import centroid, register_linear
+from atlasmith.registration.linear import register_linear
+from atlasmith.registration.pair import deform, find_pose
+from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import schedule
 from atlasmith.registration.similarity import detail_correlation
@@ -44,6 +47,10 @@ _HEAD_ROOM = (
     0.2  # Of the brain's length, on each side: enough for the nose and the top of the neck.
 )
 _STAGE = "Making the reference"
+_OTHER_CONTRAST = (
+    "Its contrast is not the cohort's. It was registered across contrasts, but its place on the "
+    "map is less sure, and an atlas would mix its intensities with the others'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +92,13 @@ class Alignment:
     """A subject in the reference's frame.
 
     `warped` is its image on the preview grid, NaN where it has none. `similarity` runs from 0 to
-    1, and is low for a subject that registered badly.
+    1, and is low for a subject that registered badly. `doubt` says why it should be checked by eye.
     """
 
     reference_to_subject: Transform
     warped: Array
     similarity: float
+    doubt: str | None = None
 
 
 def founders(ids: Sequence[str], ndim: int) -> list[str]:
@@ -98,13 +106,21 @@ def founders(ids: Sequence[str], ndim: int) -> list[str]:
     return sorted(ids, key=lambda id_: hashlib.sha256(id_.encode()).digest())[: _FOUNDERS[ndim]]
 
 
-def align_subject(reference: Reference, scan: Scan, align: str = "affine") -> Alignment:
-    """Register a subject to the reference, however it is turned."""
-    start = Transform(register_linear(reference.scan, scan, align).fixed_to_moving)
-    transform = _deform(reference.scan, scan, start)
+def align_subject(
+    reference: Reference, scan: Scan, align: str = "affine", thorough: bool = False
+) -> Alignment:
+    """Register a subject to the reference, however it is turned and whatever its contrast.
+
+    With `thorough`, every search for its pose is run, even if the first one seems right.
+    """
+    pose = find_pose(reference.scan, scan, align, thorough=thorough)
+    metric, doubt = pose.verdict.metric, scan.doubt or pose.verdict.doubt
+    transform = _deform(reference.scan, scan, Transform(pose.fixed_to_moving), metric)
+    if metric == "cross":
+        scan, doubt = in_contrast_of(reference.scan, scan, transform), doubt or _OTHER_CONTRAST
     warped = pull(scan, transform, reference.preview_grid)
     similarity = detail_correlation(reference.image.data, warped)
-    return Alignment(transform, warped.astype(np.float16), similarity)
+    return Alignment(transform, warped.astype(np.float16), similarity, doubt)
 
 
 def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") -> Reference:
@@ -156,8 +172,8 @@ def _around_heads(brains: Grid, heads: list[Scan], transforms: list[Transform]) 
     return subgrid(brains, np.minimum(start, 0), np.maximum(start + box.shape, shape))
 
 
-def _deform(template: Scan, scan: Scan, start: Transform) -> Transform:
-    return register_deformable(template, scan, start, schedule(template.grid, "fast"))
+def _deform(template: Scan, scan: Scan, start: Transform, metric: str = "auto") -> Transform:
+    return deform(template, scan, start, schedule(template.grid, "fast"), metric)
 
 
 def _typical(scans: list[Scan], align: str) -> Scan:

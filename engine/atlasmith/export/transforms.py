@@ -42,6 +42,7 @@ def export_transforms(results: Results, root: Path) -> None:
             root / folders[id],
             moving_file=state.subject(id).image,
             planar=planar,
+            doubt=clusters.map.flags.get(id),
         )
 
     for cluster in clusters:

@@ -46,12 +46,16 @@ class Transform:
 
     def inverse(self, grid: Grid | None = None) -> Transform:
         """The map from moving to fixed. It is solved on a fixed `grid`: by default the field's."""
-        affine = np.linalg.inv(self.affine)
-        if self.field is None:
-            return Transform(affine)
-        undone = self.field.inverse(grid or self.field.grid)
-        moved = Grid(undone.grid.shape, self.affine @ undone.grid.affine)
-        return Transform(affine, Field(moved, mix(self.affine, undone.vectors)))
+        undone = self.field and self.field.inverse(grid or self.field.grid)
+        return Transform.undoing(self.affine, undone)
+
+    @classmethod
+    def undoing(cls, affine: Array, undone: Field | None) -> Transform:
+        """The inverse of the map with this affine, from the inverse of its field."""
+        if undone is None:
+            return cls(np.linalg.inv(affine))
+        moved = Grid(undone.grid.shape, affine @ undone.grid.affine)
+        return cls(np.linalg.inv(affine), Field(moved, mix(affine, undone.vectors)))
 
     def after(self, first: Transform, grid: Grid) -> Transform:
         """The map that applies `first` and then this one, with its field on `grid`."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import json
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.io import savemat
@@ -14,20 +17,23 @@ from atlasmith.formats.header import LPS_TO_RAS
 from atlasmith.grid import Array, Grid
 from atlasmith.progress import checkpoint
 
+RECORD = "transform.json"
+
 _VECTOR_INTENT = 1007  # NIfTI's code for vectors, which ITK expects of a displacement field.
 _PLACED_BY_ITK = (".nii", ".hdr", ".img", ".mnc", ".nrrd", ".nhdr", *dispatch.PICTURE_SUFFIXES)
 
 
 def write_transforms(
     affine: Array,
-    displacement: Array,
-    inverse_displacement: Array,
+    displacement: Array | None,
+    inverse_displacement: Array | None,
     grid: Grid,
     folder: PathLike,
     prefix: str = "",
     moving_file: PathLike | None = None,
     fixed_file: PathLike | None = None,
     planar: bool = False,
+    doubt: str | None = None,
 ) -> None:
     """Write y = affine(x + u(x)) as `affine.txt`, `warp.nii.gz` and `inverse_warp.nii.gz`.
 
@@ -37,10 +43,24 @@ def write_transforms(
     ITK takes a field of one slice for 2D, and will not apply it to (X, Y, 1) images, which it
     takes for 3D. So a slice's field is written three slices thick, unless `planar` asks for a true
     2D transform, for files that have only two axes.
+
+    Without displacements, only the affine is written. `transform.json` keeps what ITK's files
+    cannot: both grids, where ITK puts them, and any `doubt` about the registration.
     """
     folder, into_fixed = Path(folder), _into_itk_world(fixed_file)
-    affine = affine @ np.linalg.inv(into_fixed)
-    write_affine(affine, folder / f"{prefix}affine.txt", planar, moving_file)
+    into_moving = _into_itk_world(moving_file)
+    write_affine(
+        into_moving @ affine @ np.linalg.inv(into_fixed), folder / f"{prefix}affine.txt", planar
+    )
+    record: dict[str, Any] = {"fixed": _described(grid, into_fixed), "moving": None}
+    record |= {"fields": displacement is not None, "doubt": doubt}
+    with suppress(InputError):  # The file is gone.
+        record["moving"] = moving_file and _described(
+            dispatch.inspect(moving_file).grid, into_moving
+        )
+    write_text(folder / f"{prefix}{RECORD}", json.dumps(record) + "\n")
+    if displacement is None or inverse_displacement is None:
+        return
     to_lps = (LPS_TO_RAS @ into_fixed)[: 2 if planar else 3, :3].astype(np.float32)
     placement = into_fixed @ grid.affine
     shape = grid.shape
@@ -55,6 +75,11 @@ def write_transforms(
         with atomic_file(folder / f"{prefix}{name}.nii.gz") as draft:
             full_shape = (*shape, 1, len(to_lps))
             nifti.write(draft, components, full_shape, np.float32, placement, _VECTOR_INTENT)
+
+
+def _described(grid: Grid, into_itk: Array) -> dict[str, Any]:
+    shape = [int(length) for length in grid.shape]
+    return {"shape": shape, "affine": grid.affine.tolist(), "into_itk": into_itk.tolist()}
 
 
 def _component(field: Array, direction: Array, quantum: np.float32) -> Array:

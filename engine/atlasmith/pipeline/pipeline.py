@@ -43,7 +43,7 @@ class _NoReference(Exception):
 @dataclass(frozen=True, eq=False)
 class _Mapped:
     map: CohortMap
-    steps: tuple[Step[Manifold], Step[Array]]
+    steps: tuple[Step[Manifold], Step[dict[str, Array]]]
 
 
 class Pipeline:
@@ -162,12 +162,14 @@ class Pipeline:
         if not self.cache.has(fits):
             self.read(state)
         with naming_subjects(frame.subjects, frame.alignments):
-            similarity = self.runner.get(fits)
+            checked = self.runner.get(fits)
             learnt = manifold(STEPS[state.kind].distances(frame), state.settings)
             model = self.runner.get(learnt)
         ids = tuple(frame.subjects)
         key = digest(learnt, ids)
-        flags = flag_misfits(ids, similarity)
+        similarity = checked["array"]
+        doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
+        flags = flag_misfits(ids, similarity, doubts)
         return _Mapped(CohortMap(key, ids, frame.ndim, model, similarity, flags), (learnt, fits))
 
     def clusters(self, state: State) -> Clusters:

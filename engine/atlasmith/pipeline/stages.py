@@ -24,21 +24,28 @@ _LEAST_GAP, _SURE_GAP = 0.15, 0.5
 """As shares of the typical match: a uniform cohort flags no nearer, a varied one no further."""
 
 
-def flag_misfits(ids: Sequence[str], similarity: Array) -> dict[str, str]:
-    """The subjects that match the reference far worse than the cohort's spread explains."""
+def flag_misfits(ids: Sequence[str], similarity: Array, doubts: Sequence[str]) -> dict[str, str]:
+    """The subjects with a doubt of their own, and those that match the reference far worse than
+    the cohort's spread explains."""
     typical = float(np.median(similarity))
     deviation = _MAD_TO_SD * float(np.median(np.abs(similarity - typical)))
     least = max(typical - max(_DEVIATIONS * deviation, _LEAST_GAP * typical), _SURE_GAP * typical)
     return {
-        id: f"Registered badly: it matches the reference at {fit:.2f}; {typical:.2f} is typical."
-        for id, fit in zip(ids, similarity, strict=True)
-        if not fit >= least
+        id: doubt
+        or f"Registered badly: it matches the reference at {fit:.2f}; {typical:.2f} is typical."
+        for id, fit, doubt in zip(ids, similarity, doubts, strict=True)
+        if doubt or not fit >= least
     }
 
 
 @ALIGNMENTS.stage("similarities", COMMON_1, "Checking the registrations")
-def similarities(cache: Cache, alignments: tuple[Step[Any], ...]) -> Array:
-    return np.array([alignment.similarity for alignment in cache.lazily(alignments)], float)
+def similarities(cache: Cache, alignments: tuple[Step[Any], ...]) -> dict[str, Array]:
+    """The similarities as "array", and "doubts", which studies of format 1 may lack."""
+    fits = [(one.similarity, getattr(one, "doubt", None)) for one in cache.lazily(alignments)]
+    return {
+        "array": np.array([similarity for similarity, _ in fits], float),
+        "doubts": np.array([doubt or "" for _, doubt in fits]),
+    }
 
 
 @MAP.stage("manifold", COMMON_1, "Embedding the cohort", reads=["neighbours"])

@@ -34,6 +34,8 @@ _NO_TAPER, _TAPER_DEPTH = 0.85, 3  # There it must also hold 85% of the plane 3 
 _AIR, _DENSEST = -1000.0, 3071.0
 _PEAK = 120  # Hounsfield units within which lie air, and fat to clotted blood around water.
 _LEAST_AIR, _LEAST_SOFT = 0.03, 0.4  # Shares of the image, and of what is not air.
+# Hounsfield units of air, fat, water, dense soft tissue and bone, and the intensities they get.
+_CT_WINDOW = (-900, -100, 0, 80, 1000), (0, 0.2, 0.35, 0.85, 1.2)
 
 
 def prepare(image: Image, mask: Image | None = None) -> Scan:
@@ -70,18 +72,38 @@ def is_ct(data: Array) -> bool:
     return bool(air > _LEAST_AIR * values.size and soft > _LEAST_SOFT * dense.size)
 
 
+def is_negative(image: Image) -> bool:
+    """Whether the background is even, and the brightest part of the image."""
+    negated = -image.data[::2, ::2, ::2].astype(np.float32)
+    if sum(length > 1 for length in negated.shape) < 2:
+        return False
+    high, low = -np.percentile(_sample(negated), _RANGE)
+    brighter, _, darker = -_border(negated)
+    return bool(max(brighter - darker, high - brighter) < _EVEN * (high - low))
+
+
+def windowed(ct: Image) -> Image:
+    """A CT scan with most of the range given to soft tissue, which bone and air would drown."""
+    return Image(np.interp(ct.data, *_CT_WINDOW).astype(np.float32), ct.affine)
+
+
 def _sample(data: Array, count: int = _SAMPLE) -> Array:
     """About `count` voxels, spread evenly."""
     return data.ravel()[:: data.size // count | 1]
 
 
+def _border(data: Array) -> Array:
+    """The `_BORDER` percentiles of the array's faces."""
+    stacks = [np.moveaxis(data, axis, 0) for axis in range(3) if data.shape[axis] > 1]
+    faces = np.concatenate([stack[end].ravel() for stack in stacks for end in (0, -1)])
+    return np.percentile(_sample(faces, _BORDER_SAMPLE), _BORDER)
+
+
 def _remove_background(data: Array) -> None:
     """Shift the intensities in place so that the background, where there is one, is zero."""
     values = _sample(data)
-    stacks = [np.moveaxis(data, axis, 0) for axis in range(3) if data.shape[axis] > 1]
-    faces = np.concatenate([stack[end].ravel() for stack in stacks for end in (0, -1)])
     low, high = np.percentile(values, _RANGE)
-    darker, border, brighter = np.percentile(_sample(faces, _BORDER_SAMPLE), _BORDER)
+    darker, border, brighter = _border(data)
     span = high - low
     if brighter - darker > _EVEN * span or high - border < _CONTRAST * span:
         border = min(low, 0)  # No dark, even rim: the image is anatomy throughout.

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from atlasmith.geometry.fields import Field, mix
 from atlasmith.geometry.grids import as_planes, regrid, resolution, subgrid
+from atlasmith.geometry.sampling import sample
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.parallel import SMALLEST_SLAB, slabs
@@ -93,6 +94,9 @@ def _descend(fixed: Scan, moving: Scan, start: Transform, level: Level) -> Trans
         coordinates = start.coordinates(target.grid, image.grid)
         low, high = moving.bounds(image.grid, inset=1).T[..., None, None, None]
         gain = gain * ((coordinates >= low) & (coordinates <= high)).all(axis=0)
+    if moving.ignored is not None:
+        coordinates = start.coordinates(target.grid, image.grid)
+        gain = gain * sample(moving.counted(image.grid), coordinates, 0, fill=1)
 
     field = mix(np.linalg.inv(grid.affine), start.vectors(grid))
     if grid.ndim == 2:
@@ -147,6 +151,8 @@ def _target(scan: Scan, level: Level) -> _Target:
     mean, gain = np.zeros((2, *grid.shape), np.float32)
     used = np.zeros((*grid.shape[:2], 2), np.int64)
     slabs(kernels.describe, grid.shape, data, box.astype(np.int64), mean, gain, used)
+    if scan.ignored is not None:
+        gain *= scan.counted(grid)
     return _Target(grid, field_grid, data, mean, gain, *_extents(used, grid.shape))
 
 

@@ -2,24 +2,30 @@
 
 The descent is inverse compositional: its derivatives come from the fixed image alone, so they are
 worked out once for a template, and a step costs one sample of the moving image for each point.
-Maps are kept as "poses", which map from the fixed scan's own unit frame to the moving world.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from atlasmith.compiled import kernel
 from atlasmith.errors import InputError
-from atlasmith.geometry.affines import homogeneous
-from atlasmith.geometry.grids import as_planes, frame, regrid, resolution
+from atlasmith.geometry.grids import as_planes, regrid
 from atlasmith.geometry.sampling import linear, within
 from atlasmith.grid import Array, apply_affine
 from atlasmith.progress import checkpoint
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.poses import (
+    distinct,
+    distorted,
+    motions,
+    octave,
+    spacing_for,
+    starts,
+    unit_frame,
+)
+from atlasmith.registration.scan import Scan
 
 ALIGNMENTS = ("affine", "rigid")
 
@@ -31,13 +37,9 @@ _HOPELESS = 1.6  # A finalist with this many times the least residual is dropped
 # of view cuts the anatomy there is no outline to go by, and a wrong pose more easily fits.
 _TIE, _TIE_WHEN_CUT = 0.85, 0.5
 _SEARCH_STEPS, _FINALIST_STEPS, _FIT_STEPS = 10, 6, 16  # Ranking poses takes fewer than fitting.
-_SAME_POSE = 0.98  # The cosine between two poses above which they have found the same optimum.
-_SAME_PLANE = 0.99  # The cosine between two slices' normals that allows for a slight tilt.
-_CUT_SHIFT = 0.35  # In radii: a cut scan's centroid lies nearer to the end that it keeps.
 _FAINT, _FLAT = 0.02, 0.01  # Voxels below this intensity and slope add time, but no information.
 _FEWEST_POINTS = 16  # Fewer cannot fix twelve parameters, a gain and an offset.
 _DAMPING = 1e-2  # Of the mean curvature; it steadies motions that the image hardly shows.
-_MOST_STRETCH = 1.8  # A descent that stretches or squashes more has found no anatomy.
 _LEAST_OVERLAP = 0.25  # With a smaller share of the points in view, a fit means nothing.
 _LARGEST_MISS = np.float32(0.5)  # Residuals are clipped, so that a lesion cannot steer the fit.
 _OVERSTEP = 1.4  # Two brains share only some edges, so the fixed one's curvature is too high.
@@ -53,15 +55,6 @@ class LinearFit:
 
 
 @dataclass(frozen=True)
-class _Moments:
-    """A scan's centroid, its principal axes (columns; in 2D the normal first) and its radius."""
-
-    centre: Array
-    axes: Array
-    radius: float
-
-
-@dataclass(frozen=True)
 class _Points:
     """The fixed scan at one level: positions in its unit frame, values and their derivatives."""
 
@@ -73,16 +66,20 @@ class _Points:
     inverse_hessian: Array
 
 
-def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: int = 3) -> LinearFit:
-    """Find the rigid or affine map from `fixed` to `moving`, however the two are turned."""
+def check_linear(fixed: Scan, moving: Scan, align: str) -> None:
     if align not in ALIGNMENTS:
         raise InputError(f"The alignment is one of {', '.join(ALIGNMENTS)}, not {align!r}.")
     if fixed.grid.ndim != moving.grid.ndim:
         raise InputError(
             f"A {moving.grid.ndim}D image cannot be registered to a {fixed.grid.ndim}D one."
         )
+
+
+def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: int = 3) -> LinearFit:
+    """Find the rigid or affine map from `fixed` to `moving`, however the two are turned."""
+    check_linear(fixed, moving, align)
     cut = bool(fixed.cut.any() or moving.cut.any())
-    header, turned = _starts(fixed, moving, resize=align == "affine" and not cut)
+    header, turned = starts(fixed, moving, resize=align == "affine" and not cut)
 
     def descend(poses: Array, level: int, model: str, steps: int) -> tuple[Array, Array]:
         checkpoint()
@@ -91,7 +88,7 @@ def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: in
 
     poses, misfit = descend(np.concatenate([header, turned]), 0, "rigid", _SEARCH_STEPS)
     from_header = int(misfit[: len(header)].argmin())
-    finalists = [from_header, *_distinct(poses, misfit, from_header)]
+    finalists = [from_header, *distinct(poses, misfit, from_header, _FINALISTS)]
     tie = _TIE_WHEN_CUT if max(fixed.cut.sum(), moving.cut.sum()) > 2 else _TIE
     handicap = np.where(np.equal(finalists, from_header), 1, 1 / tie)
     poses, misfit = descend(poses[finalists], 1, "rigid", _FINALIST_STEPS)
@@ -99,123 +96,11 @@ def register_linear(fixed: Scan, moving: Scan, align: str = "affine", levels: in
     poses, misfit = descend(poses[hopeful], 1, align, _FIT_STEPS)
     winner = (misfit * handicap[hopeful]).argmin()
     poses, misfit = descend(poses[[winner]], levels - 1, align, _FIT_STEPS)
-    return LinearFit(poses[0] @ np.linalg.inv(_unit_frame(fixed)), float(1 - misfit[0]))
-
-
-def centroid(scan: Scan) -> Array:
-    """The centre of the scan's anatomy, in the world."""
-    return _moments(scan).centre
-
-
-def _level_spacing(scan: Scan, level: int) -> float:
-    grid = scan.grid
-    side = (grid.size * grid.voxel_volume) ** (1 / grid.ndim)
-    return max(side / _SIDES[grid.ndim][level], resolution(grid))
-
-
-def _octave(scan: Scan, spacing: float) -> float:
-    """The spacing nearest to the given one among those that the deformable stage uses too."""
-    finest = resolution(scan.grid)
-    return finest * 2.0 ** max(round(np.log2(spacing / finest)), 0)
-
-
-def _moments(scan: Scan) -> _Moments:
-    def compute() -> _Moments:
-        image = scan.shrunk(_octave(scan, _level_spacing(scan, 2)))
-        voxels = np.argwhere(image.data > min(FOREGROUND, image.data.max() / 2))
-        mass = image.data[tuple(voxels.T)].clip(max=0.5).astype(np.float64)
-        axes = frame(scan.grid)
-        points = image.grid.to_world(voxels)
-        centre = mass @ points / mass.sum()
-        first = 3 - scan.grid.ndim
-        local = (points - centre) @ axes[:, first:]
-        variances, directions = np.linalg.eigh((local.T * mass) @ local / mass.sum())
-        axes = np.column_stack([axes[:, :first], axes[:, first:] @ directions])
-        axes[:, 2] *= np.sign(np.linalg.det(axes))
-        return _Moments(centre, axes, max(float(np.sqrt(variances.sum())), resolution(scan.grid)))
-
-    return scan.remember("moments", compute)
-
-
-def _unit_frame(scan: Scan) -> Array:
-    moments = _moments(scan)
-    return homogeneous(moments.axes * moments.radius, moments.centre)
-
-
-def _turns(ndim: int) -> Array:
-    """The rotations to try between principal axes: a cube's 24, or 12 steps around the normal."""
-    if ndim == 2:
-        angles = np.arange(12) * np.pi / 6
-        cosines, sines = np.cos(angles), np.sin(angles)
-        return np.array(
-            [[[1, 0, 0], [0, c, -s], [0, s, c]] for c, s in zip(cosines, sines, strict=True)]
-        )
-    signed = np.array(
-        [
-            np.eye(3)[list(order)] * signs
-            for order in itertools.permutations(range(3))
-            for signs in itertools.product((1, -1), repeat=3)
-        ]
-    )
-    return signed[np.linalg.det(signed) > 0]
-
-
-_TURNS = {ndim: _turns(ndim) for ndim in (2, 3)}
-
-
-def _starts(fixed: Scan, moving: Scan, resize: bool) -> tuple[Array, Array]:
-    """The poses that trust the headers' directions, and those that match principal axes."""
-    ours, theirs = _moments(fixed), _moments(moving)
-    radius = theirs.radius if resize else ours.radius
-    turned = theirs.axes @ _TURNS[fixed.grid.ndim]
-    axes, origin = ours.axes, ours.centre
-    if fixed.grid.ndim == 2:
-        normal = theirs.axes[:, 0]
-        facing = float(normal @ axes[:, 0])
-        if abs(facing) < _SAME_PLANE:  # Other planes: nothing says from which side each is seen.
-            turned = np.concatenate([turned, turned * [-1, 1, -1]])
-        elif facing < 0:
-            turned = turned * [-1, 1, -1]
-        axes = _tilt(axes[:, 0], normal * np.copysign(1, facing)) @ axes
-        origin = origin + normal * (normal @ (theirs.centre - origin))
-    header = [homogeneous(axes * radius, theirs.centre), homogeneous(axes * ours.radius, origin)]
-    for scan, sign in ((moving, 1), (fixed, -1)):
-        for axis, side in np.argwhere(scan.cut & ~scan.cut[:, ::-1]):
-            shift = frame(scan.grid)[:, axis] * sign * (2 * side - 1) * _CUT_SHIFT * ours.radius
-            header.append(homogeneous(axes * radius, theirs.centre + shift))
-    return np.array(header), homogeneous(turned * radius, theirs.centre)
-
-
-def _tilt(a: Array, b: Array) -> Array:
-    """The smallest rotation that takes the unit vector a to b."""
-    skew = np.outer(b, a) - np.outer(a, b)
-    return np.eye(3) + skew + skew @ skew / (1 + a @ b)
-
-
-def _distinct(poses: Array, misfit: Array, taken: int) -> list[int]:
-    """The best poses that differ from one another, and from the one taken, by a real turn."""
-    directions = poses[:, :3, :3].reshape(-1, 9)
-    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    alike = directions @ directions.T > _SAME_POSE
-    chosen = [taken]
-    for index in np.argsort(misfit, kind="stable"):
-        if not alike[index, chosen].any() and len(chosen) <= _FINALISTS:
-            chosen.append(int(index))
-    return chosen[1:]
-
-
-def _generators(ndim: int, model: str) -> Array:
-    """A basis (count, 4, 4) of the small motions that a model allows."""
-    axes = range(3 - ndim, 3)
-    unit = np.eye(16).reshape(4, 4, 4, 4)
-    shifts = [unit[i, 3] for i in axes]
-    if model == "rigid":
-        return np.array(shifts + [unit[i, j] - unit[j, i] for i in axes for j in axes if i < j])
-    return np.array(shifts + [unit[i, j] for i in axes for j in axes])
+    return LinearFit(poses[0] @ np.linalg.inv(unit_frame(fixed)), float(1 - misfit[0]))
 
 
 def _points(scan: Scan, level: int, model: str) -> _Points:
-    spacing = _level_spacing(scan, level)
+    spacing = spacing_for(scan, _SIDES[scan.grid.ndim][level])
     grid = regrid(scan.grid, spacing / scan.grid.spacing, margin=2)
     data = scan.on(grid)
     slopes = np.zeros((*grid.shape, 3))
@@ -226,10 +111,10 @@ def _points(scan: Scan, level: int, model: str) -> _Points:
     voxels = voxels[((voxels >= bounds[:, 0]) & (voxels <= bounds[:, 1])).all(axis=1)]
     if len(voxels) < _FEWEST_POINTS:
         voxels = np.argwhere(np.isfinite(data))
-    to_unit = np.linalg.solve(_unit_frame(scan), grid.affine)
+    to_unit = np.linalg.solve(unit_frame(scan), grid.affine)
     positions = apply_affine(to_unit, voxels)
     slopes = slopes[tuple(voxels.T)] @ np.linalg.inv(to_unit[:3, :3])
-    generators = _generators(grid.ndim, model)
+    generators = motions(grid.ndim, model)
     products = slopes[:, :, None] * np.column_stack([positions, np.ones(len(voxels))])[:, None]
     derivatives = products.reshape(-1, 12) @ generators[:, :3].reshape(-1, 12).T
     values = data[tuple(voxels.T)]
@@ -250,7 +135,7 @@ def _points(scan: Scan, level: int, model: str) -> _Points:
 
 def _descend(points: _Points, moving: Scan, poses: Array, steps: int) -> tuple[Array, Array]:
     """Improve each pose; also give its residual, 1 minus the correlation."""
-    image = moving.shrunk(_octave(moving, points.spacing))
+    image = moving.shrunk(octave(moving, points.spacing))
     to_voxels = np.linalg.inv(image.affine) @ poses
     misfit = np.empty(len(poses))
     data, bounds = as_planes(image.data), as_planes(moving.bounds(image.grid))
@@ -267,10 +152,7 @@ def _descend(points: _Points, moving: Scan, poses: Array, steps: int) -> tuple[A
             steps,
         )
     improved = image.affine @ to_voxels
-    change = np.linalg.solve(poses[:, :3, :3], improved[:, :3, :3])
-    stretches = np.linalg.svd(change, compute_uv=False)
-    distorted = (stretches[:, 0] > _MOST_STRETCH) | (stretches[:, 2] < 1 / _MOST_STRETCH)
-    wild = distorted | (np.linalg.det(change) <= 0)
+    wild = distorted(poses, improved)
     improved[wild], misfit[wild] = poses[wild], 1.0
     return improved, misfit
 

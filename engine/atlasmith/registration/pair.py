@@ -1,18 +1,86 @@
-"""Both stages of a registration, for two prepared scans."""
+"""Both stages of a registration, for two prepared scans of any contrasts."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from atlasmith.geometry.transforms import Transform
-from atlasmith.registration.deformable import register_deformable
-from atlasmith.registration.linear import register_linear
+from atlasmith.grid import Array
+from atlasmith.registration.contrast import in_one_contrast
+from atlasmith.registration.deformable import Level, register_deformable
+from atlasmith.registration.linear import check_linear, register_linear
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import schedule
+from atlasmith.registration.search import search_linear
+from atlasmith.registration.verdict import Verdict, best_match, judge
+
+_CLEARLY_BETTER = 0.03  # The match that a later search must add; less is another way to round.
+
+
+@dataclass(frozen=True)
+class Pose:
+    """A rigid or affine 4x4 map, and what is thought of it."""
+
+    fixed_to_moving: Array
+    verdict: Verdict
+
+
+def find_pose(
+    fixed: Scan, moving: Scan, align: str = "affine", metric: str = "auto", thorough: bool = False
+) -> Pose:
+    """Search ever harder for the linear map, until its verdict is sure; if `thorough`, to the end.
+
+    The quick descent comes first where it applies: it needs one contrast, and knows no masks.
+    """
+    check_linear(fixed, moving, align)
+
+    def judged(fixed_to_moving: Array) -> Pose:
+        return Pose(fixed_to_moving, judge(fixed, moving, fixed_to_moving, metric))
+
+    best, hints = None, []
+    if metric != "cross" and fixed.ignored is None and moving.ignored is None:
+        quick = judged(register_linear(fixed, moving, align).fixed_to_moving)
+        if quick.verdict.metric == "same":
+            best = quick
+        hints = [quick.fixed_to_moving]
+    for wide in (False, True) if fixed.grid.ndim == 3 else (False,):
+        if best and not thorough and (best.verdict.aligned if wide else best.verdict.sure):
+            break
+        found = judged(search_linear(fixed, moving, align, metric, wide, hints))
+        if best is None or _rank(found.verdict) > _rank(best.verdict, _CLEARLY_BETTER):
+            best = found
+    assert best is not None
+    return best
+
+
+def _rank(verdict: Verdict, bonus: float = 0.0) -> tuple[bool, float]:
+    return verdict.aligned, verdict.match + bonus
+
+
+def deform(
+    fixed: Scan, moving: Scan, start: Transform, levels: Sequence[Level], metric: str = "auto"
+) -> Transform:
+    """Improve the field of `start`, by the metric that is given or that suits the scans."""
+    if metric == "auto":
+        metric = best_match(fixed, moving, start.affine)[0]
+    if metric == "cross":
+        # An affine pairs many voxels wrongly, which flattens the curve between the contrasts. A
+        # coarse field pairs them better; it is then dropped, as it followed a poor curve.
+        rough = start
+        if start.field is None:
+            for level in [*levels[:-1], *levels[-2:-1]]:
+                rough = register_deformable(*in_one_contrast(fixed, moving, rough), rough, [level])
+        fixed, moving = in_one_contrast(fixed, moving, rough)
+    return register_deformable(fixed, moving, start, levels)
 
 
 def register_scans(
     fixed: Scan, moving: Scan, quality: str = "standard", start: Transform | None = None
 ) -> Transform:
     """The map from one prepared scan to another. Given a `start`, its affine is kept."""
+    metric = "auto"
     if start is None:
-        start = Transform(register_linear(fixed, moving).fixed_to_moving)
-    return register_deformable(fixed, moving, start, schedule(fixed.grid, quality))
+        pose = find_pose(fixed, moving)
+        start, metric = Transform(pose.fixed_to_moving), pose.verdict.metric
+    return deform(fixed, moving, start, schedule(fixed.grid, quality), metric)

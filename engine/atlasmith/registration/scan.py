@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from atlasmith.geometry.float16 import widen
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.sampling import extent
+from atlasmith.geometry.grids import regrid, resize, subgrid
+from atlasmith.geometry.sampling import extent, sample
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
 
@@ -21,6 +21,7 @@ FOREGROUND = 0.08
 """The intensity, as a share of bright tissue's, above which a voxel counts as anatomy."""
 
 _BLUR = 0.45  # The Gaussian against aliasing when shrinking, in voxels of the coarser grid.
+_LEAK = 0.2  # A coarse voxel with a larger share of ignored ones is ignored too.
 _WORTH_SHRINKING = 1.3  # Below this ratio of voxel sizes, resampling blurs more than it saves.
 
 
@@ -42,6 +43,8 @@ class Scan:
     """Why its preparation should be checked by eye."""
     offset: float | None = None
     """The source's intensity for 0, if the source is calibrated, as CT is."""
+    ignored: Array | None = None
+    """True at the voxels that registration is not to compare. It is not stored."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -70,10 +73,35 @@ class Scan:
 
         return self.remember(("shrunk", round(spacing, 4)), shrink)
 
+    def reduced(self, spacing: float) -> Scan:
+        """The scan with `shrunk` as its image, over the same box."""
+        image = self.shrunk(spacing)
+        if image is not self.image:
+            inner = np.array([n > 1 for n in image.shape], int)
+            grid = subgrid(image.grid, inner, image.shape - inner)
+            image = Image(
+                image.data[tuple(slice(n, -n or None) for n in inner)].copy(), grid.affine
+            )
+        ignored = None if self.ignored is None else ~self.counted(image.grid)
+        return Scan(image, self.scale, self.cut, ignored=ignored)
+
     def on(self, grid: Grid) -> Array:
         """The image on a grid with parallel axes, smoothed to suit that grid's voxels."""
         finer = self.shrunk(float(grid.spacing[grid.axes].min()) / 2)
         return resize(finer.data, finer.grid, grid, _BLUR)
+
+    def counted(self, grid: Grid) -> Array:
+        """Which voxels of a grid with parallel axes are not ignored."""
+        if self.ignored is None:
+            return np.ones(grid.shape, bool)
+        return resize(self.ignored, self.grid, grid, _BLUR) < _LEAK
+
+    def values_at(self, image: Image, coordinates: Array, order: int) -> Array:
+        """Sample the image, or a shrunk copy of it; NaN where it is unknown or ignored."""
+        values = sample(image.data, coordinates, order, self.bounds(image.grid), np.nan)
+        if self.ignored is not None:
+            values[sample(self.counted(image.grid), coordinates, 0, fill=1) == 0] = np.nan
+        return values
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Keep what is derived from this scan: a template is registered to many subjects."""

@@ -28,7 +28,7 @@ _SMALL_SIDE = 20  # An image with fewer voxels across is too small to halve.
 # A coarse field's voxels are twice as long, so it needs less smoothing than `Level`'s default.
 _FAST_END = partial(replace, coarse_field=True, sigma=0.8, diffusion=0.03)
 # A rougher field gains a little Dice, but its inverse no longer fits on the image's grid.
-_LARGE_END = partial(replace, coarse_field=True, sigma=1.0, gain=1.2, diffusion=0.07)
+_LARGE_END = partial(replace, coarse_field=True, sigma=1.0, gain=1.2, diffusion=0.08)
 # A coarse field that follows the images as closely as its grid allows.
 _TIGHT = partial(replace, sigma=0.7, gain=1.6, diffusion=0.015)
 _SLICE_SIGMA = 1.2  # A slice's last level is smoothed less, to match finer detail.
