@@ -28,6 +28,7 @@ ROWS = {
     "cohorts": "cohorts:run",
     "ixi-heads": "heads:run",
     "masks": "masks:run",
+    "live": "live:run",
     "tissues": "tissues:run",
     "embedding": "embedding:run",
     "significance": "significance:run",

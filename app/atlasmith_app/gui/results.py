@@ -261,7 +261,7 @@ def _previews(
 ) -> Iterator[tuple[str, Realized] | float | None]:
     """Each cluster's id with its best atlas at hand, and last the labels' held-out accuracy."""
     for cluster in clusters:
-        atlas = study.cached_atlas(cluster) or study.preview(cluster)
+        atlas = study.live_atlas(cluster)
         yield (
             cluster.id,
             Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),

@@ -131,8 +131,15 @@ class Study(EditableStudy):
         """A coarse atlas that needs no new registration."""
         return self._forward(Results.preview, cluster)
 
+    def live_atlas(self, cluster: Cluster | str) -> Atlas:
+        """The best atlas that needs no registration: finished, carried over, or the preview."""
+        return self._forward(Results.live_atlas, cluster)
+
     def realize(self, cluster: Cluster | str) -> Iterator[Atlas]:
-        """Yield the cluster's atlas after each round, from the best that is cached to the last."""
+        """Yield the cluster's atlas after each round, from the best that is cached to the last.
+
+        If an earlier atlas can be carried over, that comes first, and stands until the last round.
+        """
         return self._forward(Results.realize, cluster)
 
     def atlas(self, cluster: Cluster | str) -> Atlas:

@@ -38,6 +38,34 @@ def preview(
 
     With a kernel's weights, it stands in for the minimum in Gerber 2010, equation 11.
     """
+    return _centred_mean(reference, alignments, weights)[0]
+
+
+def carry_over(
+    reference: Reference,
+    atlas: Image,
+    before: tuple[Iterable[Alignment], Iterable[float]],
+    after: tuple[Iterable[Alignment], Iterable[float]],
+) -> tuple[Image, Transform]:
+    """An atlas of the members and weights `before`, brought to those `after` with its detail kept.
+
+    It changes in shape and in intensity as its preview does, so nobody is registered. Also gives
+    the map from the new atlas to the old.
+    """
+    old, old_to_reference = _centred_mean(reference, *before)
+    new, new_to_reference = _centred_mean(reference, *after)
+    new_to_old = old_to_reference.inverse().after(new_to_reference, new.grid)
+    moved = sample(old.data, new_to_old.coordinates(new.grid, old.grid), 3, EVERYWHERE)
+    change = Transform().resample(Image(new.data - moved, new.affine), atlas.grid).data
+    data = sample(atlas.data, new_to_old.coordinates(atlas.grid, atlas.grid), 3, EVERYWHERE)
+    data += np.float32(reference.scale) * change
+    return Image(data.clip(min=atlas.data.min()), atlas.affine), new_to_old
+
+
+def _centred_mean(
+    reference: Reference, alignments: Iterable[Alignment], weights: Iterable[float]
+) -> tuple[Image, Transform]:
+    """The preview, and the map from it to the reference."""
     shares = list(weights)
     drift = Drift()
 
@@ -48,7 +76,8 @@ def preview(
             yield alignment.warped
 
     mean, grid = covered_mean(images(), shares), reference.preview_grid
-    return Image(sample(mean, drift.undo().coordinates(grid, grid), 1, EVERYWHERE), grid.affine)
+    undo = drift.undo()
+    return Image(sample(mean, undo.coordinates(grid, grid), 1, EVERYWHERE), grid.affine), undo
 
 
 def round_count(quality: str, ndim: int) -> int:

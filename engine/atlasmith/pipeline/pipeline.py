@@ -15,6 +15,7 @@ from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
 from atlasmith.pipeline.stages import flag_misfits, localized, manifold, similarities
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
@@ -52,6 +53,7 @@ class Pipeline:
     def __init__(self, cache: Cache, record: Record) -> None:
         self.cache, self.record = cache, record
         self.runner = Runner(cache)
+        self.finished = FinishedAtlases()
         self.bytes_each = 0
         """The memory that work on one subject takes."""
         self._latest: tuple[State, Clusters] | None = None

@@ -82,9 +82,20 @@ class Results:
     def preview(self, cluster: Cluster) -> Atlas:
         return self.cache.get(self.pipeline.realization(cluster).rounds[0])
 
+    def live_atlas(self, cluster: Cluster) -> Atlas:
+        return self.cached_atlas(cluster) or self._carried_over(cluster) or self.preview(cluster)
+
     def realize(self, cluster: Cluster) -> Iterator[Atlas]:
-        rounds = self.pipeline.realization(cluster).rounds
-        yield from self.pipeline.runner.rounds(rounds, f"{cluster.name}: ")
+        live = None if self.cached_atlas(cluster) else self._carried_over(cluster)
+        if live is not None:
+            yield live
+        for atlas in self._rounds(cluster):
+            if live is None or atlas.finished:
+                yield atlas
+            elif atlas.round:  # The rounds before the last are blurrier than what is on show.
+                yield replace(live, round=atlas.round)
+
+
 
     def atlas(self, cluster: Cluster) -> Atlas:
         return next(atlas for atlas in self.realize(cluster) if atlas.finished)
@@ -130,6 +141,17 @@ class Results:
             self.cache.get(step)
         # A preview of three subjects loads the solver and the kernels.
         self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
+
+    def _rounds(self, cluster: Cluster) -> Iterator[Atlas]:
+        realization = self.pipeline.realization(cluster)
+        for atlas in self.pipeline.runner.rounds(realization.rounds, f"{cluster.name}: "):
+            if atlas.finished:
+                self.pipeline.finished.remember(realization)
+            yield atlas
+
+    def _carried_over(self, cluster: Cluster) -> Atlas | None:
+        wanted = self.pipeline.realization(cluster)
+        return self.pipeline.finished.carried_over(self.cache, self.frame().reference, wanted)
 
     def require_included(self, subject: str) -> None:
         if self.state.subject(subject).excluded:

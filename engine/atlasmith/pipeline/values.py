@@ -172,6 +172,8 @@ class Atlas:
     """The brain, where `image` is a whole head."""
     offset: float | None = None
     """In CT, the intensity of air; `scale` is measured from there."""
+    live: bool | None = None
+    """True while an earlier atlas, carried over to the present members, stands in for this one."""
 
     NUMBERS = ("round", "rounds", "scale")
     STORED_AS: ClassVar = {"probabilities": "probabilities/", "extras": "extras/"} | {

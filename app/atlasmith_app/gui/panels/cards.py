@@ -135,7 +135,8 @@ class Card(QAbstractButton):
         task, share = results.refinement(self.cluster), atlas.round / atlas.rounds
         if task is not None and task.progress[0]:
             return f"Sharpening, round {atlas.round + 1} of {atlas.rounds}", share
-        reached = f"Round {atlas.round} of {atlas.rounds}" if atlas.round else "Preview"
+        first = "Updated" if atlas.live else "Preview"
+        reached = f"Round {atlas.round} of {atlas.rounds}" if atlas.round else first
         return reached + (", stopped" if results.stopped else ""), share
 
     def sizeHint(self) -> QSize:

@@ -194,4 +194,6 @@ class _Planner:
             return "updating"
         if atlas.finished:
             return "atlas"
+        if atlas.live:
+            return "updated, not final"
         return f"round {atlas.round} of {atlas.rounds}" if atlas.round else "preview"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from atlasmith.geometry.grids import telling_slice
 from atlasmith.geometry.transforms import Transform
@@ -60,6 +60,10 @@ class Frame:
         return self.runner.cache
 
 
+Weighted: TypeAlias = tuple[Step[Any], float]
+"""A subject's alignment, and its share in an atlas."""
+
+
 @dataclass(frozen=True, eq=False)
 class Realization:
     """The steps that make one cluster's atlas."""
@@ -68,6 +72,13 @@ class Realization:
     """The preview first, the finished atlas last. All but the last are best made scratch."""
     transforms: Mapping[str, Step[Any]]
     """From the finished atlas to each member; made on demand, unless a round needs them."""
+    weighted: tuple[Weighted, ...] = ()
+    """The members that have weight, for a kind whose atlases can be carried over."""
+
+    def overlap(self, other: Realization) -> float:
+        """The weight that both atlases give to the same subjects, from 0 to 1."""
+        theirs = {step.key: weight for step, weight in other.weighted}
+        return sum(min(weight, theirs.get(step.key, 0)) for step, weight in self.weighted)
 
 
 class KindSteps(ABC):

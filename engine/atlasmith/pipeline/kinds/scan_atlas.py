@@ -58,7 +58,8 @@ def realization(frame: Frame, weights: Mapping[str, float]) -> Realization:
         transforms[id] = registered_to_atlas(
             rounds[-1], frame.subjects[id], frame.alignments[id], settings
         )
-    return Realization(rounds, {id: transforms[id] for id in weights})
+    weighted = tuple(zip(alignments, shares.tolist(), strict=True))
+    return Realization(rounds, {id: transforms[id] for id in weights}, weighted)
 
 
 def _round(
