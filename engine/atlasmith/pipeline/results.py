@@ -95,8 +95,6 @@ class Results:
             elif atlas.round:  # The rounds before the last are blurrier than what is on show.
                 yield replace(live, round=atlas.round)
 
-
-
     def atlas(self, cluster: Cluster) -> Atlas:
         return next(atlas for atlas in self.realize(cluster) if atlas.finished)
 
