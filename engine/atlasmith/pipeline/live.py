@@ -67,4 +67,6 @@ def live(
     image, new_to_old = carry_over(cache.get(reference), old.image, members(before), members(after))
     coordinates = new_to_old.coordinates(image.grid, image.grid)
     regions, mask = moved(old.segmentation), moved(old.mask)
-    return Atlas(image, 0, rounds, old.scale, segmentation=regions, mask=mask, live=True)
+    return Atlas(
+        image, 0, rounds, old.scale, segmentation=regions, mask=mask, offset=old.offset, live=True
+    )
