@@ -194,6 +194,7 @@ def test_two_datasets_with_the_same_ids_lose_nobody(tmp_path):
         ("{}_T1", "{}_foo", "{}_T1_hippo_left"),
         ("{}_T1_sag", "{}_FLAIR_tra", "{}_T1_sag_seg"),
         ("{}_T1", "{}_T1_gad", "{}_lesion_mask"),
+        ("imagesTr/{}_0000", "imagesTr/{}_0001", "labelsTr/{}"),
         ("{0}/{0}-t1n", "{0}/{0}-t2f", "{0}/{0}-seg"),
     ],
 )
@@ -220,6 +221,19 @@ def test_one_subjects_contrasts_are_one_subject(tmp_path, ids, scan, other, segm
 )
 def test_groups_and_visits_stay_subjects(tmp_path, names):
     assert len(find_cohort([lay_out(tmp_path, names)]).require().entries) == len(names.split())
+
+
+def test_series_numbers_and_descriptions_make_no_subjects(tmp_path):
+    series = "1_t1_sag_5 1_t2_tse_7 1_localizer_1 2_t1_sag_6 2_t2_tse_7 2_localizer_2"
+    cohort = find_cohort([lay_out(tmp_path, [f"p{s[0]}/p{s}.nii" for s in series.split()])])
+    assert listing(cohort, tmp_path) == {"p1": "p1/p1_t1_sag_5.nii", "p2": "p2/p2_t1_sag_6.nii"}
+
+
+def test_parallel_folders_of_unknown_contrasts_are_warned_of(tmp_path):
+    scans = [f"{name}/S{n}_{name}.nii" for name in ("foo", "qux") for n in "12"]
+    cohort = find_cohort([lay_out(tmp_path, scans, "seg/S1_foo_X.nii seg/S2_foo_X.nii")])
+    assert "foo, qux hold the same ids" in said(cohort, "warning")
+    assert [bool(entry.segmentation) for entry in cohort.entries] == [True, True, False, False]
 
 
 def test_a_subject_with_only_another_contrast_is_warned_of(tmp_path):

@@ -6,6 +6,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
+from pathlib import Path
 
 from atlasmith.cohort import naming
 from atlasmith.cohort.layouts import Found
@@ -18,18 +20,48 @@ _OCCASION = re.compile(
 
 def with_learnt_families(found: Sequence[Found]) -> list[Found]:
     """Beside `t1/S1_T1`, the files `fl/S1_FL` and `seg/S1_T1_X` are S1's too."""
-    files = _without_protocols(list(found))
+    files = _without_protocols(_without_series_names(list(found)))
     scans = [file for file in files if file.role == "scan" and _is_loose(file)]
-    anchors = {file.key: file for file in scans if naming.contrast_in(file.family)}
+    anchors = {frozenset(file.key): file for file in scans if naming.contrast_in(file.family)}
     extras = {file: _extra_words(file, anchors) for file in scans}
     files = _moved(files, extras, len(anchors))
-    owners = {file.key: file for file in files if file.role == "scan"}
+    owners = {frozenset(file.key): file for file in files if file.role == "scan"}
     companions = [file for file in files if file.role != "scan" and _is_loose(file)]
     return _moved(files, {file: _extra_words(file, owners) for file in companions}, len(owners))
 
 
 def _is_loose(file: Found) -> bool:
     return not file.listed and not file.is_bids and bool(file.key) and not file.path.is_dir()
+
+
+def _without_series_names(files: list[Found]) -> list[Found]:
+    """`p1/p1_t1_sag_5` and `p1/p1_t2_tra_7`, as dcm2niix names them, are both p1's."""
+    folders: dict[Path, list[Found]] = defaultdict(list)
+    for file in filter(_is_loose, files):
+        is_named_for_it = file.path.name.startswith(f"{file.path.parent.name}_")
+        if file.role == "scan" and is_named_for_it and naming.contrast_in(file.family):
+            folders[file.path.parent].append(file)
+    moved: dict[Found, Found] = {}
+    for group in folders.values():
+        shared = set.intersection(*({*file.key} for file in group))
+        if shared and len({naming.contrast_in(file.family) for file in group}) == len(group) > 1:
+            moved |= {f: _shed(f, [word for word in f.key if word not in shared]) for f in group}
+    return [moved.get(file, file) for file in files]
+
+
+def twin_folders(scans: Sequence[Found]) -> list[str]:
+    """Folders whose files have the same ids: unknown contrasts, or else groups numbered alike."""
+    holders: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for file in filter(_is_loose, scans):
+        folder = naming.words(file.path.parent.name)
+        rest = tuple(word for word in file.key if word not in folder)
+        is_id = any(re.search(r"\d", word) and not _OCCASION.fullmatch(word) for word in rest)
+        if is_id and not any(
+            re.search(r"\d", w) or (len(w) > 1 and _OCCASION.fullmatch(w)) for w in folder
+        ):
+            holders[rest].append(file.path.parent.name)
+    twins = [names for names in holders.values() if len(set(names)) > 1]
+    return sorted({*chain(*twins)}) if 2 * len(twins) > len(holders) else []
 
 
 def _without_protocols(files: list[Found]) -> list[Found]:
@@ -51,14 +83,14 @@ def _without_protocols(files: list[Found]) -> list[Found]:
     return [moved.get(file, file) for file in files] if unites else files
 
 
-def _extra_words(file: Found, anchors: dict[tuple[str, ...], Found]) -> tuple[str, ...]:
+def _extra_words(file: Found, anchors: dict[frozenset[str], Found]) -> tuple[str, ...]:
     """What a file's key has before and after a scan's, unless that makes it another visit."""
     key, is_scan = file.key, file.role == "scan"
-    if key in anchors and not is_scan:
+    if frozenset(key) in anchors and not is_scan:
         return ()
     spans = [(a, b) for a in range(len(key)) for b in range(a + 1, len(key) + 1)]
     for start, end in sorted(spans, key=lambda span: span[0] - span[1])[1:]:
-        if (anchor := anchors.get(key[start:end])) is None:
+        if (anchor := anchors.get(frozenset(key[start:end]))) is None:
             continue
         extra = key[:start] + key[end:]
         if not is_scan:
@@ -91,7 +123,7 @@ def _moved(files: list[Found], extras: dict[Found, tuple[str, ...]], owners: int
 def _shed(file: Found, words: Sequence[str]) -> Found:
     if not words:
         return file
-    family = dict.fromkeys([*file.family.split("_"), *words])
+    family = dict.fromkeys([*file.family.split("_"), *(w for w in words if not w.isdigit())])
     names = file.names
     if file.role == "scan":
         names = (*names[:-1], naming.without_generic_end(names[-1], words) or names[-1])

@@ -75,6 +75,8 @@ def participants_of(entries: Sequence[Entry], folder: Path, problems: list[Probl
 
 def finds_its_files(table: Table, folders: Sequence[Path] = ()) -> bool:
     """Whether any scan or segmentation that a table names is where it says."""
+    if not column_roles(table, folders).keys() & {"image", "segmentation"}:
+        return False
     try:
         rows = as_cohort_table(table, folders).rows
     except InputError:

@@ -186,10 +186,11 @@ def _by_words(names: dict[Path, tuple[str, ...]], listed: set[Path]) -> list[Fou
     found = []
     for path, parts in names.items():
         *folders, name = parts[shared:]
-        if "imagestr" in naming.words(" ".join(parts[-2:-1])):
-            name = name.removesuffix("_0000")  # nnU-Net's channel number
-            parts = (*parts[:-1], name)
         stated = []
+        if "imagestr" in naming.words(" ".join(parts[-2:-1])):
+            if channel := re.fullmatch(r"(.+)_000(\d)", name):  # as nnU-Net numbers contrasts
+                name, stated = channel[1], [f"channel-{channel[2]}"] * (channel[2] != "0")
+            parts = (*parts[:-1], name)
         if name.startswith("sub-") and name not in recurring:
             stated = [f"{k}-{v}" for k, v in bids.entities(name).items() if k in _WHAT_ENTITIES]
             name = bids.without(name, _WHAT_ENTITIES)

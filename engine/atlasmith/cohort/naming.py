@@ -26,10 +26,11 @@ _SEGMENTATION_WORDS = (
 _MASK_WORDS = ("mask", "masks", "brainmask")
 _FILLER_WORDS = ("slice", "volume", "vol", "nifti", "nii", "dicom", "dcm", "data", "aligned")
 _WORDS = {*_SCAN_WORDS, *_LESSER_SCAN_WORDS, *_SEGMENTATION_WORDS, *_MASK_WORDS, *_FILLER_WORDS}
+_SCOUTS = ("localizer", "localiser", "scout", "survey")
 # These tell what a file holds only beside a plain scan of its subject: PD may be a diagnosis.
 VARIANTS = frozenset(
     ("gad", "gd", "ce", "contrast", "ph", "phase", "real", "imag", "imaginary", "spine", "cspine")
-)
+) | {*_SCOUTS}
 _OTHER_CONTRASTS = ("fl", "pd", "swi", "adc", "mra", "dti", "fa", "ct", "pet")
 _STRUCTURES = re.compile(r"lesions?|tumou?r|wmh?|gm|csf|roi|hippo(campus)?|ventricles?|stroke")
 _BETTER_ACQUISITIONS = re.compile(r"mprage|uni|highres|hires|iso", re.I)
@@ -69,7 +70,9 @@ def preference(family: str) -> tuple[int, ...]:
     bare = [word if word in ranking else word.rstrip("0123456789") for word in found]
     is_cleaned = {"norm", "brain"}.intersection(words(" ".join(said.values())))
     return (
-        any(w in (*_LESSER_SCAN_WORDS, *_OTHER_CONTRASTS) or "inplane" in w for w in found),
+        any(
+            w in (*_LESSER_SCAN_WORDS, *_OTHER_CONTRASTS, *_SCOUTS) or "inplane" in w for w in found
+        ),
         min((ranking.index(word) for word in bare if word in ranking), default=len(ranking)),
         bids.oddities(family) + len(VARIANTS.intersection(found)),
         not is_cleaned,

@@ -11,7 +11,7 @@ from atlasmith.cohort import bids, naming
 from atlasmith.cohort.appearance import Appearance, appearance
 from atlasmith.cohort.cohort_table import Row
 from atlasmith.cohort.entries import Entry, Problem, Severity
-from atlasmith.cohort.families import with_learnt_families
+from atlasmith.cohort.families import twin_folders, with_learnt_families
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import Found
 from atlasmith.cohort.ranking import family_merits, is_last_resort, meant_by, second_best
@@ -19,11 +19,17 @@ from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
 from atlasmith.parallel import spread
 
+
+def _numbers(file: Found) -> tuple[int, ...]:
+    return tuple(int(digits) for digits in re.findall(r"\d{1,18}", " ".join(file.key)))
+
+
 # Ever looser ways in which a companion may name its scan; each must single out one scan.
 _LIKENESSES: tuple[Callable[[Found], Hashable], ...] = (
     lambda file: file.key,
+    lambda file: frozenset(file.key),
     lambda file: tuple(word for word in file.key if re.search(r"\d", word)),
-    lambda file: tuple(int(digits) for digits in re.findall(r"\d{1,18}", " ".join(file.key))),
+    _numbers,
     lambda file: file.key[:-1],
 )
 
@@ -69,6 +75,11 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
     if clashing := [file.names[-1] for file in mains if file.is_bids and len(file.names) > 1]:
         message = f"Several BIDS datasets have {some(list(dict.fromkeys(clashing)))}."
         result.tell("warning", message, "Took them for different subjects, named by their dataset.")
+    if twins := twin_folders(mains):
+        repair = (
+            "Took each file for a subject. If they are contrasts, name only one of the folders."
+        )
+        result.tell("warning", f"The folders {some(twins)} hold the same ids.", repair)
     names = [file.names for file in mains]
     if len(found) > len(mains):
         # Beside 1000_glm, the subject of 1000_SS is 1000.
@@ -269,4 +280,4 @@ def _by_owner(
 
 def _numbers_differ(file: Found, main: Found) -> bool:
     """`case_7_outline` is not a companion of `case_8`, however few other cases there are."""
-    return _LIKENESSES[2](file) != _LIKENESSES[2](main)
+    return _numbers(file) != _numbers(main)
