@@ -133,7 +133,7 @@ def _cut_into_blocks(scan: Scan, level: int) -> _Blocks:
     sides = np.where(shape > 1, width, 1)
     counts = shape // sides
     corners = np.indices(counts.tolist()).reshape(3, -1).T * sides + (shape - counts * sides) // 2
-    within_block = np.indices(sides).reshape(3, -1).T
+    within_block = np.indices(sides.tolist()).reshape(3, -1).T
     strides = np.array([shape[1] * shape[2], shape[2], 1])
     index = (corners @ strides)[:, None] + within_block @ strides
 

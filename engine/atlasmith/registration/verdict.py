@@ -170,7 +170,7 @@ def _is_crop(scan: Scan) -> bool:
 
 
 def _volume(scan: Scan) -> float:
-    return max(np.count_nonzero(_anatomy(scan)), 1) * _grid(scan).voxel_volume
+    return max(int(_anatomy(scan).sum()), 1) * _grid(scan).voxel_volume
 
 
 def _reduced(scan: Scan, grid: Grid) -> Scan:
@@ -200,7 +200,7 @@ def _compare(
     unsigned = float(np.sqrt(max(paired(ab, ab), 0) / (paired(aa, bb) + 1e-9)))
     signed = ab.sum() / np.sqrt(aa.sum() * bb.sum() + 1e-9)
     trust = min(int(inside.sum()) / _ENOUGH, 1.0)
-    return _Comparison(float(trust * signed), float(trust * min(unsigned, 1)), both)
+    return _Comparison(float(trust * signed), trust * min(unsigned, 1.0), both)
 
 
 def _detail(data: Array) -> Array:
