@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, cross_val_predict
 
 from atlasmith import Image, Segmentation, Study, read_image
 from atlasmith.grid import Array
@@ -41,6 +44,11 @@ def predicted_r2(known: Array, ages: Array, placed: Array, their_ages: Array) ->
 
 def age_r2(coordinates: Array, ages: Array) -> float:
     return predicted_r2(coordinates, ages, coordinates, ages)
+
+
+def folded_r2(coordinates: Array, ages: Array) -> float:
+    folds = KFold(10, shuffle=True, random_state=0)
+    return r2_score(ages, cross_val_predict(LinearRegression(), coordinates[:, :3], ages, cv=folds))
 
 
 def draws(classes: Array, each: int, count: int = 30) -> Iterator[Array]:

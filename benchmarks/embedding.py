@@ -124,7 +124,7 @@ def _asking(manifold: Manifold, ages: Array) -> Iterator[Figure]:
 
 def _short_cuts(manifold: Manifold) -> Iterator[Figure]:
     """What large cohorts get, forced on the 414 at about the share that 4,160 subjects have."""
-    quick = isomap(manifold.graph, 100).coordinates
+    quick = isomap(manifold.paths, 100).coordinates
     found = [
         abs(np.corrcoef(quick[:, axis], manifold.embedding[:, axis])[0, 1]) for axis in (0, 1, 2)
     ]
@@ -132,8 +132,8 @@ def _short_cuts(manifold: Manifold) -> Iterator[Figure]:
     yield Figure("Isomap through 100 landmarks against exact: x1", found[0], "r", note=note)
 
     width = kernel_width(manifold.distances, manifold.neighbours)
-    sparse = laplacian_spectrum(manifold.graph, width, largest_dense=0)
-    angle = linalg.subspace_angles(sparse.vectors, manifold.spectrum.vectors).max()
+    sparse, dense = (laplacian_spectrum(manifold.graph, width, n) for n in (0, manifold.size))
+    angle = linalg.subspace_angles(sparse.vectors, dense.vectors).max()
     yield Figure("Sparse eigenvectors against dense: largest angle", f"{angle:.0e}", "rad")
 
     members = np.flatnonzero(normalised_cut(manifold, 2).clusters == 0)

@@ -43,9 +43,7 @@ def _placing(study: Study, scans: list[str], their_ages: Array) -> Iterator[Figu
     cohort, ages = study.map(), ageing.ages_of(study)
     built = ageing.age_r2(cohort.embedding, ages)
     placements = [study.place(scan) for scan in scans]
-    distances = [
-        newcomers.admit(study.results().frame(), cohort, scan, None).distances for scan in scans
-    ]
+    distances = [newcomers.admit(study.results(), scan, None).distances for scan in scans]
     ways = {
         "geodesics": np.array([placement.coordinates for placement in placements]),
         "kernel regression": np.array([place_by_regression(cohort.manifold, d) for d in distances]),

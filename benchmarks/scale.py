@@ -117,7 +117,7 @@ def _agreement(study: Study) -> Iterator[Figure]:
     model = study.map().manifold
     everyone, few = np.arange(model.size), max(model.size // 4, 5)
     note = f"{few} landmarks of {model.size}"
-    exact, quick = (isomap(model.graph, n).coordinates[:, :3] for n in (model.size, few))
+    exact, quick = (isomap(model.paths, n).coordinates[:, :3] for n in (model.size, few))
     likeness = np.corrcoef(pdist(exact), pdist(quick))[0, 1]
     yield Figure("landmark Isomap against exact, distances in x1..x3", likeness, "r", note=note)
     exact, quick = (localize(model, everyone, most_landmarks=n).weights for n in (model.size, few))

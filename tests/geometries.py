@@ -25,6 +25,15 @@ def rolled_sheet(count, seed=0, noise=0.0):
     return np.pad(bent, ((0, 0), (0, 27))) + noise * random.normal(size=(count, 30)), flat
 
 
+def noisy_cohort(count, spreads, seed=0):
+    """Points like brains: a few shared axes, under noise of length 1 that is each one's own."""
+    random = np.random.default_rng(seed)
+    truth = random.normal(0, spreads, (count, len(spreads)))
+    points = random.normal(0, 1000**-0.5, (count, 1000))
+    points[:, : len(spreads)] += truth
+    return points, truth
+
+
 def r_squared(coordinates, values):
     design = np.column_stack([np.ones(len(values)), coordinates])
     return 1 - np.var(values - design @ np.linalg.lstsq(design, values)[0]) / np.var(values)

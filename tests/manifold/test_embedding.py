@@ -45,7 +45,9 @@ def test_pieces_are_joined_by_their_shortest_edges():
 def test_a_subgraph_with_no_edges_of_its_own_is_joined():
     line = np.arange(12.0)[:, None]
     members = np.array([9, 0, 4])
-    graph = subgraph(neighbour_graph(cdist(line, line), 2), cdist(line, line), members)
+    graph = subgraph(
+        neighbour_graph(cdist(line, line), 2), lambda a, b: cdist(line[a], line[b]), members
+    )
     np.testing.assert_allclose(graph.geodesics(), cdist(line[members], line[members]))
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasmith.errors import InputError
-from atlasmith.manifold.labelling import held_out_accuracy, next_to_label, propagate_labels
+from atlasmith.manifold.labelling import Classifier, Validation, next_to_label, propagate_labels
 from atlasmith.manifold.partition import normalised_cut, split
 
 
@@ -96,10 +96,10 @@ def test_a_labelled_subject_keeps_even_a_senseless_label(seed, size):
 def test_held_out_accuracy_counts_the_wrong_labels():
     points, truth = blobs([50, 50])
     manifold, labels = manifold_of(points), labelled(truth, np.arange(0, 100, 5))
-    assert held_out_accuracy(manifold, labels) == 1
+    assert Classifier(manifold, labels).validation() == Validation(20, 20)
     labels[[0, 50]] = 1, 0
-    assert held_out_accuracy(manifold, labels) == pytest.approx(0.9)
-    assert held_out_accuracy(manifold, labelled(truth, [0, 50])) is None
+    assert Classifier(manifold, labels).validation() == Validation(18, 20)
+    assert Classifier(manifold, labelled(truth, [0, 50])).validation() is None
 
 
 def test_the_next_to_label_is_in_the_cloud_that_has_none():

@@ -10,7 +10,6 @@ from atlasmith.manifold.embedding import isomap
 from atlasmith.manifold.fit import left_out_distances
 from atlasmith.manifold.generative import place_by_geodesics
 from atlasmith.manifold.labelling import propagate_labels
-from atlasmith.manifold.model import learn_manifold
 
 
 @pytest.fixture
@@ -54,14 +53,14 @@ def test_ventricles_grow_over_the_seven_decades(manifold, ages, ventricles):
 
 def test_landmarks_agree_with_the_exact_embedding(manifold):
     assert (
-        np.corrcoef(isomap(manifold.graph, 100).coordinates[:, 0], manifold.embedding[:, 0])[0, 1]
+        np.corrcoef(isomap(manifold.paths, 100).coordinates[:, 0], manifold.embedding[:, 0])[0, 1]
         > 0.99
     )
 
 
 def test_held_out_subjects_are_placed_by_their_age(manifold, ages):
     held, built = np.split(np.random.default_rng(0).permutation(414), [50])
-    smaller = learn_manifold(manifold.distances[np.ix_(built, built)])
+    smaller = manifold.among(built)
     rows = manifold.distances[np.ix_(held, built)]
     placed = np.array([place_by_geodesics(smaller, row) for row in rows])
     found = ageing.predicted_r2(smaller.embedding, ages[built], placed, ages[held])

@@ -169,7 +169,7 @@ def test_equal_weighting_gives_every_member_the_same_share(study):
 
 
 def test_every_members_transform_leads_from_the_finished_atlas(study, home):
-    study.configure(clusters=1, neighbours=1)
+    study.configure(clusters=1, neighbours=1, denoise="off")
     (cluster,) = study.clusters()
     assert 0 in study.weights(cluster).values()
     atlas, transforms = study.atlas(cluster).image, dict(study.transforms(cluster))
@@ -194,7 +194,7 @@ def test_a_subject_keeps_its_shape_until_it_is_warped(study):
 
 
 def test_an_atlas_has_a_segmentation_when_only_a_weightless_member_has_one(study):
-    study.configure(clusters=1, neighbours=1)
+    study.configure(clusters=1, neighbours=1, denoise="off")
     lightest, weight = list(study.weights("Cluster 1").items())[-1]
     assert weight == 0
     others = [s for s in study.state.subjects if s.id != lightest]

@@ -1,6 +1,7 @@
 """The label and cluster editors, the table and the settings."""
 
 import statistics
+from dataclasses import replace
 
 import numpy as np
 import window_driver as user
@@ -109,7 +110,7 @@ def test_seeds_are_drawn_from_ranges_and_labels_travel_as_a_table(opened, tmp_pa
     assert sorted(drawn.values()) == ["age 70 and over"] * 3 + ["age under 70"] * 3
     assert all((id >= "s06") == ("over" in label) for id, label in drawn.items())
     user.settle(opened)
-    assert opened.editors.accuracy.text() == "Held-out labels: 100% right"
+    assert opened.editors.accuracy.text() == "Held-out labels: 6 of 6 right (100%)"
 
     user.from_menu(opened, "Labels", "Export labels")
     user.answer_with_path(opened, tmp_path / "labels")
@@ -211,6 +212,28 @@ def test_settings_change_the_map_in_one_undoable_step(opened):
     user.press(opened, "Ctrl+Z")
     user.wait_for(lambda: len(model.map.edges) == edges)
     assert model.state.settings.center == "mean"
+
+
+def test_a_site_that_the_clusters_follow_is_told_and_can_be_removed(window, built):
+    with Study.open(built) as study:
+        subjects = [
+            replace(one, covariates={**one.covariates, "site": "AB"[one.id >= "s06"]})
+            for one in study.state.subjects
+        ]
+        study.apply(replace(study.state, subjects=tuple(subjects)))
+    user.open_study(window, built)
+    editors = window.editors
+    user.wait_for(editors.warning.isVisible)
+    assert editors.warning.text().startswith("The clusters follow site")
+    assert editors.accuracy.text() == "Clusters lie apart; recur in 20 of 20"
+    user.click(window.header.settings)
+    form = user.dialog(window, SettingsDialog)
+    site = form.remove.visualItemRect(form.remove.item(2))
+    user.click(form.remove.viewport(), QPoint(site.left() + 10, site.center().y()))
+    user.click(form.apply)
+    assert window.model.state.settings.remove == ("site",)
+    user.wait_for(editors.warning.isHidden)
+    assert "continuum" in editors.accuracy.text()
 
 
 def test_a_cleared_cache_stays_empty_until_resumed(opened):

@@ -57,6 +57,14 @@ def build(
     distance: Annotated[
         str | None, _choice("NAME", "How scans are compared; 'list' explains the choices.")
     ] = None,
+    denoise: Annotated[
+        str | None,
+        _choice("auto|off", "Denoise the distances; off is the papers' way.  [default: auto]"),
+    ] = None,
+    remove: Annotated[
+        list[str] | None,
+        _choice("COVARIATE", "Take it out of the map. Repeat for several; '' for none."),
+    ] = None,
     center: Annotated[
         str | None, _choice("mean|median", "Where in its cluster an atlas lies.  [default: mean]")
     ] = None,
@@ -120,6 +128,8 @@ def build(
         "quality": quality,
         "align": align,
         "distance": distance,
+        "denoise": denoise,
+        "remove": remove or None,
         "center": center,
         "weighting": weighting,
         "neighbours": neighbours,

@@ -23,9 +23,10 @@ def info(folder: options.StudyFolder) -> None:
         counts = Counter(state.assignments.values())
         kind = f"simulated {state.kind}" if state.simulated else state.kind
         show(f"{state.name}: {len(state.included)} {kind}")
+        settings = vars(state.settings) | {"remove": " and ".join(state.settings.remove) or None}
         facts = {
             "Persons": str(state.persons.max() + 1) if state.has_visits else "",
-            "Settings": ", ".join(f"{name} {v}" for name, v in vars(state.settings).items()),
+            "Settings": ", ".join(f"{name} {v}" for name, v in settings.items()),
             "Covariates": ", ".join(state.covariates),
             "Labels": ", ".join(f"{label.name} ({counts[label.name]})" for label in state.labels),
             "Excluded": some([subject.id for subject in state.subjects if subject.excluded], 20),

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from atlasmith.errors import InputError, some
 from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
 from atlasmith_app.cli.progress import tell
 
@@ -17,13 +18,23 @@ NewScans = Annotated[
 
 
 def place(
-    folder: StudyFolder, images: NewScans, output: ResultsFolder, threads: Threads = None
+    folder: StudyFolder,
+    images: NewScans,
+    output: ResultsFolder,
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="The scans' value of a removed covariate."),
+    ] = None,
+    threads: Threads = None,
 ) -> None:
     """Place new scans on a study's manifold, without changing the study."""
     from atlasmith.analysis.placement import place_all
 
+    pairs = [text.partition("=") for text in covariate or ()]
+    if wrong := [name for name, _, value in pairs if not value]:
+        raise InputError(f"--covariate {wrong[0]} has no value. Write one like site=Guys.")
     with opened(folder) as study, working(threads):
-        rows = place_all(study.results(), images, output)
+        rows = place_all(study.results(), images, output, {n.strip(): v for n, _, v in pairs})
     for row in rows:
         outlier = "" if row["outlier"] == "no" else f"; an outlier, {row['outlier']}"
         tell(
@@ -32,4 +43,9 @@ def place(
         )
         if row["doubt"]:
             tell(f"Warning: {row['id']}: {row['doubt']}")
+    if guessed := [f"{row['id']} ({row['estimated']})" for row in rows if "estimated" in row]:
+        tell(
+            f"Note: removed covariates were missing or new, and so estimated, for {some(guessed)}. "
+            "Give them with --covariate or in a cohort table."
+        )
     tell(f"Wrote {output / 'placements.tsv'}")

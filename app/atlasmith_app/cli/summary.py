@@ -50,13 +50,21 @@ def tell_problems(cohort: Cohort, skip_bad: bool) -> None:
 
 
 def show_clusters(study: Study, clusters: Clusters) -> None:
+    from atlasmith.study.removed import design
+
     width = max(len(cluster.name) for cluster in clusters)
     for cluster in clusters:
         count = len(cluster.members)
         members = "1 subject " if count == 1 else f"{count} subjects"
         show(f"{cluster.number:>3}  {cluster.name:<{width}}  {members:>14}".rstrip())
-    if (accuracy := study.held_out_accuracy()) is not None:
-        show(f"Held-out labels are predicted right {accuracy:.0%} of the time.")
+    with progress_bars():
+        assessment = study.assess()
+    if assessment.summary:
+        show(assessment.summary)
+    if removed := design(study.state):
+        show(f"Removed from the map: {removed}.")
+    for warning in assessment.warnings:
+        tell(f"Warning: {warning}")
     for id, flag in clusters.map.flags.items():
         tell(f"Warning: {id}: {flag}")
 

@@ -11,7 +11,9 @@ from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.api.study import Study
 from atlasmith.grid import Array
+from atlasmith.manifold.labelling import Validation
 from atlasmith.pipeline import phases
+from atlasmith.pipeline.assessment import Assessment
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study.record import FileCheck
@@ -37,7 +39,7 @@ class Results(QObject):
     weights_changed = pyqtSignal()
     atlas_changed = pyqtSignal(str)
     status_changed = pyqtSignal()
-    """`stopped`, `problem`, `missing` or `accuracy` changed."""
+    """`stopped`, `problem`, `missing` or `assessment` changed."""
     files_changed = pyqtSignal(tuple)
     """The ids of subjects whose files differ from when they were last read."""
 
@@ -51,7 +53,7 @@ class Results(QObject):
     def _forget(self) -> None:
         self.clusters: Clusters | None = None
         self.moved: tuple[str, ...] = ()
-        self.accuracy: float | None = None
+        self.assessment = Assessment()
         self.stopped = False
         self.problem: Exception | None = None
         self.missing: tuple[str, ...] = ()
@@ -137,7 +139,9 @@ class Results(QObject):
         self.stop()
 
     def _cancel_all(self) -> None:
-        self._tasks.cancel("map", "clusters", "previews", "tidy", "preload", *self._refining)
+        self._tasks.cancel(
+            "map", "clusters", "previews", "assess", "tidy", "preload", *self._refining
+        )
         self._refining.clear()
 
     def _make_map(self, study: Study, state: State) -> None:
@@ -173,7 +177,7 @@ class Results(QObject):
 
     def _partition(self, study: Study) -> None:
         state, before = self._state, self.clusters
-        self._tasks.cancel("previews")
+        self._tasks.cancel("previews", "assess")
 
         def work() -> tuple[Clusters, tuple[str, ...]]:
             clusters = study.clusters(state)
@@ -186,6 +190,7 @@ class Results(QObject):
     def _take_clusters(self, study: Study, clusters: Clusters, moved: tuple[str, ...]) -> None:
         new_map = self.map is None or self.map.key != clusters.map.key
         self.clusters, self.moved = clusters, moved
+        self.assessment = replace(self.assessment, reliability=None)
         by_key = {realized.key: realized for realized in self._realized.values()}
         known = {c.id: by_key.get(c.key) or self._realized.get(c.id) for c in clusters}
         self._realized = {id: realized for id, realized in known.items() if realized}
@@ -206,13 +211,20 @@ class Results(QObject):
             self.map_changed.emit()
         self.clusters_changed.emit()
 
-    def _take_preview(self, study: Study, result: tuple[str, Realized] | float | None) -> None:
+    def _take_preview(self, study: Study, result: tuple[str, Realized] | Validation | None) -> None:
         if isinstance(result, tuple):
             cluster, self._realized[result[0]] = result
             self.weights_changed.emit()
             self.atlas_changed.emit(cluster)
         else:
-            self.accuracy = result
+            self.assessment = replace(self.assessment, validation=result)
+            self._tasks.run(
+                "assess",
+                partial(study.assess, self._state),
+                self._take_assessment,
+                priority=Priority.REQUESTED,
+                on_error=self._fail,
+            )
             if self._preload_due:
                 # Loading kernels holds the interpreter. By now the views have asked for their
                 # pictures of the previews, which are more urgent and so are made first.
@@ -220,6 +232,10 @@ class Results(QObject):
                 self._keep_house("preload", study.preload)
             self._refine(study)
             self.status_changed.emit()
+
+    def _take_assessment(self, assessment: Assessment) -> None:
+        self.assessment = assessment
+        self.status_changed.emit()
 
     def _refine(self, study: Study) -> None:
         for cluster in self.clusters or ():
@@ -258,7 +274,7 @@ def _refinement_name(cluster: Cluster) -> str:
 
 def _previews(
     study: Study, clusters: Sequence[Cluster], state: State
-) -> Iterator[tuple[str, Realized] | float | None]:
+) -> Iterator[tuple[str, Realized] | Validation | None]:
     """Each cluster's id with its best atlas at hand, and last the labels' held-out accuracy."""
     for cluster in clusters:
         atlas = study.live_atlas(cluster)
@@ -266,4 +282,4 @@ def _previews(
             cluster.id,
             Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),
         )
-    yield study.held_out_accuracy(state)
+    yield study.results(state).validation()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
@@ -22,13 +22,14 @@ from atlasmith.grid import Array, Grid
 from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.manifold.distances import distances_to
 from atlasmith.parallel import spread
-from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.kinds.scan_files import read_scan
-from atlasmith.pipeline.kinds.scans import feature_steps
-from atlasmith.pipeline.values import CohortMap
+from atlasmith.pipeline.kinds.scans import counts_locally, feature_steps
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.stages import sizes
 from atlasmith.registration.scan import Scan
 from atlasmith.run.memory import worker_count
-from atlasmith.study.state import State
+from atlasmith.study.removed import design
+from atlasmith.study.state import Covariate, State
 
 T = TypeVar("T")
 
@@ -37,12 +38,17 @@ _SAME_SCAN = 0.01  # Of the median distance: only rounding in the cache leaves s
 
 @dataclass(frozen=True, eq=False)
 class Newcomer:
-    """A scan in the study's frame, with its `distances` to the subjects. `grid` is its file's."""
+    """A scan in the study's frame, with its `distances` to the subjects. `grid` is its file's.
+
+    Removed covariates are out of `distances` and of the log `size`; those `estimated` were unknown.
+    """
 
     grid: Grid
     scan: Scan
     alignment: Alignment
     distances: Array
+    size: float
+    estimated: tuple[str, ...] = ()
 
 
 def find_newcomers(inputs: Sequence[PathLike] | PathLike) -> list[Entry]:
@@ -81,8 +87,14 @@ def require_scans(state: State) -> None:
         )
 
 
-def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | None) -> Newcomer:
+def admit(
+    results: Results,
+    image: PathLike,
+    mask: PathLike | None,
+    covariates: Mapping[str, Covariate] | None = None,
+) -> Newcomer:
     """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
+    frame, cohort = results.frame(), results.map()
     grid, settings = inspect(image).grid, frame.settings
     if grid.ndim != cohort.ndim:
         wanted = "a single slice" if cohort.ndim == 2 else "a whole volume"
@@ -95,10 +107,12 @@ def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | Non
     reference = frame.cache.get(frame.reference)
     alignment = align_subject(reference, scan, settings.align)
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))
-    distances = distances_to(features.features(reference, alignment, settings.distance), vectors)
-    if distances.min() <= _SAME_SCAN * np.median(distances):
-        distances = cohort.distances[distances.argmin()].astype(float)  # one of the subjects
-    elif settings.distance in features.PAIRWISE:
+    own = features.features(reference, alignment, settings.distance, counts_locally(settings))
+    distances, size = distances_to(own, vectors), alignment.size
+    if distances.min() <= _SAME_SCAN * np.median(distances):  # one of the subjects
+        distances = cohort.distances[distances.argmin()].astype(float)
+        return Newcomer(grid, scan, alignment, distances, size)
+    if settings.distance in features.PAIRWISE:
 
         def measure(row: int) -> float:
             id = cohort.ids[row]
@@ -109,7 +123,13 @@ def admit(frame: Frame, cohort: CohortMap, image: PathLike, mask: PathLike | Non
         measured = np.array(list(spread(measure, rows.tolist(), "Registering pairs")))
         distances = np.maximum(distances * measured.sum() / distances[rows].sum(), measured.max())
         distances[rows] = measured
-    return Newcomer(grid, scan, alignment, distances)
+    estimated: tuple[str, ...] = ()
+    if (removed := design(results.state)) and (removal := cohort.removal):
+        row, estimated = removed.row(covariates or {})
+        row = np.where(np.isnan(row), removal.estimate(distances), row)
+        distances = removal.newcomer(distances, row)
+        size -= float(removal.effect(frame.cache.get(sizes(tuple(frame.alignments.values()))), row))
+    return Newcomer(grid, scan, alignment, distances, size, estimated)
 
 
 def each_newcomer(

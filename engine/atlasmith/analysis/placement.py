@@ -16,6 +16,7 @@ from atlasmith.atlas.localize import heaviest
 from atlasmith.atlas.realize import preview
 from atlasmith.atlas.synthesize import compare
 from atlasmith.cohort.entries import Entry
+from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, refuse_overwriting
 from atlasmith.formats.dispatch import stem
 from atlasmith.geometry.transforms import Transform
@@ -32,6 +33,7 @@ from atlasmith.manifold.generative import (
     place_by_geodesics,
     vote,
 )
+from atlasmith.manifold.model import DenoisedManifold
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Clusters
@@ -78,6 +80,8 @@ class Placement:
     scan_grid: Grid = field(repr=False)
     reference_to_scan: Array = field(repr=False)
     doubt: str | None = None
+    estimated: tuple[str, ...] = ()
+    """The covariates that the study removes, and that had to be estimated from the scan."""
 
     def on_scan(self, image: Image) -> Image:
         """One of the images on the grid of the scan's file, for laying over it."""
@@ -95,7 +99,7 @@ class Placement:
             "outlier": self.outlier or "no",
             "nearest": self.similar[0].id,
             "doubt": self.doubt,
-        }
+        } | ({"estimated": ", ".join(self.estimated)} if self.estimated else {})
 
 
 def place(
@@ -103,16 +107,17 @@ def place(
     image: PathLike,
     mask: PathLike | None = None,
     id: str | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
 ) -> Placement:
     """Find a scan's coordinates, its cluster, the subjects like it, and where it differs."""
     state = results.state
     newcomers.require_scans(state)
     clusters, frame = results.clusters(), results.frame()
     cohort, manifold = clusters.map, clusters.map.manifold
-    newcomer = newcomers.admit(frame, cohort, image, mask)
+    newcomer = newcomers.admit(results, image, mask, covariates)
     distances = newcomer.distances
     coordinates = place_by_geodesics(manifold, distances)
-    cluster, confidence = choose_cluster(clusters, distances)
+    cluster, confidence = choose_cluster(clusters, newcomer)
 
     # One of the study's own scans is projected on the others, as the cohort's distances were.
     kernel, point = Kernel(cohort.embedding[:, :MODEL_DIMENSION]), coordinates[:MODEL_DIMENSION]
@@ -151,18 +156,33 @@ def place(
             )
             for row in np.argsort(distances, kind="stable")[:_MOST_SIMILAR]
         ),
-        eigenmap=neighbour_shares(distances, manifold.neighbours) @ cohort.eigenmap,
+        eigenmap=neighbour_shares(manifold.toward(distances), manifold.neighbours)
+        @ cohort.eigenmap,
         **_images(frame, newcomer, shares, difference.scores),
         scan_grid=newcomer.grid,
         reference_to_scan=newcomer.alignment.reference_to_subject.affine,
         doubt=newcomer.alignment.doubt,
+        estimated=newcomer.estimated,
     )
 
 
-def choose_cluster(clusters: Clusters, distances: Array) -> tuple[int, float]:
+def choose_cluster(clusters: Clusters, newcomer: Newcomer) -> tuple[int, float]:
     """The position of a newcomer's cluster, and the confidence in it."""
-    neighbours = clusters.map.manifold.neighbours
-    return vote(distances, clusters.membership, clusters.confidence, neighbours)
+    manifold, classifier = clusters.map.manifold, clusters.classifier
+    if isinstance(manifold, DenoisedManifold) and newcomer.distances.min() == 0:
+        twin = newcomer.distances.argmin()
+        return int(clusters.membership[twin]), float(clusters.confidence[twin])
+    near = manifold.toward(newcomer.distances)
+    if classifier is None or not isinstance(manifold, DenoisedManifold):
+        return vote(near, clusters.membership, clusters.confidence, manifold.neighbours)
+    # Labels may follow an axis that neighbours do not share, so they decide the class. Its
+    # nearest members only say which cluster the user's merges and splits have made of it.
+    beliefs = classifier.newcomer(newcomer.distances, newcomer.size)
+    classes, votes = classifier.partition().clusters, np.zeros(len(clusters))
+    for class_, belief in zip(classifier.classes, beliefs, strict=True):
+        shares = neighbour_shares(near[classes == class_], manifold.neighbours)
+        votes += belief * np.bincount(clusters.membership[classes == class_], shares, len(votes))
+    return int(votes.argmax()), min(float(votes.max()), 1.0)
 
 
 def resembles(clusters: Clusters, newcomer: Newcomer) -> bool:
@@ -185,14 +205,24 @@ def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> d
 
 
 def place_all(
-    results: Results, inputs: Sequence[PathLike] | PathLike, folder: PathLike
+    results: Results,
+    inputs: Sequence[PathLike] | PathLike,
+    folder: PathLike,
+    covariates: Mapping[str, Covariate] | None = None,
 ) -> list[dict[str, Any]]:
     """Place scans, write the results into `folder`, and return the rows of `placements.tsv`.
 
-    Scans that cannot be used raise one error after the others have been written.
+    `covariates` hold for all of them. Scans that cannot be used raise one error after the others
+    have been written.
     """
     state, folder = results.state, Path(folder)
     newcomers.require_scans(state)
+    removed = {name.casefold() for name in state.settings.remove}
+    if idle := [name for name in covariates or () if name.casefold() not in removed]:
+        raise InputError(
+            f"The study does not remove {some(idle)}, so its value has no use here. "
+            f"It removes {some(list(state.settings.remove)) or 'nothing'}."
+        )
     entries = newcomers.find_newcomers(inputs)
     paths = {
         entry.id: {part: folder / f"{name}_{part}.nii.gz" for part in ("projection", "difference")}
@@ -203,7 +233,9 @@ def place_all(
     results.clusters()
 
     def work(entry: Entry) -> tuple[dict[str, Any], tuple[Neighbour, ...]]:
-        placement = place(results, entry.image, entry.mask, entry.id)
+        placement = place(
+            results, entry.image, entry.mask, entry.id, {**entry.covariates, **(covariates or {})}
+        )
         for part, path in paths[entry.id].items():
             write_image(placement.on_scan(getattr(placement, part)), path)
         return placement.row(), placement.similar

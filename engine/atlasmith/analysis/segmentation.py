@@ -30,6 +30,7 @@ from atlasmith.pipeline.results import Results
 from atlasmith.prepare.tissues import tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
+from atlasmith.study.state import Covariate
 
 _DONORS = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
@@ -71,6 +72,7 @@ def segment(
     truth: PathLike | None = None,
     mask: PathLike | None = None,
     id: str | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
 ) -> Segmented:
     """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
 
@@ -83,8 +85,8 @@ def segment(
     ids = numbering(named, common_regions([named], state.segments))
     known = read_on_grid(truth, inspect(image).grid, ids) if truth else None
     clusters, frame = results.clusters(), results.frame()
-    newcomer = newcomers.admit(frame, clusters.map, image, mask)
-    cluster = clusters[choose_cluster(clusters, newcomer.distances)[0]]
+    newcomer = newcomers.admit(results, image, mask, covariates)
+    cluster = clusters[choose_cluster(clusters, newcomer)[0]]
     scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
 
     if state.may_have_tissues:
@@ -149,7 +151,15 @@ def segment_all(
     ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)
 
     def work(entry: Entry) -> Segmented:
-        result = segment(results, entry.image, quality, entry.segmentation, entry.mask, entry.id)
+        result = segment(
+            results,
+            entry.image,
+            quality,
+            entry.segmentation,
+            entry.mask,
+            entry.id,
+            entry.covariates,
+        )
         write_image(result.segmentation, paths[entry.id])
         return result
 

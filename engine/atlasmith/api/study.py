@@ -18,6 +18,7 @@ from atlasmith.files import PathLike
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image
+from atlasmith.pipeline.assessment import Assessment
 from atlasmith.pipeline.estimate import Estimate, estimate
 from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.pipeline.pipeline import Pipeline
@@ -28,7 +29,7 @@ from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith.study.editable import EditableStudy
 from atlasmith.study.record import FileCheck
-from atlasmith.study.state import State
+from atlasmith.study.state import Covariate, State
 from atlasmith.study.store import ReadOnlyStudy, Store
 
 T = TypeVar("T")
@@ -116,8 +117,12 @@ class Study(EditableStudy):
         return self.results(state).next_to_label(skip)
 
     def held_out_accuracy(self, state: State | None = None) -> float | None:
-        """How often a label is predicted right by the others; None with too few labels."""
+        """How often other people's labels predict a label; None with too few labels."""
         return self.results(state).held_out_accuracy()
+
+    def assess(self, state: State | None = None) -> Assessment:
+        """How far the clusters can be trusted, and whether they follow a mark of the scanner."""
+        return self.results(state).assess()
 
     def weights(self, cluster: Cluster | str) -> dict[str, float]:
         """Each member's share in the cluster's atlas, heaviest first. They sum to 1."""
@@ -199,9 +204,18 @@ class Study(EditableStudy):
             self.results(), folder, transforms=transforms, overwrite=overwrite, meshes=meshes
         )
 
-    def place(self, image: PathLike, *, mask: PathLike | None = None) -> Placement:
-        """Where a new scan lies among the subjects. The study is not changed."""
-        return place(self.results(), image, mask)
+    def place(
+        self,
+        image: PathLike,
+        *,
+        mask: PathLike | None = None,
+        covariates: Mapping[str, Covariate] | None = None,
+    ) -> Placement:
+        """Where a new scan lies among the subjects. The study is not changed.
+
+        Covariates that the study removes are estimated from the scan, unless they are given.
+        """
+        return place(self.results(), image, mask, covariates=covariates)
 
     def segment(
         self,

@@ -51,11 +51,20 @@ _DARK = 0.2
 """Added to the amount of tissue before the logarithm, so that noise in fluid counts for little."""
 _RESIDUAL_WEIGHT = 2.0  # How much intensity counts beside the amount of tissue, to show lesions.
 _RESIDUAL_POINTS = {2: 2_000, 3: 20_000}  # Coarse, so that misaligned edges average out.
+_BROAD, _BROAD_DISCOUNT = 1.5, 0.5
+"""The blur that leaves broad differences, in steps of that coarse lattice, and the share of them
+that is dropped. They are mostly a person's own proportions, which hide what a cohort shares."""
+_LEAST_BROAD = 3.0  # In voxels: a narrower blur would leave mostly the noise of resampling.
 _LEAST_JACOBIAN = 0.01  # It keeps the logarithm finite where a field folds.
 
 
-def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE) -> Array:
-    """A subject's float32 vector; for a pairwise distance, the one that shortlists the pairs."""
+def features(
+    reference: Reference, alignment: Alignment, name: str = DEFAULT_DISTANCE, local: bool = False
+) -> Array:
+    """A subject's float32 vector; for a pairwise distance, the one that shortlists the pairs.
+
+    With `local`, morphometry counts broad differences half as much as local ones.
+    """
     if name not in DISTANCES:
         raise InputError(f"There is no distance {name!r}; choose {', '.join(DISTANCES)}.")
     grid, transform = reference.preview_grid, alignment.reference_to_subject
@@ -71,7 +80,7 @@ def features(reference: Reference, alignment: Alignment, name: str = DEFAULT_DIS
     elif name == "jacobian":
         blocks = [np.log(np.maximum(transform.jacobian(grid), _LEAST_JACOBIAN))]
     else:
-        return _morphometry(reference, warped, transform.jacobian(grid))
+        return _morphometry(reference, warped, transform.jacobian(grid), local)
     lattice = _lattice(reference, _MOST_VALUES // len(blocks))
     return np.concatenate([lattice.sample(block) for block in blocks])
 
@@ -109,13 +118,17 @@ def _gradients(vectors: Array, grid: Grid) -> list[Array]:
     return [np.gradient(u, grid.spacing[a], axis=a) for u in vectors for a in grid.axes]
 
 
-def _morphometry(reference: Reference, warped: Array, jacobian: Array) -> Array:
+def _morphometry(reference: Reference, warped: Array, jacobian: Array, local: bool) -> Array:
     """The log amount of tissue, and the log intensity of bright tissue with shading taken out.
 
     Registration shrinks a lesion, which hides much of it from the first. The second sees it.
     """
     coarse, weights, shadings = _residual_model(reference)
     tissue = np.log(np.maximum(warped * jacobian, 0) + _DARK)
+    if local:
+        grid = reference.preview_grid
+        widths = np.maximum(_BROAD * coarse.grid.spacing / grid.spacing, _LEAST_BROAD)[grid.axes]
+        tissue -= _BROAD_DISCOUNT * ndimage.gaussian_filter(tissue, widths, axes=grid.axes)
     ratio = (np.clip(warped, 0, 1 + _DARK) + _DARK) / (reference.image.data + _DARK)
     residual = weights * coarse.sample(np.log(ratio))
     residual -= shadings @ (residual @ shadings)

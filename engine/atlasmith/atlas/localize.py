@@ -47,7 +47,7 @@ def localize(
     the triangle inequality allows it.
     """
     members = np.asarray(members)
-    graph = subgraph(manifold.graph, manifold.distances, members)
+    graph = subgraph(manifold.graph, manifold.between, members)
     chosen = landmarks(graph, most_landmarks)
     geodesics = graph.geodesics(chosen)
     solved = distances_to_centre(geodesics[:, chosen], center)

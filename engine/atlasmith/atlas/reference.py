@@ -15,6 +15,7 @@ import numpy as np
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import covered_mean, pull
 from atlasmith.geometry import affines
+from atlasmith.geometry.affines import log_size
 from atlasmith.geometry.grids import regrid, subgrid, upright_frame
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid, apply_affine
@@ -99,6 +100,10 @@ class Alignment:
     warped: Array
     similarity: float
     doubt: str | None = None
+
+    @property
+    def size(self) -> float:
+        return log_size(self.reference_to_subject.affine)
 
 
 def founders(ids: Sequence[str], ndim: int) -> list[str]:

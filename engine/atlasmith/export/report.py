@@ -19,6 +19,7 @@ from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster, Clusters
 from atlasmith.progress import checkpoint
+from atlasmith.study.removed import design
 from atlasmith.study.state import Covariate, State
 from atlasmith.version import __version__
 
@@ -48,12 +49,14 @@ def render_report(results: Results) -> str:
     return environment.from_string(template).render(
         version=__version__,
         state=state,
-        settings=dataclasses.asdict(state.settings),
+        settings=dataclasses.asdict(state.settings)
+        | {"remove": ", ".join(state.settings.remove) or None},
         distance=DISTANCES[state.settings.distance],
         founders=len(results.pipeline.record.founders.subjects),
         clusters=clusters,
         labelled=sum(subject.id in state.assignments for subject in state.included),
-        accuracy=results.held_out_accuracy() if clusters.by_labels else None,
+        assessment=results.assess(),
+        removed=design(state),
         embedding=_embedding(results, clusters),
         shading=_shading(state),
         atlases=atlases,
@@ -71,7 +74,12 @@ def _with_few_covariates(state: State) -> State:
     """A table may have hundreds of columns, and regressing them all would hold the export up."""
     if len(state.covariates) <= _MOST_COVARIATES:
         return state
-    names = state.covariates[:_MOST_COVARIATES]
+    removed = {name.casefold() for name in state.settings.remove}
+    names = [
+        name
+        for place, name in enumerate(state.covariates)
+        if place < _MOST_COVARIATES or name.casefold() in removed
+    ]
     subjects = (
         dataclasses.replace(one, covariates={name: one.covariates.get(name) for name in names})
         for one in state.subjects

@@ -84,3 +84,8 @@ def log_stretch(affine: Array) -> Array:
     """The logarithm of S, where the linear part is a rotation after the symmetric S."""
     _, lengths, axes = np.linalg.svd(affine[:3, :3])
     return axes.T @ (np.log(lengths)[:, None] * axes)
+
+
+def log_size(affine: Array) -> float:
+    """The logarithm of the factor by which a map enlarges volumes."""
+    return float(np.linalg.slogdet(affine[:-1, :-1]).logabsdet)

@@ -20,7 +20,7 @@ from atlasmith.manifold.generative import (
     place_by_geodesics,
 )
 from atlasmith.manifold.graph import landmarks
-from atlasmith.manifold.model import Manifold, learn_manifold
+from atlasmith.manifold.model import Manifold
 from atlasmith.progress import checkpoint, report
 
 FEWEST_JUDGED = 4
@@ -64,7 +64,7 @@ def judge_fit(manifold: Manifold) -> Fit:
     tested = landmarks(manifold.graph, _MOST_TESTED)
     unit = kth_distances(manifold.distances, 1)[tested].mean() or 1.0
     scores = principal_coordinates(manifold.distances, _LARGEST_REFITTED)
-    residual = _residuals(manifold.graph.geodesics(tested), manifold.embedding, tested, dimensions)
+    residual = _residuals(manifold.paths.geodesics(tested), manifold.embedding, tested, dimensions)
     linear = _pca_left_out(manifold.distances, scores, tested, dimensions).mean(axis=0) / unit
     distance = projection_distances(manifold)
     density = subject_density(manifold.embedding[:, :MODEL_DIMENSION])
@@ -102,7 +102,7 @@ def left_out_distances(
         points, without = manifold.embedding[block], block[:, None]
         if refit:
             others = np.delete(np.arange(manifold.size), block)
-            model = learn_manifold(manifold.distances[np.ix_(others, others)], manifold.neighbours)
+            model = manifold.among(others)
             distances, without = distances[:, others], without[:, :0]
             points = place_by_geodesics(model, distances[0])[None]
             kernels = [Kernel(model.embedding[:, :count]) for count in dimensions]

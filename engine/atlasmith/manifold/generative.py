@@ -92,14 +92,12 @@ def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
 
     It joins the graph as a subject would have, and its geodesics go through Isomap's linear map.
     """
-    size, graph = manifold.size, manifold.graph
-    joined = distances <= manifold.reach * (1 + 1e-5)
-    joined[np.argsort(distances)[: manifold.neighbours]] = True
-    ends = np.flatnonzero(joined)
+    size, graph, links = manifold.size, manifold.paths, manifold.links(distances)
+    ends = np.flatnonzero(np.isfinite(links))
     grown = Graph(
         size + 1,
         np.concatenate([graph.edges, np.column_stack([ends, np.full(len(ends), size)])]),
-        np.concatenate([graph.lengths, distances[ends]]),
+        np.concatenate([graph.lengths, links[ends]]),
     )
     return manifold.isomap.place(grown.geodesics(np.array([size]))[0, manifold.isomap.landmarks])
 

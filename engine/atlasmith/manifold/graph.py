@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from atlasmith.manifold.distances import nearest
 from atlasmith.progress import checkpoint
 
 NEIGHBOURS = 10  # Enough to connect most cohorts, and few enough to follow a curved manifold.
+_FADING_RANKS = 6  # Times the number of neighbours: the most edges, which bounds the time.
 _SOURCES = 64  # Searched from between checkpoints, so that cancelling is prompt.
 
 
@@ -50,35 +52,86 @@ def neighbour_graph(distances: Array, neighbours: int = NEIGHBOURS) -> Graph:
         raise InputError(f"The graph needs at least 1 neighbour a subject, not {neighbours}.")
     found = nearest(distances, neighbours)
     edges = np.column_stack([np.repeat(np.arange(len(found)), found.shape[1]), found.ravel()])
-    return _connected(edges, distances, np.arange(len(distances)))
+    lengths = distances[tuple(np.sort(edges, axis=1).T)]
+    return _connected(
+        _shortest(len(distances), edges, lengths), lambda a, b: distances[np.ix_(a, b)]
+    )
 
 
-def subgraph(graph: Graph, distances: Array, members: Array) -> Graph:
-    """The graph among `members` alone, numbered in their order, with its pieces joined."""
+def fading_graph(distances: Array, neighbours: int, blur: float) -> tuple[Graph, Array]:
+    """The neighbour graph, and further edges that grow longer until they are no use.
+
+    An edge that joins or leaves the plain graph can change every geodesic at once. Here it comes
+    in from infinity, so geodesics are continuous in the distances. Edges fade over `blur`, the
+    distances' uncertainty; any wider, and they would cut across the folds of a curved manifold.
+    Each subject's `fade_range` is returned too.
+    """
+    plain = neighbour_graph(distances, neighbours)
+    found = nearest(distances, _FADING_RANKS * neighbours)
+    ranked = np.take_along_axis(distances, found, axis=1)
+    spans = fade_range(ranked, neighbours, blur)
+    lengths = faded(ranked, spans.T[:, :, None])
+    rows, columns = np.nonzero(np.isfinite(lengths))
+    edges = np.concatenate([plain.edges, np.column_stack([rows, found[rows, columns]])])
+    return _shortest(plain.size, edges, np.append(plain.lengths, lengths[rows, columns])), spans
+
+
+def fade_range(ranked: Array, neighbours: int, blur: float) -> Array:
+    """Where subjects' edges start to fade and where they are gone, (..., 2).
+
+    `ranked` (..., m) holds each one's distances to the others in rising order.
+    """
+    count, last = ranked.shape[-1], _FADING_RANKS * neighbours
+    reach = ranked[..., :neighbours].max(axis=-1, initial=0).astype(float)
+    limit = np.minimum(reach + blur, ranked[..., last - 1] if count >= last else np.inf)
+    return np.stack([reach, limit], axis=-1)
+
+
+def faded(distances: Array, span: Array) -> Array:
+    """Edges' lengths: their distances up to `span[0]`, and then rising to infinity at `span[1]`."""
+    reach, limit = span
+    beyond = np.maximum(distances - reach, 0) / np.maximum(limit - reach, 1e-30)
+    strength = 1 - np.square(np.minimum(beyond, 1))
+    return np.divide(distances, strength, out=np.full(strength.shape, np.inf), where=strength > 0)
+
+
+def subgraph(graph: Graph, between: Callable[[Array, Array], Array], members: Array) -> Graph:
+    """The graph among `members` alone, numbered in their order, with its pieces joined.
+
+    `between` gives the distances between two sets of subjects.
+    """
     members = np.asarray(members)
     position = np.full(graph.size, -1)
     position[members] = np.arange(len(members))
     edges = position[graph.edges]
-    return _connected(edges[(edges >= 0).all(axis=1)], distances, members)
+    inside = (edges >= 0).all(axis=1)
+    own = _shortest(len(members), edges[inside], graph.lengths[inside])
+    return _connected(own, lambda a, b: between(members[a], members[b]))
 
 
-def _connected(edges: Array, distances: Array, members: Array) -> Graph:
+def _shortest(size: int, edges: Array, lengths: Array) -> Graph:
+    """Each edge once, with the least of its lengths. The graph may still be in pieces."""
+    order = np.argsort(lengths, kind="stable")
+    ends = np.sort(edges[order], axis=1)
+    pairs, first = np.unique(ends[:, 0] * size + ends[:, 1], return_index=True)
+    return Graph(size, np.column_stack(np.divmod(pairs, size)), lengths[order][first].astype(float))
+
+
+def _connected(graph: Graph, between: Callable[[Array, Array], Array]) -> Graph:
     """Boruvka's steps: all pieces but the largest take their shortest ways out."""
-    size = len(members)
     while True:
-        ends = np.sort(edges, axis=1)
-        edges = np.column_stack(np.divmod(np.unique(ends[:, 0] * size + ends[:, 1]), size))
-        graph = Graph(size, edges, distances[tuple(members[edges].T)].astype(np.float64))
-        count, piece = csgraph.connected_components(graph.matrix(np.ones(len(edges))))
+        count, piece = csgraph.connected_components(graph.matrix(np.ones(len(graph.edges))))
         if count == 1:
             return graph
-        bridges = []
+        bridges, lengths = [], []
         for small in np.argsort(np.bincount(piece), kind="stable")[:-1]:
             inside, outside = np.flatnonzero(piece == small), np.flatnonzero(piece != small)
-            gaps = distances[np.ix_(members[inside], members[outside])]
+            gaps = between(inside, outside)
             row, column = np.unravel_index(gaps.argmin(), gaps.shape)
             bridges.append((inside[row], outside[column]))
-        edges = np.concatenate([edges, bridges])
+            lengths.append(gaps[row, column])
+        edges = np.concatenate([graph.edges, bridges])
+        graph = _shortest(graph.size, edges, np.concatenate([graph.lengths, lengths]))
 
 
 def landmarks(graph: Graph, count: int) -> Array:

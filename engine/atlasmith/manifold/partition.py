@@ -14,12 +14,14 @@ from scipy.special import softmax
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.embedding import Spectrum
-from atlasmith.manifold.model import Manifold, spectrum_of
+from atlasmith.manifold.model import DenoisedManifold, Manifold
 
 _MOST_AUTOMATIC = 10  # More atlases than this are hard to compare; they can be asked for.
 _ENOUGH_FOR_AN_ATLAS = 8  # The mean of fewer subjects still shows the individuals.
 _APART = 0.1
 """The eigenvalue, about the share of their edges that are cut, below which groups lie apart."""
+_SEVERED = 1e-3  # The same for pieces that only bridges join, whatever their shapes.
+_MIXTURE_STEPS = 50  # Of expectation-maximisation, which is slow where groups overlap.
 _SAME_COST = 0.01  # Rotation costs this close are a tie.
 _STEPS, _STARTS = 40, 8  # Of k-means, which finds only a local optimum from each start.
 _ROTATION_STEPS = 20  # Each costs one small SVD, and the start is near the optimum.
@@ -45,7 +47,7 @@ def normalised_cut(manifold: Manifold, count: int | None = None) -> Partition:
             f"{count} clusters cannot be made of {manifold.size} subjects; "
             f"ask for 1 to {manifold.size}."
         )
-    return _cut(manifold.spectrum, count, manifold.embedding[:, 0])
+    return _cut(manifold, manifold.spectrum, count, manifold.embedding)
 
 
 def split(manifold: Manifold, members: Array, count: int = 2) -> Partition:
@@ -53,8 +55,7 @@ def split(manifold: Manifold, members: Array, count: int = 2) -> Partition:
     members = np.asarray(members)
     if not 1 <= count <= len(members):
         raise InputError(f"A cluster of {len(members)} cannot be split into {count} parts.")
-    spectrum = spectrum_of(manifold.distances[np.ix_(members, members)], manifold.neighbours)
-    return _cut(spectrum, count, manifold.embedding[members, 0])
+    return _cut(manifold, manifold.spectrum_among(members), count, manifold.embedding[members])
 
 
 def suggest_count(spectrum: Spectrum) -> int:
@@ -87,8 +88,8 @@ def _rotation_cost(vectors: Array) -> float:
     return float(np.mean(1 / np.maximum(np.square(turned).max(axis=1), 1 / count)))
 
 
-def _cut(spectrum: Spectrum, count: int, position: Array) -> Partition:
-    size = len(position)
+def _cut(manifold: Manifold, spectrum: Spectrum, count: int, embedding: Array) -> Partition:
+    size = len(embedding)
     if count == 1:
         return Partition(np.zeros(size, np.intp), np.ones(size))
     points = spectrum.vectors[:, 1:count]
@@ -98,8 +99,33 @@ def _cut(spectrum: Spectrum, count: int, position: Array) -> Partition:
     own = np.arange(size), clusters
     variance = max(squares[own].mean() / points.shape[1], 1e-12)
     confidence = softmax(-squares / (2 * variance), axis=1)[own]
-    place = np.bincount(clusters, position) / np.bincount(clusters)
+    if isinstance(manifold, DenoisedManifold) and spectrum.values[count - 1] > _SEVERED:
+        confidence = _mixture_posterior(embedding, clusters)[own]
+    place = np.bincount(clusters, embedding[:, 0]) / np.bincount(clusters)
     return Partition(np.argsort(np.argsort(place, kind="stable"))[clusters], confidence)
+
+
+def _mixture_posterior(embedding: Array, clusters: Array) -> Array:
+    """Memberships (n, clusters) in equal Gaussians that are started from the clusters.
+
+    The eigenvectors, and any hard cut, make groups that overlap look well apart. A mixture in the
+    span of the clusters' centres lets them overlap again.
+    """
+    shares = np.eye(clusters.max() + 1)[clusters]
+    size, count = shares.shape
+    centres = shares.T @ embedding / shares.sum(axis=0)[:, None]
+    points = embedding @ linalg.svd(centres - centres.mean(axis=0))[2][: count - 1].T
+    floor = 1e-9 * (points.var() or 1.0) * np.eye(points.shape[1])
+    for _ in range(_MIXTURE_STEPS):
+        totals = shares.sum(axis=0) + 1e-9
+        centres = shares.T @ points / totals[:, None]
+        # The centres and their span were both fitted to these points.
+        scatter = (points.T @ points - centres.T * totals @ centres) / max(size - 2 * count, 1)
+        pull = np.linalg.solve(scatter + floor, centres.T)
+        shares = softmax(
+            points @ pull - np.sum(centres.T * pull, axis=0) / 2 + np.log(totals), axis=1
+        )
+    return shares
 
 
 def _k_means(points: Array, count: int) -> Array:

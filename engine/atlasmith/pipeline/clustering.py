@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from atlasmith.grid import Array
-from atlasmith.manifold import labelling
+from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.partition import Partition, normalised_cut, split
 from atlasmith.pipeline.phases import ATLASES, CLUSTERS, CLUSTERS_1
@@ -20,8 +20,10 @@ def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
     model = Keyed(cohort.key, cohort.manifold)
     by_labels = len(state.labels_in_use) >= 2
     keys: set[str] = set()
+    classifier = None
     if by_labels:
-        partition = labelling.propagate_labels(cohort.manifold, label_numbers(cohort, state))
+        classifier = Classifier(cohort.manifold, label_numbers(cohort, state), state.persons)
+        partition = classifier.partition()
         ids = [edits.LABEL_CLUSTER + label.name for label in state.labels_in_use]
     else:
         edits.check_cluster_count(state)
@@ -41,7 +43,9 @@ def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
         key = digest(cohort.key, rows, ATLASES.key(state.settings))
         clusters.append(Cluster(id, position + 1, *styles[id], members, key, state))
     made_from = frozenset(keys | draft.keys)
-    return Clusters(cohort, tuple(clusters), membership, draft.confidence, by_labels, made_from)
+    return Clusters(
+        cohort, tuple(clusters), membership, draft.confidence, by_labels, made_from, classifier
+    )
 
 
 def label_numbers(cohort: CohortMap, state: State) -> Array:

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from atlasmith.atlas.localize import Localization
 from atlasmith.errors import InputError
-from atlasmith.grid import Array
-from atlasmith.manifold.model import Manifold
+from atlasmith.pipeline import stages
+from atlasmith.pipeline.assessment import assessment_steps
 from atlasmith.pipeline.clustering import find_clusters
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
@@ -17,7 +19,6 @@ from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
-from atlasmith.pipeline.stages import flag_misfits, localized, manifold, similarities
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Threads
@@ -27,6 +28,7 @@ from atlasmith.run.runner import Runner, StepsFailed
 from atlasmith.run.steps import Keyed, Step, digest
 from atlasmith.study.edits import check_subject_count
 from atlasmith.study.record import Record
+from atlasmith.study.removed import design
 from atlasmith.study.state import State
 
 _WORKING_COPIES = 30
@@ -44,7 +46,7 @@ class _NoReference(Exception):
 @dataclass(frozen=True, eq=False)
 class _Mapped:
     map: CohortMap
-    steps: tuple[Step[Manifold], Step[dict[str, Array]]]
+    steps: tuple[Step[Any], ...]
 
 
 class Pipeline:
@@ -159,20 +161,28 @@ class Pipeline:
         return mapped
 
     def _new_map(self, state: State) -> _Mapped:
-        frame = self.frame(state)
-        fits = similarities(tuple(frame.alignments.values()))
+        removed, frame, settings = design(state), self.frame(state), state.settings
+        ids, alignments = tuple(frame.subjects), tuple(frame.alignments.values())
+        fits = stages.similarities(alignments)
         if not self.cache.has(fits):
             self.read(state)
         with naming_subjects(frame.subjects, frame.alignments):
             checked = self.runner.get(fits)
-            learnt = manifold(STEPS[state.kind].distances(frame), state.settings)
+            similarity = checked["array"]
+            doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
+            flags = stages.flag_misfits(ids, similarity, doubts)
+            distances, fitted = STEPS[state.kind].distances(frame), None
+            if removed is not None:
+                fitted = stages.removal(distances, removed.matrix, settings)
+                distances = stages.residual_distances(distances, fitted)
+            learnt: Step[Any] = stages.manifold(distances, settings)
+            if settings.denoise == "auto":
+                sizes, misfits = stages.sizes(alignments), np.array([id in flags for id in ids])
+                learnt = stages.denoised(distances, sizes, fitted, state.persons, misfits, settings)
             model = self.runner.get(learnt)
-        ids = tuple(frame.subjects)
-        key = digest(learnt, ids)
-        similarity = checked["array"]
-        doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
-        flags = flag_misfits(ids, similarity, doubts)
-        return _Mapped(CohortMap(key, ids, frame.ndim, model, similarity, flags), (learnt, fits))
+        removal = self.runner.get(fitted) if fitted else None
+        cohort = CohortMap(digest(learnt, ids), ids, frame.ndim, model, similarity, flags, removal)
+        return _Mapped(cohort, (learnt, fits))
 
     def clusters(self, state: State) -> Clusters:
         cohort, latest = self.map(state), self._latest
@@ -184,7 +194,7 @@ class Pipeline:
         mapped, settings = self._mapped(cluster.state), cluster.state.settings
         if any(id not in mapped.map.index for id in cluster.members):
             raise InputError(f"The cluster {cluster.name} is of another study.")
-        return localized(
+        return stages.localized(
             Keyed(mapped.map.key, mapped.map.manifold), mapped.map.rows(cluster.members), settings
         )
 
@@ -207,6 +217,7 @@ class Pipeline:
         frame = self.frame(state)
         todo += frame.segmentations.values()
         todo += [frame.tissues.apply] if frame.tissues else []
+        todo += filter(None, assessment_steps(self.record, state, clusters))
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:

@@ -14,6 +14,7 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.manifold import labelling
+from atlasmith.pipeline.assessment import Assessment, assess
 from atlasmith.pipeline.clustering import label_numbers
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, KindSteps
@@ -66,11 +67,17 @@ class Results:
         row = labelling.next_to_label(cohort.manifold, label_numbers(cohort, self.state), rows)
         return None if row is None else cohort.ids[row]
 
-    def held_out_accuracy(self) -> float | None:
-        cohort = self.map()
+    def validation(self) -> labelling.Validation | None:
         if len(self.state.labels_in_use) < 2:
             return None
-        return labelling.held_out_accuracy(cohort.manifold, label_numbers(cohort, self.state))
+        classifier = self.clusters().classifier
+        return classifier.validation() if classifier else None
+
+    def held_out_accuracy(self) -> float | None:
+        return found.accuracy if (found := self.validation()) else None
+
+    def assess(self) -> Assessment:
+        return assess(self.cache, self.pipeline.record, self.state, self.clusters())
 
     def weights(self, cluster: Cluster) -> dict[str, float]:
         weights = self.cache.get(self.pipeline.localization(cluster)).weights

@@ -10,7 +10,8 @@ import numpy as np
 
 from atlasmith.atlas.localize import Localization, localize
 from atlasmith.grid import Array
-from atlasmith.manifold.model import Manifold, learn_manifold
+from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised, learn_manifold
+from atlasmith.manifold.removal import Removal, fit_removal
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, COMMON_1, MAP
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed, Step
@@ -51,6 +52,37 @@ def similarities(cache: Cache, alignments: tuple[Step[Any], ...]) -> dict[str, A
 @MAP.stage("manifold", COMMON_1, "Embedding the cohort", reads=["neighbours"])
 def manifold(cache: Cache, distances: Step[Array], settings: Settings) -> Manifold:
     return learn_manifold(cache.get(distances), settings.neighbours)
+
+
+@ALIGNMENTS.stage("sizes", "1", "Measuring sizes")
+def sizes(cache: Cache, alignments: tuple[Step[Any], ...]) -> Array:
+    return np.array([alignment.size for alignment in cache.lazily(alignments)], float)
+
+
+@MAP.stage("removal", "1", "Fitting the covariates to remove", reads=["remove"])
+def removal(cache: Cache, distances: Step[Array], design: Array, settings: Settings) -> Removal:
+    return fit_removal(cache.get(distances), design)
+
+
+@MAP.stage("residual_distances", "1", "Removing covariates")
+def residual_distances(cache: Cache, distances: Step[Array], fitted: Step[Removal]) -> Array:
+    return cache.get(fitted).cohort(cache.get(distances))
+
+
+@MAP.stage("denoised", "1", "Embedding the cohort", reads=["denoise", "neighbours"])
+def denoised(
+    cache: Cache,
+    distances: Step[Array],
+    measured_sizes: Step[Array],
+    fitted: Step[Removal] | None,
+    persons: Array,
+    misfits: Array,
+    settings: Settings,
+) -> DenoisedManifold:
+    size = cache.get(measured_sizes)
+    if fitted is not None:
+        size = size - cache.get(fitted).effect(size)
+    return learn_denoised(cache.get(distances), settings.neighbours, persons, size, misfits)
 
 
 @ATLASES.stage("localized", COMMON_1, "Weighing subjects", reads=["center", "weighting"], hot=True)

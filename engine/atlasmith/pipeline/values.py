@@ -13,7 +13,9 @@ from atlasmith.errors import InputError
 from atlasmith.geometry.labelspace import Probabilities
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
+from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
+from atlasmith.manifold.removal import Removal
 from atlasmith.study.state import State
 
 
@@ -32,6 +34,8 @@ class CohortMap:
     """(N,): how well each subject matches the reference after registration, from 0 to 1."""
     flags: Mapping[str, str]
     """Why a subject deserves a look, by id."""
+    removal: Removal | None = None
+    """The model of the covariates that were taken out, if any."""
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -40,7 +44,7 @@ class CohortMap:
 
     @property
     def distances(self) -> Array:
-        """(N, N), between the subjects themselves."""
+        """(N, N), as measured, less any removed covariates; not denoised."""
         return self.manifold.distances
 
     @property
@@ -95,6 +99,16 @@ class Clusters(Sequence[Cluster]):
     """Whether labels drive the partition."""
     keys: frozenset[str] = frozenset()
     """The keys of the cached partitions that these clusters were made from."""
+    classifier: Classifier | None = None
+    """The labels' fit, if they drive the partition."""
+
+    @cached_property
+    def label_axes(self) -> Array | None:
+        """(N, 2): the plane that separates the labels; None unless they drive the partition.
+
+        A labelled subject lies where the other people's labels alone would put it.
+        """
+        return self.classifier.axes() if self.classifier else None
 
     def __len__(self) -> int:
         return len(self.clusters)

@@ -118,6 +118,12 @@ def predictor(
     return Column(name, np.array(values, float), tuple(found[key] for key in keys))
 
 
+def level_of(categories: Column, value: float | str) -> float:
+    """The number of the category `value`, whatever its case; NaN if no subject has it."""
+    keys = [_key(level) for level in categories.levels]
+    return keys.index(_key(value)) if _key(value) in keys else np.nan
+
+
 def is_text(state: State, name: str) -> bool:
     return any(isinstance(cell, str) for cell in _cells(state, name)[1])
 

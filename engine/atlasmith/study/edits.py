@@ -21,6 +21,7 @@ from typing import Any
 from atlasmith.errors import InputError, some
 from atlasmith.files import absolute
 from atlasmith.io.regions import Region
+from atlasmith.study.removed import design
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 
 # Okabe and Ito's colours, then some of Paul Tol's: distinct under common colour blindness.
@@ -348,6 +349,8 @@ def configure(state: State, **settings: Any) -> State:
     state = replace(state, settings=new)
     if "clusters" in settings:
         check_cluster_count(state)
+    if "remove" in settings:
+        design(state)  # refuses what cannot be removed
     return state
 
 

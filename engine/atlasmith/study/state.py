@@ -29,6 +29,7 @@ CHOICES = {
     "quality": QUALITIES,
     "align": ALIGNMENTS,
     "brain": ("auto", "off"),
+    "denoise": ("auto", "off"),
     "distance": tuple(DISTANCES),
     "center": ("mean", "median"),
     "weighting": ("manifold", "equal"),
@@ -51,8 +52,15 @@ class Settings:
     brain: str = "auto"
     template: str | None = None
     """What brains are found from in place of MNI152: a masked subject's id, or a stripped scan."""
+    denoise: str = "auto"
+    remove: tuple[str, ...] = ()
+    """The covariates that are taken out of the map."""
 
     def __post_init__(self) -> None:
+        names = [self.remove] if isinstance(self.remove, str) else self.remove
+        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+            raise InputError(f"remove is a list of covariates' names, not {self.remove!r}.")
+        object.__setattr__(self, "remove", tuple({n.casefold(): n for n in names if n}.values()))
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"There is no {name} {value!r}; choose {', '.join(choices)}.")

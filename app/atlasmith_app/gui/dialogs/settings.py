@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from PyQt6.QtWidgets import QLineEdit, QSpinBox, QWidget
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QLineEdit, QListWidget, QListWidgetItem, QSpinBox, QWidget
 
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
@@ -29,6 +30,10 @@ _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
     "brain": {
         "auto": "In whole heads the brain drives the map; stripped scans are left alone.",
         "off": "Scans are used as they are, within their masks if they have any.",
+    },
+    "denoise": {
+        "auto": "What is each brain's own is left out, so the map is steadier and labels see more.",
+        "off": "The graph is built on the distances as measured, as in the papers.",
     },
     "center": {
         "mean": "The atlas sits at the cluster's centre of mass.",
@@ -88,6 +93,7 @@ class SettingsDialog(Dialog):
         self._offer(form, "Distance", "distance")
         # Segmentations and point sets each have one distance of their own.
         form.setRowVisible(0, self._model.state.kind.has_intensities)
+        self._offer(form, "Denoise", "denoise")
         self.neighbours = QSpinBox()
         self.neighbours.setRange(1, max(200, self._model.state.settings.neighbours))
         note = (
@@ -96,6 +102,16 @@ class SettingsDialog(Dialog):
         )
         form.add("Neighbours", self.neighbours, None, note=note)
         self._offer(form, "Alignment", "align")
+        state = self._model.state
+        self.remove = QListWidget()
+        self.remove.setAccessibleName("Covariates to remove")
+        self.remove.setFixedHeight(78)
+        # One that the table has lost is listed too, so that it can be unticked.
+        names = {name.casefold(): name for name in (*state.covariates, *state.settings.remove)}
+        self._removable = [QListWidgetItem(name, self.remove) for name in names.values()]
+        note = "Ticked covariates, such as the site, are taken out of the map and the clusters."
+        form.add("Remove", self.remove, note=note)
+        form.setRowVisible(form.rowCount() - 1, bool(names))
         return form
 
     def _scans(self) -> Form:
@@ -173,6 +189,10 @@ class SettingsDialog(Dialog):
         for name, choice in self.choices.items():
             choice.setCurrentIndex(CHOICES[name].index(getattr(settings, name)))
         self.neighbours.setValue(settings.neighbours)
+        removed = {name.casefold() for name in settings.remove}
+        for item in self._removable:
+            ticked = item.text().casefold() in removed
+            item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
         self.n4.setCurrentIndex((None, True, False).index(settings.n4))
         self.template.setText(settings.template or "")
 
@@ -198,6 +218,9 @@ class SettingsDialog(Dialog):
         state, name = self._model.state, self.name.text()
         wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
         wanted |= {"neighbours": self.neighbours.value(), "n4": self.n4.value}
+        ticked = [i.text() for i in self._removable if i.checkState() == Qt.CheckState.Checked]
+        if set(ticked) != set(state.settings.remove):
+            wanted["remove"] = tuple(ticked)
         wanted["template"] = self.template.text().strip() or None
 
         def change(state: State) -> State:

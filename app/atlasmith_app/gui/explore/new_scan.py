@@ -189,7 +189,7 @@ def verdict(placement: Placement) -> str:
     return (
         f"{placement.cluster}, with {placement.confidence:.0%} confidence. Farther from the "
         f"manifold than {placement.percentile:.0f}% of the subjects."
-    )
+    ) + "".join(f" Its {name} was estimated from the scan." for name in placement.estimated)
 
 
 def _scenes(placement: Placement, simulated: str) -> dict[str, Scene]:

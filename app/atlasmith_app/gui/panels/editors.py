@@ -23,7 +23,9 @@ class Editors(QFrame):
         self.accuracy.setMinimumHeight(24)
         tip = "List the subjects that the last edit moved to another cluster"
         self.moved = button("", lambda: model.list_subjects("moved"), "quiet", tip)
-        footer = column(frame(role="rule"), row(self.accuracy, self.moved), spacing=3)
+        self.warning = ElidedText("", "warning")
+        self.warning.hide()
+        footer = column(frame(role="rule"), self.warning, row(self.accuracy, self.moved), spacing=3)
         self.setLayout(column(self.tabs, footer, spacing=8, margins=(10, 4, 10, 4)))
         model.clusters_changed.connect(self._refresh)
         model.results.status_changed.connect(self._refresh)
@@ -32,16 +34,24 @@ class Editors(QFrame):
         clusters, results = self._model.clusters, self._model.results
         self.moved.setText(f"{len(results.moved):,} moved")
         self.moved.setVisible(bool(results.moved))
+        warnings = results.assessment.warnings
+        self.warning.setText(warnings[0].partition(", so ")[0] if warnings else "")
+        self.warning.setToolTip(tooltip(" ".join(warnings)))
+        self.warning.setVisible(bool(warnings))
         if clusters is None:
             words, tip = "", ""
+        elif (found := results.assessment.reliability) is not None:
+            kind = "Cuts of a continuum" if found.continuum else "Clusters lie apart"
+            words = f"{kind}; recur in {found.recurred} of {found.draws}"
+            tip = results.assessment.summary
         elif not clusters.by_labels:
             words = "Clusters by likeness alone"
             tip = "Once two labels are in use, the clusters follow them."
-        elif results.accuracy is None:
+        elif results.assessment.validation is None:
             words = "Clusters follow the labels"
             tip = "Label a few more to learn how well labels are predicted."
         else:
-            words = f"Held-out labels: {results.accuracy:.0%} right"
-            tip = "Each label is hidden in turn, and predicted from the others."
+            words = f"Held-out labels: {results.assessment.validation}"
+            tip = "Each person's labels are hidden in turn, and predicted from the others'."
         self.accuracy.setText(words)
         self.accuracy.setToolTip(tooltip(tip))

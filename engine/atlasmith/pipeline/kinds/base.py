@@ -100,7 +100,7 @@ class KindSteps(ABC):
 
     @abstractmethod
     def alignment(self, reference: Step[Any], subject: Step[Any], settings: Settings) -> Step[Any]:
-        """A subject in that frame: a value with a `similarity` from 0 to 1.
+        """A subject in that frame: a value with a `similarity` from 0 to 1, and a log `size`.
 
         The step raises `InputError` for a subject that does not fit, such as 2D among 3D.
         """

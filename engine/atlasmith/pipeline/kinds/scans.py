@@ -33,10 +33,16 @@ from atlasmith.study.record import Record, Source
 from atlasmith.study.state import Settings, State
 
 
+def counts_locally(settings: Settings) -> bool:
+    """Whether broad differences are discounted, which is part of denoising the default distance."""
+    return settings.denoise == "auto" and settings.distance == features.DEFAULT_DISTANCE
+
+
 def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
     """Each subject's vector for the study's distance, or for the stand-in of a pairwise one."""
+    stage = described_locally if counts_locally(frame.settings) else described
     return {
-        id: described(frame.reference, alignment, frame.settings, features.FEATURES_VERSION)
+        id: stage(frame.reference, alignment, frame.settings, features.FEATURES_VERSION)
         for id, alignment in frame.alignments.items()
     }
 
@@ -147,6 +153,17 @@ def described(
     version: int,
 ) -> Array:
     return features.features(cache.get(reference), cache.get(alignment), settings.distance)
+
+
+@MAP.stage("described_locally", "1", "Describing subjects", reads=["distance"])
+def described_locally(
+    cache: Cache,
+    reference: Step[Reference],
+    alignment: Step[Alignment],
+    settings: Settings,
+    version: int,
+) -> Array:
+    return features.features(cache.get(reference), cache.get(alignment), settings.distance, True)
 
 
 @MAP.stage("feature_distances", SCANS_1, "Measuring distances")

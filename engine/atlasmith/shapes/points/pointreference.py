@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from atlasmith.geometry.affines import affine_map, fit_similarity
+from atlasmith.geometry.affines import affine_map, fit_similarity, log_size
 from atlasmith.grid import Array, apply_affine
 from atlasmith.image import Image
 from atlasmith.shapes.points.annealing import match
@@ -29,6 +29,10 @@ class PointAlignment:
     subject_to_reference: Array
     similarity: float
     """The share of its points that were not taken for strays."""
+
+    @property
+    def size(self) -> float:
+        return -log_size(self.subject_to_reference)
 
 
 def align_subject(reference: MeanShape, subject: PointSet) -> PointAlignment:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, mean_pose, symmetric_function
+from atlasmith.geometry.affines import affine_map, log_size, mean_pose, symmetric_function
 from atlasmith.geometry.labelspace import average
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid, apply_affine
@@ -76,6 +76,10 @@ class LabelAlignment:
 
     NUMBERS = ("volume", "similarity")
     STORED_AS: ClassVar = {"warped": {"data": "warped", "affine": "placing"}}
+
+    @property
+    def size(self) -> float:
+        return log_size(self.reference_to_subject.affine)
 
 
 def build_reference(founders: Sequence[RegionMap], rigid: bool) -> LabelReference:
