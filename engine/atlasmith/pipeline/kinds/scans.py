@@ -57,7 +57,7 @@ class Scans(KindSteps):
         return scan_step(files["image"], files.get("mask"), settings, template)
 
     def retried(self, step: Step[Any]) -> Step[Any]:
-        harder: dict[Stage, Stage] = {prepared: prepared_again}
+        harder: dict[Stage, Stage] = {prepared: prepared_again, aligned: aligned_again}
         return harder[step.stage](*step.arguments) if step.stage in harder else step
 
     def ndim(self, subject: Scan) -> int:
@@ -139,9 +139,20 @@ def reference(cache: Cache, founders: tuple[Step[Scan], ...], settings: Settings
 def aligned(
     cache: Cache, reference: Step[Reference], subject: Step[Scan], settings: Settings
 ) -> Alignment:
+    return align_subject(*_pair(cache, reference, subject), settings.align)
+
+
+@ALIGNMENTS.stage("aligned_again", "1", "Searching for poses", reads=["align"], hot=True)
+def aligned_again(
+    cache: Cache, reference: Step[Reference], subject: Step[Scan], settings: Settings
+) -> Alignment:
+    return align_subject(*_pair(cache, reference, subject), settings.align, thorough=True)
+
+
+def _pair(cache: Cache, reference: Step[Reference], subject: Step[Scan]) -> tuple[Reference, Scan]:
     common, moving = cache.get(reference), cache.get(subject)
     require_ndim(subject.arguments[0].value, moving.grid.ndim, common.grid.ndim)
-    return align_subject(common, moving, settings.align)
+    return common, moving
 
 
 @MAP.stage("described", SCANS_1, "Describing subjects", reads=["distance"])
