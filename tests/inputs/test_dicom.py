@@ -97,9 +97,12 @@ def test_lossless_jpeg_keeps_every_value(tmp_path, codec, depth):
     writer.Execute(sitk.GetImageFromArray(values.T))
     assert pydicom.dcmread(tmp_path / "a.dcm").file_meta.TransferSyntaxUID.is_compressed
     np.testing.assert_array_equal(read_image(tmp_path).data, values)
-    (tmp_path / "a.dcm").write_bytes((tmp_path / "a.dcm").read_bytes()[:-300])
-    with pytest.raises(InputError, match="truncated"):
-        read_image(tmp_path)
+    whole = (tmp_path / "a.dcm").read_bytes()
+    too_deep = whole.replace(b"\xff\xc3\x00\x0b\x10", b"\xff\xc3\x00\x0b\x2c")
+    for content in {whole[:-300], too_deep} - {whole}:
+        (tmp_path / "a.dcm").write_bytes(content)
+        with pytest.raises(InputError, match="truncated or damaged"):
+            read_image(tmp_path)
 
 
 def test_each_slice_has_its_own_slope(tmp_path):

@@ -113,12 +113,29 @@ def test_a_table_may_name_examinations(export, tmp_path):
         T1 | {"ImageType": ["ORIGINAL", "PRIMARY", "P"]},
         T1 | {"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"]},
         T1 | {"ScanningSequence": "EP"},
+        T1 | {"ImageType": ["ORIGINAL", "PRIMARY", "FAT"]},
         T1 | {"PixelSpacing": [4, 4]},
     ],
 )
 def test_without_descriptions_the_other_tags_decide(tmp_path, lesser):
     for at, tags in enumerate([lesser, T1, lesser]):
         write_series(tmp_path / "P01", VALUES + at, at + 1, SeriesDescription=None, **tags)
+    assert taken(find_cohort([tmp_path], voxels=False)) == {"P01": 1}
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("3-pl Loc", "Sag 3D T1 pre Gd", "Sag 3D T1 post Gd"),
+        ("AAHead_Scout_MPR_sag", "MPRAGE", "t2_space_dark-fluid"),
+        ("SmartBrain", "sT1W_3D_TFE", "T1W_TSE_cervical"),
+        ("Ax DWI", "Ax T2 PROPELLER", "Ax T2 FLAIR"),
+    ],
+)
+def test_descriptions_count_and_the_examinations_protocol_does_not(tmp_path, names):
+    for at, name in enumerate(names):
+        tags = {"SeriesDescription": name, "ProtocolName": "Brain T1, DTI and MRA"}
+        write_series(tmp_path / "P01", VALUES + at, at + 1, **tags)
     assert taken(find_cohort([tmp_path], voxels=False)) == {"P01": 1}
 
 
@@ -190,6 +207,13 @@ def test_an_archive_may_hold_one_examination_or_many(export, tmp_path):
     for source in ("each", "all.zip"):
         assert taken(find_cohort([tmp_path / source]).require()) == dict.fromkeys(IDS, 2)
     assert taken(find_cohort([tmp_path / "each"], scans="T2w")) == dict.fromkeys(IDS, 1)
+
+
+def test_an_archive_without_dicom_is_warned_of(export, tmp_path):
+    Image(VALUES, np.eye(4)).save(tmp_path / "loose" / "a.nii")
+    shutil.make_archive(tmp_path / "in" / "P02", "zip", tmp_path / "loose")
+    shutil.make_archive(tmp_path / "in" / "P01", "zip", export / "P01")
+    assert "P02.zip" in said(find_cohort([tmp_path / "in"]), "warning")
 
 
 @pytest.mark.slow

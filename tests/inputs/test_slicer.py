@@ -1,4 +1,4 @@
-"""3D Slicer's segmentations and colour tables, and ShapeWorks' particles."""
+"""3D Slicer's segmentations and colour tables, ShapeWorks' particles, and their like."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from phantoms import phantom
 from atlasmith import InputError, Study, align_segmentations, mean_shape, read_segmentation
 from atlasmith.cohort.finding import find_cohort
 from atlasmith.formats.dispatch import inspect
+from atlasmith.io.points import read_points
 from atlasmith.io.regions import Region, read_regions, write_regions
 
 SCAN, TRUTH = phantom(2, 32)
@@ -132,3 +133,19 @@ def test_a_folder_of_particles_holds_one_shape_a_subject(tmp_path):
         np.savetxt(tmp_path / f"s{n}_local.particles", points * (1 + n / 10) + 5)
     assert [e.id for e in find_cohort([tmp_path]).entries] == ["s0_world", "s1_world", "s2_world"]
     assert len(mean_shape(tmp_path, centres=8).names) == 3
+
+
+def test_ids_and_colours_may_be_spelt_as_a_spreadsheet_does(tmp_path):
+    path = tmp_path / "regions.csv"
+    path.write_text("index,name,r,g,b\n1.7E+01,a,2.55E+02,0.0,1\n18.000,b,1,2,3\n")
+    assert read_regions(path) == [Region(17, "a", "#ff0001"), Region(18, "b", "#010203")]
+    for rows, cause in {'17,a\n"2,000",b\n': "line 3.*thousands", "": "no regions"}.items():
+        path.write_text(f"index,name\n{rows}")
+        with pytest.raises(InputError, match=cause):
+            read_regions(path)
+
+
+def test_a_landmarks_name_may_span_lines_and_its_digits_be_full_width(tmp_path):
+    text = 'name,x,y\n"anterior\ncommissure",\uff11\uff0e\uff15,2\nPC,3,4\n'
+    (tmp_path / "a.csv").write_text(text, "utf-8")
+    assert read_points(tmp_path / "a.csv").tolist() == [[1.5, 2], [3, 4]]

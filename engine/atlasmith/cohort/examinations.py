@@ -300,7 +300,7 @@ def _without_series(folder: str, exam: Examination) -> str:
     for series in exam:
         made = series.acquisition
         number = rf"(?:s|se|series)?[\W_]*0*{made.number or 'x'}"
-        for words in filter(None, map(naming.words, made.description.split("\n"))):
+        for words in filter(None, map(naming.words, (made.description, made.protocol))):
             name = r"[\W_]*".join(words)
             ending = rf"(?i)(?:^(?:{number}[\W_]+)?|[\W_]+){name}(?:[\W_]+{number})?[\W_]*$"
             if found := re.search(ending, folder):

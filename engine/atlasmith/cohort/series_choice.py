@@ -24,9 +24,13 @@ _NO_ANATOMY = re.compile(
     r"|(?<![a-z])(loc|3.?pl(ane)?|dwi|dti|diff|adc|fa|trace|bold|fmri|ep2d|p?c?asl|perf|mip|tof"
     r"|mra|mrv|cal|refscan)(?![a-z])"
 )
-_ELSEWHERE = re.compile(r"spine|cervical|lumbar|neck|orbit|pituitar|(?<![a-z])iac(?![a-z])")
+_ELSEWHERE = re.compile(
+    r"spine|cervical|lumbar|(?<!head)neck|orbit|pituitar|(?<![a-z])iac(?![a-z])"
+)
 _ENHANCED = re.compile(r"(?<![a-z])(post|gad|gd|ce|km)(?![a-z])|\+ ?c(?![a-z])|t1.?(ce|gd)|postc")
-_LESSER = re.compile(r"inv.?[12]|bone|(?<![a-z])nd(?![a-z])|setter|vnav(?!.*rms)")
+_PLAIN = re.compile(r"(?<![a-z])(pre|non|w/?o|without|nativ)")
+_LESSER = re.compile(r"inv.?[12]|bone|(?<![a-z])nd(?![a-z])|setter")
+_LESSER_TYPES = {"F", "FAT", "OP", "OPP_PHASE", "OUT_PHASE"}  # Dixon's other images
 _TERM = re.compile(r"(?:series|echo|part|inv|type)-[0-9a-z]+|[^\W_]+")
 
 
@@ -36,8 +40,7 @@ def terms(text: str) -> list[str]:
 
 def name_of(series: Series) -> str:
     """What `--scans` calls a series: its description, and its echo if it has several."""
-    names = ("_".join(terms(line)) for line in series.acquisition.description.split("\n"))
-    name = next(filter(None, names), series.name)
+    name = "_".join(terms(series.acquisition.description)) or series.name
     return f"{name}_{series.part}" if series.part else name
 
 
@@ -69,17 +72,17 @@ def merit(series: Series) -> tuple[float, ...]:
     """Lower is better. The echoes of one series are equal in this."""
     made, plane = series.acquisition, series.frames[0].plane
     name = made.description.casefold()
-    depth = math.dist(min(series.places), max(series.places))
+    depth = math.hypot(*(max(axis) - min(axis) for axis in zip(*series.places, strict=True)))
     gap = depth / (len(series.places) - 1) if depth else plane.thickness
     return (
         bool(_ELSEWHERE.search(" ".join([name, *made.technique]).casefold())),
         made.component != "mag",
         CONTRASTS.index(contrast_of(made)),
-        made.contrast_agent or bool(_ENHANCED.search(name)),
+        made.contrast_agent or bool(_ENHANCED.search(name) and not _PLAIN.search(name)),
         depth < _WHOLE_BRAIN,
-        bool(_LESSER.search(name)),
+        bool(_LESSER.search(name) or _LESSER_TYPES.intersection(made.image_type)),
         made.image_type[:1] == ("DERIVED",),
-        round(math.log2(gap * math.prod(plane.spacing))),
+        round(sum(map(math.log2, (gap, *plane.spacing)))),
         "NORM" not in made.image_type,  # Siemens saves a copy without the coils' shading
     )
 

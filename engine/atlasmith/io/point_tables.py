@@ -25,6 +25,11 @@ _AXIS = re.compile(
 _UNNAMED = re.compile(r"(?i)(v|x|var|col|column|points)\W?\d|")
 _MILLIMETRES = {"cm": 10.0, "m": 1000.0, "um": 1e-3, "\u03bcm": 1e-3}
 _SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|mean|average):?")
+_QUOTED = re.compile(r'(?m)(?:^|(?<=[,;\t]))"[^"]{0,200}"(?=[,;\t]|$)')
+# Typographic minus signs and spaces, and the full-width forms of East Asian keyboards.
+_PLAIN = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x200B: ""} | {
+    0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"
+}
 _COHORT_COLUMNS = {"image", "path", "file", "segmentation", "participant_id"}
 _TOP = 60  # The first lines, which are enough to show the delimiter and the heading.
 _NAME_THEM = "Put a header above them that names the columns x, y and, in 3D, z."
@@ -67,7 +72,7 @@ def _is_number(cell: str) -> bool:
 def _split(text: str) -> tuple[list[_Row], list[_Row]]:
     """The rows that are not empty, and the comments, split by the delimiter that suits best."""
     lines, comments = [], []
-    text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x200B: ""})
+    text = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), text.translate(_PLAIN))
     for number, line in enumerate(text.split("\n"), 1):
         if mark := _COMMENT.match(line):
             comments.append((number, line[mark.end() :]))

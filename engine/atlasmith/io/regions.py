@@ -6,6 +6,7 @@ import colorsys
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 from atlasmith.errors import InputError
@@ -19,6 +20,8 @@ _ID = r"\s*(?P<id>-?\d{1,18})"
 _RGB = r"\s+(?P<r>\d{1,3})\s+(?P<g>\d{1,3})\s+(?P<b>\d{1,3})"
 _ITKSNAP = re.compile(rf'{_ID}{_RGB}\s+[\d.]+\s+\d\s+\d\s+"(?P<name>.*)"\s*')
 _FREESURFER = re.compile(rf"{_ID}\s+(?P<name>\S+(?: \S+)*?){_RGB}(?:\s+\d+){{0,2}}\s*(?:#.*)?")
+_NUMBER = re.compile(r"[+-]?\d{1,18}([.,]\d{0,18})?([eE]\+?\d{1,2})?")
+_GROUPED = re.compile(r"\d{1,3}[.,]000")  # Beside plain ids, that is thousands and no decimals.
 _ID_COLUMNS = (
     *("index", "labelvalue", "labelnumber", "regionid", "labelid"),
     *("id", "value", "number", "label"),
@@ -64,6 +67,8 @@ def read_regions(path: PathLike) -> list[Region]:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip() and not line.lstrip().startswith("#")
     ]
+    if not lines and path.suffix.lower() != ".xlsx":
+        raise InputError(f"{path} is empty: it lists no regions. Save it again.")
     style = next(
         (s for s in (_ITKSNAP, _FREESURFER) for _, line in lines[:3] if _fit(s, line)), None
     )
@@ -73,6 +78,8 @@ def read_regions(path: PathLike) -> list[Region]:
         while not lines[0][1].lstrip()[0].isdigit() and not _fit(style, lines[0][1]):
             del lines[0]  # a title
         regions = [_from_line(path, number, _fit(style, line)) for number, line in lines]
+    if not regions:
+        raise InputError(f"{path} has a header, but lists no regions. Save it again.")
     if len(regions) > 10 * MAX_REGIONS:
         raise InputError(f"{path} lists over {10 * MAX_REGIONS:,} regions, which is the limit.")
     by_id: dict[int, Region] = {}
@@ -97,6 +104,14 @@ def _from_line(path: Path, line: int, found: re.Match[str] | None) -> Region:
     return Region(int(found["id"]), found["name"], "#" + bytes(rgb).hex())
 
 
+def _whole(cell: str) -> int | None:
+    """A whole number, also as a spreadsheet may spell it: 17.0 or 1.7E+01."""
+    if not _NUMBER.fullmatch(cell):
+        return None
+    value = Decimal(cell.replace(",", "."))
+    return int(value) if value == int(value) and abs(value) < 2**63 else None
+
+
 def _from_table(path: Path) -> list[Region]:
     table = read_table(path)
     if table.guess:
@@ -109,17 +124,19 @@ def _from_table(path: Path) -> list[Region]:
             "label file, or a table with the columns index and name."
         )
     colors = named(table.columns, ("color", "colour", "hex"))
-    regions = []
+    regions, has_plain = [], any(row[ids[0]].isdecimal() for row in table.rows)
     for line, row in zip(table.lines, table.rows, strict=True):
-        if not (whole := re.fullmatch(r"([+-]?\d{1,18})([.,]0*)?", row[ids[0]])):
-            raise InputError(f"{path}, line {line}: {row[ids[0]]!r} is not a region's id.")
-        (default,) = complete_regions([int(whole[1])])
+        if (id := _whole(cell := row[ids[0]])) is None or (has_plain and _GROUPED.fullmatch(cell)):
+            raise InputError(
+                f"{path}, line {line}: {cell!r} is not a region's id. Write a whole number, with "
+                "nothing between the thousands."
+            )
+        (default,) = complete_regions([id])
         color = row[colors[0]] if colors else ""
         parts = [row[channel] for channel in channels]
         if len(parts) == 3 and not color and not all(map(is_missing, parts)):
             color = " ".join(parts)
-        levels = [re.fullmatch(r"(\d{1,3})([.,]0*)?", part) for part in parts]
-        if len(rgb := [int(level[1]) for level in levels if level]) == 3 and max(rgb) < 256:
+        if len(rgb := [n for n in map(_whole, parts) if n is not None and 0 <= n < 256]) == 3:
             color = bytes(rgb).hex()
         if is_missing(color):
             color = default.color

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,6 +11,8 @@ import numpy as np
 
 from atlasmith.grid import Array
 
+# A JPEG frame header that claims over 16 bits a sample, on which GDCM crashes the process.
+_TOO_DEEP = re.compile(rb"\xff[\xc0-\xc3\xf7]\x00\x0b[\x11-\xff]")
 _LAYOUT = (
     *("Rows", "Columns", "NumberOfFrames", "SamplesPerPixel", "BitsAllocated", "BitsStored"),
     *("HighBit", "PixelRepresentation", "PixelData"),
@@ -46,6 +49,9 @@ def _decompressed(dataset: Any) -> Array:
 
     from atlasmith.formats import itk
 
+    is_jpeg = dataset.file_meta.TransferSyntaxUID not in uid.JPEG2000TransferSyntaxes
+    if is_jpeg and _TOO_DEEP.search(dataset.PixelData):
+        raise ValueError("its JPEG header is wrong")
     bare = pydicom.Dataset()
     for keyword in _LAYOUT:
         if keyword in dataset:

@@ -59,7 +59,9 @@ class Acquisition:
     examination: str
     """A hash of the study's UID and the patient's id; empty if there is no such UID."""
     description: str
-    """The series' and the protocol's names on a line each, without the patient's name and id."""
+    """The series' name, or else the protocol's; both are without the patient's name and id."""
+    protocol: str
+    """Some makers name the sequence here, and others the whole examination."""
     modality: str
     image_type: tuple[str, ...]
     technique: tuple[str, ...]
@@ -227,13 +229,14 @@ def _acquisition(dataset: Any, sources: Sequence[Any]) -> Acquisition:
     technique = [code for keyword in stated for code in _codes(_find(sources, keyword))]
     if dataset.get("EchoPlanarPulseSequence") == "YES":
         technique.append("EP")
-    names = "\n".join(_text(dataset.get(name)) for name in ("SeriesDescription", "ProtocolName"))
+    protocol = _without(patient, _text(dataset.get("ProtocolName")))
     agent = _text(dataset.get("ContrastBolusAgent")).lower() not in ("", "no", "none", "n", "0")
     return Acquisition(
         _text(dataset.get("SeriesInstanceUID")),
         str(abs(int(count[0]))) if count else "",
         hashlib.sha256(ascii((study, patient)).encode()).hexdigest()[:16] if study else "",
-        _without(patient, names),
+        _without(patient, _text(dataset.get("SeriesDescription"))) or protocol,
+        protocol,
         _text(dataset.get("Modality")).upper(),
         image_type,
         tuple(technique),
