@@ -75,6 +75,13 @@ def build(
     neighbours: Annotated[
         int | None, _choice("K", "Each subject's neighbours in the graph.  [default: 10]")
     ] = None,
+    spacing: Annotated[
+        float | None, _choice("MM", "The atlases' voxel size; 0 for the scans' own.  [default: 0]")
+    ] = None,
+    symmetric: Annotated[
+        bool | None,
+        typer.Option("--symmetric/--no-symmetric", help="Make atlases equal their mirror image."),
+    ] = None,
     n4: options.Shading = None,
     brain: Annotated[
         str | None, _choice("auto|off", "Find the brain in whole heads.  [default: auto]")
@@ -134,10 +141,13 @@ def build(
         "weighting": weighting,
         "neighbours": neighbours,
         "n4": n4,
+        "symmetric": symmetric,
         "brain": brain,
         "template": template,
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if spacing is not None:
+        settings["spacing"] = spacing or None
     Settings(**settings)  # refuses a wrong value before any file is read
     if contrast is not None:
         edits.set_contrast(State(""), contrast)

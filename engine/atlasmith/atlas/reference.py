@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import covered_mean, pull
+from atlasmith.errors import InputError
 from atlasmith.geometry import affines
 from atlasmith.geometry.affines import log_size
 from atlasmith.geometry.grids import regrid, subgrid, upright_frame
@@ -47,6 +48,8 @@ _HEADS_AMONG = 0.25  # With a smaller share of whole heads among the founders, a
 _HEAD_ROOM = (
     0.2  # Of the brain's length, on each side: enough for the nose and the top of the neck.
 )
+_MOST_VOXELS = 80_000_000  # A head at 0.55 mm; a subject's resampling then takes over 2 GB.
+_FEWEST_ACROSS = 8  # Voxels; fewer leave nothing to register.
 _STAGE = "Making the reference"
 _OTHER_CONTRAST = (
     "Its contrast is not the cohort's. It was registered across contrasts, but its place on the "
@@ -109,6 +112,24 @@ class Alignment:
 def founders(ids: Sequence[str], ndim: int) -> list[str]:
     """The subjects that make the reference: a draw that does not depend on the order of the ids."""
     return sorted(ids, key=lambda id_: hashlib.sha256(id_.encode()).digest())[: _FOUNDERS[ndim]]
+
+
+def with_spacing(reference: Reference, spacing: float) -> Reference:
+    """The same frame, with atlases of voxels of that size."""
+    grid = regrid(reference.grid, spacing / reference.grid.spacing)
+    if grid.size > _MOST_VOXELS or min(grid.shape[axis] for axis in grid.axes) < _FEWEST_ACROSS:
+        size = " x ".join(str(grid.shape[axis]) for axis in grid.axes)
+        raise InputError(
+            f"At a spacing of {spacing:g} mm an atlas would be {size} voxels. Choose one nearer to "
+            f"the scans' {reference.grid.spacing[-1]:.3g} mm."
+        )
+    brains = reference.brain_grid
+    if brains is not None:
+        corners = grid.to_voxels(brains.corners)
+        # The slack keeps a symmetric box so, whatever the rounding.
+        start, stop = np.ceil(corners.min(axis=0) - 1e-3), np.floor(corners.max(axis=0) + 1e-3) + 1
+        brains = subgrid(grid, start, stop)
+    return replace(reference, grid=grid, brain_grid=brains)
 
 
 def align_subject(

@@ -18,6 +18,7 @@ from atlasmith.pipeline.assessment import Assessment, assess
 from atlasmith.pipeline.clustering import label_numbers
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, KindSteps
+from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
 from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
 from atlasmith.progress import checkpoint
@@ -135,7 +136,10 @@ class Results:
         if not kind.has_intensities:
             raise InputError(f"A study of {kind} has no Jacobian maps; they need scans.")
         frame = self.frame()
-        alignment, grid = self.cache.get(frame.alignments[subject]), frame.reference_grid
+        alignment, grid = (
+            self.cache.get(frame.alignments[subject]),
+            self.cache.get(atlas_frame(frame)).grid,
+        )
         transform = self.cache.get(step) if step else alignment.reference_to_subject
         return Image(np.log(np.maximum(transform.jacobian(grid), 1e-3)), grid.affine)
 

@@ -344,6 +344,8 @@ def configure(state: State, **settings: Any) -> State:
     if settings.get("template") is not None:
         settings["template"] = _checked_template(state, os.fspath(settings["template"]))
     new = replace(state.settings, **settings)
+    if (new.spacing or new.symmetric) and not state.kind.has_intensities:
+        raise InputError(f"A spacing and symmetry are for atlases of scans, not of {state.kind}.")
     if new.clusters != state.settings.clusters:
         state = _forget_clusters(state, lambda id: id.startswith(FOUND_CLUSTER))
     state = replace(state, settings=new)

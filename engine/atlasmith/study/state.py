@@ -55,8 +55,17 @@ class Settings:
     denoise: str = "auto"
     remove: tuple[str, ...] = ()
     """The covariates that are taken out of the map."""
+    spacing: float | None = None
+    """The atlases' voxel size in millimetres; None is the scans' own."""
+    symmetric: bool = False
 
     def __post_init__(self) -> None:
+        if self.spacing is not None and not (
+            type(self.spacing) in (int, float) and 0 < self.spacing < 1e3
+        ):
+            raise InputError(f"The spacing is a length in millimetres, not {self.spacing!r}.")
+        if not isinstance(self.symmetric, bool):
+            raise InputError(f"symmetric is True or False, not {self.symmetric!r}.")
         names = [self.remove] if isinstance(self.remove, str) else self.remove
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise InputError(f"remove is a list of covariates' names, not {self.remove!r}.")

@@ -26,7 +26,14 @@ T = TypeVar("T")
 FORMAT = "atlasmith-study"
 VERSION = 2
 
-OFF: dict[str, Any] = {"brain": "off", "template": None, "denoise": "off", "remove": ()}
+OFF: dict[str, Any] = {
+    "brain": "off",
+    "template": None,
+    "denoise": "off",
+    "remove": (),
+    "spacing": None,
+    "symmetric": False,
+}
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
 _SUBJECT_FIELDS: dict[str, type] = {
     "person": str,

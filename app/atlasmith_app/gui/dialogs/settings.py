@@ -7,7 +7,15 @@ from dataclasses import asdict
 from typing import Any
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QLineEdit, QListWidget, QListWidgetItem, QSpinBox, QWidget
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QDoubleSpinBox,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QSpinBox,
+    QWidget,
+)
 
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
@@ -135,6 +143,18 @@ class SettingsDialog(Dialog):
         self._offer(form, "Quality", "quality")
         self._offer(form, "Centre", "center")
         self._offer(form, "Weights", "weighting")
+        self.spacing = QDoubleSpinBox()
+        self.spacing.setSuffix(" mm")
+        self.spacing.setSingleStep(0.1)
+        self.spacing.setSpecialValueText("As the scans")
+        self.spacing.setMinimumWidth(150)
+        note = "Many coarse scans hold more detail together than each alone."
+        form.add("Voxel size", self.spacing, None, note=note)
+        self.symmetric = QCheckBox("Equal to its mirror image")
+        note = "For comparing left with right. Changing it aligns every subject again."
+        form.add("Symmetry", self.symmetric, note=note)
+        for control in (self.spacing, self.symmetric):
+            control.setEnabled(self._model.state.kind.has_intensities)
         return form
 
     def _study(self) -> Form:
@@ -194,6 +214,8 @@ class SettingsDialog(Dialog):
             ticked = item.text().casefold() in removed
             item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
         self.n4.setCurrentIndex((None, True, False).index(settings.n4))
+        self.spacing.setValue(settings.spacing or 0)
+        self.symmetric.setChecked(settings.symmetric)
         self.template.setText(settings.template or "")
 
     def _measure_cache(self) -> None:
@@ -221,6 +243,7 @@ class SettingsDialog(Dialog):
         ticked = [i.text() for i in self._removable if i.checkState() == Qt.CheckState.Checked]
         if set(ticked) != set(state.settings.remove):
             wanted["remove"] = tuple(ticked)
+        wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
 
         def change(state: State) -> State:

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from atlasmith.atlas import realize
+from atlasmith.atlas import realize, symmetry
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.fusion import fuse
 from atlasmith.atlas.heads import MOST_HEADS, mean_surroundings
-from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.atlas.reference import Alignment, Reference, with_spacing
 from atlasmith.geometry import labelspace
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
@@ -52,14 +52,22 @@ def realization(frame: Frame, weights: Mapping[str, float]) -> Realization:
     if settings.brain != "off":
         rows = np.argsort(-shares, kind="stable")[:MOST_HEADS]
         heaviest = tuple((scans[row], to_scans[row]) for row in rows)
-        rounds[-1] = headed(frame.reference, rounds[-1], heaviest, shares[rows])
+        rounds[-1] = headed(atlas_frame(frame), rounds[-1], heaviest, shares[rows])
     rounds[-1] = finished(rounds[-1], _donors(frame, weights, transforms), settings)
+    if settings.symmetric:
+        rounds[-1] = finally_symmetrised(rounds[-1])
     for id in weights.keys() - transforms.keys():
         transforms[id] = registered_to_atlas(
             rounds[-1], frame.subjects[id], frame.alignments[id], settings
         )
     weighted = tuple(zip(alignments, shares.tolist(), strict=True))
     return Realization(rounds, {id: transforms[id] for id in weights}, weighted)
+
+
+def atlas_frame(frame: Frame) -> Step[Reference]:
+    """The reference with the grid that atlases are made on."""
+    settings = frame.settings
+    return frame.reference if settings.spacing is None else spaced(frame.reference, settings)
 
 
 def _round(
@@ -74,12 +82,15 @@ def _round(
     settled, final, title = number > 1, number == count, f"Round {number} of {count}, "
     centre, weigh_by = (finally_centred, atlas) if final else (centred, None)
 
+    undoing = symmetric_drift if frame.settings.symmetric else drift
+
     def average(transforms: list[Step[Transform]]) -> Step[Atlas]:
         stack = tuple(
-            resampled(frame.reference, *pair, settled, weigh_by).titled(title + "resampling")
+            resampled(atlas_frame(frame), *pair, settled, weigh_by).titled(title + "resampling")
             for pair in zip(scans, transforms, strict=True)
         )
-        return fused(frame.reference, stack, shares, number, count).titled(title + "fusing")
+        mean = fused(atlas_frame(frame), stack, shares, number, count).titled(title + "fusing")
+        return symmetrised(mean) if frame.settings.symmetric else mean
 
     return groupwise_round(
         scans,
@@ -87,7 +98,7 @@ def _round(
         register=lambda scan, start: refined(atlas, scan, start, frame.settings).titled(
             title + "registering"
         ),
-        mean_drift=lambda maps: drift(maps, shares, settled).titled(title + "centring"),
+        mean_drift=lambda maps: undoing(maps, shares, settled).titled(title + "centring"),
         recentre=lambda *pair: centre(*pair).titled(title + "centring"),
         average=average,
     )
@@ -255,6 +266,41 @@ def finished(cache: Cache, last: Step[Atlas], donors: tuple, settings: Settings)
         return atlas
     probabilities = labelspace.average((item(*donor) for donor in donors), grid)
     return replace(atlas, probabilities=probabilities, segmentation=probabilities.most_likely())
+
+
+@ATLASES.stage("spaced", "1", "Choosing the atlases' grid", reads=["spacing"], hot=True)
+def spaced(cache: Cache, reference: Step[Reference], settings: Settings) -> Reference:
+    assert settings.spacing is not None
+    return with_spacing(cache.get(reference), settings.spacing)
+
+
+@ATLASES.stage("symmetric_drift", "1", "Centring", scratch=True)
+def symmetric_drift(
+    cache: Cache, transforms: tuple[Step[Transform], ...], weights: Array, settled: bool
+) -> Transform:
+    both = (one for own in cache.lazily(transforms) for one in (own, symmetry.mirrored(own)))
+    return mean_drift(both, weights.repeat(2), settled)
+
+
+@ATLASES.stage("symmetrised", "1", "Mirroring", scratch=True)
+def symmetrised(cache: Cache, step: Step[Atlas]) -> Atlas:
+    atlas = cache.get(step)
+    assert atlas.mean is not None and atlas.variance is not None
+    image, mean = symmetry.symmetric(atlas.image), symmetry.symmetric(atlas.mean)
+    spread = Image(atlas.variance.data + (atlas.mean.data - mean.data) ** 2, mean.affine)
+    atlas = replace(atlas, image=image, mean=mean, variance=symmetry.symmetric(spread))
+    if (mask := atlas.mask) is not None:
+        atlas = replace(atlas, mask=Segmentation(mask.data | mask.data[..., ::-1], mask.affine))
+    if atlas.probabilities is not None:
+        probabilities, likeliest = symmetry.symmetric_regions(atlas.probabilities)
+        atlas = replace(atlas, probabilities=probabilities, segmentation=likeliest)
+    return atlas
+
+
+@ATLASES.stage("finally_symmetrised", "1", "Mirroring", compress=True)
+def finally_symmetrised(cache: Cache, finished: Step[Atlas]) -> Atlas:
+    """The finished atlas's `symmetrised`, which is kept. Its head and regions were not yet so."""
+    return symmetrised.function(cache, finished)
 
 
 @ATLASES.stage("led", SCANS_1, "Registering the other members", reads=["quality"])

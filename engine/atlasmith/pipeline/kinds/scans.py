@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from atlasmith.atlas import features
+from atlasmith.atlas import features, symmetry
 from atlasmith.atlas.heads import brain_share
 from atlasmith.atlas.reference import Alignment, Reference, align_subject, build_reference
 from atlasmith.formats.dispatch import inspect
@@ -21,7 +21,7 @@ from atlasmith.io.images import read_on_grid
 from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
-from atlasmith.pipeline.kinds.scan_atlas import realization
+from atlasmith.pipeline.kinds.scan_atlas import atlas_frame, realization
 from atlasmith.pipeline.kinds.scan_files import lender_step, prepared, prepared_again, scan_step
 from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
@@ -64,7 +64,8 @@ class Scans(KindSteps):
         return subject.image.ndim
 
     def reference(self, founders: Sequence[Step[Scan]], settings: Settings) -> Step[Reference]:
-        return reference(tuple(founders), settings)
+        mean = reference(tuple(founders), settings)
+        return upright(mean, settings) if settings.symmetric else mean
 
     def alignment(
         self, reference: Step[Reference], subject: Step[Scan], settings: Settings
@@ -112,7 +113,7 @@ class Scans(KindSteps):
         self, frame: Frame, subject: str, transform: Step[Transform] | None, warped: bool
     ) -> SubjectView:
         cache = frame.cache
-        common: Reference = cache.get(frame.reference)
+        common: Reference = cache.get(atlas_frame(frame))
         if transform is None:
             to_subject = cache.get(frame.alignments[subject]).reference_to_subject
         else:
@@ -133,6 +134,11 @@ class Scans(KindSteps):
 @ALIGNMENTS.stage("reference", SCANS_1, "Making the reference", reads=["align"], hot=True)
 def reference(cache: Cache, founders: tuple[Step[Scan], ...], settings: Settings) -> Reference:
     return build_reference([partial(cache.get, founder) for founder in founders], settings.align)
+
+
+@ALIGNMENTS.stage("upright", "1", "Finding the midline", reads=["symmetric"], hot=True)
+def upright(cache: Cache, reference: Step[Reference], settings: Settings) -> Reference:
+    return symmetry.upright(cache.get(reference))
 
 
 @ALIGNMENTS.stage("aligned", SCANS_1, "Aligning subjects", reads=["align"], hot=True)
