@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import window_driver as user
 from viewer_driver import pixels
@@ -70,3 +71,46 @@ def test_persons_are_listed_and_a_code_is_declared_a_category_in_the_dialog(open
     user.choose(statistics.control, "sex")
     assert not statistics.category.isChecked() and not statistics.category.isVisible()
     statistics.reject()
+
+
+@pytest.mark.slow
+def test_the_label_axes_follow_the_labels_and_serve_the_tools(opened, cohort):
+    plot, model, explore = opened.plot, opened.model, opened.findChild(Explore)
+
+    def label(subject, key):
+        user.click_row(opened, subject)
+        user.press(opened, key)
+        user.settle(opened)
+
+    assert plot.method.findText("Label axes") < 0
+    user.add_labels(opened, "young", "old")
+    for subject, key in (("s00", "1"), ("s03", "1"), ("s11", "2")):
+        label(subject, key)
+    user.choose(plot.method, "Label axes")
+    before = plot.canvas.marks.points
+    label("s07", "2")
+    points = plot.canvas.marks.points
+    assert np.array_equal(points, model.clusters.label_axes)
+    assert not np.array_equal(points, before)
+    assert plot.legend.entries[2][0] == "Labelled, held out" and not plot.across.isVisible()
+    assert plot.canvas.axes[0].labelText.startswith("L1: age")
+
+    user.press(opened, "P")
+    user.settle(opened)
+    middle = plot.canvas.mapFromScene(explore.probe.handle.scenePos())
+    user.drag(plot.canvas, [middle, (middle + user.point_of(opened, "s09")) / 2])
+    user.settle(opened)
+    mixture = explore.walk.mixture
+    nearest = np.linalg.norm(points - mixture.point, axis=1).argmin()
+    assert mixture.name.startswith("L1=") and next(iter(mixture.weights)) == model.map.ids[nearest]
+
+    user.drop(plot, cohort / "scans" / "s08_T1w.nii.gz")
+    user.settle(opened)
+    pin = explore.surface.annotations.pin
+    assert pin.caption == "nearest to s08_T1w"
+    assert np.linalg.norm(points - pin.point, axis=1).argmin() >= 6
+
+    for subject in ("s11", "s07"):
+        label(subject, "1")
+    assert plot.space == "isomap" and plot.across.isVisible()
+    assert np.allclose(plot.canvas.marks.points, model.map.embedding[:, :2])

@@ -48,6 +48,8 @@ class Results(QObject):
         self._tasks = tasks
         self._study: Study | None = None
         self._state = State("")
+        self.with_label_axes = False
+        """Whether clusters come with their `label_axes` made, off the interface thread."""
         self._forget()
 
     def _forget(self) -> None:
@@ -181,6 +183,8 @@ class Results(QObject):
 
         def work() -> tuple[Clusters, tuple[str, ...]]:
             clusters = study.clusters(state)
+            if self.with_label_axes:
+                _ = clusters.label_axes
             return clusters, () if before is None else tuple(clusters.moved_since(before))
 
         self._tasks.run(

@@ -26,11 +26,13 @@ class Legend(QWidget):
         self.entries: list[Entry] = []
         self.setFixedHeight(_LINE)
 
-    def explain(self, colouring: Colouring, labelled: bool, moved: bool) -> None:
+    def explain(self, colouring: Colouring, labelled: str, moved: bool) -> None:
+        """`labelled` has the words for the labelled subjects' mark, or none if there are none."""
         grey = theme.current().faint
         self.colouring = colouring
         self.entries = [(name, colour, 0) for name, colour in colouring.entries]
-        self.entries += [("Labelled", grey, LABELLED)] * labelled + [("Moved", grey, MOVED)] * moved
+        self.entries += [(labelled, grey, LABELLED)] * bool(labelled)
+        self.entries += [("Moved", grey, MOVED)] * moved
         self.setAccessibleName(", ".join(entry[0] for entry in self.entries))
         self._fit_height()
         self.update()

@@ -25,13 +25,18 @@ from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row,
 
 _AXES = 10  # as many as the embedding has
 _SPACES = (("Isomap", "isomap"), ("Eigenmap", "eigenmap"))
+_BY_LABELS = ("Label axes", "labels")
+_SPACES_TIP = (
+    "Isomap keeps distances; the eigenmap pulls clusters apart. Once two labels are in use, the "
+    "label axes are those that separate them."
+)
 _MOST_THUMBNAILS = 150  # each needs a slice read, and all must fit the sketches' cache
 _SETTLE_MS = 120  # thumbnails are chosen again once a zoom or a pan has rested
 
 
 class PlotPane(QFrame):
     axes_changed = pyqtSignal()
-    """`space` or `axes` changed."""
+    """`space` or `axes` changed, or the label axes followed a label."""
 
     def __init__(self, model: Model, menus: ContextMenus) -> None:
         super().__init__()
@@ -43,7 +48,7 @@ class PlotPane(QFrame):
         self.hover = HoverCard(self, model, self._sketches)
         self.colour = Choice("What the colours stand for")
         self.colour.setMaximumWidth(150)
-        self.method = Choice("Isomap keeps distances; the eigenmap pulls clusters apart", _SPACES)
+        self.method = Choice(_SPACES_TIP, _SPACES)
         self.across, self.up = Choice("The horizontal axis"), Choice("The vertical axis")
         self.thumbnails = switch(self, "Slice &thumbnails", "Ctrl+T", "image")
         self.edges = switch(self, "Neighbour &graph", "Ctrl+G", "graph")
@@ -67,7 +72,19 @@ class PlotPane(QFrame):
 
     @property
     def axis_names(self) -> tuple[str, str]:
+        if self.space == "labels":
+            return "L1", "L2"
         return self.across.currentText(), self.up.currentText()
+
+    def coordinates(self) -> Array:
+        """The subjects' places on the two axes on show, (N, 2)."""
+        clusters = self._model.clusters
+        assert clusters is not None
+        if self.space == "labels":
+            return np.asarray(clusters.label_axes, float)
+        cohort = clusters.map
+        space = cohort.embedding if self.space == "isomap" else cohort.eigenmap
+        return np.asarray(space[:, list(self.axes)], float)
 
     def add_tool(self, widget: QWidget) -> None:
         self._tools.addWidget(widget)
@@ -87,7 +104,8 @@ class PlotPane(QFrame):
         self.buttons = [action_button(action) for action in self.menu_actions()]
         self._tools, self._strips = row(*self.buttons, spacing=1), column()
         top = row(text("Colour", "muted"), self.colour, None, self._tools, margins=(4, 0, 0, 0))
-        bottom = row(self.method, self.across, text("×", "muted"), self.up, None)  # noqa: RUF001
+        self._pair = [self.across, text("×", "muted"), self.up]  # noqa: RUF001
+        bottom = row(self.method, *self._pair, None)
         self._selected = text("", "note")
         bottom.addWidget(self._selected)
         body = column(top, self.legend, self.canvas, self._strips, bottom, spacing=5)
@@ -100,8 +118,8 @@ class PlotPane(QFrame):
     def _subscribe(self) -> None:
         model, canvas = self._model, self.canvas
         model.study_changed.connect(self._start)
-        model.map_changed.connect(self._place_points)
-        model.clusters_changed.connect(self._recolour)
+        model.map_changed.connect(self._take_map)
+        model.clusters_changed.connect(self._take_clusters)
         model.state_changed.connect(self._take_state)
         model.selection_changed.connect(self._mark_selection)
         model.results.weights_changed.connect(self._take_weights)
@@ -131,17 +149,41 @@ class PlotPane(QFrame):
         if not self._model.results.is_mapped:
             self._recolour()  # no new clusters will come soon to do it
 
+    def _take_map(self) -> None:
+        self._offer_spaces()
+        self._name_axes()
+        self._place_points()
+
+    def _take_clusters(self) -> None:
+        space, marks = self.space, self.canvas.marks
+        self._offer_spaces()
+        if self.space != space:
+            self._choose_axes()
+        elif space == "labels" and not np.array_equal(self.coordinates(), marks.points):
+            self._place_points(keep_zoom=True)
+            self.axes_changed.emit()
+        else:
+            self._recolour()
+
+    def _offer_spaces(self) -> None:
+        """Without two labels there are no label axes, and the plot goes back to Isomap's."""
+        clusters = self._model.clusters
+        self.method.offer([*_SPACES, *[_BY_LABELS] * bool(clusters and clusters.by_labels)])
+
     def _restyle(self) -> None:
         self.canvas.restyle()
         self._recolour()
 
     def _name_axes(self) -> None:
-        letter = "x" if self.space == "isomap" else "e"
+        letter = "e" if self.space == "eigenmap" else "x"
         chosen = self.axes if self.across.count() else (0, 1)
         for choice, axis in zip((self.across, self.up), chosen, strict=True):
             choice.offer((f"{letter}{n + 1}", n) for n in range(_AXES))
             choice.choose(axis)
-        self.canvas.name_axes(self.across.currentText(), self.up.currentText())
+        self._model.results.with_label_axes = self.space == "labels"
+        for widget in self._pair:
+            widget.setHidden(self.space == "labels")
+        self.canvas.name_axes(*self.axis_names)
 
     def _choose_axes(self) -> None:
         self._name_axes()
@@ -154,17 +196,16 @@ class PlotPane(QFrame):
             self._model.describe_by(name)
         self._recolour()
 
-    def _place_points(self) -> None:
+    def _place_points(self, keep_zoom: bool = False) -> None:
         cohort = self._model.map
         self._pages.setCurrentIndex(int(cohort is not None))
         self._hover(-1)
         if cohort is None:
             self.canvas.marks = Marks()
             return
-        coordinates = cohort.embedding if self.space == "isomap" else cohort.eigenmap
-        self.canvas.marks = Marks(np.asarray(coordinates[:, list(self.axes)], float))
+        self.canvas.marks = Marks(self.coordinates())
         self._recolour()
-        self.canvas.fit()
+        (self.canvas.refit if keep_zoom else self.canvas.fit)()
         self._draw_edges()
         self._draw_thumbnails()
 
@@ -178,7 +219,8 @@ class PlotPane(QFrame):
         labelled, moved = self._rows(model.state.assignments), self._rows(model.results.moved)
         marks.styles[labelled] |= LABELLED
         marks.styles[moved] |= MOVED
-        self.legend.explain(colouring, bool(len(labelled)), bool(len(moved)))
+        words = "Labelled, held out" if self.space == "labels" else "Labelled"
+        self.legend.explain(colouring, words if len(labelled) else "", bool(len(moved)))
         self._mark_selection()
         self._draw_places()
 
