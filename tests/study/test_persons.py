@@ -95,3 +95,14 @@ def test_persons_found_the_reference_once_and_are_exported(tmp_path):
     assert set(dict(Record(tmp_path / "s", False).founders.subjects)) == {"s0", "s3", "s5"}
     exported = pd.read_table(tmp_path / "out" / "participants.tsv")
     assert exported.person.tolist() == ["ann", "ann", "ann", "bo", "bo", "s5"]
+
+
+def test_file_names_show_visits_that_a_tables_ids_hide(tmp_path):
+    names = ["a/sub-1_ses-1", "a/sub-1_ses-2", "a/sub-2_ses-1", "b/sub-2_ses-1"]
+    for name in names:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        write_subject(tmp_path, name, 1.0, seed=names.index(name), size=48)
+    rows = "".join(f"scan{n},{name}.nii.gz\n" for n, name in enumerate(names))
+    (tmp_path / "table.csv").write_text("id,image\n" + rows)
+    state = intake.take_in(State("visits"), intake.as_cohort(tmp_path / "table.csv"))
+    assert [subject.person for subject in state.subjects] == ["sub-1", "sub-1", None, None]

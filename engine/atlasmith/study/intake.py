@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
-from atlasmith.cohort.persons import is_person_column, person_among
+from atlasmith.cohort.persons import is_person_column, person_among, person_in
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect
@@ -55,6 +55,7 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
         state, (_updated(old[entry.id], entry, whole) for entry in entries if entry.id in old)
     )
     new = edits.add_subjects(new, (_subject(entry) for entry in entries if entry.id not in old))
+    new = edits.update_subjects(new, _visits_by_file(new))
     new = edits.assign_labels(new, {entry.id: entry.label for entry in entries if entry.label})
     if whole:
         absent = old.keys() - {entry.id for entry in entries}
@@ -138,6 +139,20 @@ def _described(subject: Subject, cells: Mapping[str, Covariate]) -> Subject:
     covariates = {name: cell for name, cell in cells.items() if not is_person_column(name)}
     person = person_among(cells) or subject.person
     return replace(subject, covariates={**subject.covariates, **covariates}, person=person)
+
+
+def _visits_by_file(state: State) -> Iterable[Subject]:
+    """Subjects with the person that their files' names share, where their ids hide it.
+
+    A name that recurs is from two data sets, each with a `sub-01` of its own, and says nothing.
+    """
+    groups = defaultdict(list)
+    for subject in state.subjects:
+        if (person := person_in(Path(subject.image).name)) and subject.person in (None, person):
+            groups[person].append(subject)
+    for person, visits in groups.items():
+        if len({Path(visit.image).name for visit in visits}) == len(visits) > 1:
+            yield from (replace(visit, person=person) for visit in visits)
 
 
 def _absolute(path: PathLike) -> str:
