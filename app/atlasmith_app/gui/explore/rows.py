@@ -23,14 +23,13 @@ class Rows(QTableWidget):
         widgets.dress_table(self)
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setSelectionMode(QTableWidget.SelectionMode.SingleSelection)
-        if (header := self.horizontalHeader()) is not None:
-            header.setStretchLastSection(True)
         self.rows: Sequence[Mapping[str, Any]] = ()
 
     def fill(self, rows: Sequence[Mapping[str, Any]]) -> None:
         self.rows = rows
         columns = list({name: None for row in rows for name in row})
-        self.setColumnCount(0)  # or the column that was last would stay stretched
+        self.clear()
+        self._stretch_last(False)  # or its stretched width would be taken for its own
         self.setRowCount(len(rows))
         self.setColumnCount(len(columns))
         for place, name in enumerate(columns):
@@ -46,6 +45,11 @@ class Rows(QTableWidget):
                 self.setItem(number, place, item)
             self.resizeColumnToContents(place)
             self.setColumnWidth(place, min(self.columnWidth(place) + 6, _WIDEST))
+        self._stretch_last(True)
+
+    def _stretch_last(self, stretch: bool) -> None:
+        if (header := self.horizontalHeader()) is not None:
+            header.setStretchLastSection(stretch)
 
 
 def _cell(value: Any) -> str:
