@@ -27,7 +27,8 @@ def retable(window, change):
 def test_an_axis_names_its_covariate_and_shows_the_brains_at_its_ends(opened):
     canvas, x1 = opened.plot.canvas, opened.model.map.embedding[:, 0]
     across, old_end = canvas.axes[0], int(x1[6:].mean() > 0)
-    assert across.labelText.startswith(f"x1: age {('falls', 'rises')[old_end]}, R² 0.9")
+    r2 = np.corrcoef(x1, list(opened.model.state.covariate("age").values()))[0, 1] ** 2
+    assert across.labelText == f"x1: age {('falls', 'rises')[old_end]}, R² {r2:.2f}"
     assert [len(axis.brains) for axis in canvas.axes] == [2, 2]
 
     user.click(canvas, end_of(opened, 0, old_end))
