@@ -11,7 +11,9 @@ from scipy import ndimage
 
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.cohort.contrasts import cohort_contrast
+from atlasmith.pipeline.kinds.scan_files import read_scan
 from atlasmith.study import edits
+from atlasmith_app.cli import main
 
 
 def ct(seed, padding, bone):
@@ -23,12 +25,11 @@ def ct(seed, padding, bone):
     return Image(np.where(np.hypot(x, y) < 32, values, padding), regions.affine), regions
 
 
-@pytest.mark.parametrize("brain", ["auto", "off"])
-def test_an_atlas_of_ct_is_in_hounsfield_units_whatever_the_padding_and_bone(tmp_path, brain):
+def test_an_atlas_of_ct_is_in_hounsfield_units_whatever_the_padding_and_bone(tmp_path):
     for seed, (padding, bone) in enumerate([(-1000, 700), (-3024, 1000), (-2000, 1600)]):
         for image, name in zip(ct(seed, padding, bone), ("", "_seg"), strict=True):
             image.save(tmp_path / "in" / f"s{seed}{name}.nii")
-    settings = {"quality": "fast", "clusters": 1, "brain": brain}
+    settings = {"quality": "fast", "clusters": 1}
     with Study.create(tmp_path / "study", tmp_path / "in", **settings) as study:
         study.export(tmp_path / "out")
         assert study.subject_view("s1").image.data.min() == -1000
@@ -38,6 +39,27 @@ def test_an_atlas_of_ct_is_in_hounsfield_units_whatever_the_padding_and_bone(tmp
     atlas, regions = read_image(path), read_image(str(path).replace("_CT", "_dseg"))
     assert atlas.data[0, 0, 0] == pytest.approx(-1000, abs=3)
     assert np.median(atlas.data[regions.data == WHITE]) == pytest.approx(30, abs=2)
+
+
+def test_with_the_brain_off_ct_is_scaled_as_saved_studies_have_it(tmp_path):
+    ct(0, -1000, 1000)[0].save(tmp_path / "a.nii")
+    scan = read_scan(tmp_path / "a.nii", brain="off")
+    assert (scan.scale, scan.offset) == (pytest.approx(2000, rel=0.01), None)
+
+
+@pytest.mark.slow
+def test_the_command_line_chooses_a_series_and_names_the_contrast(tmp_path):
+    for exam in (1, 2):
+        for number, name in enumerate(["t1", "t2"], 1):
+            values = 10 * ct(exam, -1000, 0)[0].data.clip(0) + number
+            write_series(
+                tmp_path / f"in/P{exam}/{name}", values, number, exam, SeriesDescription=name
+            )
+    flags = ["--scans", "t2", "--contrast", "PDw", "--no-atlases", "--quality", "fast"]
+    assert main(["build", str(tmp_path / "in"), "-o", str(tmp_path / "study"), *flags]) == 0
+    with Study.open(tmp_path / "study") as study:
+        assert study.state.modality == "PDw"
+        assert [(s.id, s.image[-2:]) for s in study.state.subjects] == [("P1", "t2"), ("P2", "t2")]
 
 
 def test_the_contrast_is_what_the_name_the_tags_or_the_voxels_say(tmp_path):

@@ -101,6 +101,9 @@ def test_a_table_may_name_examinations(export, tmp_path):
     (tmp_path / "a.csv").write_text(f"id,image\na,{export}/P01\nb,{export}/P02\n")
     assert taken(find_cohort([tmp_path / "a.csv"]).require()) == {"a": 2, "b": 2}
     assert taken(find_cohort([tmp_path / "a.csv"], scans="T2w").require()) == {"a": 1, "b": 1}
+    shutil.make_archive(tmp_path / "one", "zip", export / "P01")
+    (tmp_path / "b.csv").write_text(f"id,image\na,one.zip#series-5\nb,{export}/P02#series-3\n")
+    assert taken(find_cohort([tmp_path / "b.csv"]).require()) == {"a": 4, "b": 1}
 
 
 @pytest.mark.parametrize(

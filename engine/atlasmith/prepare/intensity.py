@@ -38,15 +38,18 @@ _LEAST_AIR, _LEAST_SOFT = 0.03, 0.4  # Shares of the image, and of what is not a
 _CT_WINDOW = (-900, -100, 0, 80, 1000), (0, 0.2, 0.35, 0.85, 1.2)
 
 
-def prepare(image: Image, mask: Image | None = None) -> Scan:
-    """Clean, scale and crop an image. Outside `mask`, which may be on any grid, is background."""
+def prepare(image: Image, mask: Image | None = None, hounsfield: bool = True) -> Scan:
+    """Clean, scale and crop an image. Outside `mask`, which may be on any grid, is background.
+
+    Without `hounsfield`, CT is scaled by its own intensities, as any other image is.
+    """
     if len(image.grid.axes) < 2 or not image.data.size:
         raise InputError(f"The image has shape {image.shape}; a scan is a slice or a volume.")
     image = working_order(image)
     data = np.array(image.data, np.float32, order="C")
     if not np.isfinite(data.sum()):
         data[~np.isfinite(data)] = np.min(data, where=np.isfinite(data), initial=0)
-    if in_hounsfield := is_ct(data):
+    if in_hounsfield := hounsfield and is_ct(data):
         np.maximum(data - np.float32(_AIR), 0, out=data)  # scanners pad with values below air
     else:
         _remove_background(data)

@@ -36,7 +36,8 @@ def read_scan(
     try:
         if brain == "auto":
             return prepare_head(image, inside, n4, lender, thorough)
-        return prepare(correct_shading(image, inside) if n4 else image, inside)
+        # Studies of format 1 hold scans that were made so, and new ones must match those.
+        return prepare(correct_shading(image, inside) if n4 else image, inside, hounsfield=False)
     except InputError as error:
         where = f"{path} inside its mask {mask}" if mask else path
         raise InputError(f"{where} cannot be used. {error}") from error
