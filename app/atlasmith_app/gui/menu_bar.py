@@ -14,6 +14,7 @@ from atlasmith_app.gui import files, theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.dialogs.export import ExportDialog
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
+from atlasmith_app.gui.dialogs.pairs import ApplyDialog, RegisterDialog
 from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.model import Model
@@ -126,6 +127,9 @@ class MenuBar(QMenuBar):
         item("Open the &demo", studies.open_demo, when=_always)
         prepare = partial(files.prepare_scans, self._parent, self._model)
         item("Find &brains and tissues…", prepare, when=_always)
+        owners = self._parent, self._model
+        item("Re&gister two scans…", lambda: RegisterDialog(*owners).show(), when=_always)
+        item("Apply &transforms…", lambda: ApplyDialog(*owners).show(), when=_always)
         menu.addSeparator()
         item("&Add subjects…", studies.ask_to_add, "Ctrl+I")
         item("&Find moved files…", studies.ask_for_relink)

@@ -113,25 +113,37 @@ class Form(QFormLayout):
         self.addRow(label, field)
 
 
-class FolderField(QWidget):
-    """A folder's path, to type or to choose. It need not exist yet."""
+class PathField(QWidget):
+    """A path, to type or to choose by `ask`, which is called as `ask_folder` is."""
 
-    def __init__(self, title: str, folder: Path) -> None:
+    def __init__(self, title: str, ask: Callable[..., None], path: Path | str = "") -> None:
         super().__init__()
-        self.edit = QLineEdit(str(folder))
+        self.edit = QLineEdit(str(path))
         self.edit.setAccessibleName(title)
-        self.browse = button("Choose…", lambda: ask_folder(self, title, self.take))
+        self.browse = button("Choose…", lambda: ask(self, title, chosen=self.take))
         self.setLayout(row(self.edit, self.browse))
 
-    def take(self, folder: Path) -> None:
-        self.edit.setText(str(folder))
+    def take(self, path: Path) -> None:
+        self.edit.setText(str(path))
         self.edit.setModified(True)
 
-    def path(self) -> Path:
+    def path(self, missing: str = "Name a folder.") -> Path:
+        if (path := self.optional()) is None:
+            raise InputError(missing)
+        return path
+
+    def optional(self) -> Path | None:
         if not (typed := self.edit.text().strip()):
-            raise InputError("Name a folder.")
+            return None
         # A bare name goes to the home folder: a window has no working directory that users know.
         return Path.home() / os.path.expanduser(typed)  # noqa: PTH111
+
+
+class FolderField(PathField):
+    """A folder's path. It need not exist yet."""
+
+    def __init__(self, title: str, folder: Path | str = "") -> None:
+        super().__init__(title, ask_folder, folder)
 
 
 class NameDialog(Dialog):

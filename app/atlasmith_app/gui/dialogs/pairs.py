@@ -1,0 +1,143 @@
+"""Registering two scans and applying saved transforms, with or without a study."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtWidgets import QCheckBox, QWidget
+
+from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.registration.schedules import QUALITIES
+from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form, PathField, ask_file, ask_save
+from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.tasks import Priority
+from atlasmith_app.gui.widgets import Choice, text
+
+_ANY_FILE = partial(ask_file, kinds="")
+
+
+class _JobDialog(Dialog):
+    """A form that stays open while its job runs, and then tells the outcome."""
+
+    def __init__(self, parent: QWidget, model: Model, title: str, subtitle: str, verb: str) -> None:
+        super().__init__(parent, title, subtitle)
+        self.setMinimumWidth(620)
+        self._model, self._task = model, f"{verb} {id(self)}"
+        self.form, self.outcome = Form(), text("", "muted", wrap=True)
+        self.body.addLayout(self.form)
+        self.body.addWidget(self.outcome)
+        self.add_button("Close", self.reject)
+        self.start = self.add_button(verb, self._start, primary=True)
+        self.finished.connect(lambda: model.tasks.cancel(self._task))
+
+    def job(self) -> tuple[Callable[[], list[str]], Path]:
+        """The work, which returns its warnings, and where it writes."""
+        raise NotImplementedError
+
+    def _start(self) -> None:
+        job, path = self.job()
+
+        def work() -> list[str]:
+            ensure_compiled()
+            return job()
+
+        self._tell("Working…", busy=True)
+        self._model.tasks.run(
+            self._task,
+            work,
+            lambda doubts: self._tell(f"Saved {path}", "\n".join(doubts)),
+            title=self.windowTitle(),
+            priority=Priority.REQUESTED,
+            on_error=lambda error: self._tell("", str(error)),
+            on_failure=lambda: self._tell(""),
+            on_cancel=lambda: self._tell(""),
+        )
+
+    def _tell(self, outcome: str, complaint: str = "", busy: bool = False) -> None:
+        self.start.setEnabled(not busy)
+        self.outcome.setText(outcome)
+        self.complain(complaint)
+
+
+class RegisterDialog(_JobDialog):
+    def __init__(self, parent: QWidget, model: Model) -> None:
+        about = "Warps one scan onto another, and writes transforms that ITK and ANTs read."
+        super().__init__(parent, model, "Register two scans", about, "Register")
+        self.fixed, self.moving, self.regions, self.fixed_mask, self.moving_mask = (
+            PathField(title, _ANY_FILE)
+            for title in ("Fixed scan", "Moving scan", "Segmentation", "Fixed mask", "Moving mask")
+        )
+        self.folder = FolderField("Write into")
+        kinds = {
+            "Affine, then deformable": ("affine", False),
+            "Rigid, then deformable": ("rigid", False),
+            "Affine only": ("affine", True),
+            "Rigid only": ("rigid", True),
+        }
+        self.kind = Choice("Transform", kinds.items())
+        self.quality = Choice("Quality", [(name.capitalize(), name) for name in QUALITIES])
+        self.quality.choose("standard")
+        metrics = {"Find out": "auto", "The same": "same", "Different": "cross"}
+        self.metric = Choice("Contrasts", metrics.items())
+        self.brain = QCheckBox("In whole heads, compare only the brains")
+        self.brain.setChecked(True)
+        add = self.form.add
+        add("Fixed scan", self.fixed)
+        add("Moving scan", self.moving)
+        add("Segmentation", self.regions, note="Optional: the moving scan's, to warp with it.")
+        add("Fixed mask", self.fixed_mask)
+        note = "Optional: voxels where a mask is zero, as in a lesion, are not compared."
+        add("Moving mask", self.moving_mask, note=note)
+        add("Transform", self.kind, self.quality, note="Rigid only suits two scans of one visit.")
+        add("Contrasts", self.metric, self.brain)
+        add("Write into", self.folder, note="An earlier registration's files there are replaced.")
+
+    def job(self) -> tuple[Callable[[], list[str]], Path]:
+        from atlasmith.export.pair import register_files
+
+        scans = self.fixed.path("Name the fixed scan."), self.moving.path("Name the moving scan.")
+        folder, (align, linear) = self.folder.path(), self.kind.value
+        return partial(
+            register_files,
+            *scans,
+            folder,
+            self.regions.optional(),
+            self.quality.value,
+            self.fixed_mask.optional(),
+            self.moving_mask.optional(),
+            metric=self.metric.value,
+            align=align,
+            linear=linear,
+            brain="auto" if self.brain.isChecked() else "off",
+        ), folder
+
+
+class ApplyDialog(_JobDialog):
+    def __init__(self, parent: QWidget, model: Model) -> None:
+        about = "Takes an image or a segmentation through a pair's or a subject's transforms."
+        super().__init__(parent, model, "Apply transforms", about, "Apply")
+        self.folder = FolderField("Transforms")
+        self.image, self.like = PathField("Image", _ANY_FILE), PathField("Grid", _ANY_FILE)
+        ways = {"To the fixed scan or the atlas": False, "To the moving scan or the subject": True}
+        self.inverse = Choice("Direction", ways.items())
+        kinds = {"Find out": None, "Intensities": False, "Regions": True}
+        self.regions = Choice("It holds", kinds.items())
+        save = partial(ask_save, kinds="NIfTI image (*.nii.gz)", name="warped")
+        self.output = PathField("Save as", save)
+        add = self.form.add
+        add("Transforms", self.folder, note="The folder that holds affine.txt.")
+        add("Image", self.image)
+        add("It holds", self.regions)
+        add("Direction", self.inverse)
+        add("Grid", self.like, note="Optional: an image whose grid the result is to have.")
+        add("Save as", self.output)
+
+    def job(self) -> tuple[Callable[[], list[str]], Path]:
+        from atlasmith.export.applied import apply_files
+
+        inputs = self.folder.path(), self.image.path("Name an image.")
+        output = self.output.path("Name a file for the result.")
+        options = self.inverse.value, self.like.optional(), self.regions.value
+        return lambda: apply_files(*inputs, output, *options).doubts, output
