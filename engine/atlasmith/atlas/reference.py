@@ -139,7 +139,7 @@ def align_subject(
 
     With `thorough`, every search for its pose is run, even if the first one seems right.
     """
-    pose = find_pose(reference.scan, scan, align, thorough=thorough)
+    pose = find_pose(reference.scan, scan, align, thorough=thorough, brief=not thorough)
     metric, doubt = pose.verdict.metric, scan.doubt or pose.verdict.doubt
     transform = _deform(reference.scan, scan, Transform(pose.fixed_to_moving), metric)
     if metric == "cross":

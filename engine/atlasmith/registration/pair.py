@@ -27,16 +27,22 @@ class Pose:
 
 
 def find_pose(
-    fixed: Scan, moving: Scan, align: str = "affine", metric: str = "auto", thorough: bool = False
+    fixed: Scan,
+    moving: Scan,
+    align: str = "affine",
+    metric: str = "auto",
+    thorough: bool = False,
+    brief: bool = False,
 ) -> Pose:
     """Search ever harder for the linear map, until its verdict is sure; if `thorough`, to the end.
 
     The quick descent comes first where it applies: it needs one contrast, and knows no masks.
+    `brief` is as in `judge`.
     """
     check_linear(fixed, moving, align)
 
     def judged(fixed_to_moving: Array) -> Pose:
-        return Pose(fixed_to_moving, judge(fixed, moving, fixed_to_moving, metric))
+        return Pose(fixed_to_moving, judge(fixed, moving, fixed_to_moving, metric, brief))
 
     best, hints = None, []
     if metric != "cross" and fixed.ignored is None and moving.ignored is None:
@@ -63,7 +69,7 @@ def deform(
 ) -> Transform:
     """Improve the field of `start`, by the metric that is given or that suits the scans."""
     if metric == "auto":
-        metric = best_match(fixed, moving, start.affine)[0]
+        metric = best_match(fixed, moving, start.affine, brief=True)[0]
     if metric == "cross":
         # An affine pairs many voxels wrongly, which flattens the curve between the contrasts. A
         # coarse field pairs them better; it is then dropped, as it followed a poor curve.

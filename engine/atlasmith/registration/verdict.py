@@ -8,6 +8,7 @@ fissures and folds of scans that do not correspond.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _CROP = 0.9  # A scan whose box is this full of anatomy has no outline.
 # Times the least match, above which no search finds a better pose; a neck or a cut misleads more.
 _SURE, _SURE_WHEN_CUT = 1.25, 2.2
 _CHANCE = {2: 0.08, 3: 0.03}  # What a correlation of either sign gains by chance.
+_PLAIN = 2.2  # Times the least match: people do not match so well across contrasts.
 _CROSS_GAIN = 0.1  # The match that another contrast must add, for the scans to count as differing.
 # Half a brain shares less with a whole one; two fields of view that end in the neck share more.
 _LEAST_SHARED, _LEAST_SHARED_WHEN_CUT = 0.65, 0.4
@@ -83,19 +85,48 @@ class Verdict:
 
 @dataclass(frozen=True)
 class _Comparison:
-    """The detail's correlation, that of either sign, and the voxels of anatomy in both scans."""
+    """Two scans' detail on one grid, zero off the inside, and the voxels of anatomy in both."""
 
-    signed: float
-    unsigned: float
+    a: Array
+    b: Array
     both: Array
+    trust: float
+
+    @cached_property
+    def signed(self) -> float:
+        """The correlation."""
+        a, b = self.a, self.b
+        return self.trust * float(np.vdot(a, b) / np.sqrt(np.vdot(a, a) * np.vdot(b, b) + 1e-9))
+
+    @property
+    def unsigned(self) -> float:
+        """The correlation if each part may have its own sign.
+
+        Chance gives neighbouring places unrelated signs; another contrast gives them the same one.
+        """
+        a, b = self.a, self.b
+        ab, aa, bb = (local_mean(product, _DETAIL) for product in (a * b, a * a, b * b))
+
+        def paired(first: Array, second: Array) -> float:
+            axes = (axis for axis in range(3) if a.shape[axis] > 1)
+            return sum(float(np.vdot(first, np.roll(second, _APART, axis))) for axis in axes)
+
+        return self.trust * float(np.sqrt(np.clip(paired(ab, ab) / (paired(aa, bb) + 1e-9), 0, 1)))
 
 
-def judge(fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto") -> Verdict:
-    """The verdict on a 4x4 map. With `metric="auto"` it also says which metric suits the scans."""
-    metric, match, both = _match(fixed, moving, Transform(fixed_to_moving), metric)
+def judge(
+    fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto", brief: bool = False
+) -> Verdict:
+    """The verdict on a 4x4 map. With `metric="auto"` it also says which metric suits the scans.
+
+    `brief` takes a plain match at its word. That suits a subject and a template, but not two scans
+    of one person, which match fairly well even across contrasts.
+    """
+    metric, match, both = _match(fixed, moving, Transform(fixed_to_moving), metric, brief)
     usual, cropped = _least(fixed, moving), _is_crop(fixed) and _is_crop(moving)
     least = usual
-    if not cropped:  # Smooth anatomy matches itself in many poses: this one must be the best.
+    # Smooth anatomy matches itself in many poses, and this one must be the best.
+    if not cropped and not (brief and match >= _PLAIN * usual):
         turns = _half_turns(fixed)
         least = max(least, *(_plain_match(fixed, moving, fixed_to_moving @ t) for t in turns))
     stretches = np.linalg.eigvalsh(log_stretch(fixed_to_moving))
@@ -115,10 +146,10 @@ def judge(fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto
 
 
 def best_match(
-    fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto"
+    fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto", brief: bool = False
 ) -> tuple[str, float]:
     """The metric that suits the scans under a 4x4 map, unless it is given, and their match."""
-    return _match(fixed, moving, Transform(fixed_to_moving), metric)[:2]
+    return _match(fixed, moving, Transform(fixed_to_moving), metric, brief)[:2]
 
 
 def _half_turns(scan: Scan) -> list[Array]:
@@ -129,22 +160,21 @@ def _half_turns(scan: Scan) -> list[Array]:
 
 
 def _plain_match(fixed: Scan, moving: Scan, fixed_to_moving: Array) -> float:
-    """The least that a pose matches by either metric, less what chance may add."""
+    """A pose's correlation of either sign, less what chance may add."""
     grid = _grid(fixed)
-    found = _compare(
-        _reduced(fixed, grid), _reduced(moving, grid), Transform(fixed_to_moving), grid
-    )
+    found = _compare(fixed, moving, Transform(fixed_to_moving), grid)
     return abs(found.signed) - _CHANCE[grid.ndim]
 
 
 def _match(
-    fixed: Scan, moving: Scan, transform: Transform, metric: str
+    fixed: Scan, moving: Scan, transform: Transform, metric: str, brief: bool
 ) -> tuple[str, float, Array]:
     """The metric that suits, the match by it, and the voxels that are anatomy in both scans."""
     grid = _grid(fixed)
-    reduced = _reduced(fixed, grid), _reduced(moving, grid)
-    plain = _compare(*reduced, transform, grid)
-    if metric != "same":
+    plain = _compare(fixed, moving, transform, grid)
+    settled = brief and plain.signed >= _PLAIN * _least(fixed, moving)
+    if metric == "cross" or (metric == "auto" and not settled):
+        reduced = _reduced(fixed, grid), _reduced(moving, grid)
         translated = _compare(*in_one_contrast(*reduced, transform), transform, grid, plain.both)
         cross = max(abs(plain.signed), translated.signed, plain.unsigned - _CHANCE[grid.ndim])
         if metric == "cross" or cross >= max(plain.signed + _CROSS_GAIN, _least(fixed, moving)):
@@ -191,16 +221,7 @@ def _compare(
     inside = local_mean(both.astype(np.float32), _WINDOW) > _INSIDE
     a = fixed.remember("detail", lambda: _detail(ours)) * inside
     b = _detail(np.nan_to_num(theirs)) * inside
-    ab, aa, bb = (local_mean(product, _DETAIL) for product in (a * b, a * a, b * b))
-
-    def paired(first: Array, second: Array) -> float:
-        return sum(float(np.vdot(first, np.roll(second, _APART, axis))) for axis in grid.axes)
-
-    # Chance gives neighbouring places unrelated signs; another contrast gives them the same one.
-    unsigned = float(np.sqrt(max(paired(ab, ab), 0) / (paired(aa, bb) + 1e-9)))
-    signed = ab.sum() / np.sqrt(aa.sum() * bb.sum() + 1e-9)
-    trust = min(int(inside.sum()) / _ENOUGH, 1.0)
-    return _Comparison(float(trust * signed), trust * min(unsigned, 1.0), both)
+    return _Comparison(a, b, both, min(int(inside.sum()) / _ENOUGH, 1.0))
 
 
 def _detail(data: Array) -> Array:
