@@ -21,6 +21,7 @@ ROWS = {
     "contrasts-greedy": "contrasts:run_greedy",
     "visits": "contrasts:run_visits",
     "head-pairs": "verdicts:run_heads",
+    "ixi-pairs": "verdicts:run_ixi",
     "verdicts": "verdicts:run",
     "iteration": "iteration:run",
     "atlas-slices": "atlases:run_slices",

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith import Image, read_image
+from atlasmith import Image, read_image, read_segmentation, register
 from atlasmith.analysis.pair import prepare_for_pair, register_prepared
+from atlasmith.atlas.segment import mean_dice
 from atlasmith.geometry.affines import affine_map
 from atlasmith.geometry.sampling import sample
 from atlasmith.geometry.transforms import Transform
@@ -54,6 +55,25 @@ def run_heads(work: Path) -> Iterator[Figure]:
             flagged += verdict.doubt is not None
         note = f"mean {np.mean(dice):.3f}; {flagged} flagged"
         yield Figure(f"the worst of {len(dice)} pairs, {name}", min(dice), "Dice", "0.93", note)
+
+
+def run_ixi(work: Path, count: int = 6) -> Iterator[Figure]:
+    """Pairs of raw heads against the same pairs stripped by their true masks, by their regions."""
+    subjects = []
+    for file in sorted(data_folder().glob("ixi-heads/T1/*.nii.gz"))[: 2 * count]:
+        name = file.name.replace("_T1.", "_T1_DLMUSE.")
+        subjects.append((read_image(file), read_segmentation(file.parents[1] / "DLMUSE" / name)))
+    dice: dict[bool, list[float]] = {False: [], True: []}
+    for pair in zip(subjects[::2], subjects[1::2], strict=True):
+        for stripped, scores in dice.items():
+            fixed, moving = (
+                Image(i.data * (r.data > 0), i.affine) if stripped else i for i, r in pair
+            )
+            warped = register(fixed, moving).warp_segmentation(pair[1][1], nearest=True)
+            scores.append(mean_dice(pair[0][1], warped))
+    raw, brains = (float(np.mean(scores)) for scores in dice.values())
+    yield Figure(f"{count} pairs of raw heads", raw, "Dice", f"{brains - 0.01:.3f}")
+    yield Figure("their stripped brains", brains, "Dice")
 
 
 def knee(seed: int) -> Image:

@@ -30,7 +30,7 @@ def miss(result, planted):
     return np.abs(result.fixed_to_moving.map_points(POINTS) - apply_affine(planted, POINTS)).max()
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("ndim", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("seed", "contrast"), list(enumerate(CONTRASTS)))
 def test_a_planted_turn_is_found_across_contrasts(ndim, seed, contrast):
     size, planted = 96 if ndim == 2 else 48, random_rotation(ndim, seed)
@@ -48,6 +48,14 @@ def test_a_larger_ventricle_is_matched_across_contrasts_but_not_as_one_contrast(
     found, forced = (register(fixed, moving, metric=metric) for metric in ("auto", "same"))
     assert mean_dice(truth, found.warp_segmentation(regions)) > 0.9
     assert mean_dice(truth, forced.warp_segmentation(regions)) < 0.8
+
+
+def test_the_inverse_brings_the_fixed_regions_to_the_moving_scan():
+    (fixed, regions), (moving, truth) = (
+        phantom(2, 96),
+        phantom(2, 80, 1.3, 1, random_rotation(2, 0)),
+    )
+    assert mean_dice(truth, register(fixed, moving).inverse().warp_segmentation(regions)) > 0.9
 
 
 def test_scans_of_one_contrast_are_known_as_such():

@@ -80,7 +80,7 @@ class RegisterDialog(_JobDialog):
         self.quality = Choice("Quality", [(name.capitalize(), name) for name in QUALITIES])
         self.quality.choose("standard")
         metrics = {"Find out": "auto", "The same": "same", "Different": "cross"}
-        self.metric = Choice("Contrasts", metrics.items())
+        self.contrasts = Choice("Contrasts", metrics.items())
         self.brain = QCheckBox("In whole heads, compare only the brains")
         self.brain.setChecked(True)
         add = self.form.add
@@ -91,7 +91,7 @@ class RegisterDialog(_JobDialog):
         note = "Optional: voxels where a mask is zero, as in a lesion, are not compared."
         add("Moving mask", self.moving_mask, note=note)
         add("Transform", self.kind, self.quality, note="Rigid only suits two scans of one visit.")
-        add("Contrasts", self.metric, self.brain)
+        add("Contrasts", self.contrasts, self.brain)
         add("Write into", self.folder, note="An earlier registration's files there are replaced.")
 
     def job(self) -> tuple[Callable[[], list[str]], Path]:
@@ -107,7 +107,7 @@ class RegisterDialog(_JobDialog):
             self.quality.value,
             self.fixed_mask.optional(),
             self.moving_mask.optional(),
-            metric=self.metric.value,
+            metric=self.contrasts.value,
             align=align,
             linear=linear,
             brain="auto" if self.brain.isChecked() else "off",
@@ -137,7 +137,7 @@ class ApplyDialog(_JobDialog):
     def job(self) -> tuple[Callable[[], list[str]], Path]:
         from atlasmith.export.applied import apply_files
 
-        inputs = self.folder.path(), self.image.path("Name an image.")
+        folder, image = self.folder.path(), self.image.path("Name an image.")
         output = self.output.path("Name a file for the result.")
-        options = self.inverse.value, self.like.optional(), self.regions.value
-        return lambda: apply_files(*inputs, output, *options).doubts, output
+        inverse, like, regions = self.inverse.value, self.like.optional(), self.regions.value
+        return lambda: apply_files(folder, image, output, inverse, like, regions).doubts, output
