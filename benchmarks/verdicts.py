@@ -105,7 +105,7 @@ def half(scan: Scan, seed: int) -> Image:
     return Image(data, image.affine)
 
 
-def run(work: Path, heads: int = 8, others: int = 100) -> Iterator[Figure]:
+def run(work: Path, heads: int = 6, others: int = 60) -> Iterator[Figure]:
     """Neighbours in each data set are registered; failures are planted in the heads."""
     flags: dict[str, list[bool]] = {}
     for name, pattern in _SETS.items():

@@ -175,7 +175,8 @@ def _match(
     settled = brief and plain.signed >= _PLAIN * _least(fixed, moving)
     if metric == "cross" or (metric == "auto" and not settled):
         reduced = _reduced(fixed, grid), _reduced(moving, grid)
-        translated = _compare(*in_one_contrast(*reduced, transform), transform, grid, plain.both)
+        alike = in_one_contrast(*reduced, transform, by_edges=False)  # One curve fakes less.
+        translated = _compare(*alike, transform, grid, plain.both)
         cross = max(abs(plain.signed), translated.signed, plain.unsigned - _CHANCE[grid.ndim])
         if metric == "cross" or cross >= max(plain.signed + _CROSS_GAIN, _least(fixed, moving)):
             return "cross", cross, plain.both
