@@ -36,6 +36,7 @@ from atlasmith.manifold.generative import (
 from atlasmith.manifold.model import DenoisedManifold
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.stages import LEAST_MATCH
 from atlasmith.pipeline.values import Clusters
 from atlasmith.run.steps import Keyed
 from atlasmith.study.state import Covariate
@@ -43,7 +44,6 @@ from atlasmith.study.state import Covariate
 _MOST_SIMILAR = 10  # As many as a subject has neighbours by default.
 _MOST_COMPARED = {2: 64, 3: 24}  # In 2D and 3D: enough for a deviation at each voxel, and quick.
 _COVERAGE = 0.99  # Of the weight: the rest would not show in the projection.
-_LEAST_MATCH = 0.6  # Of the typical match to the reference; below it a registration has failed.
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ def choose_cluster(clusters: Clusters, newcomer: Newcomer) -> tuple[int, float]:
 
 def resembles(clusters: Clusters, newcomer: Newcomer) -> bool:
     """Whether a scan registered at all as the subjects did."""
-    return bool(newcomer.alignment.similarity >= _LEAST_MATCH * np.median(clusters.map.similarity))
+    return bool(newcomer.alignment.similarity >= LEAST_MATCH * np.median(clusters.map.similarity))
 
 
 def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> dict[str, Any]:

@@ -177,7 +177,8 @@ class Pipeline:
                 distances = stages.residual_distances(distances, fitted)
             learnt: Step[Any] = stages.manifold(distances, settings)
             if settings.denoise == "auto":
-                sizes, misfits = stages.sizes(alignments), np.array([id in flags for id in ids])
+                sizes = stages.sizes(alignments)
+                misfits = ~(similarity >= stages.LEAST_MATCH * np.median(similarity))
                 learnt = stages.denoised(distances, sizes, fitted, state.persons, misfits, settings)
             model = self.runner.get(learnt)
         removal = self.runner.get(fitted) if fitted else None

@@ -17,6 +17,7 @@ from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed, Step
 from atlasmith.study.state import Settings
 
+LEAST_MATCH = 0.6  # Of the typical match to the reference; below it a registration has failed.
 _MAD_TO_SD = 1.4826
 """Turns a median absolute deviation into a normal distribution's standard deviation."""
 _DEVIATIONS = 5
