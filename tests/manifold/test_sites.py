@@ -10,6 +10,7 @@ from phantoms import phantom
 
 from atlasmith import Image, Study
 from atlasmith.errors import InputError
+from atlasmith.export.report import render_report
 from atlasmith.pipeline.assessment import association
 from atlasmith.study import edits
 from atlasmith.study.removed import design, names_a_scanner
@@ -85,6 +86,16 @@ def test_place_takes_the_site_from_a_flag_or_says_that_it_estimated_it(home, cap
     status, told = run(capsys, *place, "--covariate", "age=3")
     assert status != 0
     assert "does not remove age" in told
+
+
+@pytest.mark.slow
+def test_the_report_of_a_new_study_says_what_was_removed_and_what_still_follows(home, tmp_path):
+    settings = {"remove": ["age"], "clusters": 2, "quality": "fast"}
+    with Study.create(tmp_path / "study", home / "subjects.csv", **settings) as study:
+        page = render_report(study.results())
+    assert "Removed from the map: age (a linear trend)." in page
+    assert "The clusters follow the voxel size" in page
+    assert "of 20 resampled cohorts" in page
 
 
 def table(**columns):
