@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from atlasmith import InputError
 from atlasmith.study import edits
-from atlasmith.study.state import State, Subject
-from atlasmith.study.statefile import StateWriter, decode
+from atlasmith.study.state import Settings, State, Subject, shading
+from atlasmith.study.statefile import OFF, StateWriter, decode
 
 FOLDER = Path("/studies/one").absolute()
 IDS = [f"s{n}" for n in range(30)]
@@ -169,3 +169,13 @@ def test_advice_names_an_unlabelled_subject_and_judges_the_labels(study):
     assert study.next_to_label(skip=["s6"]) == "s7"
     study.import_labels({"s0": "old", "s1": "young"})
     assert study.held_out_accuracy() < 1
+
+
+def test_heads_are_corrected_unless_n4_is_refused_and_old_studies_follow_brain():
+    new, old = State("new"), State("old", settings=Settings(**OFF))
+    assert [shading(state.settings) for state in (new, old)] == [None, False]
+    for n4 in (True, False, None):
+        assert shading(edits.configure(edits.configure(new, n4=False), n4=n4).settings) is n4
+    assert shading(edits.configure(old, brain="auto").settings) is None
+    assert shading(edits.configure(old, brain="auto", n4=False).settings) is False
+    assert edits.configure(new, brain="off").settings.correct_heads is False

@@ -43,7 +43,7 @@ def test_a_stage_cannot_read_a_setting_that_it_has_not_declared(tmp_path):
 
 
 def test_each_setting_invalidates_what_the_manual_says():
-    assert ALIGNMENTS.reads == {"align", "n4", "brain", "template", "symmetric"}
+    assert ALIGNMENTS.reads == {"align", "n4", "brain", "template", "symmetric", "correct_heads"}
     assert MAP.reads - ALIGNMENTS.reads == {"distance", "denoise", "remove", "neighbours"}
     assert CLUSTERS.reads - MAP.reads == {"clusters"}
     assert ATLASES.reads - MAP.reads == {"quality", "center", "weighting", "spacing"}

@@ -29,7 +29,7 @@ from atlasmith.pipeline.stages import sizes
 from atlasmith.registration.scan import Scan
 from atlasmith.run.memory import worker_count
 from atlasmith.study.removed import design
-from atlasmith.study.state import Covariate, State
+from atlasmith.study.state import Covariate, State, shading
 
 T = TypeVar("T")
 
@@ -103,7 +103,7 @@ def admit(
             f"Give {wanted}, or use a study of {grid.ndim}D scans."
         )
     lender = frame.cache.get(frame.template) if frame.template else None
-    scan = read_scan(image, mask, settings.n4, settings.brain, lender)
+    scan = read_scan(image, mask, shading(settings), settings.brain, lender)
     reference = frame.cache.get(frame.reference)
     alignment = align_subject(reference, scan, settings.align)
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))

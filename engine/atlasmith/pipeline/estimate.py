@@ -52,7 +52,7 @@ def estimate(files: Sequence[PathLike], settings: Settings | None = None) -> Est
     if settings.distance in PAIRWISE:
         registrations += count * min(PAIRWISE[settings.distance] or count, count - 1)
     return Estimate(
-        map_seconds=(registrations + _N4 * count * bool(settings.n4)) * aligning / cores,
+        map_seconds=(registrations + _N4 * count * settings.n4) * aligning / cores,
         atlas_seconds=count * refining * _QUALITY[settings.quality] / cores,
         disk_bytes=int((count + 20) * voxels * _BYTES_A_VOXEL[ndim] + 8 * count**2),
     )

@@ -341,6 +341,11 @@ def configure(state: State, **settings: Any) -> State:
     names = [field.name for field in dataclasses.fields(Settings)]
     if unknown := [name for name in settings if name not in names]:
         raise InputError(f"There is no setting {some(unknown)}; choose {', '.join(names)}.")
+    if "n4" in settings:  # Asked for, or refused, it holds for heads too; None leaves them to it.
+        n4 = settings["n4"]
+        settings = {"correct_heads": n4 is None, **settings, "n4": False if n4 is None else n4}
+    elif settings.get("brain", state.settings.brain) != state.settings.brain:
+        settings.setdefault("correct_heads", settings["brain"] == "auto")
     if settings.get("template") is not None:
         settings["template"] = _checked_template(state, os.fspath(settings["template"]))
     new = replace(state.settings, **settings)

@@ -47,8 +47,7 @@ class Settings:
     weighting: str = "manifold"
     quality: str = "standard"
     align: str = "affine"
-    n4: bool | None = None
-    """Whether shading is corrected; None leaves it to `brain`, which corrects raw heads alone."""
+    n4: bool = False
     brain: str = "auto"
     template: str | None = None
     """What brains are found from in place of MNI152: a masked subject's id, or a stripped scan."""
@@ -58,14 +57,17 @@ class Settings:
     spacing: float | None = None
     """The atlases' voxel size in millimetres; None is the scans' own."""
     symmetric: bool = False
+    correct_heads: bool = True
+    """Whether the bias field of whole heads is removed even without `n4`."""
 
     def __post_init__(self) -> None:
         if self.spacing is not None and not (
             type(self.spacing) in (int, float) and 0 < self.spacing < 1e3
         ):
             raise InputError(f"The spacing is a length in millimetres, not {self.spacing!r}.")
-        if not isinstance(self.symmetric, bool):
-            raise InputError(f"symmetric is True or False, not {self.symmetric!r}.")
+        for name in ("n4", "symmetric", "correct_heads"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} is True or False, not {value!r}.")
         names = [self.remove] if isinstance(self.remove, str) else self.remove
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
             raise InputError(f"remove is a list of covariates' names, not {self.remove!r}.")
@@ -83,8 +85,11 @@ class Settings:
             )
         if not isinstance(self.template, str | None):
             raise InputError(f"The template is a subject's id or a path, not {self.template!r}.")
-        if not isinstance(self.n4, bool | None):
-            raise InputError(f"n4 is True, False or None, not {self.n4!r}.")
+
+
+def shading(settings: Settings) -> bool | None:
+    """Whether the bias field is removed from every scan or from none; None for heads alone."""
+    return settings.n4 or (None if settings.correct_heads else False)
 
 
 def _is_count(value: object) -> bool:

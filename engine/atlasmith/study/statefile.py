@@ -33,6 +33,7 @@ OFF: dict[str, Any] = {
     "remove": (),
     "spacing": None,
     "symmetric": False,
+    "correct_heads": False,
 }
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
 _SUBJECT_FIELDS: dict[str, type] = {
@@ -67,7 +68,7 @@ class StateWriter:
             self._subjects = state.subjects
         settings = {n: v for n, v in vars(state.settings).items() if n not in OFF or v != OFF[n]}
         # A reader of version 1 would drop what it does not know, so it must refuse such a study.
-        is_new = self._table_is_new or settings.keys() & OFF.keys() or settings["n4"] is None
+        is_new = self._table_is_new or settings.keys() & OFF.keys()
         fields = {
             "format": FORMAT,
             "version": VERSION if is_new else 1,
@@ -147,7 +148,7 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
         raise ValueError(f"{modality!r} is no modality")
     former = _of(str, fields.get("folder", folder.as_posix()))
     known = {field.name for field in dataclasses.fields(Settings)}
-    settings: dict[str, Any] = OFF | {"n4": False} | _of(dict, fields.get("settings", {}))
+    settings: dict[str, Any] = OFF | _of(dict, fields.get("settings", {}))
     state = State(
         name=_of(str, fields["name"]),
         kind=fields["kind"],

@@ -21,7 +21,7 @@ from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
 from atlasmith.pipeline import phases
 from atlasmith.study import edits
-from atlasmith.study.state import CHOICES, Settings, State
+from atlasmith.study.state import CHOICES, Settings, State, shading
 from atlasmith_app.gui.amounts import count_of, disk_size
 from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
@@ -213,7 +213,7 @@ class SettingsDialog(Dialog):
         for item in self._removable:
             ticked = item.text().casefold() in removed
             item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
-        self.n4.setCurrentIndex((None, True, False).index(settings.n4))
+        self.n4.setCurrentIndex((None, True, False).index(shading(settings)))
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
         self.template.setText(settings.template or "")
@@ -239,7 +239,9 @@ class SettingsDialog(Dialog):
     def _apply(self) -> None:
         state, name = self._model.state, self.name.text()
         wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
-        wanted |= {"neighbours": self.neighbours.value(), "n4": self.n4.value}
+        wanted |= {"neighbours": self.neighbours.value(), "n4": bool(self.n4.value)}
+        same = self.n4.value == shading(state.settings)
+        wanted["correct_heads"] = state.settings.correct_heads if same else self.n4.value is None
         ticked = [i.text() for i in self._removable if i.checkState() == Qt.CheckState.Checked]
         if set(ticked) != set(state.settings.remove):
             wanted["remove"] = tuple(ticked)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.record import Record, Source
-from atlasmith.study.state import Settings, State, Subject
+from atlasmith.study.state import Settings, State, Subject, shading
 
 
 def read_scan(
@@ -59,7 +58,7 @@ def scan_step(
     image: Source, mask: Source | None, settings: Settings, lender: Step[Scan] | None
 ) -> Step[Scan]:
     if settings.brain == "off":
-        return scan(image, mask, replace(settings, n4=bool(settings.n4)))
+        return scan(image, mask, settings)
     return prepared(image, mask, lender, settings)
 
 
@@ -90,20 +89,24 @@ def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -
     return read_scan(image.value, mask.value if mask else None, settings.n4)
 
 
-@ALIGNMENTS.stage("prepared", "1", "Preparing scans", reads=["brain", "n4"], compress=True)
+@ALIGNMENTS.stage(
+    "prepared", "1", "Preparing scans", reads=["brain", "n4", "correct_heads"], compress=True
+)
 def prepared(
     cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
 ) -> Scan:
     own, template = mask.value if mask else None, cache.get(lender) if lender else None
-    return read_scan(image.value, own, settings.n4, settings.brain, template)
+    return read_scan(image.value, own, shading(settings), settings.brain, template)
 
 
-@ALIGNMENTS.stage("prepared_again", "1", "Searching for brains", reads=["n4"], compress=True)
+@ALIGNMENTS.stage(
+    "prepared_again", "1", "Searching for brains", reads=["n4", "correct_heads"], compress=True
+)
 def prepared_again(
     cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
 ) -> Scan:
     own, template = mask.value if mask else None, cache.get(lender) if lender else None
-    return read_scan(image.value, own, settings.n4, "auto", template, thorough=True)
+    return read_scan(image.value, own, shading(settings), "auto", template, thorough=True)
 
 
 @ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)
