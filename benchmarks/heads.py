@@ -5,14 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path
 
-from atlasmith import Study
+import numpy as np
+from scipy import ndimage
+
+from atlasmith import Study, read_segmentation
 from atlasmith.io.tables import read_table, write_table
+from atlasmith.pipeline.values import Cluster
 from benchmarks import ageing, isolated
 from benchmarks.figures import Figure, data_folder
+from benchmarks.tissues import WHITE
 
 
 def run(work: Path, count: int | None = None) -> Iterator[Figure]:
     """`count` takes only the first subjects; the ten folds need at least ten."""
+    distances = []
     for name, masked in (("raw heads", False), ("masked heads", True)):
         folder, table = work / name.replace(" ", "-"), work / f"{name.replace(' ', '-')}.csv"
         rows = cohort(masked)[:count]
@@ -21,6 +27,8 @@ def run(work: Path, count: int | None = None) -> Iterator[Figure]:
         with Study.open(folder) as study:
             found, ages = study.map(), ageing.ages_of(study)
             kept = sum(sum(map(bool, study.weights(c).values())) for c in study.clusters())
+            evenness = max(_white_matter_spread(study, cluster) for cluster in study.clusters())
+        distances.append(found.distances[np.triu_indices(len(rows), 1)])
         note = f"{len(found.flags)} flagged as badly registered"
         yield Figure(f"{len(rows)} {name}, files to map", built["embedding"], "s", note=note)
         note = f"{kept} subjects have weight; {built['peak']:.2f} GB"
@@ -28,6 +36,18 @@ def run(work: Path, count: int | None = None) -> Iterator[Figure]:
         yield Figure(
             "age on x1..x3", ageing.folded_r2(found.embedding, ages), "R²", note="ten folds"
         )
+        yield Figure("an atlas's white matter, brightest less darkest", evenness, "%", "5")
+    yield Figure("the two studies' distances", np.corrcoef(distances)[0, 1], "r", "0.95")
+
+
+def _white_matter_spread(study: Study, cluster: Cluster) -> float:
+    """Over the stem, the cerebellum and the lobes, where the heaviest member's regions put them."""
+    id, atlas = next(iter(study.weights(cluster))), study.atlas(cluster).image
+    regions = read_segmentation(data_folder() / "ixi-heads" / "DLMUSE" / f"{id}_T1_DLMUSE.nii.gz")
+    to_subject = study.results().pipeline.realization(cluster).transforms[id]
+    ids = study.results().cache.get(to_subject).resample(regions, atlas.grid, order=0).data
+    medians = [np.median(atlas.data[ndimage.binary_erosion(np.isin(ids, part))]) for part in WHITE]
+    return 100 * np.ptp(medians) / np.mean(medians)
 
 
 def cohort(masked: bool) -> list[dict[str, str]]:

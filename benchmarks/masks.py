@@ -8,13 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith import read_image
+from atlasmith import Image, read_image
+from atlasmith.geometry.affines import homogeneous
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.io.images import read_on_grid
 from atlasmith.parallel import spread
 from atlasmith.prepare.head import prepare_head
 from benchmarks import isolated, peers
+from benchmarks.contrasts import published
 from benchmarks.figures import Figure, data_folder
 
 _BESIDE_THE_PEER = 12  # deepbet takes seconds a head.
@@ -28,6 +30,19 @@ def run(work: Path, count: int | None = None) -> Iterator[Figure]:
     for name, heads, target in (("other-heads", other, "0.95"), ("ixi-heads", ixi, "0.97")):
         scores = list(spread(lambda head: _dice(_mask(head), _truth(head)), heads))
         yield Figure(name, np.mean(scores), "Dice", target, f"the worst {min(scores):.3f}")
+
+    scores = [
+        _agreement(t1, other)
+        for t1 in sorted(data.glob("ms-visits/*/*_T1W.nii.gz"))
+        for other in ("T2W", "FLAIR")
+    ]
+    yield Figure(
+        "T2 and FLAIR with their T1",
+        np.mean(scores),
+        "Dice",
+        "0.93",
+        f"the worst {min(scores):.3f}",
+    )
 
     some = ixi[:_BESIDE_THE_PEER]
     ours = isolated.call("masks:strip", some, work)
@@ -57,6 +72,16 @@ def strip(heads: list[str], folder: str) -> dict[str, float]:
 def _mask(head: Path) -> Array:
     image = read_image(head)
     return Transform().resample(prepare_head(image, shading=False).mask, image.grid, 0).data > 0
+
+
+def _agreement(t1: Path, contrast: str) -> float:
+    """Through the publishers' transforms, where both scans have voxels."""
+    visit, grid = str(t1).removesuffix("_T1W.nii.gz"), read_image(t1).grid
+    path = Path(f"{visit}_{contrast}.nii.gz")
+    origin, *ends = published(visit, contrast, np.vstack([np.zeros(3), np.eye(3)]))
+    to_other = Transform(homogeneous(np.transpose(ends - origin), origin))
+    other = to_other.resample(Image(1 + _mask(path), read_image(path).affine), grid, order=0).data
+    return _dice(_mask(t1)[other > 0], other[other > 0] == 2)
 
 
 def _truth(head: Path) -> Array:

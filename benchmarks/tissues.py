@@ -20,7 +20,7 @@ from benchmarks.figures import Figure, data_folder
 
 _AS_CLASSIFIED = np.array([0, 2, 3, 1])  # `_classified` and Atropos number from dark to bright.
 # DLMUSE's white matter: the stem, the cerebellum, and the temporal, occipital, frontal, parietal.
-_WHITE = ((35,), (40, 41), (87, 88), (83, 84), (81, 82), (85, 86))
+WHITE = ((35,), (40, 41), (87, 88), (83, 84), (81, 82), (85, 86))
 
 
 def run(work: Path, count: int | None = None) -> Iterator[Figure]:
@@ -54,7 +54,7 @@ def _evenness(count: int | None) -> Figure:
     for path in sorted((folder / "T1").iterdir())[:count]:
         image = read_image(path)
         regions = read_image(folder / "DLMUSE" / path.name.replace("_T1", "_T1_DLMUSE")).data
-        parts = [ndimage.binary_erosion(np.isin(regions, ids)) for ids in _WHITE]
+        parts = [ndimage.binary_erosion(np.isin(regions, ids)) for ids in WHITE]
         both = image.data, image.data / bias_field(image, regions > 0)
         found = np.array([[np.median(data[part]) for part in parts] for data in both])
         medians.append(found / found.mean(axis=1, keepdims=True))

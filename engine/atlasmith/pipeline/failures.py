@@ -46,3 +46,11 @@ def require_ndim(path: str, ndim: int, cohort_ndim: int) -> None:
         raise InputError(
             f"{path} is {ndim}D, among {cohort_ndim}D subjects; a study holds one or the other."
         )
+
+
+def file_of(subject: Step[Any]) -> str:
+    """The path that a subject is read from, for messages.
+
+    A child process is not sent it; its parent meets any error again, and tells of it.
+    """
+    return subject.arguments[0].value if subject.arguments else ""

@@ -13,7 +13,7 @@ from atlasmith.files import write_text
 from atlasmith.grid import Array, apply_affine
 from atlasmith.io.points import read_points, write_points
 from atlasmith.manifold.distances import pairwise
-from atlasmith.pipeline.failures import require_ndim
+from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, MAP, POINTS_1
 from atlasmith.pipeline.values import Atlas, SubjectView
@@ -115,7 +115,7 @@ def point_reference(
 @ALIGNMENTS.stage("matched", POINTS_1, "Matching subjects", hot=True)
 def matched(cache: Cache, reference: Step[MeanShape], subject: Step[Array]) -> PointAlignment:
     common, own = cache.get(reference), point_set(cache.get(subject))
-    require_ndim(subject.arguments[0].value, own.ndim, common.mean.shape[1])
+    require_ndim(file_of(subject), own.ndim, common.mean.shape[1])
     return pointreference.align_subject(common, own)
 
 

@@ -19,7 +19,7 @@ from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.images import read_on_grid
 from atlasmith.manifold import distances
-from atlasmith.pipeline.failures import require_ndim
+from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame, realization
 from atlasmith.pipeline.kinds.scan_files import lender_step, prepared, prepared_again, scan_step
@@ -157,7 +157,7 @@ def aligned_again(
 
 def _pair(cache: Cache, reference: Step[Reference], subject: Step[Scan]) -> tuple[Reference, Scan]:
     common, moving = cache.get(reference), cache.get(subject)
-    require_ndim(subject.arguments[0].value, moving.grid.ndim, common.grid.ndim)
+    require_ndim(file_of(subject), moving.grid.ndim, common.grid.ndim)
     return common, moving
 
 

@@ -14,7 +14,7 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
 from atlasmith.io.images import read_on_grid, read_segmentation
-from atlasmith.pipeline.failures import require_ndim
+from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scans import feature_distances
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, MAP, SEGMENTATIONS_1
@@ -167,7 +167,7 @@ def label_reference(
 def label_alignment(
     cache: Cache, reference: Step[LabelReference], subject: Step[RegionMap]
 ) -> LabelAlignment:
-    common, own, path = cache.get(reference), cache.get(subject), subject.arguments[0].value
+    common, own, path = cache.get(reference), cache.get(subject), file_of(subject)
     require_ndim(path, own.ndim, common.grid.ndim)
     if not np.isin(own.regions, common.anchor.regions).any():
         raise InputError(
