@@ -13,7 +13,7 @@ from atlasmith.registration.linear import check_linear, register_linear
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import schedule
 from atlasmith.registration.search import search_linear
-from atlasmith.registration.verdict import Verdict, best_match, judge
+from atlasmith.registration.verdict import Verdict, best_match, is_thin, judge
 
 _CLEARLY_BETTER = 0.03  # The match that a later search must add; less is another way to round.
 
@@ -49,6 +49,8 @@ def find_pose(
         quick = judged(register_linear(fixed, moving, align).fixed_to_moving)
         if quick.verdict.metric == "same":
             best = quick
+            if not quick.verdict.sure and not thorough and is_thin(fixed):
+                return quick
         hints = [quick.fixed_to_moving]
     for wide in (False, True) if fixed.grid.ndim == 3 else (False,):
         if best and not thorough and (best.verdict.aligned if wide else best.verdict.sure):

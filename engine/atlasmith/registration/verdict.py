@@ -152,6 +152,12 @@ def best_match(
     return _match(fixed, moving, Transform(fixed_to_moving), metric, brief)[:2]
 
 
+def is_thin(scan: Scan) -> bool:
+    """Whether nearly all of the anatomy is outline, so that its detail cannot rank poses."""
+    inside = local_mean(_anatomy(scan).astype(np.float32), _WINDOW) > _INSIDE
+    return bool(inside.sum() < _ENOUGH)
+
+
 def _half_turns(scan: Scan) -> list[Array]:
     """The turns about a scan's principal axes that leave its outline nearly as it is."""
     frame = unit_frame(scan)
