@@ -12,6 +12,7 @@ import pytest
 from cohorts import cache_files, made_since
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from phantoms import phantom
 
 from atlasmith import AtlasmithError, InputError, Study
 from atlasmith.study.state import ClusterEdit, Settings
@@ -262,3 +263,12 @@ def test_fifty_kills_at_seeded_points_lose_nothing(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == {"building": 32, "saving": 12, "exporting": 6}
+
+
+def test_python_is_told_of_a_scan_that_an_import_leaves_out(tmp_path):
+    for n in range(3):
+        phantom(seed=n)[0].save(tmp_path / f"scans/s{n}.nii.gz")
+    (tmp_path / "scans/s1.nii.gz").write_bytes(b"")
+    with Study.create(tmp_path / "study", tmp_path / "scans", skip_bad=True) as study:
+        assert [subject.id for subject in study.state.subjects] == ["s0", "s2"]
+        assert any("s1.nii.gz is an empty file" in note for note in study.notes)

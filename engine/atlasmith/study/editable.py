@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
+from atlasmith.cohort.finding import Cohort
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
@@ -53,7 +54,8 @@ class EditableStudy:
         if is_study(folder):
             raise InputError(f"{folder} already holds a study. Open it, or choose another folder.")
         state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
-        state = intake.take_in(state, intake.as_cohort(inputs, table, id_column), skip_bad)
+        cohort = intake.as_cohort(inputs, table, id_column)
+        state = intake.take_in(state, cohort, skip_bad)
         edits.check_subject_count(state)
         if contrast is not None:
             state = edits.set_contrast(state, contrast)
@@ -72,6 +74,7 @@ class EditableStudy:
         except BaseException:
             store.close()
             raise
+        store.notes += _untold(cohort, inputs)
         return cls(store, state)
 
     @classmethod
@@ -124,7 +127,7 @@ class EditableStudy:
 
     @property
     def notes(self) -> list[str]:
-        """What was found amiss on opening or building, and what was done about it."""
+        """What was found amiss on importing, opening or building, and what was done about it."""
         return list(self._store.notes)
 
     def apply(self, state: State) -> None:
@@ -172,7 +175,9 @@ class EditableStudy:
         skip_bad: bool = False,
     ) -> None:
         """Add subjects. The next build registers only them."""
-        self.edit(intake.take_in, intake.as_cohort(inputs, table, id_column), skip_bad)
+        cohort = intake.as_cohort(inputs, table, id_column)
+        self.edit(intake.take_in, cohort, skip_bad)
+        self._store.notes += _untold(cohort, inputs)
 
     def exclude(self, subjects: Iterable[str]) -> None:
         self.edit(edits.exclude, subjects)
@@ -216,6 +221,11 @@ class EditableStudy:
             self._record.copy_to(draft)
             (draft / STATE_FILE).write_bytes(StateWriter(folder).encode(self.state))
         return type(self).open(folder)
+
+
+def _untold(cohort: Cohort, inputs: intake.Inputs) -> list[str]:
+    """What an import doubted or left out. Whoever found the cohort themselves has seen that."""
+    return [] if cohort is inputs else [str(problem) for problem in cohort.problems]
 
 
 def _labels(labels: PathLike | Mapping[str, str], state: State) -> Mapping[str, str]:
