@@ -11,6 +11,7 @@ from scipy import ndimage
 import atlasmith
 from atlasmith import Image, InputError, Segmentation, Study, read_image, read_segmentation
 from atlasmith.geometry.transforms import Transform
+from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith_app.cli import main
@@ -162,3 +163,11 @@ def test_a_template_that_is_nothing_is_refused(tmp_path):
         Study.create(tmp_path / "study", files, template="s7")
     with pytest.raises(InputError, match="s0 has no mask"):
         Study.create(tmp_path / "study", files, template="s0")
+
+
+def test_small_pictures_of_a_head_are_centred_on_its_brain():
+    data, mask = np.ones((60, 40, 40), np.float32), np.zeros((60, 40, 40), np.uint8)
+    mask[35:56, 10:31, 10:31] = 1
+    atlas = Atlas(Image(data, np.eye(4)), 1, 1, mask=Segmentation(mask, np.eye(4)))
+    assert atlas.around_brain.grid.centre.tolist() == [45, 20, 20]
+    assert atlas.around_brain.shape == (25, 25, 25)

@@ -65,7 +65,7 @@ class Sketches(QObject):
 
 def sketch_atlas(atlas: Atlas, kind: Kind, regions: Sequence[Region]) -> QImage:
     drawn = atlas.segmentation if kind.is_regions else None
-    return sketch(drawn or atlas.image, regions)
+    return sketch(drawn or atlas.around_brain, regions)
 
 
 def sketch(image: Image, regions: Sequence[Region] = ()) -> QImage:

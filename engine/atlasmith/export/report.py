@@ -140,7 +140,7 @@ def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
     regions = complete_regions(volumes, cluster.state.named_regions)
     return {
         "cluster": cluster,
-        "views": pictures.views(atlas.image, atlas.segmentation, regions),
+        "views": pictures.views(atlas.around_brain, atlas.segmentation, regions),
         "weighted": sum(weight > 0 for weight in weights.values()),
         "heaviest": [(id, weight) for id, weight in list(weights.items())[:5] if weight > 0],
         "volumes": volumes,

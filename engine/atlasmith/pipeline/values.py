@@ -10,13 +10,17 @@ from typing import ClassVar, overload
 import numpy as np
 
 from atlasmith.errors import InputError
+from atlasmith.geometry.grids import subgrid
 from atlasmith.geometry.labelspace import Probabilities
+from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.removal import Removal
 from atlasmith.study.state import State
+
+_SCALP = 0.1  # Of the brain's length: on each side it holds the skull and the scalp.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,6 +202,16 @@ class Atlas:
     @property
     def finished(self) -> bool:
         return self.round == self.rounds
+
+    @property
+    def around_brain(self) -> Image:
+        """For small pictures: of a whole head the box around its brain, and otherwise the image."""
+        if self.mask is None or not self.mask.data.any():
+            return self.image
+        inside = np.argwhere(self.mask.data)
+        room = np.ceil(_SCALP * np.ptp(inside, axis=0)).astype(int)
+        box = subgrid(self.image.grid, inside.min(axis=0) - room, inside.max(axis=0) + room + 1)
+        return Transform().resample(self.image, box, order=0)
 
     @cached_property
     def template(self) -> Image:
