@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from atlasmith.geometry.grids import regrid, resize
 from atlasmith.geometry.sampling import sample
@@ -19,8 +18,9 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 
 # Lengths are an adult's millimetres.
 _FIELD_VOXELS = 1.5  # The deformation's finest voxel, in the template's.
+_INVERSE_VOXELS = 2.5  # Its inverse is as smooth, and on this grid costs a fifth.
 # A stiff field: it should follow the skull and the ventricles, and not enter the sulci.
-_LEVELS = (Level(2, 16, diffusion=0.15), Level(1, 16, diffusion=0.15))
+_LEVELS = (Level(2, 16, diffusion=0.15), Level(1, 10, diffusion=0.15))
 _RIM = 0.8  # The mask reaches this far beyond the template's edge, into the CSF.
 _DENT, _DENT_DEPTH = 5.0, 12.0  # Dents are filled by a blur of the depth, clipped to stay local.
 _SURROUNDINGS = (5.0, 13.0)  # Between these depths a head has a scalp, and a bare brain nothing.
@@ -43,12 +43,15 @@ def find_brain(scan: Scan, template: Template, thorough: bool = False) -> Brain:
     """The best that the template fits in a volume; `match` says whether that is a brain."""
     head = evened(scan, template.unit)
     pose = find_pose(template, head, thorough)
-    to_template = _deform(template, head, pose).inverse().coordinates(head.grid, template.grid)
+    inverse = _deform(template, head, pose).inverse(regrid(template.grid, _INVERSE_VOXELS))
+    to_template = inverse.coordinates(head.grid, template.grid)
     depth = sample(template.depth / template.unit, to_template, 1, fill=_FAR)
     near, far = _SURROUNDINGS
     around = resize(scan.image.data, scan.grid, head.grid)[(depth > near) & (depth < far)]
     depth -= _RIM
-    filled = ndimage.gaussian_filter(depth.clip(-_DENT_DEPTH, _DENT_DEPTH), _DENT / VOXEL)
+    coarse = regrid(head.grid, _DENT / VOXEL)  # Resizing blurs by about a coarse voxel.
+    filled = resize(depth.clip(-_DENT_DEPTH, _DENT_DEPTH), head.grid, coarse, 1.0)
+    filled = resize(filled, coarse, head.grid)
     mask = resize(np.minimum(depth, filled), head.grid, scan.grid) < 0
     return Brain(mask, pose.match, float(np.mean(around > FOREGROUND)) if len(around) else 0.0)
 

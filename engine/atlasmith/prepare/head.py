@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from atlasmith.blas import serial_blas
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image
@@ -31,6 +32,7 @@ NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask
 _UNCLEAR = "Its brain was hard to find. Check the outline, and give it a mask if that is wrong."
 
 
+@serial_blas()
 def prepare_head(
     image: Image,
     mask: Image | None = None,

@@ -32,6 +32,7 @@ _TURNS = 500  # Spread over all rotations, these leave none further than about 2
 # A try finds a brain only within about 6% of its length: the usual, small, large and a child's.
 _SIZES = (0.96, 0.87, 1.06, 0.79)
 _UPRIGHT_FINALISTS, _FINALISTS = 3, 10  # The tries that are refined; more where more compete.
+_SETTLED = 3e-4  # A step that changes the match less moves the edge by a fraction of a voxel.
 _MOST_STRETCH = 1.45  # No brain is this much longer or shorter than the template along any axis.
 _SURE = 0.65  # Above this match no other pose is tried; a head that is half right reaches 0.6.
 CLEAR = 0.48
@@ -54,7 +55,12 @@ def find_pose(template: Template, head: Image, thorough: bool = False) -> Pose:
     """
     search = _Search(template, head)
     upright = Rotation.from_euler("x", np.array(_PITCHES)[:, None], degrees=True).as_matrix()
-    best = search.best([size * turn for size in _SIZES for turn in upright], _UPRIGHT_FINALISTS)
+    best = search.best(list(_SIZES[0] * upright), 1)
+    if best.match < _SURE:
+        others = search.best(
+            [size * turn for size in _SIZES for turn in upright], _UPRIGHT_FINALISTS
+        )
+        best = max(best, others, key=lambda pose: pose.match)
     for size in _SIZES:
         if thorough or best.match < (_SURE if size == _SIZES[0] else CLEAR):
             turned = search.best(list(size * _spread_rotations(_TURNS)), _FINALISTS)
@@ -104,6 +110,7 @@ class _Search:
         points, values, slopes = _points(self._template, level, pose.look)
         head, centre = self._fine[level], self._template.centre
         matrix = pose.template_to_head @ affine_map(np.eye(3), np.zeros(3), centre)
+        match = 0.0
         for step in range(steps + 1):
             voxels = (np.linalg.inv(head.affine) @ matrix)[:3].astype(np.float32) @ points
             found = sample(head.data, voxels[:, None, None], 1, fill=np.nan).ravel()
@@ -111,8 +118,8 @@ class _Search:
             if known.mean() < 0.3:
                 return Pose(pose.template_to_head, pose.look, 0.0)
             own, seen = values * known, np.where(known, found, np.float32(0))
-            match = float(own @ seen / np.sqrt((own @ own) * (seen @ seen) + 1e-9))
-            if step == steps or match <= 0:
+            last, match = match, float(own @ seen / np.sqrt((own @ own) * (seen @ seen) + 1e-9))
+            if step == steps or match <= 0 or abs(match - last) < _SETTLED:
                 break
             if step % 4 == 0:
                 hessian = (slopes * known) @ slopes.T
