@@ -20,7 +20,7 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 _FIELD_VOXELS = 1.5  # The deformation's finest voxel, in the template's.
 _INVERSE_VOXELS = 2.5  # Its inverse is as smooth, and on this grid costs a fifth.
 # A stiff field: it should follow the skull and the ventricles, and not enter the sulci.
-_LEVELS = (Level(2, 16, diffusion=0.15), Level(1, 10, diffusion=0.15))
+_LEVELS = (Level(2, 16, diffusion=0.15), Level(1, 16, diffusion=0.15))
 _RIM = 0.8  # The mask reaches this far beyond the template's edge, into the CSF.
 _DENT, _DENT_DEPTH = 5.0, 12.0  # Dents are filled by a blur of the depth, clipped to stay local.
 _SURROUNDINGS = (5.0, 13.0)  # Between these depths a head has a scalp, and a bare brain nothing.
