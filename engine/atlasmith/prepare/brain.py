@@ -11,10 +11,10 @@ from atlasmith.geometry.sampling import sample
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image
-from atlasmith.prepare.pose import Pose, find_pose
+from atlasmith.prepare.pose import BrainPose, find_brain_pose
 from atlasmith.prepare.template import VOXEL, Template, evened
 from atlasmith.registration.deformable import Level, register_deformable
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.scan import ANTIALIAS, FOREGROUND, Scan
 
 # Lengths are an adult's millimetres.
 _FIELD_VOXELS = 1.5  # The deformation's finest voxel, in the template's.
@@ -42,7 +42,7 @@ class Brain:
 def find_brain(scan: Scan, template: Template, thorough: bool = False) -> Brain:
     """The best that the template fits in a volume; `match` says whether that is a brain."""
     head = evened(scan, template.unit)
-    pose = find_pose(template, head, thorough)
+    pose = find_brain_pose(template, head, thorough)
     inverse = _deform(template, head, pose).inverse(regrid(template.grid, _INVERSE_VOXELS))
     to_template = inverse.coordinates(head.grid, template.grid)
     depth = sample(template.depth / template.unit, to_template, 1, fill=_FAR)
@@ -56,10 +56,10 @@ def find_brain(scan: Scan, template: Template, thorough: bool = False) -> Brain:
     return Brain(mask, pose.match, float(np.mean(around > FOREGROUND)) if len(around) else 0.0)
 
 
-def _deform(template: Template, head: Image, pose: Pose) -> Transform:
+def _deform(template: Template, head: Image, pose: BrainPose) -> Transform:
     """From the template to the head. Where either is unknown it copies the other: no force."""
     grid = regrid(template.grid, _FIELD_VOXELS)
-    look = resize(template.looks[pose.look], template.grid, grid, 0.45)
+    look = resize(template.looks[pose.look], template.grid, grid, ANTIALIAS)
     known = resize(template.known, template.grid, grid)
     coordinates = Transform(pose.template_to_head).coordinates(grid, head.grid)
     seen = sample(head.data, coordinates, 1, fill=np.nan)

@@ -21,6 +21,7 @@ from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
 from atlasmith.prepare.template import Template
 from atlasmith.progress import checkpoint
+from atlasmith.registration.scan import ANTIALIAS
 
 # Lengths are an adult's millimetres.
 _SEARCH_VOXEL, _FIT_VOXELS = 7.0, (6.0, 4.0)
@@ -40,7 +41,7 @@ CLEAR = 0.48
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
+class BrainPose:
     """An affine map, the template's `look` that fits best, and how well: a correlation."""
 
     template_to_head: Array
@@ -48,7 +49,7 @@ class Pose:
     match: float
 
 
-def find_pose(template: Template, head: Image, thorough: bool = False) -> Pose:
+def find_brain_pose(template: Template, head: Image, thorough: bool = False) -> BrainPose:
     """Trust the header's directions if they fit, unless `thorough`; else try every rotation.
 
     `head` has cubic voxels, and tissue near 1.
@@ -78,16 +79,16 @@ class _Search:
         tissue = np.argwhere(head.data[::4, ::4, ::4] > 0.3) * 4
         self._centre = head.grid.to_world(tissue.mean(axis=0)) if len(tissue) else head.grid.centre
 
-    def best(self, rotations: list[Array], finalists: int) -> Pose:
+    def best(self, rotations: list[Array], finalists: int) -> BrainPose:
         tries = [pose for rotation in rotations for pose in self._slide(rotation)]
         tries.sort(key=lambda pose: -pose.match)
         rough = (self._refine(pose, 0) for pose in tries[:finalists])
         winner = max(rough, key=lambda pose: pose.match)
         looks = range(len(self._template.looks))
-        scores = [self._refine(Pose(winner.template_to_head, n, 0), 1, 0) for n in looks]
+        scores = [self._refine(BrainPose(winner.template_to_head, n, 0), 1, 0) for n in looks]
         return self._refine(max(scores, key=lambda pose: pose.match), 1)
 
-    def _slide(self, rotation: Array) -> list[Pose]:
+    def _slide(self, rotation: Array) -> list[BrainPose]:
         """The best shift for each look, with the template turned and sized so."""
         checkpoint()
         box, spectra = _spectra(self._template)
@@ -101,10 +102,10 @@ class _Search:
             shift[:3, 3] = box.affine[:3, :3] @ np.where(
                 peak > _SEARCH_SIDE // 2, peak - _SEARCH_SIDE, peak
             )
-            poses.append(Pose(to_head @ shift, look, float(scores.max())))
+            poses.append(BrainPose(to_head @ shift, look, float(scores.max())))
         return poses
 
-    def _refine(self, pose: Pose, level: int, steps: int = 14) -> Pose:
+    def _refine(self, pose: BrainPose, level: int, steps: int = 14) -> BrainPose:
         """Inverse compositional Gauss-Newton on the template's points that the head covers."""
         checkpoint()
         points, values, slopes = _points(self._template, level, pose.look)
@@ -116,7 +117,7 @@ class _Search:
             found = sample(head.data, voxels[:, None, None], 1, fill=np.nan).ravel()
             known = np.isfinite(found)
             if known.mean() < 0.3:
-                return Pose(pose.template_to_head, pose.look, 0.0)
+                return BrainPose(pose.template_to_head, pose.look, 0.0)
             own, seen = values * known, np.where(known, found, np.float32(0))
             last, match = match, float(own @ seen / np.sqrt((own @ own) * (seen @ seen) + 1e-9))
             if step == steps or match <= 0 or abs(match - last) < _SETTLED:
@@ -130,16 +131,16 @@ class _Search:
             matrix = matrix @ change
         stretches = np.linalg.svd(matrix[:3, :3], compute_uv=False)
         if not 1 / _MOST_STRETCH < stretches.min() <= stretches.max() < _MOST_STRETCH:
-            return Pose(pose.template_to_head, pose.look, 0.0)
+            return BrainPose(pose.template_to_head, pose.look, 0.0)
         to_head = matrix @ affine_map(np.eye(3), centre, np.zeros(3))
         # A small overlap fits by chance more easily.
-        return Pose(to_head, pose.look, match * float(known.mean()) ** 0.25)
+        return BrainPose(to_head, pose.look, match * float(known.mean()) ** 0.25)
 
 
 def _pattern(image: Image, voxel: float, unit: float) -> Image:
     """The image in coarser voxels, less its local mean and over its local deviation."""
     grid = regrid(image.grid, voxel / image.grid.spacing)
-    data, sigma = resize(image.data, image.grid, grid, 0.45), _NEIGHBOURHOOD * unit / voxel
+    data, sigma = resize(image.data, image.grid, grid, ANTIALIAS), _NEIGHBOURHOOD * unit / voxel
     data -= ndimage.gaussian_filter(data, sigma, truncate=2.5)
     deviation = np.sqrt(ndimage.gaussian_filter(data * data, sigma, truncate=2.5))
     return Image(data / (deviation + np.float32(_FLOOR)), grid.affine)

@@ -15,7 +15,7 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
 from atlasmith.prepare.mni import mni152
-from atlasmith.registration.scan import Scan
+from atlasmith.registration.scan import ANTIALIAS, Scan
 
 ADULT_VOLUME = 1.5e6
 """Cubic millimetres of a usual adult's brain. Lengths for other brains shrink in proportion."""
@@ -82,7 +82,7 @@ def _human_template() -> Template:
     grid = regrid(source, VOXEL / _MNI_SIZE, _AROUND)
     padded = subgrid(source, -np.ones(3), np.add(source.shape, 1))
     brain, gm, wm = (
-        resize(np.pad(part * inside, 1), padded, grid, 0.45)
+        resize(np.pad(part * inside, 1), padded, grid, ANTIALIAS)
         for part in (inside, grey.data, white.data)
     )
     box = ndimage.find_objects(ndimage.maximum_filter(brain > 0.5, 2 * _AROUND + 1).view("u1"))[0]
@@ -101,7 +101,7 @@ def evened(scan: Scan, unit: float) -> Image:
     """The scan in cubic voxels, over its local level of tissue: a rough correction of shading."""
     grid = regrid(scan.grid, VOXEL * unit / scan.grid.spacing)
     coarse, data = regrid(grid, _SHADING_VOXEL / VOXEL), scan.on(grid)
-    small = resize(data, grid, coarse, 0.45)
+    small = resize(data, grid, coarse, ANTIALIAS)
     level = np.median(small[small > small.mean() / 2])
     for _ in range(2):
         tissue = (small > _TISSUE * level).astype(np.float32)

@@ -20,7 +20,7 @@ T = TypeVar("T")
 FOREGROUND = 0.08
 """The intensity, as a share of bright tissue's, above which a voxel counts as anatomy."""
 
-_BLUR = 0.45  # The Gaussian against aliasing when shrinking, in voxels of the coarser grid.
+ANTIALIAS = 0.45  # The Gaussian against aliasing when shrinking, in voxels of the coarser grid.
 _LEAK = 0.2  # A coarse voxel with a larger share of ignored ones is ignored too.
 _WORTH_SHRINKING = 1.3  # Below this ratio of voxel sizes, resampling blurs more than it saves.
 
@@ -69,7 +69,7 @@ class Scan:
                 return self.image
             finer = self.shrunk(spacing / 2)
             grid = regrid(self.grid, np.maximum(spacing / self.grid.spacing, 1), margin=1)
-            return Image(resize(finer.data, finer.grid, grid, _BLUR), grid.affine)
+            return Image(resize(finer.data, finer.grid, grid, ANTIALIAS), grid.affine)
 
         return self.remember(("shrunk", round(spacing, 4)), shrink)
 
@@ -88,13 +88,13 @@ class Scan:
     def on(self, grid: Grid) -> Array:
         """The image on a grid with parallel axes, smoothed to suit that grid's voxels."""
         finer = self.shrunk(float(grid.spacing[grid.axes].min()) / 2)
-        return resize(finer.data, finer.grid, grid, _BLUR)
+        return resize(finer.data, finer.grid, grid, ANTIALIAS)
 
     def counted(self, grid: Grid) -> Array:
         """Which voxels of a grid with parallel axes are not ignored."""
         if self.ignored is None:
             return np.ones(grid.shape, bool)
-        return resize(self.ignored, self.grid, grid, _BLUR) < _LEAK
+        return resize(self.ignored, self.grid, grid, ANTIALIAS) < _LEAK
 
     def values_at(self, image: Image, coordinates: Array, order: int) -> Array:
         """Sample the image, or a shrunk copy of it; NaN where it is unknown or ignored."""

@@ -82,14 +82,15 @@ def _round(
     settled, final, title = number > 1, number == count, f"Round {number} of {count}, "
     centre, weigh_by = (finally_centred, atlas) if final else (centred, None)
 
+    reference = atlas_frame(frame)
     undoing = symmetric_drift if frame.settings.symmetric else drift
 
     def average(transforms: list[Step[Transform]]) -> Step[Atlas]:
         stack = tuple(
-            resampled(atlas_frame(frame), *pair, settled, weigh_by).titled(title + "resampling")
+            resampled(reference, *pair, settled, weigh_by).titled(title + "resampling")
             for pair in zip(scans, transforms, strict=True)
         )
-        mean = fused(atlas_frame(frame), stack, shares, number, count).titled(title + "fusing")
+        mean = fused(reference, stack, shares, number, count).titled(title + "fusing")
         return symmetrised(mean) if frame.settings.symmetric else mean
 
     return groupwise_round(
