@@ -89,3 +89,14 @@ def log_stretch(affine: Array) -> Array:
 def log_size(affine: Array) -> float:
     """The logarithm of the factor by which a map enlarges volumes."""
     return float(np.linalg.slogdet(affine[:-1, :-1]).logabsdet)
+
+
+def spread_rotations(count: int) -> Array:
+    """Evenly spread rotations (count, 3, 3): a super-Fibonacci spiral (Alexa 2022)."""
+    from scipy.spatial.transform import Rotation
+
+    steps = np.arange(count) + 0.5
+    inner, outer = np.sqrt(steps / count), np.sqrt(1 - steps / count)
+    first, second = 2 * np.pi * steps / np.sqrt(2), 2 * np.pi * steps / 1.533751168755204
+    parts = inner * np.sin(first), inner * np.cos(first), outer * np.sin(second)
+    return Rotation.from_quat(np.column_stack([*parts, outer * np.cos(second)])).as_matrix()

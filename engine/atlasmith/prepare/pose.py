@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.geometry.affines import affine_map
+from atlasmith.geometry.affines import affine_map, spread_rotations
 from atlasmith.geometry.grids import regrid, resize
 from atlasmith.geometry.sampling import sample
 from atlasmith.geometry.transforms import Transform
@@ -64,7 +64,7 @@ def find_brain_pose(template: Template, head: Image, thorough: bool = False) -> 
         best = max(best, others, key=lambda pose: pose.match)
     for size in _SIZES:
         if thorough or best.match < (_SURE if size == _SIZES[0] else CLEAR):
-            turned = search.best(list(size * _spread_rotations(_TURNS)), _FINALISTS)
+            turned = search.best(list(size * spread_rotations(_TURNS)), _FINALISTS)
             best = max(best, turned, key=lambda pose: pose.match)
     return best
 
@@ -173,12 +173,3 @@ def _points(template: Template, level: int, look: int) -> tuple[Array, Array, Ar
         np.linalg.inv(pattern.affine[:3, :3]).T @ np.array(np.gradient(pattern.data))[:, used]
     )
     return points, pattern.data[used], (gradient[:, None] * points).reshape(12, -1).astype("f")
-
-
-def _spread_rotations(count: int) -> Array:
-    """Rotations that cover all evenly: a super-Fibonacci spiral of quaternions (Alexa 2022)."""
-    steps = np.arange(count) + 0.5
-    inner, outer = np.sqrt(steps / count), np.sqrt(1 - steps / count)
-    first, second = 2 * np.pi * steps / np.sqrt(2), 2 * np.pi * steps / 1.533751168755204
-    parts = inner * np.sin(first), inner * np.cos(first), outer * np.sin(second)
-    return Rotation.from_quat(np.column_stack([*parts, outer * np.cos(second)])).as_matrix()

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from atlasmith.geometry.affines import homogeneous, spread_rotations
 from atlasmith.grid import Array
 from atlasmith.registration import blocks
 from atlasmith.registration.poses import distinct, starts, unit_frame
@@ -39,7 +40,9 @@ def search_linear(
     header, turned = starts(fixed, moving, resize=align == "affine" and not cut)
     ndim = fixed.grid.ndim
     if wide and ndim == 3:
-        turned = np.concatenate([turned, header[0] @ _rotations(_ROTATIONS)])
+        turned = np.concatenate(
+            [turned, header[0] @ homogeneous(spread_rotations(_ROTATIONS), np.zeros(3))]
+        )
 
     def heats(poses: Array, count: int) -> Array:
         for level, steps, share in _HEATS:
@@ -73,16 +76,3 @@ def _shifted(poses: Array, ndim: int, diagonal: bool = False) -> Array:
     shifts = np.tile(np.eye(4), (len(steps), 1, 1))
     shifts[:, 3 - ndim : 3, 3] = _SHIFT * steps
     return (poses[:, None] @ shifts).reshape(-1, 4, 4)
-
-
-def _rotations(count: int) -> Array:
-    """Rotations (count, 4, 4) spread evenly, from a super-Fibonacci spiral of quaternions."""
-    from scipy.spatial.transform import Rotation
-
-    index = np.arange(count) + 0.5
-    inner, outer = np.sqrt(index / count), np.sqrt(1 - index / count)
-    a, b = 2 * np.pi * index / np.sqrt(2), 2 * np.pi * index / 1.533751168755204
-    quaternions = [inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]
-    turns = np.tile(np.eye(4), (count, 1, 1))
-    turns[:, :3, :3] = Rotation.from_quat(np.transpose(quaternions)).as_matrix()
-    return turns
