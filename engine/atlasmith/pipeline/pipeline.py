@@ -17,6 +17,7 @@ from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
@@ -212,6 +213,14 @@ class Pipeline:
             self._realizations.put(cluster.key, known)
         return known
 
+    def common(self, state: State) -> Realization:
+        """The steps of the cohort's own template, and of each subject's map from it."""
+        if not state.kind.has_intensities:
+            raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
+        frame = self.frame(state)
+        founders = [id for id, _ in self.record.founders.subjects if id in frame.subjects]
+        return common_frame(frame, founders)
+
     def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
         """The keys of all that the state's results are, or would be made from again."""
         todo: list[Step[Any]] = [*self._mapped(state).steps]
@@ -219,6 +228,8 @@ class Pipeline:
         todo += frame.segmentations.values()
         todo += [frame.tissues.apply] if frame.tissues else []
         todo += filter(None, assessment_steps(self.record, state, clusters))
+        if state.kind.has_intensities:
+            todo += self.common(state).transforms.values()
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:

@@ -17,7 +17,7 @@ from atlasmith.manifold import labelling
 from atlasmith.pipeline.assessment import Assessment, assess
 from atlasmith.pipeline.clustering import label_numbers
 from atlasmith.pipeline.kinds import STEPS
-from atlasmith.pipeline.kinds.base import Frame, KindSteps
+from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
 from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
@@ -115,6 +115,15 @@ class Results:
         self.pipeline.runner.make(steps.values(), f"{cluster.name}: ")
         for id in cluster.members:
             yield id, self.cache.get(steps[id])
+
+    def common(self) -> Realization:
+        """The frame that subjects are compared in, as steps: no label or covariate enters it."""
+        return self.pipeline.common(self.state)
+
+    def common_atlas(self) -> Atlas:
+        """The template that the transforms of `common` lead from."""
+        *_, last = self.pipeline.runner.rounds(self.common().rounds, "The cohort's template: ")
+        return last
 
     def subject_view(
         self,

@@ -227,8 +227,7 @@ def relinked(state: State, record: Record, folder: PathLike) -> State:
             f"{folder} holds none of the missing files ({names}). Name another folder."
         )
     return edits.update_subjects(
-        state,
-        (replace(state.subject(id), **paths) for id, paths in found.items()),  # type: ignore[arg-type]
+        state, (state.subject(id).with_files(paths) for id, paths in found.items())
     )
 
 

@@ -6,9 +6,9 @@ Results are not part of it: they follow from it, and live in the cache.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -59,13 +59,23 @@ class Settings:
     symmetric: bool = False
     correct_heads: bool = True
     """Whether the bias field of whole heads is removed even without `n4`."""
+    recipe: int = 2
+    """How atlases are registered and fused. 1 is how a study of format 1 made them."""
+    join_visits: bool = True
+    """Whether a person's visits enter an atlas as one, through a template of their own."""
+    drive: str | None = None
+    """The contrast that was chosen to drive the map; None leaves it to the import."""
+    space: str | None = None
+    """The public template that atlases are mapped to: a name or a path."""
+    parcellation: str | None = None
+    """Named regions drawn on the space: a name or a path."""
 
     def __post_init__(self) -> None:
         if self.spacing is not None and not (
             type(self.spacing) in (int, float) and 0 < self.spacing < 1e3
         ):
             raise InputError(f"The spacing is a length in millimetres, not {self.spacing!r}.")
-        for name in ("n4", "symmetric", "correct_heads"):
+        for name in ("n4", "symmetric", "correct_heads", "join_visits"):
             if not isinstance(value := getattr(self, name), bool):
                 raise InputError(f"{name} is True or False, not {value!r}.")
         names = [self.remove] if isinstance(self.remove, str) else self.remove
@@ -83,6 +93,11 @@ class Settings:
             raise InputError(
                 f"The number of neighbours is a whole number from 1, not {self.neighbours!r}."
             )
+        if type(self.recipe) is not int or self.recipe not in (1, 2):
+            raise InputError(f"The recipe is 1 or 2, not {self.recipe!r}.")
+        for name in ("drive", "space", "parcellation"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"{name} is a text or None, not {value!r}.")
         if not isinstance(self.template, str | None):
             raise InputError(f"The template is a subject's id or a path, not {self.template!r}.")
 
@@ -94,6 +109,13 @@ def shading(settings: Settings) -> bool | None:
 
 def _is_count(value: object) -> bool:
     return type(value) is int and value >= 1
+
+
+_OWN_ROLES = ("image", "segmentation", "mask")
+
+
+def contrast_role(contrast: str) -> str:
+    return f"contrast {contrast}"
 
 
 @dataclass(frozen=True)
@@ -118,6 +140,10 @@ class Subject:
     """Whether the mask was given in an edit, and so outlasts an update from the cohort's table."""
     segments: Mapping[str, int] | None = None
     """The study's id for each segment that its segmentation names, as Slicer's files do."""
+    contrasts: Mapping[str, str] = field(default_factory=dict)
+    """Its other scans by BIDS suffix, each on its own grid. `image` drives the map."""
+    time: float | None = None
+    """In years, from any origin that its person's visits share."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "person", self.person or person_in(self.id))
@@ -129,9 +155,16 @@ class Subject:
 
     @property
     def files(self) -> dict[str, str]:
-        """The paths that the subject has, by field name."""
+        """The paths that the subject has, by role: a field's name, or `contrast_role`."""
         paths = {"image": self.image, "segmentation": self.segmentation, "mask": self.mask}
+        paths |= {contrast_role(name): path for name, path in self.contrasts.items()}
         return {role: path for role, path in paths.items() if path}
+
+    def with_files(self, files: Mapping[str, str]) -> Subject:
+        """With other paths for some of the roles in `files`."""
+        own: dict[str, Any] = {role: path for role, path in files.items() if role in _OWN_ROLES}
+        others = {name: files.get(contrast_role(name), was) for name, was in self.contrasts.items()}
+        return replace(self, **own, contrasts=others)
 
 
 @dataclass(frozen=True)
@@ -216,6 +249,13 @@ class State:
     def covariates(self) -> tuple[str, ...]:
         """The covariates' names, in the table's order."""
         return tuple({name: None for subject in self.subjects for name in subject.covariates})
+
+    @cached_property
+    def contrasts(self) -> tuple[str, ...]:
+        """The contrasts that some included subject has; first `modality`, which drives the map."""
+        return tuple(
+            dict.fromkeys([self.modality, *(n for s in self.included for n in s.contrasts)])
+        )
 
     @property
     def segments(self) -> dict[str, int]:

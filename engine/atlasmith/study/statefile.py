@@ -34,6 +34,11 @@ OFF: dict[str, Any] = {
     "spacing": None,
     "symmetric": False,
     "correct_heads": False,
+    "recipe": 1,
+    "join_visits": False,
+    "drive": None,
+    "space": None,
+    "parcellation": None,
 }
 """The settings that version 1 lacks, each with the value that does what version 1 does."""
 _SUBJECT_FIELDS: dict[str, type] = {
@@ -41,6 +46,8 @@ _SUBJECT_FIELDS: dict[str, type] = {
     "thorough": bool,
     "keeps_mask": bool,
     "segments": dict,
+    "contrasts": dict,
+    "time": float,
 }
 """The subjects' fields that version 1 lacks, with their types. They are written where they
 differ from what a subject of that id has anyway."""
@@ -89,10 +96,8 @@ class StateWriter:
         return b'{\n%b  "subjects": [\n%b\n  ]\n}\n' % (lines, self._table)
 
     def _row(self, subject: Subject) -> dict[str, Any]:
-        row: dict[str, Any] = {"id": subject.id}
-        for role, path in subject.files.items():
-            parent, name = os.path.split(path)
-            row[role] = _relative(parent, self._folder) + name
+        subject = subject.with_files({r: self._stored(path) for r, path in subject.files.items()})
+        row: dict[str, Any] = {"id": subject.id} | dataclasses.replace(subject, contrasts={}).files
         if subject.covariates:
             row["covariates"] = {name: _covariate(v) for name, v in subject.covariates.items()}
         if subject.excluded:
@@ -103,6 +108,10 @@ class StateWriter:
             for name in _SUBJECT_FIELDS
             if getattr(subject, name) != getattr(plain, name)
         }
+
+    def _stored(self, path: str) -> str:
+        parent, name = os.path.split(path)
+        return _relative(parent, self._folder) + name
 
 
 @functools.lru_cache(maxsize=20_000)
@@ -143,9 +152,7 @@ def _cause(error: Exception) -> str:
 def _state(fields: dict[str, Any], folder: Path) -> State:
     if fields["kind"] not in tuple(Kind):
         raise ValueError(f"there is no kind of study {fields['kind']!r}")
-    modality = _of(str, fields.get("modality", "T1w"))
-    if not (modality.isascii() and modality.isalnum()):
-        raise ValueError(f"{modality!r} is no modality")
+    modality = _contrast(_of(str, fields.get("modality", "T1w")))
     former = _of(str, fields.get("folder", folder.as_posix()))
     known = {field.name for field in dataclasses.fields(Settings)}
     settings: dict[str, Any] = OFF | _of(dict, fields.get("settings", {}))
@@ -183,6 +190,12 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
     cells = {name: _covariate(v) for name, v in _of(dict, row.get("covariates", {})).items()}
     if person := person_among(cells):  # to version 1, a person column was a covariate
         row = {"person": person} | row
+    others = _texts(row.get("contrasts", {}))
+    row = row | {"contrasts": {_contrast(n): _locate(p, folder, former) for n, p in others.items()}}
+    if (time := row.pop("time", None)) is not None:
+        if not math.isfinite(time):
+            raise ValueError("a visit's time is no number")
+        row["time"] = float(time)
     return Subject(
         _of(str, row["id"]),
         _locate(_of(str, row["image"]), folder, former),
@@ -192,6 +205,13 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
         _of(bool, row.get("excluded", False)),
         **{name: _of(kind, row[name]) for name, kind in _SUBJECT_FIELDS.items() if name in row},
     )
+
+
+def _contrast(name: str) -> str:
+    """It becomes part of exported files' names."""
+    if not (name.isascii() and name.isalnum()):
+        raise ValueError(f"{name!r} is no modality")
+    return name
 
 
 def _locate(path: str, folder: Path, former: str) -> str:
