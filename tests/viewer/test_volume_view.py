@@ -6,8 +6,10 @@ import pytest
 from PyQt6.QtCore import QPoint, Qt
 from viewer_driver import MARKER, ORIENTATIONS, drag, marked_scan, middle_of, pixels, show
 
+from atlasmith.image import Image
 from atlasmith.io.regions import Region
 from atlasmith_app.gui.viewer import volume_view
+from atlasmith_app.gui.viewer.scene import Levels, Overlay, Picture, Scene
 
 
 @pytest.fixture
@@ -96,3 +98,21 @@ def test_without_opengl_the_view_explains_and_the_slices_work(views, volume, qtb
     qtbot.waitUntil(lambda: not volume.busy, timeout=120_000)
     assert "OpenGL" in volume.trouble and "atlasmith doctor" in volume.toolTip()
     assert (pixels(views.slices[0]) == 204).mean() > 0.2
+
+
+def test_a_map_is_painted_on_the_surface_above_its_threshold(views, volume, qtbot):
+    ball = marked_scan(body=0.8)
+    right = np.indices(ball.shape)[0] * 1.5 - 36
+    values = np.select([right > 12, right < -12], [9, -3], 0).astype(np.float32)
+    choose(volume, "From the front")
+
+    def warmth(threshold):
+        overlay = Overlay("effect", Image(values, ball.affine), 12, True, threshold)
+        picture = Picture.of("ball", ball, overlay=overlay, levels=Levels(0, 1, 1))
+        views.show_scene(Scene("Test", (picture,)))
+        return frame(volume, qtbot) @ [1, 0, -1]
+
+    both = warmth(2)
+    assert middle_of(both > 50)[0] < -30 and middle_of(both < -40)[0] > 30
+    strong = warmth(5)
+    assert (strong > 50).sum() > 500 and not (strong < -40).any()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.api.study import Study
@@ -56,6 +57,8 @@ class Model(QObject):
     covariate_changed = pyqtSignal()
     listing_changed = pyqtSignal()
     theme_changed = pyqtSignal()
+    went_to = pyqtSignal(object)
+    """A point for the crosshair."""
     notified = pyqtSignal(str)
     failed = pyqtSignal(object)
 
@@ -222,6 +225,10 @@ class Model(QObject):
         if scene is not self.scene:
             self.scene = scene
             self.scene_changed.emit()
+
+    def go_to(self, point: Iterable[float]) -> None:
+        """Move the crosshair, in the millimetres of the picture on show."""
+        self.went_to.emit(np.array(tuple(point), float))
 
     def describe_by(self, covariate: str | None) -> None:
         if covariate != self.covariate:

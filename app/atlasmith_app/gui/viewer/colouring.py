@@ -28,6 +28,8 @@ class Legend:
     low: str
     high: str
     colours: tuple[str, ...]
+    hidden: tuple[float, float] = (0.0, 0.0)
+    """The stretch of the bar, from 0 to 1, whose values are not drawn."""
 
 
 def legend(scene: Scene, look: Look) -> Legend | None:
@@ -41,10 +43,12 @@ def legend(scene: Scene, look: Look) -> Legend | None:
     overlay = next((picture.overlay for picture in scene.pictures if picture.overlay), None)
     if overlay is None:
         return None
-    limit = f"{overlay.limit:,g}"
-    if overlay.signed:
-        return Legend(overlay.name, f"-{limit}", f"+{limit}", SIGNED)
-    return Legend(overlay.name, "0", limit, RISING)
+    limit, cut = f"{overlay.limit:,g}{overlay.unit}", min(overlay.threshold / overlay.limit, 1)
+    if not overlay.signed:
+        return Legend(overlay.name, "0", limit, RISING, (0, cut))
+    stops = _pack(_map_colours(np.linspace(-1, 1, 41), signed=True))
+    colours = tuple(f"#{stop:06x}" for stop in stops)
+    return Legend(overlay.name, f"-{limit}", f"+{limit}", colours, (0.5 - cut / 2, 0.5 + cut / 2))
 
 
 def colour_slice(
@@ -109,15 +113,24 @@ def _difference(first: Picture, second: Picture, lattice: Grid, look: Look) -> A
 
 
 def _blend(grey: Array, overlay: Overlay, lattice: Grid, opacity: float) -> Array:
-    """Small values fade out, so that the anatomy shows through them."""
-    values = np.clip(sample(overlay.image, lattice) / np.float32(overlay.limit), -1, 1)
-    if overlay.signed:
-        colours = _ramp(0.5 + 0.5 * np.sign(values) * (0.4 + 0.6 * np.abs(values)), SIGNED)
-        strength = 3 * values**2
+    return tinted(grey[..., None], sample(overlay.image, lattice), overlay, opacity)
+
+
+def tinted(ground: Array, values: Array, overlay: Overlay, opacity: float) -> Array:
+    """An overlay's values in colour over a ground. The anatomy shows through the small ones."""
+    relative = np.clip(values / np.float32(overlay.limit), -1, 1)
+    if overlay.threshold:
+        strength = np.abs(values) >= overlay.threshold
     else:
-        colours, strength = _ramp(values, RISING), 1.8 * np.abs(values)
-    alpha = np.minimum(strength, 1) * min(1.6 * opacity, 1)
-    return grey[..., None] + (colours - grey[..., None]) * alpha[..., None]
+        strength = 3 * relative**2 if overlay.signed else 1.8 * np.abs(relative)
+    alpha = np.minimum(strength, np.float32(1)) * min(1.6 * opacity, 1)
+    return ground + (_map_colours(relative, overlay.signed) - ground) * alpha[..., None]
+
+
+def _map_colours(relative: Array, signed: bool) -> Array:
+    if signed:
+        return _ramp(0.5 + 0.5 * np.sign(relative) * (0.4 + 0.6 * np.abs(relative)), SIGNED)
+    return _ramp(relative, RISING)
 
 
 def _ramp(values: Array, colours: Sequence[str]) -> Array:

@@ -47,3 +47,6 @@ class LegendBar(QWidget):
             painter.setPen(QColor(theme.current().border))
             painter.setBrush(ramp)
             painter.drawRoundedRect(bar, 3, 3)
+            start, end = (_BAR * edge for edge in legend.hidden)
+            gap = QRectF(bar.left() + start, bar.top(), end - start, bar.height())
+            painter.fillRect(gap, QColor(theme.current().border))

@@ -67,6 +67,7 @@ class ViewerPane(QWidget):
         model.study_changed.connect(self._start_over)
         model.results.files_changed.connect(self._reload)
         model.theme_changed.connect(self.update)
+        model.went_to.connect(self.display.move_cursor)
         for signal in (
             model.state_changed,
             model.clusters_changed,
@@ -184,7 +185,7 @@ def _describe(pictures: Sequence[Picture], point: Array, look: Look) -> str:
         parts.append("value " + " | ".join(known))
     first = pictures[0]
     if first.overlay and (value := value_at(first.overlay.image, point)) is not None:
-        parts.append(f"map {value:.3g}")
+        parts.append(f"map {value:.3g}{first.overlay.unit}")
     if first.segmentation and (region := value_at(first.segmentation, point)):
         parts.append(look.region(int(region)).name)
     return "   ·   ".join(parts)

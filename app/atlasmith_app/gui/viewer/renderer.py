@@ -36,7 +36,10 @@ from vtkmodules.vtkRenderingCore import (
     vtkTexture,
     vtkVolume,
 )
-from vtkmodules.vtkRenderingVolumeOpenGL2 import vtkSmartVolumeMapper
+from vtkmodules.vtkRenderingVolume import (
+    vtkFixedPointVolumeRayCastMapper,
+    vtkGPUVolumeRayCastMapper,
+)
 
 from atlasmith.grid import Array
 from atlasmith.image import Segmentation
@@ -70,7 +73,8 @@ class OffscreenView:
     def draw(self, request: Mapping[str, Any]) -> Array:
         """Red, green and blue (rows, columns, 3), the top row first."""
         if "volume" in request:
-            self._volume = self._make_volume(request["volume"], request["volume_affine"])
+            layers = [request[name] for name in ("paint", "volume") if name in request]
+            self._volume = self._make_volume(np.stack(layers, -1), request["volume_affine"])
         if "regions" in request:
             self._segmentation = Segmentation(request["regions"], request["regions_affine"])
             self._surfaces = {}
@@ -81,7 +85,9 @@ class OffscreenView:
             self._renderer.AddActor(_textured_plane(np.array(corners), request[f"plane{index}"]))
         if request["window"]:
             glass = bool(request["surfaces"] or request["planes"])
-            _set_transfer(self._volume.GetProperty(), request["window"], glass)
+            _set_transfer(
+                self._volume.GetProperty(), request["window"], glass, request.get("palette")
+            )
             self._renderer.AddVolume(self._volume)
         self._aim(np.array(request["target"]), np.array(request["basis"]), request["radius"])
         width, height = request["size"]
@@ -101,6 +107,7 @@ class OffscreenView:
         self._renderer.ResetCameraClippingRange()
 
     def _make_volume(self, data: Array, affine: Array) -> Any:
+        """The last axis holds a voxel's brightness, after its place in a palette if it has one."""
         if np.linalg.det(affine) < 0:
             # A mirroring matrix would turn the shading inside out.
             mirror = np.diag([-1.0, 1, 1, 1])
@@ -108,22 +115,22 @@ class OffscreenView:
             data, affine = data[::-1], affine @ mirror
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         voxels = vtkImageData()
-        voxels.SetDimensions(*data.shape)
+        voxels.SetDimensions(*data.shape[:3])
         voxels.SetSpacing(*spacing)
-        voxels.GetPointData().SetScalars(numpy_to_vtk(data.ravel("F"), deep=True))
-        mapper = vtkSmartVolumeMapper()
+        rows = data.transpose(2, 1, 0, 3).reshape(-1, data.shape[3])
+        voxels.GetPointData().SetScalars(numpy_to_vtk(rows, deep=True))
+        software = _SOFTWARE.search(self.opengl)
+        mapper = vtkFixedPointVolumeRayCastMapper() if software else vtkGPUVolumeRayCastMapper()
         mapper.SetInputData(voxels)
         mapper.SetAutoAdjustSampleDistances(False)
-        mapper.SetInteractiveAdjustSampleDistances(False)
         mapper.SetSampleDistance(float(spacing.min()) / 3)
-        if _SOFTWARE.search(self.opengl):
-            mapper.SetRequestedRenderModeToRayCast()
         pose = vtkMatrix4x4()
         pose.DeepCopy((affine / [*spacing, 1]).ravel())
         volume = vtkVolume()
         volume.SetMapper(mapper)
         volume.SetUserMatrix(pose)
         look = volume.GetProperty()
+        look.SetIndependentComponents(data.shape[3] == 1)
         look.SetInterpolationTypeToLinear()
         look.ShadeOn()
         look.SetAmbient(0.15)
@@ -156,7 +163,7 @@ def _renderer_name(capabilities: str) -> str:
     return name[1].strip()
 
 
-def _set_transfer(look: Any, window: list[float], glass: bool) -> None:
+def _set_transfer(look: Any, window: list[float], glass: bool, palette: Array | None) -> None:
     """Fluid is clear and tissue solid; or all is like glass, to show what is inside."""
     opacity, colour = vtkPiecewiseFunction(), vtkColorTransferFunction()
     black, white = window
@@ -169,6 +176,10 @@ def _set_transfer(look: Any, window: list[float], glass: bool) -> None:
         value = black + place * (white - black)
         opacity.AddPoint(value, alpha)
         colour.AddRGBPoint(value, *rgb)
+    if palette is not None:
+        colour.RemoveAllPoints()
+        for place, rgb in enumerate(palette):
+            colour.AddRGBPoint(place, *rgb)
     look.SetScalarOpacity(opacity)
     look.SetColor(colour)
 
@@ -233,6 +244,4 @@ if __name__ == "__main__":
     # Drivers print to the standard output, so the replies get a copy that they cannot reach.
     pipe = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    if hasattr(os, "nice"):
-        os.nice(3)
     serve(sys.stdin.buffer, pipe)

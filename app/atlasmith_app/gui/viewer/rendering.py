@@ -11,19 +11,23 @@ import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 from scipy import ndimage
 
+from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
 from atlasmith_app.gui.viewer.camera import Camera
-from atlasmith_app.gui.viewer.colouring import colour_slice, flatten
+from atlasmith_app.gui.viewer.colouring import colour_slice, flatten, tinted
 from atlasmith_app.gui.viewer.display import Look
 from atlasmith_app.gui.viewer.planes import planes_for
 from atlasmith_app.gui.viewer.render_process import RenderError, RenderProcess
-from atlasmith_app.gui.viewer.scene import Picture
+from atlasmith_app.gui.viewer.scene import Overlay, Picture
 
 _WHITE = 200
 """The byte that stands for a picture's white; brighter voxels have the room above it."""
 _LONGEST_SIDE = 256  # voxels; larger volumes are too slow for software OpenGL
 _SEEN = 0.15  # of white; darker voxels are clear in 3D, so they are cropped away
+_UNPAINTED = 127  # the palette's middle, which stands for a map's zero
+_TISSUE = (226.0, 222.0, 218.0)  # near grey, so that warm colours stand out from it
+_REACH = 0.012  # of the brain's length; a map's mask may end just short of the surface
 
 
 @dataclass(frozen=True)
@@ -103,16 +107,23 @@ class _Requests:
 
     def __init__(self) -> None:
         self._image: Image | None = None
+        self._overlay: Overlay | None = None
         self._segmentation: Image | None = None
         self._box = Grid((1, 1, 1), np.eye(4))
 
     def make(self, shot: Shot) -> dict[str, Any]:
         picture, look, camera = shot.picture, shot.look, shot.camera
         request: dict[str, Any] = {"size": shot.size, "window": None, "surfaces": [], "planes": []}
-        if picture.image is not self._image:
+        overlay = picture.overlay if picture.is_scan else None
+        if picture.image is not self._image or overlay is not self._overlay:
             volume = _as_bytes(picture)
-            self._image, self._box = picture.image, volume.grid
+            self._image, self._overlay, self._box = picture.image, overlay, volume.grid
             request |= {"volume": volume.data, "volume_affine": volume.affine}
+            if overlay is not None:
+                request["paint"] = _paint(overlay, volume.grid)
+        if overlay is not None:
+            values = overlay.limit * (np.arange(255) / _UNPAINTED - 1)
+            request["palette"] = tinted(np.array(_TISSUE), values, overlay, look.opacity) / 255
         if shot.volume:
             request["window"] = [_WHITE * edge for edge in look.window]
         if shot.surfaces and (regions := picture.segmentation) is not None:
@@ -154,6 +165,16 @@ def _as_bytes(picture: Picture) -> Image:
         voxels = voxels[box]
         lattice[:3, 3] = [part.start * step for part, step in zip(box, steps, strict=True)]
     return Image(voxels, picture.image.affine @ lattice)
+
+
+def _paint(overlay: Overlay, grid: Grid) -> Array:
+    """For each voxel, a place in the palette: that of the strongest value within reach."""
+    own = overlay.image
+    reach = _REACH * (grid.spacing * grid.shape).max()
+    size = 1 + 2 * np.rint(reach / own.grid.spacing).astype(int)
+    high, low = ndimage.maximum_filter(own.data, size), ndimage.minimum_filter(own.data, size)
+    values = Transform().resample(Image(np.where(high >= -low, high, low), own.affine), grid).data
+    return np.rint(_UNPAINTED * (1 + np.clip(values / overlay.limit, -1, 1))).astype(np.uint8)
 
 
 def _textured(picture: Picture, lattice: Grid, look: Look) -> tuple[Array, Array]:

@@ -51,6 +51,9 @@ class Overlay:
     image: Image
     limit: float
     signed: bool = False
+    threshold: float = 0.0
+    """Values nearer to 0 are not drawn. Without one, small values fade out."""
+    unit: str = ""
 
     @classmethod
     def of(cls, name: str, image: Image, signed: bool = False, limit: float = 0.0) -> Overlay:
