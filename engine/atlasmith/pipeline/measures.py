@@ -1,0 +1,207 @@
+"""Every subject's smoothed map of local volume or of grey matter in the common frame, cached."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from atlasmith.atlas import morphometry
+from atlasmith.atlas.morphometry import Domain
+from atlasmith.errors import InputError
+from atlasmith.geometry.float16 import widen
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.kinds.scan_tissues import classified, human
+from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.values import Atlas
+from atlasmith.prepare.tissues import TISSUES
+from atlasmith.progress import checkpoint
+from atlasmith.run.arrayfile import FileArray
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.state import State
+
+MEASURES = {"volume": "local volume", "grey": "grey matter"}
+"""The measures' names, and what users read for them."""
+
+Grey: TypeAlias = tuple[Step[Segmentation], int]
+"""A subject's segmentation, and the region in it that is grey matter."""
+
+_GREY_NAME = re.compile(r"gr[ae]y[ _-]?matter|gm", re.IGNORECASE)
+_BLOCK = 4_000_000  # Values in memory at a time.
+_NARROWEST_BLOCK = 1024  # Voxels; with fewer, opening the files costs more than reading them.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measures:
+    """A map on `domain` for each of `ids`. The maps stay on disk, and are read in blocks.
+
+    For "volume" a map is the log of the subject's volume over the template's; for "grey" it is
+    the subject's grey matter for each unit of the template's volume. If `relative`, every subject
+    is first scaled to the template's brain volume, which takes head size out.
+    """
+
+    measure: str
+    domain: Domain
+    smoothing: float
+    """The Gaussian's full width at half maximum, in millimetres."""
+    relative: bool
+    ids: tuple[str, ...]
+    sizes: Array
+    """(N,): each brain's volume with the fluid in it, as a multiple of `domain.volume`."""
+    files: Sequence[FileArray]
+
+    def read(self, voxels: slice = slice(None), rows: Iterable[int] | None = None) -> Array:
+        """Part of the maps of some subjects, by default all of all: float32 (rows, voxels)."""
+        chosen = list(range(len(self.ids)) if rows is None else rows)
+        values = widen(np.stack([self.files[row][voxels] for row in chosen]))
+        return self._scaled(values, self.sizes[chosen, None])
+
+    def blocks(self, rows: Sequence[int] | None = None) -> Iterator[tuple[slice, Array]]:
+        """The maps a block of voxels at a time, each with its slice of the domain."""
+        width = max(_BLOCK // len(self.ids if rows is None else rows), _NARROWEST_BLOCK)
+        for start in range(0, self.domain.count, width):
+            checkpoint()
+            voxels = slice(start, min(start + width, self.domain.count))
+            yield voxels, self.read(voxels, rows)
+
+    def of_scan(self, template_to_scan: Transform, grey: Image | None = None) -> Array:
+        """The same map for a scan from outside the study. "grey" needs its mask of grey matter."""
+        if self.measure == "grey" and grey is None:
+            raise InputError("A map of grey matter needs the scan's own grey matter.")
+        tissue = grey if self.measure == "grey" else None
+        values = _map(self.domain, template_to_scan, self.smoothing, tissue)
+        return self._scaled(values, np.array(morphometry.brain_size(self.domain, template_to_scan)))
+
+    def _scaled(self, values: Array, sizes: Array) -> Array:
+        if self.relative and self.measure == "volume":
+            values -= np.log(sizes).astype(np.float32)
+        elif self.relative:
+            values /= sizes.astype(np.float32)
+        return values
+
+
+def measures(
+    state: State,
+    frame: Frame,
+    common: Realization,
+    measure: str = "volume",
+    ids: Iterable[str] | None = None,
+    smoothing: float | None = None,
+    relative: bool = True,
+) -> Measures:
+    """The maps of `ids`, by default of all included subjects. Missing ones are made first.
+
+    `smoothing` is in millimetres; None is in proportion to the brain, and 8 in a human.
+    """
+    check_measure(measure, smoothing)
+    ids = tuple(frame.subjects if ids is None else ids)
+    if measure == "grey":
+        require_grey(state, frame)
+    where = domain(common.rounds[-1])
+    steps = _map_steps(state, frame, common, measure, smoothing)
+    maps = {id: steps[id] for id in ids}
+    sizes = [brain_size(where, common.transforms[id]) for id in ids]
+    with naming_subjects(frame.subjects, frame.alignments, common.transforms, maps):
+        frame.runner.make([*maps.values(), *sizes])
+    found = frame.runner.get(where)
+    return Measures(
+        measure,
+        found,
+        found.default_smoothing if smoothing is None else float(smoothing),
+        relative,
+        ids,
+        np.array(list(frame.cache.lazily(sizes)), float).ravel(),
+        [frame.cache.on_disk(step) for step in maps.values()],
+    )
+
+
+def measure_steps(state: State, frame: Frame, common: Realization) -> list[Step[Any]]:
+    """What outlasts pruning: the maps at the default smoothing, and all that they are made from."""
+    where = domain(common.rounds[-1])
+    steps: list[Step[Any]] = [human(frame.reference)]
+    steps += [brain_size(where, transform) for transform in common.transforms.values()]
+    for measure in MEASURES:
+        steps += _map_steps(state, frame, common, measure, None).values()
+    return steps
+
+
+def check_measure(measure: str, smoothing: float | None) -> None:
+    if measure not in MEASURES:
+        raise InputError(f"There is no measure {measure!r}; choose {' or '.join(MEASURES)}.")
+    if smoothing is not None and not 0 <= smoothing <= 100:
+        raise InputError(f"The smoothing is a width of 0 to 100 mm, not {smoothing:g}.")
+
+
+def grey_matter(state: State, frame: Frame) -> Mapping[str, Grey]:
+    """The region called grey matter, if every subject comes with it; or else the computed one."""
+    if (region := _given_grey(state, frame)) is not None:
+        return {id: (step, region) for id, step in frame.given_segmentations.items()}
+    return {id: (classified(scan), TISSUES[0].id) for id, scan in frame.subjects.items()}
+
+
+def require_grey(state: State, frame: Frame) -> None:
+    if _given_grey(state, frame) is None and not frame.runner.get(human(frame.reference)).all():
+        raise InputError(
+            f"The grey matter of {state.name} is not known: it is found only in whole human "
+            "brains in 3D. Measure local volume, or give every subject a segmentation with a "
+            "region named 'Grey matter'."
+        )
+
+
+def grey_mask(cache: Cache, grey: Grey) -> Image:
+    own = cache.get(grey[0])
+    return Image(own.data == grey[1], own.affine)
+
+
+def _given_grey(state: State, frame: Frame) -> int | None:
+    named = [region.id for region in state.regions if _GREY_NAME.fullmatch(region.name.strip())]
+    everyone = len(frame.given_segmentations) == len(frame.subjects)
+    return named[0] if everyone and len(named) == 1 else None
+
+
+def _map_steps(
+    state: State, frame: Frame, common: Realization, measure: str, smoothing: float | None
+) -> dict[str, Step[Array]]:
+    where, grey = domain(common.rounds[-1]), grey_matter(state, frame) if measure == "grey" else {}
+    width = None if smoothing is None else float(smoothing)
+    return {id: measured(where, way, width, grey.get(id)) for id, way in common.transforms.items()}
+
+
+def _map(where: Domain, transform: Transform, smoothing: float, grey: Image | None) -> Array:
+    if grey is None:
+        return morphometry.log_volume(where, transform, smoothing)
+    return where.smoothed(morphometry.modulated(where, transform, grey), smoothing)
+
+
+@ATLASES.stage("domain", "1", "Outlining the template's brain", hot=True)
+def domain(cache: Cache, template: Step[Atlas]) -> Domain:
+    atlas = cache.get(template)
+    return morphometry.brain_domain(atlas.template, atlas.mask)
+
+
+@ATLASES.stage("brain_size", "1", "Measuring subjects", hot=True)
+def brain_size(cache: Cache, where: Step[Domain], transform: Step[Transform]) -> Array:
+    return np.array([morphometry.brain_size(cache.get(where), cache.get(transform))])
+
+
+@ATLASES.stage("measured", "1", "Measuring subjects")
+def measured(
+    cache: Cache,
+    where: Step[Domain],
+    transform: Step[Transform],
+    smoothing: float | None,
+    grey: Grey | None,
+) -> Array:
+    """With head size in it, at 16 bits."""
+    found = cache.get(where)
+    width = found.default_smoothing if smoothing is None else smoothing
+    tissue = grey_mask(cache, grey) if grey else None
+    return _map(found, cache.get(transform), width, tissue).astype(np.float16)
