@@ -114,5 +114,8 @@ def test_a_map_is_painted_on_the_surface_above_its_threshold(views, volume, qtbo
 
     both = warmth(2)
     assert middle_of(both > 50)[0] < -30 and middle_of(both < -40)[0] > 30
+    painted = pixels(volume.frame).any(axis=2)
+    show(views, ball)
+    assert (frame(volume, qtbot).any(axis=2) != painted).mean() < 0.002, "no holes"
     strong = warmth(5)
     assert (strong > 50).sum() > 500 and not (strong < -40).any()

@@ -17,7 +17,7 @@ import numpy as np
 import vtkmodules.vtkRenderingOpenGL2
 import vtkmodules.vtkRenderingVolumeOpenGL2  # noqa: F401  (both register their classes)
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkPoints, vtkUnsignedCharArray
+from vtkmodules.vtkCommonCore import vtkMultiThreader, vtkPoints, vtkUnsignedCharArray
 from vtkmodules.vtkCommonDataModel import (
     vtkCellArray,
     vtkImageData,
@@ -119,8 +119,7 @@ class OffscreenView:
         voxels.SetSpacing(*spacing)
         rows = data.transpose(2, 1, 0, 3).reshape(-1, data.shape[3])
         voxels.GetPointData().SetScalars(numpy_to_vtk(rows, deep=True))
-        software = _SOFTWARE.search(self.opengl)
-        mapper = vtkFixedPointVolumeRayCastMapper() if software else vtkGPUVolumeRayCastMapper()
+        mapper = _ray_caster() if _SOFTWARE.search(self.opengl) else vtkGPUVolumeRayCastMapper()
         mapper.SetInputData(voxels)
         mapper.SetAutoAdjustSampleDistances(False)
         mapper.SetSampleDistance(float(spacing.min()) / 3)
@@ -150,6 +149,19 @@ class OffscreenView:
         for region in drawn:
             self._surfaces[region].GetProperty().SetColor(*colours[region])
         return [self._surfaces[region] for region in drawn]
+
+
+def _ray_caster() -> Any:
+    """Rays get every core, but the table of empty space gets one.
+
+    With more, VTK reads a painted volume at the wrong offset, and leaves holes in it.
+    """
+    cores = vtkMultiThreader.GetGlobalDefaultNumberOfThreads()
+    vtkMultiThreader.SetGlobalDefaultNumberOfThreads(1)
+    mapper = vtkFixedPointVolumeRayCastMapper()
+    vtkMultiThreader.SetGlobalDefaultNumberOfThreads(cores)
+    mapper.SetNumberOfThreads(cores)
+    return mapper
 
 
 def _renderer_name(capabilities: str) -> str:
