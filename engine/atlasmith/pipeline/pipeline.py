@@ -19,6 +19,7 @@ from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.live import FinishedAtlases
+from atlasmith.pipeline.measures import measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
 from atlasmith.run.cache import Cache
@@ -229,7 +230,7 @@ class Pipeline:
         todo += [frame.tissues.apply] if frame.tissues else []
         todo += filter(None, assessment_steps(self.record, state, clusters))
         if state.kind.has_intensities:
-            todo += self.common(state).transforms.values()
+            todo += measure_steps(state, frame, self.common(state))
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:

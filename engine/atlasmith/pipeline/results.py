@@ -19,6 +19,7 @@ from atlasmith.pipeline.clustering import label_numbers
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
+from atlasmith.pipeline.measures import Measures, measures
 from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
 from atlasmith.progress import checkpoint
@@ -124,6 +125,17 @@ class Results:
         """The template that the transforms of `common` lead from."""
         *_, last = self.pipeline.runner.rounds(self.common().rounds, "The cohort's template: ")
         return last
+
+    def measures(
+        self,
+        measure: str = "volume",
+        ids: Iterable[str] | None = None,
+        smoothing: float | None = None,
+        relative: bool = True,
+    ) -> Measures:
+        """Subjects' smoothed maps of local volume or of grey matter in the common frame."""
+        common = self.common()
+        return measures(self.state, self.frame(), common, measure, ids, smoothing, relative)
 
     def subject_view(
         self,
