@@ -46,7 +46,8 @@ def test_the_plain_scan_of_the_brain_comes_first(tmp_path, names):
     cohort = find_cohort([lay_out(tmp_path, anat(names))]).require()
     best, *others = names.split()
     assert endings(cohort) == [best, best]
-    assert all(other in said(cohort, "note") for other in others)
+    kept = [path.stem for path in cohort.entries[0].contrasts.values()]
+    assert all(other in said(cohort, "note") or f"sub-01_{other}" in kept for other in others)
     assert said(cohort, "warning") == ""
     assert endings(find_cohort([tmp_path], scans=others[0])) == [others[0]] * 2
 
@@ -205,7 +206,10 @@ def test_one_subjects_contrasts_are_one_subject(tmp_path, ids, scan, other, segm
         lay_out(tmp_path, [first, second], [regions])
     cohort = find_cohort([tmp_path]).require()
     assert listing(cohort, tmp_path) == {id: " ".join(names[:2]) for id, names in files.items()}
-    assert "several scans" in said(cohort, "note")
+    if "foo" in other or "0001" in other:
+        assert "several scans" in said(cohort, "note")
+    else:
+        assert all(tmp_path / files[e.id][2] in e.contrasts.values() for e in cohort.entries)
     cohort = find_cohort([tmp_path], scans=cohort.choices["scans"][1])
     assert {e.id: e.image for e in cohort.entries} == {i: tmp_path / files[i][2] for i in ids}
 
@@ -357,7 +361,10 @@ def test_real_heads_and_visits_import_as_they_lie(data):
         for p in ("01", "12")
         for n in "12"
     }
-    assert "passed over flair, t2w" in said(visits, "note").replace("t2w, flair", "flair, t2w")
+    assert [entry.whose for entry in visits.entries] == ["patient01"] * 2 + ["patient12"] * 2
+    for entry in visits.entries:
+        assert (entry.time, list(entry.contrasts)) == (None, ["T2w", "FLAIR"])
+        assert str(entry.contrasts["FLAIR"]) == str(entry.image).replace("T1W", "FLAIR")
     assert "intrastudy" in said(visits, "note")
 
 

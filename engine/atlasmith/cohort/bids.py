@@ -8,6 +8,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
+from atlasmith.formats.dispatch import stem
+
 SCANS = ("T1w", "UNIT1", "T2w", "FLAIR", "PDw", "T2starw", "inplaneT1", "inplaneT2")
 """The suffixes of the usual anatomical scans."""
 RARE_SCANS = re.compile(r"\w+map|MP2RAGE|MPM|MTS|MTR|VFA|IRT1|MESE|MEGRE|PDT2|FLASH|angio")
@@ -16,11 +18,18 @@ ACQUISITION = ("acq", "ce", "rec", "run", "echo", "flip", "inv", "mt", "part", "
 GRID = ("space", "cohort", "res")
 CONTENT = ("desc", "label", "atlas", "seg", "scale")
 
+_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
 _ENTITY = re.compile(r"(?<![^_/])([a-z]+)-([^_]+)_?")
 _OWN_SPACES = ("orig", "T1w", "individual", "anat", "native", "scanner", "fsnative", "T2w")
 _ELSEWHERE = re.compile(r"spine|spinal|cord|cervical|lumbar|neck|scout|locali[sz]er|survey", re.I)
 _ODD_CONTRAST = re.compile(r"inv\d|gad|^gd|post|contrast|^ce$|mton", re.I)
 _NO_AGENT = ("none", "no", "pre", "non", "unenhanced", "nogad")
+
+
+def visit_and_rest(path: Path) -> tuple[str, str] | None:
+    """`sub-01_ses-2` and `run-1_T1w`, if an image is named as BIDS names them."""
+    name = _FILE.fullmatch(stem(path))
+    return (name[1], name[2]) if name else None
 
 
 def entities(name: str) -> dict[str, str]:
@@ -45,12 +54,16 @@ def shows_no_brain(name: str) -> bool:
     return said.get("part", "mag") != "mag" or bool(_ELSEWHERE.search(place))
 
 
+def has_agent(name: str) -> bool:
+    return entities(name).get("ce", "none").lower() not in _NO_AGENT
+
+
 def oddities(name: str) -> int:
     """In how many ways a scan is not the plain one: by a contrast agent, say, or a template."""
     said = entities(name)
     return sum(
         (
-            said.get("ce", "none").lower() not in _NO_AGENT,
+            has_agent(name),
             any(_ODD_CONTRAST.search(said.get(key, "")) for key in ("acq", "rec")),
             said.get("mt") == "on",
             said.get("inv") == "1",  # of MP2RAGE's two, the first nulls tissue

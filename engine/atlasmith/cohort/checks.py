@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.appearance import Appearance, appearance, is_grainy
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.times import doubtful_times
 from atlasmith.errors import InputError, some
 from atlasmith.files import readers
 from atlasmith.formats import dispatch
@@ -34,6 +35,8 @@ _ODD_SIZE = 8.0  # Times the usual size; heads differ far less, so the header is
 class _Findings:
     entry: Entry
     errors: list[Problem] = field(default_factory=list)
+    lost: list[Problem] = field(default_factory=list)
+    """Of the other contrasts that cannot be used."""
     notes: list[tuple[Path, Note]] = field(default_factory=list)
     ndim: int | None = None
     grid: Grid | None = None
@@ -56,12 +59,23 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
     if kind.has_intensities:
         problems += _scans_that_are_segmentations(sound)
         problems += _mixed_scans(sound)
+    problems += (problem for one in sound for problem in one.lost)
+    problems += doubtful_times((entry.whose, entry.id, entry.time) for entry in entries)
     problems += _odd_sizes(sound)
     problems += _unlike_segments(sound)
     problems += _gathered_notes(sound)
     return sorted(
         problems, key=lambda problem: ("error", "warning", "note").index(problem.severity)
     )
+
+
+def check_additions(entries: Sequence[Entry]) -> list[Problem]:
+    """The problems of the contrasts and times that a table gives to a study's subjects."""
+    problems = list(doubtful_times((entry.whose, entry.id, entry.time) for entry in entries))
+    for entry in entries:
+        if entry.contrasts:
+            problems += _examine(entry, Kind.SCANS, voxels=False).lost
+    return problems
 
 
 def _examine(entry: Entry, kind: Kind, voxels: bool) -> _Findings:
@@ -75,7 +89,28 @@ def _examine(entry: Entry, kind: Kind, voxels: bool) -> _Findings:
             step(path, findings, voxels)
         except InputError as error:
             findings.errors.append(Problem(entry.id, path, "error", str(error)))
+    for name, path in entry.contrasts.items():
+        try:
+            if path != entry.image and not findings.errors:
+                _other_scan(name, path, findings, voxels)
+        except InputError as error:
+            repair = f"Went on without its {name}."
+            findings.lost.append(Problem(entry.id, path, "warning", str(error), repair, name))
     return findings
+
+
+def _other_scan(contrast: str, path: Path, findings: _Findings, voxels: bool) -> None:
+    first = next(name for name, file in findings.entry.contrasts.items() if file == path)
+    if first != contrast:
+        raise InputError(f"{path} is given as both {first} and {contrast}.")
+    look = appearance(path) if voxels else None
+    header = look.header if look else dispatch.inspect(path)
+    if header.grid.ndim != findings.ndim:
+        name = findings.entry.image.name
+        raise InputError(f"{path} is {header.grid.ndim}D, but {name} is {findings.ndim}D.")
+    if look and look.blank and not contrast_names.is_mask(contrast):
+        raise InputError(f"{path} is empty: all its voxels are alike.")
+    _adopt(path, header, findings)
 
 
 def _points(path: Path, findings: _Findings, _voxels: bool) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from atlasmith.cohort import contrast_names
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.persons import is_person_column
 from atlasmith.errors import InputError, some
@@ -29,6 +30,7 @@ from atlasmith.io.ids import label_key, unify_labels
 from atlasmith.io.tables import Table, read_table
 
 _MOSTLY = 0.8  # A column with this share of numbers is numeric, and its other cells are slips.
+_OWN_ROLES = ("id", "label", "image", "segmentation", "mask")  # Any other role is a contrast.
 _SUMS = ("total", "totals", "sum", "mean", "average", "median")
 
 
@@ -37,11 +39,15 @@ class Row:
     line: int
     id: str
     files: dict[str, Path]
-    """By role: image, segmentation, mask."""
+    """By role: image, segmentation, mask, or the name of a contrast."""
     label: str | None
     covariates: dict[str, float | str]
     cells: dict[str, str]
     """Its text, by column."""
+
+    @property
+    def contrasts(self) -> dict[str, Path]:
+        return {role: path for role, path in self.files.items() if role not in _OWN_ROLES}
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,11 @@ class CohortTable:
     rows: list[Row]
     problems: list[Problem]
     source: Table
+
+    @property
+    def driving(self) -> str | None:
+        """The contrast of the images, if their column is named for it."""
+        return contrast_names.of_column(self.roles.get("image", ""))
 
 
 def read_cohort_table(
@@ -90,6 +101,7 @@ def as_cohort_table(
         repair = f"Read it as {table.guess.encoding}; if {example!r} is wrong, save it as UTF-8."
         problems.append(Problem(None, path, "warning", message, repair))
     others = [column for column in table.columns if column not in roles.values()]
+    problems += _unused_files(table, roles, others)
     marks = decimal_marks({cell for column in others for cell in table.cells(column)})
     values = {column: _values(table, column, marks, problems) for column in others}
     problems += _near_namesakes(path, values)
@@ -105,6 +117,22 @@ def as_cohort_table(
         label = None if is_missing(labels[at]) else labels[at]
         rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates, cells))
     return CohortTable(path, roles, rows, problems, table)
+
+
+def _unused_files(table: Table, roles: dict[str, str], others: list[str]) -> Iterator[Problem]:
+    """Columns of images that play no role: a contrast's second, or one of an unknown name."""
+    taken = {contrast_names.of_column(roles.get("image", "")): roles.get("image"), **roles}
+    for column in others if "image" in roles else ():
+        if not any(map(suffix, table.cells(column)[:20])):
+            continue
+        if (name := contrast_names.of_column(column)) and name in taken:
+            message = f"{table.path} has two columns of files for {name}: {taken[name]}, {column}."
+            repair = f"Took {taken[name]}. A subject has one file for each contrast."
+            yield Problem(None, table.path, "warning", message, repair)
+        else:
+            message = f"The column {column} of {table.path} names images, but no known contrast."
+            repair = "Kept it as text. For atlases of them, call it contrast_NAME."
+            yield Problem(None, table.path, "note", message, repair)
 
 
 def _near_namesakes(path: Path, values: dict[str, list[float | str | None]]) -> Iterator[Problem]:
@@ -138,8 +166,9 @@ def column_roles(
     """A synonym is a column of files only if it holds files: `scan` may as well count visits."""
     bases = [table.path.parent, *folders]
 
-    def holds_files(column: str) -> bool:
+    def holds_files(column: str, numbered: bool = True) -> bool:
         cells = [cell for cell in table.cells(column) if not is_missing(cell)][:20]
+        cells = [cell for cell in cells if numbered or number(cell) is None]
         if column_key(column) in SYNONYMS["label"]:
             return any(map(suffix, cells))
         return any(suffix(cell) or os.path.exists(_locate(cell, bases)) for cell in cells)  # noqa: PTH110
@@ -159,7 +188,19 @@ def column_roles(
         files = [column for column in free if any(map(suffix, table.cells(column)[:20]))]
         if len(files) == 1:
             roles["image"] = files[0]
-    return roles
+    contrasts: dict[str, str] = {}
+    for column in table.columns:
+        name = contrast_names.of_column(column)
+        # FA and CT may as well hold measurements.
+        if name and column not in roles.values() and holds_files(column, numbered=False):
+            contrasts.setdefault(name, column)
+    scans = contrast_names.in_order(
+        {name for name in contrasts if not contrast_names.is_mask(name)}
+    )
+    if scans and not roles.keys() & {"image", "segmentation"}:
+        roles["image"] = contrasts.pop(scans[0])
+    contrasts.pop(contrast_names.of_column(roles.get("image", "")) or "", None)
+    return roles | contrasts
 
 
 def _locate(cell: str, bases: Sequence[Path]) -> Path:

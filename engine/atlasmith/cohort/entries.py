@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from atlasmith.cohort.persons import person_among, person_in
+
 Severity: TypeAlias = Literal["error", "warning", "note"]
 
 
@@ -21,6 +23,22 @@ class Entry:
     label: str | None = None
     covariates: dict[str, float | str] = field(default_factory=dict)
     """A missing value is left out."""
+    contrasts: dict[str, Path] = field(default_factory=dict)
+    """Its other scans by BIDS suffix. An `image` that stands in for the cohort's is among them."""
+    person: str | None = None
+    """Whose it is by its name or its tags. A person among the covariates wins over that."""
+    time: float | None = None
+    """In years."""
+
+    @property
+    def whose(self) -> str:
+        """Its person, or else its id."""
+        return person_among(self.covariates) or self.person or person_in(self.id) or self.id
+
+    @property
+    def files(self) -> list[Path]:
+        paths = (self.image, self.segmentation, self.mask, *self.contrasts.values())
+        return list(dict.fromkeys(filter(None, paths)))
 
 
 @dataclass(frozen=True)
@@ -32,6 +50,8 @@ class Problem:
     severity: Severity
     message: str
     repair: str = ""
+    contrast: str | None = None
+    """The contrast that the subject must go without."""
 
     def __str__(self) -> str:
         text = f"{self.message} {self.repair}".strip()

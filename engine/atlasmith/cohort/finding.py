@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from atlasmith.cohort import naming
-from atlasmith.cohort.checks import check_entries
+from atlasmith.cohort.checks import check_additions, check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem
@@ -25,11 +26,15 @@ from atlasmith.cohort.finding_tables import (
 )
 from atlasmith.cohort.joining import join, subject_names
 from atlasmith.cohort.kinds import Kind
-from atlasmith.cohort.layouts import find_images, walk
+from atlasmith.cohort.layouts import find_images, is_volume_file, walk
 from atlasmith.cohort.leftovers import not_part_of, passed_over, subjects_without_scans, unlisted
 from atlasmith.cohort.listing import from_rows, only_named
+from atlasmith.cohort.other_scans import settled, with_bids_extras
 from atlasmith.cohort.pairing import Pairing, pair_files
+from atlasmith.cohort.persons import person_among, person_in
 from atlasmith.cohort.sessions import add_sessions
+from atlasmith.cohort.times import with_times
+from atlasmith.cohort.visit_names import persons_by_name
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.filesystem import can_list
@@ -54,10 +59,13 @@ class Cohort:
     """The table that was used, whether it was named or found in the folder."""
     rows: list[Row] = field(default_factory=list)
     """That table's rows."""
+    driving: str | None = None
+    """The contrast of the entries' images, where they have others beside it."""
 
     @property
     def modality(self) -> str:
-        return cohort_contrast([entry.image for entry in self.usable if self.kind.has_intensities])
+        scans = [entry.image for entry in self.usable if self.kind.has_intensities]
+        return self.driving or cohort_contrast(scans)
 
     @property
     def errors(self) -> list[Problem]:
@@ -72,7 +80,14 @@ class Cohort:
     def usable(self) -> list[Entry]:
         """The subjects to go on with, if the user chooses to leave out those with errors."""
         bad = {problem.subject for problem in self.errors}
-        return [entry for entry in self.entries if entry.id not in bad]
+        lost = {(problem.subject, problem.contrast) for problem in self.problems}
+        return [
+            replace(e, contrasts={n: p for n, p in e.contrasts.items() if (e.id, n) not in lost})
+            if e.contrasts
+            else e
+            for e in self.entries
+            if e.id not in bad
+        ]
 
     def require(self) -> Cohort:
         """Raise one error that lists them all, if there are any."""
@@ -90,13 +105,15 @@ def find_cohort(
     scans: str | None = None,
     segmentations: str | None = None,
     id_column: str | None = None,
+    drive: str | None = None,
     voxels: bool = True,
 ) -> Cohort:
     """Find the subjects in a cohort table, in folders or among files, and check them all.
 
     A table that names no files lends its labels and covariates to the files that are found, by
     id. `scans`, `segmentations` and `id_column` pick from `Cohort.choices`; an empty text takes
-    no scans or no segmentations.
+    no scans or no segmentations. With `scans`, subjects get no other contrasts, unless one of them
+    is to `drive` the map.
     """
     paths = list(dict.fromkeys(absolute(path) for path in inputs))
     folders = [path for path in paths if path.is_dir()]
@@ -127,15 +144,16 @@ def find_cohort(
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
     unused: list[Path] = []
+    contrasts = scans is None or drive is not None
     if given is not None and is_complete:
         listing = as_cohort_table(given, folders, id_column)
-        found = from_rows(listing)
+        found = from_rows(listing, drive)
         if files:
             found.entries = only_named(found.entries, files, listing)
         found.problems += unlisted(found.entries, folders, given.path) if not files else []
         found.entries = narrowed(found.entries, given.path, scans, found.problems, found.choices)
     else:
-        found, unused = _discover(folders, files, scans, segmentations)
+        found, unused = _discover(folders, files, scans, segmentations, contrasts)
         if given is None and len(folders) == 1:
             nearby += participants_of(found.entries, folders[0], of_tables)
         given = given or covariate_table(nearby, subject_names(found.entries), of_tables)
@@ -144,19 +162,22 @@ def find_cohort(
         elif id_column:
             raise InputError(f"No table was found for the id column {id_column}. Name the table.")
     told = add_sessions(found) if folders and not is_complete else []
+    entries = [e if contrasts else replace(e, contrasts={}) for e in _with_persons(found)]
+    entries, driving = settled(with_times(entries, found.problems), found.driving, found.problems)
     problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."
         problems.append(Problem(None, given.path, "note", f"Found {given.path}.", use))
     places = [*([given.path.parent] if given else []), *folders, *(f.parent for f in files[:1])]
-    regions = find_regions(found.entries, places, problems)
+    regions = find_regions(entries, places, problems)
     source = given.path if given else None
     told += [*filter(None, [source, *(problem.path for problem in problems)])]
     told += [table.path for table in nearby if given is None]
+    told += [path for entry in entries for path in entry.contrasts.values()]
     problems += passed_over(sorted(set(unused).difference(told)), folders)
-    problems = check_entries(found.entries, found.kind, voxels) + problems
+    problems = check_entries(entries, found.kind, voxels) + problems
     return Cohort(
-        found.entries,
+        entries,
         problems,
         found.kind,
         regions,
@@ -164,7 +185,24 @@ def find_cohort(
         found.chosen,
         source,
         found.rows,
+        driving,
     )
+
+
+def _with_persons(found: Pairing) -> list[Entry]:
+    """With the persons that the names show, unless a table or the ids have told."""
+    if any(
+        e.whose != e.id or person_among(e.covariates) or person_in(e.image.name)
+        for e in found.entries
+    ):
+        return found.entries
+    persons = persons_by_name({id: own[1:] for id, own in subject_names(found.entries).items()})
+    if persons:
+        whose = Counter(persons.values()).most_common(1)[0][0]
+        example = some([id for id, person in persons.items() if person == whose], 3)
+        message = f"By their names, some scans are visits of one person: {example} of {whose}."
+        found.tell("note", message, "If that is wrong, give a table with id and person.")
+    return [replace(entry, person=persons.get(entry.id)) for entry in found.entries]
 
 
 def lend_table(
@@ -175,17 +213,23 @@ def lend_table(
     found = Pairing(list(entries), kind, has_final_ids=True)
     join(found, source, id_column=id_column)
     lent = [
-        replace(old, label=new.label, covariates=new.covariates)
+        replace(old, label=new.label, covariates=new.covariates, contrasts=new.contrasts)
         for old, new in zip(entries, found.entries, strict=True)
         if new is not old
     ]
+    lent = with_times(lent, found.problems)
+    found.problems += check_additions(lent)
     return Cohort(
         lent, found.problems, kind, [], found.choices, found.chosen, source.path, found.rows
     )
 
 
 def _discover(
-    folders: list[Path], listed: list[Path], scans: str | None, segmentations: str | None
+    folders: list[Path],
+    listed: list[Path],
+    scans: str | None,
+    segmentations: str | None,
+    contrasts: bool,
 ) -> tuple[Pairing, list[Path]]:
     """The subjects, and the files in the folders that play no part."""
     refused: list[OSError] = []
@@ -195,7 +239,10 @@ def _discover(
         found = find_images(files, listed, exams)
         only_previews = all(dispatch.suffix(f.path) in dispatch.PICTURE_SUFFIXES for f in found)
         if found and not (only_previews and sum(map(is_point_set, files)) > len(found)):
-            pairing = pair_files(found, scans, segmentations)
+            pairing = pair_files(found, scans, segmentations, contrasts)
+            if contrasts and pairing.kind.has_intensities:
+                volumes = filter(is_volume_file, files)
+                pairing.entries = with_bids_extras(pairing.entries, volumes, pairing.problems)
             exams.tell(pairing.problems, pairing.choices)
             for error in refused:
                 message = f"{error.filename} cannot be searched: {error.strerror}."

@@ -70,6 +70,9 @@ def join(
             continue
         row = rows[entry.id]
         keeps_id = uses[row.id] > 1 or (entry.id.startswith("sub-") and "anat" in entry.image.parts)
+        others = row.contrasts if found.kind.has_intensities else {}
+        if found.has_final_ids and table.driving and "image" in row.files:
+            others = {table.driving: row.files["image"], **others}
         found.entries[at] = replace(
             entry,
             id=entry.id if keeps_id or found.has_final_ids else row.id,
@@ -77,6 +80,7 @@ def join(
             mask=row.files.get("mask", entry.mask),
             label=row.label,
             covariates=dict(row.covariates),
+            contrasts=entry.contrasts | others,
         )
 
 

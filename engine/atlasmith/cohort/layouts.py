@@ -15,7 +15,6 @@ from atlasmith.files import is_litter
 from atlasmith.formats import dispatch
 from atlasmith.progress import checkpoint
 
-_BIDS_FILE = re.compile(r"(sub-[^_]+(?:_ses-[^_]+)?)_(.+)")
 _FREESURFER = {
     **dict.fromkeys(("norm", "brain", "brainmask", "nu", "T1", "orig"), "scan"),
     **dict.fromkeys(("aseg", "aparc+aseg", "aparc.a2009s+aseg", "wmparc"), "segmentation"),
@@ -72,13 +71,13 @@ def find_images(
     """Sort out the `files` that were found in folders, and the `listed` ones."""
     files, found = _one_of_each_pair(list(files)), []
     for layout in (_bids, _freesurfer, _oasis):
-        claimed = list(layout([path for path in files if _is_volume_file(path)]))
+        claimed = list(layout([path for path in files if is_volume_file(path)]))
         roots = set(map(_dataset_root, claimed))
         files = [path for path in files if roots.isdisjoint(path.parents)] if roots else files
         found += claimed
     exams = exams or Examinations()
     series = exams.choose(files, listed)
-    paths = [path for path in files if _is_volume_file(path)]
+    paths = [path for path in files if is_volume_file(path)]
     if not paths and not series and not found:  # among volumes, pictures are previews
         paths = [path for path in files if _is_image_file(path)]
     named = _one_of_each_pair([path for path in listed if not is_dicom_file(path)])
@@ -92,7 +91,7 @@ def _is_image_file(path: Path) -> bool:
     return dispatch.suffix(path) not in ("", ".dcm", ".ima")
 
 
-def _is_volume_file(path: Path) -> bool:
+def is_volume_file(path: Path) -> bool:
     return _is_image_file(path) and dispatch.suffix(path) not in dispatch.PICTURE_SUFFIXES
 
 
@@ -115,11 +114,11 @@ def _one_of_each_pair(paths: list[Path]) -> list[Path]:
 def _bids(paths: list[Path]) -> Iterator[Found]:
     """Each visit is a subject. Derivatives supply segmentations, masks and further scans."""
     anatomy = [
-        (path, name[1], name[2], role)
+        (path, *name, role)
         for path in paths
         if path.parent.name == "anat"
-        and (name := _BIDS_FILE.fullmatch(dispatch.stem(path)))
-        and (role := _bids_role(name[2]))
+        and (name := bids.visit_and_rest(path))
+        and (role := _bids_role(name[1]))
     ]
     endings = {family.rsplit("_", 1)[-1] for _, _, family, _ in anatomy}
     if not any(end in (*bids.SCANS, "dseg") or bids.RARE_SCANS.fullmatch(end) for end in endings):

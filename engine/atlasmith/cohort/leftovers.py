@@ -94,7 +94,7 @@ def _listing(paths: Sequence[Path], folders: Sequence[Path]) -> str:
 
 def unlisted(entries: Sequence[Entry], folders: Sequence[Path], table: Path) -> list[Problem]:
     """The images in the folders that a cohort table leaves out."""
-    used = [path for e in entries for path in (e.image, e.segmentation, e.mask) if path]
+    used = [path for entry in entries for path in entry.files]
     images = [
         path
         for folder in folders

@@ -6,13 +6,14 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.cohort_table import CohortTable, Row
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_tables import file_stem, is_point_set
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images
 from atlasmith.cohort.pairing import Pairing, pair_files
+from atlasmith.cohort.times import time_columns
 from atlasmith.cohort.visits import (
     filled_in,
     of_person,
@@ -21,11 +22,20 @@ from atlasmith.errors import InputError, some
 from atlasmith.io.columns import is_missing, visit_columns
 
 
-def from_rows(table: CohortTable) -> Pairing:
+def from_rows(table: CohortTable, drive: str | None = None) -> Pairing:
+    """A row without an image still makes a subject if it has the contrast that is to `drive`."""
+    wanted = drive and (contrast_names.spelled(drive) or drive)
+    filled = [
+        replace(row, files={"image": row.contrasts[wanted], **row.files})
+        if wanted in row.contrasts
+        else row
+        for row in table.rows
+    ]
+    table = replace(table, rows=filled)
     main = "image" if any("image" in row.files for row in table.rows) else "segmentation"
     result = Pairing(kind=Kind.SCANS if main == "image" else Kind.SEGMENTATIONS)
     result.problems += table.problems
-    result.rows = table.rows
+    result.rows, result.driving = table.rows, table.driving
     every = _one_row_for_each_file(table, main, result.problems)
     rows = [row for row in every if main in row.files]
     for row in every:
@@ -46,15 +56,16 @@ def from_rows(table: CohortTable) -> Pairing:
             result.problems.append(Problem(name, path, "warning", message, f"Called it {name}."))
         segmentation = path if result.kind.is_regions else row.files.get("segmentation")
         mask = row.files.get("mask")
+        others = row.contrasts if result.kind.has_intensities else {}
         result.entries.append(
-            Entry(row.id or name, path, segmentation, mask, row.label, row.covariates)
+            Entry(row.id or name, path, segmentation, mask, row.label, row.covariates, others)
         )
     return result
 
 
 def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem]) -> list[Row]:
     """Where a column of visits explains why an id recurs, each file gets a row and an id."""
-    visits = visit_columns(table.source.columns)
+    visits = [*visit_columns(table.source.columns), *time_columns(table.source.columns)]
     groups: dict[str, list[Row]] = defaultdict(list)
     for row in table.rows:
         groups[row.id].append(row)
@@ -70,7 +81,8 @@ def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem
         message = f"{table.path} lists several visits under one id."
         repair = f"Made a subject of each: {some(list(renamed.values()), 3)}."
         problems.append(Problem(None, table.path, "note", message, repair))
-    scanned_ids = {row.id for row in table.rows if visits and row.id and main in row.files}
+    has_visits = bool(renamed or visit_columns(visits))
+    scanned_ids = {row.id for row in table.rows if has_visits and row.id and main in row.files}
     rows = [row for row in table.rows if main in row.files or row.id not in scanned_ids]
     if unscanned := len(table.rows) - len(rows):
         message = f"{table.path} has rows for visits without a file: {unscanned} in all."
@@ -86,7 +98,7 @@ def _one_row_for_each_file(table: CohortTable, main: str, problems: list[Problem
 
 def only_named(entries: list[Entry], files: list[Path], table: CohortTable) -> list[Entry]:
     """Files that are named beside a cohort table pick its rows."""
-    known = {path for entry in entries for path in (entry.image, entry.segmentation, entry.mask)}
+    known = {path for entry in entries for path in entry.files}
     if strangers := [path.name for path in files if path not in known]:
         raise InputError(
             f"{table.path} has no row for {some(strangers)}. Add them, or give the table alone."

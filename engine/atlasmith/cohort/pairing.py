@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
-from atlasmith.cohort import bids, naming
+from atlasmith.cohort import bids, contrast_names, naming
 from atlasmith.cohort.appearance import Appearance, appearance
 from atlasmith.cohort.cohort_table import Row
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.families import twin_folders, with_learnt_families
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import Found
+from atlasmith.cohort.other_scans import other_scans
 from atlasmith.cohort.ranking import family_merits, is_last_resort, meant_by, second_best
 from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
@@ -45,21 +47,35 @@ class Pairing:
     """Those of the table that was used."""
     has_final_ids: bool = False
     """Whether the subjects keep their ids, however a table spells them."""
+    driving: str | None = None
+    """The contrast of the subjects' images, where a table's column names it."""
 
     def tell(self, severity: Severity, message: str, repair: str) -> None:
         self.problems.append(Problem(None, None, severity, message, repair))
 
 
-def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | None) -> Pairing:
-    """Make subjects of files. `scans` and `segmentations` name the families to take."""
+def pair_files(
+    found: Sequence[Found], scans: str | None, segmentations: str | None, contrasts: bool = False
+) -> Pairing:
+    """Make subjects of files. `scans` and `segmentations` name the families to take.
+
+    With `contrasts`, each subject's other contrasts come along.
+    """
     found = with_learnt_families(_with_roles(found))
     by_role = {
         role: [file for file in found if file.role == role]
         for role in ("scan", "segmentation", "mask")
     }
     result = Pairing()
+    others: dict[int, dict[str, Path]] = defaultdict(dict)
     if by_role["scan"] and scans != "":
-        mains = _choose(by_role["scan"], "scans", scans, result)
+        mains, groups = _choose(by_role["scan"], "scans", scans, result)
+        if contrasts:
+            others.update(enumerate(other_scans(mains, by_role["scan"], result.problems)))
+            for at, file in _lesions(by_role["segmentation"], mains).items():
+                others[at][contrast_names.LESION] = file.path
+        taken = {path for own in others.values() for path in own.values()}
+        _tell_passed_over(groups, mains, "scans", result, taken)
         companions, masks = (
             _attach(by_role[role], mains, by_role["scan"], f"{role}s", wanted, result)
             for role, wanted in (("segmentation", segmentations), ("mask", None))
@@ -67,7 +83,8 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
     else:
         result.kind = Kind.SEGMENTATIONS
         outlines = by_role["segmentation"] or by_role["mask"]
-        mains = _choose(outlines, "segmentations", segmentations, result)
+        mains, groups = _choose(outlines, "segmentations", segmentations, result)
+        _tell_passed_over(groups, mains, "segmentations", result)
         companions, masks = dict(enumerate(mains)), {}
         if by_role["segmentation"] and by_role["mask"]:
             message = f"Segmentations alone need no masks, such as {by_role['mask'][0].path.name}."
@@ -88,7 +105,9 @@ def pair_files(found: Sequence[Found], scans: str | None, segmentations: str | N
         ]
     for at, subject in enumerate(naming.subject_ids(names)):
         segmentation, mask = (of[at].path if at in of else None for of in (companions, masks))
-        result.entries.append(Entry(subject, mains[at].path, segmentation, mask))
+        result.entries.append(
+            Entry(subject, mains[at].path, segmentation, mask, contrasts=others[at])
+        )
     return result
 
 
@@ -146,25 +165,36 @@ def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairi
     return ranked
 
 
-def _best(
-    groups: Sequence[list[Found]], ranked: list[str], what: str, result: Pairing
-) -> list[Found]:
-    """Each subject's best file, and a note of what was passed over."""
+def _best(groups: Iterable[list[Found]], ranked: list[str]) -> list[Found]:
+    """Each subject's best file."""
     rank = {family: at for at, family in enumerate(ranked)}
-    best = [min(group, key=lambda file: rank[file.family]) for group in groups]
+    return [min(group, key=lambda file: rank[file.family]) for group in groups]
+
+
+def _tell_passed_over(
+    groups: Iterable[list[Found]],
+    best: Sequence[Found],
+    what: str,
+    result: Pairing,
+    kept: Collection[Path] = (),
+) -> None:
     passed = [
-        file for group, one in zip(groups, best, strict=True) for file in group if file is not one
+        file
+        for group, one in zip(groups, best, strict=True)
+        for file in group
+        if file is not one and file.path not in kept
     ]
     if passed:
-        taken = some(sorted({file.family for file in best}, key=ranked.index))
+        taken = some(sorted({file.family for file in best}, key=result.choices[what].index))
         others = some(list(dict.fromkeys(file.family for file in passed)))
         message = f"Subjects have several {what}, such as {passed[0].path.name}."
         result.tell("note", message, f"Took {taken}, and passed over {others}.")
-    return best
 
 
-def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) -> list[Found]:
-    """One file for each subject. A file that the user named is always a subject."""
+def _choose(
+    files: list[Found], what: str, wanted: str | None, result: Pairing
+) -> tuple[list[Found], list[list[Found]]]:
+    """One file for each subject, and those it was chosen from. A named file is always a subject."""
     ranked = _ranked(files, what, wanted, result)
     unusual = {file.family for file in files if is_last_resort(file) and not file.listed}
     if wanted is None and ranked and ranked[0] in unusual:
@@ -182,19 +212,31 @@ def _choose(files: list[Found], what: str, wanted: str | None, result: Pairing) 
         message = f"The subjects of these files have no {ranked[0]}: {some(lost)}."
         result.tell("warning", message, "Left them out.")
     if list(groups) == [()] and all(file.family != "norm" for file in files):
-        return groups[()]  # t1.nii and t2.nii alone in a folder are two subjects
+        # t1.nii and t2.nii alone in a folder are two subjects.
+        return groups[()], [[file] for file in groups[()]]
     subjects = []
     for group in groups.values():
         # Like files with unlike names, such as s-1 and s_1, are not one subject's.
         alike = len({file.family for file in group}) < len({file.names for file in group})
         subjects += [[file] for file in group] if alike else [group]
-    best = _best(subjects, ranked, what, result)
+    best = _best(subjects, ranked)
     if best and (others := second_best(best, files, ranked[0])):
         message = f"Some subjects have no {ranked[0]}."
         result.tell(
             "warning", message, f"Took {some([file.path.name for file in others])} instead."
         )
-    return best
+    return best, subjects
+
+
+def _lesions(files: list[Found], mains: list[Found]) -> dict[int, Found]:
+    """The lesion mask of each scan that has just one, outside BIDS."""
+    masks = [
+        file
+        for file in files
+        if not file.is_bids and contrast_names.names_lesions(f"{file.family} {file.path.name}")
+    ]
+    groups = _by_owner(masks, mains, "lesion masks", Pairing())
+    return {at: group[0] for at, group in groups.items() if len(group) == 1}
 
 
 def _attach(
@@ -230,7 +272,8 @@ def _attach(
         message = f"These {what} are of another run, acquisition or space: {some(foreign, 3)}."
         repair = f"That leaves none for {some(deprived, 3)}." if deprived else "Passed over them."
         result.tell("warning" if deprived else "note", message, repair)
-    best = dict(zip(groups, _best(list(groups.values()), ranked, what, result), strict=True))
+    best = dict(zip(groups, _best(groups.values(), ranked), strict=True))
+    _tell_passed_over(groups.values(), list(best.values()), what, result)
     if what == "segmentations" and best:
         first = min((file.family for file in best.values()), key=ranked.index)
         result.chosen[what] = first

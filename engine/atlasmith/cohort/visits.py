@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import datetime
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +11,7 @@ from typing import TypeVar
 from atlasmith.cohort.cohort_table import CohortTable, Row
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.persons import person_among
+from atlasmith.cohort.times import dates_in, read_date, time_columns
 from atlasmith.errors import some
 from atlasmith.io.columns import column_key, is_age, is_missing, visit_columns
 from atlasmith.io.ids import id_words
@@ -21,9 +20,6 @@ Value = TypeVar("Value")
 
 _VISIT = "session|sess?|visit|vis|v|timepoint|tp|wave|study|exam|event|scan|mri?|followup|fu|run"
 _ARM = re.compile(r"_arm_\d+[a-z]?$|\s*\(Arm \d+:.*\)$")  # how REDCap ends an event's name
-_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6})?(?!\d)")
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\w{1,9}[-. ]+\w{1,9}[-., ]+\d{2,4}$")
-_DAY_ZERO = datetime.date(1899, 12, 30)  # from which spreadsheets count
 _BASELINE = ("bl", "baseline", "m0")  # ADNI's tables, REDCap and Clinica's sessions
 _LONGEST_NAME = 4  # In words; a visit's name is short, and longer cells are remarks.
 
@@ -114,7 +110,7 @@ def _marks(names: Sequence[str], listed: str) -> set[str]:
     """All that may name a visit in a scan's folders and name, apart from the person's id."""
     marks = set()
     for name in names:
-        marks |= {"-".join(date) for date in _DATE_IN_NAME.findall(name)}
+        marks |= set(dates_in(name))
         words = _beyond_id(name, listed)
         marks |= {
             "".join(words[start:end])
@@ -168,18 +164,8 @@ def _spellings(row: Row, column: str) -> set[str]:
 
 def _dates(cell: str, column: str) -> set[str]:
     """Every reading of a date. The scan's own date settles whether the day or the month leads."""
-    from dateutil import parser
-
-    if "date" in column.lower() and re.fullmatch(r"\d{5}(\.\d+)?", cell):
-        return {(_DAY_ZERO + datetime.timedelta(int(cell[:5]))).isoformat()}
-    if not (date := _DATE.match(cell)):
-        return set()
-    orders = [False] if cell[:4].isdigit() else [False, True]
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of words that it takes for time zones
-            return {parser.parse(date[0], dayfirst=first).date().isoformat() for first in orders}
-    except (ValueError, OverflowError):
-        return set()
+    readings = (read_date(cell, column, day_first) for day_first in (False, True))
+    return {date.isoformat() for date in readings if date}
 
 
 def varying_columns(persons: Iterable[Sequence[Row]]) -> set[str]:
@@ -232,7 +218,7 @@ def of_person(row: Row, person: str) -> Row:
 def _lasting(rows: Sequence[Row], varying: set[str]) -> Row:
     """What holds for a person at every visit: the columns that vary within nobody."""
     row, _ = _merged(rows)
-    changing = varying.union(visit_columns(row.covariates))
+    changing = varying.union(visit_columns(row.covariates), time_columns(row.covariates))
     kept = {name: value for name, value in row.covariates.items() if name not in changing}
     is_steady = not any(column_key(name) in ("label", "labels") for name in varying)
     return replace(row, files={}, label=row.label if is_steady else None, covariates=kept)

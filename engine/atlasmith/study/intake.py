@@ -95,7 +95,13 @@ def about_subjects(state: State, table: PathLike, id_column: str | None = None) 
     for subject in state.subjects:
         paths = {role: Path(path) for role, path in subject.files.items()}
         entries.append(
-            Entry(subject.id, paths["image"], paths.get("segmentation"), paths.get("mask"))
+            Entry(
+                subject.id,
+                paths["image"],
+                paths.get("segmentation"),
+                paths.get("mask"),
+                person=subject.person,
+            )
         )
     return lend_table(entries, state.kind, table, id_column)
 
@@ -130,6 +136,9 @@ def _subject(entry: Entry) -> Subject:
         _absolute(entry.image),
         _absolute(entry.segmentation) if entry.segmentation else None,
         _absolute(entry.mask) if entry.mask else None,
+        person=entry.person,
+        contrasts={name: _absolute(path) for name, path in entry.contrasts.items()},
+        time=entry.time,
     )
     return _described(files, entry.covariates)
 
@@ -169,7 +178,12 @@ def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
             f"Give {entry.image} another id in a cohort table."
         )
     kept = replace(
-        new, covariates=subject.covariates, excluded=subject.excluded, person=subject.person
+        new,
+        covariates=subject.covariates,
+        excluded=subject.excluded,
+        person=subject.person or new.person,
+        contrasts=new.contrasts if whole else {**subject.contrasts, **new.contrasts},
+        time=subject.time if new.time is None else new.time,
     )
     if new.image == subject.image:
         mask = subject.mask if subject.keeps_mask else new.mask
