@@ -29,6 +29,8 @@ class Entry:
     """Whose it is by its name or its tags. A person among the covariates wins over that."""
     time: float | None = None
     """In years."""
+    from_first: bool = False
+    """Whether `time` counts from its person's first visit in this import, as DICOM's does."""
 
     @property
     def whose(self) -> str:

@@ -17,6 +17,7 @@ from atlasmith.errors import InputError, some
 from atlasmith.formats import dispatch
 from atlasmith.formats.dicom.contrast import contrast_of
 from atlasmith.formats.dicom.series import Series, find_series, has_damage, is_archive
+from atlasmith.formats.dicom.tags import Acquisition
 from atlasmith.formats.parts import on_disk, split_part
 
 T = TypeVar("T")
@@ -36,12 +37,18 @@ class Examinations:
 
     wanted: str | None = None
     """A name from `choices`, or words of one, such as `mprage` or `echo-2`."""
+    contrasts: bool = False
+    """Whether each examination's other contrasts are taken too."""
     choices: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     is_matched: bool = False
     """Whether `wanted` fits any series."""
     seen: set[Path] = field(default_factory=set)
     """The files that were taken, or that `problems` accounts for."""
+    tags: dict[Path, Acquisition] = field(default_factory=dict)
+    """Of each chosen series."""
+    others: dict[Path, dict[str, Path]] = field(default_factory=dict)
+    """Its examination's other contrasts; itself too, if it stands in for the cohort's."""
     _families: dict[Path, str] = field(default_factory=dict)
 
     def choose(self, files: Iterable[Path], listed: Collection[Path] = ()) -> dict[Path, Names]:
@@ -58,10 +65,20 @@ class Examinations:
         family = (self.wanted if self.is_matched else usual) or "DICOM"
         chosen, outcomes = {}, defaultdict(list)
         for exam, home, fit in zip(exams, homes, matches, strict=True):
-            if outcome := self._outcome(exam, fit, usual):
+            beside = _beside(fit[0], exam) if fit and self.contrasts else {}
+            taken = [rivals[0] for rivals in beside.values()]
+            if outcome := self._outcome(exam, fit, usual, taken):
                 outcomes[outcome].append(home[-1])
+            for name, rivals in beside.items():
+                if outcome := _repeats(rivals, f" for {name}", "a cohort table"):
+                    outcomes[outcome].append(home[-1])
             if fit and not _is_scattered(fit[0], exam):
-                chosen[_path(fit[0])] = home
+                chosen[path := _path(fit[0])] = home
+                self.tags[path] = fit[0].acquisition
+                self.others[path] = {name: _path(rivals[0]) for name, rivals in beside.items()}
+                own = contrast_of(fit[0].acquisition)
+                if self.contrasts and not self.is_matched and own and own != usual:
+                    self.others[path][own] = path
         for (severity, message, repair), names in outcomes.items():
             self.problems.append(Problem(None, None, severity, f"{some(names)}: {message}", repair))
         self._families = dict.fromkeys(chosen, family)
@@ -116,7 +133,7 @@ class Examinations:
         return series, others
 
     def _outcome(
-        self, exam: Examination, fit: list[Series], usual: str | None
+        self, exam: Examination, fit: list[Series], usual: str | None, taken: Sequence[Series]
     ) -> tuple[Severity, str, str] | None:
         held = some(list(dict.fromkeys(map(name_of, exam))))
         if not fit:
@@ -131,35 +148,58 @@ class Examinations:
             return "warning", "its only series does not seem to be anatomical.", f"{took}."
         if not self.is_matched and contrast and contrast != usual:
             return "warning", f"the examination has no {usual} series.", f"{took}, a {contrast}."
-        if len(exam) == 1:
+        if repeats := _repeats(fit, "", "--scans"):
+            return repeats
+        rest = some(list(dict.fromkeys(name_of(o) for o in exam if o not in (best, *taken))))
+        if not rest:
             return None
-        alike = [one for one in fit if series_choice.merit(one) == series_choice.merit(best)]
-        if len({one.name for one in alike}) > 1:
-            message = f"several series are equally suitable ({some([o.label for o in alike])})."
-            return "warning", message, f"{took}, the last of them; --scans names another."
-        rest = some(list(dict.fromkeys(name_of(one) for one in exam if one is not best)))
         repair = f"{took}, and passed over {rest}; --scans names another."
         return "note", "the examination has several series or echoes.", repair
+
+
+def _beside(best: Series, exam: Examination) -> dict[str, list[Series]]:
+    """The candidates for each contrast that an examination has beside that of `best`."""
+    return {
+        name: whole
+        for name, rivals in series_choice.by_contrast(exam).items()
+        if name != series_choice.contrast_name(best) and best not in rivals
+        if (whole := [one for one in rivals if not _is_scattered(one, exam)])
+    }
+
+
+def _repeats(fit: Sequence[Series], what: str, way: str) -> tuple[Severity, str, str] | None:
+    alike = [one for one in fit if series_choice.merit(one) == series_choice.merit(fit[0])]
+    if len({one.name for one in alike}) == 1:
+        return None
+    message = f"several series are equally suitable{what} ({some([o.label for o in alike])})."
+    return "warning", message, f"Took {name_of(fit[0])}, the last of them; {way} names another."
 
 
 def narrowed(
     entries: Sequence[Entry],
     table: Path,
-    wanted: str | None,
+    every: Examinations,
     problems: list[Problem],
     choices: dict[str, list[str]],
 ) -> list[Entry]:
-    """Where a table names a whole examination's folder or archive, take one series of it."""
+    """Where a table names a whole examination's folder or archive, take one series of it.
+
+    `every` says what is wanted, and gathers the tags.
+    """
+    wanted = every.wanted
     # A stray `/`, `..` or `~` in a cell must not set off a search of the whole disk.
     too_wide = {*table.parents, Path(os.path.expanduser("~"))}  # noqa: PTH111 (Path's raises)
     result = []
     for entry in entries:
         is_folder = os.path.isdir(entry.image) and entry.image not in too_wide  # noqa: PTH112
         if is_folder or is_archive(entry.image):
-            exams = Examinations(wanted)
+            exams = Examinations(wanted, every.contrasts)
             found = exams.choose(sorted(entry.image.rglob("*")) or [entry.image])
             if len(found) == 1:
-                entry = replace(entry, image=next(iter(found)))
+                (image,) = found
+                others = exams.others.get(image, {}) | entry.contrasts
+                entry = replace(entry, image=image, contrasts=others)
+                every.tags |= exams.tags
                 exams.tell(problems, choices)
             if wanted and exams.choices and not exams.is_matched:
                 message = f"No series fits {wanted}; there are {some(exams.choices)}."
@@ -266,7 +306,7 @@ def _homes(exams: Sequence[Examination]) -> list[Names]:
     shared = Counter(home[:depth] for home in homes for depth in range(len(home) + 1))
     for at, (home, own, exam) in enumerate(zip(homes, places, exams, strict=True)):
         if shared[home] > 1 and all(len(one) > len(home) for one in own):
-            home = (*home, _shared_start([one[len(home)] for one in own]))
+            home = (*home, naming.shared_start([one[len(home)] for one in own]))
         below = tuple(filter(None, (_without_series(name, exam) for name in home[len(root) :])))
         homes[at] = (*root, *(below or filter(None, home[len(root) :])))
     depths = range(len(root) + 1, max(map(len, homes)) + 2)
@@ -286,11 +326,6 @@ def _lone_home(home: Names, exam: Examination) -> Names:
         home = home[:-1]
     home = home or ("examination",)
     return (*home[:-1], _without_series(home[-1], exam) or home[-1])
-
-
-def _shared_start(names: Sequence[str]) -> str:
-    """`P01` for the folders `P01_t1` and `P01_t2`."""
-    return "".join(_common([tuple(re.split(r"([\W_]+)", name)) for name in names])).strip(" ._-")
 
 
 def _without_series(folder: str, exam: Examination) -> str:

@@ -12,6 +12,7 @@ from atlasmith.cohort.checks import check_additions, check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.exam_visits import persons_by_tags, times_by_tags
 from atlasmith.cohort.examinations import Examinations, narrowed
 from atlasmith.cohort.finding_regions import find_regions
 from atlasmith.cohort.finding_tables import (
@@ -32,7 +33,7 @@ from atlasmith.cohort.listing import from_rows, only_named
 from atlasmith.cohort.other_scans import settled, with_bids_extras
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.cohort.persons import person_among, person_in
-from atlasmith.cohort.sessions import add_sessions
+from atlasmith.cohort.sessions import add_scan_times, add_sessions
 from atlasmith.cohort.times import with_times
 from atlasmith.cohort.visit_names import persons_by_name
 from atlasmith.errors import InputError, some
@@ -144,16 +145,16 @@ def find_cohort(
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
     unused: list[Path] = []
-    contrasts = scans is None or drive is not None
+    exams = Examinations(scans, contrasts=scans is None or drive is not None)
     if given is not None and is_complete:
         listing = as_cohort_table(given, folders, id_column)
         found = from_rows(listing, drive)
         if files:
             found.entries = only_named(found.entries, files, listing)
         found.problems += unlisted(found.entries, folders, given.path) if not files else []
-        found.entries = narrowed(found.entries, given.path, scans, found.problems, found.choices)
+        found.entries = narrowed(found.entries, given.path, exams, found.problems, found.choices)
     else:
-        found, unused = _discover(folders, files, scans, segmentations, contrasts)
+        found, unused = _discover(folders, files, exams, segmentations)
         if given is None and len(folders) == 1:
             nearby += participants_of(found.entries, folders[0], of_tables)
         given = given or covariate_table(nearby, subject_names(found.entries), of_tables)
@@ -162,7 +163,9 @@ def find_cohort(
         elif id_column:
             raise InputError(f"No table was found for the id column {id_column}. Name the table.")
     told = add_sessions(found) if folders and not is_complete else []
-    entries = [e if contrasts else replace(e, contrasts={}) for e in _with_persons(found)]
+    told += add_scan_times(found) if folders and not is_complete else []
+    entries = times_by_tags(_with_persons(found, exams), exams.tags)
+    entries = [entry if exams.contrasts else replace(entry, contrasts={}) for entry in entries]
     entries, driving = settled(with_times(entries, found.problems), found.driving, found.problems)
     problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
@@ -189,20 +192,25 @@ def find_cohort(
     )
 
 
-def _with_persons(found: Pairing) -> list[Entry]:
-    """With the persons that the names show, unless a table or the ids have told."""
+def _with_persons(found: Pairing, exams: Examinations) -> list[Entry]:
+    """With the persons that names or DICOM's tags show, unless a table or the ids have told."""
+    entries = found.entries
     if any(
-        e.whose != e.id or person_among(e.covariates) or person_in(e.image.name)
-        for e in found.entries
+        person_among(e.covariates) or person_in(e.id) or person_in(e.image.name) for e in entries
     ):
-        return found.entries
-    persons = persons_by_name({id: own[1:] for id, own in subject_names(found.entries).items()})
-    if persons:
-        whose = Counter(persons.values()).most_common(1)[0][0]
-        example = some([id for id, person in persons.items() if person == whose], 3)
-        message = f"By their names, some scans are visits of one person: {example} of {whose}."
-        found.tell("note", message, "If that is wrong, give a table with id and person.")
-    return [replace(entry, person=persons.get(entry.id)) for entry in found.entries]
+        return entries
+    names = {id: own[1:] for id, own in subject_names(entries).items()}
+    for source, persons in (
+        ("names", persons_by_name(names)),
+        ("patients' ids", persons_by_tags(entries, exams.tags)),
+    ):
+        if persons:
+            whose = Counter(persons.values()).most_common(1)[0][0]
+            ids = some([id for id, person in persons.items() if person == whose], 3)
+            message = f"By their {source}, some scans are visits of one person: {ids} of {whose}."
+            found.tell("note", message, "If that is wrong, give a table with id and person.")
+            return [replace(entry, person=persons.get(entry.id)) for entry in entries]
+    return entries
 
 
 def lend_table(
@@ -225,24 +233,23 @@ def lend_table(
 
 
 def _discover(
-    folders: list[Path],
-    listed: list[Path],
-    scans: str | None,
-    segmentations: str | None,
-    contrasts: bool,
+    folders: list[Path], listed: list[Path], exams: Examinations, segmentations: str | None
 ) -> tuple[Pairing, list[Path]]:
     """The subjects, and the files in the folders that play no part."""
     refused: list[OSError] = []
     files = list(dict.fromkeys(path for folder in folders for path in walk(folder, refused)))
-    exams = Examinations(scans)
     if not any(map(is_point_set, listed)):
         found = find_images(files, listed, exams)
         only_previews = all(dispatch.suffix(f.path) in dispatch.PICTURE_SUFFIXES for f in found)
         if found and not (only_previews and sum(map(is_point_set, files)) > len(found)):
-            pairing = pair_files(found, scans, segmentations, contrasts)
-            if contrasts and pairing.kind.has_intensities:
+            pairing = pair_files(found, exams.wanted, segmentations, exams.contrasts)
+            if exams.contrasts and pairing.kind.has_intensities:
+                entries = [
+                    replace(e, contrasts=exams.others.get(e.image, {}) | e.contrasts)
+                    for e in pairing.entries
+                ]
                 volumes = filter(is_volume_file, files)
-                pairing.entries = with_bids_extras(pairing.entries, volumes, pairing.problems)
+                pairing.entries = with_bids_extras(entries, volumes, pairing.problems)
             exams.tell(pairing.problems, pairing.choices)
             for error in refused:
                 message = f"{error.filename} cannot be searched: {error.strerror}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -101,6 +102,12 @@ def without_generic_end(name: str, also: Collection[str] = ()) -> str:
     ):
         name = name[: last.start()]
     return name
+
+
+def shared_start(names: Sequence[str]) -> str:
+    """`P01` for `P01_t1` and `P01_t2`."""
+    parts = [re.split(r"([\W_]+)", name) for name in names]
+    return "".join(os.path.commonprefix(parts)).strip(" ._-")  # noqa: RUF071
 
 
 def subject_ids(names: Sequence[Sequence[str]]) -> list[str]:

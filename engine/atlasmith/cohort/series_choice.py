@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 
 from atlasmith.formats.dicom.contrast import contrast_of
@@ -14,6 +15,7 @@ CONTRASTS = ("T1w", "T2w", "FLAIR", "CT", "PDw", None, "T2starw", "pet")
 
 _FEW_SLICES, _MANY_SLICES = 3, 10  # So few slices, beside a series of so many, are for planning.
 _WHOLE_BRAIN = 100.0  # mm; a thinner stack is a slab through a part of it.
+_MAPS = {"ADC", "FA"}
 _NO_ANATOMY_TYPES = {
     *("LOCALIZER", "MOSAIC", "DIFFUSION", "ADC", "FA", "TRACEW", "PERFUSION", "ASL", "FMRI"),
     *("PROJECTION IMAGE", "MIP", "MIP_SAG", "MIP_COR", "MIP_TRA", "MNIP", "SCREEN SAVE"),
@@ -75,16 +77,47 @@ def merit(series: Series) -> tuple[float, ...]:
     depth = math.hypot(*(max(axis) - min(axis) for axis in zip(*series.places, strict=True)))
     gap = depth / (len(series.places) - 1) if depth else plane.thickness
     return (
-        bool(_ELSEWHERE.search(" ".join([name, *made.technique]).casefold())),
+        _is_elsewhere(series),
         made.component != "mag",
         CONTRASTS.index(contrast_of(made)),
-        made.contrast_agent or bool(_ENHANCED.search(name) and not _PLAIN.search(name)),
+        _is_enhanced(series),
         depth < _WHOLE_BRAIN,
         bool(_LESSER.search(name) or _LESSER_TYPES.intersection(made.image_type)),
         made.image_type[:1] == ("DERIVED",),
         round(sum(map(math.log2, (gap, *plane.spacing)))),
         "NORM" not in made.image_type,  # Siemens saves a copy without the coils' shading
     )
+
+
+def _is_elsewhere(series: Series) -> bool:
+    made = series.acquisition
+    return bool(_ELSEWHERE.search(" ".join([made.description, *made.technique]).casefold()))
+
+
+def _is_enhanced(series: Series) -> bool:
+    made, name = series.acquisition, series.acquisition.description.casefold()
+    return made.contrast_agent or bool(_ENHANCED.search(name) and not _PLAIN.search(name))
+
+
+def contrast_name(series: Series) -> str | None:
+    """Its contrast as one of a subject's several, where a T1 with an agent is one of its own."""
+    name = contrast_of(series.acquisition)
+    return "T1ce" if name == "T1w" and _is_enhanced(series) else name
+
+
+def by_contrast(found: Sequence[Series]) -> dict[str, list[Series]]:
+    """An examination's series of the brain in each known contrast, the most suitable first."""
+    groups = defaultdict(list)
+    for series in ranked(found):
+        name = contrast_name(series)
+        if name and series.acquisition.component == "mag" and not _is_elsewhere(series):
+            groups[name].append(series)
+    for series in reversed(found):
+        is_volume = len(series.frames) == len(series.places) > _FEW_SLICES
+        if is_volume and not series.frames[0].plane.is_colour and not _is_elsewhere(series):
+            for name in _MAPS.intersection(series.acquisition.image_type):
+                groups[name].append(series)
+    return dict(groups)
 
 
 def matching(found: Sequence[Series], wanted: str) -> list[Series]:

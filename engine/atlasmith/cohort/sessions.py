@@ -1,4 +1,4 @@
-"""BIDS sessions tables, which hold what changes between visits, such as age."""
+"""BIDS sessions and scans tables, which hold what changes between visits: the age, the date."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from atlasmith.cohort import bids
 from atlasmith.cohort.cohort_table import Row, as_cohort_table
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.pairing import Pairing
+from atlasmith.cohort.times import in_years, read_date
 from atlasmith.cohort.visits import merge_rows
 from atlasmith.errors import InputError, some
 from atlasmith.io.columns import named
@@ -36,6 +37,25 @@ def add_sessions(found: Pairing) -> list[Path]:
         except InputError as error:
             found.problems.append(Problem(None, path, "warning", str(error), "Passed over it."))
     return list(visits)
+
+
+def add_scan_times(found: Pairing) -> list[Path]:
+    """Give each visit its scan's `acq_time`, and return the tables that were found."""
+    tables = []
+    for at, entry in enumerate(found.entries):
+        name = _VISIT.match(entry.image.name)
+        if not name or not (path := entry.image.parents[1] / f"{name[0]}_scans.tsv").exists():
+            continue
+        tables.append(path)
+        try:
+            rows = read_table(path).rows
+        except InputError as error:
+            found.problems.append(Problem(None, path, "warning", str(error), "Passed over it."))
+            continue
+        own = (row for row in rows if row.get("filename", "").endswith(entry.image.name))
+        if date := read_date(next(own, {}).get("acq_time", ""), "", False):
+            found.entries[at] = replace(entry, time=in_years(date))
+    return tables
 
 
 def _add_table(found: Pairing, source: Table, visits: dict[int, tuple[str, str]]) -> None:

@@ -62,7 +62,7 @@ def in_years(date: datetime.date) -> float:
 
 def with_times(entries: Sequence[Entry], problems: list[Problem]) -> list[Entry]:
     """With the times of the first column that has any; else with the dates in the files' names."""
-    persons = [group for group in _by_person(entries) if len(group) > 1]
+    persons = [group for group in by_person(entries) if len(group) > 1]
     doubts: list[Problem] = []
     for column in time_columns({name: None for entry in entries for name in entry.covariates}):
         # A date that a person's visits share is that of something else, such as their consent.
@@ -75,7 +75,7 @@ def with_times(entries: Sequence[Entry], problems: list[Problem]) -> list[Entry]
             doubts.append(Problem(None, None, "warning", *doubt))
         if times:
             problems += doubts[-1:] if doubt else []
-            return [replace(entry, time=times.get(entry.id)) for entry in entries]
+            return [replace(e, time=times.get(e.id), from_first=False) for e in entries]
     if any(entry.time is not None for entry in entries):
         return list(entries)
     times = {id: time for group in persons for id, time in _named_times(group).items()}
@@ -134,7 +134,7 @@ def _named_times(visits: Sequence[Entry]) -> dict[str, float]:
     return times if len(times) == len(visits) and len(set(times.values())) > 1 else {}
 
 
-def _by_person(entries: Iterable[Entry]) -> list[list[Entry]]:
+def by_person(entries: Iterable[Entry]) -> list[list[Entry]]:
     groups = defaultdict(list)
     for entry in entries:
         groups[entry.whose].append(entry)

@@ -1,4 +1,4 @@
-"""What one DICOM file says of its frames. Nothing about the patient leaves this module."""
+"""What one DICOM file says of its frames. No patient's name or id leaves this module."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ _PIXEL_TAGS = (0x7FE00010, 0x7FE00008, 0x7FE00009)  # whole numbers, floats and 
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _DEFERRED = 1024  # Bytes; longer values, the pixels above all, are read only when asked for.
 _MOST_FRAMES = 200_000  # More than the longest functional run has, so the count is damaged.
+_NO_PATIENT = re.compile(r"(?i)anon[a-z]*|deid[a-z]*|unknown|none|n/?a|patient|subject|[0x\W_]*")
 _GE_COMPONENT = 0x0043102F
 _COMPONENTS = {
     "mag": ("M", "MAGNITUDE"),
@@ -73,6 +74,10 @@ class Acquisition:
     inversion_time: float
     b_value: float
     contrast_agent: bool
+    patient: tuple[str, ...] = ()
+    """Hashes of the patient's id and of their other particulars; none if the id is a stand-in."""
+    date: str = ""
+    """The examination's. An import keeps only the time between a person's visits."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -222,7 +227,8 @@ def _acquisition(dataset: Any, sources: Sequence[Any]) -> Acquisition:
     def number(*keywords: str) -> float:
         return _number(_find(sources, *keywords))
 
-    patient = f"{_text(dataset.get('PatientName'))} {_text(dataset.get('PatientID'))}"
+    id, born = _text(dataset.get("PatientID")), _text(dataset.get("PatientBirthDate"))
+    patient = f"{_text(dataset.get('PatientName'))} {id}"
     study, count = _text(dataset.get("StudyInstanceUID")), _numbers(dataset.get("SeriesNumber"))
     image_type = _codes(_find(sources, "FrameType", "ImageType"))
     stated = ("ScanningSequence", "AcquisitionContrast", "BodyPartExamined")
@@ -234,7 +240,7 @@ def _acquisition(dataset: Any, sources: Sequence[Any]) -> Acquisition:
     return Acquisition(
         _text(dataset.get("SeriesInstanceUID")),
         str(abs(int(count[0]))) if count else "",
-        hashlib.sha256(ascii((study, patient)).encode()).hexdigest()[:16] if study else "",
+        _hashed(study, patient) if study else "",
         _without(patient, _text(dataset.get("SeriesDescription"))) or protocol,
         protocol,
         _text(dataset.get("Modality")).upper(),
@@ -247,7 +253,13 @@ def _acquisition(dataset: Any, sources: Sequence[Any]) -> Acquisition:
         number("InversionTimes", "InversionTime"),
         number("DiffusionBValue"),
         agent or "ContrastBolusAgentSequence" in dataset,
+        () if _NO_PATIENT.fullmatch(id) else (_hashed(id), _hashed(patient, born)),
+        _text(dataset.get("StudyDate")),
     )
+
+
+def _hashed(*texts: str) -> str:
+    return hashlib.sha256(ascii(texts).encode()).hexdigest()[:16]
 
 
 @functools.lru_cache(maxsize=256)
