@@ -144,6 +144,8 @@ class Subject:
     """Its other scans by BIDS suffix, each on its own grid. `image` drives the map."""
     time: float | None = None
     """In years, from any origin that its person's visits share."""
+    drawn_on: Mapping[str, str] = field(default_factory=dict)
+    """For `segmentation` or `mask`, the one of `contrasts` that it was drawn on, if not `image`."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "person", self.person or person_in(self.id))

@@ -48,6 +48,7 @@ _SUBJECT_FIELDS: dict[str, type] = {
     "segments": dict,
     "contrasts": dict,
     "time": float,
+    "drawn_on": dict,
 }
 """The subjects' fields that version 1 lacks, with their types. They are written where they
 differ from what a subject of that id has anyway."""
@@ -192,6 +193,9 @@ def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:
         row = {"person": person} | row
     others = _texts(row.get("contrasts", {}))
     row = row | {"contrasts": {_contrast(n): _locate(p, folder, former) for n, p in others.items()}}
+    drawn = _texts(row.get("drawn_on", {}))
+    if not all(role in ("segmentation", "mask") and on in others for role, on in drawn.items()):
+        raise ValueError("a file is drawn on a contrast that its subject lacks")
     if (time := row.pop("time", None)) is not None:
         if not math.isfinite(time):
             raise ValueError("a visit's time is no number")
