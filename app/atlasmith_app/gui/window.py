@@ -64,6 +64,13 @@ class Window(QMainWindow):
         self.preferences.remember("theme", name)
         self.model.theme_changed.emit()
 
+    def show_beside_viewer(self, panel: QWidget, shown: bool = True) -> None:
+        """Put a panel in the plot's place, or give that back. The one before is hidden."""
+        if self._beside.indexOf(panel) < 0:
+            self._beside.addWidget(panel)
+        if shown or self._beside.currentWidget() is panel:
+            self._beside.setCurrentWidget(panel if shown else self.plot)
+
     def reset_layout(self) -> None:
         width, height = self._pages.width() - 2 * _GAP, self._pages.height() - 50
         side, cards = max(296, round(0.228 * width)), max(102, round(0.135 * height))
@@ -115,7 +122,9 @@ class Window(QMainWindow):
     def _lay_out(self) -> None:
         across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
         viewer = frame(row(self.viewer, margins=(6, 8, 6, 6)), "panel")
-        views = self._split("views", across, self.plot, viewer, (1, 1))
+        self._beside = QStackedWidget()
+        self._beside.addWidget(self.plot)
+        views = self._split("views", across, self._beside, viewer, (1, 1))
         stage = self._split("stage", down, views, self.cards, (1, 0))
         side = self._split("side", down, self.editors, self.subjects, (1, 2))
         page = self._split("page", across, side, stage, (0, 1))
