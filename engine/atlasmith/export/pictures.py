@@ -60,9 +60,12 @@ def views(image: Image, segmentation: Segmentation | None, regions: Sequence[Reg
 
 
 def planes_around(
-    grid: Grid, points: Array, pixels: int = _PIXELS, wider: float = 1.16
+    grid: Grid, points: Array, pixels: int = _PIXELS, wider: float = 1.16, at: Array | None = None
 ) -> list[tuple[str, str, Grid]]:
-    """Square grids of one scale around `points`, with rows running down the picture."""
+    """Square grids of one scale around `points`, with rows running down the picture.
+
+    In a volume they pass through the point `at`, if one is given.
+    """
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     pixel = (wider * np.ptp(points, axis=0).max() + 2 * grid.spacing[grid.axes].max()) / pixels
     normals = list(np.eye(3)[::-1])
@@ -79,7 +82,9 @@ def planes_around(
         down = np.cross(normal, right)
         down *= np.sign(down @ downwards)
         through = centre.copy()
-        if grid.ndim == 3:  # off the midline, and high enough to cut the ventricles
+        if grid.ndim == 3 and at is not None:
+            through[across] = at[across]
+        elif grid.ndim == 3:  # off the midline, and high enough to cut the ventricles
             through[across] += (-0.06, 0.0, 0.1)[across] * np.ptp(points[:, across])
         affine = np.eye(4)
         corner = through - (right + down) * pixel * (pixels - 1) / 2
