@@ -5,15 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from atlasmith.analysis.newcomers import subject_files
+from atlasmith.analysis.newcomers import Newcomer, subject_files
+from atlasmith.analysis.spaces import parcels_of_scan
+from atlasmith.atlas.realize import register_to_atlas
 from atlasmith.atlas.segment import region_volumes
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike, refuse_overwriting
+from atlasmith.geometry.transforms import Transform
+from atlasmith.image import Segmentation
 from atlasmith.io.regions import Region, complete_regions
 from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.results import Results
+from atlasmith.prepare.tissues import tissues
+from atlasmith.study.state import State
 
 _CUT = "The field of view cuts the brain, so the volumes are too small."
 
@@ -26,9 +32,21 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
     state = results.state
     if path is not None:
         refuse_overwriting([path], subject_files(state))
+    sizes, ndim = region_sizes(results), results.frame().ndim
+    regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
+    rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, ndim)]
+    if regions_are_computed(state) and (doubts := _doubts(results)):
+        rows = [row | {"warning": doubts.get(row["id"])} for row in rows]
+    if path is not None:
+        write_table(path, rows)
+    return rows
+
+
+def region_sizes(results: Results) -> dict[str, dict[int, float]]:
+    """Cubic millimetres by subject and region, square ones in 2D; `named_regions` has the names."""
     require_regions(results, "measure")
     frame = results.frame()
-    steps = frame.subjects if state.kind.is_regions else frame.segmentations
+    steps = frame.subjects if results.state.kind.is_regions else frame.segmentations
     with naming_subjects(steps):
         frame.runner.make(steps.values())
 
@@ -37,14 +55,28 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
         assert own is not None
         return region_volumes(own)
 
-    sizes = dict(zip(steps, spread(measure, list(steps), "Measuring regions"), strict=True))
-    regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
-    rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, frame.ndim)]
-    if state.may_have_tissues and (doubts := _doubts(results)):
-        rows = [row | {"warning": doubts.get(row["id"])} for row in rows]
-    if path is not None:
-        write_table(path, rows)
-    return rows
+    return dict(zip(steps, spread(measure, list(steps), "Measuring regions"), strict=True))
+
+
+def regions_are_computed(state: State) -> bool:
+    """Whether any regions are a parcellation's or tissues, which a new scan can have as well."""
+    return state.may_have_tissues or state.settings.parcellation is not None
+
+
+def own_regions(
+    results: Results, newcomer: Newcomer, common_to_scan: Transform | None = None
+) -> Segmentation | None:
+    """A new scan's regions, made as the subjects' were; None if theirs were given.
+
+    `common_to_scan` spares registering the scan to the common template again.
+    """
+    state, scan = results.state, newcomer.scan
+    if state.settings.parcellation is None:
+        return tissues(scan) if state.may_have_tissues and results.has_regions() else None
+    if common_to_scan is None:
+        template, start = results.common_atlas().template, newcomer.alignment.reference_to_subject
+        common_to_scan = register_to_atlas(template, scan, start, state.settings.quality)
+    return parcels_of_scan(results, scan, common_to_scan)
 
 
 def _doubts(results: Results) -> dict[str, str]:
@@ -69,6 +101,6 @@ def require_regions(results: Results, purpose: str) -> None:
     if not results.has_regions():
         raise InputError(
             f"No subject of {results.state.name} has a segmentation, so there is nothing to "
-            f"{purpose}. Build the study from a cohort table with a `segmentation` column. "
+            f"{purpose}. Give it a --parcellation, or a cohort table with a `segmentation` column. "
             "Tissues are found without one only in whole human brains in 3D, with --brain auto."
         )

@@ -27,6 +27,7 @@ _ID_COLUMNS = (
     *("id", "value", "number", "label"),
 )
 _NAME_COLUMNS = ("name", "labelname", "regionname", "region", "structure", "typecodemeaning")
+_SIDES = dict.fromkeys(("l", "lh", "left"), "Left") | dict.fromkeys(("r", "rh", "right"), "Right")
 _CHANNELS = [(name, name[0], f"color{name[0]}") for name in ("red", "green", "blue")]
 
 
@@ -124,6 +125,7 @@ def _from_table(path: Path) -> list[Region]:
             "label file, or a table with the columns index and name."
         )
     colors = named(table.columns, ("color", "colour", "hex"))
+    sides = named(table.columns, ("hemi", "hemisphere"))
     regions, has_plain = [], any(row[ids[0]].isdecimal() for row in table.rows)
     for line, row in zip(table.lines, table.rows, strict=True):
         if (id := _whole(cell := row[ids[0]])) is None or (has_plain and _GROUPED.fullmatch(cell)):
@@ -145,6 +147,9 @@ def _from_table(path: Path) -> list[Region]:
                 f"{path}, line {line}: {color!r} is not a colour such as #cd3e4e or 205 62 78."
             )
         name = next((row[column] for column in names if not is_missing(row[column])), default.name)
+        side = _SIDES.get(row[sides[0]].lower()) if sides else None
+        if side and side.lower() not in name.lower():
+            name = f"{side} {name}"
         regions.append(Region(default.id, " ".join(name.split()), f"#{digits[1]}"))
     return regions
 

@@ -1,0 +1,195 @@
+"""The maps to a study's space, and its parcellation in every subject and atlas, as cached steps.
+
+They come after the atlases and the common frame, and change neither.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from atlasmith.atlas import parcels, symmetry
+from atlasmith.atlas.spaces import Space, map_to_space
+from atlasmith.errors import InputError
+from atlasmith.geometry import labelspace
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Segmentation
+from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.kinds.scan_tissues import classified, human
+from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.values import Atlas
+from atlasmith.prepare.head import prepare_head
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.tissues import is_human_brain, tissues
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study import spaces
+from atlasmith.study.record import Record, Source
+from atlasmith.study.state import Settings, State, Subject
+from atlasmith.study.templateflow import is_name
+
+
+@dataclass(frozen=True, eq=False)
+class Parcellation:
+    """A space's regions; for a human brain also `parcels.regions_by_tissue`, on the same grid."""
+
+    regions: Segmentation
+    by_tissue: Array | None = None
+
+    STORED_AS: ClassVar = {"regions": "regions/"}
+
+    def of_scan(
+        self,
+        scan: Scan,
+        template_to_scan: Transform,
+        template_to_space: Transform,
+        own_tissues: Segmentation | None,
+    ) -> Segmentation:
+        """The regions on a scan's grid, through a template that is mapped to both."""
+        to_space = template_to_space.after(template_to_scan.inverse(), scan.grid)
+        if self.by_tissue is None or own_tissues is None:
+            return parcels.carried(self.regions, to_space, scan.grid)
+        return parcels.refined(self.by_tissue, self.regions.grid, to_space, own_tissues)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SpaceSteps:
+    """A study's space, the map to it from the common template, and the parcellation if any."""
+
+    space: Step[Space]
+    common_to_space: Step[Transform]
+    settings: Settings
+    parcellation: Step[Parcellation] | None = None
+    parcels: Mapping[str, Step[Segmentation]] = field(default_factory=dict)
+    """Each included subject's regions."""
+    refined: bool = False
+    """Whether they follow the subjects' tissues, as they do in human brains."""
+
+    def from_atlas(self, atlas: Step[Atlas]) -> Step[Transform]:
+        return to_space(atlas, self.space, self.settings)
+
+    def with_parcels(self, made: Realization, weights: Mapping[str, float]) -> Realization:
+        """The realization with a last step, which gives its atlas the members' mean regions."""
+        if self.parcellation is None:
+            return made
+        members = tuple(
+            (self.parcels[id], weight, made.transforms[id])
+            for id, weight in weights.items()
+            if weight > 0
+        )
+        return replace(made, parcellated=parcellated(made.rounds[-1], members, self.settings))
+
+    def in_use(self, atlases: Iterable[Realization]) -> Iterator[Step[Any]]:
+        """What outlasts pruning."""
+        yield from (self.common_to_space, *self.parcels.values())
+        for made in atlases:
+            yield from filter(None, (self.from_atlas(made.rounds[-1]), made.parcellated))
+
+
+def space_steps(record: Record, state: State, frame: Frame, common: Realization) -> SpaceSteps:
+    settings = state.settings
+    if settings.space is None:
+        raise InputError(
+            f"{state.name} has no space. Choose one in the settings, or with "
+            "`atlasmith build --space MNI152`."
+        )
+    named = is_name(settings.space) and settings.space != spaces.MNI152
+    template = space(_source(record, settings.space), state.modality if named else "", settings)
+    common_to_space = to_space(common.rounds[-1], template, settings)
+    if settings.parcellation is None:
+        return SpaceSteps(template, common_to_space, settings)
+    fluid = tuple(region.id for region in state.parcels if parcels.is_fluid(region.name))
+    drawn = parcellation(_source(record, settings.parcellation), template, fluid, settings)
+    refine = frame.ndim == 3 and bool(frame.runner.get(human(frame.reference)).all())
+    own = {
+        id: parcelled(
+            drawn,
+            common_to_space,
+            scan,
+            common.transforms[id],
+            classified(scan) if refine else None,
+        )
+        for id, scan in frame.subjects.items()
+    }
+    return SpaceSteps(template, common_to_space, settings, drawn, own, refine)
+
+
+def _source(record: Record, name: str) -> Source | None:
+    """A user's file, so that a change to it is noticed. A public name means one thing for good."""
+    return None if is_name(name) else record.sources([Subject(name, name)])[name]["image"]
+
+
+@ATLASES.stage("space", "1", "Reading the space", reads=["space"], compress=True)
+def space(cache: Cache, file: Source | None, contrast: str, settings: Settings) -> Space:
+    assert settings.space is not None
+    return spaces.read_space(settings.space, contrast)
+
+
+@ATLASES.stage("to_space", "1", "Mapping to the space", reads=["brain"])
+def to_space(cache: Cache, atlas: Step[Atlas], space: Step[Space], settings: Settings) -> Transform:
+    """From a finished atlas to the space. Where brains were not looked for, it may be a head."""
+    image = cache.get(atlas).template
+    brain = prepare_head(image, shading=False) if settings.brain == "off" else prepare(image)
+    return map_to_space(brain, cache.get(space))
+
+
+@ATLASES.stage(
+    "parcellation", "1", "Reading the parcellation", reads=["space", "parcellation"], compress=True
+)
+def parcellation(
+    cache: Cache,
+    file: Source | None,
+    space: Step[Space],
+    fluid: tuple[int, ...],
+    settings: Settings,
+) -> Parcellation:
+    assert settings.space is not None and settings.parcellation is not None
+    template = cache.get(space)
+    regions = spaces.read_parcellation(settings.parcellation, settings.space, template)
+    if not is_human_brain(template.brain):
+        return Parcellation(regions)
+    regions = parcels.carried(regions, Transform(), template.brain.grid)
+    return Parcellation(regions, parcels.regions_by_tissue(regions, tissues(template.brain), fluid))
+
+
+@ATLASES.stage("parcelled", "1", "Naming regions", compress=True)
+def parcelled(
+    cache: Cache,
+    drawn: Step[Parcellation],
+    common_to_space: Step[Transform],
+    subject: Step[Scan],
+    common_to_subject: Step[Transform],
+    own_tissues: Step[Segmentation] | None,
+) -> Segmentation:
+    return cache.get(drawn).of_scan(
+        cache.get(subject),
+        cache.get(common_to_subject),
+        cache.get(common_to_space),
+        cache.get(own_tissues) if own_tissues else None,
+    )
+
+
+@ATLASES.stage("parcellated", "1", "Naming the atlas's regions", reads=["symmetric"], compress=True)
+def parcellated(
+    cache: Cache,
+    finished: Step[Atlas],
+    members: tuple[tuple[Step[Segmentation], float, Step[Transform]], ...],
+    settings: Settings,
+) -> Atlas:
+    atlas = cache.get(finished)
+    grid = atlas.image.grid
+
+    def item(
+        step: Step[Segmentation], weight: float, way: Step[Transform]
+    ) -> tuple[Segmentation, Array, float]:
+        own = cache.get(step)
+        return own, cache.get(way).coordinates(grid, own.grid), weight
+
+    mean = labelspace.average((item(*member) for member in members), grid)
+    mean, likeliest = (
+        symmetry.symmetric_regions(mean) if settings.symmetric else (mean, mean.most_likely())
+    )
+    return replace(atlas, probabilities=mean, segmentation=likeliest)

@@ -1,0 +1,135 @@
+"""What a space's or a parcellation's name means, reading them, and choosing them for a study."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from atlasmith.atlas.spaces import Space, check_parcellation, check_sides, check_view
+from atlasmith.cohort.entries import Entry
+from atlasmith.cohort.finding_regions import find_regions
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike, absolute
+from atlasmith.formats.dispatch import inspect, stem
+from atlasmith.formats.parts import on_disk
+from atlasmith.image import Segmentation
+from atlasmith.io.images import read_image, read_segmentation
+from atlasmith.io.regions import Region, complete_regions, read_regions
+from atlasmith.prepare.head import prepare_head
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.mni import mni152
+from atlasmith.study import templateflow
+from atlasmith.study.state import State
+from atlasmith.study.templateflow import CEREBRA_SPACE, is_name
+
+MNI152 = "MNI152"
+"""The template that nilearn installs: ICBM 2009a, symmetric."""
+
+_TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".ctbl", ".label")
+
+
+def title(name: str) -> str:
+    """A space or a parcellation as it is shown: its name, or its file's stem."""
+    return name if is_name(name) else stem(name)
+
+
+def read_space(name: str, contrast: str) -> Space:
+    """The template, in the cohort's `contrast` if it comes in several."""
+    mask = None
+    if name == MNI152:
+        image = mni152("t1")
+        return Space(name, prepare(image), image.grid)
+    if is_name(name):
+        files = templateflow.find(name, contrast)
+        image, mask = read_image(files["image"]), files.get("mask")
+    else:
+        image = read_image(name)
+    try:
+        brain = prepare(image, read_image(mask)) if mask else prepare_head(image, shading=False)
+    except InputError as error:
+        raise InputError(f"{name} cannot serve as a space. {error}") from error
+    return Space(title(name), replace(brain, head=None), image.grid)
+
+
+def read_parcellation(name: str, space_name: str, space: Space) -> Segmentation:
+    """The regions, which must fit the space."""
+    file = _parcellation_files(name, space_name)["regions"]
+    regions = read_segmentation(file)
+    check_parcellation(regions, space, name)
+    return regions
+
+
+def choose(state: State, chosen: Mapping[str, PathLike | None]) -> State:
+    """The state with another "space" or "parcellation", and with the regions' names.
+
+    Each is a name, a file or None; it is downloaded if need be, read and checked. A parcellation
+    without a space is MNI152's, and giving up the space gives up the parcellation.
+    """
+    space = _stored(chosen["space"], "space") if "space" in chosen else state.settings.space
+    parcellation = state.settings.parcellation if space else None
+    if "parcellation" in chosen:
+        parcellation = _stored(chosen["parcellation"], "parcellation")
+    if parcellation and not space:
+        space = CEREBRA_SPACE if is_name(parcellation) else MNI152
+    names = _checked(state, space, parcellation) if space else ()
+    settings = replace(state.settings, space=space, parcellation=parcellation)
+    return replace(state, settings=settings, parcels=names)
+
+
+def _stored(given: PathLike | None, what: str) -> str | None:
+    """A name as it is, and a file by its absolute path."""
+    if not isinstance(given, str | os.PathLike | None):
+        raise InputError(f"The {what} is a name or a file, not {given!r}.")
+    text = os.fspath(given or "").strip()
+    if text.casefold() in ("", "none"):
+        return None
+    if is_name(text) and isinstance(given, str):
+        return MNI152 if text.upper() in (MNI152, "MNI") else text
+    if not on_disk(text).exists():
+        raise InputError(f"The {what} {text} is neither a file nor a name. Check it.")
+    return str(absolute(text))
+
+
+def _checked(state: State, name: str, parcellation: str | None) -> tuple[Region, ...]:
+    if not state.kind.has_intensities:
+        raise InputError(f"A space is for a study of scans, and {state.name} holds {state.kind}.")
+    if is_name(name) and name != MNI152:  # Both at once, so that one message lists all to fetch.
+        atlas = parcellation if parcellation and is_name(parcellation) else None
+        templateflow.find(name, state.modality, atlas, download=True)
+    space = read_space(name, state.modality)
+    for subject in state.included[:1]:
+        grid = None
+        with suppress(InputError):  # A scan that is out of reach is judged from the cache, later.
+            grid = inspect(subject.image).grid
+        if grid is not None:
+            check_view(space, grid, f"the scan of {subject.id}")
+    if parcellation is None:
+        return ()
+    files = _parcellation_files(parcellation, name, download=True)
+    regions = read_parcellation(parcellation, name, space)
+    if "table" in files:
+        known = read_regions(files["table"])
+    elif is_name(parcellation):
+        known = []
+    else:
+        known = find_regions([Entry("", files["regions"], files["regions"])], [], [])
+    check_sides(regions, {region.id: region.name for region in known}, parcellation)
+    return tuple(complete_regions(regions.regions, known))
+
+
+def _parcellation_files(name: str, space: str, download: bool = False) -> dict[str, Path]:
+    if not is_name(name):
+        file = Path(name)
+        tables = (file.with_name(stem(file) + ending) for ending in _TABLE_ENDINGS)
+        table = next(filter(Path.is_file, tables), None)
+        return {"regions": file} | ({"table": table} if table else {})
+    if not is_name(space):
+        raise InputError(
+            f"The parcellation {name} is no file, and the space {space} is not TemplateFlow's, so "
+            "it cannot be looked up. Give the file of regions that were drawn on that space."
+        )
+    # ICBM's symmetric 2009a and 2009c are the same anatomy in the same coordinates.
+    return templateflow.find(CEREBRA_SPACE if space == MNI152 else space, "", name, download)

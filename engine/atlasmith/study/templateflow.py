@@ -1,0 +1,215 @@
+"""TemplateFlow's templates and atlases as files. Its client downloads those that are missing.
+
+The client keeps an empty file for everything that can be downloaded, so the folder is the list.
+Files that are already there need neither the client nor a network.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from atlasmith.cohort.bids import entities
+from atlasmith.errors import InputError, some
+from atlasmith.progress import report
+
+CEREBRA_SPACE = "MNI152NLin2009cSym"
+
+_SERVER = "https://templateflow.s3.amazonaws.com"
+_NAME = re.compile(r"[A-Za-z0-9]+(:[A-Za-z0-9-]+)*")
+_CONTRASTS = ("T1w", "T2w", "T2star", "PD")  # In order of preference, after the study's own.
+_TABLE_NAMES = {"CerebrA": "CerebA"}  # TemplateFlow misspells this table's name.
+_LAYOUT = {"tpl", "cohort", "res"}  # The entities that do not say what a file shows.
+# So that the way to named regions can be told in full, even where the client is not installed.
+_CEREBRA_FILES = (
+    *("res-1_T1w.nii.gz", "res-1_desc-brain_mask.nii.gz"),
+    *("res-1_atlas-CerebrA_dseg.nii.gz", "atlas-CerebA_dseg.tsv"),
+)
+_EXTRA = 'install TemplateFlow\'s client with: python -m pip install "atlasmith[spaces]"'
+
+
+class _Unlisted(InputError):
+    """The folder lists no such file, though a newer list may."""
+
+
+def home() -> Path:
+    """The folder that the client uses too."""
+    named = os.environ.get("TEMPLATEFLOW_HOME")
+    return Path(named or platformdirs.user_cache_dir("templateflow")).absolute()
+
+
+def is_name(text: str) -> bool:
+    """Whether a text has the form of `MNIInfant:cohort-2` or `Schaefer2018:100Parcels7Networks`."""
+    return bool(_NAME.fullmatch(text))
+
+
+def find(
+    space: str, contrast: str, atlas: str | None = None, download: bool = False
+) -> dict[str, Path]:
+    """A template's "image" and "mask", and an atlas's "regions" and "table", where they exist.
+
+    `atlas` alone is looked for if `contrast` is empty.
+    """
+
+    def choose() -> dict[str, Path]:
+        listed = _listed(space)
+        found = _template(listed, space, contrast, download) if contrast else {}
+        return found | (_atlas(listed, space, atlas) if atlas else {})
+
+    try:
+        files = choose()
+    except _Unlisted as error:
+        if not download or (client := _client()) is None:
+            advice = f"Put its files into {home()}, or {_EXTRA}" if download else _again(space)
+            raise InputError(f"{error} {advice}") from None
+        _updating(lambda: client.cache.update(local=True, overwrite=False, silent=True))
+        files = choose()
+    missing = [path for path in files.values() if not _is_there(path)]
+    if missing and download:
+        _download(missing)
+    elif missing:
+        raise InputError(f"{_by_hand(missing)}\nOr let Atlasmith do it. {_again(space)}")
+    return files
+
+
+def _again(space: str) -> str:
+    return f"Choose the space {space} again, and its files are downloaded."
+
+
+def _is_there(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def _listed(space: str) -> list[Path]:
+    """The files of a template, within its cohort if it has several."""
+    name, *parts = space.split(":")
+    known = {path.name[4:].casefold(): path for path in home().glob("tpl-*")}
+    known.setdefault(CEREBRA_SPACE.casefold(), home() / f"tpl-{CEREBRA_SPACE}")
+    if (folder := known.get(name.casefold())) is None:
+        names = sorted(path.name[4:] for path in known.values())
+        raise _Unlisted(
+            f"The space {name} is neither a file nor a template in TemplateFlow's folder. "
+            f"There are MNI152, {some(names, 40)}."
+        )
+    cohorts = sorted(path.name for path in folder.glob("cohort-*"))
+    if odd := [part for part in parts if part not in cohorts and not part.startswith("res-")]:
+        raise InputError(f"The space {name} has no {odd[0]}. It takes {some([*cohorts, 'res-N'])}.")
+    if cohorts and not set(parts) & set(cohorts):
+        raise InputError(
+            f"The space {name} has a template for each of {some(cohorts, 20)}. Name one, as in "
+            f"{name}:{cohorts[0]}."
+        )
+    places = [folder, *(folder / part for part in parts if part in cohorts)]
+    files = {path for place in places for path in place.glob("tpl-*")}
+    if folder.name == f"tpl-{CEREBRA_SPACE}":
+        files |= {folder / f"{folder.name}_{ending}" for ending in _CEREBRA_FILES}
+    return sorted(files)
+
+
+def _shown(path: Path) -> dict[str, str]:
+    return {key: value for key, value in entities(path.name).items() if key not in _LAYOUT}
+
+
+def _finest(paths: Sequence[Path], space: str) -> Path | None:
+    """The file at the resolution that `space` names, or else at the first one."""
+
+    def index(text: str) -> tuple[bool, int, str]:
+        return bool(text) and not text.isdecimal(), int(text) if text.isdecimal() else 0, text
+
+    ranks = {path: index(entities(path.name).get("res", "")) for path in paths}
+    wanted = [index(part[4:])[:2] for part in space.split(":") if part.startswith("res-")]
+    return min(paths, key=lambda path: (ranks[path][:2] not in wanted, ranks[path]), default=None)
+
+
+def _template(listed: Sequence[Path], space: str, contrast: str, download: bool) -> dict[str, Path]:
+    def of(suffix: str, **shown: str) -> Path | None:
+        ending = f"_{suffix}.nii.gz"
+        return _finest([p for p in listed if p.name.endswith(ending) and _shown(p) == shown], space)
+
+    choices = (of(name) or of(name, desc="brain") for name in (contrast, *_CONTRASTS))
+    if not (images := list(filter(None, choices))):
+        raise _Unlisted(f"TemplateFlow's {space} has no {' or '.join(_CONTRASTS[:2])} volume.")
+    # The study's contrast may have changed since the download; any other registers too.
+    image = images[0] if download else next(filter(_is_there, images), images[0])
+    mask = of("mask", desc="brain")
+    return {"image": image} | ({"mask": mask} if mask else {})
+
+
+def _atlas(listed: Sequence[Path], space: str, atlas: str) -> dict[str, Path]:
+    def title(path: Path) -> str:
+        return ":".join(_shown(path).values())
+
+    volumes = [path for path in listed if path.name.endswith("_dseg.nii.gz") and _shown(path)]
+    titles = sorted({title(path) for path in volumes})
+    wanted = ":".join(part.rpartition("-")[2] for part in atlas.split(":")).casefold()
+    fitting = [one for one in titles if one.casefold() == wanted]
+    fitting = fitting or [one for one in titles if one.casefold().startswith(f"{wanted}:")]
+    if len(fitting) > 1:
+        raise InputError(f"{space} has several of {atlas}. Name one of {some(fitting, 30)}.")
+    if not fitting:
+        names = sorted({one.partition(":")[0] for one in titles})
+        raise _Unlisted(
+            f"The parcellation {atlas} is neither a file nor drawn on {space}, which has "
+            f"{some(names, 20) or 'none'}."
+        )
+    regions = _finest([path for path in volumes if title(path) == fitting[0]], space)
+    assert regions is not None
+    own = {*_shown(regions).items()}
+    own |= {(key, _TABLE_NAMES[value]) for key, value in own if value in _TABLE_NAMES}
+    tables = [p for p in listed if p.name.endswith("_dseg.tsv") and own >= _shown(p).items()]
+    table = max(filter(_shown, tables), key=lambda path: len(_shown(path)), default=None)
+    return {"regions": regions} | ({"table": table} if table else {})
+
+
+def _client() -> Any:
+    try:
+        with warnings.catch_warnings():  # It warns when it first fills its folder.
+            warnings.simplefilter("ignore", ResourceWarning)
+            module = _updating(lambda: __import__("templateflow"))
+    except ImportError:
+        return None
+    return module.TemplateFlowClient(home())
+
+
+def _updating(write: Callable[[], Any]) -> Any:
+    try:
+        return write()
+    except OSError as error:
+        raise InputError(
+            f"TemplateFlow's folder {home()} cannot be written: {error.strerror}. Set "
+            "TEMPLATEFLOW_HOME to a folder of your own."
+        ) from error
+
+
+def _download(paths: Sequence[Path]) -> None:
+    if (client := _client()) is None:
+        raise InputError(f"{_by_hand(paths)}\nOr {_EXTRA}")
+    _updating(lambda: client.cache.update(local=True, overwrite=False, silent=True))
+    for done, path in enumerate(paths):
+        report("Downloading from TemplateFlow", done, len(paths))
+        try:
+            client.get(**_query(client, path))
+        except BaseException as error:
+            if path.is_file():  # The client would take half a file for a whole one.
+                _updating(lambda path=path: path.write_bytes(b""))  # type: ignore[misc]
+            if not isinstance(error, OSError | RuntimeError):
+                raise
+        if not _is_there(path):
+            raise InputError(f"TemplateFlow cannot be reached. {_by_hand(paths[done:])}")
+
+
+def _query(client: Any, path: Path) -> dict[str, Any]:
+    """The arguments for which the client gives this file alone."""
+    layout = client.cache.layout
+    return dict.fromkeys(layout.get_entities()) | layout.parse_file_entities(str(path))
+
+
+def _by_hand(paths: Sequence[Path]) -> str:
+    addresses = "".join(f"\n  {_SERVER}/{path.relative_to(home()).as_posix()}" for path in paths)
+    return f"Download these files, and put them into {paths[0].parent}:{addresses}"
