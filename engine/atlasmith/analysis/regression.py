@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from atlasmith.analysis.axes import Follower, followers
+from atlasmith.analysis.terms import Orders as Orders
+from atlasmith.analysis.terms import code_notes, complete_rows, control_terms, listed, reader
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
@@ -21,11 +23,7 @@ from atlasmith.pipeline.values import CohortMap
 from atlasmith.progress import report
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed
-from atlasmith.study.covariates import Column, column, predictor, select
-from atlasmith.study.state import State
-
-Orders = Mapping[str, Sequence[str]]
-"""For covariates that are categories, their values from lowest to highest."""
+from atlasmith.study.covariates import column, predictor, select
 
 _SPARE_PERSONS = 5
 """Persons that a regression needs beyond one for each of the controls' terms."""
@@ -167,34 +165,15 @@ def regress(
     `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`. A range includes both ends.
     `categories` names the covariates whose numbers are only codes, such as sites 1, 2 and 3.
     """
-    state, subset = results.state, _listed(subset)
-    read = _reader(state, orders, categories)
+    state, subset = results.state, listed(subset)
+    read = reader(state, orders, categories)
     target = read(column, covariate)
-    given = (read(predictor, name) for name in _listed(controls))
+    given = (read(predictor, name) for name in listed(controls))
     fixed = list({c.name: c for c in given if c.name != target.name}.values())
     chosen = select(state, subset)
-    rows = np.flatnonzero(chosen & np.isfinite([c.values for c in (target, *fixed)]).all(axis=0))
+    rows = complete_rows(chosen, [target, *fixed])
     persons = state.persons[rows]
-    terms = {name: term for control in fixed for name, term in control.terms(rows).items()}
-    if (count := len(np.unique(persons))) < _SPARE_PERSONS + len(terms):
-        names = " and ".join(c.name for c in (target, *fixed))
-        among = f" among those with {' and '.join(subset)}" if subset else ""
-        fewer = ", control for fewer categories" if len(terms) > len(fixed) else ""
-        raise InputError(
-            f"Only {count} {'persons' if count < len(rows) else 'subjects'} have {names}{among}; "
-            f"the regression needs {_SPARE_PERSONS + len(terms)}. Widen the subset{fewer}, or fill "
-            "in the table."
-        )
-    for each in (target, *fixed):
-        each.require_variation(rows)
-    for name in reversed(list(terms)):  # a scanner that only one site has adds no term
-        if not _adds_to([term for other, term in terms.items() if other != name], terms[name]):
-            del terms[name]
-    if not _adds_to(list(terms.values()), target.values[rows]):
-        raise InputError(
-            f"{target.name} follows wholly from {' and '.join(c.name for c in fixed)}, which "
-            "leaves nothing to explain. Choose other controls."
-        )
+    terms = control_terms(state, target, fixed, rows, subset, _SPARE_PERSONS)
 
     cohort = results.map()
     linear = results.cache.get(principal(Keyed(cohort.key, cohort.manifold)))
@@ -221,13 +200,8 @@ def regress(
         manifold=model,
         pca=best_model(values, components, held, persons),
         control=best_model(values, {}, held, persons) if held else None,
-        persons=count,
-        notes=tuple(
-            f"The control {control.name} is fitted as a number; if it is a code, declare it a "
-            "category."
-            for control in fixed
-            if control.may_be_code
-        ),
+        persons=len(np.unique(persons)),
+        notes=code_notes(fixed),
     )
 
 
@@ -244,13 +218,13 @@ def statistics(
     With none named, all are tried, and those that are constant, text or too rare are skipped.
     """
     state = results.state
-    read = _reader(state, orders, categories)
-    for name in _listed(controls):
+    read = reader(state, orders, categories)
+    for name in listed(controls):
         read(predictor, name).require_variation()
-    if not select(state, _listed(subset)).any():
-        raise InputError(f"No subject has {' and '.join(_listed(subset))}. Widen the subset.")
+    if not select(state, listed(subset)).any():
+        raise InputError(f"No subject has {' and '.join(listed(subset))}. Widen the subset.")
     cohort = results.map()
-    names = state.covariates if covariates is None else _listed(covariates)
+    names = state.covariates if covariates is None else listed(covariates)
     regressions, skipped = [], {}
     for done, name in enumerate(names):
         report("Regressing covariates", done, len(names))
@@ -269,33 +243,6 @@ def statistics(
 def coordinate_columns(coordinates: Array) -> dict[str, Any]:
     """x1..x10, from an array whose first axis has them."""
     return {f"x{axis + 1}": coordinates[axis] for axis in range(DIMENSIONS)}
-
-
-def _listed(names: Sequence[str] | str) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
-
-
-def _reader(
-    state: State, orders: Orders | None, categories: Sequence[str] | str
-) -> Callable[[Callable[..., Column], str], Column]:
-    """Reads a covariate as it was declared. A declaration that fits none is refused at once."""
-    folded = {known.casefold(): order for known, order in (orders or {}).items()}
-    codes = {name.casefold() for name in _listed(categories)}
-
-    def read(how: Callable[..., Column], name: str) -> Column:
-        return how(state, name, folded.get(name.casefold()), name.casefold() in codes)
-
-    for name in (*(orders or {}), *_listed(categories)):
-        read(predictor, name)
-    return read
-
-
-def _adds_to(others: Sequence[Array], term: Array) -> bool:
-    """Whether a term is no linear function of the others."""
-    table = np.column_stack([*others, term])
-    table = (table - table.mean(axis=0)) / table.std(axis=0)
-    left = table[:, -1] - table[:, :-1] @ np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
-    return not np.allclose(left, 0)
 
 
 @MAP.stage("judged", ANALYSIS_1, "Judging the fit")
