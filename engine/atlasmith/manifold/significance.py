@@ -7,7 +7,7 @@ import numpy as np
 from atlasmith.grid import Array
 
 _NOTHING = 1e-12  # A share of a sum of squares that rounding alone can leave.
-_FEWEST_PAIRED = 4  # Persons whose values change; with fewer, changes are not tested.
+FEWEST_PAIRED = 4  # Persons whose values change; with fewer, changes are not tested.
 
 
 def person_weights(persons: Array) -> Array:
@@ -28,8 +28,8 @@ def p_value(values: Array, tested: Array, controls: Array, persons: Array) -> fl
     table /= np.maximum(np.linalg.norm(table, axis=0), 1e-300)
     visits = np.bincount(persons)
     means = _sums(table, persons) / visits[:, None]
-    changes = _beyond((table - means[persons])[:, :at], (table - means[persons])[:, at:])
-    differences = _beyond(means[:, 0], means[:, at:])
+    changes = beyond((table - means[persons])[:, :at], (table - means[persons])[:, at:])
+    differences = beyond(means[:, 0], means[:, at:])
     tests = [
         (_f_test(means[:, 0], means[:, 1:at], means[:, at:], visits), visits @ differences**2),
         (_paired_test(changes[:, 0], changes[:, 1:], persons), np.sum(changes[:, 0] ** 2)),
@@ -48,7 +48,7 @@ def _paired_test(values: Array, tested: Array, persons: Array) -> float:
     """Hotelling's test that the columns' changes along each person's own changes average zero."""
     squares = np.bincount(persons, values**2)
     changing = squares > _NOTHING / len(values)
-    if changing.sum() < _FEWEST_PAIRED:
+    if changing.sum() < FEWEST_PAIRED:
         return np.nan
     along = _sums(tested * values[:, None], persons)[changing] / np.sqrt(squares[changing, None])
     along = along[:, np.sum(along**2, axis=0) > _NOTHING][:, : len(along) // 2]
@@ -63,12 +63,12 @@ def _f_test(values: Array, tested: Array, fixed: Array, blocks: Array) -> float:
     """
     from scipy.special import fdtrc
 
-    values, added = _beyond(values, fixed), _basis(_beyond(tested, fixed))
+    values, added = beyond(values, fixed), basis(beyond(tested, fixed))
     terms = added.shape[1]
-    spare = len(values) - _basis(fixed).shape[1] - terms
+    spare = len(values) - basis(fixed).shape[1] - terms
     if not terms or spare < 1:
         return np.nan
-    explained, left = np.sum((values @ added) ** 2), np.sum(_beyond(values, added) ** 2)
+    explained, left = np.sum((values @ added) ** 2), np.sum(beyond(values, added) ** 2)
     leverage = np.bincount(blocks, np.sum(added**2, axis=1))[blocks] / np.bincount(blocks)[blocks]
     uneven = len(values) / terms * (leverage @ values**2) / max(explained + left, 1e-100)
     chance = min(uneven * terms / (terms + spare), 1)
@@ -76,12 +76,13 @@ def _f_test(values: Array, tested: Array, fixed: Array, blocks: Array) -> float:
     return float(fdtrc(terms, spare, f))
 
 
-def _beyond(columns: Array, fixed: Array) -> Array:
-    basis = _basis(fixed)
-    return columns - basis @ (basis.T @ columns)
+def beyond(columns: Array, fixed: Array) -> Array:
+    """What the `fixed` columns leave of the others."""
+    spanned = basis(fixed)
+    return columns - spanned @ (spanned.T @ columns)
 
 
-def _basis(columns: Array) -> Array:
+def basis(columns: Array) -> Array:
     """Orthonormal. The tolerance is absolute, because every column started with length 1."""
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, lengths**2 > _NOTHING]
