@@ -15,7 +15,7 @@ from atlasmith.image import Image
 from atlasmith.registration.scan import ANTIALIAS, FOREGROUND
 
 _MOST_VOXELS = 250_000  # A human brain at 2 mm. Smoothed maps hold no finer detail.
-_WIDTHS_ACROSS = 15  # The default smoothing fits so often across the brain: 8 mm in a human.
+_WIDTHS_ACROSS = 14  # The default smoothing fits so often across the brain: 8 mm in a human.
 _NARROWEST = 2  # In voxels: the least default smoothing.
 _FWHM = np.sqrt(8 * np.log(2))  # Of a Gaussian, in standard deviations.
 _MARGIN = 3  # Voxels around the brain, so that derivatives at its edge are central.

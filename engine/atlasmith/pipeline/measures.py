@@ -11,6 +11,7 @@ import numpy as np
 
 from atlasmith.atlas import morphometry
 from atlasmith.atlas.morphometry import Domain
+from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.errors import InputError
 from atlasmith.geometry.float16 import widen
 from atlasmith.geometry.transforms import Transform
@@ -58,18 +59,21 @@ class Measures:
     """(N,): each brain's volume with the fluid in it, as a multiple of `domain.volume`."""
     files: Sequence[FileArray]
 
-    def read(self, voxels: slice = slice(None), rows: Iterable[int] | None = None) -> Array:
+    def read(self, voxels: slice | Array = slice(None), rows: Iterable[int] | None = None) -> Array:
         """Part of the maps of some subjects, by default all of all: float32 (rows, voxels)."""
         chosen = list(range(len(self.ids)) if rows is None else rows)
         values = widen(np.stack([self.files[row][voxels] for row in chosen]))
         return self._scaled(values, self.sizes[chosen, None])
 
+    def parts(self) -> list[slice]:
+        """The domain in slices, of which all subjects' values take a few megabytes."""
+        width, count = max(_BLOCK // len(self.ids), _NARROWEST_BLOCK), self.domain.count
+        return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
     def blocks(self, rows: Sequence[int] | None = None) -> Iterator[tuple[slice, Array]]:
-        """The maps a block of voxels at a time, each with its slice of the domain."""
-        width = max(_BLOCK // len(self.ids if rows is None else rows), _NARROWEST_BLOCK)
-        for start in range(0, self.domain.count, width):
+        """The maps a part at a time, each with its slice of the domain."""
+        for voxels in self.parts():
             checkpoint()
-            voxels = slice(start, min(start + width, self.domain.count))
             yield voxels, self.read(voxels, rows)
 
     def of_scan(self, template_to_scan: Transform, grey: Image | None = None) -> Array:
@@ -121,6 +125,17 @@ def measures(
         np.array(list(frame.cache.lazily(sizes)), float).ravel(),
         [frame.cache.on_disk(step) for step in maps.values()],
     )
+
+
+def preview_frame(frame: Frame) -> Realization:
+    """A coarse stand-in for the common frame that takes no registration: the map's alignments."""
+    return Realization([as_atlas(frame.reference)], frame.alignments)
+
+
+def transform_of(cache: Cache, step: Step[Transform] | Step[Alignment]) -> Transform:
+    """One of the `transforms` of the common frame, or of its preview."""
+    found = cache.get(step)
+    return found.reference_to_subject if isinstance(found, Alignment) else found
 
 
 def measure_steps(state: State, frame: Frame, common: Realization) -> list[Step[Any]]:
@@ -181,6 +196,12 @@ def _map(where: Domain, transform: Transform, smoothing: float, grey: Image | No
     return where.smoothed(morphometry.modulated(where, transform, grey), smoothing)
 
 
+@ATLASES.stage("as_atlas", "1", "Reading the reference")
+def as_atlas(cache: Cache, reference: Step[Reference]) -> Atlas:
+    common = cache.get(reference)
+    return Atlas(common.in_units(common.image), 0, 1, common.scale, offset=common.offset)
+
+
 @ATLASES.stage("domain", "1", "Outlining the template's brain", hot=True)
 def domain(cache: Cache, template: Step[Atlas]) -> Domain:
     atlas = cache.get(template)
@@ -189,10 +210,10 @@ def domain(cache: Cache, template: Step[Atlas]) -> Domain:
 
 @ATLASES.stage("brain_size", "1", "Measuring subjects", hot=True)
 def brain_size(cache: Cache, where: Step[Domain], transform: Step[Transform]) -> Array:
-    return np.array([morphometry.brain_size(cache.get(where), cache.get(transform))])
+    return np.array([morphometry.brain_size(cache.get(where), transform_of(cache, transform))])
 
 
-@ATLASES.stage("measured", "1", "Measuring subjects")
+@ATLASES.stage("measured", "2", "Measuring subjects")
 def measured(
     cache: Cache,
     where: Step[Domain],
@@ -204,4 +225,4 @@ def measured(
     found = cache.get(where)
     width = found.default_smoothing if smoothing is None else smoothing
     tissue = grey_mask(cache, grey) if grey else None
-    return _map(found, cache.get(transform), width, tissue).astype(np.float16)
+    return _map(found, transform_of(cache, transform), width, tissue).astype(np.float16)
