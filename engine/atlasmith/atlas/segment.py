@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from atlasmith.atlas.fusion import pull
+from atlasmith.atlas.intensities import given_intensities
 from atlasmith.atlas.realize import template_scan
 from atlasmith.errors import InputError
 from atlasmith.geometry import labelspace
@@ -37,32 +38,49 @@ def segment_from_atlas(
     """The atlas's most likely regions on the scan's `grid`; `start` maps reference to scan."""
     atlas_to_scan = Transform(start.affine)
     scan_to_atlas = register_scans(scan, template_scan(atlas), quality, atlas_to_scan.inverse())
-    return probabilities.warp_most_likely(scan_to_atlas.coordinates(grid, probabilities.grid), grid)
+    prior = probabilities.warp(scan_to_atlas.coordinates(grid, probabilities.grid), grid)
+    return given_intensities(prior, pull(scan, Transform(), grid)).most_likely()
 
 
 def segment_from_subjects(
     scan: Scan, start: Transform, grid: Grid, donors: Sequence[Donor]
 ) -> Segmentation:
-    """Register each donor to the scan, and let it vote most where the two look most alike."""
-    own = pull(scan, Transform(), grid)
+    """Register each donor to the scan, and let it vote most where the two look most alike.
 
-    def vote(load: Donor) -> tuple[Segmentation, Array, Array]:
+    It votes from the place that it was registered to, and from the voxels next to that.
+    """
+    own = pull(scan, Transform(), grid)
+    axes = [axis for axis, length in enumerate(grid.shape) if length > 1]
+    shifts = [(0, 0), *((axis, step) for axis in axes for step in (-1, 1))]
+
+    def register(load: Donor) -> tuple[labelspace.Coded, Array, list[Array]]:
         donor, segmentation, reference_to_donor = load()
         between = Transform(reference_to_donor.affine @ np.linalg.inv(start.affine))
         scan_to_donor = register_scans(scan, donor, "standard", between)
-        weight = _likeness(own, pull(donor, scan_to_donor, grid))
-        return segmentation, scan_to_donor.coordinates(grid, segmentation.grid), weight
+        weights = _likeness(own, pull(donor, scan_to_donor, grid), shifts)
+        coordinates = scan_to_donor.coordinates(grid, segmentation.grid)
+        return labelspace.encode(segmentation), coordinates, weights
 
-    return labelspace.average(spread(vote, donors, "Registering subjects"), grid).most_likely()
+    votes = (
+        (regions, _shifted(coordinates, axis + 1, step), weight)
+        for regions, coordinates, weights in spread(register, donors, "Registering subjects")
+        for (axis, step), weight in zip(shifts, weights, strict=True)
+    )
+    return given_intensities(labelspace.average(votes, grid), own).most_likely()
 
 
-def _likeness(own: Array, other: Array) -> Array:
-    """A vote's weight: it falls steeply with the local squared difference, shading aside."""
+def _likeness(own: Array, other: Array, shifts: Sequence[tuple[int, int]]) -> list[Array]:
+    """Each shifted vote's weight. It falls steeply with the local difference, shading aside."""
     known = np.isfinite(other)
     own, other = np.nan_to_num(own), np.nan_to_num(other)
     own_level, other_level = (local_mean(data, _BIAS_WINDOW) + _DARK for data in (own, other))
     other = other * own_level / other_level
-    return np.where(known, (1 + local_mean((own - other) ** 2, _PATCH) / _ALIKE) ** -2, 1e-9)
+    squares = (local_mean((own - _shifted(other, *shift)) ** 2, _PATCH) for shift in shifts)
+    return [np.where(known, (1 + square / _ALIKE) ** -2, np.float32(1e-9)) for square in squares]
+
+
+def _shifted(data: Array, axis: int, step: int) -> Array:
+    return data.take(np.arange(data.shape[axis]) + step, axis, mode="clip")
 
 
 def _counts(data: Array) -> dict[int, int]:

@@ -27,7 +27,6 @@ from atlasmith.parallel import slabs
 from atlasmith.progress import checkpoint
 
 MOST_REGIONS = MIXED - 1
-_MAJORITY = 0.51  # A region this likely wins outright, with room for rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,16 +92,16 @@ class Probabilities:
         slabs(kernels.most_likely, _chunks(self.grid), *self._sparse(), out)
         return _decode(out, self._ids, self.grid)
 
+    def warp(self, coordinates: Array, grid: Grid) -> Probabilities:
+        """The probabilities on another grid, each interpolated linearly."""
+        starts, codes, values, layout, ranks = self._sparse()
+        points = _points(coordinates, grid)
+        entries = kernels.warp_entries(starts, codes, values, layout, len(ranks), points)
+        return Probabilities(grid, self.regions, *entries)
+
     def warp_most_likely(self, coordinates: Array, grid: Grid) -> Segmentation:
         """Carry the probabilities to another grid, and only then choose the likeliest region."""
-        out = np.empty(grid.size, np.uint16)
-        points = _points(coordinates, grid)
-        certain = np.zeros(self.grid.size, np.uint16)
-        certain[self.voxels] = MIXED
-        clear = self.values > _MAJORITY
-        certain[self.voxels[clear]] = self.codes[clear]
-        slabs(kernels.warp_most_likely, _chunks(grid), *self._sparse(), certain, points, out)
-        return _decode(out, self._ids, grid)
+        return self.warp(coordinates, grid).most_likely()
 
     def entropy(self) -> Image:
         """The uncertainty at each voxel in bits, the background counting as a region."""

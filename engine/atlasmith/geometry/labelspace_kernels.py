@@ -228,44 +228,31 @@ def most_likely(
 
 
 @kernel
-def warp_most_likely(
-    starts: Array,
-    codes: Array,
-    values: Array,
-    layout: Layout,
-    ranks: Array,
-    certain: Array,
-    points: Array,
-    out: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """Interpolate every region's probability linearly, and keep the likeliest.
-
-    `certain` holds the code that has the majority in each source voxel, or else `MIXED`.
-    """
-    totals, seen = np.zeros(ranks.size), np.empty(ranks.size, np.int64)
-    for voxel in range(start * CHUNK, min(stop * CHUNK, out.size)):
+def warp_entries(
+    starts: Array, codes: Array, values: Array, layout: Layout, regions: int, points: Array
+) -> tuple[Array, Array, Array]:
+    """Interpolate every region's probability linearly, into entries (voxel, code, value)."""
+    totals, seen = np.zeros(regions, np.float32), np.empty(regions, np.uint16)
+    room, used = len(values) + regions, 0
+    voxels, found = np.empty(room, np.uint32), np.empty(room, np.uint16)
+    sums = np.empty(room, np.float32)
+    for voxel in range(points.shape[1]):
         inside, cell, x, y, z = _cell(points[0, voxel], points[1, voxel], points[2, voxel], layout)
-        first = certain[cell] if inside else 0
-        if not inside or (first != MIXED and _uniform(certain, cell, layout)):
-            out[voxel] = first
-            continue
-        count, best, most = 0, 0, 1.0
-        for corner in range(8):
+        count = 0
+        for corner in range(8 * inside):
             source = _at(cell, corner, layout)
             for entry in range(starts[source], starts[source + np.uint64(1)]):
-                amount = values[entry] * _share(corner, x, y, z)
+                amount = np.float32(values[entry] * _share(corner, x, y, z))
                 if amount > 0:
                     if totals[codes[entry]] == 0:
                         seen[count] = codes[entry]
                         count += 1
                     totals[codes[entry]] += amount
-                    most -= amount
-        for index in range(count):
-            code = seen[index]
-            margin = totals[code] - most
-            if margin > TIE or (margin >= -TIE and ranks[code] < ranks[best]):
-                best, most = code, totals[code]
+        if used + count > len(sums):
+            voxels, found = np.concatenate((voxels, voxels)), np.concatenate((found, found))
+            sums = np.concatenate((sums, sums))
+        for code in seen[:count]:
+            voxels[used], found[used], sums[used] = voxel, code, min(totals[code], 1)
             totals[code] = 0
-        out[voxel] = best
+            used += 1
+    return voxels[:used], found[:used], sums[:used]
