@@ -6,7 +6,6 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Sequence
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from atlasmith.analysis import regression
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.export import pictures, review
+from atlasmith.export.pages import render_page, rounded
 from atlasmith.export.statistics import fit_figure, regression_figure
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.results import Results
@@ -21,7 +21,6 @@ from atlasmith.pipeline.values import Cluster, Clusters
 from atlasmith.progress import checkpoint
 from atlasmith.study.removed import design
 from atlasmith.study.state import Covariate, State
-from atlasmith.version import __version__
 
 _MOST_COVARIATES = 40  # Each costs a regression and a row of the page.
 _REVIEWED = 4  # Each picture adds some 150 kB to the page.
@@ -30,14 +29,7 @@ _MOST_CATEGORIES = 6  # More do not fit into a cell of the table.
 
 def render_report(results: Results) -> str:
     """The page, as HTML. Whatever users named is escaped, and nothing is fetched from elsewhere."""
-    import jinja2
-
     state, clusters = results.state, results.clusters()
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters |= {"figure": _figure, "p_value": _p_value, "share": _share}
-    template = resources.files("atlasmith_resources").joinpath("report.html").read_text("utf-8")
     atlases = [_atlas(results, cluster) for cluster in clusters]
     statistics = regression.statistics(
         dataclasses.replace(results, state=_with_few_covariates(state))
@@ -46,8 +38,8 @@ def render_report(results: Results) -> str:
     for id, reason in statistics.outliers.items():
         flags[id] = f"{flags.get(id, '')} It lies {reason}.".strip()
     volumes = {id for atlas in atlases for id in atlas["volumes"]}
-    return environment.from_string(template).render(
-        version=__version__,
+    return render_page(
+        "report.html",
         state=state,
         settings=dataclasses.asdict(state.settings)
         | {"remove": ", ".join(state.settings.remove) or None},
@@ -85,22 +77,6 @@ def _with_few_covariates(state: State) -> State:
         for one in state.subjects
     )
     return dataclasses.replace(state, subjects=tuple(subjects))
-
-
-def _figure(value: float | None, digits: int = 3) -> str:
-    """A number to a few significant digits, without an exponent where one can be avoided."""
-    if value is None or not math.isfinite(value):
-        return "\u2013"
-    text = f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
-    return text.replace("-", "\u2212")
-
-
-def _share(value: float) -> str:
-    return f"{value:.2f}".replace("-", "\u2212") if math.isfinite(value) else "\u2013"
-
-
-def _p_value(value: float) -> str:
-    return "< 0.0001" if value < 1e-4 else _figure(value, 2)
 
 
 def _embedding(results: Results, clusters: Clusters) -> dict[str, Any]:
@@ -184,11 +160,11 @@ def _summary(values: Sequence[Covariate]) -> tuple[str, str]:
         if len(counts) <= _MOST_CATEGORIES:
             text = ", ".join(f"{value}: {count}" for value, count in sorted(counts.items()))
     elif len(numbers) == 1:
-        text = _figure(numbers[0])
+        text = rounded(numbers[0])
     else:
         mean, deviation = float(np.mean(numbers)), float(np.std(numbers, ddof=1))
-        text = f"{_figure(mean)} \u00b1 {_figure(deviation)}"
-        remarks.insert(0, f"{_figure(min(numbers))} to {_figure(max(numbers))}")
+        text = f"{rounded(mean)} \u00b1 {rounded(deviation)}"
+        remarks.insert(0, f"{rounded(min(numbers))} to {rounded(max(numbers))}")
     return text, "; ".join(remarks)
 
 
