@@ -46,7 +46,8 @@ def test_each_setting_invalidates_what_the_manual_says():
     assert ALIGNMENTS.reads == {"align", "n4", "brain", "template", "symmetric", "correct_heads"}
     assert MAP.reads - ALIGNMENTS.reads == {"distance", "denoise", "remove", "neighbours"}
     assert CLUSTERS.reads - MAP.reads == {"clusters"}
-    assert ATLASES.reads - MAP.reads == {"quality", "center", "weighting", "spacing"}
+    late = {"quality", "center", "weighting", "spacing", "space", "parcellation"}
+    assert ATLASES.reads - MAP.reads == late
     assert CLUSTERS.reads | ATLASES.reads == {field.name for field in fields(Settings)}
 
 

@@ -90,6 +90,14 @@ def build(
         str | None,
         _choice("FILE|ID", "Find brains from this stripped scan or masked subject, not MNI152."),
     ] = None,
+    space: Annotated[
+        str | None,
+        _choice("NAME|FILE", "Map atlases to MNI152, a TemplateFlow name or a file; '' for none."),
+    ] = None,
+    parcellation: Annotated[
+        str | None,
+        _choice("NAME|FILE", "Named regions drawn on the space, such as CerebrA; '' for none."),
+    ] = None,
     scans: Annotated[
         str | None, _choice("NAME", "Which files are the scans, where a folder offers several.")
     ] = None,
@@ -144,6 +152,8 @@ def build(
         "symmetric": symmetric,
         "brain": brain,
         "template": template,
+        "space": space,
+        "parcellation": parcellation,
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if spacing is not None:
@@ -174,7 +184,7 @@ def build(
         else:
             _update(study, cohort, table, id_column, labels, skip_bad, settings)
         if named_regions:
-            study.edit(edits.set_regions, named_regions)
+            study.edit(edits.name_regions, named_regions)
         if contrast is not None:
             study.edit(edits.set_contrast, contrast)
         study.scheduler = scheduler

@@ -12,7 +12,7 @@ import numpy as np
 
 from atlasmith.analysis import newcomers
 from atlasmith.analysis.placement import choose_cluster, resembles
-from atlasmith.analysis.volumes import require_regions, volume_rows
+from atlasmith.analysis.volumes import own_regions, require_regions, volume_rows
 from atlasmith.atlas import segment as engine
 from atlasmith.cohort.entries import Entry
 from atlasmith.errors import InputError
@@ -27,7 +27,6 @@ from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
-from atlasmith.prepare.tissues import tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
 from atlasmith.study.state import Covariate
@@ -76,8 +75,8 @@ def segment(
 ) -> Segmented:
     """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
 
-    They also serve when nobody in its cluster has a segmentation. In a study of tissues, the scan
-    is classified as the subjects were.
+    They also serve when nobody in its cluster has a segmentation. Tissues and a parcellation's
+    regions are found in the scan as they were in the subjects.
     """
     state = results.state
     _check(results, quality)
@@ -89,10 +88,9 @@ def segment(
     cluster = clusters[choose_cluster(clusters, newcomer)[0]]
     scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
 
-    if state.may_have_tissues:
-        own = tissues(scan)
+    if (own := own_regions(results, newcomer)) is not None:
         found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
-        source = "its own intensities"
+        source = "the parcellation" if state.settings.parcellation else "its own intensities"
     elif quality != "best" and frame.segmentations.keys() & set(cluster.members):
         atlas = results.atlas(cluster)
         assert atlas.probabilities is not None

@@ -11,6 +11,7 @@ from atlasmith.analysis.placement import Placement, place
 from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
 from atlasmith.analysis.segmentation import Segmented, segment
 from atlasmith.analysis.shapes import cluster_model, cluster_shape
+from atlasmith.analysis.spaces import InSpace, atlas_in_space, common_in_space, subject_in_space
 from atlasmith.analysis.synthesis import Synthesizer
 from atlasmith.analysis.volumes import volumes
 from atlasmith.errors import InputError
@@ -97,6 +98,8 @@ class Study(EditableStudy):
         if atlases:
             for cluster in clusters:
                 self.atlas(cluster)
+                if self.state.settings.space:
+                    self.in_space(cluster)
             self.prune_cache()
         return clusters
 
@@ -189,6 +192,18 @@ class Study(EditableStudy):
         cluster = None if cluster is None else self._cluster(cluster)
         return self.results(cluster.state if cluster else state).log_jacobian(subject, cluster)
 
+    def in_space(
+        self, cluster: Cluster | str | None = None, *, subject: str | None = None
+    ) -> InSpace:
+        """How a cluster's atlas, a subject's file or else the common frame lies in the space."""
+        if cluster is not None and subject is not None:
+            raise InputError("Give either a cluster or a subject.")
+        if subject is not None:
+            return subject_in_space(self.results(), subject)
+        if cluster is None:
+            return common_in_space(self.results())
+        return self._forward(atlas_in_space, cluster)
+
     def export(
         self,
         folder: PathLike,
@@ -229,10 +244,14 @@ class Study(EditableStudy):
         return segment(self.results(), image, quality, truth, mask)
 
     def volumes(
-        self, path: PathLike | None = None, state: State | None = None
+        self, path: PathLike | None = None, state: State | None = None, *, parcellation: bool = True
     ) -> list[dict[str, Any]]:
-        """Rows of `id`, `region`, `name` and `volume_mm3`; written to `path` if one is given."""
-        return volumes(self.results(state), path)
+        """Rows of `id`, `region`, `name` and `volume_mm3`; written to `path` if one is given.
+
+        Without `parcellation` the regions are the given segmentations', or else the tissues.
+        """
+        results = self.results(state)
+        return volumes(results if parcellation else results.without_parcellation(), path)
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
         """Makes brains for points of the embedding, in series and in grids."""

@@ -21,6 +21,7 @@ from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.measures import measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
+from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Threads
@@ -62,13 +63,21 @@ class Pipeline:
         """The memory that work on one subject takes."""
         self._latest: tuple[State, Clusters] | None = None
         self._frames, self._maps, self._realizations = Recent(4), Recent(2), Recent(32)
+        self._spaces = Recent(2)
 
     def forget(self) -> None:
         """Look at the files and the cache afresh from now on."""
-        for recent in (self._frames, self._maps, self._realizations):
+        for recent in (self._frames, self._maps, self._realizations, self._spaces):
             recent.clear()
 
     def frame(self, state: State) -> Frame:
+        frame = self._frame_for_atlases(state)
+        if state.settings.parcellation is None:
+            return frame
+        return replace(frame, parcels=lambda: self.space(state).parcels)
+
+    def _frame_for_atlases(self, state: State) -> Frame:
+        """Without the parcellation, so that choosing one makes no atlas again."""
         return replace(self._shared_frame(state), settings=state.settings)
 
     def _shared_frame(self, state: State, may_read: bool = True) -> Frame:
@@ -210,7 +219,10 @@ class Pipeline:
                     strict=True,
                 )
             )
-            known = STEPS[cluster.state.kind].realization(self.frame(cluster.state), weights)
+            state = cluster.state
+            known = STEPS[state.kind].realization(self._frame_for_atlases(state), weights)
+            if state.settings.parcellation:
+                known = self.space(state).with_parcels(known, weights)
             self._realizations.put(cluster.key, known)
         return known
 
@@ -218,19 +230,29 @@ class Pipeline:
         """The steps of the cohort's own template, and of each subject's map from it."""
         if not state.kind.has_intensities:
             raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
-        frame = self.frame(state)
+        frame = self._frame_for_atlases(state)
         founders = [id for id, _ in self.record.founders.subjects if id in frame.subjects]
         return common_frame(frame, founders)
+
+    def space(self, state: State) -> SpaceSteps:
+        """The steps of the study's space and of its parcellation."""
+        key = (self._shared_frame(state), state.settings, state.modality, state.parcels)
+        if (known := self._spaces.get(key)) is None:
+            known = space_steps(self.record, state, self.frame(state), self.common(state))
+            self._spaces.put(key, known)
+        return known
 
     def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
         """The keys of all that the state's results are, or would be made from again."""
         todo: list[Step[Any]] = [*self._mapped(state).steps]
-        frame = self.frame(state)
+        frame = self._frame_for_atlases(state)
         todo += frame.segmentations.values()
         todo += [frame.tissues.apply] if frame.tissues else []
         todo += filter(None, assessment_steps(self.record, state, clusters))
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, self.common(state))
+        if state.settings.space:
+            todo += self.space(state).in_use(map(self.realization, clusters))
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:

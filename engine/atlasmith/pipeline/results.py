@@ -63,6 +63,11 @@ class Results:
         state = self.state
         return state.has_regions or (state.may_have_tissues and bool(self.frame().segmentations))
 
+    def without_parcellation(self) -> Results:
+        """The same state with the regions that it has otherwise: the given ones, or tissues."""
+        settings = replace(self.state.settings, parcellation=None)
+        return replace(self, state=replace(self.state, settings=settings, parcels=()))
+
     def next_to_label(self, skip: Iterable[str] = ()) -> str | None:
         cohort = self.map()
         rows = cohort.rows(id for id in skip if id in cohort.index)
@@ -108,7 +113,8 @@ class Results:
         return next(atlas for atlas in self.realize(cluster) if atlas.finished)
 
     def cached_atlas(self, cluster: Cluster) -> Atlas | None:
-        return self.cache.find(self.pipeline.realization(cluster).rounds[-1])
+        realization = self.pipeline.realization(cluster)
+        return self.cache.find(realization.parcellated or realization.rounds[-1])
 
     def transforms(self, cluster: Cluster) -> Iterator[tuple[str, Transform]]:
         steps = self.pipeline.realization(cluster).transforms
@@ -145,7 +151,10 @@ class Results:
         tissues: bool = True,
     ) -> SubjectView:
         transform = self._atlas_to_subject(subject, cluster)
-        frame = self.frame() if tissues else replace(self.frame(), tissues=None)
+        frame = self.frame()
+        if not tissues:  # Given segmentations must not pass for the parcellation's regions.
+            given = {} if frame.parcels else frame.given_segmentations
+            frame = replace(frame, tissues=None, parcels=None, given_segmentations=given)
         return self.steps.view(frame, subject, transform, warped)
 
     def subject_slice(self, subject: str) -> Image:
@@ -177,11 +186,18 @@ class Results:
         for atlas in self.pipeline.runner.rounds(realization.rounds, f"{cluster.name}: "):
             if atlas.finished:
                 self.pipeline.finished.remember(realization)
+            if atlas.finished and (named := realization.parcellated):
+                if not self.cache.has(named):  # The image is on show while regions are found.
+                    yield replace(
+                        atlas, round=atlas.round - 1, segmentation=None, probabilities=None
+                    )
+                atlas = self.pipeline.runner.get(named)
             yield atlas
 
     def _carried_over(self, cluster: Cluster) -> Atlas | None:
         wanted = self.pipeline.realization(cluster)
-        return self.pipeline.finished.carried_over(self.cache, self.frame().reference, wanted)
+        live = self.pipeline.finished.carried_over(self.cache, self.frame().reference, wanted)
+        return replace(live, segmentation=None) if live and wanted.parcellated else live
 
     def require_included(self, subject: str) -> None:
         if self.state.subject(subject).excluded:

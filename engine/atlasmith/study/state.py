@@ -208,13 +208,17 @@ class State:
     modality: str = "T1w"
     """The BIDS suffix of the exported atlases."""
     simulated: bool = False
+    parcels: tuple[Region, ...] = ()
+    """The parcellation's regions. `regions` are those of the subjects' own segmentations."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", Kind(self.kind))
 
     @property
     def has_regions(self) -> bool:
-        """Whether any included subject is, or has, a segmentation."""
+        """Whether any included subject is or has a segmentation, or gets a parcellation."""
+        if self.settings.parcellation:
+            return True
         return self.kind.is_regions or any(subject.segmentation for subject in self.included)
 
     @cached_property
@@ -225,7 +229,9 @@ class State:
 
     @property
     def named_regions(self) -> tuple[Region, ...]:
-        """The names and colours to show: `regions`, unless the regions would be tissues."""
+        """The names and colours to show: the parcellation's, or else the tissues' or `regions`."""
+        if self.settings.parcellation:
+            return self.parcels
         return TISSUES if self.may_have_tissues else self.regions
 
     @cached_property

@@ -91,8 +91,10 @@ class StateWriter:
             "cluster_edits": [vars(edit) for edit in state.cluster_edits],
             "cluster_names": dict(state.cluster_names),
             "cluster_colors": dict(state.cluster_colors),
-            "regions": [{"id": int(r.id), "name": r.name, "color": r.color} for r in state.regions],
+            "regions": _region_rows(state.regions),
         }
+        if state.parcels:
+            fields["parcels"] = _region_rows(state.parcels)
         lines = b"".join(b"  %b: %b,\n" % (_json(name), _json(v)) for name, v in fields.items())
         return b'{\n%b  "subjects": [\n%b\n  ]\n}\n' % (lines, self._table)
 
@@ -168,10 +170,8 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
             id: edits.checked_color(color)
             for id, color in _texts(fields.get("cluster_colors", {})).items()
         },
-        regions=tuple(
-            Region(_of(int, row["id"]), _of(str, row["name"]), edits.checked_color(row["color"]))
-            for row in _rows(fields, "regions")
-        ),
+        regions=_regions(_rows(fields, "regions")),
+        parcels=_regions(_rows(fields, "parcels")),
     )
     subjects = (_subject(_of(dict, row), folder, former) for row in _of(list, fields["subjects"]))
     state = edits.add_subjects(state, subjects)
@@ -180,6 +180,17 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
     state = edits.assign_labels(state, _texts(fields.get("assignments", {})))
     changes = tuple(map(_cluster_edit, _rows(fields, "cluster_edits")))
     return dataclasses.replace(state, cluster_edits=changes)
+
+
+def _region_rows(regions: tuple[Region, ...]) -> list[dict[str, Any]]:
+    return [{"id": int(one.id), "name": one.name, "color": one.color} for one in regions]
+
+
+def _regions(rows: list[dict[str, Any]]) -> tuple[Region, ...]:
+    return tuple(
+        Region(_of(int, row["id"]), _of(str, row["name"]), edits.checked_color(row["color"]))
+        for row in rows
+    )
 
 
 def _subject(row: dict[str, Any], folder: Path, former: str) -> Subject:

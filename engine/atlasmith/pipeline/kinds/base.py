@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -42,10 +42,14 @@ class Frame:
     alignments: Mapping[str, Step[Any]]
     template: Step[Any] | None = None
     tissues: Tissues | None = None
+    parcels: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
+    """Gives every subject's regions, in a study with a parcellation."""
 
     @property
     def segmentations(self) -> Mapping[str, Step[Segmentation]]:
-        """The given ones; or else every subject's tissues, if the cohort proves to be human."""
+        """The parcellation's; else the given ones; else tissues, if the cohort proves human."""
+        if self.parcels:
+            return self.parcels()
         if self.tissues and self.cache.get(self.tissues.apply).all():
             return self.tissues.steps
         return self.given_segmentations
@@ -74,6 +78,8 @@ class Realization:
     """From the finished atlas to each member; made on demand, unless a round needs them."""
     weighted: tuple[Weighted, ...] = ()
     """The members that have weight, for a kind whose atlases can be carried over."""
+    parcellated: Step[Atlas] | None = None
+    """The finished atlas with a parcellation's regions. No round or transform depends on it."""
 
     def overlap(self, other: Realization) -> float:
         """The weight that both atlases give to the same subjects, from 0 to 1."""
