@@ -16,11 +16,19 @@ def volumes(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .tsv or .xlsx table.")
     ],
+    parcellation: Annotated[
+        bool,
+        typer.Option(
+            "--parcellation/--no-parcellation",
+            help="Without it, the given segmentations are measured, or else the tissues.",
+        ),
+    ] = True,
     threads: Threads = None,
 ) -> None:
     """Measure each subject's regions, or else its grey matter, white matter and CSF."""
     with opened(folder) as study, working(threads):
-        warnings = {row["id"]: row.get("warning") for row in study.volumes(output)}
+        rows = study.volumes(output, parcellation=parcellation)
+        warnings = {row["id"]: row.get("warning") for row in rows}
         count = len(study.state.included)
     tell(f"The regions' sizes in {len(warnings)} of {count} subjects are in {output}")
     for id, warning in warnings.items():
