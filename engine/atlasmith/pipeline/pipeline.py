@@ -125,6 +125,9 @@ class Pipeline:
             alignments,
             template,
             kind.tissues(reference, subjects) if classify else None,
+            founders=tuple(
+                (subjects[id], alignments[id]) for id, _ in founders.subjects if id in subjects
+            ),
         )
 
     def _choose_executor(self, many_small: bool, bytes_each: int) -> None:

@@ -44,6 +44,8 @@ class Frame:
     tissues: Tissues | None = None
     parcels: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
     """Gives every subject's regions, in a study with a parcellation."""
+    founders: tuple[tuple[Step[Any], Step[Any]], ...] = ()
+    """Each included subject that the reference was made from, with its alignment."""
 
     @property
     def segmentations(self) -> Mapping[str, Step[Segmentation]]:
