@@ -53,6 +53,10 @@ def synthesize(
             show_default=False,
         ),
     ] = None,
+    contrast: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Another of the study's contrasts, as FLAIR."),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Make the brain at a point of the embedding, or at a value of a covariate."""
@@ -63,7 +67,7 @@ def synthesize(
 
     values, columns = _values(where or []), None
     with opened(folder) as study, working(threads):
-        synthesizer = Synthesizer(study.results())
+        synthesizer = Synthesizer(study.results()).in_contrast(contrast)
         if at in _CENTRES:
             mixtures = [synthesizer.centres()[at]]
         elif at:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,11 +18,11 @@ from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.manifold.embedding import DIMENSIONS
 from atlasmith.manifold.generative import MODEL_DIMENSION, Kernel, covariate_weights
+from atlasmith.pipeline.contrasts import Contrasts, further
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas
 from atlasmith.run.codec import encode
 from atlasmith.run.memory import Recent, free_memory
-from atlasmith.run.steps import Step
 from atlasmith.study import covariates
 
 _MOST_SUBJECTS = {2: 128, 3: 32}  # In 2D and 3D: so many are mixed within a frame of a film.
@@ -63,6 +64,19 @@ class Synthesizer:
         self._light = Recent(min(_MOST_REMEMBERED, free_memory() // 8))
         self._coordinates = self.map.embedding
         self._names: Sequence[str] = [f"x{axis + 1}" for axis in range(DIMENSIONS)]
+        self._results = results
+        self.contrast: str | None = None
+        """The further contrast that the brains are in; None for the one that drives the map."""
+
+    @cached_property
+    def _contrasts(self) -> Contrasts:
+        return self._results.contrasts()
+
+    def in_contrast(self, contrast: str | None) -> Synthesizer:
+        """One whose brains are in another contrast. Mixtures and shapes stay the same."""
+        other = copy.copy(self)
+        other.contrast = further(self.state, contrast)
+        return other
 
     def over(self, coordinates: Array, names: Sequence[str]) -> Synthesizer:
         """One whose axes are the subjects' `coordinates` (N, k), in place of the embedding's."""
@@ -193,26 +207,36 @@ class Synthesizer:
         """
         cache = self._frame.cache
         if not self.state.kind.has_intensities:
-            return cache.get(self._rounds(mixture)[0]).image
+            return cache.get(self._steps.realization(self._frame, mixture.weights).rounds[0]).image
         reference = cache.get(self._frame.reference)
-        alignments = [self._alignment(id) for id in mixture.weights]
-        weights = list(mixture.weights.values())
+        mixed = mixture.weights
+        if self.contrast is not None:
+            mixed = self._contrasts.previewed(self.contrast, mixed, mixture.name)
+        alignments, weights = [self._alignment(id) for id in mixed], list(mixed.values())
         if through is None or self.map.ndim == 2:
             image = preview(reference, alignments, weights)
         else:
             image = preview_planes(reference, alignments, weights, np.asarray(through))
-        return reference.in_units(image)
+        return (self._contrasts[self.contrast] if self.contrast else reference).in_units(image)
 
     def refine(self, mixture: Mixture) -> Iterator[Atlas]:
-        """Register the mixture's subjects to their mean, and yield it after every round."""
-        return self._frame.runner.rounds(self._rounds(mixture), f"{mixture.name}: ")
+        """Register the mixture's subjects to their mean, and yield it after every round.
+
+        A further contrast takes no part in the rounds, and comes only after the last.
+        """
+        name, weights = mixture.name, mixture.weights
+        realization = self._steps.realization(self._frame, weights)
+        rounds = self._frame.runner.rounds(realization.rounds, f"{name}: ")
+        if self.contrast is None:
+            yield from rounds
+        else:
+            self._contrasts.held(self.contrast, weights, name)  # Refuse before registering.
+            driving = next(atlas for atlas in rounds if atlas.finished)
+            yield self._contrasts.atlas(self.contrast, driving, realization, weights, name)
 
     def realize(self, mixture: Mixture) -> Atlas:
         """The last of `refine`: sharp, and with a segmentation if the subjects have them."""
         return next(atlas for atlas in self.refine(mixture) if atlas.finished)
-
-    def _rounds(self, mixture: Mixture) -> Sequence[Step[Atlas]]:
-        return self._steps.realization(self._frame, mixture.weights).rounds
 
     def _kernel(self, axes: Sequence[int], eigenmap: bool) -> Kernel:
         key = tuple(axes), eigenmap
@@ -232,9 +256,12 @@ class Synthesizer:
         return Mixture(name, point, weights @ self.map.embedding, shares, warning)
 
     def _alignment(self, id: str) -> Alignment:
-        if (light := self._light.get(id)) is None:
-            light = lighten(self._frame.cache.get(self._frame.alignments[id]))
-            self._light.put(id, light, sum(array.nbytes for array in encode(light).values()))
+        if (light := self._light.get(key := (id, self.contrast))) is None:
+            alignment = self._frame.cache.get(self._frame.alignments[id])
+            if self.contrast is not None:
+                alignment = self._contrasts.swapped(self.contrast, id, alignment)
+            light = lighten(alignment)
+            self._light.put(key, light, sum(array.nbytes for array in encode(light).values()))
         return light
 
 
