@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -98,6 +99,7 @@ class Study(EditableStudy):
         if atlases:
             for cluster in clusters:
                 self.atlas(cluster)
+                deque(self.results(cluster.state).contrast_atlases(cluster), maxlen=0)
                 if self.state.settings.space:
                     self.in_space(cluster)
             self.prune_cache()
@@ -135,9 +137,9 @@ class Study(EditableStudy):
         """The atlas's place in the embedding, x1..x10."""
         return self._forward(Results.position, cluster)
 
-    def preview(self, cluster: Cluster | str) -> Atlas:
+    def preview(self, cluster: Cluster | str, contrast: str | None = None) -> Atlas:
         """A coarse atlas that needs no new registration."""
-        return self._forward(Results.preview, cluster)
+        return self._forward(partial(Results.preview, contrast=contrast), cluster)
 
     def live_atlas(self, cluster: Cluster | str) -> Atlas:
         """The best atlas that needs no registration: finished, carried over, or the preview."""
@@ -150,9 +152,12 @@ class Study(EditableStudy):
         """
         return self._forward(Results.realize, cluster)
 
-    def atlas(self, cluster: Cluster | str) -> Atlas:
-        """The finished atlas, which is made now if it has not been."""
-        return self._forward(Results.atlas, cluster)
+    def atlas(self, cluster: Cluster | str, contrast: str | None = None) -> Atlas:
+        """The finished atlas, which is made now if it has not been.
+
+        That of a further `contrast` has the same grid, and in `weights` the subjects that it holds.
+        """
+        return self._forward(partial(Results.atlas, contrast=contrast), cluster)
 
     def cached_atlas(self, cluster: Cluster | str) -> Atlas | None:
         """The finished atlas if it has been made."""
@@ -169,6 +174,7 @@ class Study(EditableStudy):
         *,
         warped: bool = False,
         tissues: bool = True,
+        contrast: str | None = None,
         state: State | None = None,
     ) -> SubjectView:
         """A subject on the atlases' grid: in its own shape, or `warped` into the atlas's.
@@ -178,7 +184,7 @@ class Study(EditableStudy):
         """
         cluster = None if cluster is None else self._cluster(cluster)
         return self.results(cluster.state if cluster else state).subject_view(
-            subject, cluster, warped, tissues
+            subject, cluster, warped, tissues, contrast
         )
 
     def subject_slice(self, subject: str, state: State | None = None) -> Image:
@@ -258,12 +264,16 @@ class Study(EditableStudy):
         return Synthesizer(self.results(state))
 
     def synthesize(
-        self, at: Sequence[float] | None = None, *, where: Mapping[str, float | str] | None = None
+        self,
+        at: Sequence[float] | None = None,
+        *,
+        where: Mapping[str, float | str] | None = None,
+        contrast: str | None = None,
     ) -> Atlas:
         """The brain `at` a point of the embedding, or `where` covariates have given values."""
         if (at is None) == (where is None):
             raise InputError("Give either a point (at=) or covariates' values (where=).")
-        maker = self.synthesizer()
+        maker = self.synthesizer().in_contrast(contrast)
         return maker.realize(maker.where(where or {}) if at is None else maker.at(at))
 
     def regress(

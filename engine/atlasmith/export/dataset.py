@@ -15,6 +15,7 @@ from typing import Any
 from atlasmith.analysis.volumes import volumes
 from atlasmith.cohort.appearance import layers
 from atlasmith.errors import InputError
+from atlasmith.export import contrasts
 from atlasmith.export.report import render_report
 from atlasmith.export.transforms import export_transforms
 from atlasmith.files import PathLike, atomic_folder, unique_names, write_text
@@ -42,6 +43,7 @@ _OUTSIDE_BIDS = (
     "transforms",
     "transforms.tsv",
     "volumes.tsv",
+    contrasts.TABLE,
     "planar",
     "surfaces",
     "regions",
@@ -80,11 +82,12 @@ def export(
         for done, cluster in enumerate(clusters):
             atlas = results.atlas(cluster)
             report("Writing the atlases", done, len(clusters))
-            _write_atlas(draft, template, cluster, atlas)
+            _write_atlas(results, draft, template, cluster, atlas)
             if atlas.segmentation is not None:
                 _write_extras(draft, cluster, atlas, meshes)
         if transforms:
             export_transforms(results, draft)
+        contrasts.write_contrast_table(results, draft, transforms)
         if results.has_regions():
             volumes(results, draft / "volumes.tsv")
         report("Writing the report", 0, 1)
@@ -130,7 +133,9 @@ def _regions(state: State, atlas: Atlas) -> list[Region]:
     )
 
 
-def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> None:
+def _write_atlas(
+    results: Results, root: Path, template: str, cluster: Cluster, atlas: Atlas
+) -> None:
     state, cohort = cluster.state, f"cohort-{cluster.number}"
 
     def path(ending: str) -> Path:
@@ -146,6 +151,7 @@ def _write_atlas(root: Path, template: str, cluster: Cluster, atlas: Atlas) -> N
     if state.kind.has_intensities:
         write_image(canonical(atlas.image), path(f"{suffix}.nii.gz"))
         _write_json(path(f"{suffix}.json"), about | {"SkullStripped": _is_stripped(atlas)})
+        contrasts.write_contrast_atlases(results, cluster, path, about)
     if atlas.mask is not None:
         write_image(canonical(atlas.mask), path("desc-brain_mask.nii.gz"))
         _write_json(path("desc-brain_mask.json"), about | {"Type": "Brain"})
@@ -230,6 +236,7 @@ def _write_descriptions(root: Path, state: State, clusters: Clusters) -> None:
     _write_json(root / RECORD, record)
     # BIDS has no place for a participants table in a dataset without subjects' folders.
     ignored = [*_OUTSIDE_BIDS, "participants.tsv", "participants.json", "*_points.csv"]
+    ignored += contrasts.outside_bids(state)
     write_text(root / ".bidsignore", "\n".join([*ignored, ""]))
     cohorts = "".join(f"  cohort-{c.number}: {c.name} (n = {len(c.members)})\n" for c in clusters)
     write_text(

@@ -12,7 +12,7 @@ import numpy as np
 
 from atlasmith.analysis import regression
 from atlasmith.atlas.features import DISTANCES
-from atlasmith.export import pictures, review
+from atlasmith.export import contrasts, pictures, review
 from atlasmith.export.pages import render_page, rounded
 from atlasmith.export.statistics import fit_figure, regression_figure
 from atlasmith.io.regions import complete_regions
@@ -117,6 +117,7 @@ def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
     return {
         "cluster": cluster,
         "views": pictures.views(atlas.around_brain, atlas.segmentation, regions),
+        "contrasts": contrasts.report_rows(results, cluster),
         "weighted": sum(weight > 0 for weight in weights.values()),
         "heaviest": [(id, weight) for id, weight in list(weights.items())[:5] if weight > 0],
         "volumes": volumes,

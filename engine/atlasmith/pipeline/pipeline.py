@@ -13,6 +13,7 @@ from atlasmith.errors import InputError
 from atlasmith.pipeline import stages
 from atlasmith.pipeline.assessment import assessment_steps
 from atlasmith.pipeline.clustering import find_clusters
+from atlasmith.pipeline.contrasts import Contrasts, align_contrasts
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
 from atlasmith.pipeline.kinds import STEPS
@@ -50,6 +51,7 @@ class _NoReference(Exception):
 class _Mapped:
     map: CohortMap
     steps: tuple[Step[Any], ...]
+    contrasts: Contrasts
 
 
 class Pipeline:
@@ -196,8 +198,17 @@ class Pipeline:
                 learnt = stages.denoised(distances, sizes, fitted, state.persons, misfits, settings)
             model = self.runner.get(learnt)
         removal = self.runner.get(fitted) if fitted else None
-        cohort = CohortMap(digest(learnt, ids), ids, frame.ndim, model, similarity, flags, removal)
-        return _Mapped(cohort, (learnt, fits))
+        contrasts = align_contrasts(frame, self.record, state)
+        key, all_flags = digest(learnt, ids), contrasts.with_flags(flags)
+        cohort = CohortMap(key, ids, frame.ndim, model, similarity, all_flags, removal, flags)
+        return _Mapped(cohort, (learnt, fits), contrasts)
+
+    def contrasts(self, state: State) -> Contrasts:
+        return replace(self._mapped(state).contrasts, frame=self.frame(state))
+
+    def weights(self, cluster: Cluster) -> dict[str, float]:
+        weights = self.cache.get(self.localization(cluster)).weights
+        return dict(zip(cluster.members, weights.tolist(), strict=True))
 
     def clusters(self, state: State) -> Clusters:
         cohort, latest = self.map(state), self._latest
@@ -215,14 +226,7 @@ class Pipeline:
 
     def realization(self, cluster: Cluster) -> Realization:
         if (known := self._realizations.get(cluster.key)) is None:
-            weights = dict(
-                zip(
-                    cluster.members,
-                    self.cache.get(self.localization(cluster)).weights.tolist(),
-                    strict=True,
-                )
-            )
-            state = cluster.state
+            state, weights = cluster.state, self.weights(cluster)
             known = STEPS[state.kind].realization(self._frame_for_atlases(state), weights)
             if state.settings.parcellation:
                 known = self.space(state).with_parcels(known, weights)
@@ -256,6 +260,8 @@ class Pipeline:
             todo += measure_steps(state, frame, self.common(state))
         if state.settings.space:
             todo += self.space(state).in_use(map(self.realization, clusters))
+        contrasts = self.contrasts(state)
+        todo += contrasts.subject_steps()
         steps: dict[str, Step[Any]] = {}
         finished = True
         for cluster in clusters:
@@ -263,6 +269,7 @@ class Pipeline:
             finished &= self.cache.has(realization.rounds[-1])
             todo += [self.localization(cluster), *realization.rounds]
             todo += realization.transforms.values()
+            todo += contrasts.atlas_steps(realization, self.weights(cluster))
         while todo:
             if (step := todo.pop()).key not in steps:
                 steps[step.key] = step

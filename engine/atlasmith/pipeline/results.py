@@ -16,6 +16,7 @@ from atlasmith.image import Image
 from atlasmith.manifold import labelling
 from atlasmith.pipeline.assessment import Assessment, assess
 from atlasmith.pipeline.clustering import label_numbers
+from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
@@ -93,8 +94,11 @@ class Results:
     def position(self, cluster: Cluster) -> Array:
         return self.cache.get(self.pipeline.localization(cluster)).position
 
-    def preview(self, cluster: Cluster) -> Atlas:
-        return self.cache.get(self.pipeline.realization(cluster).rounds[0])
+    def preview(self, cluster: Cluster, contrast: str | None = None) -> Atlas:
+        rounds = self.pipeline.realization(cluster).rounds
+        if (name := further(self.state, contrast)) is None:
+            return self.cache.get(rounds[0])
+        return self.contrasts().preview(name, self.weights(cluster), len(rounds) - 1, cluster.name)
 
     def live_atlas(self, cluster: Cluster) -> Atlas:
         return self.cached_atlas(cluster) or self._carried_over(cluster) or self.preview(cluster)
@@ -109,8 +113,28 @@ class Results:
             elif atlas.round:  # The rounds before the last are blurrier than what is on show.
                 yield replace(live, round=atlas.round)
 
-    def atlas(self, cluster: Cluster) -> Atlas:
+    def atlas(self, cluster: Cluster, contrast: str | None = None) -> Atlas:
+        if (name := further(self.state, contrast)) is not None:
+            return self._contrast_atlas(cluster, name)
         return next(atlas for atlas in self.realize(cluster) if atlas.finished)
+
+    def contrasts(self) -> Contrasts:
+        """The further contrasts: how each file lies, and which are left out."""
+        return self.pipeline.contrasts(self.state)
+
+    def contrast_counts(self, cluster: Cluster) -> dict[str, int]:
+        """How many subjects the cluster's atlas of each further contrast holds."""
+        every = self.contrasts()
+        return {one.name: len(every.shares(one.name, self.weights(cluster))) for one in every}
+
+    def contrast_atlases(self, cluster: Cluster) -> Iterator[ContrastAtlas]:
+        """The cluster's atlas of each further contrast that some member has."""
+        held = self.contrast_counts(cluster)
+        return (self._contrast_atlas(cluster, name) for name in held if held[name])
+
+    def _contrast_atlas(self, cluster: Cluster, name: str) -> ContrastAtlas:
+        parts = self.pipeline.realization(cluster), self.weights(cluster), cluster.name
+        return self.contrasts().atlas(name, self.atlas(cluster), *parts)
 
     def cached_atlas(self, cluster: Cluster) -> Atlas | None:
         realization = self.pipeline.realization(cluster)
@@ -149,13 +173,17 @@ class Results:
         cluster: Cluster | None = None,
         warped: bool = False,
         tissues: bool = True,
+        contrast: str | None = None,
     ) -> SubjectView:
         transform = self._atlas_to_subject(subject, cluster)
         frame = self.frame()
         if not tissues:  # Given segmentations must not pass for the parcellation's regions.
             given = {} if frame.parcels else frame.given_segmentations
             frame = replace(frame, tissues=None, parcels=None, given_segmentations=given)
-        return self.steps.view(frame, subject, transform, warped)
+        view = self.steps.view(frame, subject, transform, warped)
+        if (name := further(self.state, contrast)) is None:
+            return view
+        return replace(view, image=self.contrasts().image(subject, name, transform, warped))
 
     def subject_slice(self, subject: str) -> Image:
         self.require_included(subject)

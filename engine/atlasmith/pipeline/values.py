@@ -40,6 +40,8 @@ class CohortMap:
     """Why a subject deserves a look, by id."""
     removal: Removal | None = None
     """The model of the covariates that were taken out, if any."""
+    scan_flags: Mapping[str, str] = field(default_factory=dict)
+    """The `flags` about driving scans, without those about a further contrast."""
 
     @cached_property
     def index(self) -> dict[str, int]:
