@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ _PLANES = {
 }
 _RAMP = np.array([[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]])
 """Five stops of viridis."""
+_FAINT_SHARE = 0.05  # Below this frequency the colour fades out.
 
 
 @dataclass(frozen=True)
@@ -39,24 +40,51 @@ class View:
     """The same with the regions on it."""
 
 
-def views(image: Image, segmentation: Segmentation | None, regions: Sequence[Region]) -> list[View]:
-    """Three planes through the middle of the anatomy; for a 2D image, its own."""
+def views(
+    image: Image,
+    segmentation: Segmentation | None,
+    regions: Sequence[Region],
+    anatomy: Image | None = None,
+) -> list[View]:
+    """Three planes through the middle of the image, or of other `anatomy`; in 2D, its own."""
+    result = []
+    for name, letters, grid, grey in _grey_planes(image, anatomy or image):
+        overlaid = None
+        if segmentation is not None:
+            overlaid = picture_url(_overlay(grey, _nearest(segmentation, grid), regions))
+        result.append(View(name, letters, picture_url(grey), overlaid))
+    return result
+
+
+def frequency_views(frequency: Image, anatomy: Image) -> list[View]:
+    """The planes of `views`, in colour from 0 to 1 where the frequency is above zero."""
+    result, stops = [], np.linspace(0, 1, len(_RAMP))
+    for name, letters, grid, grey in _grey_planes(anatomy, anatomy):
+        shares = Transform().resample(frequency, grid).data[0]
+        colours = np.stack([np.interp(shares, stops, channel) for channel in _RAMP.T], -1)
+        opacity = np.clip(shares / _FAINT_SHARE, 0, 1)[..., None]
+        mixed = grey[..., None] * (1 - opacity) + colours * opacity
+        result.append(View(name, letters, picture_url(mixed), None))
+    return result
+
+
+def _grey_planes(image: Image, anatomy: Image) -> Iterator[tuple[str, str, Grid, Array]]:
+    low, high, _ = _levels(image)
+    from_black = Image(image.data - np.float32(low), image.affine)
+    for name, letters, grid in planes_around(anatomy.grid, _levels(anatomy)[2]):
+        values = Transform().resample(from_black, grid).data[0]
+        yield name, letters, grid, np.clip(values / (high - low), 0, 1) * 255
+
+
+def _levels(image: Image) -> tuple[float, float, Array]:
+    """The values for black and for white, and points throughout the anatomy."""
     step = max(1, round((image.data.size / 2e5) ** (1 / image.ndim)))
     sample = image.data[::step, ::step, ::step]
     low = min(float(sample.min()), 0.0)
     inside = sample > low + 0.1 * (float(sample.max()) - low)
     inside = inside if inside.any() else np.ones_like(inside)
     high = max(float(np.percentile(sample[inside], 99.5)) * 1.05, low + 1e-9)
-    points = image.grid.to_world(np.argwhere(inside) * step)
-    from_black, result = Image(image.data - np.float32(low), image.affine), []
-    for name, letters, grid in planes_around(image.grid, points):
-        values = Transform().resample(from_black, grid).data[0]
-        grey = np.clip(values / (high - low), 0, 1) * 255
-        overlaid = None
-        if segmentation is not None:
-            overlaid = picture_url(_overlay(grey, _nearest(segmentation, grid), regions))
-        result.append(View(name, letters, picture_url(grey), overlaid))
-    return result
+    return low, high, image.grid.to_world(np.argwhere(inside) * step)
 
 
 def planes_around(
