@@ -14,11 +14,16 @@ def render_page(template: str, **values: Any) -> str:
     import jinja2
 
     environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.FunctionLoader(
+            lambda name: resources.files("atlasmith_resources").joinpath(name).read_text("utf-8")
+        ),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"figure": rounded, "p_value": _p_value, "share": _share}
-    text = resources.files("atlasmith_resources").joinpath(template).read_text("utf-8")
-    return environment.from_string(text).render(version=__version__, **values)
+    return environment.get_template(template).render(version=__version__, **values)
 
 
 def rounded(value: float | None, digits: int = 3) -> str:
