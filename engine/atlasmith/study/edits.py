@@ -21,6 +21,7 @@ from typing import Any
 from atlasmith.errors import InputError, some
 from atlasmith.files import absolute
 from atlasmith.io.regions import Region
+from atlasmith.study import spaces
 from atlasmith.study.removed import design
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 
@@ -348,6 +349,8 @@ def configure(state: State, **settings: Any) -> State:
         settings.setdefault("correct_heads", settings["brain"] == "auto")
     if settings.get("template") is not None:
         settings["template"] = _checked_template(state, os.fspath(settings["template"]))
+    if chosen := {n: settings.pop(n) for n in ("space", "parcellation") if n in settings}:
+        state = spaces.choose(state, chosen)
     new = replace(state.settings, **settings)
     if (new.spacing or new.symmetric) and not state.kind.has_intensities:
         raise InputError(f"A spacing and symmetry are for atlases of scans, not of {state.kind}.")
@@ -403,6 +406,14 @@ def set_contrast(state: State, contrast: str) -> State:
     if name.lower() in ("dseg", "probseg", "mask"):
         raise InputError(f"In BIDS, {name} is no contrast. Choose a name such as T2w or FLAIR.")
     return replace(state, modality=name)
+
+
+def name_regions(state: State, regions: Iterable[Region]) -> State:
+    """`set_regions` for the regions on show, which are the parcellation's if there is one."""
+    if state.settings.parcellation is None:
+        return set_regions(state, regions)
+    by_id = {region.id: region for region in regions}
+    return replace(state, parcels=tuple(by_id.get(one.id, one) for one in state.parcels))
 
 
 def set_regions(state: State, regions: Iterable[Region]) -> State:
