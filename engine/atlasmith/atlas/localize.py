@@ -14,6 +14,7 @@ from atlasmith.errors import AtlasmithError, InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.graph import landmarks, subgraph
 from atlasmith.manifold.model import Manifold
+from atlasmith.manifold.people import Joined
 from atlasmith.progress import checkpoint
 
 _MOST_CONTRIBUTORS = 256  # Each is registered in every round, so this bounds an atlas's time.
@@ -44,9 +45,14 @@ def localize(
     """Find the mean or median of `members` (indices into the cohort), and weigh them (III-C).
 
     A large cluster is solved on landmarks; every other member then gets the least distance that
-    the triangle inequality allows it.
+    the triangle inequality allows it. Joined visits share the distance and weight of their person.
     """
     members = np.asarray(members)
+    if isinstance(manifold, Joined):
+        persons, whose = np.unique(manifold.visits.whose[members], return_inverse=True)
+        found = localize(manifold.people, persons, center, most_landmarks)
+        weights = found.weights[whose] * manifold.visits.shares(members)
+        return Localization(found.distances[whose], weights, weights @ manifold.embedding[members])
     graph = subgraph(manifold.graph, manifold.between, members)
     chosen = landmarks(graph, most_landmarks)
     geodesics = graph.geodesics(chosen)

@@ -140,8 +140,15 @@ def align_subject(
     With `thorough`, every search for its pose is run, even if the first one seems right.
     """
     pose = find_pose(reference.scan, scan, align, thorough=thorough, brief=not thorough)
-    metric, doubt = pose.verdict.metric, scan.doubt or pose.verdict.doubt
-    transform = _deform(reference.scan, scan, Transform(pose.fixed_to_moving), metric)
+    doubt = scan.doubt or pose.verdict.doubt
+    return align_from(reference, scan, pose.fixed_to_moving, pose.verdict.metric, doubt)
+
+
+def align_from(
+    reference: Reference, scan: Scan, pose: Array, metric: str = "auto", doubt: str | None = None
+) -> Alignment:
+    """The same for a scan whose `pose`, the affine from the reference to it, is known."""
+    transform = _deform(reference.scan, scan, Transform(pose), metric)
     if metric == "cross":
         scan, doubt = in_contrast_of(reference.scan, scan, transform), doubt or _OTHER_CONTRAST
     warped = pull(scan, transform, reference.preview_grid)
@@ -162,7 +169,7 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
         misfits = np.array([1 - fit.similarity for fit in fits])
         kept = np.flatnonzero(misfits <= max(_MISFIT_MEDIANS * np.median(misfits), _MISFIT_FLOOR))
         loaded = [loaded[index] for index in kept]
-        grid, transforms = _mean_frame(
+        grid, transforms = mean_frame(
             template, loaded, [fits[index].fixed_to_moving for index in kept], spacing
         )
         coarse = _coarse(grid)
@@ -186,10 +193,10 @@ def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") 
     if len(heads) < _HEADS_AMONG * len(loaded):
         offset = statistics.mode(scan.offset for scan in loaded)
         return Reference(mean, grid, scale, offset=offset)
-    return Reference(mean, _around_heads(grid, *map(list, zip(*heads, strict=True))), scale, grid)
+    return Reference(mean, around_heads(grid, *map(list, zip(*heads, strict=True))), scale, grid)
 
 
-def _around_heads(brains: Grid, heads: list[Scan], transforms: list[Transform]) -> Grid:
+def around_heads(brains: Grid, heads: list[Scan], transforms: list[Transform]) -> Grid:
     """The brains' grid, extended over what most heads show of themselves."""
     shape = np.array(brains.shape)
     room = np.ceil(_HEAD_ROOM * shape.max())
@@ -213,7 +220,7 @@ def _typical(scans: list[Scan], align: str) -> Scan:
     return scans[int(np.argmax(likeness - _CUT_PENALTY * len(scans) * cuts))]
 
 
-def _mean_frame(
+def mean_frame(
     template: Scan, scans: list[Scan], maps: list[Array], spacing: float
 ) -> tuple[Grid, list[Transform]]:
     """An upright grid around the subjects' mean pose and size, and its maps to them."""

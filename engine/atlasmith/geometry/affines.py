@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from atlasmith.grid import Array
+from atlasmith.grid import Array, apply_affine
 
 
 def homogeneous(linear: Array, shift: Array) -> Array:
@@ -31,6 +31,11 @@ def nearest_rotation(matrix: Array) -> Array:
     left, _, right = np.linalg.svd(matrix)
     left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
     return left @ right
+
+
+def rigid_part(affine: Array, centre: Array) -> Array:
+    """The rigid map nearest to an affine one, which agrees with it at `centre`."""
+    return affine_map(nearest_rotation(affine[:3, :3]), centre, apply_affine(affine, centre))
 
 
 def symmetric_function(matrix: Array, function: Callable[[Array], Array]) -> Array:

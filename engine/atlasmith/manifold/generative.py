@@ -92,6 +92,7 @@ def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
 
     It joins the graph as a subject would have, and its geodesics go through Isomap's linear map.
     """
+    manifold, distances = manifold.learnt, manifold.to_learnt(distances)
     size, graph, links = manifold.size, manifold.paths, manifold.links(distances)
     ends = np.flatnonzero(np.isfinite(links))
     grown = Graph(

@@ -28,6 +28,7 @@ from atlasmith.grid import Array
 from atlasmith.manifold.generative import neighbour_shares
 from atlasmith.manifold.model import DenoisedManifold, Manifold
 from atlasmith.manifold.partition import Partition
+from atlasmith.manifold.people import Joined, person_shares
 
 
 class _Prior(NamedTuple):
@@ -152,26 +153,24 @@ class Classifier:
 
     @serial_blas()
     def __init__(self, manifold: Manifold, labels: Array, persons: Array | None = None) -> None:
-        self._manifold = manifold
-        self._known = np.flatnonzero(np.asarray(labels) >= 0)
-        self.classes, self._targets = np.unique(
-            np.asarray(labels)[self._known], return_inverse=True
-        )
+        self._manifold, self._labels = manifold, np.asarray(labels)
+        self._known, self._weights = _evidence_among(manifold, self._labels)
+        self.classes, self._targets = np.unique(self._labels[self._known], return_inverse=True)
         self._persons = self._known if persons is None else persons[self._known]
-        self._counts = np.bincount(self._targets, minlength=1)
+        self._counts = np.bincount(self._targets, self._weights, minlength=1)
         self._wanted = np.eye(len(self._counts))[self._targets] - 1 / len(self._counts)
         self._basis = manifold.spectrum.vectors
         self._averaged = isinstance(manifold, DenoisedManifold)
         if isinstance(manifold, DenoisedManifold):
-            size = manifold.sizes - manifold.sizes.mean()
+            size = manifold.sizes - _usual_size(manifold)
             self._basis = np.column_stack([self._basis, manifold.denoised.points, size])
 
-        balance = self._counts.mean() / self._counts[self._targets]
+        balance = self._weights * self._counts.mean() / self._counts[self._targets]
         rows = self._basis[self._known]
         weighted = rows * np.sqrt(balance)[:, None]
         gram = weighted.T @ weighted
         fits = [
-            _Fit.of(prior, rows, _scales(manifold, prior), self._wanted, balance, gram)
+            _Fit.of(prior, rows, _scales(manifold.learnt, prior), self._wanted, balance, gram)
             for prior in (_DENOISED_PRIORS if self._averaged else _GRAPH_PRIORS)
         ]
         best = max(fit.odds for fit in fits)
@@ -191,7 +190,8 @@ class Classifier:
         if not len(self._known):
             raise InputError("No subject has a label; label at least one for each cluster.")
         belief = self._belief(self._scores)
-        belief[self._known] = np.eye(len(self.classes))[self._targets]
+        given = self._labels >= 0
+        belief[given] = self._labels[given, None] == self.classes
         return Partition(self.classes[belief.argmax(axis=1)], belief.max(axis=1))
 
     def newcomer(self, distances: Array, size: float) -> Array:
@@ -200,7 +200,7 @@ class Classifier:
         shares = neighbour_shares(manifold.toward(distances), manifold.neighbours)
         row = shares @ manifold.spectrum.vectors
         if isinstance(manifold, DenoisedManifold):
-            row = np.r_[row, manifold.denoised.place(distances), size - manifold.sizes.mean()]
+            row = np.r_[row, manifold.denoised.place(distances), size - _usual_size(manifold)]
         return self._belief(row[None] @ self._coefficients)[0]
 
     def validation(self) -> Validation | None:
@@ -217,8 +217,12 @@ class Classifier:
         """
         scores = self._scores.copy()
         scores[self._known] = self._held_out
+        if isinstance(self._manifold, Joined):
+            scores = scores[self._manifold.visits.originals]
         if len(self.classes) > 2:
-            means = self._wanted.T @ self._scores[self._known] / self._counts[:, None]
+            means = (
+                self._wanted.T * self._weights @ self._scores[self._known] / self._counts[:, None]
+            )
             plane = linalg.svd(means - means.mean(axis=0))[2][:2].T
             return scores @ (plane * np.where(plane[-1] < plane[0], -1, 1))
         first = scores[:, -1] - scores[:, 0]
@@ -258,7 +262,7 @@ class Classifier:
         rows = np.flatnonzero(self._testable & ~np.isnan(scores[:, 0]))
         targets = self._targets[rows]
         # A person's visits are one piece of evidence, and every class weighs the same.
-        weights = self._counts.mean() / self._counts[targets]
+        weights = self._weights[rows] * self._counts.mean() / self._counts[targets]
         weights *= len(np.unique(self._persons[rows])) / (weights.sum() or 1.0)
         beliefs = log_softmax(sharpnesses[:, None, None] * scores[rows], axis=2)
         shares = softmax(beliefs[:, np.arange(len(rows)), targets] @ weights - _SHARPNESSES**2 / 2)
@@ -302,9 +306,9 @@ class Classifier:
 
     def _rebalanced(self, spans: list[Array], fold: Array) -> list[_Fit]:
         """The fits in which a class's other labels make up for those in `fold`, as in a new fit."""
-        left = self._counts - np.bincount(self._targets[fold], minlength=len(self._counts))
-        left = np.maximum(left, 1)
-        balance = left.mean() / left[self._targets]
+        gone = np.bincount(self._targets[fold], self._weights[fold], len(self._counts))
+        left = np.maximum(self._counts - gone, 1)
+        balance = self._weights * left.mean() / left[self._targets]
         return [
             _Fit.of(
                 fit.prior,
@@ -316,6 +320,23 @@ class Classifier:
             )
             for fit, rows in zip(self._fits, spans, strict=True)
         ]
+
+
+def _evidence_among(manifold: Manifold, labels: Array) -> tuple[Array, Array]:
+    """The labelled subjects and their weights. Where visits are joined, copies are left out, and a
+    person's visits with one label weigh 1 together."""
+    known = np.flatnonzero(labels >= 0)
+    if not isinstance(manifold, Joined) or not len(known):
+        return known, np.ones(len(known))
+    count, visits = labels.max() + 1, manifold.visits
+    first = np.unique(visits.originals[known] * count + labels[known], return_index=True)[1]
+    known = known[np.sort(first)]
+    groups = visits.whose[known] * count + labels[known]
+    return known, 1 / np.bincount(groups)[groups]
+
+
+def _usual_size(manifold: DenoisedManifold) -> float:
+    return float(np.average(manifold.sizes, weights=person_shares(manifold)))
 
 
 def propagate_labels(manifold: Manifold, labels: Array, persons: Array | None = None) -> Partition:

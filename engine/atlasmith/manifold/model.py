@@ -56,6 +56,15 @@ class Manifold:
         """The graph whose geodesics Isomap embeds."""
         return self.graph
 
+    @property
+    def learnt(self) -> Manifold:
+        """The manifold that new scans are placed on: this one, unless its rows are placed too."""
+        return self
+
+    def to_learnt(self, distances: Array) -> Array:
+        """A newcomer's distances to the rows of `learnt`, from those to this one's."""
+        return distances
+
     def between(self, first: Array, second: Array) -> Array:
         """The distances that the graph was built on, between two sets of subjects."""
         return self.distances[np.ix_(first, second)]
@@ -137,7 +146,7 @@ class DenoisedManifold(Manifold):
             pairwise(self.denoised.points[members]), self.neighbours, self.denoised.blur
         )
 
-    def among(self, members: Array) -> DenoisedManifold:
+    def among(self, members: Array) -> Manifold:
         distances = self.distances[np.ix_(members, members)]
         return learn_denoised(
             distances,

@@ -14,7 +14,9 @@ from scipy.special import softmax
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
 from atlasmith.manifold.embedding import Spectrum
+from atlasmith.manifold.generative import vote
 from atlasmith.manifold.model import DenoisedManifold, Manifold
+from atlasmith.manifold.people import Joined
 
 _MOST_AUTOMATIC = 10  # More atlases than this are hard to compare; they can be asked for.
 _ENOUGH_FOR_AN_ATLAS = 8  # The mean of fewer subjects still shows the individuals.
@@ -40,6 +42,8 @@ def normalised_cut(manifold: Manifold, count: int | None = None) -> Partition:
 
     Clusters are numbered from 0 along x1, and none is empty.
     """
+    if isinstance(manifold, Joined) and (count or 1) <= manifold.people.size:
+        return _of_visits(manifold, normalised_cut(manifold.people, count))
     if count is None:
         count = suggest_count(manifold.spectrum)
     if not 1 <= count <= manifold.size:
@@ -55,7 +59,26 @@ def split(manifold: Manifold, members: Array, count: int = 2) -> Partition:
     members = np.asarray(members)
     if not 1 <= count <= len(members):
         raise InputError(f"A cluster of {len(members)} cannot be split into {count} parts.")
+    if isinstance(manifold, Joined):
+        persons, whose = np.unique(manifold.visits.whose[members], return_inverse=True)
+        if count <= len(persons):
+            parts = split(manifold.people, persons, count)
+            return Partition(parts.clusters[whose], parts.confidence[whose])
     return _cut(manifold, manifold.spectrum_among(members), count, manifold.embedding[members])
+
+
+def _of_visits(manifold: Joined, persons: Partition) -> Partition:
+    """Each visit goes with the persons that it lies nearest to: as a rule, with its own."""
+    whose = manifold.visits.whose
+    own = Partition(persons.clusters[whose], persons.confidence[whose])
+    clusters, confidence = own.clusters.copy(), own.confidence.copy()
+    distinct = np.bincount(whose[np.unique(manifold.visits.originals)])
+    for row in np.flatnonzero(distinct[whose] > 1):
+        clusters[row], confidence[row] = vote(
+            manifold.near_people[row], persons.clusters, persons.confidence, manifold.neighbours
+        )
+    emptied = len(np.unique(clusters)) < len(np.unique(own.clusters))
+    return own if emptied else Partition(clusters, confidence)
 
 
 def suggest_count(spectrum: Spectrum) -> int:

@@ -67,6 +67,8 @@ def new_reference(
 def _drawn(state: State, ids: list[str], ndim: int) -> list[str]:
     """Persons are drawn, so that each has the same chance, and each gives one subject."""
     first = {state.subject(id).whose: id for id in sorted(ids, reverse=True)}
+    if state.settings.join_visits:  # The scan that a person is named after stays, as more come.
+        first |= {id: id for id in ids if state.subject(id).whose == id}
     if len(first) < 2:  # a reference is a mean
         return choose_founders(ids, ndim)
     return choose_founders(list(first.values()), ndim)

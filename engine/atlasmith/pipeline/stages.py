@@ -11,6 +11,7 @@ import numpy as np
 from atlasmith.atlas.localize import Localization, localize
 from atlasmith.grid import Array
 from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised, learn_manifold
+from atlasmith.manifold.people import Joined, Visits, learn_joined, person_shares
 from atlasmith.manifold.removal import Removal, fit_removal
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, COMMON_1, MAP
 from atlasmith.run.cache import Cache
@@ -80,10 +81,33 @@ def denoised(
     misfits: Array,
     settings: Settings,
 ) -> DenoisedManifold:
-    size = cache.get(measured_sizes)
-    if fitted is not None:
-        size = size - cache.get(fitted).effect(size)
+    size = _sizes_left(cache, measured_sizes, fitted)
     return learn_denoised(cache.get(distances), settings.neighbours, persons, size, misfits)
+
+
+def _sizes_left(cache: Cache, measured: Step[Array], fitted: Step[Removal] | None) -> Array:
+    size = cache.get(measured)
+    return size if fitted is None else size - cache.get(fitted).effect(size)
+
+
+@MAP.stage("joined", "1", "Embedding the cohort", reads=["denoise", "neighbours", "join_visits"])
+def joined(
+    cache: Cache,
+    distances: Step[Array],
+    measured_sizes: Step[Array],
+    fitted: Step[Removal] | None,
+    persons: Array,
+    misfits: Array,
+    doubted: Array,
+    scans: tuple[str, ...],
+    settings: Settings,
+) -> Joined:
+    """In place of `manifold` and `denoised`, where visits are joined. `scans` are their keys."""
+    measured, denoising = cache.get(distances), None
+    visits = Visits.of(measured, persons, np.unique(scans, return_inverse=True)[1], doubted)
+    if settings.denoise == "auto":
+        denoising = _sizes_left(cache, measured_sizes, fitted), misfits
+    return learn_joined(measured, settings.neighbours, visits, denoising)
 
 
 @ATLASES.stage("localized", COMMON_1, "Weighing subjects", reads=["center", "weighting"], hot=True)
@@ -92,6 +116,7 @@ def localized(
 ) -> Localization:
     found = localize(model.value, members, settings.center)
     if settings.weighting == "equal":
-        weights = np.full(len(members), 1 / len(members))
+        weights = person_shares(model.value, members)
+        weights /= weights.sum()
         found = replace(found, weights=weights, position=weights @ model.value.embedding[members])
     return found

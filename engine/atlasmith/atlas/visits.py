@@ -1,0 +1,99 @@
+"""A person's own template: the unbiased mean of their visits, which stands for them in an atlas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from atlasmith.atlas.drift import mean_drift, recentre
+from atlasmith.atlas.fusion import covered_mean, pull
+from atlasmith.atlas.heads import brain_share
+from atlasmith.atlas.reference import Alignment, Reference, align_from, around_heads, mean_frame
+from atlasmith.geometry.affines import rigid_part
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array, Grid
+from atlasmith.image import Image
+from atlasmith.parallel import spread
+from atlasmith.prepare.intensity import prepare
+from atlasmith.registration.deformable import Level, register_deformable, working_spacing
+from atlasmith.registration.groupwise import groupwise_round
+from atlasmith.registration.scan import Scan
+from atlasmith.registration.schedules import schedule
+
+_ROUNDS = 2  # The first mean is blurred by what the visits differ in; the second is not.
+_GENTLE = 0.5  # Of the gain that suits two people. Between visits, longer steps only jitter.
+_FAINTEST = np.float32(1e-3)  # The darkest voxel of a brain that was taken out of a head.
+
+
+@dataclass(frozen=True, eq=False)
+class PersonFrame:
+    """The `maps` from a person's template to their visits. Their affines are rigid."""
+
+    grid: Grid
+    maps: Sequence[Transform]
+
+    STORED_AS: ClassVar = {"grid": "grid_", "maps": "map{}/"}
+
+
+def join_visits(reference: Reference, scans: Sequence[Scan], poses: Sequence[Array]) -> PersonFrame:
+    """Register visits to their mean, at their mean pose and shape. None of them seeds it.
+
+    `poses` are the affines from the reference to the scans, which lay them roughly on one another.
+    """
+    spacing = min(working_spacing(scan.grid) for scan in scans)
+    grid, found = mean_frame(reference.scan, list(scans), list(poses), spacing)
+    maps = [Transform(rigid_part(way.affine, grid.centre)) for way in found]
+    average = partial(_mean, scans, grid=grid, order=1)
+    mean = average(maps)
+    for done in range(_ROUNDS):
+        template = prepare(mean)
+        levels = [_gentle(level) for level in schedule(template.grid, "fast")[-1 if done else 0 :]]
+        mean, maps = groupwise_round(
+            scans,
+            maps,
+            register=partial(register_deformable, template, levels=levels),
+            mean_drift=partial(mean_drift, weights=np.ones(len(scans))),
+            recentre=recentre,
+            average=average,
+            each=spread,
+        )
+    return PersonFrame(grid, maps)
+
+
+def _gentle(level: Level) -> Level:
+    return replace(level, gain=_GENTLE * level.gain)
+
+
+def person_template(person: PersonFrame, scans: Sequence[Scan]) -> Scan:
+    """The mean of the visits, each resampled once, as a scan like any of them."""
+    grid, maps, heads = person.grid, list(person.maps), [s.head for s in scans if s.head]
+    scale = float(np.mean([scan.scale for scan in scans]))
+    if len(heads) < len(scans):
+        return replace(_as_scan(_mean(scans, maps, grid), scale), offset=scans[0].offset)
+    head = _mean(heads, maps, around_heads(grid, heads, maps))
+    inside = sum(brain_share(*pair, grid) for pair in zip(scans, maps, strict=True)) / len(scans)
+    brain = np.maximum(Transform().resample(head, grid, order=0).data, _FAINTEST) * (inside > 0.5)
+    return replace(_as_scan(Image(brain, grid.affine), scale), head=_as_scan(head, scale))
+
+
+def align_person(
+    reference: Reference, template: Scan, person: PersonFrame, poses: Sequence[Array]
+) -> Alignment:
+    """A person's template in the reference's frame, from the `poses` that their visits have."""
+    found = [np.linalg.solve(way.affine, p) for way, p in zip(person.maps, poses, strict=True)]
+    return align_from(reference, template, np.mean(found, axis=0))
+
+
+def _mean(scans: Sequence[Scan], maps: Sequence[Transform], grid: Grid, order: int = 3) -> Image:
+    pulled = spread(lambda pair: pull(*pair, grid, order), zip(scans, maps, strict=True))
+    return Image(covered_mean(pulled, np.ones(len(scans))).clip(0), grid.affine)
+
+
+def _as_scan(image: Image, scale: float) -> Scan:
+    """Cropped as any scan is, but with its intensities left: they are scaled already."""
+    box = prepare(image)
+    return Scan(Transform().resample(image, box.grid, order=0), scale, box.cut)

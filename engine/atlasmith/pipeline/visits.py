@@ -1,0 +1,175 @@
+"""Atlases of persons: a person's visits enter as one subject, through a template of their own."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+from atlasmith.atlas import visits
+from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.atlas.visits import PersonFrame
+from atlasmith.geometry import labelspace
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Segmentation
+from atlasmith.manifold.people import Joined
+from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
+from atlasmith.pipeline.kinds.scan_common import common_frame
+from atlasmith.pipeline.kinds.scans import Scans
+from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.values import CohortMap
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+
+_Steps: TypeAlias = tuple[Step[Any], ...]
+
+
+def weighted_mean(
+    kind: KindSteps, frame: Frame, cohort: CohortMap, weights: Mapping[str, float]
+) -> Realization:
+    """`KindSteps.realization`, with the visits that are among `weights` joined."""
+    if not isinstance(cohort.manifold, Joined) or not isinstance(kind, Scans):
+        return kind.realization(frame, weights)
+    persons = _Persons.among(frame, cohort, list(weights))
+    joined = kind.realization(persons.frame, _summed(weights, persons.entries))
+    # The preview and the live atlas register nobody, so they are made of the visits themselves.
+    quick = kind.realization(frame, _summed(weights, persons.originals))
+    return Realization(
+        [quick.rounds[0], *joined.rounds[1:]], persons.onward(joined.transforms), quick.weighted
+    )
+
+
+def common_of_persons(frame: Frame, cohort: CohortMap, founders: Sequence[str]) -> Realization:
+    """`common_frame`, with every person's visits joined."""
+    persons = _Persons.among(frame, cohort, cohort.ids)
+    joined = common_frame(
+        persons.frame, list(dict.fromkeys(persons.entries[id] for id in founders))
+    )
+    return replace(joined, transforms=persons.onward(joined.transforms))
+
+
+def _summed(weights: Mapping[str, float], into: Mapping[str, str]) -> dict[str, float]:
+    sums: dict[str, float] = defaultdict(float)
+    for id, weight in weights.items():
+        sums[into[id]] += weight
+    return dict(sums)
+
+
+@dataclass(frozen=True, eq=False)
+class _Persons:
+    """A `frame` in which each person's template stands in the place of one of their visits."""
+
+    frame: Frame
+    entries: Mapping[str, str]
+    """For each subject, the id under which it enters that frame."""
+    originals: Mapping[str, str]
+    """For each subject, the one among its copies that is used."""
+    places: Mapping[str, tuple[Step[PersonFrame], int]]
+    """For each original that is in a template, that template's maps and its place among them."""
+
+    @classmethod
+    def among(cls, frame: Frame, cohort: CohortMap, ids: Sequence[str]) -> _Persons:
+        model, rows = cohort.manifold, cohort.rows(ids)
+        assert isinstance(model, Joined)
+        counts = dict(zip(ids, model.visits.shares(rows) > 0, strict=True))
+        used: dict[int, str] = {}
+        for id in sorted(ids, key=lambda id: id not in frame.given_segmentations):
+            used.setdefault(model.visits.originals[cohort.index[id]], id)
+        originals = {id: used[model.visits.originals[cohort.index[id]]] for id in ids}
+        # A visit that does not count is kept out of its person's template, and goes its own way.
+        groups = defaultdict(list)
+        for id in filter(counts.__getitem__, used.values()):
+            groups[model.visits.whose[cohort.index[id]]].append(id)
+
+        scans, alignments = dict(frame.subjects), dict(frame.alignments)
+        heads: dict[str, str] = {}
+        places, templates = {}, {}
+        for group in (group for group in groups.values() if len(group) > 1):
+            # An order that is the scans' own keeps the keys when visits are renamed or reordered.
+            group.sort(key=lambda id: frame.subjects[id].key)
+            own, poses = (tuple(steps[id] for id in group) for steps in (scans, alignments))
+            person, head = joined_visits(frame.reference, own, poses), group[0]
+            scans[head] = person_template(person, own)
+            alignments[head] = person_aligned(frame.reference, scans[head], person, poses)
+            heads |= dict.fromkeys(group, head)
+            places |= {id: (person, place) for place, id in enumerate(group)}
+            templates[head] = person, group
+
+        def with_means(steps: Mapping[str, Step[Segmentation]]) -> dict[str, Step[Segmentation]]:
+            found = dict(steps)
+            for head, (person, group) in templates.items():
+                if own := tuple((steps[id], places[id][1]) for id in group if id in steps):
+                    found[head] = person_regions(person, own)
+            return found
+
+        entries = {id: heads.get(original, original) for id, original in originals.items()}
+        kept = dict.fromkeys(entries.values())
+        inner = replace(
+            frame,
+            subjects={id: scans[id] for id in kept},
+            alignments={id: alignments[id] for id in kept},
+            given_segmentations=with_means(frame.given_segmentations),
+            tissues=frame.tissues and replace(frame.tissues, steps=with_means(frame.tissues.steps)),
+            parcels=None,
+        )
+        return cls(inner, entries, originals, places)
+
+    def onward(self, transforms: Mapping[str, Step[Transform]]) -> dict[str, Step[Transform]]:
+        """An atlas's maps to every subject, from its maps to the frame's entries."""
+        found = {id: transforms[entry] for id, entry in self.entries.items()}
+        for id, original in self.originals.items():
+            if original in self.places:
+                found[id] = to_visit(found[id], *self.places[original])
+        return found
+
+
+def _poses(cache: Cache, alignments: _Steps) -> list[Array]:
+    return [alignment.reference_to_subject.affine for alignment in cache.lazily(alignments)]
+
+
+@ATLASES.stage("joined_visits", "1", "Joining each person's visits")
+def joined_visits(
+    cache: Cache, reference: Step[Reference], scans: _Steps, alignments: _Steps
+) -> PersonFrame:
+    loaded = list(cache.lazily(scans))
+    return visits.join_visits(cache.get(reference), loaded, _poses(cache, alignments))
+
+
+@ATLASES.stage("person_template", "1", "Averaging each person's visits", compress=True)
+def person_template(cache: Cache, person: Step[PersonFrame], scans: _Steps) -> Scan:
+    return visits.person_template(cache.get(person), list(cache.lazily(scans)))
+
+
+@ATLASES.stage("person_aligned", "1", "Aligning persons")
+def person_aligned(
+    cache: Cache,
+    reference: Step[Reference],
+    template: Step[Scan],
+    person: Step[PersonFrame],
+    alignments: _Steps,
+) -> Alignment:
+    return visits.align_person(
+        cache.get(reference), cache.get(template), cache.get(person), _poses(cache, alignments)
+    )
+
+
+@ATLASES.stage("person_regions", "1", "Averaging each person's regions", compress=True)
+def person_regions(
+    cache: Cache, person: Step[PersonFrame], placed: tuple[tuple[Step[Segmentation], int], ...]
+) -> Segmentation:
+    frame = cache.get(person)
+    own = ((cache.get(step), frame.maps[place]) for step, place in placed)
+    items = ((regions, way.coordinates(frame.grid, regions.grid), 1.0) for regions, way in own)
+    return labelspace.average(items, frame.grid).most_likely()
+
+
+@ATLASES.stage("to_visit", "1", "Following persons to their visits")
+def to_visit(
+    cache: Cache, atlas_to_person: Step[Transform], person: Step[PersonFrame], place: int
+) -> Transform:
+    first = cache.get(atlas_to_person)
+    assert first.field is not None
+    return cache.get(person).maps[place].after(first, first.field.grid).unfolded()
