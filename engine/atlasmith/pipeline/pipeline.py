@@ -24,6 +24,7 @@ from atlasmith.pipeline.measures import measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
+from atlasmith.pipeline.visits import common_of_persons, weighted_mean
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Threads
 from atlasmith.run.memory import Recent
@@ -192,9 +193,15 @@ class Pipeline:
                 fitted = stages.removal(distances, removed.matrix, settings)
                 distances = stages.residual_distances(distances, fitted)
             learnt: Step[Any] = stages.manifold(distances, settings)
-            if settings.denoise == "auto":
-                sizes = stages.sizes(alignments)
-                misfits = ~(similarity >= stages.LEAST_MATCH * np.median(similarity))
+            sizes = stages.sizes(alignments)
+            misfits = ~(similarity >= stages.LEAST_MATCH * np.median(similarity))
+            if state.joins_visits:
+                scans = tuple(step.key for step in frame.subjects.values())
+                doubted = np.array([id in flags for id in ids])
+                learnt = stages.joined(
+                    distances, sizes, fitted, state.persons, misfits, doubted, scans, settings
+                )
+            elif settings.denoise == "auto":
                 learnt = stages.denoised(distances, sizes, fitted, state.persons, misfits, settings)
             model = self.runner.get(learnt)
         removal = self.runner.get(fitted) if fitted else None
@@ -227,7 +234,8 @@ class Pipeline:
     def realization(self, cluster: Cluster) -> Realization:
         if (known := self._realizations.get(cluster.key)) is None:
             state, weights = cluster.state, self.weights(cluster)
-            known = STEPS[state.kind].realization(self._frame_for_atlases(state), weights)
+            frame = self._frame_for_atlases(state)
+            known = weighted_mean(STEPS[state.kind], frame, self.map(state), weights)
             if state.settings.parcellation:
                 known = self.space(state).with_parcels(known, weights)
             self._realizations.put(cluster.key, known)
@@ -239,6 +247,8 @@ class Pipeline:
             raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
         frame = self._frame_for_atlases(state)
         founders = [id for id, _ in self.record.founders.subjects if id in frame.subjects]
+        if state.joins_visits:
+            return common_of_persons(frame, self.map(state), founders)
         return common_frame(frame, founders)
 
     def space(self, state: State) -> SpaceSteps:

@@ -253,6 +253,10 @@ class State:
         """Whether some person has more than one included subject."""
         return bool(self.persons.max(initial=-1) + 1 < len(self.included))
 
+    @property
+    def joins_visits(self) -> bool:
+        return self.settings.join_visits and self.has_visits
+
     @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The covariates' names, in the table's order."""
