@@ -56,7 +56,9 @@ def show_clusters(study: Study, clusters: Clusters) -> None:
     for cluster in clusters:
         count = len(cluster.members)
         members = "1 subject " if count == 1 else f"{count} subjects"
-        show(f"{cluster.number:>3}  {cluster.name:<{width}}  {members:>14}".rstrip())
+        held = study.results(cluster.state).contrast_counts(cluster)
+        others = ", ".join(f"{name} of {count}" for name, count in held.items())
+        show(f"{cluster.number:>3}  {cluster.name:<{width}}  {members:>14}  {others}".rstrip())
     with progress_bars():
         assessment = study.assess()
     if assessment.summary:
