@@ -18,6 +18,7 @@ from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.manifold.embedding import DIMENSIONS
 from atlasmith.manifold.generative import MODEL_DIMENSION, Kernel, covariate_weights
+from atlasmith.manifold.people import person_shares
 from atlasmith.pipeline.contrasts import Contrasts, further
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas
@@ -64,7 +65,7 @@ class Synthesizer:
         self._light = Recent(min(_MOST_REMEMBERED, free_memory() // 8))
         self._coordinates = self.map.embedding
         self._names: Sequence[str] = [f"x{axis + 1}" for axis in range(DIMENSIONS)]
-        self._results = results
+        self._results, self._shares = results, person_shares(self.map.manifold).clip(1e-9)
         self.contrast: str | None = None
         """The further contrast that the brains are in; None for the one that drives the map."""
 
@@ -122,7 +123,7 @@ class Synthesizer:
         warning = None
         if kernel.is_far(place):
             warning = f"{name} is far from every subject; this is the brain at the cohort's edge."
-        return self._mixture(name, place, kernel.weights(place), warning)
+        return self._mixture(name, place, kernel.weights(place) * self._shares, warning)
 
     def where(self, values: Mapping[str, float | str]) -> Mixture:
         """The brain with these covariates, such as `{"age": 70, "sex": "F"}`.
@@ -149,6 +150,7 @@ class Synthesizer:
         if numbers:
             table = np.column_stack([column.values[chosen] for column, _ in numbers])
             weights[chosen] = covariate_weights(table, np.array([value for _, value in numbers]))
+            weights[chosen] *= person_shares(self.map.manifold, np.flatnonzero(chosen))
         else:
             weights[chosen] = localize(self.map.manifold, np.flatnonzero(chosen)).weights
         for column, value in numbers:
