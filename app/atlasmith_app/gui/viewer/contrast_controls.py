@@ -1,0 +1,52 @@
+"""Choosing the contrast on show, and a second one beside it."""
+
+from __future__ import annotations
+
+from PyQt6.QtCore import QObject
+from PyQt6.QtGui import QAction
+
+from atlasmith_app.gui import widgets
+from atlasmith_app.gui.contrasts import Contrasts
+
+_WIDEST = 110  # pixels; a longer name would crowd the title out
+
+
+class ContrastControls(QObject):
+    """They are hidden in a study of one contrast."""
+
+    def __init__(self, contrasts: Contrasts, parent: QObject) -> None:
+        super().__init__(parent)
+        self._contrasts = contrasts
+        self.next = QAction("Ne&xt contrast", self)
+        self.next.setShortcut("M")
+        self.pair = widgets.switch(self, "&Two contrasts side by side", "Shift+M")
+        self.shown = widgets.Choice("The contrast on show (M). Shift+M puts a second beside it.")
+        self.beside = widgets.Choice("The second contrast")
+        for choice in (self.shown, self.beside):
+            choice.setMaximumWidth(_WIDEST)
+        self.next.triggered.connect(lambda: self._show(contrasts.after(contrasts.shown)))
+        self.pair.toggled.connect(self._pair)
+        self.shown.currentIndexChanged.connect(lambda: self._show(self.shown.value))
+        self.beside.currentIndexChanged.connect(
+            lambda: contrasts.choose(contrasts.shown, self.beside.value)
+        )
+        contrasts.chosen.connect(self.follow)
+
+    def follow(self) -> None:
+        contrasts = self._contrasts
+        self.shown.offer((name, name) for name in contrasts.names)
+        self.beside.offer((name, name) for name in contrasts.names if name != contrasts.shown)
+        self.shown.choose(contrasts.shown)
+        self.beside.choose(contrasts.beside)
+        self.shown.setVisible(bool(contrasts.names))
+        self.pair.setChecked(contrasts.beside is not None)
+        for action in (self.next, self.pair):
+            action.setVisible(bool(contrasts.names))
+
+    def _show(self, name: str | None) -> None:
+        self._contrasts.choose(name, self._contrasts.beside)
+
+    def _pair(self, on: bool) -> None:
+        contrasts = self._contrasts
+        if on != (contrasts.beside is not None):
+            contrasts.choose(contrasts.shown, contrasts.after(contrasts.shown) if on else None)
