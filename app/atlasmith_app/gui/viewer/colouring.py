@@ -46,7 +46,7 @@ def legend(scene: Scene, look: Look) -> Legend | None:
     limit, cut = f"{overlay.limit:,g}{overlay.unit}", min(overlay.threshold / overlay.limit, 1)
     if not overlay.signed:
         return Legend(overlay.name, "0", limit, RISING, (0, cut))
-    stops = _pack(_map_colours(np.linspace(-1, 1, 41), signed=True))
+    stops = _pack(_map_colours(np.linspace([-1], [1], 41), signed=True)).ravel()
     colours = tuple(f"#{stop:06x}" for stop in stops)
     return Legend(overlay.name, f"-{limit}", f"+{limit}", colours, (0.5 - cut / 2, 0.5 + cut / 2))
 
