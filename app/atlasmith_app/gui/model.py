@@ -20,6 +20,7 @@ from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.autosave import Autosave
+from atlasmith_app.gui.contrasts import Contrasts
 from atlasmith_app.gui.results import Results
 from atlasmith_app.gui.tasks import Priority, Tasks
 
@@ -67,6 +68,7 @@ class Model(QObject):
         self.tasks = Tasks(self)
         self.autosave = Autosave(self)
         self.results = Results(self.tasks, self)
+        self.contrasts = Contrasts(self.results, self.tasks, self)
         self.map_changed = self.results.map_changed
         self.clusters_changed = self.results.clusters_changed
         self.atlas_changed = self.results.atlas_changed
@@ -99,6 +101,7 @@ class Model(QObject):
         self.autosave.close()
         self._reset(study)
         self.results.start(study, self.state)
+        self.contrasts.follow(study, self.state)
         for signal in (
             self.study_changed,
             self.state_changed,
@@ -190,6 +193,7 @@ class Model(QObject):
         if table_changed:
             self.subjects = {subject.id: subject for subject in state.subjects}
         self.results.follow(state)
+        self.contrasts.follow(self.study, state)
         self.save_again()
         self.state_changed.emit()
         if table_changed:

@@ -279,7 +279,9 @@ class Pipeline:
             finished &= self.cache.has(realization.rounds[-1])
             todo += [self.localization(cluster), *realization.rounds]
             todo += realization.transforms.values()
-            todo += contrasts.atlas_steps(realization, self.weights(cluster))
+            others = list(contrasts.atlas_steps(realization, self.weights(cluster)))
+            finished &= all(map(self.cache.has, others))
+            todo += others
         while todo:
             if (step := todo.pop()).key not in steps:
                 steps[step.key] = step

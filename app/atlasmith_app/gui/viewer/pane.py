@@ -40,7 +40,7 @@ class ViewerPane(QWidget):
         self.display = Display(self)
         self.views = Views(self.display)
         self.region_files = RegionFiles(model, self.views)
-        self.controls = Controls(self.display, self.views.volume.menu, self)
+        self.controls = Controls(self.display, model.contrasts, self.views.volume.menu, self)
         self.controls.more.addSeparator()
         self.controls.more.addActions(self.region_files.actions)
         self.title = widgets.ElidedText("", "heading")
@@ -76,6 +76,8 @@ class ViewerPane(QWidget):
             model.covariate_changed,
             model.shown_changed,
             model.scene_changed,
+            model.contrasts.chosen,
+            model.contrasts.arrived,
         ):
             signal.connect(self._follow)
         self.controls.options_changed.connect(self._apply_options)
@@ -83,6 +85,7 @@ class ViewerPane(QWidget):
         self.display.moved.connect(self._point_at)
         self.display.look_changed.connect(self._explain)
         self.display.look_changed.connect(self._follow_look)
+        self.controls.contrasts.follow()
         self._start_over()
 
     @property
