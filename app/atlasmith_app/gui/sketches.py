@@ -14,7 +14,10 @@ from atlasmith.image import Image, Segmentation
 from atlasmith.io.regions import Region, complete_regions
 from atlasmith.pipeline.values import Atlas
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.viewer.colouring import colour_slice
+from atlasmith_app.gui.viewer.display import Look
 from atlasmith_app.gui.viewer.planes import planes_for, sample
+from atlasmith_app.gui.viewer.scene import Overlay, Picture
 from atlasmith_app.gui.viewer.tile import to_qimage
 
 _SIDE = 256  # pixels: sharp on the tallest card
@@ -68,7 +71,13 @@ def sketch_atlas(atlas: Atlas, kind: Kind, regions: Sequence[Region]) -> QImage:
     return sketch(drawn or atlas.around_brain, regions)
 
 
-def sketch(image: Image, regions: Sequence[Region] = ()) -> QImage:
+def sketch_frequency(frequency: Atlas, driving: Atlas) -> QImage:
+    """A mask's frequency in colour, over the anatomy."""
+    overlay = Overlay.of("", frequency.image, limit=float(frequency.image.data.max()))
+    return sketch(driving.around_brain, overlay=overlay)
+
+
+def sketch(image: Image, regions: Sequence[Region] = (), overlay: Overlay | None = None) -> QImage:
     """A 2D image, or the axial slice of a volume just above its middle, with square pixels."""
     grid = image.grid
     above = 0.04 * np.ptp(grid.corners, axis=0) * [0, 0, 1]
@@ -79,6 +88,8 @@ def sketch(image: Image, regions: Sequence[Region] = ()) -> QImage:
         known = {r.id: r.color for r in complete_regions(ids[ids != 0].tolist(), regions)}
         table = np.array([QColor(known.get(id, "black")).rgb() for id in ids.tolist()], np.uint32)
         pixels = table[codes.reshape(values.shape)]
+    elif overlay is not None or values.min() < 0:  # Black is not always zero, as in CT.
+        pixels = colour_slice([Picture.of("", image, overlay=overlay)], lattice, Look())[0]
     else:
         lit = values[values > 0]
         white = float(np.percentile(lit, 99.5)) * 1.05 if lit.size else 1.0

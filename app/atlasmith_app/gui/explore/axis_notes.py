@@ -57,7 +57,7 @@ class AxisNotes(QObject):
 
         def picture(mixture: Mixture) -> QImage:
             if state.kind.has_intensities:
-                return sketch(brains.synthesizer.morph(mixture))
+                return sketch(brains.synthesizer.in_contrast(None).morph(mixture))
             return sketch_atlas(next(brains.synthesizer.refine(mixture)), state.kind, state.regions)
 
         def work() -> Iterator[Note]:

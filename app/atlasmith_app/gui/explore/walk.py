@@ -29,14 +29,15 @@ _STILL_MS = 200  # a drag that rests this long gets the whole brain, not only sl
 class Brains:
     """The brains of one map, all in the same grey levels. For worker threads."""
 
-    def __init__(self, study: Study, state: State) -> None:
-        self.study, self.state = study, state
+    def __init__(self, study: Study, state: State, contrast: str | None = None) -> None:
+        self.study, self.state, self.contrast = study, state, contrast
         self._synthesizer: Synthesizer | None = None
         self._levels: Levels | None = None
 
     @property
     def synthesizer(self) -> Synthesizer:
-        self._synthesizer = self._synthesizer or self.study.synthesizer(self.state)
+        if self._synthesizer is None:
+            self._synthesizer = self.study.synthesizer(self.state).in_contrast(self.contrast)
         return self._synthesizer
 
     def morph(self, mixture: Mixture, through: Array | None = None) -> Picture:
@@ -85,13 +86,20 @@ class Walk(QObject):
         self.mixture: Mixture | None = None
         model.map_changed.connect(self._forget)
         model.scene_changed.connect(self._give_way)
+        model.contrasts.chosen.connect(self._follow_contrast)
 
     @property
     def brains(self) -> Brains:
         study, state = mapped(self._model)
-        if self._brains is None or self._brains.state.subjects is not state.subjects:
-            self._brains = Brains(study, state)
-        return self._brains
+        shown, known = self._model.contrasts.shown, self._brains
+        contrast = shown if shown in state.contrasts[1:] else None
+        if (
+            known is None
+            or known.state.subjects is not state.subjects
+            or known.contrast != contrast
+        ):
+            known = self._brains = Brains(study, state, contrast)
+        return known
 
     def go(self, recipe: Recipe, title: str = "", rest: bool = False) -> None:
         """Show a brain, under its own name or a `title`, and refine it if it is to `rest`."""
@@ -174,6 +182,10 @@ class Walk(QObject):
         self._model.tasks.cancel(_FRAME, _REFINE)
         self._waiting, self._scene, self.busy = None, None, False
         self.interrupted.emit()
+
+    def _follow_contrast(self) -> None:
+        if self._scene is not None and (mixture := self.mixture) is not None and not self._waiting:
+            self.go(lambda _: mixture, self._title, rest=True)
 
     def _give_way(self) -> None:
         if self._scene is not None and self._model.scene is not self._scene:

@@ -17,6 +17,7 @@ from PyQt6.QtGui import (
 )
 from PyQt6.QtWidgets import QAbstractButton, QScrollArea, QSizePolicy
 
+from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.amounts import count_of
@@ -24,7 +25,7 @@ from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.covariates import Summary
 from atlasmith_app.gui.model import Model, Shown
 from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
-from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas
+from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas, sketch_frequency
 from atlasmith_app.gui.widgets import EmptyState, frame, row, timer, tooltip, write
 
 _NARROWEST, _WIDEST, _MARGIN = 238, 560, 8  # pixels; the widest also holds a histogram
@@ -50,7 +51,8 @@ class AtlasCards(QScrollArea):
         self._pulse = timer(self, _PULSE_MS, self._repaint)
         model.clusters_changed.connect(self._refresh)
         model.covariate_changed.connect(self._refresh)
-        model.atlas_changed.connect(self._draw_pictures)
+        for signal in (model.atlas_changed, model.contrasts.chosen, model.contrasts.arrived):
+            signal.connect(self._draw_pictures)
         for signal in (model.shown_changed, model.results.status_changed):
             signal.connect(self._repaint)
 
@@ -74,17 +76,17 @@ class AtlasCards(QScrollArea):
     def _draw_pictures(self) -> None:
         model, state = self._model, self._model.state
         for card in self.cards:
-            atlas, id = model.atlas(card.cluster.id), card.cluster.id
-            if atlas is not card.atlas:
-                card.atlas, name = atlas, f"card {id}"
-                if atlas is None:
-                    card.set_picture(None)
-                else:
-                    model.tasks.run(
-                        name,
-                        partial(sketch_atlas, atlas, state.kind, state.regions),
-                        partial(self._take_picture, atlas),
-                    )
+            atlas, id = card.wanted, card.cluster.id
+            if atlas is card.atlas:
+                continue
+            card.atlas = atlas
+            if atlas is None:
+                card.set_picture(None)
+                continue
+            draw = partial(sketch_atlas, atlas, state.kind, state.regions)
+            if is_mask(card.contrast or "") and (driving := model.atlas(id)):
+                draw = partial(sketch_frequency, atlas, driving)
+            model.tasks.run(f"card {id}", draw, partial(self._take_picture, atlas))
         self._repaint()
 
     def _take_picture(self, atlas: Atlas, picture: QImage) -> None:
@@ -125,11 +127,36 @@ class Card(QAbstractButton):
         self.update()
 
     @property
+    def contrast(self) -> str | None:
+        """The further contrast on show, if any."""
+        return self._model.contrasts.further(self._model.contrasts.shown)
+
+    @property
+    def wanted(self) -> Atlas | None:
+        """The newest atlas in the contrast on show."""
+        if self.contrast is None:
+            return self._model.atlas(self.cluster.id)
+        held = self._model.contrasts.held(self.cluster, self.contrast)
+        return held.atlas if held else None
+
+    @property
+    def size_words(self) -> str:
+        cluster, contrast = self.cluster, self.contrast
+        if contrast and (held := self._model.contrasts.held(cluster, contrast)):
+            return f"{contrast}: {held.count} of {len(cluster.members)}"
+        noun = "simulated subject" if cluster.state.simulated else "subject"
+        return count_of(len(cluster.members), noun)
+
+    @property
     def stage(self) -> tuple[str, float]:
         """How far the atlas has come, in words and from 0 to 1."""
         results, atlas = self._model.results, self._model.atlas(self.cluster.id)
         if atlas is None or not results.is_current(self.cluster):
             return "Stopped" if results.stopped else "Updating…", 0
+        if atlas.finished and (contrast := self.contrast):
+            current, own = self._model.contrasts.is_current(self.cluster, contrast), self.wanted
+            if not current or (own and not own.finished):
+                return "Stopped" if results.stopped else "Averaging…", 1 - 0.5 / atlas.rounds
         if atlas.finished:
             return "Finished", 1
         task, share = results.refinement(self.cluster), atlas.round / atlas.rounds
@@ -182,10 +209,7 @@ class Card(QAbstractButton):
         painter.setFont(theme.font(13, bold=True))
         write(painter, line.adjusted(16, 0, 0, 0), cluster.name, colours.text)
         painter.setFont(theme.font(12))
-        size = count_of(
-            len(cluster.members), "simulated subject" if cluster.state.simulated else "subject"
-        )
-        write(painter, line.translated(0, 20), size, colours.muted)
+        write(painter, line.translated(0, 20), self.size_words, colours.muted)
         if self._summary is not None:
             described = f"{self._model.covariate} {self._summary.words}"
             write(painter, line.translated(0, 37), described, colours.muted)

@@ -43,7 +43,7 @@ class Notices(QWidget):
         model.study_changed.connect(self._start)
         model.results.files_changed.connect(self._take_changed_files)
         model.results.status_changed.connect(self._refresh)
-        model.map_changed.connect(self._refresh)
+        model.clusters_changed.connect(self._refresh)
         model.autosave.changed.connect(self._refresh)
         model.theme_changed.connect(self._draw)
 
@@ -78,9 +78,15 @@ class Notices(QWidget):
         if self._changed_files:
             words = f"Files have changed for {_some(self._changed_files)}, and are read afresh."
             yield Notice(words, dismissible=True)
-        if model.map is not None and model.map.flags and model.state.kind.has_intensities:
-            words = f"The mask or the registration may be wrong for {_some(list(model.map.flags))}."
+        flags, doubts = (model.map.flags, model.map.scan_flags) if model.map else ({}, {})
+        if doubts and model.state.kind.has_intensities:
+            words = f"The mask or the registration may be wrong for {_some(list(doubts))}."
             yield Notice(words, [("Review…", partial(open_review, self, model))], dismissible=True)
+        if left_out := [id for id, flag in flags.items() if flag != doubts.get(id)]:
+            words = f"A contrast of {_some(left_out)} is left out of its atlas."
+            details = "\n".join(f"{id}: {flags[id]}" for id in left_out)
+            why = ("Details", lambda: MessageDialog(self, "Contrasts left out", details).open())
+            yield Notice(words, [why], dismissible=True)
 
     def _explain(self, problem: Exception, ways: list[tuple[str, Callable[[], object]]]) -> Notice:
         words = details = str(problem) or "The work stopped on an unexpected error."

@@ -10,6 +10,8 @@ from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
 from atlasmith.pipeline.values import Cluster
 from atlasmith_app.gui import theme, widgets
+from atlasmith_app.gui.contrasts import Contrasts
+from atlasmith_app.gui.viewer.contrast_controls import ContrastControls
 from atlasmith_app.gui.viewer.display import AUTOMATIC, Display
 from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
 from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Options
@@ -24,12 +26,15 @@ class Controls(QObject):
 
     options_changed = pyqtSignal()
 
-    def __init__(self, display: Display, volume_menu: QMenu, parent: QWidget) -> None:
+    def __init__(
+        self, display: Display, contrasts: Contrasts, volume_menu: QMenu, parent: QWidget
+    ) -> None:
         super().__init__(parent)
         self._display = display
         self.actions: list[QAction] = []
         self.overlays = OverlayPanel(display, parent)
         self.overlays.map_changed.connect(self.options_changed)
+        self.contrasts = ContrastControls(contrasts, self)
         self._make_actions(volume_menu)
         self._make_comparison_bar()
 
@@ -42,6 +47,8 @@ class Controls(QObject):
         self.more = QMenu(parent)
         self.more.addActions(self.actions[self.actions.index(self.automatic) : -1])
         self.buttons = widgets.row(
+            self.contrasts.shown,
+            4,
             _button(self.compare, "compare", "Compare two of subject, atlas and plain mean"),
             _button(self.all_atlases, "grid", "Show all atlases at one crosshair"),
             self.overlay_button,
@@ -80,8 +87,11 @@ class Controls(QObject):
     def follow_scene(self, scene: Scene | None, own: bool) -> None:
         """`own` is False for a scene that was handed in, whose pictures cannot be chosen."""
         self.comparison_bar.setVisible(scene is not None and scene.compared)
+        paired = self.contrasts.pair.isChecked()
         for part in (self.first, self._and, self.second):
-            part.setVisible(own)
+            part.setVisible(own and not paired)
+        for part in (self._beside, self.contrasts.beside):
+            part.setVisible(own and paired)
         self.overlays.map.setEnabled(own)
         self.list_regions(scene)
         if scene is not None:
@@ -93,10 +103,11 @@ class Controls(QObject):
 
     def _make_actions(self, volume_menu: QMenu) -> None:
         display = self._display
-        self.compare = self._switch("&Compare", "C", lambda on: self._lay_out(on, self.all_atlases))
+        self.compare = self._switch("&Compare", "C", lambda on: self._lay_out(on, self.compare))
         self.all_atlases = self._switch(
-            "&All atlases in a row", "A", lambda on: self._lay_out(on, self.compare)
+            "&All atlases in a row", "A", lambda on: self._lay_out(on, self.all_atlases)
         )
+        self.contrasts.pair.toggled.connect(lambda on: self._lay_out(on, self.contrasts.pair))
         self._action(
             "&Segmentation: filled, outline, hidden",
             "S",
@@ -111,6 +122,7 @@ class Controls(QObject):
             "A&utomatic window and level", "Shift+W", lambda: display.change(window=AUTOMATIC)
         )
         self._action("&Fit the slices", "F", display.fit)
+        self.actions += [self.contrasts.next, self.contrasts.pair]
         self.crosshair = self._switch("Cross&hair", "X", lambda on: display.change(crosshair=on))
         self.smooth = self._switch("Smooth &voxels", "V", lambda on: display.change(smooth=on))
         self.radiological = self._switch(
@@ -131,7 +143,7 @@ class Controls(QObject):
     def _make_comparison_bar(self) -> None:
         self.first = widgets.Choice("The first picture")
         self.second = widgets.Choice("The second picture")
-        self._and = widgets.text("and", "muted")
+        self._and, self._beside = widgets.text("and", "muted"), widgets.text("Beside it", "muted")
         self.comparison = widgets.Choice(
             "How the two are shown",
             [
@@ -147,9 +159,8 @@ class Controls(QObject):
         self.comparison.currentIndexChanged.connect(
             lambda: self._display.change(comparison=self.comparison.value)
         )
-        self.comparison_bar = widgets.frame(
-            widgets.row(self.first, self._and, self.second, None, self.comparison)
-        )
+        sides = self.first, self._and, self.second, self._beside, self.contrasts.beside
+        self.comparison_bar = widgets.frame(widgets.row(*sides, None, self.comparison))
         self.comparison_bar.hide()
 
     def _action(self, words: str, key: str, triggered: Callable[[], object]) -> QAction:
@@ -163,9 +174,10 @@ class Controls(QObject):
         action.toggled.connect(toggled)
         return action
 
-    def _lay_out(self, on: bool, rival: QAction) -> None:
-        if on:
-            rival.setChecked(False)
+    def _lay_out(self, on: bool, layout: QAction) -> None:
+        for rival in (self.compare, self.all_atlases, self.contrasts.pair):
+            if on and rival is not layout:
+                rival.setChecked(False)
         self.options_changed.emit()
 
     def _follow_look(self) -> None:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
+from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith_app.gui.amounts import count_of
+from atlasmith_app.gui.contrasts import Held
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.viewer.scene import Scene
 from atlasmith_app.gui.viewer.sources import (
     LOG_JACOBIAN,
     AtlasSource,
     FileSource,
+    Layer,
     MapSource,
+    MaskSource,
     PictureCache,
-    Source,
     SubjectSource,
 )
 
@@ -41,14 +45,19 @@ class Plan:
 
     title: str
     note: str
-    sources: tuple[tuple[Source, MapSource | None], ...]
+    sources: tuple[Layer, ...]
     compared: bool = False
     warning: str = ""
     colours: tuple[tuple[str, str], ...] = ()
     skull: bool = True
+    captions: tuple[str, ...] = ()
+    """In place of the pictures' own names."""
 
     def load(self, cache: PictureCache) -> Scene:
         pictures = tuple(cache.picture(source, map, self.skull) for source, map in self.sources)
+        if self.captions:
+            named = zip(pictures, self.captions, strict=True)
+            pictures = tuple(replace(picture, name=caption) for picture, caption in named)
         lacks = [map.lack for _, map in self.sources if map is not None]
         warning = self.warning or (lacks[0] if lacks and all(lacks) else "")
         return Scene(self.title, pictures, self.note, self.compared, warning, dict(self.colours))
@@ -58,18 +67,36 @@ def make_plan(model: Model, options: Options) -> Plan | None:
     """None while there is nothing to show."""
     if model.study is None or model.shown is None:
         return None
-    plan = _Planner(model, options).plan()
+    shown, beside = model.contrasts.shown, model.contrasts.beside
+    try:
+        plan = _Planner(model, options, shown).plan()
+    except _Lacking as lack:
+        plan, beside = _Planner(model, options, None).plan(), None
+        plan = plan and replace(plan, warning=f"{lack}; this is {model.state.modality}")
     if plan is None:
         return None
+    try:
+        if shown and beside and (second := _Planner(model, options, beside).plan()):
+            both, captions = (plan.sources[0], second.sources[0]), (shown, beside)
+            if second.note != plan.note:
+                plan = replace(plan, note=f"{plan.note} | {second.note}")
+            plan = replace(plan, sources=both, compared=True, captions=captions)
+    except _Lacking as lack:
+        plan = replace(plan, warning=str(lack))
     note = " · ".join(filter(None, ("simulated" * model.state.simulated, plan.note)))
     return replace(plan, note=note, skull=options.skull)
+
+
+class _Lacking(Exception):
+    """Why there is nothing to show in a further contrast."""
 
 
 class _Planner:
     """Works from one subject and one cluster: what is shown, and its counterpart."""
 
-    def __init__(self, model: Model, options: Options) -> None:
+    def __init__(self, model: Model, options: Options, contrast: str | None) -> None:
         assert model.shown is not None
+        self.contrast = model.contrasts.further(contrast)
         self.model, self.options, self.shown = model, options, model.shown
         self.is_scan = not model.state.kind.is_regions
         self.subject: str | None
@@ -100,6 +127,12 @@ class _Planner:
         members = set(self.cluster.members)
         realized = self.model.results.realized(self.cluster.id)
         candidates = (*self.model.selection, *(realized.weights if realized else ()))
+        if self.contrast is not None:
+            subjects = self.model.subjects
+            having = {
+                id for id in members & subjects.keys() if self.contrast in subjects[id].contrasts
+            }
+            members = having | members.intersection(self.model.selection)
         return next((id for id in candidates if id in members), self.cluster.members[0])
 
     def _one_subject(self) -> Plan | None:
@@ -110,61 +143,115 @@ class _Planner:
         covariate = self.model.covariate
         if covariate and (value := subject.covariates.get(covariate)) is not None:
             facts.append(f"{covariate} {value if isinstance(value, str) else format(value, 'g')}")
-        source: Source | None = None
+        source: SubjectSource | None = None
+        file = self._file(subject.id)
         if self.options.map:
             # Every map lies in the atlas's space, so the subject goes there too.
             source = self._aligned(warped=True)
             facts += ["registered"] * bool(source)
         elif not self.options.as_scanned and self.cluster and self.model.map:
             source = self._mapped(False, self.model.map.key, None)
-        if source is None:
-            if not self.model.state.kind.has_voxels:
-                return None
-            source = FileSource(
-                subject.id, subject.image, subject.segmentation, self.is_scan, subject.segments
-            )
-            facts.append("as scanned")
-        return Plan(subject.id, " · ".join(facts), ((source, self._map(self.atlas)),))
+        if source is not None:
+            return Plan(subject.id, " · ".join(facts), (self._subject_layer(source, True),))
+        if not self.model.state.kind.has_voxels:
+            return None
+        regions = None if file else subject.segmentation
+        own = FileSource(subject.id, file or subject.image, regions, self.is_scan, subject.segments)
+        return Plan(subject.id, " · ".join([*facts, "as scanned"]), ((own, self._map(self.atlas)),))
 
     def _one_atlas(self) -> Plan | None:
         if self.cluster is None or self.atlas is None:
             return None
-        stage = self._stage(self.cluster, self.atlas)
-        size = count_of(len(self.cluster.members), "subject")
-        source = AtlasSource(self.cluster.name, self.atlas, self.is_scan)
-        return Plan(self.cluster.name, f"{stage} · {size}", ((source, self._map(self.atlas)),))
+        cluster, size = self.cluster, count_of(len(self.cluster.members), "subject")
+        layer = self._atlas_layer(cluster, cluster.name, self.atlas)
+        if self.contrast is not None:
+            size = f"{self._held(cluster).count} of {size}"
+        return Plan(cluster.name, f"{self._stage(cluster, self.atlas)} · {size}", (layer,))
 
     def _all_atlases(self) -> Plan | None:
-        sources, colours = [], []
+        sources, colours, lacking = [], [], None
         for cluster in self.model.clusters or ():
-            if (atlas := self.model.atlas(cluster.id)) is not None:
-                name = cluster.name
-                if (stage := self._stage(cluster, atlas)) != "atlas":
-                    name += f" ({stage})"
-                sources.append((AtlasSource(name, atlas, self.is_scan), self._map(atlas, False)))
-                colours.append((name, cluster.color))
-        return Plan("All atlases", "", tuple(sources), colours=tuple(colours)) if sources else None
+            if (atlas := self.model.atlas(cluster.id)) is None:
+                continue
+            try:
+                stage = self._stage(cluster, atlas)
+            except _Lacking as lack:
+                lacking = lack
+                continue
+            name = cluster.name if stage == "atlas" else f"{cluster.name} ({stage})"
+            sources.append(self._atlas_layer(cluster, name, atlas, with_subject=False))
+            colours.append((name, cluster.color))
+        if lacking and not sources:
+            raise lacking
+        row = Plan("All atlases", "", tuple(sources), False, str(lacking or ""), tuple(colours))
+        return row if sources else None
 
     def _comparison(self, *sides: str) -> Plan | None:
         if self.cluster is None or self.atlas is None:
             return None
-        sources: list[tuple[Source, MapSource | None]] = []
+        sources: list[Layer] = []
         names = []
         for side in sides:
             if side in (SUBJECT, REGISTERED):
                 if (source := self._aligned(warped=side == REGISTERED)) is None:
                     return None
-                sources.append((source, self._map(self.atlas) if source.warped else None))
+                sources.append(self._subject_layer(source, source.warped))
                 names.append(source.subject)
                 continue
             cluster = self.model.cluster(side) or self.cluster
             if (atlas := self.model.atlas(cluster.id)) is None:
                 return None
             names.append(f"{cluster.name}, plain mean" if side == MEAN else cluster.name)
-            map = self._map(atlas, with_subject=cluster is self.cluster)
-            sources.append((AtlasSource(names[-1], atlas, self.is_scan, side == MEAN), map))
+            own = cluster is self.cluster
+            sources.append(self._atlas_layer(cluster, names[-1], atlas, side == MEAN, own))
         stage = self._stage(self.cluster, self.atlas)
         return Plan(" and ".join(names), "" if stage == "atlas" else stage, tuple(sources), True)
+
+    def _atlas_layer(
+        self,
+        cluster: Cluster,
+        name: str,
+        driving: Atlas,
+        plain: bool = False,
+        with_subject: bool = True,
+    ) -> Layer:
+        atlas = driving if self.contrast is None else self._held(cluster).atlas
+        assert atlas is not None
+        source = AtlasSource(name, atlas, self.is_scan, plain)
+        if self.contrast is None or not is_mask(self.contrast):
+            return source, self._map(atlas, with_subject)
+        limit = max(math.ceil(20 * self.model.contrasts.peak(self.contrast) - 0.1), 1) / 20
+        frequency = MaskSource(f"Frequency of {self.contrast}", source, limit)
+        return replace(source, atlas=driving), frequency
+
+    def _subject_layer(self, driving: SubjectSource, with_map: bool) -> Layer:
+        atlas, source = self.atlas, driving
+        if self.contrast is not None and (file := self._file(driving.subject)):
+            if self.contrast not in driving.state.subject(driving.subject).contrasts:
+                raise _Lacking(f"{self.contrast} is on its way")
+            source = replace(driving, contrast=(self.contrast, file))
+            if is_mask(self.contrast):
+                return driving, MaskSource(self.contrast, replace(source, tissues=False))
+            held = self.model.contrasts.held(self.cluster, self.contrast) if self.cluster else None
+            atlas = held.atlas if held else None
+        return source, self._map(atlas) if with_map else None
+
+    def _held(self, cluster: Cluster) -> Held:
+        assert self.contrast is not None
+        if (held := self.model.contrasts.held(cluster, self.contrast)) is None:
+            raise _Lacking(f"{self.contrast} is on its way")
+        if held.atlas is None:
+            raise _Lacking(f"{cluster.name} has no {self.contrast}")
+        return held
+
+    def _file(self, subject: str) -> str | None:
+        """The subject's file of the further contrast, if one is wanted."""
+        if self.contrast is None:
+            return None
+        own = self.model.subjects.get(subject)
+        if own is None or self.contrast not in own.contrasts:
+            raise _Lacking(f"{subject} has no {self.contrast}")
+        return own.contrasts[self.contrast]
 
     def _aligned(self, warped: bool) -> SubjectSource | None:
         cluster, cohort = self.cluster, self.model.map
@@ -190,7 +277,11 @@ class _Planner:
         return MapSource(LOG_JACOBIAN, subject=self._aligned(warped=True) if has_one else None)
 
     def _stage(self, cluster: Cluster, atlas: Atlas) -> str:
-        if not self.model.results.is_current(cluster):
+        current = self.model.results.is_current(cluster)
+        if self.contrast is not None:
+            atlas = self._held(cluster).atlas or atlas
+            current = self.model.contrasts.is_current(cluster, self.contrast)
+        if not current:
             return "updating"
         if atlas.finished:
             return "atlas"

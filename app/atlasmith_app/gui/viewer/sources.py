@@ -19,6 +19,7 @@ PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
 _KEPT_PICTURES, _KEPT_BYTES = 48, 500e6  # enough to go back and forth, within a laptop's memory
 _BACKGROUND = 0.03  # of white; outside the brain the Jacobian means nothing
 _LOG_TWO = 0.7  # the colours span half to double the volume
+_RARE = 0.05  # of the highest frequency; less is the blur of a mask's edge
 _UNFINISHED = "comes when the atlas is finished"
 
 
@@ -56,10 +57,17 @@ class SubjectSource:
     state: State = field(compare=False)
     cluster: Cluster | None = field(compare=False)
     tissues: bool = False
+    contrast: tuple[str, str] | None = None
+    """A further contrast's name, and its file."""
 
     def load(self) -> Picture:
         view = self.study.subject_view(
-            self.subject, self.cluster, warped=self.warped, tissues=self.tissues, state=self.state
+            self.subject,
+            self.cluster,
+            warped=self.warped,
+            tissues=self.tissues,
+            contrast=self.contrast[0] if self.contrast else None,
+            state=self.state,
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
         regions_only = view.segmentation if self.state.kind.is_regions else None
@@ -128,6 +136,24 @@ class MapSource:
         return Overlay.of(f"{PROBABILITY} of {name}", self.atlas.probabilities.of(id), limit=1.0)
 
 
+@dataclass(frozen=True)
+class MaskSource:
+    """A subject's mask, or its frequency in an atlas, drawn over the driving scan."""
+
+    name: str
+    source: SubjectSource | AtlasSource
+    limit: float = 1.0
+    lack = ""
+
+    def load(self) -> Overlay:
+        overlay = Overlay.of(self.name, self.source.load().image, limit=self.limit)
+        return replace(overlay, threshold=_RARE * self.limit)
+
+
+Layer = tuple[Source, MapSource | MaskSource | None]
+"""A picture, and what is drawn over it."""
+
+
 class PictureCache:
     """The pictures that were loaded last, so that going back and forth costs nothing."""
 
@@ -135,7 +161,9 @@ class PictureCache:
         self._lock = threading.Lock()
         self._pictures: OrderedDict[Source, Picture] = OrderedDict()
 
-    def picture(self, source: Source, map: MapSource | None, skull: bool = True) -> Picture:
+    def picture(
+        self, source: Source, map: MapSource | MaskSource | None, skull: bool = True
+    ) -> Picture:
         with self._lock:
             picture = self._pictures.pop(source, None)
         picture = picture or source.load()
