@@ -8,6 +8,7 @@ how little a small cohort, or the edge of its ages, says.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -159,17 +160,27 @@ class VolumeNorm:
     def chance(self, scores: Array) -> Array:
         """For each score, the share of people who have one as far from 0 in some region.
 
-        It is counted among the person and the peers, each scored by a norm of others, so it needs
-        neither normal tails nor independent regions.
+        It is counted among the person and the peers, so it needs neither normal tails nor
+        independent regions.
         """
-        peers, largest = self.norm.peers, np.empty(len(self.volumes))
+        return _share_reaching(np.abs(self._left_out_scores).max(axis=1), np.abs(scores))
+
+    def chance_of_so_many(self, scores: Array, edge: float) -> float:
+        """The share of people who have as many scores beyond `edge` as these (V,)."""
+        counts = np.sum(np.abs(self._left_out_scores) > edge, axis=1)
+        return float(_share_reaching(counts, np.sum(np.abs(scores) > edge)))
+
+    @cached_property
+    def _left_out_scores(self) -> Array:
+        """The peers' own scores, each from a norm that was fitted anew to others."""
+        peers, scores = self.norm.peers, np.empty(self.volumes.shape)
         folds = np.argsort(np.argsort(peers.ages, kind="stable")) % _FOLDS
         for fold in np.unique(folds):
             checkpoint()
             out = folds == fold
             rest = _fit_powers(self.volumes[~out], peers[~out], self.medians)
-            largest[out] = np.abs(rest.scores(self.volumes[out], peers[out])).max(axis=1)
-        return (1 + (largest >= np.abs(scores)[..., None]).sum(axis=-1)) / (len(largest) + 1)
+            scores[out] = rest.scores(self.volumes[out], peers[out])
+        return scores
 
     def _transformed(self, volumes: Array) -> Array:
         return special.boxcox(volumes / self.medians + _SHIFT, self.powers)
@@ -199,6 +210,10 @@ def _fit_powers(volumes: Array, peers: Traits, medians: Array) -> VolumeNorm:
     ]
     powers = np.take(_POWERS, np.argmax(likelihoods, axis=0))
     return VolumeNorm(fit_norm(special.boxcox(shares, powers), peers), volumes, medians, powers)
+
+
+def _share_reaching(peers: Array, own: Array) -> Array:
+    return (1 + np.sum(peers >= np.asarray(own)[..., None], axis=-1)) / (1 + len(peers))
 
 
 def _products(terms: Array) -> Array:

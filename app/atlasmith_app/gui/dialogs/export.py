@@ -101,12 +101,18 @@ class ExportDialog(Dialog):
 
 
 class ExportedDialog(Dialog):
-    def __init__(self, parent: QWidget, folder: Path) -> None:
-        super().__init__(parent, "The atlases are exported", str(folder))
+    def __init__(
+        self,
+        parent: QWidget,
+        folder: Path,
+        title: str = "The atlases are exported",
+        page: str = "report.html",
+    ) -> None:
+        super().__init__(parent, title, str(folder))
         self.folder = folder
         self.add_button("Close", self.accept)
         self.add_button("Open the folder", lambda: self._open(folder))
-        self.add_button("Open the report", lambda: self._open(folder / "report.html"), primary=True)
+        self.add_button("Open the report", lambda: self._open(folder / page), primary=True)
 
     def _open(self, path: Path) -> None:
         if not QDesktopServices.openUrl(QUrl.fromLocalFile(str(path))):

@@ -20,6 +20,7 @@ from atlasmith_app.gui.explore.new_scan_details import NewScanDetails
 from atlasmith_app.gui.explore.probe import Probe
 from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
 from atlasmith_app.gui.explore.surface import Strip, Surface
+from atlasmith_app.gui.explore.unusual import Unusual
 from atlasmith_app.gui.explore.walk import Walk
 from atlasmith_app.gui.window import Window
 
@@ -35,6 +36,7 @@ class Explore(QObject):
         self.probe = Probe(self.surface, self.walk)
         self.slider = CovariateSlider(self.surface, self.walk)
         self.new_scan = NewScan(self.surface, window.viewer.display)
+        self.unusual = Unusual(window, self.new_scan)
         self.guides = Guides(self.surface, self)
         self.axis_notes = AxisNotes(self.surface, self.walk, self)
         self.grid = QAction("&Grid of brains…", self)
@@ -51,7 +53,7 @@ class Explore(QObject):
         ]
 
         menu = window.menus.menu("E&xplore")
-        for group in (self._synthesizing, [self.place], self._judging):
+        for group in (self._synthesizing, [self.place, self.unusual.switch], self._judging):
             menu.addActions(group)
             menu.addSeparator()
         window.plot.add_tool(widgets.action_button(self.probe.switch))
@@ -63,11 +65,14 @@ class Explore(QObject):
             window.plot, self.new_scan.accepts, lambda paths: self.new_scan.place(min(paths))
         )
 
+        for strip in (self.probe, self.slider):
+            strip.opening.connect(self.unusual.put_away)
         self.grid.triggered.connect(self._open_grid)
         self.axis_notes.picked.connect(self._show_end)
         self.place.triggered.connect(self.new_scan.ask)
         self.statistics.triggered.connect(self._open_statistics)
         self.new_scan.details_wanted.connect(self._open_details)
+        self.new_scan.peers_wanted.connect(self.unusual.switch.trigger)
         self._model.map_changed.connect(self._follow_map)
         self._follow_map()
 

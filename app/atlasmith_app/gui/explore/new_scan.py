@@ -35,6 +35,7 @@ class NewScan(Strip):
     changed = pyqtSignal()
     """`placement` or `segmented` changed."""
     details_wanted = pyqtSignal()
+    peers_wanted = pyqtSignal()
 
     def __init__(self, surface: Surface, display: Display) -> None:
         super().__init__("New scan")
@@ -50,9 +51,11 @@ class NewScan(Strip):
         self.warning = widgets.text("", "warning", wrap=True)
         self.view = widgets.Choice("What the viewer shows of the scan")
         self.details = widgets.button("Details…", self.details_wanted.emit, "quiet")
+        self.peers = widgets.button("What is unusual here?", self.peers_wanted.emit, "quiet")
         self.fill(
             widgets.row(self.name, self.view, self.details, spacing=2),
             widgets.column(self.verdict, self.warning, spacing=2, margins=(0, 0, 0, 2)),
+            widgets.row(None, self.peers),
         )
         self.view.activated.connect(self._show)
         self.closed.connect(self._finish)
@@ -153,6 +156,7 @@ class NewScan(Strip):
         self.view.offer((name, name) for name in self._scenes)
         self.view.setVisible(placement is not None)
         self.details.setVisible(placement is not None)
+        self.peers.setVisible(placement is not None)
         self.verdict.setText(verdict(placement) if placement else "Finding its place…")
         outlier = placement.outlier if placement else None
         self.warning.setText(f"An outlier: {outlier}." if outlier else "")

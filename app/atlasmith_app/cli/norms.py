@@ -1,0 +1,67 @@
+"""`atlasmith norms`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import printable, tell
+
+
+def norms(
+    folder: StudyFolder,
+    who: Annotated[
+        str, typer.Argument(metavar="ID|IMAGE", help="A subject's id, or a scan from outside.")
+    ],
+    output: ResultsFolder,
+    age: Annotated[
+        float | None, typer.Option(metavar="N", help="In the table's unit.  [default: the table's]")
+    ] = None,
+    sex: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="F, M or a code.  [default: the table's]")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONDITION", help="Only peers with, say, CDR=0; may be repeated."),
+    ] = None,
+    person: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Whose scan it is, if the study has others of theirs."),
+    ] = None,
+    segmentation: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The scan's own, made as the subjects' were."),
+    ] = None,
+    mask: Annotated[Path | None, typer.Option(metavar="FILE", help="The scan's brain.")] = None,
+    age_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The covariate that holds ages.")
+    ] = None,
+    sex_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The covariate that holds sexes.")
+    ] = None,
+    map: Annotated[
+        bool, typer.Option("--map/--no-map", help="Also map where local volume departs.")
+    ] = True,
+    threads: Threads = None,
+) -> None:
+    """Set one subject or scan against their peers: centiles, a map, and a page to print."""
+    from atlasmith.analysis.norms.centiles import RESEARCH_ONLY
+    from atlasmith.analysis.norms.cohort import Norms
+    from atlasmith.export.norms import write_centiles
+
+    with opened(folder) as study, working(threads):
+        cohort = Norms(study.results(), where or (), age_column, sex_column)
+        found = cohort.of(
+            who, age=age, sex=sex, person=person, segmentation=segmentation, mask=mask, map=map
+        )
+        page = write_centiles(found, output)
+    lines = [f"{found.id}. {found.person} {found.basis}", found.headline]
+    lines += [f"  {one}" for one in found.largest] + [str(found.map)] * bool(found.map)
+    for line in (*lines, RESEARCH_ONLY):
+        print(printable(line))
+    for warning in found.warnings:
+        tell(f"Warning: {warning}")
+    tell(f"The page to print is {page}")

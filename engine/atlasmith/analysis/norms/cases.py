@@ -1,0 +1,137 @@
+"""The one who is judged: a subject, or a scan from outside that is measured as the subjects are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from atlasmith.analysis import newcomers
+from atlasmith.analysis.newcomers import Newcomer
+from atlasmith.analysis.volumes import own_regions, regions_are_computed
+from atlasmith.atlas.realize import register_to_atlas
+from atlasmith.cohort.persons import person_in
+from atlasmith.errors import InputError
+from atlasmith.files import PathLike
+from atlasmith.formats.dispatch import inspect, stem, suffix
+from atlasmith.geometry.transforms import Transform
+from atlasmith.image import Segmentation
+from atlasmith.io.images import read_on_grid
+from atlasmith.io.segments import common_regions, numbering, segments_of
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.stages import flag_misfits
+from atlasmith.study.state import Subject
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """An included `subject`, or with a `newcomer` any other scan. It keeps its registrations.
+
+    No subject of its `persons` is among its peers.
+    """
+
+    results: Results
+    id: str
+    subject: Subject
+    persons: frozenset[str]
+    newcomer: Newcomer | None = None
+    is_twin: bool = False
+    """Whether it came as a scan from outside, and proved to be the subject's."""
+
+    @cached_property
+    def common_to_scan(self) -> Transform:
+        results, newcomer = self.results, self.newcomer
+        if newcomer is None:
+            return results.pipeline.runner.get(results.common().transforms[self.subject.id])
+        template, start = results.common_atlas().template, newcomer.alignment.reference_to_subject
+        return register_to_atlas(template, newcomer.scan, start, results.state.settings.quality)
+
+    @cached_property
+    def regions(self) -> Segmentation | None:
+        """In its own world, if they can be had in the way that the subjects' were."""
+        results, subject = self.results, self.subject
+        state = results.state
+        if self.newcomer is None:
+            return results.steps.regions(results.frame(), subject.id)
+        if regions_are_computed(state):
+            way = self.common_to_scan if state.settings.parcellation else None
+            return own_regions(results, self.newcomer, way)
+        if subject.segmentation is None:
+            return None
+        named = segments_of(Path(subject.segmentation))
+        ids = subject.segments or numbering(named, common_regions([named], state.segments))
+        return read_on_grid(subject.segmentation, inspect(subject.image).grid, ids)
+
+    @property
+    def flag(self) -> str | None:
+        """Why its alignment should be checked by eye."""
+        cohort = self.results.map()
+        if self.newcomer is None:
+            return cohort.scan_flags.get(self.subject.id)
+        own = self.newcomer.alignment
+        doubts = [""] * len(cohort.ids) + [own.doubt or ""]
+        fits = np.append(cohort.similarity, own.similarity)
+        return flag_misfits([*cohort.ids, ""], fits, doubts).get("")
+
+
+def find_case(
+    results: Results,
+    who: PathLike,
+    mask: PathLike | None = None,
+    segmentation: PathLike | None = None,
+    person: str | None = None,
+) -> Case:
+    """A subject by its id, or else a scan by its path."""
+    state = results.state
+    if isinstance(who, str) and any(subject.id == who for subject in state.subjects):
+        if mask or segmentation or person:
+            raise InputError(
+                f"{who} is a subject, whose mask, segmentation and person the study has. Give "
+                "those only with a scan from outside."
+            )
+        return subject_case(results, who)
+    if not suffix(Path(who)) and not Path(who).exists() and "#" not in str(who):
+        raise InputError(f"{who} is neither the id of a subject of {state.name} nor a scan.")
+    return scan_case(results, who, mask, segmentation, person)
+
+
+def subject_case(results: Results, id: str) -> Case:
+    """An excluded subject is taken as a scan from outside, with what the table says of it."""
+    subject = results.state.subject(id)
+    if subject.excluded and results.state.kind.has_intensities:
+        return _admitted(results, subject)
+    results.require_included(id)
+    return Case(results, id, subject, frozenset([subject.whose]))
+
+
+def scan_case(
+    results: Results,
+    image: PathLike,
+    mask: PathLike | None = None,
+    segmentation: PathLike | None = None,
+    person: str | None = None,
+) -> Case:
+    """`person` is a person or a subject of the study, if this is another scan of theirs."""
+    state = results.state
+    newcomers.require_scans(state)
+    if segmentation and (regions_are_computed(state) or not state.has_regions):
+        raise InputError(
+            f"{segmentation} cannot be used: the subjects of {state.name} are not measured in "
+            "segmentations that came with them, and a scan must be measured as they are."
+        )
+    if person is not None and all(subject.whose != person for subject in state.subjects):
+        person = state.subject(person).whose
+    person = person or person_in(stem(image))
+    files = (None if path is None else str(path) for path in (segmentation, mask))
+    return _admitted(results, Subject(stem(image), str(image), *files, person=person))
+
+
+def _admitted(results: Results, subject: Subject) -> Case:
+    newcomer = newcomers.admit(results, subject.image, subject.mask, subject.covariates)
+    persons = frozenset([subject.whose])
+    if newcomer.distances.min() > 0:
+        return Case(results, subject.id, subject, persons, newcomer)
+    twin = results.state.included[newcomer.distances.argmin()]
+    return Case(results, subject.id, twin, persons | {twin.whose}, is_twin=True)

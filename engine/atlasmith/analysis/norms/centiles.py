@@ -1,0 +1,282 @@
+"""What is found of one subject against their peers, as numbers and in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, special
+
+from atlasmith.analysis.norms.cases import Case
+from atlasmith.analysis.norms.peers import Peers, Person
+from atlasmith.errors import InputError
+from atlasmith.formats.dispatch import inspect
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.io.regions import Region
+from atlasmith.manifold.norms import VolumeNorm
+
+USUAL = (0.05, 0.95)
+"""The central 90%."""
+MAP_THRESHOLD, MAP_LIMIT = 2.0, 5.0
+"""Where a map's colours begin and end, in standard deviations."""
+RESEARCH_ONLY = "For research only. This is not a diagnosis, and not a medical device."
+
+_RARE = 0.05  # A departure is beyond chance if at most this share of people have one as large.
+_LARGEST = 3
+_CURVE_POINTS = 60
+_DEEP = 0.8  # Of the largest distance from a region's border.
+
+
+@dataclass(frozen=True)
+class Centile:
+    """One region. Volumes are in cubic millimetres, and in square ones in a slice.
+
+    `expected` is the median of such people, and `low` and `high` hold their central 90%. `chance`
+    is the share of people who depart as far in some region or other.
+    """
+
+    region: Region
+    volume: float
+    expected: float
+    low: float
+    high: float
+    z: float
+    chance: float
+
+    @property
+    def centile(self) -> float:
+        """From 0 to 100."""
+        return 100 * float(special.ndtr(self.z))
+
+    @property
+    def is_usual(self) -> bool:
+        return 100 * USUAL[0] <= self.centile <= 100 * USUAL[1]
+
+    @property
+    def beyond_chance(self) -> bool:
+        return self.chance <= _RARE and not self.is_usual
+
+    @property
+    def rounded(self) -> str:
+        """The centile for a table. The far tails are known too poorly to tell apart."""
+        return "< 1" if self.centile < 1 else "> 99" if self.centile > 99 else f"{self.centile:.0f}"
+
+    @property
+    def rank(self) -> str:
+        if not 1 <= self.centile <= 99:
+            return "below the 1st centile" if self.z < 0 else "above the 99th centile"
+        whole = round(self.centile)
+        ending = {1: "st", 2: "nd", 3: "rd"}.get(whole % 10, "th") if whole // 10 != 1 else "th"
+        return f"at the {whole}{ending} centile"
+
+    @property
+    def finding(self) -> str:
+        if self.volume == 0:
+            return "not found in this scan"
+        if self.expected == 0:
+            return f"larger than expected, {self.rank}"
+        ratio = self.volume / self.expected
+        if ratio >= 2:
+            return f"{ratio:.1f} times the expected size, {self.rank}"
+        percent = f"{abs(ratio - 1):.0%}" if abs(ratio - 1) >= 0.01 else "under 1%"
+        return f"{percent} {'larger' if ratio > 1 else 'smaller'} than expected, {self.rank}"
+
+    @property
+    def remark(self) -> str:
+        if self.is_usual:
+            return "That is within the usual range."
+        if self.beyond_chance:
+            return "Hardly any peer departs so far in any region."
+        if self.chance > 0.5:
+            return "Most peers depart as far in some region."
+        return f"About 1 in {1 / self.chance:.0f} people depart as far in some region."
+
+    def __str__(self) -> str:
+        return f"{self.region.name}: {self.finding}. {self.remark}"
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A region's `quantiles` at `ages`, by centile, for the subject's sex and head size.
+
+    `peer_volumes` are adjusted to these too. If age is not allowed for, every age is 0.
+    """
+
+    ages: Array
+    quantiles: dict[int, Array]
+    peer_ages: Array
+    peer_volumes: Array
+    age: float
+    volume: float
+
+
+@dataclass(frozen=True, eq=False)
+class DepartureMap:
+    """Local volume in the peers' standard deviations: above 0 where the subject's is larger.
+
+    `scores` are those of evenly spread points of the brain, before any interpolation.
+    """
+
+    image: Image
+    scores: Array
+
+    def __str__(self) -> str:
+        share, usual = np.mean(abs(self.scores) > MAP_THRESHOLD), 2 * special.ndtr(-MAP_THRESHOLD)
+        return (
+            f"Local volume departs by over {MAP_THRESHOLD:g} standard deviations in {share:.0%} of "
+            f"this brain. In the average peer it does so in {usual:.0%}."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Centiles:
+    """One subject against their peers. `regions` begin with the largest departure.
+
+    `image`, `segmentation` and the `map` share a grid in the study's frame, and have the
+    subject's own shape.
+    """
+
+    case: Case
+    person: Person
+    peers: Peers
+    regions: tuple[Centile, ...]
+    warnings: tuple[str, ...]
+    image: Image
+    segmentation: Segmentation | None
+    map: DepartureMap | None
+    reference_to_scan: Array
+    norm: VolumeNorm | None
+    """Of the regions, in the order of their ids."""
+
+    @property
+    def id(self) -> str:
+        return self.case.id
+
+    @property
+    def largest(self) -> tuple[Centile, ...]:
+        """The three largest departures, whether or not they are beyond chance."""
+        return self.regions[:_LARGEST]
+
+    @property
+    def headline(self) -> str:
+        count, rare = len(self.regions), sum(one.beyond_chance for one in self.regions)
+        if not count:
+            return "There are no regions to measure."
+        if rare:
+            return f"{rare} of {_regions(count)} depart{'s' * (rare == 1)} beyond chance."
+        if not (outside := sum(not one.is_usual for one in self.regions)):
+            return "Every region is within the usual range."
+        lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"
+        if (len(self.peers.ids) + 1) * _RARE < 1:
+            return f"{lie}. There are too few peers to tell that from chance."
+        if self.is_widespread:
+            return f"No single region departs beyond chance, but {lie}, which few peers match."
+        return f"No region departs beyond chance. {lie}, as happens among the peers too."
+
+    @property
+    def is_widespread(self) -> bool:
+        """Whether more regions lie outside the usual range than in 19 of 20 people."""
+        if self.norm is None:
+            return False
+        scores = np.array([one.z for one in self.regions])
+        return self.norm.chance_of_so_many(scores, special.ndtri(USUAL[1])) <= _RARE
+
+    @property
+    def basis(self) -> str:
+        """Whom the subject is set against, and what is allowed for."""
+        peers, ages = self.peers, self.peers.traits.ages
+        return (
+            f"Against {len(ages)} peers"
+            + (f" aged {ages.min():.3g} to {ages.max():.3g}" if "age" in peers.allowed else "")
+            + (f" with {_listed(peers.where)}" if peers.where else "")
+            + (f", allowing for {_listed(peers.allowed)}." if peers.allowed else ".")
+        )
+
+    @property
+    def curve_caption(self) -> str:
+        others = [trait for trait in self.peers.allowed if trait != "age"]
+        adjusted = f", adjusted to its {_listed(others)}" if others else ""
+        return (
+            f"The diamond is this scan, and the dots are its peers{adjusted}. The line is the "
+            "median; the bands hold 50% and 90%."
+        )
+
+    @property
+    def unit(self) -> tuple[str, float]:
+        """The unit to show volumes in, and how many of `Centile.volume` make one."""
+        if self.image.ndim == 2:
+            return "mm²", 1
+        return ("ml", 1000) if any(one.expected >= 1000 for one in self.regions) else ("mm³", 1)
+
+    def region(self, which: int | str) -> Centile:
+        """By its id or its name."""
+        for one in self.regions:
+            if which == one.region.id or str(which).casefold() == one.region.name.casefold():
+                return one
+        raise InputError(f"{self.id} has no centile for a region {which!r}.")
+
+    def curve(self, which: int | str) -> Curve:
+        one, own, peer_ages = self.region(which), self.peers.own, self.peers.traits.ages
+        assert self.norm is not None
+        column = sum(other.region.id < one.region.id for other in self.regions)
+        every = np.append(peer_ages, own.ages)
+        ages = np.linspace(every.min(), every.max(), _CURVE_POINTS)
+        quantiles = {
+            centile: self.norm.volumes_at(centile / 100, own.at_ages(ages))[:, column]
+            for centile in (5, 25, 50, 75, 95)
+        }
+        adjusted = self.norm.adjusted(own)[:, column]
+        return Curve(ages, quantiles, peer_ages, adjusted, float(own.ages[0]), one.volume)
+
+    def position(self, which: int | str) -> Array | None:
+        """A point of `image` deep in a region, near its middle; None if the scan lacks it."""
+        id, regions = self.region(which).region.id, self.segmentation
+        if regions is None or not (boxes := ndimage.find_objects((regions.data == id).view("u1"))):
+            return None
+        rim = np.array([length > 1 for length in regions.shape], int)
+        inside = np.pad(regions.data[boxes[0]] == id, np.column_stack([rim, rim]))
+        depth = ndimage.distance_transform_edt(inside, regions.grid.spacing)
+        deep = np.argwhere(depth >= _DEEP * depth.max())
+        voxel = deep[np.linalg.norm(deep - deep.mean(axis=0), axis=1).argmin()]
+        return regions.grid.to_world(voxel - rim + [part.start for part in boxes[0]])
+
+    def on_scan(self, image: Image) -> Image:
+        """One of the images on the grid of the scan's file, for laying over it."""
+        grid = inspect(self.case.subject.image).grid
+        return Transform(np.linalg.inv(self.reference_to_scan)).resample(image, grid)
+
+    def table(self) -> list[dict[str, Any]]:
+        """The lines of `centiles.tsv`."""
+        size, unit = ("volume", "mm3") if self.image.ndim == 3 else ("area", "mm2")
+        return [
+            {
+                "id": self.id,
+                "region": one.region.id,
+                "name": one.region.name,
+                f"{size}_{unit}": one.volume,
+                f"expected_{unit}": one.expected,
+                f"centile5_{unit}": one.low,
+                f"centile95_{unit}": one.high,
+                "centile": one.centile,
+                "z": one.z,
+                "chance": one.chance,
+                "peers": len(self.peers.ids),
+                "warning": " ".join(self.warnings) or None,
+            }
+            for one in self.regions
+        ]
+
+    def __repr__(self) -> str:
+        return f"Centiles({self.id}: {self.headline})"
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _regions(count: int) -> str:
+    return f"{count} region{'s' * (count != 1)}"

@@ -1,0 +1,245 @@
+"""A cohort as the norm for one subject at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from atlasmith.analysis.norms.cases import Case, find_case
+from atlasmith.analysis.norms.centiles import USUAL, Centile, Centiles
+from atlasmith.analysis.norms.maps import MapNorm
+from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age, as_sex
+from atlasmith.analysis.volumes import region_sizes
+from atlasmith.atlas.morphometry import local_volume
+from atlasmith.atlas.segment import region_volumes
+from atlasmith.errors import InputError, some
+from atlasmith.files import PathLike
+from atlasmith.formats.dispatch import inspect
+from atlasmith.geometry.labelspace import warp_segmentation
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.image import Image, Segmentation
+from atlasmith.io.regions import complete_regions
+from atlasmith.manifold.norms import VolumeNorm, fit_volumes, has_norm
+from atlasmith.pipeline import measures, region_measures
+from atlasmith.pipeline.head_sizes import head_size, head_size_steps
+from atlasmith.pipeline.results import Results
+
+Sizes = Mapping[int, float]
+
+_CUT = "The field of view cuts the brain, so some volumes are too small."
+_CARRIED = (
+    "The scan has no segmentation, so it and all its peers are measured alike, by carrying the "
+    "template's regions to them. That misses changes that registration does not follow."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    """A case's regions, and those of the subjects, all made in one way."""
+
+    own: Sizes
+    subjects: Mapping[str, Sizes]
+    segmentation: Segmentation | None
+    warnings: tuple[str, ...] = ()
+
+
+class Norms:
+    """The subjects that meet the conditions `where`, as peers. It keeps what it has measured.
+
+    The columns of age and sex are found by their usual names, unless they are named.
+    """
+
+    def __init__(
+        self,
+        results: Results,
+        where: Sequence[str] | str = (),
+        age_column: str | None = None,
+        sex_column: str | None = None,
+    ) -> None:
+        state = results.state
+        if not state.kind.has_voxels:
+            raise InputError(f"{state.name} is a study of {state.kind}, which have no volumes.")
+        self.results, self.roster = results, Roster(state, where, age_column, sex_column)
+
+    def of(
+        self,
+        who: PathLike,
+        *,
+        age: float | None = None,
+        sex: str | None = None,
+        person: str | None = None,
+        segmentation: PathLike | None = None,
+        mask: PathLike | None = None,
+        map: bool = True,
+    ) -> Centiles:
+        """Judge a subject, by its id, or a scan from outside the study, by its path."""
+        case = find_case(self.results, who, mask, segmentation, person)
+        return self.centiles(case, age, sex, map)
+
+    def centiles(
+        self, case: Case, age: float | None = None, sex: str | None = None, map: bool = True
+    ) -> Centiles:
+        """Judge a case. An `age` or a `sex` stands in for the table's.
+
+        The `map` needs scans, and every subject's registration to the cohort's template.
+        """
+        results, person = self.results, self._person(case, age, sex)
+        measured = self._measure(case)
+        usable = set(measured.subjects if measured else results.map().ids) - self._doubtful
+        peers = self.roster.peers(person, case.persons, usable, self._head_sizes)
+        regions, norm, skipped = self._regions(measured, peers) if measured else ((), None, [])
+        image, segmentation, to_scan = self._pictures(case, measured and measured.segmentation)
+        found = Centiles(
+            case=case,
+            person=person,
+            peers=peers,
+            regions=regions,
+            warnings=(
+                *self._doubts(case),
+                *peers.warnings,
+                *(measured.warnings if measured else ()),
+                *skipped,
+            ),
+            image=image,
+            segmentation=segmentation,
+            map=None,
+            reference_to_scan=to_scan,
+            norm=norm,
+        )
+        return self.with_map(found) if map else found
+
+    def with_map(self, found: Centiles) -> Centiles:
+        if found.map or not self.results.state.kind.has_intensities:
+            return found
+        grid, affine = found.image.grid, found.reference_to_scan
+        return replace(found, map=self.maps.departures(found.case, found.peers, grid, affine))
+
+    @cached_property
+    def maps(self) -> MapNorm:
+        return MapNorm(self.results.measures("volume"))
+
+    def _person(self, case: Case, age: float | None, sex: str | None) -> Person:
+        if age is not None and as_age(age) is None:
+            raise InputError(f"An age is a number from 0, in the table's unit, and not {age!r}.")
+        size = self._head_sizes.get(case.subject.id)
+        if case.newcomer is not None:
+            frame = self.results.frame()
+            size = head_size(frame.cache.get(frame.reference), case.newcomer.alignment)
+        age = self.roster.age(case.subject) if age is None else as_age(age)
+        return Person(age, as_sex(sex) or self.roster.sex(case.subject), size)
+
+    @cached_property
+    def _head_sizes(self) -> dict[str, float]:
+        if not self.results.state.kind.has_intensities:
+            return {}
+        self.results.map()
+        frame = self.results.frame()
+        steps = head_size_steps(frame)
+        frame.runner.make(steps.values())
+        return {id: float(frame.cache.get(step)[0]) for id, step in steps.items()}
+
+    @cached_property
+    def _cut(self) -> set[str] | None:
+        """The subjects whose field of view cuts the brain; None if that is the cohort's way."""
+        ids = self.results.map().ids
+        if not self.results.state.kind.has_intensities:
+            return None
+        cut = region_measures.cut_subjects(self.results.frame(), ids)
+        return set(cut) if 2 * len(cut) < len(ids) else None
+
+    @property
+    def _doubtful(self) -> set[str]:
+        return {*self.results.map().scan_flags, *(self._cut or ())}
+
+    def _doubts(self, case: Case) -> list[str]:
+        doubts, newcomer = [], case.newcomer
+        if flag := case.flag:
+            doubts.append(f"Its alignment is flagged, so every figure here may be wrong. {flag}")
+        if self._cut is not None and (
+            newcomer.scan.cut.any() if newcomer else case.subject.id in self._cut
+        ):
+            doubts.append(_CUT)
+        if case.is_twin:
+            doubts.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
+        return doubts
+
+    @cached_property
+    def _sizes(self) -> Mapping[str, Sizes]:
+        return region_sizes(self.results)
+
+    def _measure(self, case: Case) -> _Measured | None:
+        results = self.results
+        if not results.has_regions():
+            return None
+        if (own := case.regions) is not None:
+            return _Measured(region_volumes(own), self._sizes, own)
+        return self._carry(case)
+
+    def _carry(self, case: Case) -> _Measured:
+        """A segmentation made in another way than the peers' would bias every centile."""
+        results = self.results
+        frame, common = results.frame(), results.common()
+        ids = results.map().ids
+        carried = region_measures.region_sizes(results.state, frame, common, "volume", ids, True)
+        step = region_measures.template_regions(frame, common)
+        assert carried is not None and step is not None
+        regions, to_scan = frame.runner.get(step), case.common_to_scan
+        domain = frame.runner.get(measures.domain(common.rounds[-1]))
+        found = region_measures.carried_volumes(domain, regions, local_volume(domain, to_scan))
+        grid = inspect(case.subject.image).grid
+        return _Measured(
+            dict(zip(regions.regions.tolist(), found.tolist(), strict=True)),
+            {
+                id: dict(zip(carried.ids.tolist(), row, strict=True))
+                for id, row in zip(ids, carried.sizes, strict=True)
+            },
+            regions.warp_most_likely(to_scan.inverse().coordinates(grid, regions.grid), grid),
+            (_CARRIED,),
+        )
+
+    def _regions(
+        self, measured: _Measured, peers: Peers
+    ) -> tuple[tuple[Centile, ...], VolumeNorm | None, list[str]]:
+        """The centiles, their norm, and a warning of the regions that can have none."""
+        rows = [measured.own, *(measured.subjects[id] for id in peers.ids)]
+        regions = complete_regions(sorted(set().union(*rows)), self.results.state.named_regions)
+        sizes = np.array([[row.get(region.id, 0.0) for region in regions] for row in rows])
+        kept = has_norm(sizes[1:])
+        names = [
+            r.name for r, size, ok in zip(regions, sizes[0], kept, strict=True) if size and not ok
+        ]
+        why = "Too few peers have them, or they do not vary"
+        warnings = [f"There is no centile for {some(names, 3)}. {why}."] if names else []
+        if not kept.any():
+            return (), None, warnings
+        own, norm = sizes[0, kept], fit_volumes(sizes[1:, kept], peers.traits)
+        scores = norm.scores(own, peers.own)[0]
+        expected, low, high = (norm.volumes_at(share, peers.own)[0] for share in (0.5, *USUAL))
+        numbers = np.column_stack([own, expected, low, high, scores, norm.chance(scores)]).tolist()
+        found = (
+            Centile(regions[k], *row) for k, row in zip(np.flatnonzero(kept), numbers, strict=True)
+        )
+        return tuple(sorted(found, key=lambda one: -abs(one.z))), norm, warnings
+
+    def _pictures(
+        self, case: Case, regions: Segmentation | None
+    ) -> tuple[Image, Segmentation | None, Array]:
+        """The case's brain and regions in its own shape, and the affine from there to its scan."""
+        frame, id, newcomer = self.results.frame(), case.subject.id, case.newcomer
+        alignment = newcomer.alignment if newcomer else frame.cache.get(frame.alignments[id])
+        to_scan = Transform(alignment.reference_to_subject.affine)
+        if not self.results.state.kind.has_intensities:
+            view = self.results.subject_view(id)
+            return view.image, view.segmentation, to_scan.affine
+        reference = frame.cache.get(frame.reference)
+        scan, grid = (
+            newcomer.scan if newcomer else frame.cache.get(frame.subjects[id]),
+            reference.working_grid,
+        )
+        if regions is not None:
+            regions = warp_segmentation(regions, to_scan.coordinates(grid, regions.grid), grid)
+        return reference.in_units(to_scan.resample(scan.image, grid)), regions, to_scan.affine

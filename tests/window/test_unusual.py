@@ -1,0 +1,139 @@
+"""Asking what is unusual here, by mouse and keys."""
+
+import shutil
+
+import numpy as np
+import pytest
+from norm_cohort import SWOLLEN, make_study
+from window_driver import (
+    answer_with_path,
+    choose,
+    click,
+    click_row,
+    dialog,
+    drop,
+    from_menu,
+    open_study,
+    press,
+    push,
+    settle,
+    type_into,
+)
+
+from atlasmith_app.gui.dialogs.export import ExportedDialog
+from atlasmith_app.gui.explore.unusual import Unusual
+from atlasmith_app.gui.explore.unusual_panel import PeersDialog
+from atlasmith_app.gui.viewer.planes import value_at
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return make_study(tmp_path_factory.mktemp("norms"))
+
+
+@pytest.fixture
+def unusual(window, home, tmp_path):
+    open_study(window, shutil.copytree(home, tmp_path / "home") / "study")
+    return window.findChild(Unusual)
+
+
+def under_the_crosshair(window):
+    """The region and the map's value."""
+    picture, point = window.viewer.scene.pictures[0], window.viewer.display.cursor
+    return value_at(picture.segmentation, point), value_at(picture.overlay.image, point)
+
+
+def test_a_subjects_departures_stand_beside_the_viewer_and_move_the_crosshair(
+    window, unusual, tmp_path
+):
+    panel = unusual.panel
+    from_menu(window, "Explore", "What is unusual")
+    assert panel.empty.title.text() == "Choose a subject" and not window.plot.isVisible()
+    click_row(window, SWOLLEN)
+    settle(window)
+    first, second, third = panel.departures
+    assert first.name.text() == "Ventricle <b>" and first.isChecked()
+    assert "above the 99th centile" in first.words.text()
+    assert "too small for firm centiles" in panel.warnings.text()
+    region, score = under_the_crosshair(window)
+    assert region == 3 and score > 3
+    assert window.viewer.legend.isVisible() and not panel.fields.isVisible()
+
+    curve = panel.chart.image
+    click(second)
+    settle(window)
+    assert under_the_crosshair(window)[0] == second.region != 3
+    assert panel.chart.image != curve and not first.isChecked()
+    press(window, "Tab")
+    press(window, "Space")
+    settle(window)
+    assert under_the_crosshair(window)[0] == third.region
+    choose(panel.region, panel.region.itemText(3))
+    settle(window)
+    assert under_the_crosshair(window)[0] == panel.region.value
+    assert not any(one.isChecked() for one in panel.departures)
+
+    push(panel, "Save the page…")
+    (tmp_path / "page").mkdir()
+    answer_with_path(window, tmp_path / "page")
+    push(dialog(window, ExportedDialog), "Close")
+    assert SWOLLEN in (tmp_path / "page/centiles.html").read_text("utf-8")
+    assert (tmp_path / "page/departures.nii.gz").exists()
+
+    click_row(window, "p12")
+    settle(window)
+    assert window.viewer.scene.title == "p12" and "Age 56, female" in panel.who.text()
+    press(window, "U")
+    settle(window)
+    assert window.plot.isVisible() and window.viewer.scene.pictures[0].overlay is None
+
+
+def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual, home):
+    panel = unusual.panel
+    drop(window.plot, home / "new.nii.gz")
+    settle(window)
+    push(window.plot, "What is unusual here?")
+    assert panel.empty.title.text() == "How old is this person?"
+    for typed in ("fifty", "50"):
+        type_into(panel.age, typed)
+        press(window, "Return")
+        settle(window)
+        assert panel.answer.isVisible() == (typed == "50")
+    assert "this scan's sex is not given" in panel.warnings.text()
+    case, at_fifty = unusual.found.case, unusual.found.region(3).z
+
+    choose(panel.sex, "Female")
+    type_into(panel.age, "97")
+    press(window, "Return")
+    settle(window)
+    assert "outside the peers' ages" in panel.warnings.text()
+    assert "age, sex and head size" in panel.basis.text()
+    assert unusual.found.region(3).z < at_fifty - 1
+    assert unusual.found.case is case and window.viewer.scene.title == "new"
+    assert np.any(window.viewer.scene.pictures[0].overlay.image.data)
+
+
+def test_the_peers_follow_their_dialog_and_the_table(window, unusual):
+    panel = unusual.panel
+    click_row(window, "p12")
+    press(window, "U")
+    settle(window)
+    for condition, said in (("site=B", "has 6 with site=B"), ("site=A", "17 peers")):
+        push(panel, "Peers…")
+        form = dialog(window, PeersDialog)
+        type_into(form.where, "town=A")
+        push(form, "OK")
+        assert "no covariate 'town'" in form.complaint.text()
+        type_into(form.where, condition)
+        press(form, "Return")
+        settle(window)
+        assert said in (panel.basis if panel.answer.isVisible() else panel.empty.detail).text()
+
+    click_row(window, "p00")
+    press(window, "Del")
+    click_row(window, "p12")
+    settle(window)
+    assert "16 peers" in panel.basis.text()
+    press(window, "Ctrl+W")
+    settle(window)
+    assert not unusual.switch.isChecked() and not unusual.switch.isEnabled()
