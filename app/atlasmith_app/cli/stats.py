@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from atlasmith.errors import InputError
+from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
 from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
 from atlasmith_app.cli.progress import printable, tell
 
@@ -19,41 +20,17 @@ def stats(
         list[str] | None,
         typer.Option(metavar="NAME", help="A covariate to explain; may be repeated. Default: all."),
     ] = None,
-    control: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="A covariate to control for; may be repeated."),
-    ] = None,
-    where: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="CONDITION",
-            help="Only subjects with, say, age=60..80, sex=F or 'CDR>0'. A range includes both "
-            "ends, unlike a range of `labels seed`, which leaves out the upper one.",
-        ),
-    ] = None,
-    order: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=A,B,C", help="A text covariate's values, lowest first."),
-    ] = None,
-    category: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="A covariate whose numbers are codes, such as sites 1, 2, 3; may be repeated.",
-        ),
-    ] = None,
+    control: Controls = None,
+    where: Conditions = None,
+    order: Orders = None,
+    category: Categories = None,
     threads: Threads = None,
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
     from atlasmith.analysis.regression import statistics
     from atlasmith.export.statistics import write_statistics
 
-    orders = {}
-    for text in order or ():
-        name, _, levels = text.partition("=")
-        if not levels:
-            raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
-        orders[name.strip()] = levels.split(",")
+    orders = parse_orders(order)
     with opened(folder) as study, working(threads):
         result = statistics(
             study.results(), covariate or None, control or (), where or (), orders, category or ()

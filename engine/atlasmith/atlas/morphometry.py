@@ -61,11 +61,18 @@ class Domain:
     def smoothed(self, values: Array, fwhm: float) -> Array:
         """A map under a Gaussian that takes in nothing from outside the brain."""
         sigmas = np.where(np.array(self.grid.shape) > 1, fwhm / _FWHM / self.grid.spacing, 0)
-        total, weight = (
-            ndimage.gaussian_filter(data, sigmas, mode="constant", truncate=3)[self.mask]
-            for data in (self.image(values).data, self.mask.astype(np.float32))
-        )
-        return total / weight
+
+        def blurred(data: Array) -> Array:
+            return ndimage.gaussian_filter(data, sigmas, mode="constant", truncate=3)[self.mask]
+
+        if fwhm not in self._coverage:
+            self._coverage[fwhm] = blurred(self.mask.astype(np.float32))
+        return blurred(self.image(values).data) / self._coverage[fwhm]
+
+    @cached_property
+    def _coverage(self) -> dict[float, Array]:
+        """By width, the share of each voxel's Gaussian that lies within the brain."""
+        return {}
 
 
 def brain_domain(template: Image, mask: Image | None = None) -> Domain:

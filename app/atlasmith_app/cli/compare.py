@@ -1,0 +1,96 @@
+"""`atlasmith compare`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
+from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.progress import printable, tell
+
+if TYPE_CHECKING:
+    from atlasmith.analysis.comparison import Finding
+
+_PRINTED = 5  # Regions, and as many peaks.
+
+
+def compare(
+    folder: StudyFolder,
+    output: ResultsFolder,
+    covariate: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Compare along this covariate.")
+    ] = None,
+    between: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="A B", help="Compare two labels or clusters: A relative to B."),
+    ] = None,
+    clusters: Annotated[
+        bool,
+        typer.Option(
+            "--clusters",
+            help="Take the labels' whole clusters, and not only the labelled subjects. Clusters "
+            "get effect sizes alone.",
+        ),
+    ] = False,
+    control: Controls = None,
+    where: Conditions = None,
+    order: Orders = None,
+    category: Categories = None,
+    measure: Annotated[
+        str, typer.Option(metavar="volume|grey", help="Local volume, or grey matter.")
+    ] = "volume",
+    absolute: Annotated[
+        bool, typer.Option("--absolute", help="Leave head size in.  [default: taken out]")
+    ] = False,
+    smoothing: Annotated[
+        float | None,
+        typer.Option(metavar="MM", help="Full width at half maximum.  [default: 8 in a human]"),
+    ] = None,
+    permutations: Annotated[int, typer.Option(metavar="N", help="For the corrected p.")] = 5000,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of the permutations.")] = 0,
+    threads: Threads = None,
+) -> None:
+    """Map where two groups differ, or what changes along a covariate, and rank the regions."""
+    with opened(folder) as study, working(threads):
+        found = study.compare(
+            output,
+            between=between,
+            covariate=covariate,
+            clusters=clusters,
+            controls=control or (),
+            subset=where or (),
+            orders=parse_orders(order),
+            categories=category or (),
+            measure=measure,
+            relative=not absolute,
+            smoothing=smoothing,
+            permutations=permutations,
+            seed=seed,
+        )
+    lines = [f"{found.design.title}: {found.measure}; {found.design.who}", found.summary]
+    lines += [f"  {_region(one)}" for one in found.regions[:_PRINTED]]
+    frame = found.space.name if found.space else "the template"
+    lines += [f"Peaks, in {frame}:"] * bool(found.peaks)
+    lines += [f"  {_peak(one)}" for one in found.peaks[:_PRINTED]]
+    for line in filter(None, lines):
+        print(printable(line))
+    for note in found.notes:
+        tell(f"Note: {note}")
+    tell(f"The maps, the tables and comparison.html are in {output}")
+
+
+def _region(one: Finding) -> str:
+    line = f"{one.name}: {one.effect:+.3g}%"
+    if math.isnan(one.q):
+        return line
+    return f"{line} ({one.low:+.3g} to {one.high:+.3g}), false discovery rate {one.q:.2g}"
+
+
+def _peak(one: Finding) -> str:
+    point = one.position if one.in_space is None else one.in_space
+    assert point is not None
+    line = f"{', '.join(f'{mm:.3g}' for mm in point.round(1))} mm ({one.name}): {one.effect:+.3g}%"
+    return line if math.isnan(one.p) else f"{line}, t {one.t:.1f}, corrected p {one.p:.2g}"
