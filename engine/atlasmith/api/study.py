@@ -8,7 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from atlasmith.analysis.comparison import Comparison, compare
 from atlasmith.analysis.placement import Placement, place
+from atlasmith.analysis.question import Question
 from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
 from atlasmith.analysis.segmentation import Segmented, segment
 from atlasmith.analysis.shapes import cluster_model, cluster_shape
@@ -304,6 +306,21 @@ class Study(EditableStudy):
         found = statistics(self.results(), covariates, controls, subset, orders, categories)
         if folder is not None:
             write_statistics(found, folder)
+        return found
+
+    def compare(self, folder: PathLike | None = None, **asked: Any) -> Comparison:
+        """Where groups differ, `between=(a, b)`, or what changes along a `covariate`.
+
+        The keywords are the fields of `Question`. The results are written to `folder` if given.
+        """
+        from atlasmith.export.comparison import check_folder, write_comparison
+
+        results, question = self.results(), Question(**asked)
+        if folder is not None:
+            check_folder(results.state, folder)
+        found = compare(results, question)
+        if folder is not None:
+            write_comparison(results.state, found, folder)
         return found
 
     def mean_shape(

@@ -13,6 +13,7 @@ import numpy as np
 from atlasmith.analysis import regression
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.export import contrasts, pictures, review
+from atlasmith.export.comparison import report_sections
 from atlasmith.export.pages import render_page, rounded
 from atlasmith.export.statistics import fit_figure, regression_figure
 from atlasmith.io.regions import complete_regions
@@ -54,6 +55,7 @@ def render_report(results: Results) -> str:
         atlases=atlases,
         covariates=_covariates(state, clusters),
         regions=complete_regions(sorted(volumes), state.named_regions),
+        comparisons=report_sections(results),
         statistics=statistics,
         plots=_plots(statistics),
         flags=flags,

@@ -22,6 +22,7 @@ from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.measures import measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
+from atlasmith.pipeline.region_measures import region_steps
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
 from atlasmith.pipeline.visits import common_of_persons, weighted_mean
@@ -267,7 +268,8 @@ class Pipeline:
         todo += [frame.tissues.apply] if frame.tissues else []
         todo += filter(None, assessment_steps(self.record, state, clusters))
         if state.kind.has_intensities:
-            todo += measure_steps(state, frame, self.common(state))
+            todo += measure_steps(state, frame, common := self.common(state))
+            todo += region_steps(state, self.frame(state), common)
         if state.settings.space:
             todo += self.space(state).in_use(map(self.realization, clusters))
         contrasts = self.contrasts(state)
