@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.grid import Array, Grid
+from atlasmith.grid import Array, Grid, apply_affine
 from atlasmith.image import Image, Segmentation
 from atlasmith.prepare.mni import mni152
 
@@ -25,8 +25,8 @@ _LATTICE = 4.0
 
 # The template's own intensities, on a scale that ends at 1.
 _OUTSIDE_LEVEL, _FLUID_LEVEL, _GREY_LEVEL, _WHITE_LEVEL = 0.14, 0.45, 0.66, 0.87
-# A T1-weighted scan's.
-_FLUID_SIGNAL, _GREY_SIGNAL, _WHITE_SIGNAL = 160.0, 590.0, 900.0
+_SIGNALS = {"T1w": (160, 250, 590, 900, 950), "T2w": (1000, 700, 520, 340, 320)}
+"""Of fluid; and of tissue at the levels 0, grey, white and 1."""
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,44 @@ def load_anatomy() -> Anatomy:
     return Anatomy(t1, white.data, nearby, lattice, swelling)
 
 
+def draw_shape(anatomy: Anatomy, random: np.random.Generator) -> Array:
+    """What makes a person's brain their own: the point of the template at each of the lattice."""
+    lattice = anatomy.lattice
+    pose = Rotation.from_rotvec(random.normal(0, 3.0, 3), degrees=True).as_matrix()
+    size = 1.04 * np.exp(random.normal(0, 0.02) + random.normal(0, 0.015, 3))
+    points = (_points(lattice) - _CENTRE) @ pose.T * size + _CENTRE + random.normal(0, 2.0, 3)
+    for scale, deviation in ((36.0, 1.0), (14.0, 0.55)):
+        points += deviation * np.moveaxis(_smooth_noise(3, lattice, scale, random), 0, -1)
+    return points
+
+
+def draw_movement(random: np.random.Generator) -> Array:
+    """A rigid 4x4 map: how a head lies otherwise in another scan."""
+    movement = np.eye(4)
+    movement[:3, :3] = Rotation.from_rotvec(random.normal(0, 2.0, 3), degrees=True).as_matrix()
+    movement[:3, 3] = _CENTRE - movement[:3, :3] @ _CENTRE + random.normal(0, 1.5, 3)
+    return movement
+
+
+def reposed(anatomy: Anatomy, shape: Array, movement: Array) -> Array:
+    """The same brain, lying otherwise on the lattice."""
+    places = apply_affine(movement, _points(anatomy.lattice))
+    offsets = np.moveaxis(shape - _points(anatomy.lattice), -1, 0)
+    return places + _sample(offsets, anatomy.lattice, places, "nearest")
+
+
 def simulate(
-    anatomy: Anatomy, atrophy: float, spacing: float, random: np.random.Generator
+    anatomy: Anatomy,
+    shape: Array,
+    atrophy: float,
+    spacing: float,
+    random: np.random.Generator,
+    contrast: str = "T1w",
 ) -> tuple[Image, Segmentation]:
-    """One brain and its tissues. `atrophy` is 0 for the young and about 1 at age 90."""
+    """One scan of a brain, and its tissues. `atrophy` is 0 for the young and about 1 at age 90."""
     grid = _centred_grid(spacing)
-    voxels = _enlarge(_subject_to_template(anatomy, atrophy, random), anatomy.lattice, grid)
+    points = shape + (atrophy - 0.08) * _sample(anatomy.swelling, anatomy.lattice, shape)
+    voxels = _enlarge(np.moveaxis(anatomy.t1.grid.to_voxels(points), -1, 0), anatomy.lattice, grid)
     nearest = tuple(
         np.clip(np.rint(along), 0, length - 1).astype(np.intp)
         for along, length in zip(voxels, anatomy.t1.shape, strict=True)
@@ -70,8 +102,9 @@ def simulate(
     # The template darkens toward every sulcus, so a rising threshold eats the cortex from outside.
     shore = _FLUID_LEVEL + 0.02 + 0.125 * atrophy
     tissue = 1 / (1 + np.exp((shore - level) / 0.022))
-    levels, signals = [0.0, _GREY_LEVEL, _WHITE_LEVEL, 1.0], [250, _GREY_SIGNAL, _WHITE_SIGNAL, 950]
-    signal = _FLUID_SIGNAL + tissue * (np.interp(level, levels, signals) - _FLUID_SIGNAL)
+    liquid, *solid = _SIGNALS[contrast]
+    solid_signal = np.interp(level, [0.0, _GREY_LEVEL, _WHITE_LEVEL, 1.0], solid)
+    signal = liquid + tissue * (solid_signal - liquid)
     shading = _enlarge(_smooth_noise(1, anatomy.lattice, 60.0, random), anatomy.lattice, grid)[0]
     signal *= np.exp(0.03 * shading[inside]) * random.uniform(0.8, 1.25)
     signal += random.normal(0, random.uniform(10, 18), signal.shape)
@@ -128,10 +161,12 @@ def _swelling(ventricles: Image, lattice: Grid) -> Array:
     return np.moveaxis(points - start, -1, 0)
 
 
-def _sample(field: Array, grid: Grid, points: Array) -> Array:
+def _sample(field: Array, grid: Grid, points: Array, mode: str = "constant") -> Array:
     """A vector field (3, *grid) at world points (..., 3)."""
     voxels = np.moveaxis(grid.to_voxels(points), -1, 0)
-    return np.stack([ndimage.map_coordinates(part, voxels, order=1) for part in field], axis=-1)
+    return np.stack(
+        [ndimage.map_coordinates(part, voxels, order=1, mode=mode) for part in field], axis=-1
+    )
 
 
 def _smooth_noise(count: int, lattice: Grid, scale: float, random: np.random.Generator) -> Array:
@@ -143,18 +178,6 @@ def _smooth_noise(count: int, lattice: Grid, scale: float, random: np.random.Gen
         weights = np.exp(-(((places[:, None] - centres) / scale) ** 2))
         bumps.append(weights / np.linalg.norm(weights, axis=1, keepdims=True))
     return _along_axes(random.standard_normal((count, *(b.shape[1] for b in bumps))), bumps)
-
-
-def _subject_to_template(anatomy: Anatomy, atrophy: float, random: np.random.Generator) -> Array:
-    """The template voxel (3, *lattice) that each lattice point of a new subject shows."""
-    lattice = anatomy.lattice
-    pose = Rotation.from_rotvec(random.normal(0, 3.0, 3), degrees=True).as_matrix()
-    size = 1.04 * np.exp(random.normal(0, 0.02) + random.normal(0, 0.015, 3))
-    points = (_points(lattice) - _CENTRE) @ pose.T * size + _CENTRE + random.normal(0, 2.0, 3)
-    for scale, deviation in ((36.0, 1.0), (14.0, 0.55)):
-        points += deviation * np.moveaxis(_smooth_noise(3, lattice, scale, random), 0, -1)
-    points += (atrophy - 0.08) * _sample(anatomy.swelling, lattice, points)
-    return np.moveaxis(anatomy.t1.grid.to_voxels(points), -1, 0)
 
 
 def _enlarge(fields: Array, lattice: Grid, grid: Grid) -> Array:
