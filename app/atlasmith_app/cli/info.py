@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,6 +11,9 @@ from atlasmith.errors import some
 from atlasmith_app.cli import options
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_text
+
+if TYPE_CHECKING:
+    from atlasmith.study.state import State
 
 
 def info(folder: options.StudyFolder) -> None:
@@ -26,6 +29,8 @@ def info(folder: options.StudyFolder) -> None:
         settings = vars(state.settings) | {"remove": " and ".join(state.settings.remove) or None}
         facts = {
             "Persons": str(state.persons.max() + 1) if state.has_visits else "",
+            "Visits": _visits(state),
+            "Contrasts": _contrasts(state),
             "Settings": ", ".join(f"{name} {v}" for name, v in settings.items()),
             "Covariates": ", ".join(state.covariates),
             "Labels": ", ".join(f"{label.name} ({counts[label.name]})" for label in state.labels),
@@ -42,6 +47,28 @@ def info(folder: options.StudyFolder) -> None:
             show_clusters(study, study.clusters())
         else:
             show(f"The map is not up to date. {estimate_text(study.estimate())}")
+
+
+def _visits(state: State) -> str:
+    from atlasmith.cohort.times import doubtful_times
+    from atlasmith.study.timeline import timelines, years_between
+
+    persons = timelines(state).values()
+    if not persons:
+        return ""
+    words = f"{sum(map(len, persons))} of the subjects are those of {len(persons)} who came back"
+    spans = [span for own in persons if (span := years_between(own[0], own[-1])) is not None]
+    if spans:
+        words += f", {min(spans):.2f} to {max(spans):.2f} years from first to last"
+    if untimed := len(persons) - len(spans):
+        words += f"; {untimed} without times, and so without rates of change"
+    return ". ".join([words, *(doubt.message for doubt in doubtful_times(state.included))])
+
+
+def _contrasts(state: State) -> str:
+    counts = Counter(name for subject in state.included for name in subject.contrasts)
+    others = [f"{name} ({counts[name]})" for name in state.contrasts[1:]]
+    return ", ".join([f"{state.modality} (drives the map)", *others]) if others else ""
 
 
 def cache(

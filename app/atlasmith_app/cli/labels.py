@@ -17,6 +17,7 @@ from atlasmith_app.cli.summary import show, showing_moves
 app = typer.Typer(help="Edit a study's labels.", rich_markup_mode=None, no_args_is_help=True)
 
 Name = Annotated[str, typer.Argument(metavar="LABEL")]
+Person = Annotated[bool, typer.Option("--person", help="And their persons' other visits.")]
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A table with the columns id and label.")
 ]
@@ -30,15 +31,15 @@ def _edit(folder: Path, name: str, *arguments: Any) -> None:
 
 
 @app.command()
-def assign(study: StudyFolder, label: Name, ids: Ids) -> None:
-    """Give subjects a label, new or not."""
-    _edit(study, "assign", ids, label)
+def assign(study: StudyFolder, label: Name, ids: Ids, person: Person = False) -> None:
+    """Give subjects a label, new or not. A person's name means all their visits."""
+    _edit(study, "assign", ids, label, person)
 
 
 @app.command()
-def clear(study: StudyFolder, ids: Ids) -> None:
+def clear(study: StudyFolder, ids: Ids, person: Person = False) -> None:
     """Take subjects' labels away."""
-    _edit(study, "assign", ids, None)
+    _edit(study, "assign", ids, None, person)
 
 
 @app.command()

@@ -32,10 +32,14 @@ def add(
 
     with opened(folder, to_change=True) as study:
         with progress_bars():
-            cohort = find_cohort(inputs, table, id_column=id_column)
+            cohort = find_cohort(
+                inputs, table, id_column=id_column, drive=study.state.settings.drive
+            )
         tell_problems(cohort, skip_bad)
-        before = len(study.state.subjects)
+        before, told = len(study.state.subjects), len(study.notes)
         study.add(cohort, skip_bad=skip_bad)
+        for note in study.notes[told:]:
+            tell(f"Note: {note}")
         show(f"Added {len(study.state.subjects) - before}; `atlasmith build -o STUDY` maps them.")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from atlasmith.atlas import features
 from atlasmith.atlas.reference import Alignment, align_subject
 from atlasmith.cohort.entries import Entry
-from atlasmith.cohort.finding import find_cohort
+from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike, safe_name, unique_names
 from atlasmith.formats.dispatch import inspect, stem
@@ -51,19 +51,19 @@ class Newcomer:
     estimated: tuple[str, ...] = ()
 
 
-def find_newcomers(inputs: Sequence[PathLike] | PathLike) -> list[Entry]:
+def find_newcomers(inputs: Sequence[PathLike] | PathLike, drive: str | None = None) -> list[Entry]:
     """Scans from files, folders or cohort tables.
 
-    A file's id is its stem; where stems collide, its folder's name goes in front.
+    A file's id is its stem; where stems collide, its folder's name goes in front. Of a subject's
+    several contrasts, `drive` is taken.
     """
     paths = [Path(p) for p in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     stems = Counter(stem(path).casefold() for path in paths)
     entries: list[Entry] = []
     for path in paths:
         if path.is_dir() or path.suffix.lower() in (*TABLE_SUFFIXES, ".zip"):
-            cohort = find_cohort([path], voxels=False)
-            cohort.require()
-            entries += cohort.entries
+            cohort = find_cohort([path], drive=drive, voxels=False)
+            entries += (_in_contrast(entry, cohort) for entry in cohort.require().entries)
         elif stems[stem(path).casefold()] > 1:
             entries.append(Entry(f"{path.absolute().parent.name}_{stem(path)}", path))
         else:
@@ -72,6 +72,20 @@ def find_newcomers(inputs: Sequence[PathLike] | PathLike) -> list[Entry]:
         raise InputError("No scan was given. Name scans, a folder of them, or a cohort table.")
     ids = unique_names((entry.id for entry in entries), clean=str)
     return [replace(entry, id=id) for entry, id in zip(entries, ids, strict=True)]
+
+
+def _in_contrast(entry: Entry, cohort: Cohort) -> Entry:
+    """With the driving contrast as its image, and without what was drawn on another."""
+    if not cohort.drive or not cohort.contrasts:
+        return entry
+    if (image := cohort.scans_of(entry).get(cohort.drive)) is None:
+        raise InputError(
+            f"{cohort.drive} drives the study's map, and {entry.id} has no such scan. "
+            "Name the scans themselves, or leave it out."
+        )
+    return (
+        entry if image == entry.image else replace(entry, image=image, mask=None, segmentation=None)
+    )
 
 
 def file_stems(entries: Sequence[Entry]) -> list[str]:
@@ -163,4 +177,4 @@ def each_newcomer(
 def subject_files(state: State, entries: Iterable[Entry] = ()) -> list[PathLike]:
     """The files of the study's subjects, and of `entries`."""
     files: list[PathLike] = [path for s in state.subjects for path in s.files.values()]
-    return files + [path for e in entries for path in (e.image, e.segmentation, e.mask) if path]
+    return files + [path for entry in entries for path in entry.files]

@@ -223,7 +223,7 @@ def place_all(
             f"The study does not remove {some(idle)}, so its value has no use here. "
             f"It removes {some(list(state.settings.remove)) or 'nothing'}."
         )
-    entries = newcomers.find_newcomers(inputs)
+    entries = newcomers.find_newcomers(inputs, state.settings.drive)
     paths = {
         entry.id: {part: folder / f"{name}_{part}.nii.gz" for part in ("projection", "difference")}
         for entry, name in zip(entries, newcomers.file_stems(entries), strict=True)

@@ -44,8 +44,13 @@ class _Findings:
     segments: tuple[Segment, ...] = ()
 
 
-def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> list[Problem]:
-    """All the problems of a cohort at once, errors first. Without `voxels`, only its headers'."""
+def check_entries(
+    entries: Sequence[Entry], kind: Kind, voxels: bool = True, drive: str | None = None
+) -> list[Problem]:
+    """All the problems of a cohort at once, errors first. Without `voxels`, only its headers'.
+
+    `drive` is the contrast that was chosen to drive the map, in which no scan is a stand-in.
+    """
     if len(entries) > MAX_SUBJECTS:
         raise InputError(
             f"The cohort has {len(entries):,} subjects, over the limit of {MAX_SUBJECTS:,}."
@@ -58,9 +63,9 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
     problems += _mixed_dimensions(sound)
     if kind.has_intensities:
         problems += _scans_that_are_segmentations(sound)
-        problems += _mixed_scans(sound)
+        problems += _mixed_scans([o for o in sound if not (drive and o.entry.is_stand_in)])
     problems += (problem for one in sound for problem in one.lost)
-    problems += doubtful_times((entry.whose, entry.id, entry.time) for entry in entries)
+    problems += doubtful_times(entries)
     problems += _odd_sizes(sound)
     problems += _unlike_segments(sound)
     problems += _gathered_notes(sound)
@@ -71,7 +76,7 @@ def check_entries(entries: Sequence[Entry], kind: Kind, voxels: bool = True) -> 
 
 def check_additions(entries: Sequence[Entry]) -> list[Problem]:
     """The problems of the contrasts and times that a table gives to a study's subjects."""
-    problems = list(doubtful_times((entry.whose, entry.id, entry.time) for entry in entries))
+    problems = list(doubtful_times(entries))
     for entry in entries:
         if entry.contrasts:
             problems += _examine(entry, Kind.SCANS, voxels=False).lost

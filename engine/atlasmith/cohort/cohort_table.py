@@ -58,11 +58,8 @@ class CohortTable:
     rows: list[Row]
     problems: list[Problem]
     source: Table
-
-    @property
-    def driving(self) -> str | None:
-        """The contrast of the images, if their column is named for it."""
-        return contrast_names.of_column(self.roles.get("image", ""))
+    driving: str | None
+    """The contrast of the images, if the table names it."""
 
 
 def read_cohort_table(
@@ -116,7 +113,8 @@ def as_cohort_table(
         covariates = {name: v for name in others if (v := values[name][at]) is not None}
         label = None if is_missing(labels[at]) else labels[at]
         rows.append(Row(line, cells.get(roles.get("id", ""), ""), files, label, covariates, cells))
-    return CohortTable(path, roles, rows, problems, table)
+    driving = contrast_names.of_column(roles.get("image", ""))
+    return CohortTable(path, roles, rows, problems, table, driving)
 
 
 def _unused_files(table: Table, roles: dict[str, str], others: list[str]) -> Iterator[Problem]:

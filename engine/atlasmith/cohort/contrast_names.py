@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 from atlasmith.cohort import bids, naming
 from atlasmith.io.columns import column_key
 
 LESION = "lesion"
+DIAGNOSES = frozenset(("ad", "md", "pd", "rd"))
+"""Words that may as well name a group of patients."""
 
 _WEIGHTED = ("T1w", "UNIT1", "T2w", "FLAIR", "PDw", "T2starw", "T1ce", "swi", "angio")
 _QUANTITATIVE = (
@@ -47,6 +50,12 @@ def spelled(name: str) -> str | None:
     return _SPELLINGS.get(key) or naming.contrast_in(key)
 
 
+def among(name: str, contrasts: Collection[str]) -> str | None:
+    """The one of `contrasts` that a user means."""
+    alike = (one for one in contrasts if one.casefold() == name.strip().casefold())
+    return next(alike, None) or (known if (known := spelled(name)) in contrasts else None)
+
+
 def in_order(contrasts: set[str]) -> list[str]:
     """Those that drive a map best come first."""
     return [*(name for name in _KNOWN if name in contrasts), *sorted(contrasts.difference(_KNOWN))]
@@ -65,7 +74,8 @@ def of_family(family: str) -> str | None:
     found = naming.words(bids.without(family))
     if bids.shows_no_brain(family) or _NO_PICTURE.intersection(found):
         return None
-    stated = [_SPELLINGS[word] for word in found if word in _SPELLINGS]
+    telling = [word for word in found if word not in DIAGNOSES or word == found[-1]]
+    stated = [_SPELLINGS[word] for word in telling if word in _SPELLINGS]
     # The FA of `T1_FA` lies on the T1's grid, and is no T1.
     special = [name for name in stated if name in (*_QUANTITATIVE, "T1ce", "FLAIR")]
     name = next(iter(special), None) or naming.contrast_in(" ".join(found))

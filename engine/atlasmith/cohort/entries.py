@@ -38,6 +38,11 @@ class Entry:
         return person_among(self.covariates) or self.person or person_in(self.id) or self.id
 
     @property
+    def is_stand_in(self) -> bool:
+        """Whether its image is of another contrast than the cohort's."""
+        return self.image in self.contrasts.values()
+
+    @property
     def files(self) -> list[Path]:
         paths = (self.image, self.segmentation, self.mask, *self.contrasts.values())
         return list(dict.fromkeys(filter(None, paths)))

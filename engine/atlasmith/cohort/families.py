@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.layouts import Found
 
 _OCCASION = re.compile(
@@ -110,6 +110,8 @@ def _moved(files: list[Found], extras: dict[Found, tuple[str, ...]], owners: int
 
     def recur(words: tuple[str, ...]) -> bool:
         known = naming.VARIANTS.intersection(words) or naming.contrast_in(" ".join(words))
+        if not known and contrast_names.DIAGNOSES.isdisjoint(words):
+            known = contrast_names.of_family(" ".join(words))
         return counts[words] >= min(2, owners) or bool(known)
 
     learnt = {file: words for file, words in extras.items() if words and recur(words)}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from atlasmith.cohort import naming
+from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.checks import check_additions, check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
@@ -61,12 +61,25 @@ class Cohort:
     rows: list[Row] = field(default_factory=list)
     """That table's rows."""
     driving: str | None = None
-    """The contrast of the entries' images, where they have others beside it."""
+    """The contrast of the entries' images, where a table names it or they have others beside it."""
+    drive: str | None = None
+    """The contrast that is to drive the map. A study swaps the files as it takes them in."""
+
+    @property
+    def contrasts(self) -> list[str]:
+        """Those that the usable subjects have, if there are several."""
+        names = {name for entry in self.usable for name in entry.contrasts}
+        return contrast_names.in_order({*names, *filter(None, [self.driving])}) if names else []
+
+    def scans_of(self, entry: Entry) -> dict[str, Path]:
+        """All of an entry's scans by contrast, its image too."""
+        own = {self.driving: entry.image} if self.driving and not entry.is_stand_in else {}
+        return own | entry.contrasts
 
     @property
     def modality(self) -> str:
         scans = [entry.image for entry in self.usable if self.kind.has_intensities]
-        return self.driving or cohort_contrast(scans)
+        return (self.contrasts and self.driving) or cohort_contrast(scans)
 
     @property
     def errors(self) -> list[Problem]:
@@ -145,10 +158,14 @@ def find_cohort(
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
     unused: list[Path] = []
-    exams = Examinations(scans, contrasts=scans is None or drive is not None)
+    exams = Examinations(scans, contrasts=scans is None or bool(drive))
     if given is not None and is_complete:
         listing = as_cohort_table(given, folders, id_column)
         found = from_rows(listing, drive)
+        if scans and not drive and {"image", contrast_names.spelled(scans)} <= {*listing.roles}:
+            message = f"--scans does not choose among the columns of {given.path}."
+            repair = f"Took {listing.roles['image']} alone. Let {scans} drive the map with --drive."
+            found.tell("warning", message, repair)
         if files:
             found.entries = only_named(found.entries, files, listing)
         found.problems += unlisted(found.entries, folders, given.path) if not files else []
@@ -166,7 +183,8 @@ def find_cohort(
     told += add_scan_times(found) if folders and not is_complete else []
     entries = times_by_tags(_with_persons(found, exams), exams.tags)
     entries = [entry if exams.contrasts else replace(entry, contrasts={}) for entry in entries]
-    entries, driving = settled(with_times(entries, found.problems), found.driving, found.problems)
+    entries = with_times(entries, found.problems)
+    entries, driving = settled(entries, found.driving, drive, found.problems)
     problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."
@@ -178,7 +196,7 @@ def find_cohort(
     told += [table.path for table in nearby if given is None]
     told += [path for entry in entries for path in entry.contrasts.values()]
     problems += passed_over(sorted(set(unused).difference(told)), folders)
-    problems = check_entries(entries, found.kind, voxels) + problems
+    problems = check_entries(entries, found.kind, voxels, drive) + problems
     return Cohort(
         entries,
         problems,
@@ -189,6 +207,7 @@ def find_cohort(
         source,
         found.rows,
         driving,
+        drive,
     )
 
 
@@ -214,9 +233,16 @@ def _with_persons(found: Pairing, exams: Examinations) -> list[Entry]:
 
 
 def lend_table(
-    entries: Sequence[Entry], kind: Kind, table: PathLike, id_column: str | None = None
+    entries: Sequence[Entry],
+    kind: Kind,
+    table: PathLike,
+    id_column: str | None = None,
+    driving: str | None = None,
 ) -> Cohort:
-    """Those of a study's subjects that a table has rows for, with its labels and covariates."""
+    """Those of a study's subjects that a table has rows for, with all that it adds to them.
+
+    Their images stay, which are of the contrast `driving`.
+    """
     source = read_table(absolute(table))
     found = Pairing(list(entries), kind, has_final_ids=True)
     join(found, source, id_column=id_column)
@@ -225,7 +251,17 @@ def lend_table(
         for old, new in zip(entries, found.entries, strict=True)
         if new is not old
     ]
-    lent = with_times(lent, found.problems)
+    lent = [
+        replace(
+            e,
+            contrasts={
+                n: p
+                for n, p in e.contrasts.items()
+                if (n != driving or e.is_stand_in) and p != e.image
+            },
+        )
+        for e in with_times(lent, found.problems)
+    ]
     found.problems += check_additions(lent)
     return Cohort(
         lent, found.problems, kind, [], found.choices, found.chosen, source.path, found.rows

@@ -12,6 +12,7 @@ from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_tables import file_stem, is_point_set
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images
+from atlasmith.cohort.long_tables import widened
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.cohort.times import time_columns
 from atlasmith.cohort.visits import (
@@ -24,7 +25,8 @@ from atlasmith.io.columns import is_missing, visit_columns
 
 def from_rows(table: CohortTable, drive: str | None = None) -> Pairing:
     """A row without an image still makes a subject if it has the contrast that is to `drive`."""
-    wanted = drive and (contrast_names.spelled(drive) or drive)
+    table = widened(table)
+    wanted = contrast_names.among(drive or "", {n for row in table.rows for n in row.contrasts})
     filled = [
         replace(row, files={"image": row.contrasts[wanted], **row.files})
         if wanted in row.contrasts
@@ -40,7 +42,8 @@ def from_rows(table: CohortTable, drive: str | None = None) -> Pairing:
     rows = [row for row in every if main in row.files]
     for row in every:
         if main not in row.files:
-            message = f"{table.path}, line {row.line}, names no file."
+            message = f"{table.path}, line {row.line}, names no file"
+            message += " for the contrast that drives the map." if row.contrasts else "."
             repair = "Fill it in, or remove the row."
             result.problems.append(Problem(row.id or None, table.path, "error", message, repair))
     paths = [row.files[main] for row in rows]
@@ -57,6 +60,12 @@ def from_rows(table: CohortTable, drive: str | None = None) -> Pairing:
         segmentation = path if result.kind.is_regions else row.files.get("segmentation")
         mask = row.files.get("mask")
         others = row.contrasts if result.kind.has_intensities else {}
+        if twice := [
+            n for n, own in others.items() if own == path and n != wanted and table.driving
+        ]:
+            message = f"{path} is given as both {table.driving} and {twice[0]}."
+            repair = f"Took it for a {twice[0]} that stands in for the {table.driving}."
+            result.problems.append(Problem(row.id or name, path, "warning", message, repair))
         result.entries.append(
             Entry(row.id or name, path, segmentation, mask, row.label, row.covariates, others)
         )

@@ -100,15 +100,15 @@ def with_bids_extras(
 
 
 def settled(
-    entries: Sequence[Entry], driving: str | None, problems: list[Problem]
+    entries: Sequence[Entry], driving: str | None, drive: str | None, problems: list[Problem]
 ) -> tuple[list[Entry], str | None]:
-    """The entries with no other file for the contrast that drives, and that contrast's name.
+    """The entries with no other file for their images' contrast, and that contrast's name.
 
-    Where nobody has a second scan, it has yet to be judged, and is None.
+    Where nobody has a second scan, only a table can have named it.
     """
     if all(path == entry.image for entry in entries for path in entry.contrasts.values()):
-        return [replace(e, contrasts={}) if e.contrasts else e for e in entries], None
-    usual = [entry.image for entry in entries if entry.image not in entry.contrasts.values()]
+        return [replace(e, contrasts={}) if e.contrasts else e for e in entries], driving
+    usual = [entry.image for entry in entries if not entry.is_stand_in]
     driving = driving or cohort_contrast(usual or [entry.image for entry in entries])
     twice = [
         [e.image, e.contrasts[driving]]
@@ -121,7 +121,8 @@ def settled(
     if names:
         counts = [f"{n} ({sum(n in e.contrasts for e in entries)})" for n in names]
         message = f"Beside {driving}, subjects have {', '.join(counts)}."
-        repair = f"Each gets atlases too. {driving} drives the map, unless --drive names another."
+        repair = "Each gets atlases too. "
+        repair += "" if drive else f"{driving} drives the map, unless --drive names another."
         problems.append(Problem(None, None, "note", message, repair))
     return [replace(e, contrasts=_picked(e.contrasts, names)) for e in entries], driving
 

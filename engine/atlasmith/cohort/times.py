@@ -8,6 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.errors import some
@@ -26,6 +27,24 @@ _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6
 _OASIS_DAY = re.compile(r"OAS[34]\d{4}\w*?[-_]d(\d{4})")
 _DAY_ZERO = datetime.date(1899, 12, 30)  # from which spreadsheets count
 _LIFETIME = 100  # years
+
+
+class Visit(Protocol):
+    """A subject, in a study or on its way into one."""
+
+    @property
+    def id(self) -> str: ...
+    @property
+    def whose(self) -> str: ...
+    @property
+    def time(self) -> float | None: ...
+
+
+def years_since_first(visits: Iterable[Visit]) -> dict[str, float]:
+    """For each id that has a time, the years since its person's earliest."""
+    timed = sorted((one.time, one.whose, one.id) for one in visits if one.time is not None)
+    firsts = {person: time for time, person, _ in reversed(timed)}
+    return {id: time - firsts[person] for time, person, id in timed}
 
 
 def time_columns(columns: Iterable[str]) -> list[str]:
@@ -141,12 +160,12 @@ def by_person(entries: Iterable[Entry]) -> list[list[Entry]]:
     return list(groups.values())
 
 
-def doubtful_times(visits: Iterable[tuple[str, str, float | None]]) -> Iterator[Problem]:
-    """What cannot be right among visits, each given as its person, its id and its time."""
+def doubtful_times(visits: Iterable[Visit]) -> Iterator[Problem]:
+    """Two visits of a person at one time, or more than a lifetime apart."""
     persons: dict[str, dict[float, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for person, id, time in visits:
-        if time is not None:
-            persons[person][time].append(id)
+    for visit in visits:
+        if visit.time is not None:
+            persons[visit.whose][visit.time].append(visit.id)
     twins = [
         f"{some(ids)} of {person}"
         for person, times in persons.items()

@@ -27,7 +27,8 @@ _SURE = re.compile(
 # These may as well number data sets or people, so they count only after a numbered person.
 _LIKELY = re.compile(
     _WORD.format(
-        rf"(?:study|exam|wave|v|day|week|month|year)[-_ ]?\d+|base|bl|fu\d*|m\d+|{_DATE}"
+        rf"(?:study|exam|wave|v|day|week|month|year)[-_ ]?\d+|base|bl|fu\d*|{_DATE}"
+        r"|m(?:0+|0?[369]|12|18|24|36|48|60|72)"  # usual months; other numbers count males or mice
         r"|(?<!t1_)(?<!t1w_)(?:pre|post)"
     )
 )
@@ -83,11 +84,13 @@ def _plain(text: str) -> str:
 
 def visit_order(names: Sequence[str]) -> list[int] | None:
     """The places of one person's visits from the first on, if their names tell."""
+    if len({*map(naming.without_generic_end, names)}) == len(names):  # T1 and T2 may be visits
+        names = [naming.without_generic_end(name) for name in names]
     split = [re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", name.casefold()) for name in names]
     shared = 0
     while all(shared < len(own) and own[shared] == split[0][shared] for own in split):
         shared += 1
-    rests = ["".join(word for word in own[shared:] if not naming.is_generic(word)) for own in split]
+    rests = ["".join(own[shared:]) for own in split]
     numbers = [re.findall(r"[\d.]+", " ".join(own[shared:])) for own in split]
     ranks = [_rank(*pair) for pair in zip(rests, numbers, strict=True)]
     known = [rank for rank in ranks if rank is not None]

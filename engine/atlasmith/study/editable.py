@@ -12,9 +12,9 @@ from atlasmith.errors import InputError
 from atlasmith.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
-from atlasmith.study import edits, intake
+from atlasmith.study import driving, edits, intake
 from atlasmith.study.record import FileCheck, Record
-from atlasmith.study.state import State
+from atlasmith.study.state import Settings, State
 from atlasmith.study.statefile import StateWriter
 from atlasmith.study.store import STATE_FILE, Store, is_study
 
@@ -48,18 +48,20 @@ class EditableStudy:
         `table` adds covariates, `labels` is a labels file or `{id: label}`, and `settings` are
         fields of `Settings`. Bad subjects raise one `InputError`, unless `skip_bad` drops them.
         `id_column` names the table's column of ids, where its values leave a doubt.
+        `drive` is the contrast that drives the map, where subjects have several.
         `contrast`, such as "T2w", names the exported atlases, in place of what the scans suggest.
         """
         folder = Path(folder).resolve()
         if is_study(folder):
             raise InputError(f"{folder} already holds a study. Open it, or choose another folder.")
         state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
-        cohort = intake.as_cohort(inputs, table, id_column)
+        drive = Settings(drive=settings.get("drive")).drive
+        cohort = intake.as_cohort(inputs, table, id_column, drive)
         state = intake.take_in(state, cohort, skip_bad)
         edits.check_subject_count(state)
+        state = edits.configure(state, **settings)
         if contrast is not None:
             state = edits.set_contrast(state, contrast)
-        state = edits.configure(state, **settings)
         if labels is not None:
             state = edits.assign_labels(state, _labels(labels, state))
         try:
@@ -74,7 +76,7 @@ class EditableStudy:
         except BaseException:
             store.close()
             raise
-        store.notes += _untold(cohort, inputs)
+        store.notes += _untold(cohort, inputs) + intake.remarks(State(""), cohort, state)
         return cls(store, state)
 
     @classmethod
@@ -144,9 +146,12 @@ class EditableStudy:
         with self._saving:
             self.apply(change(self._state, *args, **kwargs))
 
-    def label(self, subjects: Iterable[str], label: str | None) -> None:
-        """Give subjects a label, new or not; None clears theirs."""
-        self.edit(edits.assign, subjects, label)
+    def label(self, subjects: Iterable[str], label: str | None, *, person: bool = False) -> None:
+        """Give subjects a label, new or not; None clears theirs.
+
+        With `person`, all their persons' visits get it, as they do if a person is named.
+        """
+        self.edit(edits.assign, subjects, label, person)
 
     def import_labels(self, labels: PathLike | Mapping[str, str]) -> None:
         """Assign the labels of a table with `id` and `label`, or of `{id: label}`."""
@@ -164,7 +169,9 @@ class EditableStudy:
 
     def configure(self, **settings: Any) -> None:
         """Change fields of `Settings`."""
+        before = self.state
         self.edit(edits.configure, **settings)
+        self._store.notes += filter(None, [driving.excluded_by(before, self.state)])
 
     def add(
         self,
@@ -175,9 +182,10 @@ class EditableStudy:
         skip_bad: bool = False,
     ) -> None:
         """Add subjects. The next build registers only them."""
-        cohort = intake.as_cohort(inputs, table, id_column)
+        before = self.state
+        cohort = intake.as_cohort(inputs, table, id_column, before.settings.drive)
         self.edit(intake.take_in, cohort, skip_bad)
-        self._store.notes += _untold(cohort, inputs)
+        self._store.notes += _untold(cohort, inputs) + intake.remarks(before, cohort, self.state)
 
     def exclude(self, subjects: Iterable[str]) -> None:
         self.edit(edits.exclude, subjects)

@@ -22,6 +22,7 @@ from atlasmith.errors import InputError, some
 from atlasmith.files import absolute
 from atlasmith.io.regions import Region
 from atlasmith.study import spaces
+from atlasmith.study.driving import driven_by, stand_in
 from atlasmith.study.removed import design
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 
@@ -106,9 +107,22 @@ def delete_label(state: State, name: str) -> State:
     )
 
 
-def assign(state: State, subjects: Iterable[str], label: str | None) -> State:
-    """Give subjects a label, which is added if it is new; None clears theirs."""
-    return assign_labels(state, dict.fromkeys(_known(state, subjects), label))
+def assign(state: State, subjects: Iterable[str], label: str | None, person: bool = False) -> State:
+    """Give subjects a label, which is added if it is new; None clears theirs.
+
+    With `person`, their persons' other visits get it too. A person's name means all their visits.
+    """
+    return assign_labels(state, dict.fromkeys(visits_meant(state, subjects, person), label))
+
+
+def visits_meant(state: State, names: Iterable[str], person: bool = False) -> list[str]:
+    """The ids among `names`, and those of the persons that they name or, if `person`, belong to."""
+    names = [names] if isinstance(names, str) else list(names)
+    persons = {subject.person for subject in state.subjects}
+    persons -= {subject.id for subject in state.subjects}
+    ids = _known(state, (name for name in names if name not in persons))
+    whose = {*persons.intersection(names), *(state.subject(id).whose for id in ids if person)}
+    return list(dict.fromkeys([*ids, *(s.id for s in state.subjects if s.whose in whose)]))
 
 
 def assign_labels(state: State, labels: Mapping[str, str | None]) -> State:
@@ -302,7 +316,12 @@ def update_subjects(state: State, subjects: Iterable[Subject]) -> State:
 
 def exclude(state: State, subjects: Iterable[str], excluded: bool = True) -> State:
     """Leave subjects out of the map and the atlases, or take them back. They keep their labels."""
-    chosen = map(state.subject, _known(state, subjects))
+    chosen = list(map(state.subject, _known(state, subjects)))
+    if not excluded and state.settings.drive and (lack := [s.id for s in chosen if stand_in(s)]):
+        raise InputError(
+            f"{state.modality} drives the map, and there is no such scan of {some(lack)}. "
+            "Add it with a table, or let another contrast drive."
+        )
     return update_subjects(state, (replace(subject, excluded=excluded) for subject in chosen))
 
 
@@ -318,7 +337,9 @@ def set_mask(state: State, subject: str, mask: str | None) -> State:
     _require_scans(state, "given a mask")
     if mask is None and state.settings.template == subject:
         raise InputError(f"{subject} is the template, which needs a mask. Choose another first.")
-    new = replace(state.subject(subject), mask=mask, keeps_mask=mask is not None)
+    old = state.subject(subject)
+    drawn_on = {role: name for role, name in old.drawn_on.items() if role != "mask"}
+    new = replace(old, mask=mask, keeps_mask=mask is not None, drawn_on=drawn_on)
     return update_subjects(state, [new])
 
 
@@ -338,7 +359,10 @@ def remove_subjects(state: State, subjects: Iterable[str]) -> State:
 
 
 def configure(state: State, **settings: Any) -> State:
-    """Change fields of `Settings`. Another number of clusters starts their edits afresh."""
+    """Change fields of `Settings`. Another number of clusters starts their edits afresh.
+
+    Another `drive` swaps the subjects' files, and excludes those that lack the contrast.
+    """
     names = [field.name for field in dataclasses.fields(Settings)]
     if unknown := [name for name in settings if name not in names]:
         raise InputError(f"There is no setting {some(unknown)}; choose {', '.join(names)}.")
@@ -351,6 +375,12 @@ def configure(state: State, **settings: Any) -> State:
         settings["template"] = _checked_template(state, os.fspath(settings["template"]))
     if chosen := {n: settings.pop(n) for n in ("space", "parcellation") if n in settings}:
         state = spaces.choose(state, chosen)
+    if isinstance(settings.get("drive"), str):
+        if drive := settings["drive"].strip():
+            before, state = state, driven_by(state, drive)
+            if len(state.included) < len(before.included):
+                check_subject_count(state)
+        settings["drive"] = state.settings.drive if drive else None
     new = replace(state.settings, **settings)
     if (new.spacing or new.symmetric) and not state.kind.has_intensities:
         raise InputError(f"A spacing and symmetry are for atlases of scans, not of {state.kind}.")
@@ -405,6 +435,12 @@ def set_contrast(state: State, contrast: str) -> State:
         )
     if name.lower() in ("dseg", "probseg", "mask"):
         raise InputError(f"In BIDS, {name} is no contrast. Choose a name such as T2w or FLAIR.")
+    others = {n.casefold() for s in state.subjects for n, p in s.contrasts.items() if p != s.image}
+    if name.casefold() in others:
+        raise InputError(
+            f"Subjects have other scans that are called {name}. To let those drive the map, use "
+            "--drive or the settings."
+        )
     return replace(state, modality=name)
 
 

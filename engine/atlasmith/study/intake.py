@@ -9,32 +9,39 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+from atlasmith.cohort import contrast_names
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
 from atlasmith.cohort.persons import is_person_column, person_among, person_in
+from atlasmith.cohort.times import doubtful_times
 from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike
-from atlasmith.formats.dispatch import inspect
+from atlasmith.formats.dispatch import inspect, stem
 from atlasmith.formats.parts import on_disk, split_part
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.io.tables import read_labels
 from atlasmith.progress import checkpoint
 from atlasmith.study import edits
+from atlasmith.study.driving import drivers, excluded_by, stand_in, swapped
 from atlasmith.study.record import Record
 from atlasmith.study.state import Covariate, State, Subject
+from atlasmith.study.statefile import OFF
 
 Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
 
 
 def as_cohort(
-    inputs: Inputs, table: PathLike | None = None, id_column: str | None = None
+    inputs: Inputs,
+    table: PathLike | None = None,
+    id_column: str | None = None,
+    drive: str | None = None,
 ) -> Cohort:
     """Find the subjects in a cohort table, a folder or files, unless that has been done."""
     if isinstance(inputs, Cohort):
         return inputs
     paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    return find_cohort(paths, table, id_column=id_column)
+    return find_cohort(paths, table, id_column=id_column, drive=drive)
 
 
 def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = False) -> State:
@@ -50,11 +57,15 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
             f"The study holds {state.kind}, and these files are {cohort.kind}. "
             "Make a study of their own for them."
         )
-    entries, old = cohort.usable, {subject.id: subject for subject in state.subjects}
-    new = edits.update_subjects(
-        state, (_updated(old[entry.id], entry, whole) for entry in entries if entry.id in old)
-    )
-    new = edits.add_subjects(new, (_subject(entry) for entry in entries if entry.id not in old))
+    if state.subjects and contrast_names.among(cohort.drive or "", drivers(state)):
+        state = edits.configure(state, drive=cohort.drive)
+    entries, old = _admitted(state, cohort), {subject.id: subject for subject in state.subjects}
+    if not state.subjects or (whole and _replaces_contrast(state, cohort)):
+        settings = replace(state.settings, drive=None) if state.subjects else state.settings
+        state = replace(state, kind=cohort.kind, modality=cohort.modality, settings=settings)
+    arrivals = _arrivals(state, cohort, entries, whole)
+    new = edits.update_subjects(state, (subject for subject in arrivals if subject.id in old))
+    new = edits.add_subjects(new, (subject for subject in arrivals if subject.id not in old))
     new = edits.update_subjects(new, _visits_by_file(new))
     new = edits.assign_labels(new, {entry.id: entry.label for entry in entries if entry.label})
     if whole:
@@ -64,8 +75,85 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
     named = {region.id for region in state.regions}
     new = edits.set_regions(new, (region for region in cohort.regions if region.id not in named))
     new = _with_segments(new, state, entries)
-    modality = state.modality if state.subjects else cohort.modality
-    return replace(new, kind=cohort.kind, modality=modality)
+    return edits.configure(new, drive=cohort.drive) if cohort.drive else new
+
+
+def remarks(before: State, cohort: Cohort | None, after: State) -> list[str]:
+    """What the user should hear of taking a cohort in, beyond the cohort's own problems."""
+    said = list(filter(None, [excluded_by(before, after)]))
+    if cohort is None:
+        return said
+    if _is_held_back(before, cohort) and _admitted(before, cohort) != cohort.usable:
+        said.append(
+            "The study is from Atlasmith 0.1, so it took no further contrasts, no times and no "
+            f"persons from names. To take them, import again with --drive {before.modality}."
+        )
+    known = {*doubtful_times(before.included), *cohort.problems}
+    return said + [str(doubt) for doubt in doubtful_times(after.included) if doubt not in known]
+
+
+def _is_held_back(state: State, cohort: Cohort) -> bool:
+    """A study of format 1 stays one, and keeps its results, until its user asks for more."""
+    is_plain = not any(s.contrasts or s.time is not None for s in state.subjects)
+    is_old = bool(state.subjects) and OFF.items() <= vars(state.settings).items()
+    return is_old and is_plain and not cohort.drive
+
+
+def _admitted(state: State, cohort: Cohort) -> list[Entry]:
+    entries = cohort.usable
+    if _is_held_back(state, cohort):
+        return [replace(entry, contrasts={}, person=None, time=None) for entry in entries]
+    # Years since a first visit mean nothing beside those of an earlier import.
+    ids = {entry.id for entry in entries}
+    timed = {s.whose for s in state.subjects if s.time is not None and s.id not in ids}
+    return [replace(e, time=None) if e.from_first and e.whose in timed else e for e in entries]
+
+
+def _replaces_contrast(state: State, cohort: Cohort) -> bool:
+    """Whether a cohort is of one of the study's other contrasts, and lacks the one that drives."""
+    names = {_contrast_of(entry, cohort) for entry in cohort.entries}
+    others = set(drivers(state)) - {state.modality}
+    return names <= others and _driving(state) not in cohort.contrasts
+
+
+def _driving(state: State) -> str:
+    """What the driving contrast was called at import; the atlases may have another name by now."""
+    return state.settings.drive or state.modality
+
+
+def _contrast_of(entry: Entry, cohort: Cohort) -> str | None:
+    """That of its image, if a name states it."""
+    return cohort.driving or contrast_names.of_family(stem(entry.image))
+
+
+def _arrivals(state: State, cohort: Cohort, entries: Sequence[Entry], whole: bool) -> list[Subject]:
+    """The entries as subjects, with the study's driving contrast as their image."""
+    old, target = {subject.id: subject for subject in state.subjects}, _driving(state)
+    offered = cohort.contrasts
+    others = {*drivers(state), *(offered if target in offered else ())}
+    may_grow = not whole and not _is_held_back(state, cohort)
+    subjects = []
+    for entry in entries:
+        new, known, own = _subject(entry), old.get(entry.id), _contrast_of(entry, cohort)
+        if known and own and may_grow and _is_further(new, own, known, target):
+            new = replace(known, contrasts={**new.contrasts, own: new.image}, time=new.time)
+        if known and known.image == new.image:
+            own = stand_in(known) or target
+        # A name that the study does not know for another contrast is taken for the driving one's.
+        own = own if own and own in others and state.subjects else target
+        if own != target or target in new.contrasts or state.settings.drive:
+            new = swapped(new, own, target)
+        subjects.append(_updated(known, new, entry, whole) if known else new)
+    return subjects
+
+
+def _is_further(new: Subject, contrast: str, known: Subject, target: str) -> bool:
+    """Whether a scan under a known subject's id is another contrast of it, and no namesake's."""
+    its = {stand_in(known) or target, contrast_names.of_family(stem(known.image))}
+    is_same = known.image in (new.image, *new.contrasts.values())
+    return (
+        not is_same and its.isdisjoint({contrast, *new.contrasts}) and on_disk(known.image).exists()
+    )
 
 
 def _with_segments(state: State, before: State, entries: Sequence[Entry]) -> State:
@@ -94,16 +182,10 @@ def about_subjects(state: State, table: PathLike, id_column: str | None = None) 
     entries = []
     for subject in state.subjects:
         paths = {role: Path(path) for role, path in subject.files.items()}
-        entries.append(
-            Entry(
-                subject.id,
-                paths["image"],
-                paths.get("segmentation"),
-                paths.get("mask"),
-                person=subject.person,
-            )
-        )
-    return lend_table(entries, state.kind, table, id_column)
+        entry = Entry(subject.id, paths["image"], paths.get("segmentation"), paths.get("mask"))
+        own = {name: entry.image} if (name := stand_in(subject)) else {}
+        entries.append(replace(entry, contrasts=own, person=subject.person))
+    return lend_table(entries, state.kind, table, id_column, _driving(state))
 
 
 def restated(
@@ -170,27 +252,41 @@ def _absolute(path: PathLike) -> str:
     return str(path.parent.resolve() / path.name if ".." in path.parts else path)
 
 
-def _updated(subject: Subject, entry: Entry, whole: bool) -> Subject:
-    new = _subject(entry)
-    if not whole and new.image != subject.image and on_disk(subject.image).exists():
+def _updated(subject: Subject, new: Subject, entry: Entry, whole: bool) -> Subject:
+    is_replaced = new.image != subject.image and not stand_in(subject)
+    if not whole and is_replaced and on_disk(subject.image).exists():
         raise InputError(
             f"The study already has a subject with the id {entry.id!r}, from {subject.image}. "
             f"Give {entry.image} another id in a cohort table."
         )
+    earlier = {name: path for name, path in subject.contrasts.items() if not whole}
     kept = replace(
         new,
         covariates=subject.covariates,
-        excluded=subject.excluded,
+        excluded=subject.excluded or new.excluded,
         person=subject.person or new.person,
-        contrasts=new.contrasts if whole else {**subject.contrasts, **new.contrasts},
+        contrasts=earlier | dict(new.contrasts),
         time=subject.time if new.time is None else new.time,
     )
     if new.image == subject.image:
-        mask = subject.mask if subject.keeps_mask else new.mask
-        kept = replace(kept, mask=mask, keeps_mask=subject.keeps_mask, thorough=subject.thorough)
+        kept = _with_drawings(kept, subject, whole)
     if new.segmentation == subject.segmentation:
         kept = replace(kept, segments=subject.segments)
     return _described(kept, entry.covariates)
+
+
+def _with_drawings(new: Subject, old: Subject, whole: bool) -> Subject:
+    """With what is known of an unchanged scan: its own mask, and where its files were drawn."""
+    has_ground = "mask" not in old.drawn_on or old.drawn_on["mask"] in new.contrasts
+    keeps_mask = old.keeps_mask and has_ground
+    new = replace(new, mask=old.mask if keeps_mask else new.mask, keeps_mask=keeps_mask)
+    drawn_on = {}
+    for role in sorted(new.files.keys() & {"segmentation", "mask"}):
+        is_known = new.files[role] == old.files.get(role) and not whole
+        source = old if is_known or (role == "mask" and keeps_mask) else new
+        if role in source.drawn_on:
+            drawn_on[role] = source.drawn_on[role]
+    return replace(new, drawn_on=drawn_on, thorough=old.thorough)
 
 
 def checked_mask(subject: Subject, path: PathLike) -> str:

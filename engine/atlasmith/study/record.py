@@ -10,9 +10,9 @@ import hashlib
 import json
 import os
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasmith.errors import AtlasmithError
@@ -21,7 +21,7 @@ from atlasmith.formats.dispatch import source_files
 from atlasmith.formats.parts import on_disk, split_part
 from atlasmith.parallel import spread
 from atlasmith.run.steps import Keyed, digest
-from atlasmith.study.state import Subject
+from atlasmith.study.state import Subject, contrast_role
 from atlasmith.study.store import LARGEST_STATE
 
 RECORD_FILE = "inputs.json"
@@ -35,6 +35,8 @@ class Source(Keyed[str]):
 
     segments: Mapping[str, int] | None = None
     """The ids for the segments that the file names. They enter the key."""
+    drawn_on: Source | None = None
+    """The scan that a mask or segmentation lies on, if it is not the driving one. Likewise."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,8 @@ class Record:
         if stale := [file for file in files if self._is_stale(*file)]:
             try:
                 title, workers = "Fingerprinting the files", readers([file[2] for file in stale])
-                list(spread(lambda file: self._look_at(*file), stale, title, workers))
+                known = {seen.stamp for seen in self._seen.values()}
+                list(spread(lambda file: self._look_at(*file, known), stale, title, workers))
             finally:
                 self.save()
         sources: dict[str, dict[str, Source]] = {subject.id: {} for subject in subjects}
@@ -105,6 +108,14 @@ class Record:
                 if file.value == (subject.segmentation or subject.image):
                     key = digest(file.key, json.dumps(subject.segments, sort_keys=True))
                     sources[subject.id][role] = Source(key, file.value, subject.segments)
+        for subject in subjects:
+            own = sources[subject.id]
+            for role, contrast in subject.drawn_on.items():
+                if role in own:
+                    scan = own[contrast_role(contrast)]
+                    own[role] = replace(
+                        own[role], key=digest(own[role].key, scan.key), drawn_on=scan
+                    )
         return sources
 
     def check(self, subjects: Sequence[Subject]) -> FileCheck:
@@ -128,7 +139,8 @@ class Record:
             return False
         return _stamp([path]) is not None
 
-    def _look_at(self, id: str, role: str, path: str) -> None:
+    def _look_at(self, id: str, role: str, path: str, known: Container[str]) -> None:
+        """A file with a `known` stamp has only taken another role, as when contrasts swap."""
         files = source_files(path)
         others = [file for file in files if file != on_disk(path)]
         stamp = _stamp([path, *map(str, others)]) or ""
@@ -136,7 +148,8 @@ class Record:
         if (content := _content(files, path)) is None:
             content, stamp = digest("unread", path), ""
         with self._lock:
-            if (seen := self._seen.get(f"{role}:{id}")) and seen.content != content:
+            seen = self._seen.get(f"{role}:{id}")
+            if seen and seen.content != content and not (stamp and stamp in known):
                 self._changed.add(id)
             self._seen[f"{role}:{id}"] = _Seen(content, stamp, companions)
 

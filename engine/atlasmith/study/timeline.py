@@ -54,4 +54,6 @@ def _order(visits: Sequence[Subject]) -> list[int] | None:
         names = [cell for cell in cells if isinstance(cell, str) and not read_date(cell, "", False)]
         if len(names) == len(visits) and (order := visit_order(names)):
             return order
-    return visit_order([visit.id for visit in visits])
+    # Beside a person's name a number counts their visits; alone it may be any serial number.
+    ids = [visit.id for visit in visits]
+    return visit_order(ids) if all(visit.whose in visit.id for visit in visits) else None

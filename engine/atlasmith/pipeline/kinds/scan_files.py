@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.grid import Array
-from atlasmith.io.images import read_image, read_on_grid, read_segmentation
+from atlasmith.io.images import read_image, read_segmentation
+from atlasmith.pipeline.kinds.scan_drawings import read_drawing
 from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
 from atlasmith.prepare.head import SMALLEST_HUMAN, lend_brain, prepare_head
 from atlasmith.prepare.intensity import prepare
@@ -23,29 +25,33 @@ from atlasmith.study.state import Settings, State, Subject, shading
 
 def read_scan(
     path: PathLike,
-    mask: PathLike | None = None,
+    mask: PathLike | Source | None = None,
     n4: bool | None = False,
     brain: str = "off",
     lender: Scan | None = None,
     thorough: bool = False,
 ) -> Scan:
     """A file, made ready for registration just as a study's own subjects are."""
-    image = read_image(path)
-    inside = read_on_grid(mask, image.grid) if mask else None
+    image, file = read_image(path), _source(mask)
+    inside = read_drawing(file, path) if file else None
     try:
         if brain == "auto":
             return prepare_head(image, inside, n4, lender, thorough)
         # Studies of format 1 hold scans that were made so, and new ones must match those.
         return prepare(correct_shading(image, inside) if n4 else image, inside, hounsfield=False)
     except InputError as error:
-        where = f"{path} inside its mask {mask}" if mask else path
+        where = f"{path} inside its mask {file.value}" if file else path
         raise InputError(f"{where} cannot be used. {error}") from error
 
 
-def read_lender(path: PathLike, mask: PathLike | None = None) -> Scan:
+def _source(file: PathLike | Source | None) -> Source | None:
+    return file if isinstance(file, Source) else Source("", os.fspath(file)) if file else None
+
+
+def read_lender(path: PathLike, mask: Source | None = None) -> Scan:
     """The brain that others are found from: a stripped scan, or a head with its mask."""
     image = read_image(path)
-    inside = read_on_grid(mask, image.grid) if mask else None
+    inside = read_drawing(mask, path) if mask else None
     try:
         if image.ndim != 3:
             raise InputError("It is a slice, and brains are found only in volumes.")
@@ -86,7 +92,7 @@ def lender_step(cache: Cache, record: Record, state: State) -> Step[Scan] | None
 
 @ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
 def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
-    return read_scan(image.value, mask.value if mask else None, settings.n4)
+    return read_scan(image.value, mask, settings.n4)
 
 
 @ALIGNMENTS.stage(
@@ -95,8 +101,8 @@ def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -
 def prepared(
     cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
 ) -> Scan:
-    own, template = mask.value if mask else None, cache.get(lender) if lender else None
-    return read_scan(image.value, own, shading(settings), settings.brain, template)
+    template = cache.get(lender) if lender else None
+    return read_scan(image.value, mask, shading(settings), settings.brain, template)
 
 
 @ALIGNMENTS.stage(
@@ -105,13 +111,13 @@ def prepared(
 def prepared_again(
     cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
 ) -> Scan:
-    own, template = mask.value if mask else None, cache.get(lender) if lender else None
-    return read_scan(image.value, own, shading(settings), "auto", template, thorough=True)
+    template = cache.get(lender) if lender else None
+    return read_scan(image.value, mask, shading(settings), "auto", template, thorough=True)
 
 
 @ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)
 def lent(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
-    return read_lender(image.value, mask.value if mask else None)
+    return read_lender(image.value, mask)
 
 
 @ALIGNMENTS.stage("mask_volume", "1", "Measuring a mask")

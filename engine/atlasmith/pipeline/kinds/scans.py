@@ -11,17 +11,16 @@ import numpy as np
 from atlasmith.atlas import features, symmetry
 from atlasmith.atlas.heads import brain_share
 from atlasmith.atlas.reference import Alignment, Reference, align_subject, build_reference
-from atlasmith.formats.dispatch import inspect
 from atlasmith.geometry import labelspace
 from atlasmith.geometry.grids import telling_slice
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
-from atlasmith.io.images import read_on_grid
 from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame, realization
+from atlasmith.pipeline.kinds.scan_drawings import read_drawing
 from atlasmith.pipeline.kinds.scan_files import lender_step, prepared, prepared_again, scan_step
 from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
@@ -217,4 +216,4 @@ def measured_distances(
 
 @ALIGNMENTS.stage("segmentation", COMMON_1, "Reading segmentations", compress=True)
 def segmentation(cache: Cache, file: Source, scan: Source) -> Segmentation:
-    return read_on_grid(file.value, inspect(scan.value).grid, file.segments)
+    return read_drawing(file, scan.value)
