@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from atlasmith.cohort.checks import check_entries
 from atlasmith.cohort.cohort_table import column_roles
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.cohort.times import years_since_first
 from atlasmith.io.tables import read_table
 from atlasmith.pipeline.estimate import Estimate, estimate
 from atlasmith.study.intake import about_subjects
@@ -24,6 +26,7 @@ class Sources:
     scans: str | None = None
     segmentations: str | None = None
     id_column: str | None = None
+    drive: str | None = None
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Draft:
     """Its problems are only those of matching; the files' own come from `check`."""
     entries: Sequence[Entry]
     left_out: frozenset[int] = field(default_factory=frozenset)
+
+    @cached_property
+    def years(self) -> dict[str, float]:
+        return years_since_first(self.entries)
 
     def corrected(self, line: int, **changes: Any) -> Draft:
         entries = list(self.entries)
@@ -65,9 +72,10 @@ def find(sources: Sources, state: State) -> Draft:
         scans=sources.scans,
         segmentations=sources.segmentations,
         id_column=sources.id_column,
+        drive=sources.drive or (None if sources.scans else state.settings.drive),
         voxels=False,
     )
-    of_files = set(check_entries(cohort.entries, cohort.kind, voxels=False))
+    of_files = set(check_entries(cohort.entries, cohort.kind, False, cohort.drive))
     of_matching = [problem for problem in cohort.problems if problem not in of_files]
     return Draft(replace(cohort, problems=of_matching), cohort.entries)
 
@@ -83,8 +91,20 @@ def check(draft: Draft, state: State) -> Iterator[Checked]:
     }
     standing: list[Problem] = [p for p in found.problems if p.subject not in settled]
     for voxels in (False, True):
-        problems = check_entries(entries, found.kind, voxels) + standing
+        problems = check_entries(entries, found.kind, voxels, found.drive) + standing
+        problems += _lacking(entries, found)
         problems.sort(key=lambda problem: ("error", "warning", "note").index(problem.severity))
         cohort = replace(found, entries=entries, problems=problems)
         new = [entry.image for entry in cohort.usable if entry.id not in known]
         yield Checked(cohort, estimate(new, state.settings), len(new))
+
+
+def _lacking(entries: Sequence[Entry], found: Cohort) -> list[Problem]:
+    """The subjects that the study will exclude, as they lack the contrast that is to drive."""
+    if found.drive not in found.contrasts:
+        return []
+    return [
+        Problem(entry.id, None, "warning", f"It has no {found.drive} scan.", "It will be excluded.")
+        for entry in entries
+        if found.drive not in found.scans_of(entry)
+    ]

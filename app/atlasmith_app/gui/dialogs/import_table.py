@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,17 @@ from PyQt6.QtWidgets import QTableView
 
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.persons import is_person_column
+from atlasmith.cohort.times import time_columns, with_times
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import written
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.dialogs.import_draft import Draft
 from atlasmith_app.gui.widgets import Choice, add_item, dress_table, passing_menu, tooltip
 
-ID, IMAGE, SEGMENTATION, LABEL, COVARIATES = range(5)
+ID, IMAGE, CONTRASTS, PERSON, YEARS, SEGMENTATION, LABEL, COVARIATES = range(8)
 
-_FIELDS = ("id", "image", "segmentation", "label")
+_FIELDS = {ID: "id", IMAGE: "image", SEGMENTATION: "segmentation", LABEL: "label"}
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
 
@@ -44,17 +47,19 @@ class DraftRows(QAbstractTableModel):
         super().__init__(parent)
         self.draft: Draft | None = None
         self._worst: dict[str | None, Problem] = {}
+        self._lost: list[Problem] = []
 
     def take(self, draft: Draft | None) -> None:
         self.beginResetModel()
-        self.draft, self._worst = draft, {}
+        self.draft, self._worst, self._lost = draft, {}, []
         self.endResetModel()
 
     def judge(self, problems: Sequence[Problem]) -> None:
         """`problems` has the gravest first."""
         self._worst = {problem.subject: problem for problem in reversed(problems)}
+        self._lost = [problem for problem in problems if problem.contrast]
         # The verdict comes at any moment, and Qt would reset an id that is being typed.
-        self._announce(IMAGE, IMAGE)
+        self._announce(IMAGE, CONTRASTS)
 
     def correct(self, line: int, **changes: Any) -> None:
         if self.draft is not None:
@@ -76,13 +81,22 @@ class DraftRows(QAbstractTableModel):
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
         file = (self.draft.found.kind if self.draft else Kind.SCANS).noun.capitalize()
-        titles = ("Subject", file, "Segmentation", "Label", "From the table")
+        titles = (
+            "Subject",
+            file,
+            "Contrasts",
+            "Person",
+            "Years",
+            "Segmentation",
+            "Label",
+            "From the table",
+        )
         across = orientation == Qt.Orientation.Horizontal
         return titles[section] if across and role == _Role.DisplayRole else None
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         flags = super().flags(index)
-        if index.column() in (ID, LABEL):
+        if index.column() in (ID, PERSON, LABEL):
             flags |= Qt.ItemFlag.ItemIsEditable
         return flags | Qt.ItemFlag.ItemIsUserCheckable if index.column() == ID else flags
 
@@ -92,9 +106,13 @@ class DraftRows(QAbstractTableModel):
         entry, place = self.draft.entries[index.row()], index.column()
         included, problem = index.row() not in self.draft.left_out, self._worst.get(entry.id)
         if role in (_Role.DisplayRole, _Role.EditRole):
-            return _cell(entry, place, whole=False)
+            return self._cell(self.draft, entry, place, whole=False)
         if role == _Role.ToolTipRole:
-            return tooltip(str(problem) if problem and place == ID else _cell(entry, place, True))
+            return tooltip(
+                str(problem)
+                if problem and place == ID
+                else self._cell(self.draft, entry, place, True)
+            )
         if role == _Role.CheckStateRole and place == ID:
             return Qt.CheckState.Checked if included else Qt.CheckState.Unchecked
         if role == _Role.DecorationRole and place == IMAGE and included:
@@ -108,14 +126,32 @@ class DraftRows(QAbstractTableModel):
             self._adopt(self.draft.including(index.row(), index.row() in self.draft.left_out))
         elif index.column() == LABEL:
             self.correct(index.row(), label=value.strip() or None)
+        elif index.column() == PERSON and self.draft is not None:
+            entry = self.draft.entries[index.row()]
+            cells = {n: cell for n, cell in entry.covariates.items() if not is_person_column(n)}
+            self.correct(index.row(), covariates=cells | {"person": value.strip() or entry.id})
         elif value.strip():
             self.correct(index.row(), id=value.strip())
         return True
 
+    def _cell(self, draft: Draft, entry: Entry, place: int, whole: bool) -> str:
+        if place == PERSON:
+            return entry.whose
+        if place == YEARS:
+            return f"{draft.years[entry.id]:.2f}" if entry.id in draft.years else ""
+        if place == CONTRASTS:
+            lost = {problem.contrast for problem in self._lost if problem.subject == entry.id}
+            scans = {n: path for n, path in draft.found.scans_of(entry).items() if n not in lost}
+            return "\n".join(f"{n}: {p}" for n, p in scans.items()) if whole else ", ".join(scans)
+        if place == IMAGE and draft.found.drive in entry.contrasts:
+            entry = replace(entry, image=entry.contrasts[draft.found.drive])
+        return _cell(entry, place, whole)
+
 
 def _cell(entry: Entry, place: int, whole: bool) -> str:
     if place == COVARIATES:
-        names = sorted(entry.covariates, key=lambda name: name.lower() != "age")
+        names = [name for name in entry.covariates if not is_person_column(name)]
+        names.sort(key=lambda name: name.lower() != "age")
         facts = [f"{name} {written(entry.covariates[name])}" for name in names]
         return "\n".join(facts) if whole else " · ".join(facts[:2] + ["…"] * (len(facts) > 2))
     value = getattr(entry, _FIELDS[place])
@@ -143,9 +179,22 @@ class DraftTable(QTableView):
     def take(self, draft: Draft | None) -> None:
         self.rows.take(draft)
         scans = draft is None or draft.found.kind.has_intensities
-        self.setColumnHidden(SEGMENTATION, not scans)
-        for place, width in enumerate((170, 270, 250, 70)):
-            self.setColumnWidth(place, width)
+        entries = draft.entries if draft else ()
+        has_visits = len({entry.whose for entry in entries}) < len(entries)
+        extra = {
+            CONTRASTS: bool(draft and draft.found.contrasts),
+            PERSON: has_visits,
+            YEARS: has_visits and any(entry.time is not None for entry in entries),
+        }
+        is_crowded = any(extra.values())
+        has_regions = not is_crowded or any(entry.segmentation for entry in entries)
+        for place, is_shown in {**extra, SEGMENTATION: scans and has_regions}.items():
+            self.setColumnHidden(place, not is_shown)
+        widths = (160, 200, 120, 100, 52, 140, 56) if is_crowded else (170, 270, 0, 0, 0, 250, 70)
+        for place, width in enumerate(widths):
+            self.setColumnWidth(
+                place, width + (0 if has_regions else 60 * (place in (IMAGE, CONTRASTS)))
+            )
 
     def go_to(self, subject: str | None) -> None:
         ids = [entry.id for entry in self.rows.draft.entries] if self.rows.draft else []
@@ -164,9 +213,16 @@ class DraftTable(QTableView):
 
     def _take_file(self, line: int, place: int, path: Path) -> None:
         fields = [_FIELDS[place]]
-        if self.rows.draft is not None and self.rows.draft.found.kind.is_regions:
+        if (draft := self.rows.draft) is None:
+            return
+        entry, drive = draft.entries[line], draft.found.drive
+        if place == IMAGE and drive not in (None, draft.found.driving):
+            self.rows.correct(line, contrasts={**entry.contrasts, drive: path})
+            return
+        if draft.found.kind.is_regions:
             fields.append("segmentation")
         self.rows.correct(line, **dict.fromkeys(fields, path))
+        self.setColumnHidden(SEGMENTATION, self.isColumnHidden(SEGMENTATION) and place == IMAGE)
 
     def _open_menu(self, position: QPoint) -> None:
         line, draft, viewport = self.rowAt(position.y()), self.rows.draft, self.viewport()
@@ -208,8 +264,12 @@ class RowDialog(Dialog):
 
         def take() -> None:
             row = self.row.value
+            own = replace(entry, covariates=row.covariates if row else {})
+            if time_columns({*entry.covariates, *own.covariates}):
+                others = [other for other in draft.entries if other is not entry]
+                own = with_times([replace(own, time=None), *others], [])[0]
             table.rows.correct(
-                line, label=row and row.label, covariates=row.covariates if row else {}
+                line, label=row and row.label, covariates=own.covariates, time=own.time
             )
 
         self.accepted.connect(take)

@@ -21,7 +21,9 @@ from PyQt6.QtWidgets import (
 )
 
 from atlasmith.api.study import Study
+from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.persons import is_person_column
 from atlasmith.errors import InputError
 from atlasmith.files import is_vacant, safe_name
 from atlasmith.filesystem import can_list
@@ -81,7 +83,7 @@ class ImportDialog(Dialog):
             else "Only the new subjects are registered. A table alone brings its covariates.",
         )
         self._model, self._home, self._created = model, home, created
-        self._sources = Sources()
+        self._sources, self._had_contrasts = Sources(), False
         self.checked: Checked | None = None
         self.body.addLayout(self._source_fields())
         self.body.addLayout(self._findings(), 1)
@@ -156,7 +158,7 @@ class ImportDialog(Dialog):
         return grid
 
     def _findings(self) -> QStackedLayout:
-        self.summary = text("", "heading")
+        self.summary = ElidedText("", "heading")
         self.subjects, self.problems = DraftTable(), QListWidget()
         self.families = {
             "scans": Choice("Which of each subject's files is its scan"),
@@ -167,6 +169,13 @@ class ImportDialog(Dialog):
             choice.setMaximumWidth(220)
             choice.activated.connect(lambda _, role=role: self._choose_family(role))
             self._family_fields[role] = frame(row(text(role.capitalize(), "muted"), choice))
+        self.drive = Choice(
+            "The contrast that makes the map. The others follow it into the atlases"
+        )
+        self.drive.activated.connect(
+            lambda: self._search(replace(self._sources, drive=self.drive.value))
+        )
+        self._drive_field = frame(row(text("Driven by", "muted"), self.drive))
         self.subjects.rows.corrected.connect(self._check)
         self.problems.setWordWrap(True)
         self.problems.setIconSize(QSize(16, 16))
@@ -181,7 +190,7 @@ class ImportDialog(Dialog):
         bar.described.connect(stage.setText)
         hint = text("Double-click a cell to correct it. Untick a subject to leave it out.", "note")
         found = column(
-            row(self.summary, None, *self._family_fields.values(), spacing=14),
+            row(self.summary, self._drive_field, *self._family_fields.values(), spacing=14),
             frame(row(self.subjects, margins=3), "panel"),
             row(hint, None, stage, bar),
             self._problem_well,
@@ -244,11 +253,23 @@ class ImportDialog(Dialog):
     def _take_draft(self, draft: Draft) -> None:
         self._show_sources(draft.found.table)
         self.subjects.take(draft)
+        contrasts = draft.found.contrasts
+        if self._sources.scans is None:
+            self._had_contrasts = bool(contrasts)
         for role, choice in self.families.items():
             names = draft.found.choices.get(role, [])
-            choice.offer([*((name, name) for name in names), ("None", "")])
-            choice.choose(draft.found.chosen.get(role) or "")
+            options: list[tuple[str, str | None]] = [(name, name) for name in names]
+            chosen: str | None = draft.found.chosen.get(role) or ""
+            if role == "scans" and self._had_contrasts:
+                options = [("All contrasts", None), *((f"Only {name}", name) for name in names)]
+                chosen = None if self._sources.scans is None else chosen
+            choice.offer([*options, ("None", "")])
+            choice.choose(chosen)
             self._family_fields[role].setVisible(bool(names))
+        drivers = [name for name in contrasts if not is_mask(name)]
+        self.drive.offer((name, name) for name in drivers)
+        self.drive.choose(draft.found.drive or draft.found.driving)
+        self._drive_field.setVisible(len(drivers) > 1 and self._created is not None)
         columns, taken = (
             draft.found.choices.get("id_column", []),
             draft.found.chosen.get("id_column"),
@@ -263,7 +284,8 @@ class ImportDialog(Dialog):
         self._check()
 
     def _choose_family(self, role: str) -> None:
-        self._search(replace(self._sources, **{role: self.families[role].value}))
+        sources = replace(self._sources, drive=None) if role == "scans" else self._sources
+        self._search(replace(sources, **{role: self.families[role].value}))
 
     def _check(self) -> None:
         if (draft := self.subjects.rows.draft) is not None:
@@ -290,9 +312,15 @@ class ImportDialog(Dialog):
             self.forecast.clear()
             return
         facts = [count_of(len(usable), "subject")]
+        if (persons := len({entry.whose for entry in usable})) < len(usable):
+            facts = [f"{len(usable):,} visits of {count_of(persons, 'person')}"]
+        if contrasts := checked.cohort.contrasts:
+            facts.append(count_of(len(contrasts), "contrast"))
         if checked.cohort.kind.has_intensities and (n := sum(bool(e.segmentation) for e in usable)):
             facts.append(f"{n:,} with a segmentation")
-        if n := len({name for entry in usable for name in entry.covariates}):
+        if n := len(
+            {name for entry in usable for name in entry.covariates if not is_person_column(name)}
+        ):
             facts.append(count_of(n, "covariate"))
         self.summary.setText("  ·  ".join(facts))
         time, disk = duration(checked.estimate.seconds), disk_size(checked.estimate.disk_bytes)
@@ -331,8 +359,11 @@ class ImportDialog(Dialog):
                 if self.checked.new
                 else "Import a table"
             )
+            before = self._model.state
             if self._model.edit(step, intake.take_in, cohort, skip_bad=True):
                 self.accept()
+                if remarks := intake.remarks(before, cohort, self._model.state):
+                    self._model.notify(" ".join(remarks))
             return
         folder, name = self.folder.path(), self.name.text().strip()
         if can_list(folder) and not is_vacant(folder):

@@ -10,7 +10,8 @@ from typing import Any
 
 from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
 
-from atlasmith.study.state import Covariate
+from atlasmith.cohort.times import years_since_first
+from atlasmith.study.state import Covariate, Subject
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import as_numbers, values_of, written
 from atlasmith_app.gui.model import Model
@@ -35,6 +36,7 @@ class Column:
 
 SUBJECT = Column("Subject", "The subject's id, with its cluster's colour")
 PERSON = Column("Person", "Whose scan it is; tests and folds keep a person's visits together")
+TIME = Column("Years", "The years since the person's first visit")
 LABEL = Column("Label", "The label that you gave")
 CLUSTER = Column("Cluster", "The cluster that the subject is in")
 WEIGHT = Column("Weight", "The subject's share in its cluster's atlas")
@@ -55,6 +57,7 @@ class SubjectRows(QAbstractTableModel):
         self.order: tuple[Column, bool] | None = None
         """The column to sort by, and whether downwards; None keeps the study's own order."""
         self._numeric: set[Column] = set()
+        self._timed: tuple[tuple[Subject, ...], dict[str, float]] = (), {}
 
     def refresh(self) -> bool:
         """Follow the model. True if rows or columns changed, and not only what they say."""
@@ -64,7 +67,7 @@ class SubjectRows(QAbstractTableModel):
         self.beginResetModel()
         self.ids, self.columns = ids, columns
         sample = list(self._model.subjects)[:_SAMPLE]
-        self._numeric = set(_PERCENTAGES) | {
+        self._numeric = {*_PERCENTAGES, TIME} | {
             column
             for column in columns
             if not column.meaning
@@ -83,6 +86,8 @@ class SubjectRows(QAbstractTableModel):
             return None
         if column is PERSON:
             return subject.whose
+        if column is TIME:
+            return self._years().get(id)
         if not column.meaning:
             return subject.covariates.get(column.title)
         if subject.excluded or clusters is None or (row := clusters.map.index.get(id)) is None:
@@ -97,11 +102,16 @@ class SubjectRows(QAbstractTableModel):
         realized = model.results.realized(cluster.id)
         return realized.weights.get(id) if realized and realized.key == cluster.key else None
 
+    def _years(self) -> dict[str, float]:
+        if (subjects := self._model.state.subjects) is not self._timed[0]:
+            self._timed = subjects, years_since_first(subjects)
+        return self._timed[1]
+
     def words(self, id: str, column: Column) -> str:
         value = self.value(id, column)
         if column in _PERCENTAGES and isinstance(value, float):
             return format(value, _PERCENTAGES[column])
-        return written(value)
+        return f"{value:.2f}" if column is TIME and value is not None else written(value)
 
     # What Qt asks
 
@@ -157,8 +167,8 @@ class SubjectRows(QAbstractTableModel):
         model = self._model
         names = sorted(model.state.covariates, key=lambda name: name != model.covariate)
         first, rest = [Column(name) for name in names[:1]], [Column(name) for name in names[1:]]
-        person = [PERSON] if model.state.has_visits else []
-        columns = [SUBJECT, LABEL, *first, CLUSTER, CONFIDENCE, WEIGHT, MATCH, *person, *rest]
+        person = [PERSON, *[TIME] * bool(self._years())] if model.state.has_visits else []
+        columns = [SUBJECT, LABEL, *first, CLUSTER, *person, CONFIDENCE, WEIGHT, MATCH, *rest]
         telling = {"flagged": MATCH, "moved": CLUSTER}.get(model.listing)
         if telling := telling if model.listing in LISTINGS else WEIGHT:
             columns.remove(telling)

@@ -6,6 +6,7 @@ from PyQt6.QtCore import QPoint, QRectF, Qt
 from PyQt6.QtGui import QFontMetrics, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QFrame, QWidget
 
+from atlasmith.study.timeline import visits_of
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.covariates import written
 from atlasmith_app.gui.model import Model
@@ -44,7 +45,10 @@ class HoverCard(QFrame):
         if label := self._model.state.assignments.get(subject):
             self.facts[1] = ("Label", label)
         if self._model.state.has_visits and subject in self._model.subjects:
-            self.facts.append(("Person", self._model.subjects[subject].whose))
+            self.facts.append(("Person", person := self._model.subjects[subject].whose))
+            ids = [visit.id for visit in visits_of(self._model.state, person)]
+            if len(ids) > 1 and subject in ids:
+                self.facts.append(("Visit", f"{ids.index(subject) + 1} of {len(ids)}"))
         known = self._model.subjects[subject].covariates if subject in self._model.subjects else {}
         names = sorted(known, key=lambda name: name != self._model.covariate)
         self.facts += [(name, written(known[name])) for name in names[:_MOST_COVARIATES]]

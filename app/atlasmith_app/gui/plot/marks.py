@@ -20,6 +20,8 @@ LABELLED, SELECTED, MOVED = 1, 2, 4
 """The bits of a subject's style."""
 
 _MOST_SMOOTH_LINES = 4000  # antialiasing more makes a zoom lag
+_MOST_WIDE_LINES = 300  # more make a zoom lag too, and hide the subjects
+_BARB = 6.0  # pixels
 _MOST_LINES = 12_000  # more only darken the same pixels
 
 
@@ -34,6 +36,16 @@ class Place:
     rows: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Journeys:
+    """The steps (n, 2) from the row of a visit to that of the next, with a person's number each."""
+
+    steps: Array
+    directed: Array
+    """Whether a step is known to lead forward in time."""
+    persons: Array
+
+
 @dataclass(eq=False)
 class Marks:
     """Everything to be painted. Points are in the plot's coordinates, a row for each subject."""
@@ -42,6 +54,7 @@ class Marks:
     colours: Sequence[str] = ()
     styles: Array = field(default_factory=lambda: np.zeros(0, int))
     edges: Array | None = None
+    journeys: Journeys | None = None
     places: Sequence[Place] = ()
     thumbnails: dict[int, QImage | None] = field(default_factory=dict)
 
@@ -65,6 +78,8 @@ def paint_marks(
         ends = pixels[place.rows]
         starts = np.broadcast_to(to_pixels(place.point), ends.shape)
         _lines(painter, np.stack([starts, ends], axis=1), place.colour, 70, density is None)
+    if marks.journeys is not None:
+        _arrows(painter, marks, marks.journeys, pixels)
     painter.setRenderHint(QPainter.RenderHint.Antialiasing)
     order = np.argsort(marks.styles & (LABELLED | SELECTED), kind="stable")
     order = order[~np.isin(order, list(marks.thumbnails))]
@@ -181,6 +196,37 @@ def _lines(painter: QPainter, ends: Array, colour: str, alpha: int, whole: bool)
     painter.setPen(QPen(shade, 0.8 if whole else 0))
     painter.setBrush(Qt.BrushStyle.NoBrush)
     painter.drawPath(pg.arrayToQPath(x, y, connect="pairs"))
+
+
+def arrow_lines(ends: Array, directed: Array, gap: float) -> Array:
+    """Segments (m, 2, 2) for arrows (n, 2, 2) that stop `gap` short: shafts, then barbs."""
+    start, along = ends[:, 0], ends[:, 1] - ends[:, 0]
+    length = np.linalg.norm(along, axis=1, keepdims=True)
+    unit = along / np.maximum(length, 1e-9)
+    tip = start + unit * np.maximum(length - gap, 0)
+    back, aside = tip - _BARB * unit, 0.45 * _BARB * unit[:, ::-1] * (1, -1)
+    has_head = directed & (length[:, 0] > gap)
+    barbs = [np.stack([back + side, tip], axis=1)[has_head] for side in (aside, -aside)]
+    return np.concatenate([np.stack([start, tip], axis=1), *barbs])
+
+
+def _arrows(painter: QPainter, marks: Marks, journeys: Journeys, pixels: Array) -> None:
+    """Those of the persons with a selected visit stand out."""
+    selected = (marks.styles[journeys.steps] & SELECTED).any(axis=1)
+    stressed = np.isin(journeys.persons, journeys.persons[selected])
+    colours = theme.current()
+    painter.setBrush(Qt.BrushStyle.NoBrush)
+    for which, colour, width, gap in (
+        (~stressed, colours.muted, 1.1, 1),
+        (stressed, colours.text, 1.6, 4),
+    ):
+        lines = arrow_lines(
+            pixels[journeys.steps[which]], journeys.directed[which], marks.radius + gap
+        )
+        if len(lines):
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing, len(lines) < _MOST_SMOOTH_LINES)
+            painter.setPen(QPen(QColor(colour), width if len(lines) < _MOST_WIDE_LINES else 0))
+            painter.drawPath(pg.arrayToQPath(*lines.reshape(-1, 2).T, connect="pairs"))
 
 
 def _place(painter: QPainter, centre: QPointF, place: Place, subjects: Array) -> None:

@@ -10,6 +10,7 @@ from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
 
 from atlasmith.grid import Array
+from atlasmith.study.state import Subject
 from atlasmith_app.gui import theme
 from atlasmith_app.gui.context_menus import ContextMenus
 from atlasmith_app.gui.model import Model
@@ -20,6 +21,7 @@ from atlasmith_app.gui.plot.hover import HoverCard
 from atlasmith_app.gui.plot.legend import Legend
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
 from atlasmith_app.gui.plot.picture import draw_plot
+from atlasmith_app.gui.plot.visits import VisitStrip, journeys
 from atlasmith_app.gui.sketches import Sketches
 from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row, switch, text, timer
 
@@ -53,9 +55,13 @@ class PlotPane(QFrame):
         self.thumbnails = switch(self, "Slice &thumbnails", "Ctrl+T", "image")
         self.edges = switch(self, "Neighbour &graph", "Ctrl+G", "graph")
         self.places = switch(self, "&Atlases and their subjects", "Ctrl+P", "star")
+        self.arrows = switch(self, "Arrows between &visits")
+        self.arrows.setChecked(True)
+        self.visits = VisitStrip(model)
         self.fit = QAction("&Fit the plot", self)
         self.fit.setShortcut("Ctrl+0")
         theme.set_glyph(self.fit, "fit")
+        self._joined: tuple[Subject, ...] = ()
         self._settled = timer(self, _SETTLE_MS, self._draw_thumbnails, once=True)
         self._lay_out()
         self._subscribe()
@@ -93,7 +99,7 @@ class PlotPane(QFrame):
         self._strips.addWidget(widget)
 
     def menu_actions(self) -> list[QAction]:
-        return [self.thumbnails, self.edges, self.places, self.fit]
+        return [self.thumbnails, self.edges, self.places, self.arrows, self.fit]
 
     def picture(self, suffix: str) -> QImage | bytes:
         state = self._model.state
@@ -101,14 +107,16 @@ class PlotPane(QFrame):
         return draw_plot(self.canvas, self.legend, suffix, title)
 
     def _lay_out(self) -> None:
-        self.buttons = [action_button(action) for action in self.menu_actions()]
+        self.buttons = [
+            action_button(action) for action in self.menu_actions() if action is not self.arrows
+        ]
         self._tools, self._strips = row(*self.buttons, spacing=1), column()
         top = row(text("Colour", "muted"), self.colour, None, self._tools, margins=(4, 0, 0, 0))
         self._pair = [self.across, text("×", "muted"), self.up]  # noqa: RUF001
         bottom = row(self.method, *self._pair, None)
         self._selected = text("", "note")
         bottom.addWidget(self._selected)
-        body = column(top, self.legend, self.canvas, self._strips, bottom, spacing=5)
+        body = column(top, self.legend, self.canvas, self.visits, self._strips, bottom, spacing=5)
         body.setStretchFactor(self.canvas, 1)
         self._pages = QStackedLayout()
         self._pages.addWidget(Waiting(self._model))
@@ -128,6 +136,7 @@ class PlotPane(QFrame):
         for choice in (self.method, self.across, self.up):
             choice.currentIndexChanged.connect(self._choose_axes)
         self.edges.toggled.connect(self._draw_edges)
+        self.arrows.toggled.connect(self._draw_journeys)
         self.places.toggled.connect(self._draw_places)
         self.thumbnails.toggled.connect(self._draw_thumbnails)
         self.fit.triggered.connect(canvas.fit)
@@ -146,6 +155,8 @@ class PlotPane(QFrame):
 
     def _take_state(self) -> None:
         self.colour.offer(meanings(self._model))
+        if self._model.state.subjects is not self._joined:
+            self._draw_journeys()
         if not self._model.results.is_mapped:
             self._recolour()  # no new clusters will come soon to do it
 
@@ -207,6 +218,7 @@ class PlotPane(QFrame):
         self._recolour()
         (self.canvas.refit if keep_zoom else self.canvas.fit)()
         self._draw_edges()
+        self._draw_journeys()
         self._draw_thumbnails()
 
     def _recolour(self) -> None:
@@ -244,6 +256,14 @@ class PlotPane(QFrame):
     def _draw_edges(self) -> None:
         cohort = self._model.map
         self.canvas.marks.edges = cohort.edges if cohort and self.edges.isChecked() else None
+        self.canvas.redraw()
+
+    def _draw_journeys(self) -> None:
+        cohort, state = self._model.map, self._model.state
+        self._joined = state.subjects
+        self.arrows.setVisible(state.has_visits)
+        is_wanted = state.has_visits and self.arrows.isChecked()
+        self.canvas.marks.journeys = journeys(state, cohort.index) if cohort and is_wanted else None
         self.canvas.redraw()
 
     def _draw_places(self) -> None:
