@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -104,6 +105,9 @@ def build(
     segmentations: Annotated[
         str | None, _choice("NAME", "Which are the segmentations, likewise; '' for none.")
     ] = None,
+    drive: Annotated[
+        str | None, _choice("CONTRAST", "Which of the subjects' contrasts makes the map.")
+    ] = None,
     contrast: Annotated[
         str | None, _choice("NAME", "What the atlases' file names end in, such as T2w or CT.")
     ] = None,
@@ -152,6 +156,7 @@ def build(
         "symmetric": symmetric,
         "brain": brain,
         "template": template,
+        "drive": drive,
         "space": space,
         "parcellation": parcellation,
     }
@@ -174,13 +179,17 @@ def build(
         study = stack.enter_context(options.opened(output, not estimate)) if exists else None
         cohort = None
         if inputs or study is None:
-            cohort = _find(inputs or [], table, scans, segmentations, id_column, skip_bad)
+            if drive is None and study is not None and scans is None:
+                drive = study.state.settings.drive
+            cohort = _find(inputs or [], table, scans, segmentations, id_column, drive, skip_bad)
         if estimate:
             _forecast(study, cohort, skip_bad, settings)
             return
         if study is None:
             made = Study.create(output, cohort or [], labels=labels, skip_bad=skip_bad, **settings)
             study = stack.enter_context(made)
+            for note in study.notes:
+                tell(f"Note: {note}")
         else:
             _update(study, cohort, table, id_column, labels, skip_bad, settings)
         if named_regions:
@@ -200,6 +209,7 @@ def _find(
     scans: str | None,
     segmentations: str | None,
     id_column: str | None,
+    drive: str | None,
     skip_bad: bool,
 ) -> Cohort:
     from atlasmith.cohort.finding import find_cohort
@@ -208,7 +218,12 @@ def _find(
         inputs, table = [table], None
     with progress_bars():
         cohort = find_cohort(
-            inputs, table, scans=scans, segmentations=segmentations, id_column=id_column
+            inputs,
+            table,
+            scans=scans,
+            segmentations=segmentations,
+            id_column=id_column,
+            drive=drive,
         )
     summary.tell_problems(cohort, skip_bad)
     return cohort
@@ -228,13 +243,16 @@ def _update(
 
     old, lent = study.state, None
     if table and cohort is None:
-        lent = intake.about_subjects(old, table, id_column)
+        lent = replace(intake.about_subjects(old, table, id_column), drive=settings.get("drive"))
         summary.tell_problems(lent, skip_bad=False)
     state = edits.configure(intake.restated(old, cohort, lent, labels, skip_bad), **settings)
     if old.assignments.items() - state.assignments.items():
         study.export_labels(study.folder / _FORMER_LABELS)
         tell(f"Note: labels were replaced; the former are in {study.folder / _FORMER_LABELS}.")
-    if gone := sorted({s.id for s in old.included} - {s.id for s in state.included}):
+    for remark in intake.remarks(old, cohort or lent, state):
+        tell(f"Note: {remark}")
+    listed = {entry.id for entry in cohort.usable} if cohort else {s.id for s in old.subjects}
+    if gone := sorted({s.id for s in old.included} - {s.id for s in state.included} - listed):
         tell(f"Note: no longer in the cohort, and so left out: {some(gone)}.")
     if state != old:
         study.apply(state)
@@ -270,8 +288,6 @@ def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> No
 def _forecast(
     study: Study | None, cohort: Cohort | None, skip_bad: bool, settings: dict[str, Any]
 ) -> None:
-    from dataclasses import replace
-
     from atlasmith.pipeline.estimate import estimate
     from atlasmith.study.state import Settings
 

@@ -36,6 +36,8 @@ class ContextMenus(QObject):
         add_item(menu, "New label…", self.new_label)
         labelled = any(id in model.state.assignments for id in chosen)
         add_item(menu, "Clear the label\t0", partial(model.label_selection, None), labelled)
+        if len(visits := edits.visits_meant(model.state, chosen, person=True)) > len(chosen):
+            self._fill_for_persons(menu, visits)
         menu.addSeparator()
         self.fill_moves(add_submenu(menu, "Move to cluster"))
         menu.addSeparator()
@@ -52,6 +54,20 @@ class ContextMenus(QObject):
             words = prefix + menu_text(label.name) + (f"\t{number}" if number < 10 else "")
             give = partial(model.label_selection, label.name)
             add_item(menu, words, give, bool(model.selection), label.color)
+
+    def _fill_for_persons(self, menu: QMenu, visits: list[str]) -> None:
+        model = self._model
+
+        def give(label: str | None) -> None:
+            model.select(visits)
+            model.label_selection(label)
+
+        menu.addSeparator()
+        labels = add_submenu(menu, "Label all their visits")
+        for label in model.state.labels:
+            add_item(labels, menu_text(label.name), partial(give, label.name), colour=label.color)
+        add_item(labels, "No label", partial(give, None))
+        add_item(menu, "Select all their visits", partial(model.select, visits))
 
     def fill_moves(self, menu: QMenu) -> None:
         model = self._model

@@ -133,7 +133,7 @@ def segment_all(
     """
     state, folder = results.state, Path(folder)
     _check(results, quality)
-    entries = newcomers.find_newcomers(inputs)
+    entries = newcomers.find_newcomers(inputs, state.settings.drive)
     if truths:
         if len(truths) != len(entries):
             raise InputError(

@@ -14,6 +14,7 @@ from typing import Any
 
 from atlasmith.analysis.volumes import volumes
 from atlasmith.cohort.appearance import layers
+from atlasmith.cohort.times import years_since_first
 from atlasmith.errors import InputError
 from atlasmith.export import contrasts
 from atlasmith.export.report import render_report
@@ -29,6 +30,7 @@ from atlasmith.io.tables import write_table
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters
 from atlasmith.progress import report
+from atlasmith.study.driving import scans_of
 from atlasmith.study.state import State
 from atlasmith.study.store import is_study
 from atlasmith.version import __version__
@@ -59,6 +61,8 @@ _COLUMNS = {
     **{f"x{axis}": f"Isomap coordinate {axis}." for axis in range(1, 11)},
 }
 _PERSON = {"person": "Whose scan it is; the rows of one person are visits or runs."}
+_TIME = {"time": "The years since the person's first visit."}
+_CONTRASTS = {"contrasts": "The contrasts that it has; the first drives the map."}
 
 
 def export(
@@ -188,7 +192,10 @@ def _write_participants(root: Path, results: Results) -> None:
         cohort.ids, lambda id: _bids_label(id.removeprefix("sub-")) or "x", joint="x"
     )
     # A covariate may bear the name of one of our columns, as in a table that we exported.
-    columns = _COLUMNS | (_PERSON if state.has_visits else {})
+    own = {name.casefold() for name in state.covariates}
+    years = years_since_first(state.subjects) if state.has_visits and "time" not in own else {}
+    columns = _COLUMNS | (_PERSON if state.has_visits else {}) | (_TIME if years else {})
+    columns |= _CONTRASTS if state.contrasts[1:] else {}
     taken = ["participant_id", *columns]
     names = unique_names([*taken, *state.covariates], str, joint="_")[len(taken) :]
     rows = []
@@ -197,6 +204,8 @@ def _write_participants(root: Path, results: Results) -> None:
         values: list[Any] = [f"sub-{participant}", id, state.assignments.get(id), cluster.name]
         values += [cluster.number, clusters.confidence[row], weights[id], *cohort.embedding[row]]
         values += [state.subject(id).whose] if state.has_visits else []
+        values += [years.get(id)] if years else []
+        values += [" ".join(scans_of(state, id))] if state.contrasts[1:] else []
         values += [covariates.get(name) for name in state.covariates]
         rows.append(dict(zip([*taken, *names], values, strict=True)))
     write_table(root / "participants.tsv", rows)

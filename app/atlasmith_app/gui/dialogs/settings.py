@@ -20,7 +20,7 @@ from PyQt6.QtWidgets import (
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.parallel import thread_count
 from atlasmith.pipeline import phases
-from atlasmith.study import edits
+from atlasmith.study import driving, edits
 from atlasmith.study.state import CHOICES, Settings, State, shading
 from atlasmith_app.gui.amounts import count_of, disk_size
 from atlasmith_app.gui.dialogs.base import Dialog, Form
@@ -97,7 +97,7 @@ class SettingsDialog(Dialog):
         self._measure_cache()
 
     def _map(self) -> Form:
-        form = Form()
+        form, state = Form(), self._model.state
         self._offer(form, "Distance", "distance")
         # Segmentations and point sets each have one distance of their own.
         form.setRowVisible(0, self._model.state.kind.has_intensities)
@@ -110,7 +110,6 @@ class SettingsDialog(Dialog):
         )
         form.add("Neighbours", self.neighbours, None, note=note)
         self._offer(form, "Alignment", "align")
-        state = self._model.state
         self.remove = QListWidget()
         self.remove.setAccessibleName("Covariates to remove")
         self.remove.setFixedHeight(78)
@@ -124,6 +123,14 @@ class SettingsDialog(Dialog):
 
     def _scans(self) -> Form:
         form, state = Form(), self._model.state
+        self.drive = Choice("Driven by", ((name, name) for name in driving.drivers(state)))
+        self.drive.choose(state.modality)
+        self.drive.setMinimumWidth(150)
+        note = "The contrast that makes the map. Subjects without it are excluded."
+        form.add(
+            "Driven by", self.drive, None, note=note + " Changing it registers every subject again."
+        )
+        form.setRowVisible(0, self.drive.count() > 1)
         self._offer(form, "Find the brain", "brain")
         self.template = QLineEdit()
         self.template.setPlaceholderText("MNI152, for human adults and children")
@@ -248,6 +255,9 @@ class SettingsDialog(Dialog):
         wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
 
+        if self.drive.value not in (None, state.modality):
+            wanted["drive"] = self.drive.value
+
         def change(state: State) -> State:
             return edits.rename_study(edits.configure(state, **wanted), name)
 
@@ -255,6 +265,8 @@ class SettingsDialog(Dialog):
         if not changed or self._model.edit("Change the settings", change):
             self._use_computer(self.threads.value() or None, self.scheduler.text().strip())
             self.accept()
+            if excluded := driving.excluded_by(state, self._model.state):
+                self._model.notify(excluded)
 
 
 def _cost(setting: str) -> str:
