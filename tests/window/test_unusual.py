@@ -112,6 +112,14 @@ def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual
     assert unusual.found.case is case and window.viewer.scene.title == "new"
     assert np.any(window.viewer.scene.pictures[0].overlay.image.data)
 
+    push(panel, "Peers…")
+    form = dialog(window, PeersDialog)
+    choose(form.person, "p03")
+    type_into(form.segmentation.edit, str(home / "new_seg.nii.gz"))
+    push(form, "OK")
+    settle(window)
+    assert "p03" not in unusual.found.peers.ids and "measured alike" not in panel.warnings.text()
+
 
 def test_the_peers_follow_their_dialog_and_the_table(window, unusual):
     panel = unusual.panel

@@ -22,14 +22,20 @@ from atlasmith_app.gui.dialogs.export import ExportedDialog
 from atlasmith_app.gui.drops import DropTarget
 from atlasmith_app.gui.explore.chart import paint_figure
 from atlasmith_app.gui.explore.new_scan import NewScan
-from atlasmith_app.gui.explore.unusual_panel import QUESTION, PeerChoice, PeersDialog, UnusualPanel
+from atlasmith_app.gui.explore.unusual_panel import (
+    QUESTION,
+    PeerChoice,
+    PeersDialog,
+    ScanFacts,
+    UnusualPanel,
+)
 from atlasmith_app.gui.explore.walk import simulated
 from atlasmith_app.gui.tasks import Priority
 from atlasmith_app.gui.viewer.scene import Overlay, Picture, Scene
 from atlasmith_app.gui.window import Window
 
 _JUDGE, _CURVE, _GO = "set against peers", "draw the centiles", "find the region"
-_PIXELS_AN_INCH = 88  # at which a figure's letters are as large as the window's
+_PIXELS_AN_INCH = 96  # at which a figure's letters are as large as the window's
 _MAP_NAME = "Local volume against the peers', in standard deviations"
 
 
@@ -45,6 +51,7 @@ class Unusual(QObject):
         self.found: Centiles | None = None
         self._who: str | Path | None = None
         self._choice = PeerChoice()
+        self._facts = ScanFacts()
         self._norms: Norms | None = None
         self._case: Case | None = None
         self._scene: Scene | None = None
@@ -57,6 +64,7 @@ class Unusual(QObject):
         panel.chosen.connect(self.choose)
         panel.chart.resized.connect(self._draw)
         panel.age.returnPressed.connect(self._judge)
+        panel.age.returnPressed.connect(panel.setFocus)  # Keys are shortcuts again.
         panel.age.editingFinished.connect(self._follow_fields)
         panel.sex.activated.connect(self._follow_fields)
         panel.peers.clicked.connect(self._ask_for_peers)
@@ -120,7 +128,9 @@ class Unusual(QObject):
         if who is None or not self.switch.isChecked():
             return
         self._forget()
-        self._who, self._case = who, None
+        self._who, self._case, self._facts = who, None, ScanFacts()
+        if isinstance(who, Path):
+            self._model.select(())  # so that a click on any subject turns to it
         subject = self._model.subjects[who] if isinstance(who, str) else None
         roster = self._cohort().roster
         age = bool(roster.age_column) and (subject is None or roster.age(subject) is None)
@@ -157,10 +167,11 @@ class Unusual(QObject):
             self.panel.say("That is not an age", "Type a number, in the unit of the study's table.")
             return
         norms, known, cohort = self._cohort(), self._case, f"{simulated(self._model)}peers"
+        facts = self._facts
 
         def work() -> Iterator[tuple[Centiles, Scene]]:
             case = known or (
-                scan_case(norms.results, who)
+                scan_case(norms.results, who, segmentation=facts.segmentation, person=facts.person)
                 if isinstance(who, Path)
                 else subject_case(norms.results, who)
             )
@@ -222,11 +233,14 @@ class Unusual(QObject):
         )
 
     def _ask_for_peers(self) -> None:
-        def take(choice: PeerChoice) -> None:
+        def take(choice: PeerChoice, facts: ScanFacts) -> None:
+            if facts != self._facts:
+                self._facts, self._case = facts, None
             self._choice, self._norms = choice, None
             self._judge()
 
-        PeersDialog(self.panel, self._model.state, self._choice, take).open()
+        facts = self._facts if isinstance(self._who, Path) else None
+        PeersDialog(self.panel, self._model.state, self._choice, facts, take).open()
 
     def _save(self, folder: Path) -> None:
         norms, found = self._norms, self.found

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtGui import QHideEvent, QResizeEvent
@@ -12,10 +13,12 @@ from PyQt6.QtWidgets import QFrame, QLineEdit, QPushButton, QScrollArea, QSizePo
 
 from atlasmith.analysis.norms.centiles import RESEARCH_ONLY, Centile, Centiles
 from atlasmith.analysis.norms.peers import Roster
+from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.study.state import State
 from atlasmith_app.gui import widgets
-from atlasmith_app.gui.dialogs.base import Dialog, Form
+from atlasmith_app.gui.dialogs.base import Dialog, Form, PathField, ask_file
 from atlasmith_app.gui.explore.chart import Chart
+from atlasmith_app.gui.explore.new_scan import SCAN_FILES
 
 QUESTION = "What is unusual here?"
 
@@ -74,6 +77,7 @@ class UnusualPanel(QFrame):
         self.age.setAccessibleName("Its age")
         self.age.setFixedWidth(58)
         self.fields = widgets.frame(widgets.row(widgets.text("Age", "muted"), self.age, self.sex))
+        self.fields.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.empty = widgets.EmptyState()
         self.answer = self._answer()
         title = widgets.ElidedText(QUESTION, "heading")
@@ -165,9 +169,24 @@ class PeerChoice:
     sex_column: str | None = None
 
 
+@dataclass(frozen=True)
+class ScanFacts:
+    """What only the user can tell of a placed scan."""
+
+    person: str | None = None
+    segmentation: Path | None = None
+
+
 class PeersDialog(Dialog):
+    """With `facts`, it also asks about the placed scan."""
+
     def __init__(
-        self, parent: QWidget, state: State, now: PeerChoice, chosen: Callable[[PeerChoice], object]
+        self,
+        parent: QWidget,
+        state: State,
+        now: PeerChoice,
+        facts: ScanFacts | None,
+        chosen: Callable[[PeerChoice, ScanFacts], object],
     ) -> None:
         super().__init__(parent, "Peers", "A subject's own person is never among them.")
         self._state, self._chosen = state, chosen
@@ -186,6 +205,17 @@ class PeersDialog(Dialog):
             choice.choose(named)
             choice.setMaximumWidth(300)
             form.add(caption, choice, None)
+        self.person = widgets.Choice("Whose scan it is", [("someone new", None)])
+        ask = partial(ask_file, kinds=SCAN_FILES)
+        self.segmentation = PathField("Its segmentation", ask, (facts and facts.segmentation) or "")
+        if facts is not None:
+            persons = dict.fromkeys(subject.whose for subject in state.subjects)
+            self.person.offer([("someone new", None), *((name, name) for name in persons)])
+            self.person.choose(facts.person)
+            self.person.setMaximumWidth(300)
+            form.add("The scan is of", self.person, None)
+        if facts is not None and state.has_regions and not regions_are_computed(state):
+            form.add("Segmentation", self.segmentation, note="Only if made as the subjects' were.")
         self.body.addLayout(form)
         self.add_button("Cancel", self.reject)
         self.add_button("OK", self._confirm, primary=True)
@@ -195,4 +225,4 @@ class PeersDialog(Dialog):
         choice = PeerChoice(where, self.age.value, self.sex.value)
         Roster(self._state, **vars(choice))
         self.accept()
-        self._chosen(choice)
+        self._chosen(choice, ScanFacts(self.person.value, self.segmentation.optional()))

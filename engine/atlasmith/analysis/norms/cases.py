@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +14,6 @@ from atlasmith.analysis import newcomers
 from atlasmith.analysis.newcomers import Newcomer
 from atlasmith.analysis.volumes import own_regions, regions_are_computed
 from atlasmith.atlas.realize import register_to_atlas
-from atlasmith.cohort.persons import person_in
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect, stem, suffix
@@ -22,6 +23,7 @@ from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.stages import flag_misfits
+from atlasmith.registration.scan import Scan
 from atlasmith.study.state import Subject
 
 
@@ -39,6 +41,15 @@ class Case:
     newcomer: Newcomer | None = None
     is_twin: bool = False
     """Whether it came as a scan from outside, and proved to be the subject's."""
+
+    @property
+    def scan(self) -> Scan:
+        frame = self.results.frame()
+        return (
+            self.newcomer.scan
+            if self.newcomer
+            else frame.cache.get(frame.subjects[self.subject.id])
+        )
 
     @cached_property
     def common_to_scan(self) -> Transform:
@@ -113,7 +124,10 @@ def scan_case(
     segmentation: PathLike | None = None,
     person: str | None = None,
 ) -> Case:
-    """`person` is a person or a subject of the study, if this is another scan of theirs."""
+    """`person` is a person or a subject of the study, if this is another scan of theirs.
+
+    So is anyone whom the scan's file, or one of the two folders above it, is named after.
+    """
     state = results.state
     newcomers.require_scans(state)
     if segmentation and (regions_are_computed(state) or not state.has_regions):
@@ -123,14 +137,20 @@ def scan_case(
         )
     if person is not None and all(subject.whose != person for subject in state.subjects):
         person = state.subject(person).whose
-    person = person or person_in(stem(image))
+    name = "/".join(Path(image).absolute().parts[-3:])
+    namesakes = {
+        subject.whose
+        for subject in state.subjects
+        for known in {subject.id, subject.whose}
+        if known in name and re.search(rf"(?<![^\W_]){re.escape(known)}(?![^\W_])", name)
+    }
     files = (None if path is None else str(path) for path in (segmentation, mask))
-    return _admitted(results, Subject(stem(image), str(image), *files, person=person))
+    return _admitted(results, Subject(stem(image), str(image), *files, person=person), namesakes)
 
 
-def _admitted(results: Results, subject: Subject) -> Case:
+def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ()) -> Case:
     newcomer = newcomers.admit(results, subject.image, subject.mask, subject.covariates)
-    persons = frozenset([subject.whose])
+    persons = frozenset([subject.whose, *namesakes])
     if newcomer.distances.min() > 0:
         return Case(results, subject.id, subject, persons, newcomer)
     twin = results.state.included[newcomer.distances.argmin()]

@@ -145,6 +145,8 @@ class Centiles:
     peers: Peers
     regions: tuple[Centile, ...]
     warnings: tuple[str, ...]
+    in_doubt: bool
+    """Whether one of the `warnings` may itself explain a departure."""
     image: Image
     segmentation: Segmentation | None
     map: DepartureMap | None
@@ -167,7 +169,8 @@ class Centiles:
         if not count:
             return "There are no regions to measure."
         if rare:
-            return f"{rare} of {_regions(count)} depart{'s' * (rare == 1)} beyond chance."
+            doubt = ", but a warning may explain that" if self.in_doubt else ""
+            return f"{rare} of {_regions(count)} depart{'s' * (rare == 1)} beyond chance{doubt}."
         if not (outside := sum(not one.is_usual for one in self.regions)):
             return "Every region is within the usual range."
         lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"

@@ -93,17 +93,21 @@ class Norms:
         peers = self.roster.peers(person, case.persons, usable, self._head_sizes)
         regions, norm, skipped = self._regions(measured, peers) if measured else ((), None, [])
         image, segmentation, to_scan = self._pictures(case, measured and measured.segmentation)
+        doubts = self._doubts(case)
+        twin = f"This is the scan of {case.subject.id}, and is taken as that subject."
         found = Centiles(
             case=case,
             person=person,
             peers=peers,
             regions=regions,
             warnings=(
-                *self._doubts(case),
+                *doubts,
+                *([twin] if case.is_twin else ()),
                 *peers.warnings,
                 *(measured.warnings if measured else ()),
                 *skipped,
             ),
+            in_doubt=bool(doubts) or peers.mislead,
             image=image,
             segmentation=segmentation,
             map=None,
@@ -163,8 +167,6 @@ class Norms:
             newcomer.scan.cut.any() if newcomer else case.subject.id in self._cut
         ):
             doubts.append(_CUT)
-        if case.is_twin:
-            doubts.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
         return doubts
 
     @cached_property
@@ -236,10 +238,7 @@ class Norms:
             view = self.results.subject_view(id)
             return view.image, view.segmentation, to_scan.affine
         reference = frame.cache.get(frame.reference)
-        scan, grid = (
-            newcomer.scan if newcomer else frame.cache.get(frame.subjects[id]),
-            reference.working_grid,
-        )
+        scan, grid = case.scan, reference.working_grid
         if regions is not None:
             regions = warp_segmentation(regions, to_scan.coordinates(grid, regions.grid), grid)
         return reference.in_units(to_scan.resample(scan.image, grid)), regions, to_scan.affine

@@ -8,7 +8,9 @@ from scipy import ndimage
 from atlasmith.analysis.norms.cases import Case
 from atlasmith.analysis.norms.centiles import DepartureMap
 from atlasmith.analysis.norms.peers import Peers
+from atlasmith.atlas.fusion import pull
 from atlasmith.atlas.morphometry import Domain
+from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
 from atlasmith.manifold.norms import map_scores
@@ -46,5 +48,6 @@ class MapNorm:
         filled = Image(self._domain.image(scores).data[self._nearest], self._domain.grid.affine)
         to_common, in_scan = case.common_to_scan.inverse(), Grid(grid.shape, to_scan @ grid.affine)
         inside = to_common.resample(fine.image(np.ones(1)), in_scan).data > 0.5
+        inside &= np.isfinite(pull(case.scan, Transform(), in_scan))  # its field of view
         data = to_common.resample(filled, in_scan).data * inside
         return DepartureMap(Image(data, grid.affine), scores)

@@ -55,6 +55,8 @@ class Peers:
     allowed: tuple[str, ...]
     where: tuple[str, ...]
     warnings: tuple[str, ...]
+    mislead: bool
+    """Whether a departure may come from an age or a head that the norm does not cover."""
 
 
 class Roster:
@@ -112,9 +114,11 @@ class Roster:
                 allowed.append(trait)
         chosen = _earliest(pool)
         ages, others = np.zeros(1 + len(chosen)), [np.zeros(1 + len(chosen))]
+        mislead = True
         if "age" in allowed:
             ages = np.array([person.age, *map(self.age, chosen)])
-            warnings += _age_warnings(ages[0], ages[1:])
+            warnings += (uncovered := _age_warnings(ages[0], ages[1:]))
+            mislead = bool(uncovered)
         if "sex" in allowed:
             sexes = np.array([person.sex, *map(self.sex, chosen)])
             others += [sexes == sex for sex in np.unique(sexes)[1:]]
@@ -122,7 +126,8 @@ class Roster:
             warnings.append("Head size is not allowed for: segmentations alone do not give it.")
         else:
             others.append(sizes := np.log([person.head_size, *(head_sizes[s.id] for s in chosen)]))
-            warnings += _size_warnings(sizes[0], sizes[1:])
+            warnings += (uncovered := _size_warnings(sizes[0], sizes[1:]))
+            mislead |= bool(uncovered)
             allowed.append("head size")
         if len(chosen) < ENOUGH:
             warnings.append(
@@ -130,7 +135,9 @@ class Roster:
                 f"{ENOUGH} or more are needed."
             )
         traits, ids = Traits(ages, np.column_stack(others)), tuple(s.id for s in chosen)
-        return Peers(ids, traits[1:], traits[:1], tuple(allowed), self.where, tuple(warnings))
+        return Peers(
+            ids, traits[1:], traits[:1], tuple(allowed), self.where, tuple(warnings), mislead
+        )
 
     def _require_enough(self, pool: Sequence[Subject], usable: Collection[str]) -> None:
         if (count := _persons(pool)) < FEWEST:
