@@ -1,0 +1,67 @@
+"""How often people fall outside the central 90% of norms that they had no part in."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from atlasmith import Study
+from atlasmith.analysis.norms.cohort import Norms
+from atlasmith.grid import Array
+from atlasmith.io.tables import write_table
+from atlasmith.study import edits
+from benchmarks import ageing, heads
+from benchmarks.figures import Figure, data_folder
+
+_EDGE = special.ndtri(0.95)
+_BANDS = ("under 40", "40 to 60", "over 60")
+_PLACED = 3  # Each costs the registrations of a new scan.
+
+
+def run(work: Path) -> Iterator[Figure]:
+    os.environ["TEMPLATEFLOW_HOME"] = str(data_folder() / "templateflow")
+    write_table(table := work / "heads.csv", heads.cohort(masked=False))
+    with Study.create(work / "study", table, parcellation="CerebrA") as study:
+        yield from measure(study)
+
+
+def measure(study: Study) -> Iterator[Figure]:
+    """On a study of `ixi-heads` with a parcellation."""
+    norms, ids, bands = study.norms(), study.map().ids, ageing.three_classes(ageing.ages_of(study))
+    regions, maps, alarms, widespread = {}, [], [], []
+    for id in ids:
+        found = norms.of(id, map=False)
+        regions[id] = {one.region.id: one.z for one in found.regions}
+        maps.append(_outside(norms.maps.scores(found.case, found.peers)))
+        alarms.append(any(one.beyond_chance for one in found.regions))
+        widespread.append(found.is_widespread)
+    by_region = np.array([_outside(np.array(list(z.values()))) for z in regions.values()])
+    founders = np.isin(ids, study.results().frame().founders)
+    for name, shares in ((f"{len(found.regions)} regions", by_region), ("map", np.array(maps))):
+        low, high = shares.mean(axis=0)
+        note = f"{low:.1f}% below, {high:.1f}% above; {len(ids)} people"
+        yield Figure(f"outside the central 90%: {name}", low + high, "%", "10", note)
+        groups = {band: bands == number for number, band in enumerate(_BANDS)}
+        for group, rows in (groups | {"the template's founders": founders}).items():
+            each = shares[rows].sum(axis=1)
+            note = f"{len(each)} people; standard error {each.std(ddof=1) / len(each) ** 0.5:.1f}"
+            yield Figure(f"{name}, {group}", each.mean(), "%", "10", note)
+    yield Figure("people with a region beyond chance", 100 * np.mean(alarms), "%", "5")
+    yield Figure("people with unusually many outside", 100 * np.mean(widespread), "%", "5")
+
+    placed = np.array(ids)[~founders][:_PLACED].tolist()
+    changes = []
+    for id in placed:
+        others = Norms(study.results(edits.exclude(study.state, [id])))
+        changes += [one.z - regions[id][one.region.id] for one in others.of(id, map=False).regions]
+    note = f"{len(placed)} people; the mean change is {np.mean(changes):+.3f}"
+    yield Figure("a subject placed as a new scan: change in z", np.std(changes), "SD", note=note)
+
+
+def _outside(scores: Array) -> tuple[float, float]:
+    """The percentages below and above the central 90%."""
+    return 100 * float(np.mean(scores < -_EDGE)), 100 * float(np.mean(scores > _EDGE))
