@@ -37,6 +37,7 @@ ROWS = {
     "map-slices": "steadiness:run_slices",
     "weights": "steadiness:run_weights",
     "generative": "generative:run",
+    "norms": "norms:run",
     "shapes": "shapes:run",
     "window": "window:run",
     "probe": "probe:run",

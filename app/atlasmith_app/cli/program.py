@@ -23,6 +23,7 @@ from atlasmith_app.cli.doctor import doctor
 from atlasmith_app.cli.export import export
 from atlasmith_app.cli.info import cache, info
 from atlasmith_app.cli.mean_shape import mean_shape
+from atlasmith_app.cli.norms import norms
 from atlasmith_app.cli.place import place
 from atlasmith_app.cli.prepare import prepare
 from atlasmith_app.cli.progress import tell
@@ -76,6 +77,7 @@ for _command in (
     place,
     segment,
     volumes,
+    norms,
     synthesize,
     stats,
     compare,

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from atlasmith.analysis.comparison import Comparison, compare
+from atlasmith.analysis.norms.centiles import Centiles
+from atlasmith.analysis.norms.cohort import Norms
 from atlasmith.analysis.placement import Placement, place
 from atlasmith.analysis.question import Question
 from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
@@ -260,6 +262,22 @@ class Study(EditableStudy):
         """
         results = self.results(state)
         return volumes(results if parcellation else results.without_parcellation(), path)
+
+    def norms(
+        self,
+        where: Sequence[str] | str = (),
+        *,
+        age_column: str | None = None,
+        sex_column: str | None = None,
+    ) -> Norms:
+        """The subjects that meet the conditions, as peers: `Norms.of` sets anyone against them."""
+        return Norms(self.results(), where, age_column, sex_column)
+
+    def save_centiles(self, centiles: Centiles, folder: PathLike) -> Path:
+        """Write what `Norms.of` found: a table, a map, and a page to print, which is returned."""
+        from atlasmith.export.norms import write_centiles
+
+        return write_centiles(centiles, folder)
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
         """Makes brains for points of the embedding, in series and in grids."""
