@@ -47,11 +47,13 @@ def test_a_key_goes_through_the_contrasts_of_an_atlas_and_the_cards_follow(sever
     t2 = pictures(several, "M")[0].image.data
     assert np.array_equal(t2, model.study.atlas("old", "T2w").image.data)
     assert viewer.note.text() == "atlas · 2 of 3 subjects"
-    assert (cards["old"].size_words, cards["old"].stage[0]) == ("T2w: 2 of 3", "Finished")
+    assert (cards["old"].size_words, cards["old"].stage[0]) == ("T2w from 2 of 3", "Finished")
     assert cards["old"].picture != before
+    assert [one.name for one in pictures(several, "Shift+M")] == ["T2w from 2", "CT from 3"]
+    press(several, "Shift+M")
 
     assert pictures(several, "M")[0].image.data.min() == pytest.approx(-1000, abs=1)
-    assert cards["young"].size_words == "CT: 0 of 3" and cards["young"].picture is None
+    assert cards["young"].size_words == "CT from 0 of 3" and cards["young"].picture is None
     assert len(pictures(several, "A")) == 1 and viewer.warning.text() == "young has no CT"
     press(several, "A")
 

@@ -187,10 +187,12 @@ def _typical(values: Array) -> float:
 def _unclipped(scan: Scan, image: Image) -> Scan:
     """`prepare` clips the brightest voxels, which may be what a contrast is for: vessels, say."""
     data = scan.image.data.copy()
-    clipped = np.argwhere(data == data.max())
-    voxels = np.rint(image.grid.to_voxels(scan.grid.to_world(clipped))).astype(int)
-    values = image.data[tuple(voxels.T)]
-    data[tuple(clipped.T)] += (values - values.min()) / scan.scale
+    clipped = data == data.max()
+    if (below := data * ~clipped).any():  # Its brightest voxel tells what background was removed.
+        voxels = np.vstack([np.unravel_index(below.argmax(), data.shape), np.argwhere(clipped)])
+        own = np.rint(image.grid.to_voxels(scan.grid.to_world(voxels))).astype(int)
+        values = image.data[tuple(own.T)] / scan.scale
+        data[clipped] = values[1:] - values[0] + below.max()
     return replace(scan, image=Image(data, scan.grid.affine))
 
 

@@ -38,7 +38,7 @@ class _Plane:
 def worst_first(cohort: CohortMap) -> list[str]:
     """The flagged subjects and then the others, each in order of their match with the reference."""
     ids = (cohort.ids[row] for row in np.argsort(np.nan_to_num(cohort.similarity), kind="stable"))
-    return sorted(ids, key=lambda id: id not in cohort.flags)
+    return sorted(ids, key=lambda id: id not in cohort.scan_flags)
 
 
 def review_picture(results: Results, subject: str, face: bool = True) -> Array:

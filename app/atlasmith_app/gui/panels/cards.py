@@ -143,7 +143,7 @@ class Card(QAbstractButton):
     def size_words(self) -> str:
         cluster, contrast = self.cluster, self.contrast
         if contrast and (held := self._model.contrasts.held(cluster, contrast)):
-            return f"{contrast}: {held.count} of {len(cluster.members)}"
+            return f"{contrast} from {held.count} of {len(cluster.members)}"
         noun = "simulated subject" if cluster.state.simulated else "subject"
         return count_of(len(cluster.members), noun)
 

@@ -66,7 +66,7 @@ class ReviewRows(QAbstractListModel):
 
     def flag(self, id: str) -> str:
         cohort = self._model.map
-        return cohort.flags.get(id, "") if cohort and self.is_shown(id) else ""
+        return cohort.scan_flags.get(id, "") if cohort and self.is_shown(id) else ""
 
     def remark(self, id: str) -> str:
         subject = self._model.subjects[id]

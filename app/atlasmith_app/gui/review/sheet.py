@@ -76,7 +76,9 @@ class ReviewSheet(Dialog):
         self.exclude.setText("Include" if subjects and not included else "Exclude")
         self.retry.setEnabled(any(not subject.thorough for subject in included))
         self.give_mask.setEnabled(len(subjects) == 1)
-        flagged = sum(bool(self.rows.flag(id)) for id in (model.map.flags if model.map else ()))
+        flagged = sum(
+            bool(self.rows.flag(id)) for id in (model.map.scan_flags if model.map else ())
+        )
         self.summary.setText(f"{count_of(len(model.state.included), 'subject')}, {flagged} flagged")
 
     def _exclude(self) -> None:

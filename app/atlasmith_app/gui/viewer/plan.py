@@ -75,16 +75,27 @@ def make_plan(model: Model, options: Options) -> Plan | None:
         plan = plan and replace(plan, warning=f"{lack}; this is {model.state.modality}")
     if plan is None:
         return None
-    try:
-        if shown and beside and (second := _Planner(model, options, beside).plan()):
-            both, captions = (plan.sources[0], second.sources[0]), (shown, beside)
-            if second.note != plan.note:
-                plan = replace(plan, note=f"{plan.note} | {second.note}")
-            plan = replace(plan, sources=both, compared=True, captions=captions)
-    except _Lacking as lack:
-        plan = replace(plan, warning=str(lack))
+    if shown and beside:
+        plan = _paired(plan, _Planner(model, options, shown), _Planner(model, options, beside))
     note = " · ".join(filter(None, ("simulated" * model.state.simulated, plan.note)))
     return replace(plan, note=note, skull=options.skull)
+
+
+def _paired(plan: Plan, first: _Planner, second: _Planner) -> Plan:
+    """The first planner's `plan`, with the same brain in the second's contrast beside it."""
+    try:
+        if (other := second.plan()) is None:
+            return plan
+    except _Lacking as lack:
+        return replace(plan, warning=str(lack))
+    stages = {first.stage, second.stage} - {"", "atlas"}
+    return replace(
+        plan,
+        note=min(stages, default=first.stage) or plan.note,
+        sources=(plan.sources[0], other.sources[0]),
+        compared=True,
+        captions=(first.caption, second.caption),
+    )
 
 
 class _Lacking(Exception):
@@ -109,6 +120,20 @@ class _Planner:
             self.cluster = model.cluster(self.shown.id)
             self.subject = self._member_to_compare()
         self.atlas = model.atlas(self.cluster.id) if self.cluster else None
+
+    @property
+    def stage(self) -> str:
+        """How far the atlas on show has come; empty for a subject."""
+        if not self.shown.is_atlas or self.cluster is None or self.atlas is None:
+            return ""
+        return self._stage(self.cluster, self.atlas)
+
+    @property
+    def caption(self) -> str:
+        """The contrast, and for an atlas of a further one how many subjects it holds."""
+        if self.contrast is None or self.cluster is None or not self.shown.is_atlas:
+            return self.contrast or self.model.state.modality
+        return f"{self.contrast} from {self._held(self.cluster).count}"
 
     def plan(self) -> Plan | None:
         if self.options.all_atlases and (row := self._all_atlases()):
@@ -166,7 +191,7 @@ class _Planner:
         layer = self._atlas_layer(cluster, cluster.name, self.atlas)
         if self.contrast is not None:
             size = f"{self._held(cluster).count} of {size}"
-        return Plan(cluster.name, f"{self._stage(cluster, self.atlas)} · {size}", (layer,))
+        return Plan(cluster.name, f"{self.stage} · {size}", (layer,))
 
     def _all_atlases(self) -> Plan | None:
         sources, colours, lacking = [], [], None
