@@ -180,7 +180,8 @@ class _Planner:
             return Plan(subject.id, " · ".join(facts), (self._subject_layer(source, True),))
         if not self.model.state.kind.has_voxels:
             return None
-        regions = None if file else subject.segmentation
+        is_elsewhere = file or "segmentation" in subject.drawn_on  # it lies on another scan
+        regions = None if is_elsewhere else subject.segmentation
         own = FileSource(subject.id, file or subject.image, regions, self.is_scan, subject.segments)
         return Plan(subject.id, " · ".join([*facts, "as scanned"]), ((own, self._map(self.atlas)),))
 
