@@ -1,7 +1,11 @@
-"""Three pairs of 1 mm volumes, registered by each of our qualities, by greedy and by ANTsPy."""
+"""Three pairs of 1 mm brains, cropped, and registered by each of our qualities and by the peers.
+
+ATLASMITH_PAIRS chooses among the pairs, as in `1` or `1,3`.
+"""
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,41 +19,87 @@ from atlasmith.geometry.fields import Field
 from atlasmith.geometry.transforms import Transform
 from atlasmith.parallel import spread, threads
 from atlasmith.pipeline.warmup import warm_up
+from atlasmith.registration.schedules import QUALITIES
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 
+_MARGIN = 5  # Voxels around the brain, so that no tool's window or smoothing meets the edge.
+_TO_LPS = np.diag([-1, -1, 1, 1])
+
+Pair = tuple[Path, Path, Path, Path]
+"""The fixed scan and its regions, then the moving scan and its regions."""
+
 
 def run_greedy(work: Path) -> Iterator[Figure]:
-    yield from _beside("greedy", "greedy", {"standard": (15, 0.0), "best": (3, 0.02)}, work)
+    yield from _beside("greedy", "greedy", {"standard": (60, 0.015), "best": (3, 0.035)}, work)
 
 
 def run_ants(work: Path) -> Iterator[Figure]:
     yield from _beside("ants", "ANTsPy SyN", {"fast": (40, 0.0)}, work)
 
 
+def run_convexadam(work: Path) -> Iterator[Figure]:
+    yield from _beside("convexadam", "ConvexAdam", {"standard": (1, 0.0)}, work)
+
+
+def run_fireants(work: Path) -> Iterator[Figure]:
+    yield from _beside("fireants", "FireANTs", {"standard": (1, 0.0)}, work)
+
+
+def run_elastix(work: Path) -> Iterator[Figure]:
+    yield from _beside("elastix", "elastix", {"standard": (1, 0.0)}, work)
+
+
+def run_alone(work: Path) -> Iterator[Figure]:
+    """Each quality without a peer, and what a second thread gains."""
+    pairs, found = _pairs(work), {}
+    for quality in QUALITIES:
+        found[quality] = result = _summary([_our_pair(pair, quality) for pair in pairs])
+        yield Figure(quality, _describe(result), "", "folding under 0.01%")
+        yield Figure(f"{quality}, forward then inverse", result["round_trip"], "voxel", "under 0.1")
+    alone, together = (
+        _summary([_our_pair(pair, "standard", 1) for pair in pairs]),
+        found["standard"],
+    )
+    same = "the same result" if alone["sum"] == together["sum"] else "A DIFFERENT RESULT"
+    gain = alone["seconds"] / together["seconds"]
+    yield Figure("standard, all threads against 1", gain, "times", "1.75", same)
+
+
 def _beside(
     peer: str, name: str, targets: dict[str, tuple[int, float]], work: Path
 ) -> Iterator[Figure]:
     """`targets` gives how many times faster each quality should be, and the Dice it should add."""
-    theirs = _summary([_peer_pair(peer, *pair, work) for pair in scores.PAIRS])
-    yield Figure(name, _describe(theirs))
+    pairs = _pairs(work)
+    theirs = _summary(
+        [_peer_pair(peer, pair, work / f"{peer}-{n}") for n, pair in enumerate(pairs)]
+    )
+    yield Figure(name, _describe(theirs), note=f"{len(pairs)} of {len(scores.PAIRS)} pairs")
     for quality, (times, margin) in targets.items():
-        ours = _summary([_our_pair(*pair, quality) for pair in scores.PAIRS])
-        target = f"Dice {theirs['dice'] + margin:.3f}, folding under 0.01%"
-        yield Figure(quality, _describe(ours), "", target + ", 1.5 GB" * (quality == "standard"))
+        ours = _summary([_our_pair(pair, quality) for pair in pairs])
+        yield Figure(quality, _describe(ours), "", f"Dice {theirs['dice'] + margin:.3f}")
         faster = theirs["seconds"] / ours["seconds"]
         yield Figure(f"{quality}, faster than {name}", faster, "times", str(times))
-        yield Figure(f"{quality}, forward then inverse", ours["round_trip"], "voxel", "under 0.05")
-        if quality == "standard":
-            alone = _summary([_our_pair(*pair, quality, 1) for pair in scores.PAIRS])
-            same = "the same result" if alone["sum"] == ours["sum"] else "A DIFFERENT RESULT"
-            gain = alone["seconds"] / ours["seconds"]
-            yield Figure("standard, all threads against 1", gain, "times", "1.7", same)
 
 
-def _files(subject: int) -> tuple[Path, Path]:
+def _pairs(work: Path) -> list[Pair]:
+    chosen = os.environ.get("ATLASMITH_PAIRS", "1,2,3").split(",")
+    if not set(chosen) <= {"1", "2", "3"}:
+        raise SystemExit("ATLASMITH_PAIRS lists pairs from 1 to 3, as in 1,3.")
+    pairs = (scores.PAIRS[int(number) - 1] for number in chosen)
+    return [(*_cropped(fixed, work), *_cropped(moving, work)) for fixed, moving in pairs]
+
+
+def _cropped(subject: int, work: Path) -> tuple[Path, Path]:
+    """Copies of a scan and its regions without the empty space, on which peers would lose time."""
+    copies = work / f"{subject}.nii.gz", work / f"{subject}_regions.nii.gz"
     folder = data_folder() / "oasis-volumes"
-    return folder / f"{subject}_SS.nii.gz", folder / f"{subject}_glm.nii.gz"
+    scan, regions = (nibabel.load(folder / f"{subject}_{kind}.nii.gz") for kind in ("SS", "glm"))
+    voxels = np.argwhere((np.asarray(scan.dataobj) > 0) | (np.asarray(regions.dataobj) > 0))
+    low, high = (voxels.min(axis=0) - _MARGIN).clip(0), voxels.max(axis=0) + 1 + _MARGIN
+    for image, copy in zip((scan, regions), copies, strict=True):
+        image.slicer[tuple(map(slice, low, high))].to_filename(copy)
+    return copies
 
 
 def _summary(results: list[dict[str, float]]) -> dict[str, float]:
@@ -63,12 +113,12 @@ def _describe(result: dict[str, float]) -> str:
     )
 
 
-def _our_pair(fixed: int, moving: int, quality: str, count: int | None = None) -> dict[str, float]:
-    return isolated.call("pairs:ours", fixed, moving, quality, count)
+def _our_pair(pair: Pair, quality: str, count: int | None = None) -> dict[str, float]:
+    return isolated.call("pairs:ours", pair, quality, count)
 
 
-def ours(fixed: int, moving: int, quality: str, count: int | None) -> dict[str, float]:
-    (fixed_file, truth), (moving_file, regions) = _files(fixed), _files(moving)
+def ours(pair: Pair, quality: str, count: int | None) -> dict[str, float]:
+    fixed_file, truth, moving_file, regions = pair
     warm_up()
     with threads(count):
         start = time.perf_counter()
@@ -86,14 +136,15 @@ def ours(fixed: int, moving: int, quality: str, count: int | None) -> dict[str, 
     }
 
 
-def _peer_pair(peer: str, fixed: int, moving: int, work: Path) -> dict[str, float]:
-    (fixed_file, truth), (moving_file, regions) = _files(fixed), _files(moving)
-    folder = work / f"{peer}-{fixed}"
+def _peer_pair(peer: str, pair: Pair, folder: Path) -> dict[str, float]:
+    fixed_file, truth, moving_file, regions = pair
     folder.mkdir()
-    result = isolated.call(
-        f"peer_jobs:{peer}_pair", fixed_file, moving_file, regions, folder, python=peers.python()
-    )
-    target = read_image(fixed_file)
+    target, arguments = read_image(fixed_file), [fixed_file, moving_file, regions, folder]
+    if peer == "convexadam":
+        affine = register(target, read_image(moving_file), linear=True).fixed_to_moving.affine
+        arguments.append((_TO_LPS @ affine @ _TO_LPS).tolist())
+    python = peers.python("ants" if peer == "greedy" else peer)
+    result = isolated.call(f"peer_jobs:{peer}_pair", *arguments, python=python)
     lps = np.asarray(nibabel.load(next(folder.glob("warp.nii*"))).dataobj)[:, :, :, 0]
     warp = Transform(field=Field(target.grid, np.moveaxis(lps * [-1, -1, 1], -1, 0)))
     warped = read_segmentation(folder / "regions.nii")

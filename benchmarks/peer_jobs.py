@@ -43,6 +43,131 @@ def ants_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, f
     return {"seconds": seconds}
 
 
+def convexadam_pair(
+    fixed: str, moving: str, regions: str, folder: str, affine: list[list[float]]
+) -> dict[str, float]:
+    """Its defaults on MIND features: its own OASIS script needs a trained network's regions.
+
+    It has no linear stage, so it is given `affine`, in LPS, and that costs it no time.
+    """
+    import SimpleITK as sitk
+    from convexAdam.convex_adam_MIND import convex_adam_pt
+
+    matrix = np.array(affine)
+    linear = sitk.AffineTransform(matrix[:3, :3].ravel(), matrix[:3, 3])
+    start = time.perf_counter()
+    target, source = (sitk.ReadImage(file, sitk.sitkFloat32) for file in (fixed, moving))
+    voxels = convex_adam_pt(target, sitk.Resample(source, target, linear))
+    seconds = time.perf_counter() - start
+    to_world = np.reshape(target.GetDirection(), (3, 3)) * target.GetSpacing()
+    warp = sitk.GetImageFromArray(voxels[..., ::-1] @ to_world.T)
+    warp.CopyInformation(target)
+    sitk.WriteImage(warp, f"{folder}/warp.nii")
+    _carry(fixed, regions, folder, linear)
+    return {"seconds": seconds}
+
+
+def fireants_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
+    """The settings of its quick start, which registers two brains, from the images' centres."""
+    from fireants.io import BatchedImages, Image
+    from fireants.registration.affine import AffineRegistration
+    from fireants.registration.greedy import GreedyRegistration
+
+    start = time.perf_counter()
+    pair = [BatchedImages([Image.load_file(file, device="cpu")]) for file in (fixed, moving)]
+    linear = AffineRegistration(
+        [4, 2, 1], [200, 100, 50], *pair, optimizer_lr=3e-3, cc_kernel_size=5, init_rigid="cof"
+    )
+    linear.optimize()
+    found = GreedyRegistration(
+        [4, 2, 1],
+        [200, 100, 25],
+        *pair,
+        cc_kernel_size=5,
+        smooth_grad_sigma=1,
+        optimizer_lr=0.5,
+        init_affine=linear.get_affine_matrix().detach(),
+    )
+    found.optimize()
+    seconds = time.perf_counter() - start
+    found.save_as_ants_transforms(f"{folder}/warp.nii")
+    _carry(fixed, regions, folder)
+    return {"seconds": seconds}
+
+
+def _carry(fixed: str, regions: str, folder: str, *linear: Any) -> None:
+    """Take the regions through the folder's field, and then through any linear map."""
+    import SimpleITK as sitk
+
+    field = sitk.ReadImage(f"{folder}/warp.nii", sitk.sitkVectorFloat64)
+    whole = sitk.CompositeTransform([*linear, sitk.DisplacementFieldTransform(field)])
+    source, target = sitk.ReadImage(regions), sitk.ReadImage(fixed)
+    carried = sitk.Resample(source, target, whole, sitk.sitkNearestNeighbor)
+    sitk.WriteImage(carried, f"{folder}/regions.nii")
+
+
+# Par0000 of elastix's parameter files, for T1 brains of different people.
+_ELASTIX = {
+    "Registration": "MultiResolutionRegistration",
+    "FixedImagePyramid": "FixedSmoothingImagePyramid",
+    "MovingImagePyramid": "MovingSmoothingImagePyramid",
+    "Interpolator": "BSplineInterpolator",
+    "BSplineInterpolationOrder": 1,
+    "Metric": "AdvancedMattesMutualInformation",
+    "NumberOfHistogramBins": 32,
+    "FixedLimitRangeRatio": 0,
+    "MovingLimitRangeRatio": 0,
+    "FixedKernelBSplineOrder": 3,
+    "ImageSampler": "RandomCoordinate",
+    "NumberOfSpatialSamples": 2000,
+    "NewSamplesEveryIteration": "true",
+    "MaximumNumberOfSamplingAttempts": 10,
+    "HowToCombineTransforms": "Compose",
+    "ResampleInterpolator": "FinalNearestNeighborInterpolator",
+}
+_ELASTIX_AFFINE = {
+    "Transform": "AffineTransform",
+    "Optimizer": "AdaptiveStochasticGradientDescent",
+    "NumberOfResolutions": 4,
+    "MaximumNumberOfIterations": 500,
+    "AutomaticTransformInitialization": "true",
+    "AutomaticScalesEstimation": "true",
+    "SP_A": 20,
+}
+_ELASTIX_SPLINE = {
+    "Transform": "BSplineTransform",
+    "Optimizer": "StandardGradientDescent",
+    "NumberOfResolutions": 5,
+    "MaximumNumberOfIterations": 2000,
+    "FinalGridSpacingInPhysicalUnits": 5,
+    "UseRandomSampleRegion": "true",
+    "SampleRegionSize": "50 50 50",
+    "SP_a": 10000,
+    "SP_A": 100,
+    "SP_alpha": 0.6,
+}
+
+
+def elastix_pair(fixed: str, moving: str, regions: str, folder: str) -> dict[str, float]:
+    import itk
+
+    parameters = itk.ParameterObject.New()
+    for stage in (_ELASTIX_AFFINE, _ELASTIX_SPLINE):
+        parameters.AddParameterMap({k: str(v).split() for k, v in (_ELASTIX | stage).items()})
+    labels = itk.imread(regions, itk.F)  # The first use of ITK loads it.
+    start = time.perf_counter()
+    target, source = itk.imread(fixed, itk.F), itk.imread(moving, itk.F)
+    _, found = itk.elastix_registration_method(target, source, parameter_object=parameters)
+    seconds = time.perf_counter() - start
+    carry = itk.TransformixFilter.New(labels, transform_parameter_object=found)
+    carry.SetComputeDeformationField(True)
+    carry.SetOutputDirectory(folder)
+    carry.Update()
+    itk.imwrite(carry.GetOutputDeformationField(), f"{folder}/warp.nii")
+    itk.imwrite(carry.GetOutput().astype(itk.SS), f"{folder}/regions.nii")
+    return {"seconds": seconds}
+
+
 def _read(path: str) -> Any:
     """ANTs registers a slice only as a 2D image."""
     import ants

@@ -7,7 +7,13 @@ import subprocess
 import venv
 from pathlib import Path
 
-PACKAGES = {"ants": ("antspyx", "picsl_greedy"), "deepbet": ("torch==2.13.0", "deepbet")}
+PACKAGES = {
+    "ants": ("antspyx", "picsl_greedy"),
+    "deepbet": ("torch==2.13.0", "deepbet"),
+    "convexadam": ("torch==2.13.0", "convexAdam==0.2.0"),
+    "fireants": ("torch==2.13.0", "fireants==1.5.0"),
+    "elastix": ("itk-elastix==0.25.4",),
+}
 
 
 def python(which: str = "ants") -> Path:
