@@ -19,10 +19,10 @@ from atlasmith.parallel import spread
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import is_ct, is_negative, prepare, windowed
 from atlasmith.registration.contrast import check_metric
-from atlasmith.registration.deformable import Level, prepare_levels
+from atlasmith.registration.halfway import Pass, prepare_passes
 from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.registration.schedules import check_quality, schedule
+from atlasmith.registration.schedules import check_quality, passes
 from atlasmith.registration.verdict import Verdict
 from atlasmith.study.state import CHOICES
 
@@ -130,14 +130,14 @@ def register_prepared(
     def masked(first: Scan, second: Scan) -> tuple[Scan, Scan]:
         return _masked(first, masks[0], "fixed"), _masked(second, masks[1], "moving")
 
-    def levels(scan: Scan) -> list[Level]:
-        return schedule(scan.grid, quality) if quality else []
+    def levels(scan: Scan) -> list[Pass]:
+        return passes(scan.grid, quality) if quality else []
 
     target, source = masked(_beside(fixed, moving), _beside(moving, fixed))
     # The linear search has work for one thread only.
     jobs: list[Callable[[], Any]] = [
         partial(find_pose, target, source, align, metric),
-        partial(prepare_levels, target, levels(target)),
+        lambda: [prepare_passes(scan, target.grid, levels(target)) for scan in (target, source)],
     ]
     pose, _ = spread(lambda job: job(), jobs)
     if not pose.verdict.aligned and fixed.head and moving.head:  # A brain may have been misplaced.

@@ -21,8 +21,9 @@ from atlasmith.geometry.grids import regrid, resize
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
-from atlasmith.registration.pair import register_scans
+from atlasmith.registration.pair import deform
 from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.schedules import schedule
 
 DISTANCES = {
     "morphometry": "How much tissue each place holds, and where it is unusually dark or bright. "
@@ -96,7 +97,7 @@ def pair_distance(
     def one_way(fixed: Scan, to_fixed: Alignment, moving: Scan, to_moving: Alignment) -> float:
         to_own, grid = to_fixed.reference_to_subject, reference.preview_grid
         start = Transform(to_moving.reference_to_subject.affine @ np.linalg.inv(to_own.affine))
-        through = register_scans(fixed, moving, "fast", start).after(to_own, grid)
+        through = deform(fixed, moving, start, schedule(fixed.grid, "fast")).after(to_own, grid)
         matched = Alignment(through, pull(moving, through, grid), to_moving.similarity)
         return float(np.linalg.norm(features(reference, matched) - features(reference, to_fixed)))
 

@@ -72,12 +72,6 @@ def register_deformable(
     return transform.unfolded()
 
 
-def prepare_levels(fixed: Scan, levels: Sequence[Level]) -> None:
-    """Do ahead the part of `register_deformable` that needs only the fixed scan."""
-    for level in reversed(levels):
-        _kept_target(fixed, level)
-
-
 def _kept_target(fixed: Scan, level: Level) -> _Target:
     key = ("target", level.shrink, level.coarse_field)
     return fixed.remember(key, lambda: _target(fixed, level))

@@ -363,13 +363,13 @@ def update(
                     + (diffusion + dy * sy[n]) * (u[i + row] + u[i - row] - twice)
                     + (diffusion + dx * sx[n]) * (u[i + one] + u[i - one] - twice)
                 )
-            _repeat_edges(out[axis], z)
+            repeat_edges(out[axis], z)
         for y in range(rows):
             pressure[z, y, 0] = pressure[z, y, columns - 1] = 0
 
 
 @inlined
-def _repeat_edges(data: Array, z: int) -> None:
+def repeat_edges(data: Array, z: int) -> None:
     """Give the rim of plane z, and the volume's end planes, the values next to them."""
     planes, rows, columns = data.shape
     for y in range(rows):

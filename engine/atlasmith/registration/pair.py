@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array
 from atlasmith.registration.contrast import in_one_contrast
 from atlasmith.registration.deformable import Level, register_deformable
+from atlasmith.registration.halfway import Pass, register_halfway
 from atlasmith.registration.linear import check_linear, register_linear
 from atlasmith.registration.scan import Scan
-from atlasmith.registration.schedules import schedule
+from atlasmith.registration.schedules import passes
 from atlasmith.registration.search import search_linear
 from atlasmith.registration.verdict import Verdict, best_match, is_thin, judge
+
+AnyLevel = TypeVar("AnyLevel", Level, Pass)
 
 _CLEARLY_BETTER = 0.03  # The match that a later search must add; less is another way to round.
 
@@ -67,9 +71,15 @@ def _rank(verdict: Verdict, bonus: float = 0.0) -> tuple[bool, float]:
 
 
 def deform(
-    fixed: Scan, moving: Scan, start: Transform, levels: Sequence[Level], metric: str = "auto"
+    fixed: Scan, moving: Scan, start: Transform, levels: Sequence[AnyLevel], metric: str = "auto"
 ) -> Transform:
-    """Improve the field of `start`, by the metric that is given or that suits the scans."""
+    """Improve the field of `start`, by the metric that is given or that suits the scans.
+
+    `Pass`es are taken by the halfway descent, and `Level`s by the compositive one.
+    """
+    descend: Callable[..., Transform] = (
+        register_halfway if levels and isinstance(levels[0], Pass) else register_deformable
+    )
     if metric == "auto":
         metric = best_match(fixed, moving, start.affine, brief=True)[0]
     if metric == "cross":
@@ -78,9 +88,9 @@ def deform(
         rough = start
         if start.field is None:
             for level in [*levels[:-1], *levels[-2:-1]]:
-                rough = register_deformable(*in_one_contrast(fixed, moving, rough), rough, [level])
+                rough = descend(*in_one_contrast(fixed, moving, rough), rough, [level])
         fixed, moving = in_one_contrast(fixed, moving, rough)
-    return register_deformable(fixed, moving, start, levels)
+    return descend(fixed, moving, start, levels)
 
 
 def register_scans(
@@ -91,4 +101,4 @@ def register_scans(
     if start is None:
         pose = find_pose(fixed, moving)
         start, metric = Transform(pose.fixed_to_moving), pose.verdict.metric
-    return deform(fixed, moving, start, schedule(fixed.grid, quality), metric)
+    return deform(fixed, moving, start, passes(fixed.grid, quality), metric)

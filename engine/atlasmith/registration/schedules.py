@@ -2,6 +2,9 @@
 
 A schedule follows from the size of the image alone, so the same qualities serve a slice, a small
 crop, a 2 mm scan and a 1 mm scan.
+
+`passes` is for the halfway descent. `schedule` and `refinement` are for the compositive one, and
+saved studies hold their results, so they must not change.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ import numpy as np
 from atlasmith.errors import InputError
 from atlasmith.grid import Grid
 from atlasmith.registration.deformable import Level, working_spacing
+from atlasmith.registration.halfway import Pass
 
 QUALITIES = ("fast", "standard", "best")
 
@@ -35,6 +39,21 @@ _SLICE_SIGMA = 1.2  # A slice's last level is smoothed less, to match finer deta
 # `best` ends a large scan with a field at full resolution, and allows greater changes of volume.
 _BEST_END, _BEST_BOUND = Level(1, 16, sigma=0.9, gain=0.7, diffusion=0.035), 5.0
 
+_FEWEST_NODES = 8  # Across the coarsest pass.
+_EFFORT = {"fast": 0.5, "standard": 1.0, "best": 2.0}  # Times each pass's iterations.
+_PASS_GAIN = {2: 0.45, 3: 1.0}
+_EVERY_VOXEL = Pass(1, 1, 16, detail=0.25, gain=1.6, tension=0.035, momentum=0.63)
+# A large scan has one more pass, with nodes at every second voxel. Where that is the last, it is
+# smooth enough for an inverse on the scan's grid to follow it to a twentieth of a voxel.
+_CLOSE = Pass(2, 1, 20, detail=0.25, gain=1.6, tension=0.009, momentum=0.63)
+_SMOOTH = replace(_CLOSE, tension=0.02)
+# Before those, one pass pairs the folds by their detail, and the rest follow the larger shapes.
+_COARSER = (
+    Pass(2, 1, 30, detail=0.7, gain=0.56, tension=0.034),
+    Pass(4, 2, 40, detail=0.38, gain=1.0, tension=0.021),
+    Pass(8, 4, 50, detail=0.38, gain=0.87, tension=0.019),
+)
+
 
 def check_quality(quality: str) -> None:
     if quality not in QUALITIES:
@@ -45,7 +64,7 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     """The levels for a fixed image on this grid, from coarse to fine."""
     check_quality(quality)
     coarse, fine = _ITERATIONS[quality]
-    voxels = grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
+    voxels = _voxels(grid)
     side = voxels ** (1 / grid.ndim)
     count = max(int(np.log2(side / _COARSEST_SIDE)) + 1, 2 if side >= _SMALL_SIDE else 1)
     levels = [Level(2**step, coarse, gain=_GAIN[grid.ndim]) for step in reversed(range(count))]
@@ -74,3 +93,31 @@ def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
         else replace(level, iterations=level.iterations * 2 // 3)
         for level in levels
     ]
+
+
+def passes(grid: Grid, quality: str) -> list[Pass]:
+    """The halfway descent's levels for a fixed image on this grid, from coarse to fine."""
+    check_quality(quality)
+    voxels = _voxels(grid)
+    count = max(int(np.log2(voxels ** (1 / grid.ndim) / _FEWEST_NODES)) + 1, 1)
+    kinds = [_EVERY_VOXEL, *_COARSER]
+    if voxels > _LARGE:
+        kinds[1:1] = [_CLOSE if quality == "best" else _SMOOTH]
+    found = []
+    for step in reversed(range(voxels > _LARGE and quality != "best", count)):
+        kind = kinds[min(step, len(kinds) - 1)]
+        found.append(
+            replace(
+                kind,
+                nodes=2**step,
+                shrink=2 ** max(step - 1, 0),
+                iterations=round(kind.iterations * _EFFORT[quality] / 2) * 2,
+                gain=kind.gain * _PASS_GAIN[grid.ndim],
+            )
+        )
+    return found
+
+
+def _voxels(grid: Grid) -> float:
+    """How many voxels the grid has at the spacing at which it is registered."""
+    return grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
