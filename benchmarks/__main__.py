@@ -15,8 +15,12 @@ from pathlib import Path
 from benchmarks.figures import Figure, data_folder
 
 ROWS = {
+    "pairs": "pairs:run_alone",
     "pairs-greedy": "pairs:run_greedy",
     "pairs-ants": "pairs:run_ants",
+    "pairs-convexadam": "pairs:run_convexadam",
+    "pairs-fireants": "pairs:run_fireants",
+    "pairs-elastix": "pairs:run_elastix",
     "contrasts": "contrasts:run",
     "contrasts-greedy": "contrasts:run_greedy",
     "visits": "contrasts:run_visits",
@@ -46,12 +50,13 @@ ROWS = {
     "slices-4160": "scale:run_slices",
     "volumes-416": "scale:run_volumes",
 }
+_ONLY_BY_NAME = {"pairs-convexadam", "pairs-fireants", "pairs-elastix"}
 _NEED_A_SCREEN = {"window", "probe"}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"default: {', '.join(ROWS)}")
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the rows' files here")
     parser.add_argument("--inside", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -68,7 +73,7 @@ def main() -> int:
     warm_up()
     print(f"{thread_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     failed = False
-    for row in arguments.rows or ROWS:
+    for row in arguments.rows or [row for row in ROWS if row not in _ONLY_BY_NAME]:
         with tempfile.TemporaryDirectory(prefix="atlasmith-benchmark-") as scratch:
             work = (arguments.keep or Path(scratch)).resolve() / row
             work.mkdir(parents=True)

@@ -23,7 +23,8 @@ from atlasmith.geometry import labelspace
 from atlasmith.image import Image, Segmentation
 from atlasmith.prepare.intensity import prepare
 from atlasmith.progress import checkpoint, report
-from atlasmith.registration.pair import find_pose, register_scans
+from atlasmith.registration.pair import deform, find_pose, register_scans
+from atlasmith.registration.schedules import schedule
 from atlasmith.run.child import start_child
 from atlasmith.run.steps import digest
 from atlasmith.shapes.points.annealing import match
@@ -76,6 +77,7 @@ def _register() -> None:
     x, y = np.mgrid[-1:1:24j, -1:1:24j]
     image = Image(np.exp(-6 * x**2 - 12 * y**2), np.eye(4))
     transform = register_scans(prepare(image), prepare(image), "fast")
+    deform(prepare(image), prepare(image), transform, schedule(prepare(image).grid, "fast"))
     find_pose(prepare(image), prepare(image), metric="cross")
     transform.resample(image, image.grid)
     transform.inverse().map_points(np.zeros(3))
