@@ -24,6 +24,8 @@ ROWS = {
     "contrasts": "contrasts:run",
     "contrasts-greedy": "contrasts:run_greedy",
     "visits": "contrasts:run_visits",
+    "contrast-atlases": "contrast_atlases:run",
+    "contrast-poses": "contrast_atlases:run_visits",
     "head-pairs": "verdicts:run_heads",
     "ixi-pairs": "verdicts:run_ixi",
     "verdicts": "verdicts:run",
