@@ -82,7 +82,7 @@ def own_regions(
 def _doubts(results: Results) -> dict[str, str]:
     frame = results.frame()
     cut = [id for id, scan in frame.subjects.items() if frame.cache.get(scan).cut.any()]
-    return dict.fromkeys(cut, _CUT) | dict(results.map().flags)
+    return dict.fromkeys(cut, _CUT) | dict(results.map().scan_flags)
 
 
 def volume_rows(

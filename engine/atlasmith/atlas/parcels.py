@@ -24,7 +24,9 @@ _GREY, _WHITE, _CSF = 1, 2, 3
 _MADE_OF = 0.28  # A region keeps grey and white matter if it has this share of each: the putamen.
 _REACH = 4.0  # Millimetres that a border may move.
 # In a mean of young brains the narrow parts of the ventricles look grey, so only their names tell.
-_FLUID = re.compile(r"ventricle|aqueduct|(?<![a-z])(vent|csf)(?![a-z])", re.IGNORECASE)
+_FLUID = re.compile(
+    r"ventricle|aqueduct|cerebrospinal|(?<![a-z])(vent|csf)(?![a-z])", re.IGNORECASE
+)
 
 
 def is_fluid(name: str) -> bool:

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from atlasmith.errors import InputError
 from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
+from atlasmith.grid import Array, Grid
 from atlasmith.image import Image, Segmentation
 from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.scan import FOREGROUND, Scan
@@ -22,6 +22,8 @@ _MOST_SIZE_RATIO = 1.5  # In length. MNI152 is 1.25 times a small adult's brain,
 _MOST_VIEW_RATIO = 5  # A field of view with the neck is about twice as long as the brain.
 _SLACK = 0.02  # Of the brain's length: regions may reach so far beyond the template's mask.
 _LEAST_INSIDE = 0.97
+# Regions that fill more than a hemisphere reach the brain's edge on all sides but one, the stem's.
+_WHOLE, _MOST_GAP = 0.55, 0.03
 _LEAST_SHARE = 0.001  # Of the brain; a mouse's regions fill a quarter of this in a human's.
 _LEAST_COHERENCE = 0.5  # Most neighbours share a region, whereas a scan's differ in intensity.
 _SIDES = {
@@ -96,6 +98,10 @@ def check_parcellation(regions: Segmentation, space: Space, file: str) -> None:
     filled = drawn.sum() * regions.grid.voxel_volume / _volume(brain)
     if filled < _LEAST_SHARE and _length(regions.grid) < _length(brain.grid) / _MOST_VIEW_RATIO:
         raise InputError(f"{misfit}it is only {_length(regions.grid):.0f} mm long{way_out}")
+    if filled > _WHOLE:  # One person's segmentation can lie wholly inside the larger MNI152.
+        gaps = np.abs(_box(drawn, regions.grid) - _box(brain.mask.data > 0, brain.grid))
+        if (gap := np.sort(gaps.ravel())[-2]) > _MOST_GAP * _length(brain.grid):
+            raise InputError(f"{misfit}its outline is {gap:.2g} mm from the brain's{way_out}")
 
 
 def check_sides(regions: Segmentation, names: Mapping[int, str], file: str) -> None:
@@ -111,7 +117,7 @@ def check_sides(regions: Segmentation, names: Mapping[int, str], file: str) -> N
     if left > right:
         raise InputError(
             f"The parcellation {file} is mirrored: the regions named left lie on the right. "
-            "Correct its header or its table of names."
+            "Its header or its table of names is wrong. Give a corrected copy as a file."
         )
 
 
@@ -121,6 +127,12 @@ def _other_size(space: Space, how: str) -> InputError:
         "species or age, or is a voxel size wrong? Choose a template of the same kind of brain, "
         "by its TemplateFlow name or as a file."
     )
+
+
+def _box(inside: Array, grid: Grid) -> Array:
+    """The least and the greatest world coordinates of some voxels, (2, 3)."""
+    points = grid.to_world(np.argwhere(inside))
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def _length(grid: Grid) -> float:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from atlasmith.analysis.spaces import InSpace, atlas_in_space
+from atlasmith.export import spaces
 from atlasmith.files import unique_names
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Grid
@@ -28,22 +31,27 @@ def export_transforms(results: Results, root: Path) -> None:
     folders = {id: f"transforms/{name}" for id, name in zip(ids, unique_names(ids), strict=True)}
     state, done = results.state, 0
     planar = state.kind.has_voxels and all(is_planar(one.image) for one in state.included)
+    flat = planar and state.settings.space is not None and is_planar(state.settings.space)
 
-    def write(grid: Grid, item: tuple[str, Any]) -> None:
+    def write(grid: Grid, placed: InSpace | None, item: tuple[str, Any]) -> None:
         id, atlas_to_subject = item
         if not isinstance(atlas_to_subject, Transform):
             atlas_to_subject.save(root / folders[id])
             return
+        file, doubt = state.subject(id).image, clusters.map.scan_flags.get(id)
         write_transforms(
             atlas_to_subject.affine,
             atlas_to_subject.displacement(grid),
             atlas_to_subject.inverse_displacement(grid),
             grid,
             root / folders[id],
-            moving_file=state.subject(id).image,
+            moving_file=file,
             planar=planar,
-            doubt=clusters.map.flags.get(id),
+            doubt=doubt,
         )
+        if placed is not None:
+            chained = replace(placed, atlas_to_own=atlas_to_subject)
+            spaces.write_from_space(chained, root / folders[id] / spaces.FOLDER, file, flat, doubt)
 
     for cluster in clusters:
         atlas = canonical(results.atlas(cluster).image)
@@ -51,9 +59,10 @@ def export_transforms(results: Results, root: Path) -> None:
             write_image(atlas, root / "planar" / f"cohort-{cluster.number}.nii.gz", planar)
         grid = atlas.grid
         size = max(1, min(thread_count(), _VOXELS_AT_ONCE // grid.size))
+        placed = atlas_in_space(results, cluster) if state.settings.space else None
         members = results.transforms(cluster)
         while batch := list(itertools.islice(members, size)):
-            done += len(list(spread(partial(write, grid), batch)))
+            done += len(list(spread(partial(write, grid, placed), batch)))
             report("Writing the transforms", done, len(ids))
     rows = [{"id": id, "cohort": clusters.of(id).number, "folder": folders[id]} for id in ids]
     write_table(root / "transforms.tsv", rows)

@@ -26,7 +26,10 @@ _ID_COLUMNS = (
     *("index", "labelvalue", "labelnumber", "regionid", "labelid"),
     *("id", "value", "number", "label"),
 )
-_NAME_COLUMNS = ("name", "labelname", "regionname", "region", "structure", "typecodemeaning")
+_NAME_COLUMNS = (
+    *("name", "labelname", "regionname", "fullname"),
+    *("region", "structure", "typecodemeaning"),
+)
 _SIDES = dict.fromkeys(("l", "lh", "left"), "Left") | dict.fromkeys(("r", "rh", "right"), "Right")
 _CHANNELS = [(name, name[0], f"color{name[0]}") for name in ("red", "green", "blue")]
 
@@ -126,6 +129,8 @@ def _from_table(path: Path) -> list[Region]:
         )
     colors = named(table.columns, ("color", "colour", "hex"))
     sides = named(table.columns, ("hemi", "hemisphere"))
+    if len({row[ids[0]] for row in table.rows}) < len(table.rows):  # One id serves both sides.
+        sides = []
     regions, has_plain = [], any(row[ids[0]].isdecimal() for row in table.rows)
     for line, row in zip(table.lines, table.rows, strict=True):
         if (id := _whole(cell := row[ids[0]])) is None or (has_plain and _GROUPED.fullmatch(cell)):

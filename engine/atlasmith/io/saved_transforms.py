@@ -50,8 +50,8 @@ def read_transforms(folder: PathLike, inverse: bool = False) -> SavedTransform:
     with _reading(folder / RECORD):
         if (folder / RECORD).exists():
             record = json.loads((folder / RECORD).read_bytes())
-        (fixed, into_fixed), (moving, into_moving) = (
-            _side(record.get(side)) for side in ("fixed", "moving")
+        (fixed, into_fixed), (moving, into_moving), (target, _) = (
+            _side(record.get(side)) for side in ("fixed", "moving", "target")
         )
     with _reading(folder / "affine.txt"):
         lps, planar = _read_affine(folder / "affine.txt")
@@ -61,7 +61,7 @@ def read_transforms(folder: PathLike, inverse: bool = False) -> SavedTransform:
         path = folder / _WARPS[inverse]
         with _reading(path):
             field = _read_field(path, fixed, into_fixed)
-        fixed = field.grid
+        fixed = target or field.grid
     if inverse:
         undone = Transform.undoing(affine, field)
         return SavedTransform(undone, moving, fixed, planar, record.get("doubt"))

@@ -34,6 +34,7 @@ def write_transforms(
     fixed_file: PathLike | None = None,
     planar: bool = False,
     doubt: str | None = None,
+    target: Grid | None = None,
 ) -> None:
     """Write y = affine(x + u(x)) as `affine.txt`, `warp.nii.gz` and `inverse_warp.nii.gz`.
 
@@ -45,7 +46,8 @@ def write_transforms(
     2D transform, for files that have only two axes.
 
     Without displacements, only the affine is written. `transform.json` keeps what ITK's files
-    cannot: both grids, where ITK puts them, and any `doubt` about the registration.
+    cannot: both grids, where ITK puts them, and any `doubt` about the registration. `target` is
+    the fixed image's grid, if the fields are on a coarser one.
     """
     folder, into_fixed = Path(folder), _into_itk_world(fixed_file)
     into_moving = _into_itk_world(moving_file)
@@ -54,6 +56,8 @@ def write_transforms(
     )
     record: dict[str, Any] = {"fixed": _described(grid, into_fixed), "moving": None}
     record |= {"fields": displacement is not None, "doubt": doubt}
+    if target is not None:
+        record["target"] = _described(target, into_fixed)
     with suppress(InputError):  # The file is gone.
         record["moving"] = moving_file and _described(
             dispatch.inspect(moving_file).grid, into_moving

@@ -84,9 +84,12 @@ class SpaceSteps:
 
     def in_use(self, atlases: Iterable[Realization]) -> Iterator[Step[Any]]:
         """What outlasts pruning."""
-        yield from (self.common_to_space, *self.parcels.values())
+        yield self.common_to_space
+        yield from self.parcels.values()
         for made in atlases:
-            yield from filter(None, (self.from_atlas(made.rounds[-1]), made.parcellated))
+            yield self.from_atlas(made.rounds[-1])
+            if made.parcellated:
+                yield made.parcellated
 
 
 def space_steps(record: Record, state: State, frame: Frame, common: Realization) -> SpaceSteps:

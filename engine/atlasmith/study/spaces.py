@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from atlasmith.atlas.spaces import Space, check_parcellation, check_sides, check_view
 from atlasmith.cohort.entries import Entry
@@ -16,7 +17,7 @@ from atlasmith.files import PathLike, absolute
 from atlasmith.formats.dispatch import inspect, stem
 from atlasmith.formats.parts import on_disk
 from atlasmith.image import Segmentation
-from atlasmith.io.images import read_image, read_segmentation
+from atlasmith.io.images import canonical_layout, read_image, read_segmentation
 from atlasmith.io.regions import Region, complete_regions, read_regions
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
@@ -51,7 +52,9 @@ def read_space(name: str, contrast: str) -> Space:
         brain = prepare(image, read_image(mask)) if mask else prepare_head(image, shading=False)
     except InputError as error:
         raise InputError(f"{name} cannot serve as a space. {error}") from error
-    return Space(title(name), replace(brain, head=None), image.grid)
+    # Results keep the template's own voxels, but a slice's flat axis goes last, as in the export.
+    grid = image.grid if image.ndim == 3 else canonical_layout(image.grid)[2]
+    return Space(title(name), replace(brain, head=None), grid)
 
 
 def read_parcellation(name: str, space_name: str, space: Space) -> Segmentation:
@@ -62,7 +65,7 @@ def read_parcellation(name: str, space_name: str, space: Space) -> Segmentation:
     return regions
 
 
-def choose(state: State, chosen: Mapping[str, PathLike | None]) -> State:
+def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
     """The state with another "space" or "parcellation", and with the regions' names.
 
     Each is a name, a file or None; it is downloaded if need be, read and checked. A parcellation
@@ -88,6 +91,7 @@ def _stored(given: PathLike | None, what: str) -> str | None:
         return None
     if is_name(text) and isinstance(given, str):
         return MNI152 if text.upper() in (MNI152, "MNI") else text
+    text = os.path.expanduser(text)  # noqa: PTH111
     if not on_disk(text).exists():
         raise InputError(f"The {what} {text} is neither a file nor a name. Check it.")
     return str(absolute(text))
@@ -110,10 +114,13 @@ def _checked(state: State, name: str, parcellation: str | None) -> tuple[Region,
         return ()
     files = _parcellation_files(parcellation, name, download=True)
     regions = read_parcellation(parcellation, name, space)
-    if "table" in files:
+    known: list[Region] = []
+    if is_name(parcellation):
+        # Some of TemplateFlow's have no table, or an odd one; their regions keep their numbers.
+        with suppress(KeyError, InputError):
+            known = read_regions(files["table"])
+    elif "table" in files:
         known = read_regions(files["table"])
-    elif is_name(parcellation):
-        known = []
     else:
         known = find_regions([Entry("", files["regions"], files["regions"])], [], [])
     check_sides(regions, {region.id: region.name for region in known}, parcellation)

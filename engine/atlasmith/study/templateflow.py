@@ -6,6 +6,7 @@ Files that are already there need neither the client nor a network.
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 import warnings
@@ -116,15 +117,16 @@ def _shown(path: Path) -> dict[str, str]:
     return {key: value for key, value in entities(path.name).items() if key not in _LAYOUT}
 
 
+def _resolution(name: str) -> str:
+    """In the order of their numbers, which some templates write as 01 and others as 1."""
+    return entities(name.replace(":", "_")).get("res", "").lstrip("0").zfill(3)
+
+
 def _finest(paths: Sequence[Path], space: str) -> Path | None:
     """The file at the resolution that `space` names, or else at the first one."""
-
-    def index(text: str) -> tuple[bool, int, str]:
-        return bool(text) and not text.isdecimal(), int(text) if text.isdecimal() else 0, text
-
-    ranks = {path: index(entities(path.name).get("res", "")) for path in paths}
-    wanted = [index(part[4:])[:2] for part in space.split(":") if part.startswith("res-")]
-    return min(paths, key=lambda path: (ranks[path][:2] not in wanted, ranks[path]), default=None)
+    ordered = sorted(paths, key=lambda path: _resolution(path.name))
+    named = [path for path in ordered if _resolution(path.name) == _resolution(space)]
+    return next(iter(named + ordered), None)
 
 
 def _template(listed: Sequence[Path], space: str, contrast: str, download: bool) -> dict[str, Path]:
@@ -133,8 +135,12 @@ def _template(listed: Sequence[Path], space: str, contrast: str, download: bool)
         return _finest([p for p in listed if p.name.endswith(ending) and _shown(p) == shown], space)
 
     choices = (of(name) or of(name, desc="brain") for name in (contrast, *_CONTRASTS))
-    if not (images := list(filter(None, choices))):
-        raise _Unlisted(f"TemplateFlow's {space} has no {' or '.join(_CONTRASTS[:2])} volume.")
+    images, wanted = list(filter(None, choices)), entities(space.replace(":", "_")).get("res")
+    if wanted:
+        images = [path for path in images if _resolution(path.name) == _resolution(space)]
+    if not images:
+        where = f" at res-{wanted}" if wanted else ""
+        raise _Unlisted(f"TemplateFlow's {space} has no T1w or T2w volume{where}.")
     # The study's contrast may have changed since the download; any other registers too.
     image = images[0] if download else next(filter(_is_there, images), images[0])
     mask = of("mask", desc="brain")
@@ -174,7 +180,13 @@ def _client() -> Any:
             module = _updating(lambda: __import__("templateflow"))
     except ImportError:
         return None
-    return module.TemplateFlowClient(home())
+    return _client_of(module.TemplateFlowClient, home())
+
+
+@functools.cache
+def _client_of(kind: Any, folder: Path) -> Any:
+    """Kept, because a client takes seconds to index its folder."""
+    return kind(folder)
 
 
 def _updating(write: Callable[[], Any]) -> Any:

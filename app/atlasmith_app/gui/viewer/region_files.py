@@ -54,7 +54,7 @@ class RegionFiles(QObject):
         self._model.tasks.run(
             "read regions",
             lambda: read_regions(path),
-            lambda regions: self._model.edit("Name the regions", edits.set_regions, regions),
+            lambda regions: self._model.edit("Name the regions", edits.name_regions, regions),
         )
 
     def _write(self, path: Path) -> None:
