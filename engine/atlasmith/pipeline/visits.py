@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from atlasmith.atlas import visits
+from atlasmith.atlas.halfway import Halfway, register_halfway
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.atlas.visits import PersonFrame
 from atlasmith.geometry import labelspace
@@ -173,3 +174,8 @@ def to_visit(
     first = cache.get(atlas_to_person)
     assert first.field is not None
     return cache.get(person).maps[place].after(first, first.field.grid).unfolded()
+
+
+@ATLASES.stage("halfway", "1", "Measuring change")
+def halfway(cache: Cache, first: Step[Scan], second: Step[Scan]) -> Halfway:
+    return register_halfway(cache.get(first), cache.get(second))

@@ -9,6 +9,7 @@ from PyQt6.QtCore import QRect, pyqtSignal
 from PyQt6.QtGui import QColor, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
+from atlasmith_app.gui import widgets
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.planes import Plane, planes_for
 from atlasmith_app.gui.viewer.scene import Picture, Scene
@@ -17,6 +18,7 @@ from atlasmith_app.gui.viewer.tile import BRIGHT, Tile
 from atlasmith_app.gui.viewer.volume_view import VolumeView
 
 _GAP = 3  # pixels that part the black tiles
+_FLICKER_MS = 500  # what moves catches the eye, and each picture can still be read
 
 
 class Views(QWidget):
@@ -35,6 +37,8 @@ class Views(QWidget):
         self.volume.hide()
         self._spare: list[SliceView] = []
         self._lines: list[list[Tile]] = []
+        self._turn = 0
+        self._flicker = widgets.timer(self, _FLICKER_MS, self._flick, once=True)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setMinimumSize(200, 160)
         display.look_changed.connect(self._fill)
@@ -52,9 +56,21 @@ class Views(QWidget):
         if self.scene is None:
             return []
         pictures = self.scene.pictures
+        if self._flickers:
+            return [[pictures[self._turn]]]
         if self.scene.compared and self.display.look.comparison != "side":
             return [pictures]
         return [[picture] for picture in pictures]
+
+    @property
+    def _flickers(self) -> bool:
+        return (
+            bool(self.scene and self.scene.compared) and self.display.look.comparison == "flicker"
+        )
+
+    def _flick(self) -> None:
+        self._turn = 1 - self._turn
+        self._fill()
 
     def _fill(self) -> None:
         """Give each view its pictures. Views are reused, so that a drag outlives a new scene."""
@@ -62,9 +78,10 @@ class Views(QWidget):
         groups, maximised = self.groups, self.display.maximised
         solid = None
         if self.scene is not None:
-            frame = groups[0][0].image.grid
+            first = self.scene.pictures[0]
+            frame = first.image.grid
             planes = planes_for(frame, self.display.look.radiological)
-            solid = groups[0][0] if len(groups) == 1 and frame.ndim == 3 else None
+            solid = first if len(groups) == 1 and frame.ndim == 3 else None
             if chosen := [plane for plane in planes if plane.name == maximised]:
                 planes, solid = chosen, None
             elif solid is not None and maximised == self.volume.name:
@@ -74,7 +91,7 @@ class Views(QWidget):
                 for plane in planes:
                     view = self._spare.pop(0) if self._spare else self._new_view(plane)
                     view.show_pictures(group, plane, frame)
-                    caption = group[0].name if len(groups) > 1 else ""
+                    caption = group[0].name if len(groups) > 1 or self._flickers else ""
                     colour = QColor(self.scene.colours.get(group[0].name, BRIGHT))
                     view.name_picture(caption, colour.lighter(140).name())
                     self.slices.append(view)
@@ -88,6 +105,10 @@ class Views(QWidget):
         self.volume.setVisible(solid is not None)
         self.volume.show_picture(solid)
         self._place()
+        if not self._flickers:
+            self._flicker.stop()
+        elif not self._flicker.isActive():
+            self._flicker.start()
 
     def _new_view(self, plane: Plane) -> SliceView:
         view = SliceView(self.display, plane)
