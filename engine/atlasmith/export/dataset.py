@@ -16,7 +16,7 @@ from atlasmith.analysis.volumes import volumes
 from atlasmith.cohort.appearance import layers
 from atlasmith.cohort.times import years_since_first
 from atlasmith.errors import InputError
-from atlasmith.export import contrasts
+from atlasmith.export import contrasts, spaces
 from atlasmith.export.report import render_report
 from atlasmith.export.transforms import export_transforms
 from atlasmith.files import PathLike, atomic_folder, unique_names, write_text
@@ -48,6 +48,7 @@ _OUTSIDE_BIDS = (
     contrasts.TABLE,
     "planar",
     "surfaces",
+    spaces.FOLDER,
     "regions",
 )
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "osqp", "nibabel", "SimpleITK")
@@ -115,6 +116,7 @@ def _replaceable(results: Results, folder: Path) -> list[str]:
             )
     names = [*_OUTSIDE_BIDS, *(path.name for path in folder.glob("tpl-*"))]
     precious = [results.folder, *(on_disk(p) for s in state.subjects for p in s.files.values())]
+    precious += map(on_disk, spaces.own_files(state))
     parts = {folder / name for name in names if (folder / name).exists()}
     for path in precious if parts else ():
         if parts.intersection([path.resolve(), *path.resolve().parents]):
@@ -168,6 +170,8 @@ def _write_atlas(
         _write_json(path("dseg.json"), about)
         write_probabilities(atlas.probabilities, path("probseg.nii.gz"))
         _write_json(path("probseg.json"), about | {"LabelMap": [one.name for one in regions]})
+    spaces.write_other_regions(results, cluster, path)
+    spaces.write_atlas_in_space(results, cluster, root, path, suffix)
 
 
 def _is_stripped(atlas: Atlas) -> bool:

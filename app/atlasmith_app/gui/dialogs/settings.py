@@ -25,6 +25,7 @@ from atlasmith.study.state import CHOICES, Settings, State, shading
 from atlasmith_app.gui.amounts import count_of, disk_size
 from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+from atlasmith_app.gui.dialogs.space import SpaceForm
 from atlasmith_app.gui.model import Model
 from atlasmith_app.gui.preferences import Preferences
 from atlasmith_app.gui.widgets import Choice, button, column, frame, tabs, text
@@ -75,10 +76,12 @@ class SettingsDialog(Dialog):
         self._clear_cache, self._ask_for_relink = clear_cache, relink
         self._use_computer = use_computer
         self.choices: dict[str, Choice] = {}
+        self.space = SpaceForm(self, model)
         forms = {
             "Map": self._map(),
             "Scans": self._scans(),
             "Atlases": self._atlases(),
+            "Space": self.space,
             "Study": self._study(),
             "Computer": self._computer(),
         }
@@ -91,7 +94,9 @@ class SettingsDialog(Dialog):
             0, button("Defaults", lambda: self._show(Settings()), "quiet", tip)
         )
         self.add_button("Cancel", self.reject)
-        self.apply = self.add_button("Apply", self._apply, primary=True)
+        self.apply = self.add_button(
+            "Apply", lambda: self.space.when_checked(self._apply), primary=True
+        )
         self._show(model.state.settings)
         self.finished.connect(lambda: model.tasks.cancel("cache size"))
         self._measure_cache()
@@ -224,6 +229,7 @@ class SettingsDialog(Dialog):
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
         self.template.setText(settings.template or "")
+        self.space.show_settings(settings)
 
     def _measure_cache(self) -> None:
         if (study := self._model.study) is not None:
@@ -243,7 +249,7 @@ class SettingsDialog(Dialog):
         self.reject()
         self._ask_for_relink()
 
-    def _apply(self) -> None:
+    def _apply(self, with_space: Callable[[State], State]) -> None:
         state, name = self._model.state, self.name.text()
         wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
         wanted |= {"neighbours": self.neighbours.value(), "n4": bool(self.n4.value)}
@@ -259,9 +265,10 @@ class SettingsDialog(Dialog):
             wanted["drive"] = self.drive.value
 
         def change(state: State) -> State:
-            return edits.rename_study(edits.configure(state, **wanted), name)
+            return edits.rename_study(edits.configure(with_space(state), **wanted), name)
 
         changed = name != state.name or not wanted.items() <= asdict(state.settings).items()
+        changed |= with_space(state) is not state
         if not changed or self._model.edit("Change the settings", change):
             self._use_computer(self.threads.value() or None, self.scheduler.text().strip())
             self.accept()

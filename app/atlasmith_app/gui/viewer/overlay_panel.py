@@ -80,7 +80,7 @@ class OverlayPanel(QWidget):
         self.show()
 
     def offer_tissues(self, offered: bool) -> None:
-        none, tissues = "What is shown has no segmentation.", "Filled or Outline shows the tissues."
+        none, tissues = "What is shown has no segmentation.", "Filled or Outline shows the regions."
         self._absent.setText(tissues if offered else none)
 
     def list_regions(self, ids: Sequence[int]) -> None:

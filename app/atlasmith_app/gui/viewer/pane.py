@@ -8,6 +8,7 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
 
+from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.grid import Array
 from atlasmith_app.gui import widgets
 from atlasmith_app.gui.model import Model
@@ -31,12 +32,15 @@ class ViewerPane(QWidget):
 
     readout = pyqtSignal(str)
     """The place under the mouse, or else the crosshair's, with the values and the region there."""
+    pointed = pyqtSignal(object, object)
+    """The picture that the readout is about, or None, and that place."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         self._model = model
         self._cache = PictureCache()
         self._plan: Plan | None = None
+        self._with_place = True
         self.display = Display(self)
         self.views = Views(self.display)
         self.region_files = RegionFiles(model, self.views)
@@ -95,6 +99,11 @@ class ViewerPane(QWidget):
     def menu_actions(self) -> list[QAction]:
         return [*self.controls.actions, *self.region_files.actions]
 
+    def leave_out_place(self, left_out: bool) -> None:
+        """The picture's own coordinates, beside a space's, would be mistaken for those."""
+        self._with_place = not left_out
+        self._point_at()
+
     def screenshot(self) -> QImage:
         """The views and their colour bar, without the controls."""
         area = self.views.geometry()
@@ -129,7 +138,9 @@ class ViewerPane(QWidget):
         model = self._model
         self.display.name_regions(model.state.named_regions)
         self.controls.list_regions(self.scene)
-        self.controls.overlays.offer_tissues(model.has_regions and model.state.may_have_tissues)
+        self.controls.overlays.offer_tissues(
+            model.has_regions and regions_are_computed(model.state)
+        )
         self.controls.offer_sides(model.clusters or (), model.state.kind.has_intensities)
         handed = model.scene if isinstance(model.scene, Scene) else None
         plan = None if handed else make_plan(model, self.controls.options)
@@ -177,10 +188,12 @@ class ViewerPane(QWidget):
     def _point_at(self, pictures: Sequence[Picture] = (), point: Array | None = None) -> None:
         if point is None:
             pictures, point = self.scene.pictures if self.scene else (), self.display.cursor
-        self.readout.emit(_describe(pictures[:2], point, self.display.look) if pictures else "")
+        self.pointed.emit(pictures[0] if pictures else None, point)
+        parts = _describe(pictures[:2], point, self.display.look) if pictures else []
+        self.readout.emit("   ·   ".join(parts if self._with_place else parts[1:]))
 
 
-def _describe(pictures: Sequence[Picture], point: Array, look: Look) -> str:
+def _describe(pictures: Sequence[Picture], point: Array, look: Look) -> list[str]:
     sides = (f"{'LPI'[a] if mm < 0 else 'RAS'[a]} {abs(mm):.1f}" for a, mm in enumerate(point))
     parts = ["  ".join(sides) + " mm"]
     values = [value_at(picture.image, point) for picture in pictures if picture.is_scan]
@@ -191,4 +204,4 @@ def _describe(pictures: Sequence[Picture], point: Array, look: Look) -> str:
         parts.append(f"map {value:.3g}{first.overlay.unit}")
     if first.segmentation and (region := value_at(first.segmentation, point)):
         parts.append(look.region(int(region)).name)
-    return "   ·   ".join(parts)
+    return parts

@@ -12,6 +12,9 @@ from scipy import ndimage
 from atlasmith.grid import Array
 from atlasmith.image import Image, Segmentation
 
+COMMON = "common"
+"""The `origin` of a picture that lies in the study's common frame."""
+
 _SAMPLE = 100_000  # voxels: enough for steady percentiles, and quick
 _SOFTNESS = 0.6  # voxels of blur on a mask, whose steps would show in 3D
 
@@ -79,6 +82,8 @@ class Picture:
     """False when only the slices through the crosshair are filled in."""
     mask: Segmentation | None = None
     """The brain, on the grid of an `image` that is a whole head."""
+    origin: object = None
+    """The source that loaded it, or `COMMON`. That tells where it lies in the study's space."""
 
     @classmethod
     def of(
