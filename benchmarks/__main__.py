@@ -26,6 +26,7 @@ ROWS = {
     "visits": "contrasts:run_visits",
     "contrast-atlases": "contrast_atlases:run",
     "contrast-poses": "contrast_atlases:run_visits",
+    "change": "change:run",
     "head-pairs": "verdicts:run_heads",
     "ixi-pairs": "verdicts:run_ixi",
     "verdicts": "verdicts:run",

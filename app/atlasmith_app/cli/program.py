@@ -17,6 +17,7 @@ from atlasmith.errors import AtlasmithError, InputError
 from atlasmith_app.cli import clusters, labels, subjects
 from atlasmith_app.cli.align_segmentations import align_segmentations
 from atlasmith_app.cli.build import build
+from atlasmith_app.cli.change import change
 from atlasmith_app.cli.compare import compare
 from atlasmith_app.cli.demo import demo
 from atlasmith_app.cli.doctor import doctor
@@ -77,6 +78,7 @@ for _command in (
     place,
     segment,
     volumes,
+    change,
     norms,
     synthesize,
     stats,

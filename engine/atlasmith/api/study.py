@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from atlasmith.analysis.change import Change, change
 from atlasmith.analysis.comparison import Comparison, compare
 from atlasmith.analysis.norms.centiles import Centiles
 from atlasmith.analysis.norms.cohort import Norms
@@ -278,6 +279,24 @@ class Study(EditableStudy):
         from atlasmith.export.norms import write_centiles
 
         return write_centiles(centiles, folder)
+
+    def change(
+        self,
+        person: str,
+        folder: PathLike | None = None,
+        *,
+        visits: Sequence[str] | None = None,
+        state: State | None = None,
+    ) -> Change:
+        """How a person's brain changed between two `visits`, by default the earliest and the
+        latest; written to `folder` if one is given."""
+        from atlasmith.export.change import write_change
+
+        results = self.results(state)
+        found = change(results, person, visits)
+        if folder is not None:
+            write_change(found, folder, results.state)
+        return found
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
         """Makes brains for points of the embedding, in series and in grids."""
