@@ -40,7 +40,7 @@ def measure(study: Study) -> Iterator[Figure]:
         alarms.append(any(one.beyond_chance for one in found.regions))
         widespread.append(found.is_widespread)
     by_region = np.array([_outside(np.array(list(z.values()))) for z in regions.values()])
-    founders = np.isin(ids, study.results().frame().founders)
+    founders = np.isin(ids, [id for id, _ in study.results().pipeline.record.founders.subjects])
     for name, shares in ((f"{len(found.regions)} regions", by_region), ("map", np.array(maps))):
         low, high = shares.mean(axis=0)
         note = f"{low:.1f}% below, {high:.1f}% above; {len(ids)} people"

@@ -60,13 +60,14 @@ def test_nobody_helps_to_make_their_own_norm_and_each_person_counts_once(study, 
         f"p{n:02}" for n in range(PEOPLE) if n != 10
     }
     # Once excluded, the subject is measured as a scan from outside, against the same peers.
-    id = min(set(study.map().ids) - set(study.results().frame().founders) - {SWOLLEN})
+    founders = dict(study.results().pipeline.record.founders.subjects)
+    id = min(set(study.map().ids) - founders.keys() - {SWOLLEN, "p05-later"})
     inside, outside = norms.of(id), Norms(study.results(edits.exclude(study.state, [id]))).of(id)
     assert outside.case.newcomer is not None
     assert outside.peers.ids == inside.peers.ids
     for one in inside.regions:
         assert outside.region(one.region.id).z == pytest.approx(one.z, abs=0.05)
-    assert np.abs(inside.map.scores - outside.map.scores).mean() < 0.1
+    assert np.abs(inside.map.scores - outside.map.scores).mean() < 0.03
 
 
 def test_a_scan_from_outside_is_judged_for_the_age_that_it_is_given(home, norms):
