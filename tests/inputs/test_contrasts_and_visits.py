@@ -198,12 +198,21 @@ def test_times_are_years_or_dates_and_never_guessed(tmp_path, column, first, sec
         ("1.5", "1.5", "same time: p_1, p_2 of p"),
         ("0", "203", "over 100 years apart"),
         ("01/02/2020", "03/04/2020", "whether the day or the month leads"),
+        ("19-03-14", "20-03-15", "whether the day or the month leads"),
+        ("44000", "44081", "'44000', which is no time"),
         ("2020-01-01", "1.5", "'1.5', which is no time"),
     ],
 )
 def test_doubtful_times_are_told(tmp_path, first, second, message):
     table = with_table(tmp_path, f"id,visit,image,time\np,1,a.nii,{first}\np,2,b.nii,{second}")
     assert message in said(find_cohort([table]).require(), "warning")
+
+
+@pytest.mark.parametrize("other", ["ANN", "ann.", "\uff41nn"])
+def test_persons_that_are_spelt_nearly_alike_are_told(tmp_path, other):
+    lay_out(tmp_path, "a.nii b.nii")
+    (tmp_path / "t.csv").write_text(f"image,person\na.nii,ann\nb.nii,{other}", "utf-8")
+    assert f"both 'ann' and '{other}'" in said(find_cohort([tmp_path / "t.csv"]), "warning")
 
 
 def test_an_id_may_recur_with_times_and_lends_no_time_to_another_visit(tmp_path):

@@ -185,7 +185,7 @@ def test_no_folder_loses_a_file_in_silence(folder, tmp_path_factory, names):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes((folder / "a.nii").read_bytes())
     cohort = find_cohort([root], voxels=False)
-    used = {path for e in cohort.entries for path in (e.image, e.segmentation, e.mask) if path}
+    used = {path for e in cohort.entries for path in e.files}
     assert used <= paths
     if used != paths:
         assert re.search("(?i)passed over|left (them|those) out|leaves none", str(cohort.problems))

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 from scipy import ndimage
 
 from atlasmith import InputError, Study, read_image, read_segmentation
+from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.demo.anatomy import FLUID, GREY, VENTRICLES, WHITE
 from atlasmith.demo.cohort import make_cohort, make_study
 from atlasmith_app.cli.program import run
@@ -71,3 +73,21 @@ def test_the_demo_stays_out_of_a_folder_that_holds_something_else(tmp_path, caps
     assert run(["demo", tmp_path, "--no-window"]) == 2
     assert "new or empty folder" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_a_second_visit_is_the_same_brain_aged_and_a_t2_has_bright_fluid(tmp_path):
+    table = pandas.read_csv(make_cohort(tmp_path, subjects=8, spacing=4.0))
+    assert (len(table), table.person.nunique(), table.T2w.count() >= 3) == (8, 7, True)
+    first, second = table[table.duplicated("person", keep=False)].itertuples()
+    assert second.age - first.age == second.time > 0
+    before, after = (
+        np.bincount(read_segmentation(tmp_path / visit.segmentation).data.ravel())
+        for visit in (first, second)
+    )
+    assert after[1:].sum() == pytest.approx(before[1:].sum(), rel=0.01)
+    assert after[VENTRICLES] > before[VENTRICLES]
+    assert after[GREY] < before[GREY]
+    row = next(table.dropna(subset="T2w").itertuples())
+    t1, t2 = (read_image(tmp_path / file).data for file in (row.image, row.T2w))
+    assert (t2 > 0).sum() == pytest.approx((t1 > 0).sum(), rel=0.01)
+    assert cohort_contrast([shutil.copy(tmp_path / row.T2w, tmp_path / "x.nii.gz")]) == "T2w"

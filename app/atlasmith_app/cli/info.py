@@ -56,7 +56,7 @@ def _visits(state: State) -> str:
     persons = timelines(state).values()
     if not persons:
         return ""
-    words = f"{sum(map(len, persons))} of the subjects are those of {len(persons)} who came back"
+    words = f"{sum(map(len, persons))}, of the {len(persons)} with several"
     spans = [span for own in persons if (span := years_between(own[0], own[-1])) is not None]
     if spans:
         words += f", {min(spans):.2f} to {max(spans):.2f} years from first to last"

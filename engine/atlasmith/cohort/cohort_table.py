@@ -119,7 +119,7 @@ def as_cohort_table(
 
 def _unused_files(table: Table, roles: dict[str, str], others: list[str]) -> Iterator[Problem]:
     """Columns of images that play no role: a contrast's second, or one of an unknown name."""
-    taken = {contrast_names.of_column(roles.get("image", "")): roles.get("image"), **roles}
+    taken = {contrast_names.of_column(roles.get("image", "")) or "": roles.get("image"), **roles}
     for column in others if "image" in roles else ():
         if not any(map(suffix, table.cells(column)[:20])):
             continue
@@ -138,7 +138,8 @@ def _near_namesakes(path: Path, values: dict[str, list[float | str | None]]) -> 
     for column, cells in values.items():
         spellings: dict[str, str] = {}
         for cell in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
-            if (first := spellings.setdefault(label_key(cell), cell)) != cell:
+            key = label_key(unicodedata.normalize("NFKC", cell)).rstrip(".")
+            if (first := spellings.setdefault(key, cell)) != cell:
                 message = f"{path} has both {first!r} and {cell!r} in the column {column}."
                 yield Problem(None, path, "warning", message, "Kept them as different values.")
                 break

@@ -21,7 +21,7 @@ def persons_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) 
             patients[patient].append(entry)
     if len({patient[0] for patient in patients}) < 2:  # as after an anonymiser
         return {}
-    persons = {}
+    persons: dict[str, str] = {}
     for own in patients.values():
         if len({tags[entry.image].date for entry in own} - {""}) > 1:
             ids = [entry.id for entry in own]
@@ -33,7 +33,7 @@ def persons_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) 
 
 def times_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) -> list[Entry]:
     """With the years since each person's first examination, if theirs were on several days."""
-    times = {}
+    times: dict[str, float] = {}
     for visits in by_person(entry for entry in entries if entry.image in tags):
         dates = {entry.id: read_date(tags[entry.image].date, "", False) for entry in visits}
         years = {id: in_years(date) for id, date in dates.items() if date}

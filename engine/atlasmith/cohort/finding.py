@@ -64,6 +64,8 @@ class Cohort:
     """The contrast of the entries' images, where a table names it or they have others beside it."""
     drive: str | None = None
     """The contrast that is to drive the map. A study swaps the files as it takes them in."""
+    is_reviewed: bool = False
+    """Whether the user has seen its contrasts and visits. A study of format 1 then takes them."""
 
     @property
     def contrasts(self) -> list[str]:
@@ -226,8 +228,8 @@ def _with_persons(found: Pairing, exams: Examinations) -> list[Entry]:
         if persons:
             whose = Counter(persons.values()).most_common(1)[0][0]
             ids = some([id for id, person in persons.items() if person == whose], 3)
-            message = f"By their {source}, some scans are visits of one person: {ids} of {whose}."
-            found.tell("note", message, "If that is wrong, give a table with id and person.")
+            message = f"By their {source}, scans such as {ids} are visits of {whose}."
+            found.tell("note", message, "A table's person column overrules that.")
             return [replace(entry, person=persons.get(entry.id)) for entry in entries]
     return entries
 

@@ -235,7 +235,7 @@ def _lesions(files: list[Found], mains: list[Found]) -> dict[int, Found]:
         for file in files
         if not file.is_bids and contrast_names.names_lesions(f"{file.family} {file.path.name}")
     ]
-    groups = _by_owner(masks, mains, "lesion masks", Pairing())
+    groups = _by_owner(masks, mains, "lesion masks", Pairing()) if masks else {}
     return {at: group[0] for at, group in groups.items() if len(group) == 1}
 
 

@@ -22,11 +22,13 @@ _DATES = (
     *("sessiondate", "visitdate", "date"),
 )
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\w{1,9}[-. ]+\w{1,9}[-., ]+\d{2,4}$")
+_SHORT_YEAR = re.compile(r"\d\d-\d\d-\d\d(?!\d)")  # whose year may be at either end
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)")
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_]?(\d\d)[-_]?(\d\d)(?:\d{6})?(?!\d)")
 _OASIS_DAY = re.compile(r"OAS[34]\d{4}\w*?[-_]d(\d{4})")
 _DAY_ZERO = datetime.date(1899, 12, 30)  # from which spreadsheets count
 _LIFETIME = 100  # years
+_LAST_YEAR = 3000  # A larger number is no year: a spreadsheet's date, perhaps.
 
 
 class Visit(Protocol):
@@ -94,12 +96,24 @@ def with_times(entries: Sequence[Entry], problems: list[Problem]) -> list[Entry]
             doubts.append(Problem(None, None, "warning", *doubt))
         if times:
             problems += doubts[-1:] if doubt else []
-            return [replace(e, time=times.get(e.id), from_first=False) for e in entries]
+            return _timed(entries, times, f"the column {column}", problems)
     if any(entry.time is not None for entry in entries):
         return list(entries)
     times = {id: time for group in persons for id, time in _named_times(group).items()}
     problems += [] if times else doubts
-    return [replace(entry, time=times.get(entry.id)) for entry in entries]
+    return _timed(entries, times, "the files' names", problems)
+
+
+def _timed(
+    entries: Sequence[Entry], times: Mapping[str, float], source: str, problems: list[Problem]
+) -> list[Entry]:
+    """The span is told, since nothing else shows that a column counts months or visits."""
+    timed = [replace(entry, time=times.get(entry.id), from_first=False) for entry in entries]
+    if longest := max(years_since_first(timed).values(), default=0):
+        message = f"Took the visits' times from {source}."
+        span = f"A person's visits lie up to {longest:.2f} years apart."
+        problems.append(Problem(None, None, "note", message, span))
+    return timed
 
 
 def _text(cell: float | str) -> str:
@@ -121,13 +135,14 @@ def _read_column(
             for dates, lead in zip(readings, ("month", "day"), strict=True)
             if all(_leads(cells[id], getattr(date, lead)) for id, date in dates.items())
         ]
-        if not fitting or fitting[0] != fitting[-1]:
+        if not fitting or fitting[0] != fitting[-1] or any(map(_SHORT_YEAR.match, cells.values())):
             message = f"In the column {column}, it is not clear whether the day or the month leads."
             return {}, (message, "Took no times from it. Write dates as 2021-03-04.")
         times = {id: in_years(date) for id, date in fitting[0].items()}
     elif days := _DAYS_IN.get(column_key(column)):
         numbers = {id: number(cell) for id, cell in cells.items()}
         times = {id: value * (days / YEAR) for id, value in numbers.items() if value is not None}
+        times = {id: time for id, time in times.items() if abs(time) < _LAST_YEAR}
     else:
         times = {}
     if odd := [id for id in cells if id not in times]:

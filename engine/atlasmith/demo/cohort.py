@@ -103,7 +103,7 @@ def make_cohort(
         shape = anatomy.draw_shape(template, random)
         rows: list[dict[str, object]] = []
         for years in (0, returns[index]) if index in returns else (0,):
-            age, name = int(ages[index]) + years, person + "_followup" * bool(years)
+            age, name = int(ages[index]) + years, person + "_v2" * bool(years)
             life = (age - YOUNGEST) / (OLDEST - YOUNGEST)
             atrophy = (0.3 * life + 0.7 * life**2.2) * pace
             if years:

@@ -373,7 +373,10 @@ def configure(state: State, **settings: Any) -> State:
         settings.setdefault("correct_heads", settings["brain"] == "auto")
     if settings.get("template") is not None:
         settings["template"] = _checked_template(state, os.fspath(settings["template"]))
-    if chosen := {n: settings.pop(n) for n in ("space", "parcellation") if n in settings}:
+    chosen: dict[str, Any] = {
+        n: settings.pop(n) for n in ("space", "parcellation") if n in settings
+    }
+    if chosen:
         state = spaces.choose(state, chosen)
     if isinstance(settings.get("drive"), str):
         if drive := settings["drive"].strip():

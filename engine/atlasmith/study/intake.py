@@ -83,7 +83,11 @@ def remarks(before: State, cohort: Cohort | None, after: State) -> list[str]:
     said = list(filter(None, [excluded_by(before, after)]))
     if cohort is None:
         return said
-    if _is_held_back(before, cohort) and _admitted(before, cohort) != cohort.usable:
+    whose = {subject.id: subject.person for subject in after.subjects}
+    if _is_held_back(before, cohort) and any(
+        e.contrasts or e.time is not None or (e.person and not whose.get(e.id))
+        for e in cohort.usable
+    ):
         said.append(
             "The study is from Atlasmith 0.1, so it took no further contrasts, no times and no "
             f"persons from names. To take them, import again with --drive {before.modality}."
@@ -96,7 +100,8 @@ def _is_held_back(state: State, cohort: Cohort) -> bool:
     """A study of format 1 stays one, and keeps its results, until its user asks for more."""
     is_plain = not any(s.contrasts or s.time is not None for s in state.subjects)
     is_old = bool(state.subjects) and OFF.items() <= vars(state.settings).items()
-    return is_old and is_plain and not cohort.drive
+    is_asked = bool(cohort.drive) or cohort.is_reviewed
+    return is_old and is_plain and state.kind.has_intensities and not is_asked
 
 
 def _admitted(state: State, cohort: Cohort) -> list[Entry]:

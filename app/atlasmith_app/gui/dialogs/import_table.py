@@ -151,7 +151,7 @@ class DraftRows(QAbstractTableModel):
 def _cell(entry: Entry, place: int, whole: bool) -> str:
     if place == COVARIATES:
         names = [name for name in entry.covariates if not is_person_column(name)]
-        names.sort(key=lambda name: name.lower() != "age")
+        names.sort(key=lambda name: (name.lower() != "age", bool(time_columns([name]))))
         facts = [f"{name} {written(entry.covariates[name])}" for name in names]
         return "\n".join(facts) if whole else " · ".join(facts[:2] + ["…"] * (len(facts) > 2))
     value = getattr(entry, _FIELDS[place])

@@ -316,6 +316,9 @@ class ImportDialog(Dialog):
             facts = [f"{len(usable):,} visits of {count_of(persons, 'person')}"]
         if contrasts := checked.cohort.contrasts:
             facts.append(count_of(len(contrasts), "contrast"))
+            drive = checked.cohort.drive
+            if drive and (n := sum(drive not in checked.cohort.scans_of(e) for e in usable)):
+                facts.append(f"{n:,} without {drive}")
         if checked.cohort.kind.has_intensities and (n := sum(bool(e.segmentation) for e in usable)):
             facts.append(f"{n:,} with a segmentation")
         if n := len(
