@@ -163,6 +163,15 @@ def test_bad_files_are_flagged_and_left_out_of_their_own_atlas_alone(tmp_path):
         assert "s1" not in made.map().flags
 
 
+def test_a_file_of_another_contrast_is_left_out(tmp_path):
+    scans = tmp_path / "scans"
+    table = write_contrasts(scans, 4, ("T2w",))
+    shutil.copy(scans / "s2_T1w.nii.gz", scans / "s2_T2w.nii.gz")
+    with Study.create(tmp_path / "study", table, **SETTINGS) as made:
+        assert list(made.map().flags) == ["s2"]
+        assert "Is it another contrast?" in made.map().flags["s2"]
+
+
 def test_a_person_keeps_their_weight_when_one_visit_lacks_the_contrast(study):
     contrasts = study.results().contrasts()
     subjects = tuple(

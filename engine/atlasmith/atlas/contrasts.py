@@ -53,6 +53,8 @@ class Fit:
     failure: str | None = None
     offset: float | None = None
     """In CT, the value of air; `scale` is measured from there."""
+    likeness: float | None = None
+    """The correlation of its values with the driving scan's, which tells contrasts apart."""
 
     STORED_AS: ClassVar = {"grid": "grid_"}
 
@@ -95,9 +97,10 @@ def place_contrast(
             brain = Transform(np.linalg.inv(fit.pose)).resample(driver.mask, scan.grid, order=0)
             even = scan.image.data / bias_field(scan.image, brain.data > 0)
             scan = replace(scan, image=Image(even, scan.grid.affine))
-    typical = _typical(_values_in_anatomy(driver, scan, fit.pose))
+    driving, values = _values_in_anatomy(driver, scan, fit.pose)
+    typical, likeness = _typical(values), None if known else _correlation(driving, values)
     placed = Image(scan.image.data / np.float32(typical), _placed_affine(scan.grid, fit.pose))
-    fit = replace(fit, scale=scan.scale * typical, offset=scan.offset)
+    fit = replace(fit, scale=scan.scale * typical, offset=scan.offset, likeness=likeness)
     return Placed(Scan(placed, fit.scale, scan.cut), fit)
 
 
@@ -143,7 +146,7 @@ def _aligned(driver: Scan, image: Image, moving: Scan) -> Fit:
             break
     assert best is not None
     score, pose, verdict = best
-    covered = float(np.isfinite(_values_in_anatomy(driver, moving, pose)).mean())
+    covered = float(np.isfinite(_values_in_anatomy(driver, moving, pose)[1]).mean())
     failure = None
     if not verdict.aligned:
         failure = (
@@ -169,12 +172,20 @@ def _candidates(driver: Scan, image: Image, moving: Scan) -> Iterator[Array]:
         yield (find_pose(driver, brain, "rigid", "cross").fixed_to_moving @ frame)[None]
 
 
-def _values_in_anatomy(driver: Scan, scan: Scan, pose: Array) -> Array:
-    """The scan at places throughout the driving scan's anatomy; NaN beyond its field of view."""
+def _values_in_anatomy(driver: Scan, scan: Scan, pose: Array) -> tuple[Array, Array]:
+    """Both scans throughout the driving one's anatomy; NaN beyond the other's field of view."""
     step = max(round((driver.grid.size / _PROBES) ** (1 / driver.grid.ndim)), 1)
     voxels = np.argwhere(driver.image.data[::step, ::step, ::step] > FOREGROUND) * step
     places = scan.grid.to_voxels(apply_affine(pose, driver.grid.to_world(voxels)))
-    return sample(scan.image.data, places.T[:, None, None], 0, scan.bounds(), np.nan).ravel()
+    values = sample(scan.image.data, places.T[:, None, None], 0, scan.bounds(), np.nan).ravel()
+    return driver.image.data[tuple(voxels.T)], values
+
+
+def _correlation(first: Array, second: Array) -> float | None:
+    """Where the second is measured; None if either is even there."""
+    known = np.abs(second) > 0
+    a, b = first[known].astype(float), second[known].astype(float)
+    return float(np.corrcoef(a, b)[0, 1]) if known.any() and np.ptp(a) and np.ptp(b) else None
 
 
 def _typical(values: Array) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -26,11 +26,15 @@ from atlasmith.pipeline.stages import LEAST_MATCH
 from atlasmith.pipeline.values import Atlas
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
+from atlasmith.study.driving import stand_in
 from atlasmith.study.record import Record
 from atlasmith.study.state import State, contrast_role
 
 _SET_THE_SCALE = 12  # The first persons alone, so that adding subjects leaves the atlases' scale.
 _OTHER_UNITS = 30  # Times the cohort's typical value: more than people differ, less than ms and s.
+_MAJORITY = 3  # Of two files that disagree, neither is known to be the wrong one.
+_UNLIKE = 0.6  # Between correlations with T1: T2 has about -0.5, and FLAIR about 0.55.
+_COPY, _NO_COPY = 0.98, 0.9  # Correlations of the driving scan over again, and of anything else.
 _MOST_DONORS = 16  # Members without weight cost a registration each.
 
 
@@ -139,11 +143,8 @@ class Contrasts:
     def atlas_step(
         self, name: str, realization: Realization, weights: Mapping[str, float]
     ) -> Step[Atlas] | None:
-        contrast, shares, reference = (
-            self[name],
-            self.shares(name, weights),
-            atlas_frame(self.frame),
-        )
+        contrast, shares = self[name], self.shares(name, weights)
+        reference = atlas_frame(self.frame)
         stack = tuple(
             scan_contrasts.resampled(
                 reference,
@@ -207,12 +208,9 @@ class Contrasts:
 
     def previewed(self, name: str, weights: Mapping[str, float], heading: str) -> dict[str, float]:
         """Whom a preview mixes, made ready for `swapped`. Those who lack the contrast shape it."""
-        shares = self.held(name, weights, heading)
-        mixed = (
-            {id: w for id, w in weights.items() if w > 0}
-            if any(map(weights.get, shares))
-            else shares
-        )
+        mixed = self.held(name, weights, heading)
+        if any(weights[id] > 0 for id in mixed):
+            mixed = {id: weight for id, weight in weights.items() if weight > 0}
         self.frame.runner.make(self._warped(name, id) for id in mixed if id in self[name])
         return mixed
 
@@ -293,7 +291,7 @@ def _scan_steps(frame: Frame, record: Record, state: State) -> dict[str, dict[st
                 frame.subjects[id],
                 file,
                 is_quantitative(name),
-                file.key == files["image"].key,
+                file.value == files["image"].value,
                 frame.settings,
             )
             for id, files in sources.items()
@@ -311,6 +309,7 @@ def _checked(frame: Frame, state: State, name: str, steps: Mapping[str, Step[Pla
         return {id: fit for id, fit in fits.items() if id not in left_out}
 
     left_out |= _strangers(usable())
+    left_out |= _misnamed({id: f for id, f in usable().items() if not stand_in(state.subject(id))})
     offset = Counter(fit.offset for fit in usable().values()).most_common(1)
     contrast = Contrast(name, {id: steps[id] for id in fits}, fits, left_out, 1.0, None)
     contrast = replace(contrast, offset=offset[0][0] if offset else None)
@@ -357,9 +356,22 @@ def _strangers(fits: Mapping[str, Fit]) -> dict[str, str]:
     }
 
 
+def _misnamed(fits: Mapping[str, Fit]) -> dict[str, str]:
+    """A T2 among FLAIRs aligns well, but its values go the other way from the driving scan's."""
+    own = {id: fit.likeness for id, fit in fits.items() if fit.likeness is not None}
+    if len(own) < _MAJORITY:
+        return {}
+    typical = statistics.median(own.values())
+    return {
+        id: f"Its values correlate with the driving scan's at {likeness:.2f}; {typical:.2f} is "
+        "typical. Is it another contrast?"
+        for id, likeness in own.items()
+        if abs(likeness - typical) > _UNLIKE or (likeness > _COPY and typical < _NO_COPY)
+    }
+
+
 def _in_other_units(fits: Mapping[str, Fit], offset: float | None) -> dict[str, str]:
-    scales: Sequence[float] = [fit.scale for fit in fits.values()]
-    typical = statistics.median_low(scales or [1.0])
+    typical = statistics.median_low([fit.scale for fit in fits.values()] or [1.0])
     return {
         id: f"Its values are around {fit.scale + (fit.offset or 0):.3g}, and the others' around "
         f"{typical + (offset or 0):.3g}. Is it in other units?"
