@@ -181,7 +181,8 @@ class _Planner:
         if not self.model.state.kind.has_voxels:
             return None
         is_elsewhere = file or "segmentation" in subject.drawn_on  # it lies on another scan
-        regions = None if is_elsewhere else subject.segmentation
+        is_replaced = self.model.state.settings.parcellation  # whose names it would be shown under
+        regions = None if is_elsewhere or is_replaced else subject.segmentation
         own = FileSource(subject.id, file or subject.image, regions, self.is_scan, subject.segments)
         return Plan(subject.id, " · ".join([*facts, "as scanned"]), ((own, self._map(self.atlas)),))
 
@@ -243,7 +244,8 @@ class _Planner:
     ) -> Layer:
         atlas = driving if self.contrast is None else self._held(cluster).atlas
         assert atlas is not None
-        source = AtlasSource(name, atlas, self.is_scan, plain)
+        key = cluster.key if self._stage(cluster, driving) == "atlas" else None
+        source = AtlasSource(name, atlas, self.is_scan, plain, key)
         if self.contrast is None or not is_mask(self.contrast):
             return source, self._map(atlas, with_subject)
         limit = max(math.ceil(20 * self.model.contrasts.peak(self.contrast) - 0.1), 1) / 20
@@ -292,7 +294,17 @@ class _Planner:
         assert study is not None and self.cluster is not None and self.subject is not None
         state = self.cluster.state
         tissues = self.options.segmentation and state.may_have_tissues
-        return SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
+        if state.settings.parcellation:
+            tissues = self._has_parcels(self.cluster, self.subject)
+        source = SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
+        return replace(source, parcellation=(state.settings.space, state.settings.parcellation))
+
+    def _has_parcels(self, cluster: Cluster, subject: str) -> bool:
+        """A finished atlas leaves its weighted members' regions in the cache; others' take time."""
+        realized = self.model.results.realized(cluster.id)
+        if realized is None or not self.model.results.is_finished(cluster):
+            return False
+        return self.options.segmentation or realized.weights.get(subject, 0) > 0
 
     def _map(self, atlas: Atlas | None, with_subject: bool = True) -> MapSource | None:
         if self.options.map is None:

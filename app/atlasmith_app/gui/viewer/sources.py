@@ -59,6 +59,8 @@ class SubjectSource:
     tissues: bool = False
     contrast: tuple[str, str] | None = None
     """A further contrast's name, and its file."""
+    parcellation: tuple[str | None, str | None] = (None, None)
+    """The space and the parcellation, which its regions depend on."""
 
     def load(self) -> Picture:
         view = self.study.subject_view(
@@ -88,6 +90,8 @@ class AtlasSource:
     atlas: Atlas
     is_scan: bool
     plain: bool = False
+    key: str | None = None
+    """Its cluster's, if it is that cluster's finished atlas."""
 
     def load(self) -> Picture:
         atlas = self.atlas
@@ -166,7 +170,7 @@ class PictureCache:
     ) -> Picture:
         with self._lock:
             picture = self._pictures.pop(source, None)
-        picture = picture or source.load()
+        picture = picture or replace(source.load(), origin=source)
         with self._lock:
             self._pictures[source] = picture
             while len(self._pictures) > _KEPT_PICTURES or self._bytes() > _KEPT_BYTES:
