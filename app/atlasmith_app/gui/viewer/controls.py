@@ -150,6 +150,7 @@ class Controls(QObject):
                 ("Side by side", "side"),
                 ("Checkerboard", "checkerboard"),
                 ("Difference", "difference"),
+                ("Flicker", "flicker"),
             ],
         )
         for choice in (self.first, self.second):
