@@ -32,7 +32,7 @@ def round_trip(fixed_to_moving: Transform, fixed: Image) -> float:
     """The mean distance in voxels by which forward, then inverse, misses a foreground voxel."""
     voxels = np.argwhere(fixed.data > 0)
     there = fixed_to_moving.map_points(fixed.grid.to_world(voxels))
-    back = fixed.grid.to_voxels(fixed_to_moving.inverse(fixed.grid).map_points(there))
+    back = fixed.grid.to_voxels(fixed_to_moving.inverse(fixed.grid, fitted=True).map_points(there))
     return float(np.linalg.norm(back - voxels, axis=1).mean())
 
 

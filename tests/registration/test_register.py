@@ -155,9 +155,9 @@ def three_pairs(data):
     return np.transpose(measured)
 
 
-def test_the_three_pairs_reach_the_published_dice_of_greedy(three_pairs):
+def test_the_three_pairs_pass_the_dice_of_greedy(three_pairs):
     dice, folding, round_trips = three_pairs
-    assert dice.mean() >= 0.632
+    assert dice.mean() >= 0.643
     assert folding.max() < 0.01
     assert round_trips.mean() < 0.05
 

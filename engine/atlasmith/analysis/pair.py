@@ -64,7 +64,7 @@ class Registration:
             self,
             fixed_grid=self.moving_grid,
             moving_grid=self.fixed_grid,
-            fixed_to_moving=self.fixed_to_moving.inverse(self.fixed_grid),
+            fixed_to_moving=self.fixed_to_moving.inverse(self.fixed_grid, fitted=True),
         )
 
 
@@ -131,7 +131,7 @@ def register_prepared(
         return _masked(first, masks[0], "fixed"), _masked(second, masks[1], "moving")
 
     def levels(scan: Scan) -> list[Pass]:
-        return passes(scan.grid, quality) if quality else []
+        return passes(scan.grid, quality, smooth=True) if quality else []
 
     target, source = masked(_beside(fixed, moving), _beside(moving, fixed))
     # The linear search has work for one thread only.

@@ -77,7 +77,8 @@ def register_files(
         def write_fields() -> None:
             there = back = None
             if transform.field is not None:
-                there, back = transform.displacement(grid), transform.inverse_displacement(grid)
+                there = transform.displacement(grid)
+                back = transform.inverse_displacement(grid, fitted=True)
             write_transforms(
                 transform.affine, there, back, grid, draft, "", moving, fixed, planar, result.doubt
             )

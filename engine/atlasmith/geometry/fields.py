@@ -43,8 +43,12 @@ class Field:
             return resize(self.vectors, self.grid, grid)
         return self.at(self._positions(grid))
 
-    def inverse(self, grid: Grid) -> Field:
-        """The field that undoes this one, solved for each voxel of `grid` by Newton's method."""
+    def inverse(self, grid: Grid, fitted: bool = False) -> Field:
+        """The field that undoes this one, solved for each voxel of `grid` by Newton's method.
+
+        If `fitted`, it is made to miss least between the voxels, instead of being exact at them.
+        That suits a field that will be read at other positions, as in resampling.
+        """
         in_voxels = self.in_voxels()
         targets = self._positions(grid)
         for start in range(0, grid.shape[0], _PLANES):
@@ -52,6 +56,10 @@ class Field:
             block = np.ascontiguousarray(targets[:, start : start + _PLANES])
             slabs(_invert, block.shape[1:], in_voxels, block)
             targets[:, start : start + _PLANES] = block
+        if fitted:
+            exact, targets = targets, np.empty_like(targets)
+            for component, out in zip(exact, targets, strict=True):
+                slabs(_fit_between, grid.shape, component, out)
         return Field(grid, mix(self.grid.affine, targets))
 
     def jacobian(self) -> Array:
@@ -174,6 +182,21 @@ def _invert(vectors: Array, targets: Array, start: int, stop: int) -> None:
                     else:
                         sz, sy, sx = -rz, -ry, -rx
                 targets[0, i, j, k], targets[1, i, j, k], targets[2, i, j, k] = wz, wy, wx
+
+
+@kernel
+def _fit_between(data: Array, out: Array, start: int, stop: int) -> None:
+    """Chords lie inside a curve, by a twelfth of its second difference on average. Undo that."""
+    planes, rows, columns = data.shape
+    for z in range(start, stop):
+        z0, z1 = (z - 1, z + 1) if 0 < z < planes - 1 else (z, z)
+        for y in range(rows):
+            y0, y1 = (y - 1, y + 1) if 0 < y < rows - 1 else (y, y)
+            for x in range(columns):
+                x0, x1 = (x - 1, x + 1) if 0 < x < columns - 1 else (x, x)
+                around = data[z0, y, x] + data[z1, y, x] + data[z, y0, x] + data[z, y1, x]
+                around += data[z, y, x0] + data[z, y, x1]
+                out[z, y, x] = data[z, y, x] - (around - f32(6) * data[z, y, x]) * f32(1 / 12)
 
 
 @inlined

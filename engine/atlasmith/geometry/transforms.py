@@ -44,9 +44,12 @@ class Transform:
         """Pull a moving image onto a fixed grid; what it does not reach is zero."""
         return Image(sample(image.data, self.coordinates(grid, image.grid), order), grid.affine)
 
-    def inverse(self, grid: Grid | None = None) -> Transform:
-        """The map from moving to fixed. It is solved on a fixed `grid`: by default the field's."""
-        undone = self.field and self.field.inverse(grid or self.field.grid)
+    def inverse(self, grid: Grid | None = None, fitted: bool = False) -> Transform:
+        """The map from moving to fixed. It is solved on a fixed `grid`: by default the field's.
+
+        `fitted` is as in `Field.inverse`.
+        """
+        undone = self.field and self.field.inverse(grid or self.field.grid, fitted)
         return Transform.undoing(self.affine, undone)
 
     @classmethod
@@ -77,11 +80,11 @@ class Transform:
         """u at each voxel of a fixed grid, (*grid.shape, 3)."""
         return np.moveaxis(self.vectors(grid), 0, -1)
 
-    def inverse_displacement(self, grid: Grid) -> Array:
+    def inverse_displacement(self, grid: Grid, fitted: bool = False) -> Array:
         """The displacement that undoes u, at each voxel of a fixed grid, (*grid.shape, 3)."""
         if self.field is None:
             return self.displacement(grid)
-        return np.moveaxis(self.field.inverse(grid).vectors, 0, -1)
+        return np.moveaxis(self.field.inverse(grid, fitted).vectors, 0, -1)
 
     def jacobian(self, grid: Grid) -> Array:
         """The local change in volume under x + u(x), the affine left out, on a fixed grid."""

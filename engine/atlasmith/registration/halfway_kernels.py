@@ -129,13 +129,8 @@ def force(
             count = min(_RUN, area - columns - first)
             for axis in range(3):
                 i = (axis * planes + z) * area + first
-                i0, iz, iy, ix, at = (
-                    u64(i),
-                    u64(i + to_z),
-                    u64(i + to_y),
-                    u64(i + to_x),
-                    u64(axis * _RUN),
-                )
+                i0, iz, iy, ix = u64(i), u64(i + to_z), u64(i + to_y), u64(i + to_x)
+                at = u64((_U + axis) * _RUN)
                 for n in range(u64(count)):
                     run[at + n] = own * u[i0 + n] + wz * u[iz + n] + wy * u[iy + n] + wx * u[ix + n]
             height = f32(z) + step[0]
@@ -167,6 +162,11 @@ def _spread(out: Array, data: Array, columns: int, offset: int) -> None:
 
 
 @inlined
+def _differences(u: Array, i: Scalar, plane: Scalar, row: Scalar, one: Scalar) -> tuple:
+    return u[i + plane] - u[i - plane], u[i + row] - u[i - row], u[i + one] - u[i - one]
+
+
+@inlined
 def _press(field: Array, z: int, step: Array, pressure: Array) -> None:
     """Pressure rises where one scan's volume exceeds the other's by more than the bound."""
     planes, rows, columns = pressure.shape
@@ -176,21 +176,9 @@ def _press(field: Array, z: int, step: Array, pressure: Array) -> None:
     ahead, behind = f32(0.5) * (unit - step[SHARE]), f32(-0.5) * step[SHARE]
     stiffness, least = step[STIFFNESS], _LEAST_VOLUME
     for i in range(u64(z * area + columns), u64((z + 1) * area - columns)):
-        a, b, c = (
-            uz[i + plane] - uz[i - plane],
-            uz[i + row] - uz[i - row],
-            uz[i + one] - uz[i - one],
-        )
-        d, e, f = (
-            uy[i + plane] - uy[i - plane],
-            uy[i + row] - uy[i - row],
-            uy[i + one] - uy[i - one],
-        )
-        g, h, k = (
-            ux[i + plane] - ux[i - plane],
-            ux[i + row] - ux[i - row],
-            ux[i + one] - ux[i - one],
-        )
+        a, b, c = _differences(uz, i, plane, row, one)
+        d, e, f = _differences(uy, i, plane, row, one)
+        g, h, k = _differences(ux, i, plane, row, one)
         trace, minors = a + e + k, a * e - b * d + a * k - c * g + e * k - f * h
         whole = determinant(a, b, c, d, e, f, g, h, k)
         theirs = unit + ahead * (trace + ahead * (minors + ahead * whole))

@@ -43,10 +43,10 @@ _FEWEST_NODES = 8  # Across the coarsest pass.
 _EFFORT = {"fast": 0.5, "standard": 1.0, "best": 2.0}  # Times each pass's iterations.
 _PASS_GAIN = {2: 0.45, 3: 1.0}
 _EVERY_VOXEL = Pass(1, 1, 16, detail=0.25, gain=1.6, tension=0.035, momentum=0.63)
-# A large scan has one more pass, with nodes at every second voxel. Where that is the last, it is
-# smooth enough for an inverse on the scan's grid to follow it to a twentieth of a voxel.
+# A large scan has one more pass, with nodes at every second voxel. An inverse on the scan's grid
+# can follow the smooth one to a twentieth of a voxel.
 _CLOSE = Pass(2, 1, 20, detail=0.25, gain=1.6, tension=0.009, momentum=0.63)
-_SMOOTH = replace(_CLOSE, tension=0.02)
+_SMOOTH = replace(_CLOSE, iterations=16, detail=0.12, gain=1.0, tension=0.02)
 # Before those, one pass pairs the folds by their detail, and the rest follow the larger shapes.
 _COARSER = (
     Pass(2, 1, 30, detail=0.7, gain=0.56, tension=0.034),
@@ -95,14 +95,17 @@ def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
     ]
 
 
-def passes(grid: Grid, quality: str) -> list[Pass]:
-    """The halfway descent's levels for a fixed image on this grid, from coarse to fine."""
+def passes(grid: Grid, quality: str, smooth: bool = False) -> list[Pass]:
+    """The halfway descent's levels for a fixed image on this grid, from coarse to fine.
+
+    With `smooth`, a large scan's field gives up a little overlap for a closer inverse.
+    """
     check_quality(quality)
     voxels = _voxels(grid)
     count = max(int(np.log2(voxels ** (1 / grid.ndim) / _FEWEST_NODES)) + 1, 1)
     kinds = [_EVERY_VOXEL, *_COARSER]
     if voxels > _LARGE:
-        kinds[1:1] = [_CLOSE if quality == "best" else _SMOOTH]
+        kinds[1:1] = [_SMOOTH if smooth and quality != "best" else _CLOSE]
     found = []
     for step in reversed(range(voxels > _LARGE and quality != "best", count)):
         kind = kinds[min(step, len(kinds) - 1)]
