@@ -37,8 +37,8 @@ _CARRIED = (
     "by registration."
 )
 _PREVIEW = (
-    "This is a preview from the map's coarse alignments, which understate small differences. A "
-    "full comparison registers every subject to one sharp template."
+    "This is a preview from the map's coarse alignments; a full comparison registers every subject "
+    "to one sharp template."
 )
 
 
@@ -222,7 +222,7 @@ def preview(results: Results, question: Question, regions: bool = False) -> Comp
     coarse = preview_frame(results.frame())
     found = effect_map(results, question, coarse)
     found = replace(found, t=None, preview=True, notes=(*found.notes, _PREVIEW))
-    return with_peaks(results, with_regions(results, found, coarse)) if regions else found
+    return with_peaks(results, with_regions(results, found, coarse) if regions else found)
 
 
 def is_registered(results: Results, ids: Sequence[str]) -> bool:

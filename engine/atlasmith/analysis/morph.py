@@ -19,6 +19,7 @@ from atlasmith.pipeline.results import Results
 
 _MOST_AT_AN_END = 20  # Scans that are averaged for an end's intensities; more add little.
 _END_SHARE = 1 / 3  # Of the subjects: those that lie at one end of a covariate.
+_QUICK = 1_500_000  # Voxels. More are fine enough for linear interpolation, and slow for cubic.
 _ENDS = (0.05, 0.95)  # The quantiles of a covariate that its ends stand for.
 
 
@@ -26,13 +27,16 @@ _ENDS = (0.05, 0.95)  # The quantiles of a covariate that its ends stand for.
 class Morph:
     """Two atlases, each as an image in the template's shape and the field that gives it its own.
 
-    The first is the baseline's, or that of a covariate's low end. `values` are the design's there.
+    The first is the baseline's, or that of a covariate's low end.
     """
 
     names: tuple[str, str]
-    values: tuple[float, float]
     images: tuple[Image, Image]
     to_template: tuple[Field, Field]
+
+    def describe(self, share: float) -> str:
+        first, last = self.names
+        return {0.0: first, 1.0: last}.get(share, f"{share:.0%} of the way from {first} to {last}")
 
     def transform(self, share: float) -> Transform:
         """From the brain that is `share` of the way, from 0 to 1, to the template."""
@@ -44,7 +48,7 @@ class Morph:
         first, last = self.images
         data = first.data + np.float32(share) * (last.data - first.data)
         coordinates = self.transform(share).coordinates(first.grid, first.grid)
-        return Image(sample(data, coordinates, 1), first.affine)
+        return Image(sample(data, coordinates, 3 if data.size < _QUICK else 1), first.affine)
 
 
 def morph(results: Results, comparison: Comparison) -> Morph:
@@ -69,31 +73,37 @@ def morph(results: Results, comparison: Comparison) -> Morph:
     def averaged(rows: Array) -> Image:
         fine, ids = comparison.template.grid, [model.ids[row] for row in rows]
         scans = spread(
-            lambda id: pull(cache.get(frame.subjects[id]), cache.get(steps[id]), fine),
+            lambda id: pull(cache.get(frame.subjects[id]), cache.get(steps[id]), fine, 3),
             ids,
             "Averaging scans",
         )
         image = Image(covered_mean(scans, np.ones(len(ids))), fine.affine)
         return image.scaled(cache.get(frame.reference).scale)
 
-    (first, low, lower), (last, high, upper) = _ends(model)
-    images = averaged(lower), averaged(upper)
-    return Morph((first, last), (low, high), images, (undone(low), undone(high)))
+    low, high = _end_values(model)
+    images = averaged(_nearest(model, low)), averaged(_nearest(model, high))
+    return Morph(end_names(model), images, (undone(low), undone(high)))
 
 
-def _ends(model: Design) -> list[tuple[str, float, Array]]:
-    """Each end's name, its value and the rows that lend it their intensities."""
-    values, ends = model.values, []
-    for end, quantile in enumerate(_ENDS):
-        if model.levels:
-            value = float(values.max() if end else values.min())
-            name, rows = model.levels[int(value)], np.flatnonzero(values == value)
-        else:
-            value = float(np.quantile(values, quantile, method="nearest"))
-            if np.ptp(np.quantile(values, _ENDS, method="nearest")) == 0:
-                value = float(values.max() if end else values.min())
-            nearest = np.argsort(np.abs(values - value), kind="stable")
-            name, rows = f"{model.name} {value:.4g}", nearest[: round(_END_SHARE * len(values))]
-            rows = rows[:_MOST_AT_AN_END]
-        ends.append((name, value, rows[:: -(-len(rows) // _MOST_AT_AN_END)]))
-    return ends
+def end_names(model: Design) -> tuple[str, str]:
+    low, high = (
+        model.levels[int(value)] if model.levels else f"{model.name} {value:.3g}"
+        for value in _end_values(model)
+    )
+    return low, high
+
+
+def _end_values(model: Design) -> tuple[float, float]:
+    low, high = np.quantile(model.values, _ENDS, method="nearest")
+    if model.levels or low == high:
+        low, high = model.values.min(), model.values.max()
+    return float(low), float(high)
+
+
+def _nearest(model: Design, value: float) -> Array:
+    """The rows that lend an end their intensities: some of its own, or else those next to it."""
+    rows = np.flatnonzero(model.values == value)
+    if not model.levels:
+        count = min(round(_END_SHARE * len(model.ids)), _MOST_AT_AN_END)
+        rows = np.argsort(np.abs(model.values - value), kind="stable")[:count]
+    return rows[:: -(-len(rows) // _MOST_AT_AN_END)]
