@@ -13,6 +13,7 @@ from atlasmith_app.gui.dialogs.base import raise_open
 from atlasmith_app.gui.drops import DropTarget
 from atlasmith_app.gui.explore.axis_notes import AxisNotes
 from atlasmith_app.gui.explore.brain_grid import BrainGrid
+from atlasmith_app.gui.explore.compare.asking import Compare
 from atlasmith_app.gui.explore.covariate_slider import CovariateSlider
 from atlasmith_app.gui.explore.guides import Guides
 from atlasmith_app.gui.explore.new_scan import NewScan
@@ -37,6 +38,7 @@ class Explore(QObject):
         self.slider = CovariateSlider(self.surface, self.walk)
         self.new_scan = NewScan(self.surface, window.viewer.display)
         self.unusual = Unusual(window, self.new_scan)
+        self.compare = Compare(window)
         self.guides = Guides(self.surface, self)
         self.axis_notes = AxisNotes(self.surface, self.walk, self)
         self.grid = QAction("&Grid of brains…", self)
@@ -53,14 +55,17 @@ class Explore(QObject):
         ]
 
         menu = window.menus.menu("E&xplore")
-        for group in (self._synthesizing, [self.place, self.unusual.switch], self._judging):
+        asking = [self.compare.switch, self.unusual.switch, self.place]
+        for group in (asking, self._synthesizing, self._judging):
             menu.addActions(group)
             menu.addSeparator()
         window.plot.add_tool(widgets.action_button(self.probe.switch))
+        window.plot.add_tool(widgets.action_button(self.compare.switch))
         window.plot.add_tool(widgets.tool("chart", "Explore the manifold", menu=menu))
         for strip in self._strips:
             window.plot.add_strip(strip)
             strip.opening.connect(partial(self._put_away, strip))
+            strip.opening.connect(self.compare.put_away)
         DropTarget(
             window.plot, self.new_scan.accepts, lambda paths: self.new_scan.place(min(paths))
         )
