@@ -5,6 +5,7 @@ from __future__ import annotations
 from PyQt6.QtWidgets import QSizePolicy, QStatusBar
 
 from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.panels.coordinates import Coordinates
 from atlasmith_app.gui.progress_bar import ProgressBar
 from atlasmith_app.gui.widgets import ElidedText, button, frame, row, timer
 
@@ -26,8 +27,9 @@ class StatusBar(QStatusBar):
             "Cancel", model.tasks.cancel_foremost, "quiet", "Finished work is kept"
         )
         self.resume = button("Resume", model.results.resume, "quiet", "Go on where it stopped")
+        self.coordinates = Coordinates(model)
         parts = self.bar, self.cancel, self.resume, self.activity, 12, self.message, self.readout
-        layout = row(*parts, spacing=8, margins=(10, 0, 10, 0))
+        layout = row(*parts, self.coordinates, spacing=8, margins=(10, 0, 10, 0))
         layout.setStretchFactor(self.message, 1)
         content = frame(layout)
         content.setFixedHeight(25)
