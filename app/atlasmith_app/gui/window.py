@@ -53,6 +53,8 @@ class Window(QMainWindow):
         self._laid_out = self._may_close = False
         self._lay_out()
         self.viewer.readout.connect(self.status.readout.setText)
+        self.viewer.pointed.connect(self.status.coordinates.point_at)
+        self.status.coordinates.known_changed.connect(self.viewer.leave_out_place)
         model.study_changed.connect(self._turn_page)
         model.state_changed.connect(self._entitle)
         model.failed.connect(self.show_error)
@@ -112,7 +114,7 @@ class Window(QMainWindow):
             reset_layout=self.reset_layout,
             quit=self.close,
             plot=plot.menu_actions(),
-            slices=self.viewer.menu_actions(),
+            slices=[*self.viewer.menu_actions(), self.status.coordinates.ask],
         )
 
     def _close_anyway(self) -> None:
