@@ -7,7 +7,7 @@ from atlasmith import Image, InputError, Study, read_image
 from atlasmith.errors import Cancelled
 from atlasmith.parallel import threads
 from atlasmith.pipeline.failures import BadSubjects
-from atlasmith.pipeline.kinds import scan_atlas, scan_files
+from atlasmith.pipeline.kinds import scan_files, scan_fusion
 from atlasmith.progress import Monitor, monitored
 from atlasmith.study import edits
 
@@ -40,7 +40,7 @@ def test_two_threads_give_what_one_gave(home, same_results):
 
 
 def test_fusing_from_disk_gives_what_fusing_in_memory_gave(study, same_results, monkeypatch):
-    monkeypatch.setattr(scan_atlas, "_LARGEST_STACK", 0)
+    monkeypatch.setattr(scan_fusion, "_LARGEST_STACK", 0)
     for path in study.folder.glob("cache/finished-*"):
         path.unlink()
     same_results(study)

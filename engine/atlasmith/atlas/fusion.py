@@ -25,6 +25,10 @@ _FAINT = f32(1e-4)  # A local variance that is too faint to judge a subject by.
 _WINDOW, _VOLUME_WINDOW = 0.9, 0.6  # Gaussians for local weights, in voxels of twice the size.
 # Limits on the factors of a local weight, so that no subject vanishes from a place or takes over.
 _LEAST_FACTOR, _MOST_CLARITY, _MOST_VOLUME = 0.2, 1.6, 3
+# Recipe 2. A subject gains by showing up to a fifth more contrast than the others' mean, which
+# misalignment has dulled; more than that is its own. The powers are for slices and for volumes.
+_FULL_CLARITY, _POWERS = 1.2, {2: (0, 2), 3: (6, 11)}
+_NARROW_WINDOW, _NOISE, _LEAST_WEIGHT = 0.45, f32(4e-4), f32(1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +88,30 @@ def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> 
     weights = tissue * agreement**2 * clarity
     # A slice is matched more closely than a volume, and needs no help from steeper weights.
     return resize(weights ** (1 if grid.ndim == 2 else 2), half, grid)
+
+
+def detail_weights(warped: Array, mean: Array, share: float, grid: Grid) -> Array:
+    """How much a subject should count at each voxel, by the fine detail that the others show.
+
+    It counts by its agreement with that detail, and by the contrast at which it shows it. Its own
+    `share` is first taken out of the `mean`: otherwise its lesions and its noise would agree with
+    themselves, and weights as steep as these would copy them into the atlas.
+    """
+    half = regrid(grid, 2.0)
+    own, others = (
+        data - resize(resize(data, grid, half, _WINDOW), half, grid)
+        for data in (np.where(np.isnan(warped), mean, warped), mean)
+    )
+    if share < 1:
+        others = (others - f32(share) * own) / f32(1 - share)
+    shared, own, others = (
+        resize(product, grid, half, _NARROW_WINDOW) + _NOISE
+        for product in (own * others, own * own, others * others)
+    )
+    agreement = np.clip(shared / np.sqrt(own * others), _LEAST_FACTOR, 1)
+    clarity = np.clip(shared / others, _LEAST_FACTOR, _FULL_CLARITY)
+    for_agreement, for_clarity = _POWERS[grid.ndim]
+    return resize(agreement**for_agreement * clarity**for_clarity + _LEAST_WEIGHT, half, grid)
 
 
 def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid) -> Fused:

@@ -11,8 +11,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from atlasmith.atlas import round_levels, symmetry
 from atlasmith.atlas.drift import Drift
-from atlasmith.atlas.fusion import covered_mean, local_weights, pull
+from atlasmith.atlas.fusion import covered_mean, detail_weights, local_weights, pull
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.geometry.sampling import EVERYWHERE, sample
 from atlasmith.geometry.transforms import Transform
@@ -24,8 +25,11 @@ from atlasmith.registration.pair import deform
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality, refinement, schedule
 
-# For 2D and 3D. Slices are aligned at their full resolution, so they start nearer to the atlas.
+ROUNDS = {"fast": 2, "standard": 2, "best": 4}
+"""Of recipe 2. The first round's registrations are the common frame's."""
+# Of recipe 1, for 2D and 3D. Slices are aligned at full resolution, so they start nearer.
 _ROUNDS = {"fast": (2, 2), "standard": (2, 3), "best": (4, 4)}
+_DRIFT_BLUR = 1.0  # Voxels of the field: finer drift comes from the registration, not from anatomy.
 
 _templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
 _templates_lock = threading.Lock()
@@ -80,6 +84,42 @@ def _centred_mean(
     return Image(sample(mean, undo.coordinates(grid, grid), 1, EVERYWHERE), grid.affine), undo
 
 
+def centred_mean(
+    members: Iterable[tuple[Transform, Array]], weights: Iterable[float], grid: Grid, mirror: bool
+) -> tuple[Image, Transform]:
+    """The mean of subjects on a template's grid, moved to their mean shape (Xie 2013, III-D).
+
+    Each comes with the map from that template to it. With `mirror`, their mirror images count too.
+    Also gives the map from the mean to the template.
+    """
+    shares, drift = list(weights), Drift()
+
+    def images() -> Iterator[Array]:
+        for (transform, image), share in zip(members, shares, strict=True):
+            checkpoint()
+            drift.add(transform, share)
+            if mirror:
+                drift.add(symmetry.mirrored(transform), share)
+            yield image
+
+    mean = covered_mean(images(), shares)
+    undo = drift.blurred(_DRIFT_BLUR).undo()
+    moved = Image(sample(mean, undo.coordinates(grid, grid), 3, EVERYWHERE).clip(0), grid.affine)
+    return symmetry.symmetric(moved) if mirror else moved, undo
+
+
+def approach(template: Image, scan: Scan, start: Transform, quality: str) -> Transform:
+    """Register a subject to the common template, going on from its alignment to the reference."""
+    fixed = template_scan(template)
+    return deform(fixed, scan, start, round_levels.first(fixed.grid, quality, start))
+
+
+def tighten(template: Image, scan: Scan, start: Transform, quality: str) -> Transform:
+    """Register a subject to its cluster's mean, from a map that is nearly right."""
+    fixed = template_scan(template)
+    return deform(fixed, scan, start, round_levels.later(fixed.grid, quality))
+
+
 def round_count(quality: str, ndim: int) -> int:
     check_quality(quality)
     return _ROUNDS[quality][ndim - 2]
@@ -112,6 +152,13 @@ def resample_scan(
     if template is None:
         return warped.astype(np.float16)
     local = local_weights(warped, template.data, transform.jacobian(grid), grid)
+    return np.stack([warped, local], axis=1, dtype=np.float16)
+
+
+def weigh_scan(scan: Scan, transform: Transform, mean: Image, share: float) -> Array:
+    """A subject on the grid of the `mean` that it has a `share` in, with its `detail_weights`."""
+    warped = pull(scan, transform, mean.grid, 3)
+    local = detail_weights(warped, mean.data, share, mean.grid)
     return np.stack([warped, local], axis=1, dtype=np.float16)
 
 
