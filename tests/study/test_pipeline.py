@@ -64,7 +64,13 @@ def test_the_quality_changes_atlases_and_not_the_map(study):
     before = cache_files(study.folder)
     study.configure(quality="standard")
     study.build()
-    assert set(made_since(before, study.folder)) == {"lead", "finished"}
+    assert set(made_since(before, study.folder)) == {
+        "in_common",
+        "common_image",
+        "centred_mean",
+        "finally_tightened",
+        "finished",
+    }
 
 
 def test_added_subjects_are_the_only_ones_registered(study, home):

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage
 
 from atlasmith.geometry.affines import affine_map, log_stretch, symmetric_function
 from atlasmith.geometry.fields import Field
@@ -36,13 +35,6 @@ class Drift:
         total += np.float32(weight) * (
             field.vectors if field.grid.matches(grid) else field.on(grid)
         )
-
-    def blurred(self, width: float) -> Drift:
-        """Smooth the mean field in place, by a Gaussian of so many of its voxels."""
-        if self._field is not None:
-            for part in self._field.vectors:
-                ndimage.gaussian_filter(part, width, output=part, mode="nearest", truncate=2.5)
-        return self
 
     def undo(self, smooth: bool = False) -> Transform:
         """The map from the unbiased template to the present one. The pose stays as it is."""

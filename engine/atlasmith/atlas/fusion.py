@@ -25,9 +25,9 @@ _FAINT = f32(1e-4)  # A local variance that is too faint to judge a subject by.
 _WINDOW, _VOLUME_WINDOW = 0.9, 0.6  # Gaussians for local weights, in voxels of twice the size.
 # Limits on the factors of a local weight, so that no subject vanishes from a place or takes over.
 _LEAST_FACTOR, _MOST_CLARITY, _MOST_VOLUME = 0.2, 1.6, 3
-# Recipe 2. A subject gains by showing up to a fifth more contrast than the others' mean, which
+# Recipe 2. A subject gains by showing up to a quarter more contrast than the others' mean, which
 # misalignment has dulled; more than that is its own. The powers are for slices and for volumes.
-_FULL_CLARITY, _POWERS = 1.2, {2: (0, 2), 3: (6, 11)}
+_FULL_CLARITY, _POWERS = 1.25, {2: (0, 2), 3: (6, 11)}
 _NARROW_WINDOW, _NOISE, _LEAST_WEIGHT = 0.45, f32(4e-4), f32(1e-3)
 
 

@@ -29,7 +29,6 @@ ROUNDS = {"fast": 2, "standard": 2, "best": 4}
 """Of recipe 2. The first round's registrations are the common frame's."""
 # Of recipe 1, for 2D and 3D. Slices are aligned at full resolution, so they start nearer.
 _ROUNDS = {"fast": (2, 2), "standard": (2, 3), "best": (4, 4)}
-_DRIFT_BLUR = 1.0  # Voxels of the field: finer drift comes from the registration, not from anatomy.
 
 _templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
 _templates_lock = threading.Lock()
@@ -103,7 +102,7 @@ def centred_mean(
             yield image
 
     mean = covered_mean(images(), shares)
-    undo = drift.blurred(_DRIFT_BLUR).undo()
+    undo = drift.undo()
     moved = Image(sample(mean, undo.coordinates(grid, grid), 3, EVERYWHERE).clip(0), grid.affine)
     return symmetry.symmetric(moved) if mirror else moved, undo
 

@@ -1,7 +1,7 @@
 """How closely and how long the rounds of recipe 2 register.
 
-Both rounds start from a map that is nearly right, so they take few steps, each smoothed little.
-More steps raise an atlas's sharpness only by making it less like an atlas of other people.
+The first round pairs the folds, by the halfway descent. A later round only brings edges together,
+in a few compositive steps: those add to the field, where the other descent would also relax it.
 """
 
 from __future__ import annotations
@@ -12,34 +12,29 @@ from atlasmith.geometry.grids import resolution
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Grid
 from atlasmith.registration.deformable import Level, working_spacing
-from atlasmith.registration.schedules import schedule
+from atlasmith.registration.halfway import Pass
+from atlasmith.registration.schedules import passes, schedule
 
-# Iterations at each level of the first round, and in a later round, for 2D and 3D.
-_FIRST = {"fast": (8, 8), "standard": (10, 10), "best": (20, 16)}
-_LATER = {"fast": (4, 3), "standard": (8, 4), "best": (16, 10)}
-_FINER = 0.75  # A level must have a field whose voxels are under this share of the start's.
+_STEPS = {"fast": (4, 3), "standard": (8, 4), "best": (16, 10)}  # Of a later round, in 2D and 3D.
+_ROUNDING = 1.1
 
 
-def first(grid: Grid, quality: str, start: Transform) -> list[Level]:
-    """The levels that are finer than the field of `start`, and in any case the last."""
-    *coarse, last = schedule(grid, quality)
-    known = resolution(start.field.grid) if start.field else float("inf")
-    finer = [one for one in coarse if _field_spacing(grid, one) < _FINER * known]
-    return [_close(one, grid, _FIRST[quality][grid.ndim - 2]) for one in (*finer, last)]
+def first(grid: Grid, quality: str, start: Transform) -> list[Pass]:
+    """The passes that are no coarser than the field of `start`, and in any case the last.
+
+    That one is halved, as a later round follows it, and leaves the template where it is, which
+    saves inverting the finest field.
+    """
+    *coarse, last = passes(grid, quality)
+    known = _ROUNDING * resolution(start.field.grid) if start.field else float("inf")
+    finer = [each for each in coarse if each.nodes * working_spacing(grid) <= known]
+    return [*finer, replace(last, iterations=2 * (last.iterations // 4), share=0.0)]
 
 
 def later(grid: Grid, quality: str) -> list[Level]:
-    return [_close(schedule(grid, quality)[-1], grid, _LATER[quality][grid.ndim - 2])]
-
-
-def _field_spacing(grid: Grid, level: Level) -> float:
-    return working_spacing(grid) * level.shrink * (2 if level.coarse_field else 1)
-
-
-def _close(level: Level, grid: Grid, iterations: int) -> Level:
     """A narrow Gaussian needs a low gain, or the steps overshoot and the field trembles."""
-    if level.coarse_field:
-        return replace(level, iterations=iterations * 3 // 2, sigma=0.7, gain=1.6, diffusion=0.015)
-    if grid.ndim == 2:
-        return replace(level, iterations=iterations, sigma=1.5, gain=0.5, diffusion=0.1)
-    return replace(level, iterations=iterations, sigma=0.8, gain=0.5, diffusion=0.09)
+    last, steps = schedule(grid, quality)[-1], _STEPS[quality][grid.ndim - 2]
+    if last.coarse_field:
+        return [replace(last, iterations=steps * 3 // 2, sigma=0.7, gain=1.6, diffusion=0.015)]
+    sigma = 1.5 if grid.ndim == 2 else 0.8
+    return [replace(last, iterations=steps, sigma=sigma, gain=0.5, diffusion=0.09)]
