@@ -15,6 +15,8 @@ import psutil
 from scipy.spatial.distance import pdist, squareform
 
 from atlasmith import Image, Study, read_image
+from atlasmith.analysis.comparison import corrected_p, effect_map
+from atlasmith.analysis.question import Question
 from atlasmith.atlas.localize import localize
 from atlasmith.geometry.fields import Field
 from atlasmith.geometry.transforms import Transform
@@ -24,6 +26,7 @@ from atlasmith.manifold.embedding import isomap, laplacian_spectrum
 from atlasmith.manifold.model import kernel_width
 from atlasmith.parallel import spread
 from atlasmith.pipeline.kinds.scans import feature_steps
+from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.warmup import warm_up
 from atlasmith.study import edits
 from benchmarks.figures import Figure, data_folder
@@ -51,6 +54,7 @@ def run_volumes(work: Path, count: int = 416) -> Iterator[Figure]:
             yield Figure("files to three finished atlases", minutes, "min", "40", note)
             yield Figure("cache a subject", study.cache_size() / count / 1e6, "MB", "under 25")
             yield from _response(study, "100", "2")
+            yield _comparison(study)
 
             start = time.perf_counter()
             study.add(_table(work, "added", rows[count:]))
@@ -84,6 +88,19 @@ def run_slices(work: Path, count: int = 4160) -> Iterator[Figure]:
         ratio = each[count] / each[tenth]
         yield Figure(f"time a subject, {count} over {tenth}", ratio, "x", "about 1")
         yield Figure("peak memory", peak() / 1e9, "GB", "under 4")
+
+
+def _comparison(study: Study) -> Figure:
+    """On the map's alignments, whose maps are as large as those of the common frame."""
+    results = study.results()
+    results.cache.forget()
+    with _peak_memory() as peak:
+        before = peak()
+        found = effect_map(results, Question(covariate="age"), preview_frame(results.frame()))
+        corrected_p(found)
+        whole = 4 * found.template.data.size * len(found.design.ids)
+        note = f"{before / 1e9:.2f} GB before; all the volumes would take {whole / 1e9:.1f} GB"
+        return Figure("a comparison by age, peak memory", peak() / 1e9, "GB", "under 2", note)
 
 
 def _response(study: Study, clusters_target: str, previews_target: str) -> Iterator[Figure]:
