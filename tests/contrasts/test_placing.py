@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from phantoms import phantom, random_rotation
 
 from atlasmith import Image, InputError, read_image
-from atlasmith.atlas.contrasts import Fit, align_contrast, drawn_on, place_contrast, place_mask
 from atlasmith.atlas.fusion import pull
 from atlasmith.geometry.grids import regrid, subgrid
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Grid, apply_affine
+from atlasmith.prepare.contrasts import Fit, align_contrast, drawn_on, place_contrast, place_mask
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from atlasmith.atlas import realize
-from atlasmith.atlas.contrasts import Fit, Placed
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.cohort.contrast_names import is_mask, is_quantitative
 from atlasmith.errors import InputError
@@ -24,6 +23,7 @@ from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
 from atlasmith.pipeline.stages import LEAST_MATCH
 from atlasmith.pipeline.values import Atlas
+from atlasmith.prepare.contrasts import Fit, Placed
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
 from atlasmith.study.driving import stand_in
@@ -131,7 +131,8 @@ class Contrasts:
                 visits[person].append(id)
         persons = {person: totals[person] for person in visits if totals[person] > 0}
         persons = persons or dict.fromkeys(sorted(visits)[:_MOST_DONORS], 1.0)
-        shares, total = {}, math.fsum(persons.values())
+        shares: dict[str, float] = {}
+        total = math.fsum(persons.values())
         for person, weight in persons.items():
             own = {id: weights[id] for id in visits[person] if weights[id] > 0}
             own = own or dict.fromkeys(visits[person], 1.0)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from atlasmith.atlas import symmetry
-from atlasmith.atlas.contrasts import Fit, Placed, drawn_on, place_contrast, place_mask
 from atlasmith.atlas.fusion import covered_mean, fuse, pull
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.errors import InputError
@@ -19,6 +18,7 @@ from atlasmith.image import Image
 from atlasmith.io.images import read_image
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES
 from atlasmith.pipeline.values import Atlas
+from atlasmith.prepare.contrasts import Fit, Placed, drawn_on, place_contrast, place_mask
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
