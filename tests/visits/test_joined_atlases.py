@@ -7,10 +7,12 @@ import pytest
 from cohorts import cache_files, made_since, write_subject
 from phantoms import VENTRICLE, phantom, random_rotation
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, Study, read_segmentation
 from atlasmith.atlas.reference import align_subject, build_reference
 from atlasmith.atlas.visits import join_visits, person_template
+from atlasmith.geometry.transforms import Transform
 from atlasmith.prepare.intensity import prepare
 
 SIZE = 64
@@ -130,3 +132,18 @@ def test_a_persons_template_lies_midway_whichever_visit_comes_first():
     assert ventricle(forth.image) == pytest.approx(
         ventricle(prepare(phantom(2, 96, 1.0, 3)[0]).image), rel=0.1
     )
+
+
+def test_what_no_visit_shows_is_unknown_in_the_template_and_not_background():
+    scans = []
+    for degrees in (12, 16):
+        pose = np.eye(4)
+        pose[:3, :3] = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
+        image = phantom(2, 96, 1.0, 3, np.linalg.inv(pose))[0]
+        scans.append(prepare(Image(image.data[:, :70], pose @ image.affine)))
+    reference = build_reference([lambda n=n: prepare(phantom(2, 96, 1.0, n)[0]) for n in (1, 2)])
+    template = person_template(join_visits(reference, scans, [np.eye(4)] * 2), scans)
+    assert template.cut.sum() == 1
+    whole = prepare(phantom(2, 96, 1.0, 3)[0])
+    truth = Transform().resample(whole.image, template.grid).data
+    assert np.mean(np.abs(template.image.data - truth) > 0.3) < 0.002

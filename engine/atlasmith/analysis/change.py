@@ -25,7 +25,7 @@ from atlasmith.run.steps import Step
 from atlasmith.study.state import State, Subject
 from atlasmith.study.timeline import is_ordered, timelines, visits_of, years_between
 
-_SAME_BRAIN = 0.7  # Two scans of one person match at 0.85 to 0.99, and two people's under 0.6.
+_SAME_BRAIN = 0.6  # One person's scans match at 0.7 to 0.99, and two people's under 0.5.
 _OTHER_VOXELS = 1.25  # A greater ratio between the visits' voxels shows another protocol.
 _THICK = 2.5  # Millimetres; in thicker slices the cortex is mostly partial volume.
 _CSF = TISSUES[2].id
@@ -267,7 +267,7 @@ def _warnings(ids: Sequence[str], scans: Sequence[Scan], found: Halfway) -> Iter
     yield from (f"{id}: {scan.doubt}" for id, scan in zip(ids, scans, strict=True) if scan.doubt)
     if found.doubt or found.match < _SAME_BRAIN:
         yield (
-            f"The visits match at only {found.match:.2f}, where one person's reach about 0.9. "
+            f"The visits match at only {found.match:.2f}, where one person's reach 0.7 or more. "
             "Check that they are aligned, and of one person."
         )
     if any(scan.cut.any() for scan in scans):

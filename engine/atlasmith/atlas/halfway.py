@@ -40,14 +40,13 @@ _MARGIN = 4  # Voxels around the anatomy.
 _COARSEST_SIDE = 24  # Voxels across the coarsest level, at least.
 _AFFINE_STEPS, _COARSE_STEPS, _FINE_STEPS = 8, 6, 3
 _LARGE = 1_000_000  # A level of more voxels is slow, and has only to finish the others' work.
-_STIFFNESS = 0.08  # The weight of bending, over that of the images' mean squared slope.
+_STIFFNESS = 0.15  # The weight of bending, over that of the images' mean squared slope.
 _DAMPING = 1e-3  # Likewise of a step's length; it steadies what the images do not show.
 _TYPICAL = 0.3  # The curvature that the solver expects, in the same unit: half the grid is empty.
 _SOLVER_STEPS = 12  # Of conjugate gradients; the next step of the descent makes up for the rest.
 _LONGEST_STEP = 0.5  # In voxels, for each scan: slopes hold only nearby.
 _SHADING_NODES = 14  # Across the brain; more would begin to explain its anatomy.
 _SHADING_BLUR, _SHADING_PASSES = 0.5, 2
-_FAINT = 0.01  # The trust, from 0 to 1, at which a node's gain and its neighbours' count alike.
 _OUTLIER, _LEAST_NOISE = 3.0, 0.02  # Differences count less beyond so many times the typical one.
 _AGREE = 0.05  # Of the scans' side: poses that are found further apart are not averaged.
 _TITLE = "Measuring change"
@@ -132,7 +131,7 @@ def register_halfway(first: Scan, second: Scan) -> Halfway:
         raise InputError("They have too little anatomy in common.")
     report(_TITLE, len(levels), len(levels))
     maps = [way.unfolded() for way in through(half)]
-    return Halfway(grid, maps, shading.extended(), verdict.match, verdict.doubt)
+    return Halfway(grid, maps, shading.smoothed(), verdict.match, verdict.doubt)
 
 
 def _poses(first: Scan, second: Scan) -> tuple[list[Array], Verdict]:
@@ -279,12 +278,11 @@ class _Shading:
             self.gain += gather(weighted * left) / self._power
         return difference - mean * resize(self.gain, self.nodes, grid)
 
-    def extended(self) -> Image:
-        """The gain, with its neighbours' wherever there was too little tissue to fit it."""
-        trust = np.square(self._power / self._power.max())
-        total, cover = (ndimage.gaussian_filter(one, 1.5) for one in (trust * self.gain, trust))
-        gain = (trust * self.gain + _FAINT * total / cover) / (trust + _FAINT)
-        return Image(gain, self.nodes.affine)
+    def smoothed(self) -> Image:
+        """The gain for pictures, which must keep a new lesion, and reach beyond the tissue."""
+        weighted = self._power * self.gain, self._power
+        total, cover = (ndimage.gaussian_filter(one, 1.2, mode="constant") for one in weighted)
+        return Image(total / cover, self.nodes.affine)
 
 
 def _affine_step(found: _Comparison) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from atlasmith.atlas.fusion import covered_mean, pull
 from atlasmith.atlas.heads import brain_share
 from atlasmith.atlas.reference import Alignment, Reference, align_from, around_heads, mean_frame
 from atlasmith.geometry.affines import rigid_part
+from atlasmith.geometry.grids import subgrid
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.image import Image
@@ -21,11 +22,12 @@ from atlasmith.parallel import spread
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.deformable import Level, register_deformable, working_spacing
 from atlasmith.registration.groupwise import groupwise_round
-from atlasmith.registration.scan import Scan
+from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import schedule
 
 _ROUNDS = 2  # The first mean is blurred by what the visits differ in; the second is not.
 _GENTLE = 0.5  # Of the gain that suits two people. Between visits, longer steps only jitter.
+_LEAST_KEPT = 0.5  # Of a side. A steeply tilted slab is rather left whole than cut to a sliver.
 _FAINTEST = np.float32(1e-3)  # The darkest voxel of a brain that was taken out of a head.
 
 
@@ -47,10 +49,10 @@ def join_visits(reference: Reference, scans: Sequence[Scan], poses: Sequence[Arr
     spacing = min(working_spacing(scan.grid) for scan in scans)
     grid, found = mean_frame(reference.scan, list(scans), list(poses), spacing)
     maps = [Transform(rigid_part(way.affine, grid.centre)) for way in found]
-    average = partial(_mean, scans, grid=grid, order=1)
+    average = partial(_mean, scans, grid=grid)
     mean = average(maps)
     for done in range(_ROUNDS):
-        template = prepare(mean)
+        template = _as_scan(mean, scans, maps)
         levels = [_gentle(level) for level in schedule(template.grid, "fast")[-1 if done else 0 :]]
         mean, maps = groupwise_round(
             scans,
@@ -71,13 +73,18 @@ def _gentle(level: Level) -> Level:
 def person_template(person: PersonFrame, scans: Sequence[Scan]) -> Scan:
     """The mean of the visits, each resampled once, as a scan like any of them."""
     grid, maps, heads = person.grid, list(person.maps), [s.head for s in scans if s.head]
-    scale = float(np.mean([scan.scale for scan in scans]))
     if len(heads) < len(scans):
-        return replace(_as_scan(_mean(scans, maps, grid), scale), offset=scans[0].offset)
-    head = _mean(heads, maps, around_heads(grid, heads, maps))
-    inside = sum(brain_share(*pair, grid) for pair in zip(scans, maps, strict=True)) / len(scans)
-    brain = np.maximum(Transform().resample(head, grid, order=0).data, _FAINTEST) * (inside > 0.5)
-    return replace(_as_scan(Image(brain, grid.affine), scale), head=_as_scan(head, scale))
+        return _as_scan(_mean(scans, maps, grid, 3), scans, maps)
+    head = _mean(heads, maps, around_heads(grid, heads, maps), 3)
+    shares = (
+        np.where(np.isnan(pull(*pair, grid, 0)), np.nan, brain_share(*pair, grid))
+        for pair in zip(scans, maps, strict=True)
+    )
+    inside = covered_mean(shares, np.ones(len(scans))) > 0.5
+    brain = np.maximum(Transform().resample(head, grid, order=0).data, _FAINTEST) * inside
+    return replace(
+        _as_scan(Image(brain, grid.affine), scans, maps), head=_as_scan(head, heads, maps)
+    )
 
 
 def align_person(
@@ -88,12 +95,46 @@ def align_person(
     return align_from(reference, template, np.mean(found, axis=0))
 
 
-def _mean(scans: Sequence[Scan], maps: Sequence[Transform], grid: Grid, order: int = 3) -> Image:
-    pulled = spread(lambda pair: pull(*pair, grid, order), zip(scans, maps, strict=True))
-    return Image(covered_mean(pulled, np.ones(len(scans))).clip(0), grid.affine)
+def _mean(scans: Sequence[Scan], maps: Sequence[Transform], grid: Grid, order: int = 1) -> Image:
+    """NaN where no visit's field of view reaches."""
+    pulled = list(spread(lambda pair: pull(*pair, grid, order), zip(scans, maps, strict=True)))
+    mean = covered_mean(pulled, np.ones(len(scans))).clip(0)
+    mean[reduce(np.logical_and, map(np.isnan, pulled))] = np.nan
+    return Image(mean, grid.affine)
 
 
-def _as_scan(image: Image, scale: float) -> Scan:
-    """Cropped as any scan is, but with its intensities left: they are scaled already."""
-    box = prepare(image)
-    return Scan(Transform().resample(image, box.grid, order=0), scale, box.cut)
+def _as_scan(mean: Image, scans: Sequence[Scan], maps: Sequence[Transform]) -> Scan:
+    """The mean of the scans, cropped as any scan is, but with its intensities left as they are.
+
+    A scan is cut only along its own axes. So where the visits' fields of view end obliquely, the
+    mean is cut where the first of its anatomy ends: the rest would pass for background.
+    """
+    known = Image(np.nan_to_num(mean.data), mean.affine)
+    box = prepare(known)
+    start = np.rint(mean.grid.to_voxels(box.grid.to_world(np.zeros(3))))
+    limits, cut = np.column_stack([start, start + box.grid.shape]), box.cut.copy()
+    unseen, anatomy = np.isnan(mean.data), known.data > FOREGROUND
+    for axis, side in _cut_faces(scans, maps, mean.grid):
+        ends = np.nonzero(anatomy & np.roll(unseen, 1 - 2 * side, axis))[axis]
+        if len(ends):
+            limits[axis, side], cut[axis, side] = ends.min() + 1 if side else ends.max(), True
+    if (np.diff(limits)[:, 0] < _LEAST_KEPT * np.array(box.grid.shape)).any():
+        grid, cut = box.grid, box.cut
+    else:
+        grid = subgrid(mean.grid, *limits.T)
+    scale = float(np.mean([scan.scale for scan in scans]))
+    return Scan(Transform().resample(known, grid, order=0), scale, cut, offset=scans[0].offset)
+
+
+def _cut_faces(
+    scans: Sequence[Scan], maps: Sequence[Transform], grid: Grid
+) -> set[tuple[int, int]]:
+    """The axis and side of the grid that is nearest to each cut face of the scans."""
+    faces = set()
+    for scan, way in zip(scans, maps, strict=True):
+        axes = np.linalg.solve(way.affine @ grid.affine, scan.grid.affine)[:3, :3]
+        for axis, side in np.argwhere(scan.cut):
+            outward = axes[:, axis] * (2 * side - 1)
+            nearest = int(np.abs(outward).argmax())
+            faces.add((nearest, int(outward[nearest] > 0)))
+    return faces

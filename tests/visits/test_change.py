@@ -1,0 +1,164 @@
+"""Change between two visits, on phantoms whose change is known in closed form."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from phantoms import NUCLEUS, VENTRICLE, phantom, random_rotation
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from atlasmith import Image, InputError, Study, read_image
+from atlasmith.atlas.halfway import register_halfway
+from atlasmith.prepare.intensity import prepare
+from atlasmith_app.cli import main
+
+GROWN = 1.15  # the ventricle's length at the later visit
+
+
+def scanned(ndim=2, size=128, ventricle=1.0, pose=None, noise=0, anatomy=5):
+    """With the blur, the noise and the shading of a scanner."""
+    image, regions = phantom(ndim, size, ventricle, anatomy, pose)
+    random = np.random.default_rng(noise)
+    ramp = np.linspace(-0.5, 0.5, size)[:, None, None] * random.uniform(-0.3, 0.3)
+    data = ndimage.gaussian_filter(image.data, 0.6) * (1 + ramp)
+    return Image(data * random.normal(1, 0.01, data.shape), image.affine), regions
+
+
+def brain_change(found, scan):
+    brain = found.maps[0].resample(scan.image, found.grid).data > 0.3
+    first, second = (volume[brain].sum() for volume in found.volumes())
+    return 100 * (second / first - 1)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Ann, whose ventricle grows; Bo, rescanned at no known time; Cy; and Di, who is two people."""
+    home = tmp_path_factory.mktemp("visits")
+    scans = {
+        "ann_late": (scanned(ventricle=GROWN, pose=random_rotation(2, 1), noise=1), "ann", 73),
+        "ann_early": (scanned(), "ann", 71),
+        "ann_middle": (scanned(ventricle=1.07, noise=2), "ann", 72),
+        "bo_x": (scanned(anatomy=6), "bo", ""),
+        "bo_y": (scanned(anatomy=6, noise=3), "bo", ""),
+        "cy": (scanned(anatomy=7), "cy", ""),
+        "di_1": (scanned(anatomy=8, ventricle=0.6), "di", 40),
+        "di_2": (scanned(anatomy=9, ventricle=1.6), "di", 40),
+    }
+    rows = ["id,image,segmentation,person,time"]
+    for id, ((image, regions), person, time) in scans.items():
+        image.save(home / f"{id}.nii.gz")
+        regions.save(home / f"{id}_seg.nii.gz")
+        rows.append(f"{id},{id}.nii.gz,{id}_seg.nii.gz,{person},{time}")
+    (home / "table.csv").write_text("\n".join(rows))
+    Study.create(home / "study", home / "table.csv", quality="fast").close()
+    return home / "study"
+
+
+@pytest.fixture
+def study(folder):
+    with Study.open(folder) as opened:
+        yield opened
+
+
+def test_a_grown_ventricle_is_found_where_it_is_and_per_year(study):
+    found = study.change("ann")
+    assert (found.visits, found.years, found.warnings) == (("ann_early", "ann_late"), 2, ())
+    parts = {part.region: part for part in found.parts}
+    ventricle = parts[VENTRICLE]
+    before, after = (np.sum(scanned(ventricle=n)[1].data == VENTRICLE) for n in (1, GROWN))
+    assert ventricle.second / ventricle.first == pytest.approx(after / before, abs=0.05)
+    assert found.per_year(ventricle) == pytest.approx(ventricle.percent / 2)
+    assert abs(parts[NUCLEUS].percent) < 2
+    assert abs(found.brain.percent) < 0.5
+    near = ndimage.binary_dilation(found.segmentation.data == VENTRICLE, iterations=3)
+    assert near[found.log_jacobian.data > np.log(after / before) / 2].mean() > 0.95
+    at = np.rint(found.segmentation.grid.to_voxels(ventricle.point)).astype(int)
+    assert found.segmentation.data[tuple(at)] == VENTRICLE
+
+
+def test_swapping_the_visits_negates_every_change_and_keeps_the_rate(study):
+    forth, back = study.change("ann"), study.change("ann", visits=("ann_late", "ann_early"))
+    for ours, theirs in zip(forth.parts, back.parts, strict=True):
+        assert theirs.percent == pytest.approx(-ours.percent, abs=0.01)
+        assert back.per_year(theirs) == pytest.approx(forth.per_year(ours), abs=0.01)
+    assert back.log_jacobian.data == pytest.approx(-forth.log_jacobian.data, abs=0.005)
+
+
+def test_a_rescan_shows_no_change_and_no_rate_without_times(study):
+    found = study.change("bo_y")
+    assert abs(found.brain.percent) < 0.2
+    assert found.per_year(found.brain) is None
+    assert "times are not known" in found.notes[0]
+    first, second = (image.data[found.mask.data > 0] for image in found.images)
+    assert np.median(np.abs(second - first)) < 1.2  # noise alone, with the shading taken out
+
+
+def test_two_people_under_one_name_and_at_one_time_are_told(study):
+    found = study.change("di")
+    assert "of one person" in found.warnings[0]
+    assert "at one time" in found.notes[0]
+    assert found.table()[0]["change_percent_per_year"] is None
+    assert found.table()[0]["warning"] == " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("person", "visits", "words"),
+    [
+        ("cy", None, "cy has only one included visit.* ann, bo, di"),
+        ("eve", None, "no person 'eve'"),
+        ("ann", ("ann_late", "bo_x"), "two different visits of ann"),
+        ("ann", ("ann_late", "ann_late"), "two different visits of ann"),
+    ],
+)
+def test_a_wrong_choice_is_refused(study, person, visits, words):
+    with pytest.raises(InputError, match=words):
+        study.change(person, visits=visits)
+
+
+def test_the_command_writes_a_map_that_sums_to_its_table(folder, tmp_path, capsys):
+    words = [
+        "change",
+        str(folder),
+        "ann",
+        "-o",
+        str(tmp_path),
+        "--visits",
+        "ann_early",
+        "ann_middle",
+    ]
+    assert main(words) == 0
+    assert "% a year" in capsys.readouterr().err
+    table = pd.read_table(tmp_path / "change.tsv")
+    assert table.kind.tolist() == ["brain"] + ["region"] * 4
+    assert table.change_percent_per_year.tolist() == table.change_percent.tolist()
+    jacobian, first = (read_image(tmp_path / f"{n}.nii.gz") for n in ("log_jacobian", "first"))
+    assert jacobian.grid.matches(first.grid)
+    summed = 100 * jacobian.data[jacobian.data != 0].mean()
+    assert summed == pytest.approx(table.change_percent[0], abs=0.1)
+
+
+@pytest.mark.parametrize(("ndim", "size"), [(2, 128), (3, 56)])
+def test_a_loss_of_two_percent_is_found_in_any_pose(ndim, size):
+    pose = np.eye(4)
+    turn = Rotation.from_euler("zyx", [25, 10 * (ndim - 2), 0], degrees=True).as_matrix()
+    pose[:3, :3] = turn @ np.diag([0.98 ** (1 / ndim)] * ndim + [1] * (3 - ndim))
+    pose[:2, 3] = 4.3, -2.6
+    first, second = (
+        prepare(scanned(ndim, size, pose=p, noise=n)[0]) for n, p in enumerate([None, pose])
+    )
+    assert brain_change(register_halfway(first, second), first) == pytest.approx(-2, abs=0.3)
+
+
+def test_a_tighter_stripping_is_no_change():
+    image, tighter = scanned()[0], scanned(noise=1)[0]
+    tighter.data[..., 0] *= ndimage.binary_erosion(tighter.data[..., 0] > 10, iterations=2)
+    first = prepare(image)
+    assert np.sum(tighter.data > 10) < 0.93 * np.sum(image.data > 10)
+    assert abs(brain_change(register_halfway(first, prepare(tighter)), first)) < 1
+
+
+def test_visits_of_different_contrasts_are_refused():
+    image, regions = phantom(2, 96, seed=5)
+    inverted = Image(np.array([0, 70, 40, 130, 60], np.float32)[regions.data], image.affine)
+    with pytest.raises(InputError, match="different contrasts"):
+        register_halfway(prepare(image), prepare(inverted))
