@@ -47,7 +47,7 @@ def test_each_setting_invalidates_what_the_manual_says():
     mapping = {"distance", "denoise", "remove", "neighbours", "join_visits"}
     assert MAP.reads - ALIGNMENTS.reads == mapping
     assert CLUSTERS.reads - MAP.reads == {"clusters"}
-    late = {"quality", "center", "weighting", "spacing", "space", "parcellation"}
+    late = {"quality", "center", "weighting", "spacing", "recipe", "space", "parcellation"}
     assert ATLASES.reads - MAP.reads == late
     assert CLUSTERS.reads | ATLASES.reads == {field.name for field in fields(Settings)}
 

@@ -269,7 +269,7 @@ class Pipeline:
         todo += filter(None, assessment_steps(self.record, state, clusters))
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, common := self.common(state))
-            todo += region_steps(state, self.frame(state), common)
+            todo += [*region_steps(state, self.frame(state), common), *common.ahead]
         if state.settings.space:
             todo += self.space(state).in_use(map(self.realization, clusters))
         contrasts = self.contrasts(state)

@@ -116,7 +116,7 @@ class Results:
     def atlas(self, cluster: Cluster, contrast: str | None = None) -> Atlas:
         if (name := further(self.state, contrast)) is not None:
             return self._contrast_atlas(cluster, name)
-        return next(atlas for atlas in self.realize(cluster) if atlas.finished)
+        return next(atlas for atlas in self._rounds(cluster) if atlas.finished)
 
     def contrasts(self) -> Contrasts:
         """The further contrasts: how each file lies, and which are left out."""
@@ -208,6 +208,13 @@ class Results:
             self.cache.get(step)
         # A preview of three subjects loads the solver and the kernels.
         self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
+
+    def work_ahead(self) -> None:
+        """Do what any atlas would need of each subject, so that a label leaves less to do."""
+        if self.state.kind.has_intensities and (steps := self.common().ahead):
+            self.pipeline.runner.make(
+                [*steps, *self.without_parcellation().frame().segmentations.values()]
+            )
 
     def _rounds(self, cluster: Cluster) -> Iterator[Atlas]:
         realization = self.pipeline.realization(cluster)

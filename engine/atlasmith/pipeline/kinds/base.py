@@ -82,6 +82,8 @@ class Realization:
     """The members that have weight, for a kind whose atlases can be carried over."""
     parcellated: Step[Atlas] | None = None
     """The finished atlas with a parcellation's regions. No round or transform depends on it."""
+    ahead: tuple[Step[Any], ...] = ()
+    """Of the common frame: what atlases need of every subject, whichever cluster it comes to."""
 
     def overlap(self, other: Realization) -> float:
         """The weight that both atlases give to the same subjects, from 0 to 1."""
