@@ -44,6 +44,7 @@ ROWS = {
     "map-slices": "steadiness:run_slices",
     "weights": "steadiness:run_weights",
     "generative": "generative:run",
+    "compare": "comparing:run",
     "norms": "norms:run",
     "shapes": "shapes:run",
     "window": "window:run",

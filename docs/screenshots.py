@@ -17,6 +17,7 @@ from atlasmith.api.study import Study
 from atlasmith.demo.cohort import make_study
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.importing import ImportDialog
+from atlasmith_app.gui.explore.compare.panel import ComparePanel
 from atlasmith_app.gui.window import Window
 
 IMAGES = Path(__file__).parent / "images"
@@ -51,6 +52,11 @@ def main(work: Path, demo: Path) -> None:
         user.click_row(window, max(ages, key=ages.get))
         user.press(window, "C")
         save(window, "compare")
+
+        user.press(window, "C")
+        user.press(window, "H")
+        user.choose(window.findChild(ComparePanel).first, "Along age")
+        save(window, "differences")
 
 
 def save(window: Window, name: str, part: QWidget | None = None) -> None:
