@@ -97,7 +97,7 @@ def test_a_copy_of_a_subjects_scan_is_not_set_against_that_subject(home, norms):
     read_image(home / f"{SWOLLEN}.nii.gz").save(home / "copy.nii.gz")
     found = norms.of(home / "copy.nii.gz", map=False)
     assert found.regions == norms.of(SWOLLEN, map=False).regions
-    assert f"the scan of {SWOLLEN}" in found.warnings[0]
+    assert f"the scan of {SWOLLEN}" in found.warnings[-1]
 
 
 def test_a_scan_that_is_named_after_a_person_is_not_set_against_them(home, norms):

@@ -59,8 +59,8 @@ class Explore(QObject):
         for group in (asking, self._synthesizing, self._judging):
             menu.addActions(group)
             menu.addSeparator()
-        window.plot.add_tool(widgets.action_button(self.probe.switch))
-        window.plot.add_tool(widgets.action_button(self.compare.switch))
+        for tool in (self.probe, self.compare, self.unusual):
+            window.plot.add_tool(widgets.action_button(tool.switch))
         window.plot.add_tool(widgets.tool("chart", "Explore the manifold", menu=menu))
         for strip in self._strips:
             window.plot.add_strip(strip)

@@ -181,7 +181,9 @@ class Unusual(QObject):
             yield found, scene
             if (found := norms.with_map(found)).map is not None:
                 overlay = Overlay(_MAP_NAME, found.map.image, MAP_LIMIT, True, MAP_THRESHOLD)
-                yield found, replace(scene, pictures=(replace(picture, overlay=overlay),))
+                origin = found.in_space() if norms.results.state.settings.space else None
+                picture = replace(picture, overlay=overlay, origin=origin)
+                yield found, replace(scene, pictures=(picture,))
 
         self.panel.say("Measuring…", "The first subject takes longest.")
         self._model.tasks.run(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import ndimage, special
 
 from atlasmith.analysis.norms.cases import Case
 from atlasmith.analysis.norms.peers import Peers, Person
+from atlasmith.analysis.spaces import InSpace, common_in_space
 from atlasmith.errors import InputError
 from atlasmith.formats.dispatch import inspect
 from atlasmith.geometry.transforms import Transform
@@ -246,6 +247,12 @@ class Centiles:
         deep = np.argwhere(depth >= _DEEP * depth.max())
         voxel = deep[np.linalg.norm(deep - deep.mean(axis=0), axis=1).argmin()]
         return regions.grid.to_world(voxel - rim + [part.start for part in boxes[0]])
+
+    def in_space(self) -> InSpace:
+        """How `image` and `position` lie in the study's space, which it must have."""
+        way = self.case.common_to_scan
+        to_image = Transform(np.linalg.solve(self.reference_to_scan, way.affine), way.field)
+        return replace(common_in_space(self.case.results), atlas_to_own=to_image)
 
     def on_scan(self, image: Image) -> Image:
         """One of the images on the grid of the scan's file, for laying over it."""

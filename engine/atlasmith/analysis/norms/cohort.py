@@ -31,6 +31,7 @@ from atlasmith.pipeline.results import Results
 Sizes = Mapping[int, float]
 
 _CUT = "The field of view cuts the brain, so some volumes are too small."
+_ELSEWHERE = "A scan from another scanner or sequence may depart for that reason alone."
 _CARRIED = (
     "The scan has no segmentation, so it and all its peers are measured alike, by carrying the "
     "template's regions to them. That misses changes that registration does not follow."
@@ -93,20 +94,18 @@ class Norms:
         peers = self.roster.peers(person, case.persons, usable, self._head_sizes)
         regions, norm, skipped = self._regions(measured, peers) if measured else ((), None, [])
         image, segmentation, to_scan = self._pictures(case, measured and measured.segmentation)
-        doubts = self._doubts(case)
-        twin = f"This is the scan of {case.subject.id}, and is taken as that subject."
+        doubts, remarks = self._doubts(case), []
+        if case.is_twin:
+            remarks.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
+        elif case.newcomer and not case.subject.excluded:
+            remarks.append(_ELSEWHERE)
+        remarks += measured.warnings if measured else ()
         found = Centiles(
             case=case,
             person=person,
             peers=peers,
             regions=regions,
-            warnings=(
-                *doubts,
-                *([twin] if case.is_twin else ()),
-                *peers.warnings,
-                *(measured.warnings if measured else ()),
-                *skipped,
-            ),
+            warnings=(*doubts, *peers.warnings, *remarks, *skipped),
             in_doubt=bool(doubts) or peers.mislead,
             image=image,
             segmentation=segmentation,
