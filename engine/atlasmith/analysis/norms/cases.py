@@ -13,7 +13,6 @@ import numpy as np
 from atlasmith.analysis import newcomers
 from atlasmith.analysis.newcomers import Newcomer
 from atlasmith.analysis.volumes import own_regions, regions_are_computed
-from atlasmith.atlas.realize import register_to_atlas
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect, stem, suffix
@@ -21,6 +20,7 @@ from atlasmith.geometry.transforms import Transform
 from atlasmith.image import Segmentation
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
+from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.stages import flag_misfits
 from atlasmith.registration.scan import Scan
@@ -56,8 +56,8 @@ class Case:
         results, newcomer = self.results, self.newcomer
         if newcomer is None:
             return results.pipeline.runner.get(results.common().transforms[self.subject.id])
-        template, start = results.common_atlas().template, newcomer.alignment.reference_to_subject
-        return register_to_atlas(template, newcomer.scan, start, results.state.settings.quality)
+        frame, common = results.frame(), results.common()
+        return register_to_common(frame, common, newcomer.scan, newcomer.alignment)
 
     @cached_property
     def regions(self) -> Segmentation | None:
