@@ -13,6 +13,8 @@ from atlasmith import Image, Study, read_segmentation
 from atlasmith.atlas.reference import align_subject, build_reference
 from atlasmith.atlas.visits import join_visits, person_template
 from atlasmith.geometry.transforms import Transform
+from atlasmith.pipeline.kinds.scan_common import steps_ahead
+from atlasmith.pipeline.visits import frame_of_persons
 from atlasmith.prepare.intensity import prepare
 
 SIZE = 64
@@ -91,11 +93,12 @@ def test_visits_in_different_clusters_each_count_in_full_there(tmp_path, scans):
         assert study.weights("small")["s0"] == pytest.approx(1 / 3)
         assert study.weights("large")["later"] == pytest.approx(1 / 4)
         study.build()
-        assert "person_template" not in made_since({}, study.folder)
+        list(study.transforms("small"))
+        assert "to_visit" not in made_since({}, study.folder)
         study.label(["later"], "small")
         before = cache_files(study.folder)
         assert study.live_atlas("small").live
-        assert "joined_visits" not in made_since(before, study.folder)
+        assert made_since(before, study.folder).keys() <= {"localized"}
 
 
 def test_a_cohort_without_visits_has_the_same_keys_either_way(tmp_path, scans):
@@ -147,3 +150,14 @@ def test_what_no_visit_shows_is_unknown_in_the_template_and_not_background():
     whole = prepare(phantom(2, 96, 1.0, 3)[0])
     truth = Transform().resample(whole.image, template.grid).data
     assert np.mean(np.abs(template.image.data - truth) > 0.3) < 0.002
+
+
+def test_only_a_persons_template_is_registered_to_the_cohort(tmp_path, scans):
+    with create(tmp_path / "a", scans, ["later"], copies=2, weighting="equal") as study:
+        study.build()
+        results = study.results()
+        frame = frame_of_persons(results.frame(), results.map())
+        assert [scan.stage.name for scan, _ in frame.founders].count("person_template") == 1
+        frame.runner.make([*results.common().transforms.values(), *steps_ahead(frame)])
+        made = made_since({}, study.folder)
+    assert (made["joined_visits"], made["in_common"], made["to_visit"]) == (1, 6, 2)

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from atlasmith.atlas import visits
 from atlasmith.atlas.halfway import Halfway, register_halfway
 from atlasmith.atlas.reference import Alignment, Reference
@@ -34,22 +36,44 @@ def weighted_mean(
     """`KindSteps.realization`, with the visits that are among `weights` joined."""
     if not isinstance(cohort.manifold, Joined) or not isinstance(kind, Scans):
         return kind.realization(frame, weights)
-    persons = _Persons.among(frame, cohort, list(weights))
+    persons = _Persons.among(founded_by_persons(frame, cohort), cohort, list(weights))
     joined = kind.realization(persons.frame, _summed(weights, persons.entries))
     # The preview and the live atlas register nobody, so they are made of the visits themselves.
     quick = kind.realization(frame, _summed(weights, persons.originals))
-    return Realization(
-        [quick.rounds[0], *joined.rounds[1:]], persons.onward(joined.transforms), quick.weighted
+    return replace(
+        joined,
+        rounds=[quick.rounds[0], *joined.rounds[1:]],
+        transforms=persons.onward(joined.transforms),
+        weighted=quick.weighted,
     )
 
 
 def common_of_persons(frame: Frame, cohort: CohortMap, founders: Sequence[str]) -> Realization:
     """`common_frame`, with every person's visits joined."""
-    persons = _Persons.among(frame, cohort, cohort.ids)
+    persons = _Persons.among(founded_by_persons(frame, cohort), cohort, cohort.ids)
     joined = common_frame(
         persons.frame, list(dict.fromkeys(persons.entries[id] for id in founders))
     )
     return replace(joined, transforms=persons.onward(joined.transforms))
+
+
+def frame_of_persons(frame: Frame, cohort: CohortMap) -> Frame:
+    """The scans as a cluster has them that holds all of each person's visits."""
+    if not isinstance(cohort.manifold, Joined):
+        return frame
+    return _Persons.among(founded_by_persons(frame, cohort), cohort, cohort.ids).frame
+
+
+def founded_by_persons(frame: Frame, cohort: CohortMap) -> Frame:
+    """With each founder's template in place of the one visit that founded the reference."""
+    if not isinstance(model := cohort.manifold, Joined):
+        return frame
+    rows = {step.key: cohort.index[id] for id, step in frame.subjects.items()}
+    founders, whose = [rows[scan.key] for scan, _ in frame.founders], model.visits.whose
+    theirs = np.flatnonzero(np.isin(whose, whose[founders]))
+    persons = _Persons.among(frame, cohort, [cohort.ids[row] for row in theirs])
+    own, entries = persons.frame, dict.fromkeys(persons.entries[cohort.ids[r]] for r in founders)
+    return replace(frame, founders=tuple((own.subjects[id], own.alignments[id]) for id in entries))
 
 
 def _summed(weights: Mapping[str, float], into: Mapping[str, str]) -> dict[str, float]:
