@@ -60,7 +60,9 @@ def test_another_space_or_parcellation_registers_no_subject_and_no_atlas_again(
     study.volumes()
     before = cache_files(study.folder)
     regions = read_segmentation(files[1])
-    Segmentation(np.minimum(regions.data // 10, 2), regions.affine).save(files[1].with_name("fewer.nii.gz"))
+    Segmentation(np.minimum(regions.data // 10, 2), regions.affine).save(
+        files[1].with_name("fewer.nii.gz")
+    )
     study.configure(parcellation=files[1].with_name("fewer.nii.gz"))
     study.build()
     assert {row["name"] for row in study.volumes()} == {"Region 1", "Region 2"}

@@ -7,7 +7,6 @@ from typing import Any
 
 from atlasmith.analysis.newcomers import Newcomer, subject_files
 from atlasmith.analysis.spaces import parcels_of_scan
-from atlasmith.atlas.realize import register_to_atlas
 from atlasmith.atlas.segment import region_volumes
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike, refuse_overwriting
@@ -17,6 +16,7 @@ from atlasmith.io.regions import Region, complete_regions
 from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
 from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.pipeline.results import Results
 from atlasmith.prepare.tissues import tissues
 from atlasmith.study.state import State
@@ -74,8 +74,8 @@ def own_regions(
     if state.settings.parcellation is None:
         return tissues(scan) if state.may_have_tissues and results.has_regions() else None
     if common_to_scan is None:
-        template, start = results.common_atlas().template, newcomer.alignment.reference_to_subject
-        common_to_scan = register_to_atlas(template, scan, start, state.settings.quality)
+        frame, common = results.frame(), results.common()
+        common_to_scan = register_to_common(frame, common, scan, newcomer.alignment)
     return parcels_of_scan(results, scan, common_to_scan)
 
 

@@ -128,6 +128,8 @@ class Coordinates(QWidget):
 
     def _placed(self) -> InSpace | None:
         """The picture's map to the space, if it has been made; else that is begun."""
+        if self._picture is not None and isinstance(self._picture.origin, InSpace):
+            return self._picture.origin
         if (way := self._way()) is None:
             return None
         key, make = way
