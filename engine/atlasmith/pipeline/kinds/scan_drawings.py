@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from atlasmith.atlas.contrasts import align_contrast
 from atlasmith.errors import InputError
 from atlasmith.files import PathLike
 from atlasmith.formats.dispatch import inspect
@@ -10,6 +9,7 @@ from atlasmith.geometry.labelspace import warp_segmentation
 from atlasmith.geometry.transforms import Transform
 from atlasmith.image import Segmentation
 from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_segmentation
+from atlasmith.prepare.contrasts import align_contrast
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
 from atlasmith.study.record import Source
 
