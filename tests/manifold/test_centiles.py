@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 from norm_cohort import PEOPLE, SWOLLEN, VENTRICLE, make_study, usual_ventricle, write_scan
+from phantoms import phantom
 
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.analysis.norms.cases import subject_case
@@ -139,6 +140,16 @@ def test_the_map_is_carried_to_the_side_that_it_belongs_on(study, norms):
     in_scan = case.common_to_scan.map_points(points.position(index))
     shown = Transform(np.linalg.inv(found.reference_to_scan)).map_points(in_scan)
     assert at(found.map.image, shown) == pytest.approx(found.map.scores[index], rel=0.15)
+
+
+def test_a_departure_has_coordinates_in_the_studys_space(home, study):
+    image, _ = phantom(2, 64, 1.2)
+    moved = image.affine.copy()
+    moved[:2, 3] += (30, -12)
+    Image(image.data, moved).save(home / "space.nii.gz")
+    state = edits.configure(study.state, space=home / "space.nii.gz")
+    found = Norms(study.results(state)).of(SWOLLEN, map=False)
+    assert found.in_space().to_space(found.position(3)) == pytest.approx([26, -2, 0], abs=4)
 
 
 def test_the_command_writes_a_page_a_table_and_a_map_on_the_scans_grid(home, tmp_path, capsys):

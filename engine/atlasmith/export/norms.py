@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 PAGE, TABLE, MAP = "centiles.html", "centiles.tsv", "departures.nii.gz"
 
 _BAND, _PEERS, _SUBJECT = "#2b83e0", "#8a94a3", "#e0662b"
-_LISTED = 12  # Regions that fit on the page.
+_LISTED, _LINES, _LINE = 12, 17, 105
+"""Regions on the page; lines that they share with the warnings; letters in a line."""
 _FARTHEST = 4.0  # Standard deviations at the ends of the table's bars.
 
 
@@ -59,13 +60,14 @@ def render_centiles(found: Centiles) -> str:
     """One self-contained page of HTML, which prints on one sheet of A4 or Letter."""
     at = found.position(found.regions[0].region.id) if found.regions else None
     values = found.map.image if found.map else None
+    room = _LINES - sum(1 + len(warning) // _LINE for warning in found.warnings)
     return render_page(
         "centiles.html",
         state=found.case.results.state,
         found=found,
         research_only=RESEARCH_ONLY,
         largest=[(one, pictures.plot_url(curve_figure(found, one))) for one in found.largest],
-        listed=[(one, _along_bar(one.z)) for one in found.regions[:_LISTED]],
+        listed=[(one, _along_bar(one.z)) for one in found.regions[: min(_LISTED, max(room, 0))]],
         usual=[_along_bar(z) for z in special.ndtri(USUAL)],
         slices=map_views(found.image, values, MAP_THRESHOLD, MAP_LIMIT, at),
         ramp=map_ramp(MAP_THRESHOLD, MAP_LIMIT),

@@ -23,7 +23,7 @@ from atlasmith_app.gui.explore.new_scan import SCAN_FILES
 QUESTION = "What is unusual here?"
 
 _REDRAW_MS = 150  # after the last step of a resize
-_LOWEST_CHART = 150  # pixels; with less room the panel scrolls
+_LOWEST_CHART = 125  # pixels; with less room the panel scrolls
 
 
 class Departure(QPushButton):

@@ -33,8 +33,8 @@ Sizes = Mapping[int, float]
 _CUT = "The field of view cuts the brain, so some volumes are too small."
 _ELSEWHERE = "A scan from another scanner or sequence may depart for that reason alone."
 _CARRIED = (
-    "The scan has no segmentation, so it and all its peers are measured alike, by carrying the "
-    "template's regions to them. That misses changes that registration does not follow."
+    "It has no segmentation, so it and its peers are measured alike by registration, which can "
+    "miss thin or small changes."
 )
 
 
