@@ -49,6 +49,7 @@ ROWS = {
     "shapes": "shapes:run",
     "window": "window:run",
     "probe": "probe:run",
+    "spaces": "spaces:run",
     "interop": "interop:run",
     "picture": "picture:run",
     "slices-4160": "scale:run_slices",

@@ -11,7 +11,7 @@ RADII = np.linalg.norm(np.moveaxis(np.indices((48, 48, 1)), 0, -1) - [23.5, 23.5
 
 
 def rings(inner):
-    return Segmentation(np.select([RADII < inner, RADII < 21], [7, 3], 0), np.eye(4))
+    return Segmentation(np.select([inner > RADII, RADII < 21], [7, 3], 0), np.eye(4))
 
 
 def prior():
@@ -34,5 +34,7 @@ def test_a_border_moves_to_the_scans_own_in_any_contrast(inner, brightness):
 def test_noise_leaves_probabilities_and_moves_nothing_that_is_certain(seed):
     scan = np.random.default_rng(seed).normal(size=RADII.shape)
     posterior = given_intensities(prior(), scan)
-    assert posterior.of(7).data + posterior.of(3).data == pytest.approx(1.0 * (RADII < 21), abs=1e-5)
+    assert posterior.of(7).data + posterior.of(3).data == pytest.approx(
+        1.0 * (RADII < 21), abs=1e-5
+    )
     assert posterior.of(7).data[RADII < 8] == pytest.approx(1, abs=1e-5)

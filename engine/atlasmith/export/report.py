@@ -21,6 +21,7 @@ from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster, Clusters
 from atlasmith.progress import checkpoint
 from atlasmith.study.removed import design
+from atlasmith.study.spaces import title
 from atlasmith.study.state import Covariate, State
 
 _MOST_COVARIATES = 40  # Each costs a regression and a row of the page.
@@ -43,7 +44,8 @@ def render_report(results: Results) -> str:
         "report.html",
         state=state,
         settings=dataclasses.asdict(state.settings)
-        | {"remove": ", ".join(state.settings.remove) or None},
+        | {"remove": ", ".join(state.settings.remove) or None}
+        | {n: title(v) for n in ("space", "parcellation") if (v := getattr(state.settings, n))},
         distance=DISTANCES[state.settings.distance],
         founders=len(results.pipeline.record.founders.subjects),
         clusters=clusters,

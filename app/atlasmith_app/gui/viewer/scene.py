@@ -83,7 +83,7 @@ class Picture:
     mask: Segmentation | None = None
     """The brain, on the grid of an `image` that is a whole head."""
     origin: object = None
-    """The source that loaded it, or `COMMON`. That tells where it lies in the study's space."""
+    """Where it lies in the study's space: the source that loaded it, `COMMON` or an `InSpace`."""
 
     @classmethod
     def of(
