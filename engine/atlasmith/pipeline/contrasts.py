@@ -20,7 +20,7 @@ from atlasmith.grid import Array
 from atlasmith.image import Image
 from atlasmith.pipeline.kinds import scan_contrasts
 from atlasmith.pipeline.kinds.base import Frame, Realization
-from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
+from atlasmith.pipeline.kinds.scan_fusion import atlas_frame
 from atlasmith.pipeline.stages import LEAST_MATCH
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.contrasts import Fit, Placed

@@ -1,3 +1,0 @@
-"""Moved to `atlasmith.prepare.contrasts`."""
-
-from atlasmith.prepare.contrasts import align_contrast as align_contrast
