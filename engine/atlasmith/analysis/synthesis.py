@@ -22,6 +22,7 @@ from atlasmith.manifold.people import person_shares
 from atlasmith.pipeline.contrasts import Contrasts, further
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas
+from atlasmith.pipeline.visits import founded_by_persons
 from atlasmith.run.codec import encode
 from atlasmith.run.memory import Recent, free_memory
 from atlasmith.study import covariates
@@ -227,7 +228,10 @@ class Synthesizer:
         A further contrast takes no part in the rounds, and comes only after the last.
         """
         name, weights = mixture.name, mixture.weights
-        realization = self._steps.realization(self._frame, weights)
+        frame = self._frame
+        if self.state.kind.has_intensities:  # It shares the atlases' registrations.
+            frame = founded_by_persons(frame, self.map)
+        realization = self._steps.realization(frame, weights)
         rounds = self._frame.runner.rounds(realization.rounds, f"{name}: ")
         if self.contrast is None:
             yield from rounds
