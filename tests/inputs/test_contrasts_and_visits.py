@@ -58,6 +58,17 @@ def test_without_a_t1_the_best_column_drives(tmp_path):
     assert state.subject("x").image == str(tmp_path / "b.nii")
 
 
+def test_beside_a_folder_a_table_of_contrasts_adds_to_its_scans(tmp_path):
+    lay_out(tmp_path, "in/x_t1.nii in/y_t1.nii in/y_t2.nii")
+    table = with_table(tmp_path, "id,T2w,FLAIR\nx,a.nii,b.nii\ny,gone.nii,d.nii")
+    cohort = find_cohort([tmp_path / "in"], table)
+    assert [entry.image.name for entry in cohort.entries] == ["x_t1.nii", "y_t1.nii"]
+    assert contrasts(cohort, tmp_path) == {
+        "x": {"T2w": "a.nii", "FLAIR": "b.nii"},
+        "y": {"T2w": "in/y_t2.nii", "FLAIR": "d.nii"},
+    }
+
+
 def test_a_row_of_each_contrast_is_one_subject(tmp_path):
     rows = "x,T2,b.nii,5\nx,T1,a.nii,5\ny,T1,c.nii,6\ny,flair,d.nii,"
     cohort = find_cohort([with_table(tmp_path, f"id,modality,path,age\n{rows}")]).require()

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cohorts import cache_files, made_since
+from dicom_files import write_series
 from folders import lay_out
 from phantoms import phantom
 
 from atlasmith import Image, InputError, Study
+from atlasmith.analysis.newcomers import find_newcomers
 from atlasmith.cohort.finding import find_cohort
 from atlasmith.demo import anatomy
 from atlasmith.pipeline.kinds.scan_drawings import read_drawing
@@ -68,7 +70,18 @@ def test_the_choice_is_the_same_at_import_and_outlasts_updates(study, scans, tmp
     assert [replace(subject, covariates={}) for subject in lent.subjects] == [*state.subjects]
     study.add(lay_out(tmp_path / "more", "s4_t1.nii s4_flair.nii s5_t1.nii"))
     assert names(study.state.subject("s4")) == {"image": "s4_flair", "T1w": "s4_t1"}
-    assert study.state.subject("s5").excluded
+    study.add(lay_out(tmp_path / "last", "t1/s6.nii"))
+    write_series(tmp_path / "s7", SeriesDescription="t1_mprage")
+    study.add(tmp_path / "s7")
+    assert [subject.id for subject in study.state.included] == ["s1", "s2", "s4"]
+
+
+def test_new_scans_are_taken_in_the_driving_contrast(scans):
+    with pytest.raises(InputError, match="s3 has no such scan"):
+        find_newcomers(scans, "FLAIR")
+    lay_out(scans, "s3_flair.nii")
+    found = [(entry.image.stem, entry.segmentation) for entry in find_newcomers(scans, "FLAIR")]
+    assert found == [(f"s{n}_flair", None) for n in "123"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -78,12 +78,17 @@ def column_named(table: Table, name: str) -> str:
 
 
 def as_cohort_table(
-    table: Table, folders: Sequence[Path] = (), id_column: str | None = None
+    table: Table, folders: Sequence[Path] = (), id_column: str | None = None, is_alone: bool = False
 ) -> CohortTable:
-    """Paths are relative to the table or, failing that, to one of `folders`."""
+    """Paths are relative to the table or, failing that, to one of `folders`.
+
+    In a table that `is_alone` and has no images, the best of its contrasts are the images.
+    """
     path = table.path
     bases = [path.parent, *folders]
     roles = column_roles(table, folders, id_column)
+    if is_alone and (best := best_contrast(roles)):
+        roles["image"] = roles.pop(best)
     if not roles.keys() & {"id", "image", "segmentation"}:
         raise InputError(
             f"{path} has no id column and no image column; its first line has "
@@ -193,13 +198,15 @@ def column_roles(
         # FA and CT may as well hold measurements.
         if name and column not in roles.values() and holds_files(column, numbered=False):
             contrasts.setdefault(name, column)
-    scans = contrast_names.in_order(
-        {name for name in contrasts if not contrast_names.is_mask(name)}
-    )
-    if scans and not roles.keys() & {"image", "segmentation"}:
-        roles["image"] = contrasts.pop(scans[0])
     contrasts.pop(contrast_names.of_column(roles.get("image", "")) or "", None)
     return roles | contrasts
+
+
+def best_contrast(roles: Collection[str]) -> str | None:
+    """The contrast that would drive the map, if a table has no other column to make subjects of."""
+    scans = {role for role in roles if role not in _OWN_ROLES and not contrast_names.is_mask(role)}
+    is_needed = scans and "image" not in roles and "segmentation" not in roles
+    return contrast_names.in_order(scans)[0] if is_needed else None
 
 
 def _locate(cell: str, bases: Sequence[Path]) -> Path:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.checks import check_additions, check_entries
-from atlasmith.cohort.cohort_table import Row, as_cohort_table, column_roles
+from atlasmith.cohort.cohort_table import Row, as_cohort_table, best_contrast, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.exam_visits import persons_by_tags, times_by_tags
@@ -40,6 +40,7 @@ from atlasmith.errors import InputError, some
 from atlasmith.files import PathLike, absolute, is_litter
 from atlasmith.filesystem import can_list
 from atlasmith.formats import dispatch
+from atlasmith.formats.dicom.contrast import contrast_of
 from atlasmith.formats.parts import on_disk
 from atlasmith.formats.unfetched import require_content
 from atlasmith.io.regions import Region
@@ -61,7 +62,7 @@ class Cohort:
     rows: list[Row] = field(default_factory=list)
     """That table's rows."""
     driving: str | None = None
-    """The contrast of the entries' images, where a table names it or they have others beside it."""
+    """The contrast of the entries' images, where a table or tags name it, or others lie beside."""
     drive: str | None = None
     """The contrast that is to drive the map. A study swaps the files as it takes them in."""
     is_reviewed: bool = False
@@ -151,7 +152,9 @@ def find_cohort(
         is_complete = given is not None
     else:
         is_alone, roles = not files and not folders, column_roles(given, folders, id_column)
-        is_complete = "image" in roles or (is_alone and "segmentation" in roles)
+        is_complete = "image" in roles or (
+            is_alone and ("segmentation" in roles or bool(best_contrast(roles)))
+        )
         if is_complete and not is_alone and not finds_its_files(given, folders):
             message = f"None of the files that {given.path} names is where it says."
             repair = "Matched its rows to the scans that were found."
@@ -162,7 +165,7 @@ def find_cohort(
     unused: list[Path] = []
     exams = Examinations(scans, contrasts=scans is None or bool(drive))
     if given is not None and is_complete:
-        listing = as_cohort_table(given, folders, id_column)
+        listing = as_cohort_table(given, folders, id_column, is_alone=True)
         found = from_rows(listing, drive)
         if scans and not drive and {"image", contrast_names.spelled(scans)} <= {*listing.roles}:
             message = f"--scans does not choose among the columns of {given.path}."
@@ -187,6 +190,8 @@ def find_cohort(
     entries = [entry if exams.contrasts else replace(entry, contrasts={}) for entry in entries]
     entries = with_times(entries, found.problems)
     entries, driving = settled(entries, found.driving, drive, found.problems)
+    if driving is None and len(tagged := {contrast_of(t) for t in exams.tags.values()}) == 1:
+        driving = tagged.pop() if all(entry.image in exams.tags for entry in entries) else None
     problems = [*of_tables, *found.problems]
     if given is not None and table is None and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."

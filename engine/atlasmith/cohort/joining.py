@@ -20,6 +20,7 @@ from atlasmith.cohort.visits import (
     rows_by_subject,
 )
 from atlasmith.errors import InputError, some
+from atlasmith.formats.parts import on_disk
 from atlasmith.io.columns import SYNONYMS, column_key, named
 from atlasmith.io.ids import match_ids, rivals
 from atlasmith.io.tables import Table
@@ -71,6 +72,10 @@ def join(
         row = rows[entry.id]
         keeps_id = uses[row.id] > 1 or (entry.id.startswith("sub-") and "anat" in entry.image.parts)
         others = row.contrasts if found.kind.has_intensities else {}
+        # A path that leads nowhere does not replace a file that was found.
+        others = {
+            n: p for n, p in others.items() if n not in entry.contrasts or on_disk(p).exists()
+        }
         if found.has_final_ids and table.driving and "image" in row.files:
             others = {table.driving: row.files["image"], **others}
         found.entries[at] = replace(

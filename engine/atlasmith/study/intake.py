@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
-from atlasmith.cohort import contrast_names
+from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
 from atlasmith.cohort.persons import is_person_column, person_among, person_in
@@ -128,7 +128,8 @@ def _driving(state: State) -> str:
 
 def _contrast_of(entry: Entry, cohort: Cohort) -> str | None:
     """That of its image, if a name states it."""
-    return cohort.driving or contrast_names.of_family(stem(entry.image))
+    named = contrast_names.of_family(stem(entry.image)) or naming.contrast(entry.image)
+    return cohort.driving or named
 
 
 def _arrivals(state: State, cohort: Cohort, entries: Sequence[Entry], whole: bool) -> list[Subject]:

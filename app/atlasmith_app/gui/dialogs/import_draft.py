@@ -10,6 +10,7 @@ from typing import Any
 
 from atlasmith.cohort.checks import check_entries
 from atlasmith.cohort.cohort_table import column_roles
+from atlasmith.cohort.contrast_names import is_mask, of_column
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.cohort.times import years_since_first
@@ -63,7 +64,9 @@ def find(sources: Sources, state: State) -> Draft:
     """A table that comes alone and names no files is taken to be about the study's subjects."""
     if state.subjects and sources.table is not None and not sources.inputs:
         roles = column_roles(read_table(sources.table))
-        if not roles.keys() & {"image", "segmentation", "mask"}:
+        if is_mask(of_column(roles.get("image", "")) or ""):
+            del roles["image"]
+        if not roles.keys() & {"image", "segmentation", "mask", state.modality}:
             lent = about_subjects(state, sources.table, sources.id_column)
             return Draft(lent, lent.entries)
     cohort = find_cohort(
