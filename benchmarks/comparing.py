@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith import Study, read_image, read_segmentation
-from atlasmith.analysis.comparison import Comparison, compare_in_steps, corrected_p
+from atlasmith.analysis.answer import Comparison
+from atlasmith.analysis.comparison import compare_in_steps, corrected_p
 from atlasmith.analysis.question import PERMUTATIONS, SIGNIFICANT, Question
 from atlasmith.io.tables import write_table
 from atlasmith.manifold.permutation import by_person

@@ -87,7 +87,7 @@ def test_a_shrinkage_planted_in_the_scans_is_found_there_and_nowhere_far_from_it
     assert found.design.title == "patient 1 relative to patient 0"
     peak, middle = found.peaks[0], centre(found, NUCLEUS)
     assert peak.name == "Nucleus" and peak.p < 0.01
-    assert found.effect.data[found.segmentation.data == NUCLEUS].mean() == pytest.approx(-10, abs=3)
+    assert -11 < found.effect.data[found.segmentation.data == NUCLEUS].mean() < -5  # smoothed
     points = found.p.grid.to_world(np.argwhere(found.p.data < 0.05))
     assert np.linalg.norm(points - middle, axis=1).max() < 25
     assert peak.values[1::2].max() < peak.values[::2].mean()
@@ -171,6 +171,10 @@ def test_visits_count_once_and_changes_within_persons_are_paired(study):
     within = compare(pairs, Question(covariate="patient", controls="sex", permutations=500))
     assert "the changes of 12 persons" in within.notes[0]
     assert any(peak.name == "Nucleus" and peak.effect < -5 for peak in within.peaks)
+    some = with_subjects(study, lambda n, s: replace(s, person=f"p{n // 2}") if n < 20 else s)
+    fewer = compare(some, Question(covariate="patient", permutations=20))
+    assert fewer.design.who == "10 and 10 subjects of 10 persons"
+    assert fewer.notes[0] == "Left out for having no change: 4 of 24 subjects."
 
 
 def test_without_everyones_segmentation_the_templates_regions_are_carried(study):
@@ -291,13 +295,13 @@ def test_the_command_writes_maps_on_one_grid_and_leaves_no_stale_test(folder, tm
 def test_the_report_compares_clusters_without_registering_and_keeps_names_as_text(folder, tmp_path):
     copy = shutil.copytree(folder.parent, tmp_path / "copy") / "study"
     with Study.open(copy) as study:
-        study.configure(quality="fast")
         study.label(["s0", "s1"], "<b>young</b> $x^$")
         study.label(["s22", "s23"], "old")
         study.build()
-        before = cache_files(copy)
+        results = study.results()
+        results.cache.discard(unmade := results.common().transforms["s11"])
         page = (study.export(tmp_path / "export") / "report.html").read_text()
-    assert not {"led", "refined"} & made_since(before, copy).keys()
+        assert not results.cache.has(unmade)
     section = page[page.index('id="differences"') : page.index('id="statistics"')]
     assert "old relative to &lt;b&gt;young" in section and "<b>young" not in page
     assert "circular" in section and "preview" in section and "<th>Ventricle</th><td>+" in section

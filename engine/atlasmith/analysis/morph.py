@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.analysis.comparison import Comparison
+from atlasmith.analysis.answer import Comparison
 from atlasmith.analysis.question import Design
 from atlasmith.atlas.fusion import covered_mean, pull
 from atlasmith.geometry.fields import Field

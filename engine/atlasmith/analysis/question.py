@@ -164,6 +164,10 @@ def design(results: Results, question: Question) -> Design:
     contrast = by_person(values, table, state.persons[rows])
     if missing := int(chosen.sum()) - len(rows):
         notes.append(f"Left out for a missing value: {missing} of {int(chosen.sum())} subjects.")
+    if not (counted := contrast.weights > 0).all():
+        notes.append(f"Left out for having no change: {np.sum(~counted)} of {len(rows)} subjects.")
+        rows, values = rows[counted], values[counted]
+        contrast = by_person(values, table[counted], state.persons[rows])
     notes += terms.code_notes(controls)
     notes += _cautions(target.name, values, contrast, circular, question.permutations)
     return Design(

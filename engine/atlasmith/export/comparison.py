@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from atlasmith.analysis.comparison import Comparison, Finding, compare, is_registered, preview
+from atlasmith.analysis.answer import Comparison, Finding
+from atlasmith.analysis.comparison import compare, is_registered, preview
 from atlasmith.analysis.newcomers import subject_files
 from atlasmith.analysis.question import Question, design
 from atlasmith.errors import InputError

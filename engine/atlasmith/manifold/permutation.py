@@ -151,7 +151,7 @@ def by_person(tested: Array, controls: Array, persons: Array) -> Contrast:
     persons = np.unique(persons, return_inverse=True)[1]
     subjects, weights = np.arange(len(persons)), person_weights(persons)
     controls = controls - controls.mean(axis=0)
-    controls = controls / np.linalg.norm(controls, axis=0)
+    controls = controls / np.maximum(np.linalg.norm(controls, axis=0), 1e-300)
     centred = tested - tested.mean()
     scale = float(np.linalg.norm(centred))
 

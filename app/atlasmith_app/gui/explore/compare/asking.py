@@ -11,7 +11,7 @@ from PyQt6.QtCore import QObject
 from PyQt6.QtWidgets import QMenu
 
 from atlasmith.analysis import comparison
-from atlasmith.analysis.comparison import Comparison, Finding
+from atlasmith.analysis.answer import Comparison, Finding
 from atlasmith.analysis.question import Question, design
 from atlasmith.analysis.terms import listed
 from atlasmith.pipeline.results import Results

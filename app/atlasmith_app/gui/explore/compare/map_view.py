@@ -7,7 +7,7 @@ from dataclasses import replace
 from PyQt6.QtCore import QSignalBlocker, Qt
 from PyQt6.QtWidgets import QGridLayout, QSlider, QWidget
 
-from atlasmith.analysis.comparison import Comparison
+from atlasmith.analysis.answer import Comparison
 from atlasmith.analysis.morph import Morph, end_names, morph
 from atlasmith.analysis.question import SIGNIFICANT
 from atlasmith.pipeline.measures import MEASURES
@@ -56,7 +56,7 @@ class MapView(QWidget):
         self._morph: Morph | None = None
         self._share: float | None = None
         self._scene: Scene | None = None
-        self._was_chosen = self._is_stale = False
+        self._was_chosen = self._is_busy = self._is_stale = False
         self.layer = widgets.Choice("The map that lies over the atlas")
         self.threshold, self.morph = (QSlider(Qt.Orientation.Horizontal) for _ in range(2))
         self.threshold.setRange(1, _STEPS)
@@ -126,7 +126,7 @@ class MapView(QWidget):
 
     def _centre(self) -> None:
         self._model.tasks.cancel(_FRAME)
-        self._share = None
+        self._share, self._is_busy = None, False
         with QSignalBlocker(self.morph):
             self.morph.setValue(_MORPH_STEPS // 2)
 
@@ -155,8 +155,8 @@ class MapView(QWidget):
         (results, found, picture), overlay, tasks = self._shown, self._overlay, self._model.tasks
         self.cut.setText(f"from ±{overlay.threshold:.2g}{overlay.unit}" if overlay else "")
         if self._share is not None and self._morph is not None:
-            self._is_stale = tasks.get(_FRAME) is not None
-            if not self._is_stale:
+            self._is_stale = self._is_busy
+            if not self._is_busy:
                 self._make_frame()
             return
         if self._share is not None and tasks.get(_PREPARE) is None:
@@ -180,7 +180,7 @@ class MapView(QWidget):
     def _make_frame(self) -> None:
         assert self._shown is not None and self._morph is not None and self._share is not None
         picture, film, share, overlay = self._shown[2], self._morph, self._share, self._overlay
-        before = self._model.scene
+        before, self._is_busy, self._is_stale = self._model.scene, True, False
 
         def work() -> Picture:
             moved = overlay and replace(
@@ -189,13 +189,13 @@ class MapView(QWidget):
             return Picture.of(picture.name, film.at(share), None, moved, picture.levels)
 
         def take(frame: Picture) -> None:
+            self._is_busy = False
             if self._model.scene is before:
                 self._hand_over(frame, film.describe(share))
                 if self._is_stale:
-                    self._is_stale = False
                     self._make_frame()
 
-        self._model.tasks.run(_FRAME, work, take)
+        self._model.tasks.run(_FRAME, work, take, on_failure=self._centre)
 
     def _hand_over(self, picture: Picture, stage: str) -> None:
         note = " · ".join(filter(None, (simulated(self._model).strip(), stage)))

@@ -10,7 +10,7 @@ from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
 from PyQt6.QtGui import QHideEvent
 from PyQt6.QtWidgets import QComboBox, QFrame, QHeaderView, QSizePolicy, QWidget
 
-from atlasmith.analysis.comparison import Comparison, Finding
+from atlasmith.analysis.answer import Comparison, Finding
 from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.values import Clusters
 from atlasmith_app.gui import widgets

@@ -10,7 +10,7 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPoint, QPointF, pyqtSignal
 
-from atlasmith.analysis.comparison import Comparison, Finding
+from atlasmith.analysis.answer import Comparison, Finding
 from atlasmith_app.gui import theme, widgets
 
 _LONGEST = 28  # letters of a name on an axis
