@@ -123,6 +123,12 @@ def test_a_flagged_subject_is_no_peer(study, monkeypatch):
     assert norms.of("p01", map=False).warnings[0].endswith("Registered badly.")
 
 
+def test_without_an_age_the_curve_is_flat_and_the_page_says_why(home, study, norms, tmp_path):
+    found = norms.of(home / "new.nii.gz", segmentation=home / "new_seg.nii.gz", map=False)
+    assert np.ptp(found.curve(3).quantiles[50]) == pytest.approx(0) and found.in_doubt
+    assert "Age is not allowed for" in study.save_centiles(found, tmp_path).read_text("utf-8")
+
+
 def test_the_curve_passes_through_the_subjects_range_and_grows_with_age(norms):
     found = norms.of("p10", map=False)
     one, curve = found.region(3), found.curve(3)
@@ -194,6 +200,19 @@ def test_a_study_of_segmentations_has_centiles_and_no_map(home, tmp_path):
         assert (found.largest[0].region.id, found.map) == (3, None)
         assert "too few peers to tell that from chance" in found.headline
         assert study.save_centiles(found, tmp_path / "page").is_file()
+
+
+def test_scans_without_regions_have_a_map_alone(home, tmp_path):
+    rows = [f"p{n:02},{home}/p{n:02}.nii.gz" for n in range(11)]
+    (tmp_path / "scans.csv").write_text("\n".join(["id,image", *rows]))
+    with Study.create(tmp_path / "study", tmp_path / "scans.csv", quality="fast") as study:
+        found = study.norms().of("p10")
+        study.save_centiles(found, tmp_path / "page")
+    assert found.basis == "Against 10 peers, allowing for head size."
+    assert {path.name for path in (tmp_path / "page").iterdir()} == {
+        "centiles.html",
+        "departures.nii.gz",
+    }
 
 
 def test_real_people_fall_outside_the_central_90_percent_one_time_in_ten(slices_study):

@@ -15,6 +15,7 @@ from atlasmith.analysis.norms.peers import as_age
 from atlasmith.errors import AtlasmithError
 from atlasmith.export.norms import curve_figure, write_centiles
 from atlasmith.formats.dispatch import stem
+from atlasmith.grid import Array
 from atlasmith.study.state import State
 from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.dialogs.base import ask_folder
@@ -89,9 +90,11 @@ class Unusual(QObject):
         self.panel.mark(region)
         self._model.show_scene(self._scene)
         self._draw()
-        self._model.tasks.run(
-            _GO, lambda: found.position(region), lambda at: at is None or self._model.go_to(at)
-        )
+        self._model.tasks.run(_GO, lambda: found.position(region), self._go_to)
+
+    def _go_to(self, point: Array | None) -> None:
+        if point is not None:
+            self._model.go_to(point)
 
     @property
     def _selected(self) -> str | None:

@@ -144,8 +144,9 @@ def scan_case(
         for known in {subject.id, subject.whose}
         if known in name and re.search(rf"(?<![^\W_]){re.escape(known)}(?![^\W_])", name)
     }
-    files = (None if path is None else str(path) for path in (segmentation, mask))
-    return _admitted(results, Subject(stem(image), str(image), *files, person=person), namesakes)
+    regions, brain = (None if path is None else str(path) for path in (segmentation, mask))
+    subject = Subject(stem(image), str(image), regions, brain, person=person)
+    return _admitted(results, subject, namesakes)
 
 
 def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ()) -> Case:

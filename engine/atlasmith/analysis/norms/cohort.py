@@ -93,7 +93,8 @@ class Norms:
         usable = set(measured.subjects if measured else results.map().ids) - self._doubtful
         peers = self.roster.peers(person, case.persons, usable, self._head_sizes)
         regions, norm, skipped = self._regions(measured, peers) if measured else ((), None, [])
-        image, segmentation, to_scan = self._pictures(case, measured and measured.segmentation)
+        own = measured.segmentation if measured else None
+        image, segmentation, to_scan = self._pictures(case, own)
         doubts, remarks = self._doubts(case), []
         if case.is_twin:
             remarks.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
