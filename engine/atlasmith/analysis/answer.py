@@ -175,5 +175,5 @@ class Comparison:
         return f"Comparison({self.design.title}; {self.design.who})"
 
 
-def _short(value: float) -> float:
+def _short(value: float | Array) -> float:
     return float(f"{value:.7g}")

@@ -63,6 +63,7 @@ def with_regions(results: Results, comparison: Comparison, common: Realization) 
             places[n],
             values=sizes[:, n],
             unit="mm³" if segmentation.ndim == 3 else "mm²",
+            in_space=None,
             **{name: float(column[n]) for name, column in columns.items()},
         )
         for n in np.argsort(-np.abs(columns.get("t", columns["effect"])), kind="stable")
@@ -97,6 +98,7 @@ def with_peaks(results: Results, comparison: Comparison) -> Comparison:
                 float(comparison.effect.data[at][n]),
                 values[:, n],
                 "% from the mean",
+                in_space=None,
                 **{key: float(image.data[at][n]) for key, image in tested.items() if image},
             )
         )
@@ -138,12 +140,13 @@ def _strongest(
     strength = (comparison.t or comparison.effect).data.ravel()
     ids = np.where(comparison.maps.domain.mask, segmentation.data, 0).ravel()
     order = np.argsort(ids, kind="stable")
-    ordered, places = ids[order], []
+    ordered, places = ids[order], list[Array | None]()
     for region, slope in zip(regions, slopes, strict=True):
         voxels = order[slice(*np.searchsorted(ordered, [region.id, region.id + 1]))]
         if not len(voxels):
             places.append(None)
             continue
         best = voxels[np.argmax(np.copysign(1, slope) * strength[voxels])]
-        places.append(segmentation.grid.to_world(np.unravel_index(best, segmentation.shape)))
+        voxel = np.array(np.unravel_index(best, segmentation.shape))
+        places.append(segmentation.grid.to_world(voxel))
     return places

@@ -132,7 +132,7 @@ def preview_frame(frame: Frame) -> Realization:
     return Realization([as_atlas(frame.reference)], frame.alignments)
 
 
-def transform_of(cache: Cache, step: Step[Transform] | Step[Alignment]) -> Transform:
+def transform_of(cache: Cache, step: Step[Any]) -> Transform:
     """One of the `transforms` of the common frame, or of its preview."""
     found = cache.get(step)
     return found.reference_to_subject if isinstance(found, Alignment) else found

@@ -121,8 +121,8 @@ class Compare(QObject):
         (study, state), question = mapped(self._model), self._question()
         self.panel.options.setEnabled(question is not None)
         # Labels and clusters do not enter a comparison along a covariate.
-        asked = question, state.subjects, state.settings, state.named_regions
-        asked += (state,) if question and question.between else ()
+        groups = state if question and question.between else None
+        asked = question, state.subjects, state.settings, state.named_regions, groups
         if asked == self._asked:
             return
         self._forget()
