@@ -58,6 +58,10 @@ def main(work: Path, demo: Path) -> None:
         user.choose(window.findChild(ComparePanel).first, "Along age")
         save(window, "differences")
 
+        user.click_row(window, "simulated-02")
+        user.press(window, "U")
+        save(window, "unusual")
+
 
 def save(window: Window, name: str, part: QWidget | None = None) -> None:
     user.pause(400)

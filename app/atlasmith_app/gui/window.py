@@ -50,6 +50,7 @@ class Window(QMainWindow):
         self.editors = Editors(model, menus, bar.label_menu)
         self.header = Header(model, bar.undo, bar.redo, bar.settings, bar.export)
         self._splitters: dict[str, QSplitter] = {}
+        self._wanted: QWidget = self.plot
         self._laid_out = self._may_close = False
         self._lay_out()
         self.viewer.readout.connect(self.status.readout.setText)
@@ -70,8 +71,10 @@ class Window(QMainWindow):
         """Put a panel in the plot's place, or give that back. The one before is hidden."""
         if self._beside.indexOf(panel) < 0:
             self._beside.addWidget(panel)
-        if shown or self._beside.currentWidget() is panel:
-            self._beside.setCurrentWidget(panel if shown else self.plot)
+        # A panel gives its place back while it is being hidden, when it is still the current one.
+        if shown or self._wanted is panel:
+            self._wanted = panel if shown else self.plot
+            self._beside.setCurrentWidget(self._wanted)
 
     def reset_layout(self) -> None:
         width, height = self._pages.width() - 2 * _GAP, self._pages.height() - 50

@@ -16,6 +16,7 @@ from atlasmith.pipeline.clustering import find_clusters
 from atlasmith.pipeline.contrasts import Contrasts, align_contrasts
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
+from atlasmith.pipeline.head_sizes import head_size_steps
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_common import common_frame
@@ -270,6 +271,7 @@ class Pipeline:
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, common := self.common(state))
             todo += [*region_steps(state, self.frame(state), common), *common.ahead]
+            todo += head_size_steps(frame).values()
         if state.settings.space:
             todo += self.space(state).in_use(map(self.realization, clusters))
         contrasts = self.contrasts(state)
