@@ -142,6 +142,10 @@ def test_the_peers_follow_their_dialog_and_the_table(window, unusual):
     click_row(window, "p12")
     settle(window)
     assert "16 peers" in panel.basis.text()
+    for key in "HU":  # The two questions take each other's place.
+        press(window, key)
+        settle(window)
+        assert (panel.isVisible(), window.plot.isVisible()) == (key == "U", False)
     press(window, "Ctrl+W")
     settle(window)
     assert not unusual.switch.isChecked() and not unusual.switch.isEnabled()

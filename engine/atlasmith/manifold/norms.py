@@ -168,7 +168,7 @@ class VolumeNorm:
     def chance_of_so_many(self, scores: Array, edge: float) -> float:
         """The share of people who have as many scores beyond `edge` as these (V,)."""
         counts = np.sum(np.abs(self._left_out_scores) > edge, axis=1)
-        return float(_share_reaching(counts, np.sum(np.abs(scores) > edge)))
+        return float(_share_reaching(counts, int(np.sum(np.abs(scores) > edge))))
 
     @cached_property
     def _left_out_scores(self) -> Array:
@@ -212,7 +212,7 @@ def _fit_powers(volumes: Array, peers: Traits, medians: Array) -> VolumeNorm:
     return VolumeNorm(fit_norm(special.boxcox(shares, powers), peers), volumes, medians, powers)
 
 
-def _share_reaching(peers: Array, own: Array) -> Array:
+def _share_reaching(peers: Array, own: Array | int) -> Array:
     return (1 + np.sum(peers >= np.asarray(own)[..., None], axis=-1)) / (1 + len(peers))
 
 
