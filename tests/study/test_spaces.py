@@ -18,7 +18,9 @@ from atlasmith.atlas.segment import dice
 from atlasmith.errors import InputError
 from atlasmith.geometry.grids import regrid, resize
 from atlasmith.geometry.transforms import Transform
+from atlasmith.io.regions import Region
 from atlasmith.io.tables import read_table
+from atlasmith.study import edits
 
 REGISTERING = {"aligned", "refined", "fused", "finished", "led"}
 
@@ -75,6 +77,14 @@ def test_another_space_or_parcellation_registers_no_subject_and_no_atlas_again(
     assert study.state.settings.parcellation is None and not study.state.parcels
     same_results(study)
     assert not made_since(before, study.folder).keys() & REGISTERING
+
+
+def test_the_parcellations_regions_are_renamed_apart_from_the_given_ones(study, files):
+    study.configure(space=files[0], parcellation=files[1])
+    study.edit(edits.name_regions, [Region(10, "Rind", "#102030")])
+    study.configure(space=write_space(files[0].parent / "other", size=64)[0])
+    assert [one.name for one in study.state.named_regions] == ["Rind", *list(NAMES.values())[1:]]
+    assert not study.state.regions
 
 
 def test_labels_do_not_reach_a_subjects_regions(study, files):

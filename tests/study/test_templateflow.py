@@ -82,7 +82,7 @@ def test_without_a_network_it_says_what_to_download_and_where_to(network, _folde
 def test_files_that_are_put_there_need_no_client(network, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
     monkeypatch.setitem(sys.modules, "templateflow", None)
-    with pytest.raises(InputError, match=r"atlasmith\[spaces\]") as refusal:
+    with pytest.raises(InputError, match="pip install templateflow") as refusal:
         templateflow.find("MNI152NLin2009cSym", "T1w", "CerebrA", download=True)
     assert str(tmp_path / SYM) in str(refusal.value)
     (tmp_path / SYM).mkdir()

@@ -78,6 +78,8 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
     if parcellation and not space:
         space = CEREBRA_SPACE if is_name(parcellation) else MNI152
     names = _checked(state, space, parcellation) if space else ()
+    if "parcellation" not in chosen:  # The user may have renamed some.
+        names = tuple(complete_regions((one.id for one in names), [*names, *state.parcels]))
     settings = replace(state.settings, space=space, parcellation=parcellation)
     return replace(state, settings=settings, parcels=names)
 

@@ -32,7 +32,7 @@ _CEREBRA_FILES = (
     *("res-1_T1w.nii.gz", "res-1_desc-brain_mask.nii.gz"),
     *("res-1_atlas-CerebrA_dseg.nii.gz", "atlas-CerebA_dseg.tsv"),
 )
-_EXTRA = 'install TemplateFlow\'s client with: python -m pip install "atlasmith[spaces]"'
+_EXTRA = "install TemplateFlow's client with: python -m pip install templateflow"
 
 
 class _Unlisted(InputError):
