@@ -52,7 +52,9 @@ def test_a_key_goes_through_the_contrasts_of_an_atlas_and_the_cards_follow(sever
     assert [one.name for one in pictures(several, "Shift+M")] == ["T2w from 2", "CT from 3"]
     press(several, "Shift+M")
 
-    assert pictures(several, "M")[0].image.data.min() == pytest.approx(-1000, abs=1)
+    (ct,) = pictures(several, "M")
+    assert ct.image.data.min() == pytest.approx(-1000, abs=1)
+    assert (ct.levels.black, ct.levels.white) == (0, 80) and cards["young"].stage[0] == "No atlas"
     assert cards["young"].size_words == "CT from 0 of 3" and cards["young"].picture is None
     assert len(pictures(several, "A")) == 1 and viewer.warning.text() == "young has no CT"
     press(several, "A")

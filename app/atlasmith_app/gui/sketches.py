@@ -18,6 +18,7 @@ from atlasmith_app.gui.viewer.colouring import colour_slice
 from atlasmith_app.gui.viewer.display import Look
 from atlasmith_app.gui.viewer.planes import planes_for, sample
 from atlasmith_app.gui.viewer.scene import Overlay, Picture
+from atlasmith_app.gui.viewer.sources import brain_window
 from atlasmith_app.gui.viewer.tile import to_qimage
 
 _SIDE = 256  # pixels: sharp on the tallest card
@@ -89,7 +90,8 @@ def sketch(image: Image, regions: Sequence[Region] = (), overlay: Overlay | None
         table = np.array([QColor(known.get(id, "black")).rgb() for id in ids.tolist()], np.uint32)
         pixels = table[codes.reshape(values.shape)]
     elif overlay is not None or values.min() < 0:  # Black is not always zero, as in CT.
-        pixels = colour_slice([Picture.of("", image, overlay=overlay)], lattice, Look())[0]
+        drawn = Picture.of("", image, None, overlay, brain_window(image))
+        pixels = colour_slice([drawn], lattice, Look())[0]
     else:
         lit = values[values > 0]
         white = float(np.percentile(lit, 99.5)) * 1.05 if lit.size else 1.0

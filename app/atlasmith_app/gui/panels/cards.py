@@ -157,6 +157,8 @@ class Card(QAbstractButton):
             current, own = self._model.contrasts.is_current(self.cluster, contrast), self.wanted
             if not current or (own and not own.finished):
                 return "Stopped" if results.stopped else "Averaging…", 1 - 0.5 / atlas.rounds
+            if own is None:
+                return "No atlas", 1
         if atlas.finished:
             return "Finished", 1
         task, share = results.refinement(self.cluster), atlas.round / atlas.rounds
@@ -220,7 +222,7 @@ class Card(QAbstractButton):
             painter,
             line.translated(0, 57),
             words,
-            colours.good if finished else colours.accent_text,
+            (colours.good if self.wanted else colours.muted) if finished else colours.accent_text,
         )
         if not finished:
             track = QRectF(box.left(), box.bottom() - 2, box.width(), 3)

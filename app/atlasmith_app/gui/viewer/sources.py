@@ -10,9 +10,11 @@ from dataclasses import dataclass, field, replace
 from atlasmith.api.study import Study
 from atlasmith.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
+from atlasmith.pipeline.contrasts import ContrastAtlas
 from atlasmith.pipeline.values import Atlas, Cluster
+from atlasmith.prepare.intensity import is_ct
 from atlasmith.study.state import State
-from atlasmith_app.gui.viewer.scene import Overlay, Picture
+from atlasmith_app.gui.viewer.scene import Levels, Overlay, Picture
 
 PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
 
@@ -21,6 +23,11 @@ _BACKGROUND = 0.03  # of white; outside the brain the Jacobian means nothing
 _LOG_TWO = 0.7  # the colours span half to double the volume
 _RARE = 0.05  # of the highest frequency; less is the blur of a mask's edge
 _UNFINISHED = "comes when the atlas is finished"
+
+
+def brain_window(image: Image) -> Levels | None:
+    """For CT, the usual 0 to 80 HU: from air to bone, the brain would be one grey."""
+    return Levels(0, 80, 35) if is_ct(image.data) else None
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,10 @@ class SubjectSource:
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
         regions_only = view.segmentation if self.state.kind.is_regions else None
-        return Picture.of(name, regions_only or view.image, view.segmentation, mask=view.mask)
+        levels = brain_window(view.image) if self.contrast else None
+        return Picture.of(
+            name, regions_only or view.image, view.segmentation, None, levels, view.mask
+        )
 
     def log_jacobian(self) -> Overlay:
         image = self.study.log_jacobian(self.subject, self.cluster, state=self.state)
@@ -98,7 +108,8 @@ class AtlasSource:
         if not self.is_scan:
             return Picture.of(self.name, atlas.segmentation or atlas.image)
         image = atlas.mean if self.plain and atlas.mean else atlas.image
-        return Picture.of(self.name, image, atlas.segmentation, mask=atlas.mask)
+        levels = brain_window(image) if isinstance(atlas, ContrastAtlas) else None
+        return Picture.of(self.name, image, atlas.segmentation, None, levels, atlas.mask)
 
 
 Source = FileSource | SubjectSource | AtlasSource
