@@ -14,17 +14,17 @@ from atlasmith import read_image
 from atlasmith.geometry.transforms import Transform
 from atlasmith.parallel import spread, thread_count
 from atlasmith.prepare.intensity import prepare
-from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.halfway import register_halfway
 from atlasmith.registration.linear import register_linear
-from atlasmith.registration.schedules import schedule
+from atlasmith.registration.schedules import passes
 from benchmarks.figures import Figure, data_folder
 from benchmarks.scores import PAIRS
 
-# Float32 arrays that an iteration reads or writes once each. On the images' grid: moving, warped
-# twice, and the fixed image with its mean and gain. On the field's grid: three components each of
-# the field (read twice, written once), the force and the velocity (twice each); pressure twice.
-_IMAGE_PASSES, _FIELD_PASSES = 6, 23
-_EXTRA = 10
+# Words of four bytes that an iteration reads or writes once, for each node: three components each
+# of the field (read twice, written once), the force and the velocity (twice each); the pressure
+# twice; and in each image a cell of two words, one of which the next node shares if it is as near.
+_NODE_WORDS, _IMAGES = 23, 2
+_EXTRA = 20
 
 
 def run(work: Path) -> Iterator[Figure]:
@@ -34,16 +34,16 @@ def run(work: Path) -> Iterator[Figure]:
     bandwidth = _bandwidth()
     yield Figure("memory bandwidth, all threads", bandwidth / 1e9, "GB/s", "", "read plus write")
     for quality in ("standard", "best"):
-        level = schedule(fixed.grid, quality)[-1]
+        level = passes(fixed.grid, quality)[-1]
         few, many = (
-            partial(register_deformable, fixed, moving, start, [replace(level, iterations=count)])
-            for count in (1, 1 + _EXTRA)
+            partial(register_halfway, fixed, moving, start, [replace(level, iterations=count)])
+            for count in (2, 2 + _EXTRA)
         )
-        field = few().field.grid.size
-        floats = field * (_FIELD_PASSES + _IMAGE_PASSES * (8 if level.coarse_field else 1))
-        note = f"its memory traffic alone: {4e3 * floats / bandwidth:.0f} ms"
-        milliseconds = 1e3 * (_quickest(many) - _quickest(few)) / _EXTRA
-        yield Figure(f"{quality}, one iteration at 1 mm", milliseconds, "ms", "", note)
+        words = few().field.grid.size * (_NODE_WORDS + _IMAGES * level.nodes)
+        seconds, least = (_quickest(many) - _quickest(few)) / _EXTRA, 4 * words / bandwidth
+        note = f"{1e3 * seconds:.1f} ms against {1e3 * least:.1f} ms"
+        name = f"{quality}, one iteration over its memory traffic"
+        yield Figure(name, seconds / least, "times", "4", note)
 
 
 def _quickest(work: Callable[[], object]) -> float:
