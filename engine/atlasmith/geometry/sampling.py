@@ -7,7 +7,6 @@ a position counts as inside up to half a voxel beyond the outermost centres.
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from atlasmith.compiled import Scalar, inlined, kernel
 from atlasmith.errors import InputError
@@ -19,6 +18,9 @@ f32 = np.float32
 u64 = np.uint64
 
 EVERYWHERE = np.array([[-np.inf, np.inf]] * 3)
+
+_POLE, _POLE_REACH = f32(np.sqrt(3) - 2), 14  # After so many powers it is below float32's grain.
+_TINY = f32(1e-30)  # The filter's tails are cut here: denormal numbers are slow.
 
 
 def extent(shape: tuple[int, ...]) -> Array:
@@ -37,14 +39,78 @@ def sample(
     if order not in (0, 1, 3):
         raise InputError(f"The interpolation order is 0, 1 or 3, not {order}.")
     data = as_planes(data)
-    spline = data
-    if order == 3:
-        for axis in np.flatnonzero(np.array(data.shape) > 1):
-            spline = ndimage.spline_filter1d(spline, 3, axis, np.float32, mode="reflect")
+    spline = _spline(data) if order == 3 else data
     out = np.empty(coordinates.shape[1:], np.float32)
     bounds = as_planes(extent(data.shape) if bounds is None else bounds)
     slabs(_sample, out.shape, data, spline, as_planes(coordinates), order, bounds, f32(fill), out)
     return out
+
+
+def _spline(data: Array) -> Array:
+    """The coefficients of the cubic B-spline through the voxels, which are mirrored at the ends."""
+    planes, rows, columns = data.shape
+    out = data.copy()
+    slabs(_filter_planes, data.shape, out)
+    slabs(_filter_across, (rows, planes, columns), out)
+    return out
+
+
+@kernel
+def _filter_lines(lines: Array) -> None:
+    """The recursive filter of a cubic B-spline along the first axis, in place, for all lines."""
+    length, count = lines.shape
+    if length == 1:
+        return
+    first, power = lines[0].copy(), _POLE
+    for tap in range(_POLE_REACH):
+        turned = tap % (2 * length)
+        mirrored = lines[min(turned, 2 * length - 1 - turned)]
+        for n in range(count):
+            first[n] += power * mirrored[n]
+        power *= _POLE
+    for n in range(count):
+        lines[0, n] = f32(6) * first[n]
+    for i in range(1, length):
+        here, before = lines[i], lines[i - 1]
+        for n in range(count):
+            value = f32(6) * here[n] + _POLE * before[n]
+            here[n] = f32(0) if abs(value) < _TINY else value
+    for n in range(count):
+        lines[length - 1, n] *= _POLE / (_POLE - f32(1))
+    for i in range(length - 2, -1, -1):
+        here, after = lines[i], lines[i + 1]
+        for n in range(count):
+            value = _POLE * (after[n] - here[n])
+            here[n] = f32(0) if abs(value) < _TINY else value
+
+
+@kernel
+def _filter_planes(data: Array, start: int, stop: int) -> None:
+    _, rows, columns = data.shape
+    turned = np.empty((columns, rows), f32)
+    for z in range(start, stop):
+        _filter_lines(data[z])
+        for y in range(rows):
+            for x in range(columns):
+                turned[x, y] = data[z, y, x]
+        _filter_lines(turned)
+        for y in range(rows):
+            for x in range(columns):
+                data[z, y, x] = turned[x, y]
+
+
+@kernel
+def _filter_across(data: Array, start: int, stop: int) -> None:
+    planes, _, columns = data.shape
+    lines = np.empty((planes, columns), f32)
+    for y in range(start, stop):
+        for z in range(planes):
+            for x in range(columns):
+                lines[z, x] = data[z, y, x]
+        _filter_lines(lines)
+        for z in range(planes):
+            for x in range(columns):
+                data[z, y, x] = lines[z, x]
 
 
 @inlined
