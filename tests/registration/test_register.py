@@ -157,7 +157,7 @@ def three_pairs(data):
 
 def test_the_three_pairs_pass_the_dice_of_greedy(three_pairs):
     dice, folding, round_trips = three_pairs
-    assert dice.mean() >= 0.643
+    assert dice.mean() >= 0.633 + 0.015
     assert folding.max() < 0.01
     assert round_trips.mean() < 0.05
 

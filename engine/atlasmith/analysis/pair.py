@@ -21,6 +21,7 @@ from atlasmith.prepare.intensity import is_ct, is_negative, prepare, windowed
 from atlasmith.registration.contrast import check_metric
 from atlasmith.registration.halfway import Pass, prepare_passes
 from atlasmith.registration.pair import deform, find_pose
+from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import check_quality, passes
 from atlasmith.registration.verdict import Verdict
@@ -94,9 +95,11 @@ def register(
 
     def ready(named: tuple[str, Image]) -> Scan:
         try:
-            return prepare_for_pair(named[1], brain)
+            scan = prepare_for_pair(named[1], brain)
         except InputError as error:
             raise InputError(f"The {named[0]} image cannot be registered. {error}") from error
+        centroid(scan)  # This shrinks the scan too, while each has a thread.
+        return scan
 
     first, second = spread(ready, [("fixed", fixed), ("moving", moving)])
     masks = fixed_mask, moving_mask
@@ -131,7 +134,7 @@ def register_prepared(
         return _masked(first, masks[0], "fixed"), _masked(second, masks[1], "moving")
 
     def levels(scan: Scan) -> list[Pass]:
-        return passes(scan.grid, quality, smooth=True) if quality else []
+        return passes(scan.grid, quality) if quality else []
 
     target, source = masked(_beside(fixed, moving), _beside(moving, fixed))
     # The linear search has work for one thread only.

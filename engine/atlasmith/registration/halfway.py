@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.geometry.fields import Field, mix
-from atlasmith.geometry.grids import as_planes, regrid
+from atlasmith.geometry.grids import as_planes, regrid, subgrid
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Array, Grid
 from atlasmith.parallel import slabs
@@ -48,7 +48,7 @@ class Pass:
     detail: float
     gain: float
     tension: float
-    momentum: float = 0.77
+    momentum: float
     share: float = 0.5
 
 
@@ -58,8 +58,7 @@ def register_halfway(
     """Improve the field of `start`, keeping its affine."""
     field, share = start.field, 0.0
     for each in passes:
-        spacing = working_spacing(fixed.grid) * each.nodes
-        grid = regrid(fixed.grid, spacing / fixed.grid.spacing, _MARGIN)
+        grid = _nodes(fixed.grid, each)
         if field is not None and share != each.share:
             field = _moved_along(field, each.share - share, grid)
         field = _descend(fixed, moving, Transform(start.affine, field), grid, each)
@@ -73,6 +72,13 @@ def prepare_passes(scan: Scan, fixed: Grid, passes: Sequence[Pass]) -> None:
     """Do ahead the part of `register_halfway` that needs only one of the scans."""
     for each in passes:
         _cells(scan, fixed, each)
+
+
+def _nodes(fixed: Grid, each: Pass) -> Grid:
+    """The field's grid. Nodes two voxels apart lie between voxels, which then miss its kinks."""
+    factor = working_spacing(fixed) * each.nodes / fixed.spacing
+    even = [n + n % 2 if n > 1 else 1 for n in fixed.shape]
+    return regrid(subgrid(fixed, np.zeros(3), np.array(even)), factor, _MARGIN)
 
 
 def _cells(scan: Scan, fixed: Grid, each: Pass) -> Cells:
@@ -90,7 +96,8 @@ def _descend(fixed: Scan, moving: Scan, start: Transform, grid: Grid, each: Pass
     to_fixed = as_planes(np.linalg.solve(ours.affine, grid.affine))
     to_moving = as_planes(np.linalg.solve(theirs.affine, start.affine @ grid.affine))
     planes, rows, columns = grid.shape
-    images = (ours.words, to_fixed, theirs.words, to_moving)
+    idle = np.zeros((planes, rows * columns // kernels.RUN + 1), np.uint8)
+    images = (ours.words, to_fixed, theirs.words, to_moving, idle)
     field = mix(np.linalg.inv(grid.affine), start.vectors(grid))
     if grid.ndim == 2:
         field[0] = 0

@@ -25,11 +25,12 @@ GAIN, TENSION, STIFFNESS, MOMENTUM, SHARE = range(3, 8)
 _OUTLIER = f32(1.7 / UNIT**2)  # Large differences pull less: there the scans show different things.
 _DAMPING = f32(0.05 / UNIT**2)  # Steep edges pull less, or they would overshoot.
 _LONGEST = f32(0.5)  # The longest step along an axis, in nodes.
+_IDLE_STEPS = 4
 _LEAST_VOLUME = f32(1 / 5)  # A Jacobian below this, or above its inverse, is pushed back.
 
 # Nodes go through the loops in runs. A run's values lie in one array at fixed distances, which
 # stays in the nearest cache, and in which the compiler can see that no two overlap.
-_RUN = 256
+RUN = 256
 _U, _FRACTION, _FIXED, _MOVING, _ROWS = 0, 3, 6, 10, 14
 
 
@@ -57,16 +58,16 @@ def _locate(
     yz, yy, yx, y0 = m[1, 0], m[1, 1], m[1, 2], m[1, 3]
     xz, xy, xx, x0 = m[2, 0], m[2, 1], m[2, 2], m[2, 3]
     for n in range(count):
-        a = z + share * run[_U * _RUN + n]
-        b = places[0, u64(first + n)] + share * run[(_U + 1) * _RUN + n]
-        c = places[1, u64(first + n)] + share * run[(_U + 2) * _RUN + n]
+        a = z + share * run[_U * RUN + n]
+        b = places[0, u64(first + n)] + share * run[(_U + 1) * RUN + n]
+        c = places[1, u64(first + n)] + share * run[(_U + 2) * RUN + n]
         pz = min(max(zz * a + zy * b + zx * c + z0, f32(0)), top_z)
         py = min(max(yz * a + yy * b + yx * c + y0, f32(0)), top_y)
         px = min(max(xz * a + xy * b + xx * c + x0, f32(0)), top_x)
         iz, iy, ix = i32(pz), i32(py), i32(px)
-        run[_FRACTION * _RUN + n] = pz - f32(iz)
-        run[(_FRACTION + 1) * _RUN + n] = py - f32(iy)
-        run[(_FRACTION + 2) * _RUN + n] = px - f32(ix)
+        run[_FRACTION * RUN + n] = pz - f32(iz)
+        run[(_FRACTION + 1) * RUN + n] = py - f32(iy)
+        run[(_FRACTION + 2) * RUN + n] = px - f32(ix)
         words[n] = u32(iz) * u32(rows * columns) + u32(iy) * u32(columns) + u32(ix)
 
 
@@ -78,11 +79,11 @@ def _read(cells: Array, m: Array, count: int, run: Array, words: Array, row: int
     xz, xy, xx = m[2, 0], m[2, 1], m[2, 2]
     for n in range(count):
         i = u64(words[n])
-        words[n], words[_RUN + n] = cells[i], cells[i + u64(1)]
+        words[n], words[RUN + n] = cells[i], cells[i + u64(1)]
     for n in range(count):
-        low, high = words[n], words[_RUN + n]
-        dz, dy = run[_FRACTION * _RUN + n], run[(_FRACTION + 1) * _RUN + n]
-        dx = run[(_FRACTION + 2) * _RUN + n]
+        low, high = words[n], words[RUN + n]
+        dz, dy = run[_FRACTION * RUN + n], run[(_FRACTION + 1) * RUN + n]
+        dx = run[(_FRACTION + 2) * RUN + n]
         a, b, c, d = _byte(low, 0), _byte(low, 8), _byte(low, 16), _byte(low, 24)
         sa, sb = _byte(high, 0) - a, _byte(high, 8) - b
         sc, sd = _byte(high, 16) - c, _byte(high, 24) - d
@@ -91,10 +92,10 @@ def _read(cells: Array, m: Array, count: int, run: Array, words: Array, row: int
         gz = c + dy * (d - c) - near
         gy = b - a + dz * (d - c - b + a)
         gx = near_slope + dz * (sc + dy * (sd - sc) - near_slope)
-        run[row * _RUN + n] = near + dz * gz if min(low, high) > 0 else f32(0)
-        run[(row + 1) * _RUN + n] = zz * gz + yz * gy + xz * gx
-        run[(row + 2) * _RUN + n] = zy * gz + yy * gy + xy * gx
-        run[(row + 3) * _RUN + n] = zx * gz + yx * gy + xx * gx
+        run[row * RUN + n] = near + dz * gz if min(low, high) > 0 else f32(0)
+        run[(row + 1) * RUN + n] = zz * gz + yz * gy + xz * gx
+        run[(row + 2) * RUN + n] = zy * gz + yy * gy + xy * gx
+        run[(row + 3) * RUN + n] = zx * gz + yx * gy + xx * gx
 
 
 @kernel
@@ -104,17 +105,18 @@ def force(
     """The pull toward a smaller squared difference, spread within each plane, and the pressure.
 
     Both images are read at one point near each node. The point changes from step to step, so that
-    a few steps together see every voxel at the cost of one.
+    a few steps together see every voxel at the cost of one. A run in which nothing pulls, as in the
+    background, is left out for a few steps, which `idle` counts.
     """
-    fixed, to_fixed, moving, to_moving = images
+    fixed, to_fixed, moving, to_moving, idle = images
     planes, rows, columns = pressure.shape
     area, flat = rows * columns, planes == 1
     places = np.empty((2, area), f32)
     for y in range(rows):
         for x in range(columns):
             places[0, y * columns + x], places[1, y * columns + x] = y + step[1], x + step[2]
-    run, words = np.zeros(_ROWS * _RUN, f32), np.zeros(2 * _RUN, u32)
-    raw, spare = np.zeros((3, area), f32), np.zeros(area, f32)
+    run, words = np.zeros(_ROWS * RUN, f32), np.zeros(2 * RUN, u32)
+    raw, spare = np.empty((3, area), f32), np.zeros(area, f32)
     raw_z, raw_y, raw_x = raw[0], raw[1], raw[2]
     u, fixed_cells, moving_cells = field.ravel(), fixed.ravel(), moving.ravel()
     wz, wy, wx = abs(step[0]), abs(step[1]), abs(step[2])
@@ -125,12 +127,16 @@ def force(
     for z in range(start, stop):
         if not flat and (z == 0 or z == planes - 1):
             continue
-        for first in range(columns, area - columns, _RUN):
-            count = min(_RUN, area - columns - first)
+        raw[:] = 0
+        for first in range(columns, area - columns, RUN):
+            count, number = min(RUN, area - columns - first), (first - columns) // RUN
+            if idle[z, number]:
+                idle[z, number] -= 1
+                continue
             for axis in range(3):
                 i = (axis * planes + z) * area + first
                 i0, iz, iy, ix = u64(i), u64(i + to_z), u64(i + to_y), u64(i + to_x)
-                at = u64((_U + axis) * _RUN)
+                at = u64((_U + axis) * RUN)
                 for n in range(u64(count)):
                     run[at + n] = own * u[i0 + n] + wz * u[iz + n] + wy * u[iy + n] + wx * u[ix + n]
             height = f32(z) + step[0]
@@ -138,16 +144,20 @@ def force(
             _read(fixed_cells, to_fixed, count, run, words, _FIXED)
             _locate(moving.shape, to_moving, unit - share, height, places, first, count, run, words)
             _read(moving_cells, to_moving, count, run, words, _MOVING)
+            pulled = f32(0)
             for n in range(count):
-                ours, theirs = run[_FIXED * _RUN + n], run[_MOVING * _RUN + n]
-                gz = run[(_FIXED + 1) * _RUN + n] + run[(_MOVING + 1) * _RUN + n]
-                gy = run[(_FIXED + 2) * _RUN + n] + run[(_MOVING + 2) * _RUN + n]
-                gx = run[(_FIXED + 3) * _RUN + n] + run[(_MOVING + 3) * _RUN + n]
+                ours, theirs = run[_FIXED * RUN + n], run[_MOVING * RUN + n]
+                gz = run[(_FIXED + 1) * RUN + n] + run[(_MOVING + 1) * RUN + n]
+                gy = run[(_FIXED + 2) * RUN + n] + run[(_MOVING + 2) * RUN + n]
+                gx = run[(_FIXED + 3) * RUN + n] + run[(_MOVING + 3) * RUN + n]
                 miss = ours - theirs
                 brake = unit + _OUTLIER * miss * miss + _DAMPING * (gz * gz + gy * gy + gx * gx)
                 weight = gain * miss / brake if min(ours, theirs) > 0 else f32(0)
                 node = u64(first + n)
                 raw_z[node], raw_y[node], raw_x[node] = weight * gz, weight * gy, weight * gx
+                pulled += abs(weight)
+            if pulled == 0:
+                idle[z, number] = _IDLE_STEPS
         for axis in range(1 if flat else 0, 3):
             _spread(spare, raw[axis], columns, columns)
             _spread(pull[axis, z].ravel(), spare, columns, 1)

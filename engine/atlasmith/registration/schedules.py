@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -40,18 +41,20 @@ _SLICE_SIGMA = 1.2  # A slice's last level is smoothed less, to match finer deta
 _BEST_END, _BEST_BOUND = Level(1, 16, sigma=0.9, gain=0.7, diffusion=0.035), 5.0
 
 _FEWEST_NODES = 8  # Across the coarsest pass.
-_EFFORT = {"fast": 0.5, "standard": 1.0, "best": 2.0}  # Times each pass's iterations.
+_EFFORT = {"fast": 0.5, "standard": 1.0, "best": 1.5}  # Times each pass's iterations.
 _PASS_GAIN = {2: 0.45, 3: 1.0}
 _EVERY_VOXEL = Pass(1, 1, 16, detail=0.25, gain=1.6, tension=0.035, momentum=0.63)
-# A large scan has one more pass, with nodes at every second voxel. An inverse on the scan's grid
-# can follow the smooth one to a twentieth of a voxel.
-_CLOSE = Pass(2, 1, 20, detail=0.25, gain=1.6, tension=0.009, momentum=0.63)
-_SMOOTH = replace(_CLOSE, iterations=16, detail=0.12, gain=1.0, tension=0.02)
+# A large scan ends with two passes instead, and only `best` takes the finer. With less tension they
+# gain a little Dice, but an inverse on the scan's grid no longer follows them.
+_LARGE_ENDS = (
+    Pass(1, 1, 16, detail=0.15, gain=3.0, tension=0.03, momentum=0.7),
+    Pass(2, 1, 16, detail=0.15, gain=2.1, tension=0.014, momentum=0.63),
+)
 # Before those, one pass pairs the folds by their detail, and the rest follow the larger shapes.
 _COARSER = (
-    Pass(2, 1, 30, detail=0.7, gain=0.56, tension=0.034),
-    Pass(4, 2, 40, detail=0.38, gain=1.0, tension=0.021),
-    Pass(8, 4, 50, detail=0.38, gain=0.87, tension=0.019),
+    Pass(2, 1, 24, detail=0.7, gain=0.56, tension=0.034, momentum=0.8),
+    Pass(4, 2, 70, detail=0.38, gain=1.0, tension=0.021, momentum=0.87),
+    Pass(8, 4, 100, detail=0.38, gain=0.87, tension=0.019, momentum=0.87),
 )
 
 
@@ -95,17 +98,12 @@ def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
     ]
 
 
-def passes(grid: Grid, quality: str, smooth: bool = False) -> list[Pass]:
-    """The halfway descent's levels for a fixed image on this grid, from coarse to fine.
-
-    With `smooth`, a large scan's field gives up a little overlap for a closer inverse.
-    """
+def passes(grid: Grid, quality: str) -> list[Pass]:
+    """The halfway descent's levels for a fixed image on this grid, from coarse to fine."""
     check_quality(quality)
     voxels = _voxels(grid)
     count = max(int(np.log2(voxels ** (1 / grid.ndim) / _FEWEST_NODES)) + 1, 1)
-    kinds = [_EVERY_VOXEL, *_COARSER]
-    if voxels > _LARGE:
-        kinds[1:1] = [_SMOOTH if smooth and quality != "best" else _CLOSE]
+    kinds = [*(_LARGE_ENDS if voxels > _LARGE else [_EVERY_VOXEL]), *_COARSER]
     found = []
     for step in reversed(range(voxels > _LARGE and quality != "best", count)):
         kind = kinds[min(step, len(kinds) - 1)]
@@ -118,7 +116,18 @@ def passes(grid: Grid, quality: str, smooth: bool = False) -> list[Pass]:
                 gain=kind.gain * _PASS_GAIN[grid.ndim],
             )
         )
+    if quality == "best":
+        # Shorter strides pair fewer folds wrongly.
+        for index in reversed(range(1, len(found))):
+            found.insert(index, _between(found[index - 1], found[index]))
     return found
+
+
+def _between(coarse: Pass, fine: Pass) -> Pass:
+    """The geometric mean of two passes, with the finer one's iterations."""
+    names = ("nodes", "shrink", "detail", "gain", "tension", "momentum")
+    means: dict[str, Any] = {n: (getattr(coarse, n) * getattr(fine, n)) ** 0.5 for n in names}
+    return replace(fine, **means)
 
 
 def _voxels(grid: Grid) -> float:
