@@ -120,7 +120,7 @@ def tinted(ground: Array, values: Array, overlay: Overlay, opacity: float) -> Ar
     """An overlay's values in colour over a ground. The anatomy shows through the small ones."""
     relative = np.clip(values / np.float32(overlay.limit), -1, 1)
     if overlay.threshold:
-        strength = np.abs(values) >= overlay.threshold
+        strength: Array = np.abs(values) >= overlay.threshold
     else:
         strength = 3 * relative**2 if overlay.signed else 1.8 * np.abs(relative)
     alpha = np.minimum(strength, np.float32(1)) * min(1.6 * opacity, 1)
