@@ -58,16 +58,16 @@ def run(work: Path) -> Iterator[Figure]:
             found = study.change(pair[0], visits=pair)
             note = f"{_tissues(found)}; {time.perf_counter() - start:.0f} s"
             yield Figure(f"rescan of {pair[0]}, brain", found.brain.percent, "%", "under 0.5", note)
-        back = study.change(first, visits=(second, first))
+        rescan, back = found, study.change(first, visits=(second, first))
         worst = max(
             abs(a.percent + b.percent) for a, b in zip(found.parts, back.parts, strict=True)
         )
         yield Figure("swapped, worst of all regions", worst, "%", "under 0.05")
         for name, words in (("smaller", "whole brain"), ("atrophied", "tissue alone")):
-            found = study.change(first, visits=(first, name))
-            target = "-2 within 0.3"
-            yield Figure(f"2% lost, {words}", found.brain.percent, "%", target, _tissues(found))
-        yield from _ventricles(study.change(first, visits=(first, "ventricles")))
+            loss = study.change(first, visits=(first, name)).brain.percent
+            note = f"{loss - rescan.brain.percent:.2f}% beyond the rescan's own change"
+            yield Figure(f"2% lost, {words}", loss, "%", "-2 within 0.3", note)
+        yield from _ventricles(study.change(first, visits=(first, "ventricles")), rescan)
     yield _copies(work)
 
 
@@ -100,10 +100,13 @@ def _tissues(found: Change) -> str:
     return ", ".join(f"{part.name} {part.percent:+.2f}%" for part in tissues)
 
 
-def _ventricles(found: Change) -> Iterator[Figure]:
-    parts = [part for part in found.parts if part.kind == "region" and part.region in _VENTRICLES]
-    growth = 100 * (sum(part.second for part in parts) / sum(part.first for part in parts) - 1)
-    yield Figure("ventricles grown by 20%", growth, "%", "20")
+def _ventricles(found: Change, rescan: Change) -> Iterator[Figure]:
+    def growth(change: Change) -> float:
+        parts = [p for p in change.parts if p.kind == "region" and p.region in _VENTRICLES]
+        return sum(part.second for part in parts) / sum(part.first for part in parts)
+
+    note = f"{growth(found) / growth(rescan) - 1:.1%} beyond the rescan's own change"
+    yield Figure("ventricles grown by 20%", 100 * (growth(found) - 1), "%", "20", note)
     assert found.segmentation is not None
     near = ndimage.binary_dilation(np.isin(found.segmentation.data, _VENTRICLES), iterations=_NEAR)
     grown = found.log_jacobian.data > np.log1p(_GROWTH / 2)

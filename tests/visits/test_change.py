@@ -137,7 +137,7 @@ def test_the_command_writes_a_map_that_sums_to_its_table(folder, tmp_path, capsy
     assert summed == pytest.approx(table.change_percent[0], abs=0.1)
 
 
-@pytest.mark.parametrize(("ndim", "size"), [(2, 128), (3, 56)])
+@pytest.mark.parametrize(("ndim", "size"), [(2, 128), (3, 72)])
 def test_a_loss_of_two_percent_is_found_in_any_pose(ndim, size):
     pose = np.eye(4)
     turn = Rotation.from_euler("zyx", [25, 10 * (ndim - 2), 0], degrees=True).as_matrix()
@@ -162,3 +162,9 @@ def test_visits_of_different_contrasts_are_refused():
     inverted = Image(np.array([0, 70, 40, 130, 60], np.float32)[regions.data], image.affine)
     with pytest.raises(InputError, match="different contrasts"):
         register_halfway(prepare(image), prepare(inverted))
+
+
+def test_a_somewhat_different_contrast_is_no_change(data):
+    image = read_image(min((data / "oasis-slices").glob("*/slice_norm.nii.gz")))
+    first, second = prepare(image), prepare(Image(image.data**1.15, image.affine))
+    assert abs(brain_change(register_halfway(first, second), first)) < 0.5

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QWidget
+from PyQt6.QtGui import QAction, QHideEvent
+from PyQt6.QtWidgets import QFrame
 
 from atlasmith.image import Image
 from atlasmith.study.state import Subject
@@ -36,11 +36,12 @@ _VIEWS = (  # All but the map are the viewer's own ways to compare two pictures.
 _LIMIT = 20.0  # percent; fixed, so that a rescan's noise stays faint
 
 
-class ChangePanel(QWidget):
+class ChangePanel(QFrame):
     """Opened from the Explore menu, for the person who is selected."""
 
     def __init__(self, window: Window) -> None:
         super().__init__(window)
+        self.setProperty("role", "panel")
         self._window, self._model, self._display = window, window.model, window.viewer.display
         self.found: Change | None = None
         self._scenes: dict[str, Scene] = {}
@@ -82,7 +83,7 @@ class ChangePanel(QWidget):
             choice.setMinimumWidth(80)
             choices.setStretchFactor(choice, 1)
         header = widgets.row(4, title, None, self.view, self.save, self.close_button)
-        layout = widgets.column(header, choices, self.summary, self.warnings, spacing=8)
+        layout = widgets.column(header, choices, self.summary, self.warnings, margins=8)
         layout.addWidget(self.rows, 1)
         layout.addWidget(self.notes)
         self.setLayout(layout)
@@ -106,6 +107,10 @@ class ChangePanel(QWidget):
             self._clear()
             self._display.change(comparison=self._usual)
             self._window.show_beside_viewer(self, False)
+
+    def hideEvent(self, event: QHideEvent | None) -> None:
+        if self.isHidden():  # Another panel took its place; a minimised window does not count.
+            self.put_away()
 
     def _follow_state(self) -> None:
         """Other scans, times or settings would make the figures stale; labels do not matter."""
@@ -222,12 +227,12 @@ def _scenes(found: Change, simulated: bool) -> dict[str, Scene]:
     mean = Image((found.images[0].data + found.images[1].data) / 2, grid.affine)
     both = Picture.of(found.person, mean, found.segmentation, mask=found.mask)
     first, second = (
-        replace(both, name=id, image=image)
+        replace(both, name=id, image=image).stripped
         for id, image in zip(found.visits, found.images, strict=True)
     )
     percent = Image(200 * np.tanh(found.log_jacobian.data / 2), grid.affine)
     overlay = replace(Overlay.of("Local volume change", percent, True, _LIMIT), unit="%")
     scenes = {view: scene("two visits, aligned", first, second) for _, view in _VIEWS}
-    scenes[_MAP] = scene(" to ".join(found.visits), replace(both, overlay=overlay))
+    scenes[_MAP] = scene("the mean of two visits", replace(both, overlay=overlay).stripped)
     scenes["difference"] = scene("two visits, aligned", second, first)
     return scenes

@@ -48,6 +48,8 @@ _LONGEST_STEP = 0.5  # In voxels, for each scan: slopes hold only nearby.
 _SHADING_NODES = 14  # Across the brain; more would begin to explain its anatomy.
 _SHADING_BLUR, _SHADING_PASSES = 0.5, 2
 _OUTLIER, _LEAST_NOISE = 3.0, 0.02  # Differences count less beyond so many times the typical one.
+_SAMPLE = 500_000  # Of a larger grid, some voxels suffice for the three numbers of the contrast.
+_EDGE = 0.1  # The slope over two voxels, of tissue at 1, from which a voxel lies on an edge.
 _AGREE = 0.05  # Of the scans' side: poses that are found further apart are not averaged.
 _TITLE = "Measuring change"
 
@@ -121,12 +123,16 @@ def register_halfway(first: Scan, second: Scan) -> Halfway:
         for _ in range(_AFFINE_STEPS):
             shift += _affine_step(_compare(sides, through(None), level, shading))
     half = Field(levels[0], np.zeros((3, *levels[0].shape), np.float32))
+    thickest = max(scan.grid.spacing[scan.grid.axes].max() for scan in scans)
     for done, level in enumerate(levels):
         report(_TITLE, done, len(levels))
         half = Field(_nodes(level), half.on(_nodes(level)))
+        shading.fits_contrast = level is grid or level.size > _LARGE / 8
+        # Thick slices fall differently at each visit, so the field must not bend within one.
+        stiffness = _STIFFNESS * max(thickest / level.spacing[-1], 1) ** 4
         for _ in range(_FINE_STEPS if level.size > _LARGE else _COARSE_STEPS):
             found = _compare(sides, through(half), level, shading)
-            half = Field(half.grid, half.vectors + _field_step(found, half))
+            half = Field(half.grid, half.vectors + _field_step(found, half, stiffness))
     if not found.curvature.any():
         raise InputError("They have too little anatomy in common.")
     report(_TITLE, len(levels), len(levels))
@@ -239,14 +245,14 @@ def _compare(
     pairs = list(zip(sides, maps, strict=True))
     (first, ours), (second, theirs) = spread(lambda pair: pair[0].on(pair[1], grid), pairs)
     weight, mean = ours * theirs, (first + second) / 2
-    difference = shading.taken_from(first - second, mean, weight, grid)
+    slopes = [2 * slope for slope in np.gradient(mean, axis=grid.axes)]
+    difference = shading.taken_from(first - second, mean, slopes, weight, grid)
     inside = weight > 0.5
     typical = float(np.median(np.abs(difference[inside]))) if inside.any() else 0.0
     weight /= np.sqrt(1 + np.square(difference / np.float32(_OUTLIER * max(typical, _LEAST_NOISE))))
 
     nodes, count = _nodes(grid), grid.ndim
     gather = partial(resize, source=grid, target=nodes, blur=ANTIALIAS)
-    slopes = [2 * slope for slope in np.gradient(mean, axis=grid.axes)]
     curvature = np.empty((count, count, *nodes.shape), np.float32)
     pull = np.empty((count, *nodes.shape), np.float32)
     for i in range(count):
@@ -263,24 +269,48 @@ class _Shading:
     """The first scan's gain less the second's, which varies slowly, and is refined at each step.
 
     Near the outline a difference in shading looks like a displacement, so it must be fitted fully.
+    A difference in contrast would move every edge, so one parabola of the intensity is fitted too.
     """
 
     def __init__(self, grid: Grid) -> None:
         self.nodes = regrid(grid, max(grid.size ** (1 / grid.ndim) / _SHADING_NODES, 4.0), margin=1)
         self.gain, self._power = np.zeros((2, *self.nodes.shape), np.float32)
+        self._offset = self._bend = np.float32(0)
+        self.fits_contrast = False
+        """Until the scans are nearly aligned, the parabola would explain their change."""
 
-    def taken_from(self, difference: Array, mean: Array, weight: Array, grid: Grid) -> Array:
+    def taken_from(
+        self, difference: Array, mean: Array, slopes: Sequence[Array], weight: Array, grid: Grid
+    ) -> Array:
         gather = partial(resize, source=grid, target=self.nodes, blur=_SHADING_BLUR)
-        weighted = weight * mean
+        weighted, difference = weight * mean, difference - self._offset - self._bend * mean**2
         self._power = gather(weighted * mean) + np.float32(1e-4)
         for _ in range(_SHADING_PASSES):
             left = difference - mean * resize(self.gain, self.nodes, grid)
             self.gain += gather(weighted * left) / self._power
-        return difference - mean * resize(self.gain, self.nodes, grid)
+        left = difference - mean * resize(self.gain, self.nodes, grid)
+        if not self.fits_contrast:
+            return left
+        some = np.flatnonzero(weight)[:: 1 + grid.size // _SAMPLE]
+        values, wanted, weights = (one.ravel()[some].astype(float) for one in (mean, left, weight))
+        steepness = sum(np.square(slope.ravel()[some]) for slope in slopes)
+        weights /= np.square(1 + steepness / _EDGE**2)  # At an edge, a difference is a shift.
+        powers = np.vander(values, 3)
+        normal = powers.T * weights @ powers, powers.T @ (weights * wanted)
+        bend, gain, offset = np.linalg.lstsq(*normal, rcond=1e-6)[0].astype(np.float32)
+        self._bend, self._offset, self.gain = (
+            self._bend + bend,
+            self._offset + offset,
+            self.gain + gain,
+        )
+        return left - (bend * mean + gain) * mean - offset
 
     def smoothed(self) -> Image:
-        """The gain for pictures, which must keep a new lesion, and reach beyond the tissue."""
-        weighted = self._power * self.gain, self._power
+        """The gain for pictures, which must keep a new lesion, and reach beyond the tissue.
+
+        It includes what the contrast does to bright tissue.
+        """
+        weighted = self._power * (self.gain + self._bend + self._offset), self._power
         total, cover = (ndimage.gaussian_filter(one, 1.2, mode="constant") for one in weighted)
         return Image(total / cover, self.nodes.affine)
 
@@ -302,13 +332,13 @@ def _affine_step(found: _Comparison) -> Array:
     return step
 
 
-def _field_step(found: _Comparison, half: Field) -> Array:
+def _field_step(found: _Comparison, half: Field, stiffness: float) -> Array:
     """The best step for the field, by conjugate gradients. Cosines diagonalise the bending."""
     from scipy.sparse.linalg import LinearOperator, cg
 
     shape, axes = found.pull.shape, [1 + axis for axis in found.nodes.axes]
     waves = np.ix_(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape[1:]))
-    bending = (_STIFFNESS * np.square(sum(waves))).astype(np.float32)
+    bending = (stiffness * np.square(sum(waves))).astype(np.float32)
     curvature = found.curvature / np.float32(found.energy)
     forth, back = (partial(f, axes=axes, norm="ortho") for f in (fft.dctn, fft.idctn))
 
