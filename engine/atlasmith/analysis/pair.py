@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from atlasmith.blas import serial_blas
 from atlasmith.errors import InputError
 from atlasmith.geometry import labelspace
 from atlasmith.geometry.sampling import sample
@@ -24,7 +25,7 @@ from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import check_quality, passes
-from atlasmith.registration.verdict import Verdict
+from atlasmith.registration.verdict import Verdict, prepare_verdict
 from atlasmith.study.state import CHOICES
 
 _LEAST_KEPT = 0.01  # A mask that keeps less of the anatomy is another scan's, or a lesion's own.
@@ -69,6 +70,7 @@ class Registration:
         )
 
 
+@serial_blas()
 def register(
     fixed: Image,
     moving: Image,
@@ -137,11 +139,15 @@ def register_prepared(
         return passes(scan.grid, quality) if quality else []
 
     target, source = masked(_beside(fixed, moving), _beside(moving, fixed))
+
+    def meanwhile() -> None:
+        if target.grid.ndim == source.grid.ndim:
+            prepare_verdict(target, source)
+            for scan in (target, source):
+                prepare_passes(scan, target.grid, levels(target))
+
     # The linear search has work for one thread only.
-    jobs: list[Callable[[], Any]] = [
-        partial(find_pose, target, source, align, metric),
-        lambda: [prepare_passes(scan, target.grid, levels(target)) for scan in (target, source)],
-    ]
+    jobs: list[Callable[[], Any]] = [partial(find_pose, target, source, align, metric), meanwhile]
     pose, _ = spread(lambda job: job(), jobs)
     if not pose.verdict.aligned and fixed.head and moving.head:  # A brain may have been misplaced.
         heads = masked(fixed.head, moving.head)

@@ -211,25 +211,30 @@ def determinant(
 def _jacobian(u: Array, out: Array, start: int, stop: int) -> None:
     """The determinant of x + u(x), for u in voxels."""
     planes, rows, columns = out.shape
-    one = f32(1)
+    one, slopes = f32(1), np.zeros((3, columns), f32)
     for z in range(start, stop):
         z0, z1 = np.uint64(max(z - 1, 0)), np.uint64(min(z + 1, planes - 1))
+        at = np.uint64(z)
         for y in range(rows):
             y0, y1 = np.uint64(max(y - 1, 0)), np.uint64(min(y + 1, rows - 1))
             per_z, per_y = one / max(f32(z1 - z0), one), one / max(f32(y1 - y0), one)
+            # The rows' ends are set apart, so that the loops over them vectorise.
+            for axis in range(3 if columns > 1 else 0):
+                for x in range(columns - 2):
+                    slopes[axis, x + 1] = (u[axis, at, y, x + 2] - u[axis, at, y, x]) * f32(0.5)
+                slopes[axis, 0] = u[axis, at, y, 1] - u[axis, at, y, 0]
+                slopes[axis, -1] = u[axis, at, y, -1] - u[axis, at, y, -2]
             for x in range(columns):
-                x0, x1 = np.uint64(max(x - 1, 0)), np.uint64(min(x + 1, columns - 1))
-                per_x = f32(0.5) if 0 < x < columns - 1 else one
-                out[z, y, x] = determinant(
+                out[at, y, x] = determinant(
                     (u[0, z1, y, x] - u[0, z0, y, x]) * per_z + one,
-                    (u[0, z, y1, x] - u[0, z, y0, x]) * per_y,
-                    (u[0, z, y, x1] - u[0, z, y, x0]) * per_x,
+                    (u[0, at, y1, x] - u[0, at, y0, x]) * per_y,
+                    slopes[0, x],
                     (u[1, z1, y, x] - u[1, z0, y, x]) * per_z,
-                    (u[1, z, y1, x] - u[1, z, y0, x]) * per_y + one,
-                    (u[1, z, y, x1] - u[1, z, y, x0]) * per_x,
+                    (u[1, at, y1, x] - u[1, at, y0, x]) * per_y + one,
+                    slopes[1, x],
                     (u[2, z1, y, x] - u[2, z0, y, x]) * per_z,
-                    (u[2, z, y1, x] - u[2, z, y0, x]) * per_y,
-                    (u[2, z, y, x1] - u[2, z, y, x0]) * per_x + one,
+                    (u[2, at, y1, x] - u[2, at, y0, x]) * per_y,
+                    slopes[2, x] + one,
                 )
 
 

@@ -152,6 +152,13 @@ def best_match(
     return _match(fixed, moving, Transform(fixed_to_moving), metric, brief)[:2]
 
 
+def prepare_verdict(fixed: Scan, moving: Scan) -> None:
+    """Do ahead the part of `judge` that needs no pose."""
+    for scan in (fixed, moving):
+        _anatomy(scan)
+        _reduced(scan, _grid(fixed))
+
+
 def is_thin(scan: Scan) -> bool:
     """Whether nearly all of the anatomy is outline, so that its detail cannot rank poses."""
     inside = local_mean(_anatomy(scan).astype(np.float32), _WINDOW) > _INSIDE
@@ -199,7 +206,11 @@ def _grid(scan: Scan) -> Grid:
 
 
 def _anatomy(scan: Scan) -> Array:
-    return scan.remember("judged anatomy", lambda: scan.on(_grid(scan)) > FOREGROUND)
+    return scan.remember("judged anatomy", lambda: _judged(scan) > FOREGROUND)
+
+
+def _judged(scan: Scan) -> Array:
+    return scan.remember("judged", lambda: scan.on(_grid(scan)))
 
 
 def _is_crop(scan: Scan) -> bool:
