@@ -83,6 +83,10 @@ def build(
         bool | None,
         typer.Option("--symmetric/--no-symmetric", help="Make atlases equal their mirror image."),
     ] = None,
+    join_visits: Annotated[
+        bool | None,
+        typer.Option("--join-visits/--no-join-visits", help="Count each person once in an atlas."),
+    ] = None,
     n4: options.Shading = None,
     brain: Annotated[
         str | None, _choice("auto|off", "Find the brain in whole heads.  [default: auto]")
@@ -154,6 +158,7 @@ def build(
         "neighbours": neighbours,
         "n4": n4,
         "symmetric": symmetric,
+        "join_visits": join_visits,
         "brain": brain,
         "template": template,
         "drive": drive,

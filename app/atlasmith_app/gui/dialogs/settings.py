@@ -167,6 +167,10 @@ class SettingsDialog(Dialog):
         form.add("Symmetry", self.symmetric, note=note)
         for control in (self.spacing, self.symmetric):
             control.setEnabled(self._model.state.kind.has_intensities)
+        self.join_visits = QCheckBox("Count each person once")
+        if self._model.state.has_visits:
+            note = "Their visits enter an atlas together, through a template of their own."
+            form.add("Visits", self.join_visits, note=note)
         return form
 
     def _study(self) -> Form:
@@ -228,6 +232,7 @@ class SettingsDialog(Dialog):
         self.n4.setCurrentIndex((None, True, False).index(shading(settings)))
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
+        self.join_visits.setChecked(settings.join_visits)
         self.template.setText(settings.template or "")
         self.space.show_settings(settings)
 
@@ -260,6 +265,7 @@ class SettingsDialog(Dialog):
             wanted["remove"] = tuple(ticked)
         wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
+        wanted["join_visits"] = self.join_visits.isChecked()
 
         if self.drive.value not in (None, state.modality):
             wanted["drive"] = self.drive.value
