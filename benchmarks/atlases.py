@@ -17,7 +17,7 @@ from atlasmith.geometry import labelspace
 from atlasmith.io.tables import write_table
 from atlasmith.parallel import spread
 from atlasmith.prepare.intensity import prepare
-from benchmarks import isolated, peers, scores
+from benchmarks import isolated, peers, scores, truth
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse
 
@@ -50,6 +50,45 @@ def run_slices(work: Path) -> Iterator[Figure]:
 
 def run_volumes(work: Path) -> Iterator[Figure]:
     yield from _side_by_side(_VOLUMES, work, _new_scans)
+
+
+def run_ixi(work: Path) -> Iterator[Figure]:
+    """An atlas of the first 12 IXI brains, stripped; then the next 12 segmented from it."""
+    rows = truth.stripped_ixi(work, 0, 24)
+    write_table(work / "train.csv", rows[:12])
+    ours = isolated.call("atlases:build", work / "train.csv", work / "one", {"clusters": 1})
+    yield Figure("Atlasmith, files to atlas", ours["seconds"], "s", note=f"{ours['peak']:.2f} GB")
+    with Study.open(work / "one") as study:
+        atlas = study.atlas(study.clusters()[0]).image
+        subjects = [read_image(row["image"]).data for row in rows[:12]]
+        yield Figure("sharpness", scores.sharpness(atlas.data, subjects), "", "0.95")
+        found = [study.segment(r["image"], truth=r["segmentation"]).mean_dice for r in rows[12:]]
+    yield Figure("test Dice", float(np.mean(found)), "", "0.815")
+
+
+def run_ixi_ants(work: Path) -> Iterator[Figure]:
+    """The same beside ANTsPy. Its template of the test brains gives its split-half agreement."""
+    ours = list(run_ixi(work))
+    yield from ours
+    rows, python = truth.stripped_ixi(work, 0, 24), peers.python()
+    halves, templates = (rows[:12], rows[12:]), [work / f"ants-{n}.nii.gz" for n in (0, 1)]
+    train, test = ([row["image"] for row in half] for half in halves)
+    theirs = isolated.call("peer_jobs:ants_template", train, templates[0], python=python)
+    yield Figure("ANTsPy build_template", "{seconds:.1f} s, {peak:.2f} GB".format(**theirs))
+    yield Figure("faster than it", theirs["seconds"] / float(ours[0].value), "times", "40")
+    subjects = [read_image(file).data for file in train]
+    yield Figure("its sharpness", scores.sharpness(read_image(templates[0]).data, subjects))
+
+    donors = [[row["image"], row["segmentation"]] for row in halves[0]]
+    isolated.call("peer_jobs:ants_segment", templates[0], donors, test, work, python=python)
+    known = [read_segmentation(row["segmentation"]) for row in halves[1]]
+    dice = [
+        mean_dice(one, Segmentation(np.load(work / f"{number}.npy")[0], one.affine))
+        for number, one in enumerate(known)
+    ]
+    yield Figure("its test Dice, segmenting with SyN", float(np.mean(dice)))
+    isolated.call("peer_jobs:ants_template", test, templates[1], python=python)
+    yield truth.agreement("its two halves' fine detail", list(map(read_image, templates)), halves)
 
 
 def build(table: str, folder: str, settings: dict[str, object]) -> dict[str, float]:
@@ -105,8 +144,8 @@ def _describe(dice: np.ndarray) -> str:
 def _score(data: _DataSet, row: Row, found: list[np.ndarray]) -> list[float]:
     truths = [read_segmentation(file) for file in data.maps(row)]
     return [
-        mean_dice(truth, Segmentation(regions, truth.affine))
-        for truth, regions in zip(truths, found, strict=True)
+        mean_dice(known, Segmentation(regions, known.affine))
+        for known, regions in zip(truths, found, strict=True)
     ]
 
 

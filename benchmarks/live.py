@@ -14,35 +14,69 @@ from atlasmith.study import edits
 from benchmarks import scores
 from benchmarks.figures import Figure, data_folder
 
-_MOVED = 10
+_MOST_MOVED = 10
 
 
 def run(work: Path) -> Iterator[Figure]:
     heads = sorted((data_folder() / "ixi-heads" / "T1").iterdir())
     with Study.create(work / "study", heads, clusters=2) as study:
-        yield from after_an_edit(study)
+        yield from beside_recipe_1(study, 2)
 
 
-def after_an_edit(study: Study) -> Iterator[Figure]:
-    """Move the ten least certain members of the first cluster to the second."""
-    before = study.build()
-    first, second = before[:2]
-    doubt = dict(zip(before.map.ids, before.confidence, strict=True))
+def run_volumes(work: Path) -> Iterator[Figure]:
+    table = data_folder() / "oasis-volumes" / "subjects.csv"
+    with Study.create(work / "study", table, clusters=2) as study:
+        yield from beside_recipe_1(study, 4)
+
+
+def beside_recipe_1(study: Study, limit: int) -> Iterator[Figure]:
+    """The same edit under either recipe; recipe 1 takes the steps that the first release took."""
+    study.map()
+    state, seconds = study.state, {}
+    for recipe in (2, 1):
+        study.apply(state)
+        study.configure(recipe=recipe)
+        for figure in after_an_edit(study, limit):
+            seconds[recipe, figure.name] = figure.value
+            if recipe == 2:
+                yield figure
+    for name, target in (("the first atlases", ""), ("finished", "3")):
+        old = float(seconds[1, name])
+        ratio = old / float(seconds[2, name])
+        yield Figure(f"{name}, sooner than by recipe 1", ratio, "times", target, f"{old:.1f} s")
+
+
+def after_an_edit(study: Study, limit: int = 2) -> Iterator[Figure]:
+    """Move the larger cluster's least certain members to the other: ten, or at most a third."""
     start = time.perf_counter()
-    study.edit(
-        edits.move_subjects, sorted(first.members, key=doubt.__getitem__)[:_MOVED], second.id
-    )
+    before = study.build()
+    yield Figure("the first atlases", time.perf_counter() - start, "s")
+    start = time.perf_counter()
+    study.results().work_ahead()
+    yield Figure("work in the window's idle time", time.perf_counter() - start, "s")
+
+    second, first = sorted(before, key=lambda cluster: len(cluster.members))
+    doubt = dict(zip(before.map.ids, before.confidence, strict=True))
+    moved = sorted(first.members, key=doubt.__getitem__)[
+        : min(_MOST_MOVED, len(first.members) // 3)
+    ]
+    start = time.perf_counter()
+    study.edit(edits.move_subjects, moved, second.id)
     shown = [study.live_atlas(cluster) for cluster in study.clusters()]
-    yield Figure("the atlases on show", time.perf_counter() - start, "s", "2")
+    note = f"{len(moved)} subjects moved"
+    yield Figure("the atlases on show", time.perf_counter() - start, "s", str(limit), note)
     finished = [study.atlas(cluster) for cluster in study.clusters()]
     yield Figure("finished", time.perf_counter() - start, "s")
     for cluster, live, atlas in zip(study.clusters(), shown, finished, strict=True):
         final = atlas.image.data
         brain = final > 0.1 * final.max() if atlas.mask is None else atlas.mask.data > 0
-        for name, image in (("on show", live.image), ("preview", study.preview(cluster).image)):
+        for name, image, target in (
+            ("on show", live.image, "0.97; r 0.995"),
+            ("preview", study.preview(cluster).image, ""),
+        ):
             data = Transform().resample(image, atlas.image.grid).data
             note = f"r {np.corrcoef(data[brain], final[brain])[0, 1]:.4f} within the brain"
             sharpness = scores.sharpness(data * brain, [final * brain])
             yield Figure(
-                f"{cluster.name}, {name}", sharpness, "of the finished sharpness", "", note
+                f"{cluster.name}, {name}", sharpness, "of the finished sharpness", target, note
             )

@@ -4,10 +4,11 @@ from benchmarks import scores
 from hypothesis import given
 from hypothesis import strategies as st
 from phantoms import VENTRICLE, WHITE, phantom, random_rotation
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, Segmentation, Study, read_image
-from atlasmith.atlas.fusion import fuse
+from atlasmith.atlas.fusion import detail_weights, fuse
 from atlasmith.atlas.segment import dice, mean_dice, region_volumes
 from atlasmith.geometry.transforms import Transform
 from atlasmith.grid import Grid
@@ -51,6 +52,29 @@ def test_the_mean_and_variance_are_those_of_the_covering_subjects(seed):
     np.testing.assert_allclose(fused.variance.data, variance, atol=1e-5)
     assert (known.min(0) - 1e-5 <= fused.image.data).all()
     assert (fused.image.data <= known.max(0) + 1e-5).all()
+
+
+def _weighed_and_fused(stack):
+    grid, count = Grid(stack.shape[1:], np.eye(4)), len(stack)
+    pairs = [[one, detail_weights(one, stack.mean(axis=0), 1 / count, grid)] for one in stack]
+    return fuse([np.stack(pair, axis=1) for pair in pairs], np.ones(count), grid)
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 48), (24, 24, 24), (130, 130, 130)])
+def test_one_subject_s_lesion_shows_less_than_in_the_plain_mean(shape):
+    stack = 1 + 0.01 * np.random.default_rng(0).standard_normal((6, *shape), np.float32)
+    lesion = tuple(slice(length // 2, length // 2 + 3) for length in shape)
+    stack[0][lesion] -= 0.6
+    assert 1 - _weighed_and_fused(stack).image.data[lesion].mean() < 0.6 / 6 / 2
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 48), (24, 24, 24)])
+def test_the_subjects_that_show_the_shared_folds_clearly_decide(shape):
+    folds = np.broadcast_to(0.7 + 0.15 * np.sin(np.arange(shape[2]), dtype=np.float32), shape)
+    stack = np.array([folds] * 4 + [ndimage.gaussian_filter(folds, 2)] * 2)
+    fused = _weighed_and_fused(stack)
+    misses = [np.abs(image.data - folds).mean() for image in (fused.image, fused.mean)]
+    assert misses[0] < 0.5 * misses[1]
 
 
 def test_the_atlas_has_the_mean_shape_size_and_intensity(tmp_path):

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from benchmarks.scores import sharpness
+from cohorts import cache_files, made_since
 from phantoms import VENTRICLE, phantom
 
 from atlasmith import Study
+from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.study import edits
 
 SIZES = [0.8, 0.8, 0.85, 0.85, 0.9, 1.25, 1.3, 1.5, 1.5, 1.55]
@@ -56,3 +58,42 @@ def test_the_finished_atlas_does_not_depend_on_the_edits_before_it(labelled, tmp
 def test_an_atlas_of_other_people_is_not_carried_over(labelled):
     labelled.atlas("small")
     assert not labelled.live_atlas("large").live
+
+
+def test_work_ahead_changes_no_atlas_and_leaves_a_label_no_first_round_to_register(study, tmp_path):
+    study.configure(quality="standard")
+    with study.copy(tmp_path / "busy") as busy:
+        busy.edit(edits.move_subjects, ["s1"], busy.clusters().of("s0").id)
+        expected = [busy.atlas(cluster).image.data for cluster in busy.clusters()]
+    study.results().work_ahead()
+    study.prune_cache()
+    before = cache_files(study.folder)
+    study.edit(edits.move_subjects, ["s1"], study.clusters().of("s0").id)
+    for cluster, image in zip(study.clusters(), expected, strict=True):
+        assert np.array_equal(study.atlas(cluster).image.data, image)
+    made = made_since(before, study.folder)
+    assert made["finished"] == 2
+    assert not made.keys() & {"founded", "in_common", "common_image"}
+
+
+def test_after_work_ahead_the_live_atlas_is_nearer_to_the_finished_one(labelled, tmp_path):
+    errors = []
+    with labelled.copy(tmp_path / "idle") as idle:
+        idle.results().work_ahead()
+        for study in (labelled, idle):
+            study.atlas("small")
+            study.label(["s5", "s6"], "small")
+            live = study.live_atlas("small")
+            assert live.live
+            errors.append(np.abs(live.image.data - study.atlas("small").image.data).mean())
+    assert errors[1] < errors[0]
+
+
+def test_a_scan_from_outside_reaches_the_common_frame_as_a_subject_does(study):
+    for recipe in (1, 2):
+        study.configure(recipe=recipe)
+        results = study.results()
+        frame, common, get = results.frame(), results.common(), results.pipeline.runner.get
+        scan, alignment = get(frame.subjects["s3"]), get(frame.alignments["s3"])
+        found = register_to_common(frame, common, scan, alignment).field.vectors
+        assert found == pytest.approx(get(common.transforms["s3"]).field.vectors, abs=0.01)

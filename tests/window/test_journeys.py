@@ -34,6 +34,17 @@ def ventricle_area(atlas):
     return (atlas.segmentation.data == 3).sum() * atlas.segmentation.grid.voxel_volume
 
 
+def test_idle_time_prepares_the_subjects_that_have_no_weight_yet(new_window, built):
+    with atlasmith.Study.open(built) as study:
+        ahead, cache = study.results().common().ahead, study.results().cache
+        cache.discard(ahead[0])
+    window = new_window()
+    user.open_study(window, built)
+    user.settle(window)
+    assert len(ahead) == 12
+    assert all(map(cache.has, ahead))
+
+
 def test_labels_move_clusters_and_atlases_are_exported_and_survive(new_window, built, tmp_path):
     window = new_window()
     user.open_study(window, built)

@@ -142,7 +142,7 @@ class Results(QObject):
 
     def _cancel_all(self) -> None:
         self._tasks.cancel(
-            "map", "clusters", "previews", "assess", "tidy", "preload", *self._refining
+            "map", "clusters", "previews", "assess", "tidy", "preload", "ahead", *self._refining
         )
         self._refining.clear()
 
@@ -179,7 +179,7 @@ class Results(QObject):
 
     def _partition(self, study: Study) -> None:
         state, before = self._state, self.clusters
-        self._tasks.cancel("previews", "assess")
+        self._tasks.cancel("previews", "assess", "ahead")
 
         def work() -> tuple[Clusters, tuple[str, ...]]:
             clusters = study.clusters(state)
@@ -254,6 +254,7 @@ class Results(QObject):
                     on_error=self._fail,
                     on_cancel=self.stop,
                 )
+        self._work_ahead(study)
 
     def _take_round(self, study: Study, key: str, atlas: Atlas) -> None:
         for id, realized in list(self._realized.items()):
@@ -262,6 +263,13 @@ class Results(QObject):
                 self.atlas_changed.emit(id)
         if all(realized.atlas.finished for realized in self._realized.values()):
             self._keep_house("tidy", study.prune_cache)
+            self._work_ahead(study)
+
+    def _work_ahead(self, study: Study) -> None:
+        """With every atlas finished, prepare the subjects that a label might give weight to."""
+        busy = self._tasks.get("clusters") or self._tasks.get("map")
+        if not busy and study.read_only is None and all(map(self.is_finished, self.clusters or ())):
+            self._keep_house("ahead", study.results(self._state).work_ahead)
 
     def _keep_house(self, name: str, work: Callable[[], None]) -> None:
         """Housekeeping that meets a bad file gives up: the work that needs the file reports it."""

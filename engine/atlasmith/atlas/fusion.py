@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -25,10 +26,14 @@ _FAINT = f32(1e-4)  # A local variance that is too faint to judge a subject by.
 _WINDOW, _VOLUME_WINDOW = 0.9, 0.6  # Gaussians for local weights, in voxels of twice the size.
 # Limits on the factors of a local weight, so that no subject vanishes from a place or takes over.
 _LEAST_FACTOR, _MOST_CLARITY, _MOST_VOLUME = 0.2, 1.6, 3
+
 # Recipe 2. A subject gains by showing up to a quarter more contrast than the others' mean, which
-# misalignment has dulled; more than that is its own. The powers are for slices and for volumes.
-_FULL_CLARITY, _POWERS = 1.25, {2: (0, 2), 3: (6, 11)}
-_NARROW_WINDOW, _NOISE, _LEAST_WEIGHT = 0.45, f32(4e-4), f32(1e-3)
+# misalignment has dulled; more than that is its own.
+_FULL_CLARITY = f32(1.25)
+_LEAST_MERIT = f32(0.5)  # At one subject's lesion all fall below this, and so count alike.
+_POWER = {2: 2, 3: 11}  # Of the merit. A slice is matched more closely than a volume.
+_COARSE_GRID = 800_000  # On more voxels the mean is less dull, and the power is lowered.
+_NARROW_WINDOW, _NOISE = 0.45, f32(4e-4)  # As `_WINDOW` and `_FAINT`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +113,10 @@ def detail_weights(warped: Array, mean: Array, share: float, grid: Grid) -> Arra
         resize(product, grid, half, _NARROW_WINDOW) + _NOISE
         for product in (own * others, own * own, others * others)
     )
-    agreement = np.clip(shared / np.sqrt(own * others), _LEAST_FACTOR, 1)
-    clarity = np.clip(shared / others, _LEAST_FACTOR, _FULL_CLARITY)
-    for_agreement, for_clarity = _POWERS[grid.ndim]
-    return resize(agreement**for_agreement * clarity**for_clarity + _LEAST_WEIGHT, half, grid)
+    agreement = np.clip(shared / np.sqrt(own * others), 0, 1)
+    merit = np.sqrt(agreement) * np.minimum(shared / others, _FULL_CLARITY)
+    power = _POWER[grid.ndim] * min(math.sqrt(_COARSE_GRID / grid.size), 1)
+    return resize(np.maximum(merit, _LEAST_MERIT) ** power, half, grid)
 
 
 def fuse(stack: Sequence[Array], weights: Iterable[float], grid: Grid) -> Fused:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -25,6 +26,9 @@ from atlasmith.registration.pair import deform
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality, refinement, schedule
 
+Centred: TypeAlias = tuple[Image, Transform]
+"""A mean at its members' mean shape, and the map from it to the frame that they were aligned in."""
+
 ROUNDS = {"fast": 2, "standard": 2, "best": 4}
 """Of recipe 2. The first round's registrations are the common frame's."""
 # Of recipe 1, for 2D and 3D. Slices are aligned at full resolution, so they start nearer.
@@ -41,33 +45,31 @@ def preview(
 
     With a kernel's weights, it stands in for the minimum in Gerber 2010, equation 11.
     """
-    return _centred_mean(reference, alignments, weights)[0]
+    return centred_preview(reference, alignments, weights)[0]
 
 
-def carry_over(
-    reference: Reference,
-    atlas: Image,
-    before: tuple[Iterable[Alignment], Iterable[float]],
-    after: tuple[Iterable[Alignment], Iterable[float]],
-) -> tuple[Image, Transform]:
-    """An atlas of the members and weights `before`, brought to those `after` with its detail kept.
+def carry_over(atlas: Image, before: Centred, after: Centred) -> tuple[Image, Transform]:
+    """An atlas brought to other members and weights, with its detail kept.
 
-    It changes in shape and in intensity as its preview does, so nobody is registered. Also gives
-    the map from the new atlas to the old.
+    It changes in shape and in intensity as their plain mean does, from `before` to `after`, so
+    nobody is registered. Also gives the map from the new atlas to the old.
     """
-    old, old_to_reference = _centred_mean(reference, *before)
-    new, new_to_reference = _centred_mean(reference, *after)
-    new_to_old = old_to_reference.inverse().after(new_to_reference, new.grid)
-    moved = sample(old.data, new_to_old.coordinates(new.grid, old.grid), 3, EVERYWHERE)
-    change = Transform().resample(Image(new.data - moved, new.affine), atlas.grid).data
-    data = sample(atlas.data, new_to_old.coordinates(atlas.grid, atlas.grid), 3, EVERYWHERE)
-    data += np.float32(reference.scale) * change
+    (old, old_to_frame), (new, new_to_frame) = before, after
+    grid = new_to_frame.field.grid if new_to_frame.field else new.grid
+    new_to_old = old_to_frame.inverse().after(new_to_frame, grid)
+    coordinates = new_to_old.coordinates(atlas.grid, atlas.grid)
+    if old.grid.matches(atlas.grid) and new.grid.matches(atlas.grid):  # One resampling is enough.
+        data = new.data + sample(atlas.data - old.data, coordinates, 3, EVERYWHERE)
+    else:
+        moved = sample(old.data, new_to_old.coordinates(new.grid, old.grid), 3, EVERYWHERE)
+        change = Transform().resample(Image(new.data - moved, new.affine), atlas.grid).data
+        data = change + sample(atlas.data, coordinates, 3, EVERYWHERE)
     return Image(data.clip(min=atlas.data.min()), atlas.affine), new_to_old
 
 
-def _centred_mean(
+def centred_preview(
     reference: Reference, alignments: Iterable[Alignment], weights: Iterable[float]
-) -> tuple[Image, Transform]:
+) -> Centred:
     """The preview, and the map from it to the reference."""
     shares = list(weights)
     drift = Drift()
@@ -85,7 +87,7 @@ def _centred_mean(
 
 def centred_mean(
     members: Iterable[tuple[Transform, Array]], weights: Iterable[float], grid: Grid, mirror: bool
-) -> tuple[Image, Transform]:
+) -> Centred:
     """The mean of subjects on a template's grid, moved to their mean shape (Xie 2013, III-D).
 
     Each comes with the map from that template to it. With `mirror`, their mirror images count too.

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
 from typing import Any
 
-from atlasmith.atlas.realize import carry_over
-from atlasmith.atlas.reference import Alignment, Reference
+from atlasmith.atlas.realize import Centred, carry_over, centred_preview
+from atlasmith.atlas.reference import Reference
 from atlasmith.geometry.labelspace import warp_segmentation
 from atlasmith.image import Segmentation
 from atlasmith.pipeline.kinds.base import Realization, Weighted
+from atlasmith.pipeline.kinds.scan_atlas import centred_mean, undone_drift
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import Atlas
 from atlasmith.run.cache import Cache
@@ -39,12 +39,30 @@ class FinishedAtlases:
         for basis in sorted(known, key=wanted.overlap, reverse=True):
             if wanted.overlap(basis) < _LEAST_OVERLAP:
                 break
-            if all(map(cache.has, [basis.rounds[-1], *(step for step, _ in basis.weighted)])):
+            if not cache.has(finished := basis.rounds[-1]):
+                continue
+            if _has_first_round(cache, basis) and _has_first_round(cache, wanted):
+                return cache.get(live_by_rounds(finished, basis.rounds[1], wanted.rounds[1]))
+            if all(cache.has(step) for step, _ in basis.weighted):
                 members = basis.weighted, wanted.weighted
-                return cache.get(
-                    live(reference, basis.rounds[-1], *members, len(wanted.rounds) - 1)
-                )
+                return cache.get(live(reference, finished, *members, len(wanted.rounds) - 1))
         return None
+
+
+def _has_first_round(cache: Cache, realization: Realization) -> bool:
+    """Whether the members' mean in the common frame can be had without registering anyone."""
+    step = realization.rounds[1]
+    return step.stage is centred_mean and (cache.has(step) or all(map(cache.has, step.needs)))
+
+
+@ATLASES.stage("live_by_rounds", "1", "Updating the atlas", scratch=True)
+def live_by_rounds(
+    cache: Cache, finished: Step[Atlas], before: Step[Atlas], after: Step[Atlas]
+) -> Atlas:
+    """The atlas changed as its first round does, which shows what the newcomers' folds add."""
+    old, new = cache.get(before), cache.get(after)
+    means = ((mean.image, undone_drift(mean)) for mean in (old, new))
+    return _carried(cache.get(finished), *means, rounds=new.rounds)
 
 
 @ATLASES.stage("live", "1", "Updating the atlas", scratch=True)
@@ -56,15 +74,22 @@ def live(
     after: tuple[Weighted, ...],
     rounds: int,
 ) -> Atlas:
-    def members(weighted: tuple[Weighted, ...]) -> tuple[Sequence[Alignment], Sequence[float]]:
-        steps, weights = zip(*weighted, strict=True)
-        return cache.lazily(steps), weights
+    """The atlas changed as its preview does."""
+    common = cache.get(reference)
 
+    def mean(weighted: tuple[Weighted, ...]) -> Centred:
+        steps, weights = zip(*weighted, strict=True)
+        image, to_reference = centred_preview(common, cache.lazily(steps), weights)
+        return common.in_units(image), to_reference
+
+    return _carried(cache.get(finished), mean(before), mean(after), rounds)
+
+
+def _carried(old: Atlas, before: Centred, after: Centred, rounds: int) -> Atlas:
     def moved(regions: Segmentation | None) -> Segmentation | None:
         return regions and warp_segmentation(regions, coordinates, image.grid)
 
-    old = cache.get(finished)
-    image, new_to_old = carry_over(cache.get(reference), old.image, members(before), members(after))
+    image, new_to_old = carry_over(old.image, before, after)
     coordinates = new_to_old.coordinates(image.grid, image.grid)
     regions, mask = moved(old.segmentation), moved(old.mask)
     return Atlas(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,9 @@ def common_frame(frame: Frame, founders: Sequence[str]) -> Realization:
     scans, to_scans = [frame.subjects[id] for id in founders], [transforms[id] for id in founders]
     shares, target = np.full(len(scans), 1 / len(scans)), _target(frame)
     atlas = scan_fusion.last_round(frame, target, scans, to_scans, shares, 2)
-    return Realization([target, scan_fusion.completed(frame, atlas, ())], transforms)
+    reference = atlas_frame(frame)
+    images = tuple(common_image(reference, frame.subjects[id], to) for id, to in transforms.items())
+    return Realization([target, scan_fusion.completed(frame, atlas, ())], transforms, ahead=images)
 
 
 def common_transforms(frame: Frame, ids: Sequence[str]) -> dict[str, Step[Transform]]:
@@ -61,18 +62,6 @@ def register_to_common(
         template = frame.runner.get(common.rounds[-1]).template
         return realize.register_to_atlas(template, scan, start, quality)
     return realize.approach(frame.runner.get(common.rounds[0]).template, scan, start, quality)
-
-
-def steps_ahead(frame: Frame) -> list[Step[Any]]:
-    """The work on each subject that an atlas needs, whichever cluster the subject comes to."""
-    if frame.settings.recipe == 1:
-        return []
-    reference, transforms = (
-        atlas_frame(frame),
-        common_transforms(frame, list(frame.subjects)),
-    )
-    images = [common_image(reference, frame.subjects[id], to) for id, to in transforms.items()]
-    return [*transforms.values(), *images, *frame.segmentations.values()]
 
 
 def _target(frame: Frame) -> Step[Atlas]:

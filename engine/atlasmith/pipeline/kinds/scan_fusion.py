@@ -26,6 +26,8 @@ from atlasmith.study.state import Settings
 
 _LARGEST_STACK = 128 << 20
 """Bytes of resampled subjects above which they stay on disk while they are fused."""
+_ENOUGH_HEADS = 16
+"""In recipe 2, where more would take a large share of the time after a label."""
 _MOST_DONORS = 16
 """Members without weight cost a registration each; more would hardly change the mean regions."""
 
@@ -58,7 +60,7 @@ def last_round(
     own = shares / 2 if frame.settings.symmetric else shares
     stack = (weighed(mean, *one) for one in zip(scans, to_scans, own.tolist(), strict=True))
     atlas = averaged(frame, stack, shares, count, count)
-    return within_heads(frame, atlas, scans, to_scans, shares)
+    return within_heads(frame, atlas, scans, to_scans, shares, _ENOUGH_HEADS)
 
 
 def within_heads(
@@ -67,11 +69,12 @@ def within_heads(
     scans: Sequence[Step[Scan]],
     to_scans: Sequence[Step[Transform]],
     shares: Array,
+    most: int = MOST_HEADS,
 ) -> Step[Atlas]:
     """The atlas within its heaviest members' mean head, if they may have heads."""
     if frame.settings.brain == "off":
         return atlas
-    rows = np.argsort(-shares, kind="stable")[:MOST_HEADS]
+    rows = np.argsort(-shares, kind="stable")[:most]
     heaviest = tuple((scans[row], to_scans[row]) for row in rows)
     return headed(atlas_frame(frame), atlas, heaviest, shares[rows])
 

@@ -1,0 +1,128 @@
+"""Whether an atlas's fine detail is true: other people's atlas and finer scans must show it too."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from atlasmith import Image, Study, read_image, read_segmentation
+from atlasmith.geometry.transforms import Transform
+from atlasmith.grid import Array
+from atlasmith.io.tables import write_table
+from atlasmith.prepare.intensity import prepare
+from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.linear import register_linear
+from atlasmith.registration.schedules import schedule
+from benchmarks import scores
+from benchmarks.figures import Figure, data_folder
+
+Row = dict[str, str]
+
+_RIM = 2  # Voxels. The brain's outline is the strongest detail of all, and any atlas has it.
+
+
+def run_halves(work: Path) -> Iterator[Figure]:
+    """Recipe 2 was tuned on the IXI brains from 24 to 48, and on the first 90 spare slices."""
+    slices = [row for row in scores.cohort(data_folder() / "oasis-slices") if not row["split"]]
+    for name, rows in (
+        ("12 IXI brains", stripped_ixi(work, 0, 24)),
+        ("36 IXI brains", stripped_ixi(work, 48, 120)),
+        ("100 slices", slices[-200:]),
+    ):
+        middle = len(rows) // 2
+        yield from _halves(name, (rows[:middle], rows[middle:]), work / name.replace(" ", "-"))
+
+
+def _halves(name: str, halves: tuple[list[Row], list[Row]], work: Path) -> Iterator[Figure]:
+    """Each half is a study of its own, so the two share no reference either."""
+    work.mkdir()
+    found: dict[str, list[Image]] = {}
+    for number, rows in enumerate(halves):
+        write_table(table := work / f"{number}.csv", rows, ["id", "image"])
+        with Study.create(work / str(number), table, clusters=1) as study:
+            for recipe, kind in ((2, ""), (1, " of recipe 1")):
+                study.configure(recipe=recipe)
+                atlas = study.atlas(study.clusters()[0])
+                found.setdefault(f"fusion{kind}", []).append(atlas.image)
+                found.setdefault(f"plain mean{kind}", []).append(atlas.mean)
+    for kind, images in found.items():
+        target = "recipe 1's" if kind == "fusion" else ""
+        yield agreement(f"{name} each, {kind}", images, halves, target)
+
+
+def agreement(
+    name: str, images: list[Image], halves: tuple[list[Row], list[Row]], target: str = ""
+) -> Figure:
+    """The correlation of two atlases' fine detail, each registered to the other in turn."""
+    both = [_likeness(*pair)[1] for pair in (images, images[::-1])]
+    sharpness = [
+        scores.sharpness(image.data, [read_image(row["image"]).data for row in rows])
+        for image, rows in zip(images, halves, strict=True)
+    ]
+    return Figure(name, f"{np.mean(both):.4f}", "r", target, f"sharpness {np.mean(sharpness):.3f}")
+
+
+def run_spacing(work: Path, split: str = "train") -> Iterator[Figure]:
+    """Three atlases of the same brains: of the 1 mm scans, and of 2 mm copies at 2 and at 1 mm."""
+    files = [Path(row["image"]) for row in scores.cohort(data_folder() / "oasis-volumes", split)]
+    for file in files:
+        _halved(read_image(file)).save(work / file.name)
+    settings = {"clusters": 1, "weighting": "equal"}
+    with Study.create(work / "true", files, **settings) as study:
+        truth = study.atlas(study.clusters()[0]).image
+    truth.save(work / "true.nii.gz")
+    with Study.create(work / "coarse", [work / file.name for file in files], **settings) as study:
+        for name, spacing in (("2 mm atlas, enlarged", None), ("`--spacing 1`", 1)):
+            study.configure(spacing=spacing)
+            atlas = study.atlas(study.clusters()[0]).image
+            atlas.save(work / f"spacing-{spacing}.nii.gz")
+            for how, deformable in (("an affine", False), ("a deformable", True)):
+                whole, detail = _likeness(truth, atlas, deformable)
+                yield Figure(
+                    f"{name}, after {how} registration to the true 1 mm atlas",
+                    f"{whole:.4f}",
+                    "r",
+                    "above the enlargement's" if spacing else "",
+                    f"fine detail {detail:.4f}",
+                )
+
+
+def stripped_ixi(work: Path, start: int, stop: int) -> list[Row]:
+    """A cohort table's rows, for some of the IXI heads by id, stripped by their given masks."""
+    folder, rows = data_folder() / "ixi-heads", []
+    for file in sorted((folder / "T1").iterdir())[start:stop]:
+        id = file.name.removesuffix("_T1.nii.gz")
+        head, regions = read_image(file), folder / "DLMUSE" / f"{id}_T1_DLMUSE.nii.gz"
+        Image(head.data * (read_segmentation(regions).data > 0), head.affine).save(work / file.name)
+        rows.append({"id": id, "image": str(work / file.name), "segmentation": str(regions)})
+    return rows
+
+
+def _halved(scan: Image) -> Image:
+    """The mean of every eight voxels, as a scanner with voxels twice as long would give."""
+    data = np.pad(scan.data, [(0, length % 2) for length in scan.shape])
+    x, y, z = (length // 2 for length in data.shape)
+    to_fine = np.array([[2, 0, 0, 0.5], [0, 2, 0, 0.5], [0, 0, 2, 0.5], [0, 0, 0, 1]])
+    return Image(data.reshape(x, 2, y, 2, z, 2).mean(axis=(1, 3, 5)), scan.affine @ to_fine)
+
+
+def _likeness(fixed: Image, moving: Image, deformable: bool = True) -> tuple[float, float]:
+    """The correlation within the brain, and that of what a Gaussian of one voxel takes away.
+
+    The registration is recipe 1's, which never changes, and the resampling is by cubic spline.
+    """
+    ours, theirs = prepare(fixed), prepare(moving)
+    transform = Transform(register_linear(ours, theirs).fixed_to_moving)
+    if deformable:
+        transform = register_deformable(ours, theirs, transform, schedule(ours.grid, "standard"))
+    pair = [np.squeeze(image.data) for image in (fixed, transform.resample(moving, fixed.grid, 3))]
+    brain = ndimage.binary_fill_holes(pair[0] > 0.1 * np.percentile(pair[0], 99))
+    inside = ndimage.binary_erosion(brain, iterations=_RIM)
+
+    def correlation(images: list[Array]) -> float:
+        return float(np.corrcoef([data[inside] for data in images])[0, 1])
+
+    return correlation(pair), correlation([d - ndimage.gaussian_filter(d, 1) for d in pair])
