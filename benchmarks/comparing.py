@@ -15,6 +15,7 @@ from atlasmith import Study, read_image, read_segmentation
 from atlasmith.analysis.answer import Comparison
 from atlasmith.analysis.comparison import compare_in_steps, corrected_p
 from atlasmith.analysis.question import PERMUTATIONS, SIGNIFICANT, Question
+from atlasmith.blas import serial_blas
 from atlasmith.io.tables import write_table
 from atlasmith.manifold.permutation import by_person
 from atlasmith.parallel import spread, thread_count
@@ -72,12 +73,16 @@ def accuracy(study: Study) -> Iterator[Figure]:
     note = f"of {len(grey.regions)}; it grows in {np.sum(effects > 0)}"
     yield Figure("regions whose grey matter shrinks with age", np.sum(effects < 0), note=note)
 
-    random, maps, alarms = np.random.default_rng(0), age.maps.read(), 0
-    ages, male = age.design.values, _male(study, age)
-    for seed in range(_SHUFFLES):
-        contrast = by_person(random.permutation(ages), np.c_[ages, male], np.arange(len(ages)))
+    maps, ages, male = age.maps.read(), age.design.values, _male(study, age)
+
+    def alarm(seed: int) -> bool:
+        shuffled = np.random.default_rng([1, seed]).permutation(ages)
+        contrast = by_person(shuffled, np.c_[ages, male], np.arange(len(ages)))
         maxima = contrast.maxima(maps, contrast.shuffles(_SHUFFLES, seed))
-        alarms += contrast.corrected_p(contrast.fit(maps).t, maxima).min() < SIGNIFICANT
+        return contrast.corrected_p(contrast.fit(maps).t, maxima).min() < SIGNIFICANT
+
+    with serial_blas():
+        alarms = sum(spread(alarm, range(_SHUFFLES)))
     note = f"{alarms} of {_SHUFFLES}, controlling for age and sex"
     yield Figure("shuffles with any corrected p < 0.05", 100 * alarms / _SHUFFLES, "%", "5", note)
 
@@ -135,10 +140,13 @@ def nilearn(folder: str) -> dict[str, float]:
     with Study.open(folder, read_only=True) as study:
         found = next(compare_in_steps(study.results(), _AGE))
         inputs = found.design.values, found.maps.read(), _male(study, found)[:, None]
-    seconds, few = [], thread_count()
+    seconds, cores = [], thread_count()
+    few = 2 * cores
     for count in (few, few, _PEER_PERMUTATIONS):
         start = time.perf_counter()
-        answer = permuted_ols(*inputs, n_perm=count, random_state=0, n_jobs=few, output_type="dict")
+        answer = permuted_ols(
+            *inputs, n_perm=count, random_state=0, n_jobs=cores, output_type="dict"
+        )
         seconds.append(time.perf_counter() - start)
     each = (seconds[2] - seconds[1]) / (_PEER_PERMUTATIONS - few)
     difference = np.abs(answer["t"][0] - found.t.data[found.maps.domain.mask]).max()

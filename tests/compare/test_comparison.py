@@ -317,3 +317,11 @@ def test_what_a_comparison_made_outlasts_pruning(study, monkeypatch):
     for measure in ("volume", "grey"):
         study.compare(covariate="sex", measure=measure, permutations=1)
     assert not made_since(before, study.folder)
+
+
+def test_given_grey_matter_needs_no_caution_and_slices_without_it_are_refused(study):
+    asked = Question(covariate="age", measure="grey", permutations=20)
+    assert not compare(study.results(), asked).notes
+    unnamed = study.results(replace(study.state, regions=()))
+    with pytest.raises(InputError, match="only in whole human brains"):
+        compare(unnamed, asked)

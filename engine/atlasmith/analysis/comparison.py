@@ -18,12 +18,16 @@ from atlasmith.image import Image
 from atlasmith.manifold.permutation import Fit
 from atlasmith.parallel import spread
 from atlasmith.pipeline.kinds.base import Realization
-from atlasmith.pipeline.measures import measures, preview_frame, require_grey
+from atlasmith.pipeline.measures import given_grey, measures, preview_frame, require_grey
 from atlasmith.pipeline.region_measures import cut_subjects
 from atlasmith.pipeline.results import Results
 
 _CROPS = 0.9  # Of the subjects.
 _MOST_NAMED = 3  # Subjects in a note.
+_CLASSIFIED = (
+    "Grey matter is classified by intensity, so a change of contrast passes for one of volume. "
+    "With age the deep nuclei and the hippocampi can seem to gain it."
+)
 _PREVIEW = (
     "This is a preview from the map's coarse alignments; a full comparison registers every subject "
     "to one sharp template."
@@ -66,9 +70,10 @@ def is_registered(results: Results, ids: Sequence[str]) -> bool:
 
 def effect_map(results: Results, question: Question, common: Realization) -> Comparison:
     model, frame = design(results, question), results.frame()
-    if question.measure == "grey":
+    notes, flags = model.notes, results.map().scan_flags
+    if question.measure == "grey" and given_grey(results.state, frame) is None:
         require_grey(results.state, frame)
-    flags = results.map().scan_flags
+        notes += (_CLASSIFIED,)
     *_, atlas = frame.runner.rounds(common.rounds, "The cohort's template: ")
     asked = question.measure, model.ids, question.smoothing, question.relative
     maps = measures(results.state, frame, common, *asked)
@@ -86,7 +91,7 @@ def effect_map(results: Results, question: Question, common: Realization) -> Com
         _around(atlas.template.scaled(atlas.scale), domain),
         domain.image(np.where(counted, effect, 0)),
         None if model.circular else domain.image(np.where(counted, fit.t, 0)),
-        model.notes + _doubt("Flagged as doubtful", [id for id in model.ids if id in flags]),
+        notes + _doubt("Flagged as doubtful", [id for id in model.ids if id in flags]),
     )
 
 

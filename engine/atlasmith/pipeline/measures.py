@@ -157,13 +157,13 @@ def check_measure(measure: str, smoothing: float | None) -> None:
 
 def grey_matter(state: State, frame: Frame) -> Mapping[str, Grey]:
     """The region called grey matter, if every subject comes with it; or else the computed one."""
-    if (region := _given_grey(state, frame)) is not None:
+    if (region := given_grey(state, frame)) is not None:
         return {id: (step, region) for id, step in frame.given_segmentations.items()}
     return {id: (classified(scan), TISSUES[0].id) for id, scan in frame.subjects.items()}
 
 
 def require_grey(state: State, frame: Frame) -> None:
-    if _given_grey(state, frame) is None and not frame.runner.get(human(frame.reference)).all():
+    if given_grey(state, frame) is None and not frame.runner.get(human(frame.reference)).all():
         raise InputError(
             f"The grey matter of {state.name} is not known: it is found only in whole human "
             "brains in 3D. Measure local volume, or give every subject a segmentation with a "
@@ -176,7 +176,8 @@ def grey_mask(cache: Cache, grey: Grey) -> Image:
     return Image(own.data == grey[1], own.affine)
 
 
-def _given_grey(state: State, frame: Frame) -> int | None:
+def given_grey(state: State, frame: Frame) -> int | None:
+    """The region called grey matter, if every subject comes with a segmentation."""
     named = [region.id for region in state.regions if _GREY_NAME.fullmatch(region.name.strip())]
     everyone = len(frame.given_segmentations) == len(frame.subjects)
     return named[0] if everyone and len(named) == 1 else None
