@@ -87,6 +87,9 @@ def build(
         bool | None,
         typer.Option("--join-visits/--no-join-visits", help="Count each person once in an atlas."),
     ] = None,
+    recipe: Annotated[
+        int | None, _choice("1|2", "How atlases are made; 1 is format 1's way.  [default: 2]")
+    ] = None,
     n4: options.Shading = None,
     brain: Annotated[
         str | None, _choice("auto|off", "Find the brain in whole heads.  [default: auto]")
@@ -159,6 +162,7 @@ def build(
         "n4": n4,
         "symmetric": symmetric,
         "join_visits": join_visits,
+        "recipe": recipe,
         "brain": brain,
         "template": template,
         "drive": drive,

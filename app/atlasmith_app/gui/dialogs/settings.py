@@ -171,6 +171,10 @@ class SettingsDialog(Dialog):
         if self._model.state.has_visits:
             note = "Their visits enter an atlas together, through a template of their own."
             form.add("Visits", self.join_visits, note=note)
+        self.recipe = QCheckBox("Make atlases by the newer method")
+        if self._model.state.settings.recipe == 1 and self._model.state.kind.has_intensities:
+            note = "They are sharper, and follow a label sooner. Every atlas is made again."
+            form.add("Recipe", self.recipe, note=note)
         return form
 
     def _study(self) -> Form:
@@ -233,6 +237,7 @@ class SettingsDialog(Dialog):
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
         self.join_visits.setChecked(settings.join_visits)
+        self.recipe.setChecked(settings.recipe == 2)
         self.template.setText(settings.template or "")
         self.space.show_settings(settings)
 
@@ -266,7 +271,7 @@ class SettingsDialog(Dialog):
         wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
         wanted["join_visits"] = self.join_visits.isChecked()
-
+        wanted["recipe"] = 2 if self.recipe.isChecked() else 1
         if self.drive.value not in (None, state.modality):
             wanted["drive"] = self.drive.value
 
