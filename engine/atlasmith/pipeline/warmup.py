@@ -79,8 +79,8 @@ def _register() -> None:
     transform = register_scans(prepare(image), prepare(image), "fast")
     deform(prepare(image), prepare(image), transform, schedule(prepare(image).grid, "fast"))
     find_pose(prepare(image), prepare(image), metric="cross")
-    transform.resample(image, image.grid)
-    transform.inverse().map_points(np.zeros(3))
+    transform.resample(image, image.grid, order=3)
+    transform.inverse(fitted=True).map_points(np.zeros(3))
     transform.jacobian(image.grid)
 
 
