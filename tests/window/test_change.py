@@ -19,7 +19,7 @@ from window_driver import (
 
 from atlasmith import Study
 from atlasmith.study import edits
-from atlasmith_app.gui.change import ChangePanel
+from atlasmith_app.gui.explore.change import ChangePanel
 from atlasmith_app.gui.viewer.planes import value_at
 
 

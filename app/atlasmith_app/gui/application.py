@@ -14,7 +14,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.change import ChangePanel
+from atlasmith_app.gui.explore.change import ChangePanel
 from atlasmith_app.gui.explore.install import Explore
 from atlasmith_app.gui.preferences import Preferences
 from atlasmith_app.gui.shapes.install import Shapes

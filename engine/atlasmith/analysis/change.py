@@ -164,7 +164,7 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     def on_grid(wanted: Sequence[Step[Segmentation] | None]) -> list[Array]:
         with naming_subjects({id: step for id, step in zip(ids, wanted, strict=True) if step}):
             frame.runner.make(filter(None, wanted))
-        return sums.on_grid([step and frame.cache.get(step) for step in wanted])
+        return sums.on_grid([frame.cache.get(step) if step else None for step in wanted])
 
     tissues, regions = [], []
     if frame.ndim == 3 and frame.runner.get(human(frame.reference)).all():
@@ -247,8 +247,8 @@ class _Sums:
         for code, region in enumerate(complete_regions(coded.ids[1:].tolist(), names), 1):
             voxels = np.column_stack(np.unravel_index(members[code], grid.shape))
             middle = voxels[np.square(voxels - voxels.mean(axis=0)).sum(axis=1).argmin()]
-            id, sizes = None if kind == "brain" else region.id, (first[code], second[code])
-            yield Part(kind, id, region.name, *map(float, sizes), grid.to_world(middle))
+            id, point = None if kind == "brain" else region.id, grid.to_world(middle)
+            yield Part(kind, id, region.name, float(first[code]), float(second[code]), point)
 
 
 def _notes(pair: Sequence[Subject], ordered: bool, has_tissues: bool) -> Iterator[str]:

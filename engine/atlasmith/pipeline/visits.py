@@ -111,7 +111,8 @@ class _Persons:
 
         scans, alignments = dict(frame.subjects), dict(frame.alignments)
         heads: dict[str, str] = {}
-        places, templates = {}, {}
+        places: dict[str, tuple[Step[PersonFrame], int]] = {}
+        templates = {}
         for group in (group for group in groups.values() if len(group) > 1):
             # An order that is the scans' own keeps the keys when visits are renamed or reordered.
             group.sort(key=lambda id: frame.subjects[id].key)

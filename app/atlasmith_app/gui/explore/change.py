@@ -46,7 +46,8 @@ class ChangePanel(QFrame):
         self.found: Change | None = None
         self._scenes: dict[str, Scene] = {}
         self._timelines: dict[str, tuple[Subject, ...]] = {}
-        self._is_open, self._basis, self._usual = False, (), "side"
+        self._basis: tuple[object, ...] = ()
+        self._is_open, self._usual = False, "side"
         self.action = QAction("&Change between visits…", self)
         window.menus.menu("E&xplore").addAction(self.action)
         self.person = widgets.Choice("Whose visits are compared")
