@@ -13,8 +13,7 @@ from atlasmith import Image, Study, read_segmentation
 from atlasmith.atlas.reference import align_subject, build_reference
 from atlasmith.atlas.visits import join_visits, person_template
 from atlasmith.geometry.transforms import Transform
-from atlasmith.pipeline.kinds.scan_common import steps_ahead
-from atlasmith.pipeline.visits import frame_of_persons
+from atlasmith.pipeline.visits import founded_by_persons
 from atlasmith.prepare.intensity import prepare
 
 SIZE = 64
@@ -156,8 +155,9 @@ def test_only_a_persons_template_is_registered_to_the_cohort(tmp_path, scans):
     with create(tmp_path / "a", scans, ["later"], copies=2, weighting="equal") as study:
         study.build()
         results = study.results()
-        frame = frame_of_persons(results.frame(), results.map())
+        frame = founded_by_persons(results.frame(), results.map())
         assert [scan.stage.name for scan, _ in frame.founders].count("person_template") == 1
-        frame.runner.make([*results.common().transforms.values(), *steps_ahead(frame)])
+        results.work_ahead()
+        frame.runner.make(results.common().transforms.values())
         made = made_since({}, study.folder)
     assert (made["joined_visits"], made["in_common"], made["to_visit"]) == (1, 6, 2)

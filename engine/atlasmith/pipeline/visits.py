@@ -57,13 +57,6 @@ def common_of_persons(frame: Frame, cohort: CohortMap, founders: Sequence[str]) 
     return replace(joined, transforms=persons.onward(joined.transforms))
 
 
-def frame_of_persons(frame: Frame, cohort: CohortMap) -> Frame:
-    """The scans as a cluster has them that holds all of each person's visits."""
-    if not isinstance(cohort.manifold, Joined):
-        return frame
-    return _Persons.among(founded_by_persons(frame, cohort), cohort, cohort.ids).frame
-
-
 def founded_by_persons(frame: Frame, cohort: CohortMap) -> Frame:
     """With each founder's template in place of the one visit that founded the reference."""
     if not isinstance(model := cohort.manifold, Joined):
