@@ -19,7 +19,7 @@ _MAP = {2: (0.03, 1.0), 3: (0.7, 0.04)}
 _ATLAS = {2: (0.03, 1.8), 3: (2.0, 0.6)}
 _QUALITY = {"fast": 0.35, "standard": 1.0, "best": 4.0}  # Atlas time, against standard.
 _N4 = 1.5  # N4's time, against one alignment's.
-_BYTES_A_VOXEL = {2: 8, 3: 3}  # In the cache; volumes compress and have coarse fields.
+_BYTES_A_VOXEL = {2: 12, 3: 5}  # In the cache; volumes compress and have coarse fields.
 _POINT_SET = 50_000
 """A point set costs about what an image of so many voxels does."""
 

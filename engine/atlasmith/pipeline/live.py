@@ -61,8 +61,8 @@ def live_by_rounds(
 ) -> Atlas:
     """The atlas changed as its first round does, which shows what the newcomers' folds add."""
     old, new = cache.get(before), cache.get(after)
-    means = ((mean.image, undone_drift(mean)) for mean in (old, new))
-    return _carried(cache.get(finished), *means, rounds=new.rounds)
+    was, now = ((mean.image, undone_drift(mean)) for mean in (old, new))
+    return _carried(cache.get(finished), was, now, new.rounds)
 
 
 @ATLASES.stage("live", "1", "Updating the atlas", scratch=True)
