@@ -17,7 +17,7 @@ from atlasmith.io.tables import write_table
 from benchmarks import scores
 from benchmarks.figures import Figure, data_folder
 
-_PAIRS = ("1003", "1023"), ("1004", "1024")  # The method was tuned on the first alone.
+_PAIRS = ("1003", "1023"), ("1004", "1024")
 _VENTRICLES = 51, 52
 _LOSS, _GROWTH = 0.02, 0.2
 _NEAR = 3  # Voxels around the ventricles.

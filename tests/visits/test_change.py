@@ -137,7 +137,7 @@ def test_the_command_writes_a_map_that_sums_to_its_table(folder, tmp_path, capsy
     assert summed == pytest.approx(table.change_percent[0], abs=0.1)
 
 
-@pytest.mark.parametrize(("ndim", "size"), [(2, 128), (3, 72)])
+@pytest.mark.parametrize(("ndim", "size"), [(2, 128), (3, 56)])
 def test_a_loss_of_two_percent_is_found_in_any_pose(ndim, size):
     pose = np.eye(4)
     turn = Rotation.from_euler("zyx", [25, 10 * (ndim - 2), 0], degrees=True).as_matrix()

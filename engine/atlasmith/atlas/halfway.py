@@ -46,6 +46,7 @@ _TYPICAL = 0.3  # The curvature that the solver expects, in the same unit: half 
 _SOLVER_STEPS = 12  # Of conjugate gradients; the next step of the descent makes up for the rest.
 _LONGEST_STEP = 0.5  # In voxels, for each scan: slopes hold only nearby.
 _SHADING_NODES = 14  # Across the brain; more would begin to explain its anatomy.
+_SHADING_VOXELS = 6.0  # Between nodes, at least; nearer, they would explain a shifted edge.
 _SHADING_BLUR, _SHADING_PASSES = 0.5, 2
 _OUTLIER, _LEAST_NOISE = 3.0, 0.02  # Differences count less beyond so many times the typical one.
 _SAMPLE = 500_000  # Of a larger grid, some voxels suffice for the three numbers of the contrast.
@@ -273,7 +274,8 @@ class _Shading:
     """
 
     def __init__(self, grid: Grid) -> None:
-        self.nodes = regrid(grid, max(grid.size ** (1 / grid.ndim) / _SHADING_NODES, 4.0), margin=1)
+        apart = max(grid.size ** (1 / grid.ndim) / _SHADING_NODES, _SHADING_VOXELS)
+        self.nodes = regrid(grid, apart, margin=1)
         self.gain, self._power = np.zeros((2, *self.nodes.shape), np.float32)
         self._offset = self._bend = np.float32(0)
         self.fits_contrast = False
