@@ -1,5 +1,7 @@
 """Change between two visits, on phantoms whose change is known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, Study, read_image
-from atlasmith.atlas.halfway import register_halfway
+from atlasmith.atlas.halfway import register_visits
 from atlasmith.prepare.intensity import prepare
+from atlasmith.study import edits
 from atlasmith_app.cli import main
 
 GROWN = 1.15  # the ventricle's length at the later visit
@@ -146,7 +149,7 @@ def test_a_loss_of_two_percent_is_found_in_any_pose(ndim, size):
     first, second = (
         prepare(scanned(ndim, size, pose=p, noise=n)[0]) for n, p in enumerate([None, pose])
     )
-    assert brain_change(register_halfway(first, second), first) == pytest.approx(-2, abs=0.3)
+    assert brain_change(register_visits(first, second), first) == pytest.approx(-2, abs=0.3)
 
 
 def test_a_tighter_stripping_is_no_change():
@@ -154,17 +157,34 @@ def test_a_tighter_stripping_is_no_change():
     tighter.data[..., 0] *= ndimage.binary_erosion(tighter.data[..., 0] > 10, iterations=2)
     first = prepare(image)
     assert np.sum(tighter.data > 10) < 0.93 * np.sum(image.data > 10)
-    assert abs(brain_change(register_halfway(first, prepare(tighter)), first)) < 1
+    assert abs(brain_change(register_visits(first, prepare(tighter)), first)) < 1
 
 
 def test_visits_of_different_contrasts_are_refused():
     image, regions = phantom(2, 96, seed=5)
     inverted = Image(np.array([0, 70, 40, 130, 60], np.float32)[regions.data], image.affine)
     with pytest.raises(InputError, match="different contrasts"):
-        register_halfway(prepare(image), prepare(inverted))
+        register_visits(prepare(image), prepare(inverted))
 
 
 def test_a_somewhat_different_contrast_is_no_change(data):
     image = read_image(min((data / "oasis-slices").glob("*/slice_norm.nii.gz")))
     first, second = prepare(image), prepare(Image(image.data**1.15, image.affine))
-    assert abs(brain_change(register_halfway(first, second), first)) < 0.5
+    assert abs(brain_change(register_visits(first, second), first)) < 0.5
+
+
+def test_an_unknown_or_reversed_order_and_an_excluded_visit_are_noted(study):
+    assert (
+        "which visit came first" in study.change("bo", visits=("bo_x", "bo_y")).table()[0]["note"]
+    )
+    assert "later to the earlier" in study.change("ann", visits=("ann_late", "ann_early")).notes[0]
+    found = study.change("ann_middle", state=edits.exclude(study.state, ["ann_middle"]))
+    assert found.notes[0].startswith("ann_middle is excluded")
+    assert found.summary.startswith("In T1w, from ann_early to ann_late")
+
+
+def test_two_copies_of_one_scan_get_a_warning(study):
+    copy = replace(study.state.subject("bo_y"), image=study.state.subject("bo_x").image)
+    found = study.change("bo", state=edits.update_subjects(study.state, [copy]))
+    assert found.brain.percent == pytest.approx(0, abs=0.01)
+    assert "copies of one scan" in found.warnings[0]

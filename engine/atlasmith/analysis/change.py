@@ -62,6 +62,7 @@ class Change:
 
     person: str
     visits: tuple[str, str]
+    contrast: str
     years: float | None
     images: tuple[Image, Image]
     log_jacobian: Image
@@ -83,7 +84,9 @@ class Change:
 
     @property
     def summary(self) -> str:
-        said = f"From {self.visits[0]} to {self.visits[1]} the brain changed by "
+        said = (
+            f"In {self.contrast}, from {self.visits[0]} to {self.visits[1]}, the brain changed by "
+        )
         said += f"{self.brain.percent:+.2f}%"
         if self.years:
             said += f" in {abs(self.years):.2f} years, or {self.per_year(self.brain):+.2f}% a year"
@@ -92,7 +95,7 @@ class Change:
     def table(self) -> list[dict[str, Any]]:
         """The rows of change.tsv."""
         size = "volume_mm3" if self.log_jacobian.ndim == 3 else "area_mm2"
-        warning = {"warning": " ".join(self.warnings)} if self.warnings else {}
+        remarks = {"note": " ".join(self.notes), "warning": " ".join(self.warnings)}
         return [
             {
                 "name": part.name,
@@ -106,7 +109,7 @@ class Change:
                 "first": self.visits[0],
                 "second": self.visits[1],
             }
-            | warning
+            | {column: words for column, words in remarks.items() if words}
             for part in self.parts
         ]
 
@@ -185,19 +188,14 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     return Change(
         pair[0].whose,
         ids,
+        results.state.modality,
         years_between(*pair),
         (first, second),
         Image(np.log(sums.volumes[1] / sums.volumes[0]) * mask, grid.affine),
         Segmentation(mask, grid.affine),
         Segmentation(shown[0], grid.affine) if shown else None,
         tuple(parts),
-        tuple(
-            _notes(
-                pair,
-                visits is not None or is_ordered(visits_of(results.state, pair[0].whose)),
-                bool(tissues),
-            )
-        ),
+        tuple(_notes(results.state, person, pair, bool(tissues))),
         tuple(_warnings(ids, scans, found)),
     )
 
@@ -251,20 +249,27 @@ class _Sums:
             yield Part(kind, id, region.name, float(first[code]), float(second[code]), point)
 
 
-def _notes(pair: Sequence[Subject], ordered: bool, has_tissues: bool) -> Iterator[str]:
+def _notes(state: State, asked: str, pair: Sequence[Subject], has_tissues: bool) -> Iterator[str]:
     years = years_between(*pair)
     if years is None:
         yield "There is no yearly rate, as the visits' times are not known."
     elif not years:
         yield "There is no yearly rate, as both visits are at one time."
-    if not ordered:
-        yield "Nothing tells which visit came first, so they are taken in the table's order."
+    own = visits_of(state, pair[0].whose)
+    if not is_ordered(own):
+        yield "Nothing tells which visit came first, so a loss may be a gain."
+    elif own.index(pair[0]) > own.index(pair[1]):
+        yield "The visits are compared from the later to the earlier."
+    if any(subject.id == asked and subject.excluded for subject in state.subjects):
+        yield f"{asked} is excluded, so other visits are compared."
     if not has_tissues:
         yield "No tissues were found, so the brain is all that lies inside the outline, fluid too."
 
 
 def _warnings(ids: Sequence[str], scans: Sequence[Scan], found: Halfway) -> Iterator[str]:
     yield from (f"{id}: {scan.doubt}" for id, scan in zip(ids, scans, strict=True) if scan.doubt)
+    if np.array_equal(*(scan.image.data for scan in scans)):
+        yield "The two visits are copies of one scan, so they can show no change."
     if found.doubt or found.match < _SAME_BRAIN:
         yield (
             f"The visits match at only {found.match:.2f}, where one person's reach 0.7 or more. "

@@ -98,7 +98,7 @@ def outline(scan: Scan, background: float = 0.0) -> Array:
 
 
 @serial_blas()
-def register_halfway(first: Scan, second: Scan) -> Halfway:
+def register_visits(first: Scan, second: Scan) -> Halfway:
     """Register two scans of one contrast, however they are turned."""
     scans = first, second
     poses, verdict = _poses(first, second)

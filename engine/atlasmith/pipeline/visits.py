@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from atlasmith.atlas import visits
-from atlasmith.atlas.halfway import Halfway, register_halfway
+from atlasmith.atlas.halfway import Halfway, register_visits
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.atlas.visits import PersonFrame
 from atlasmith.geometry import labelspace
@@ -196,4 +196,4 @@ def to_visit(
 
 @ATLASES.stage("halfway", "1", "Measuring change")
 def halfway(cache: Cache, first: Step[Scan], second: Step[Scan]) -> Halfway:
-    return register_halfway(cache.get(first), cache.get(second))
+    return register_visits(cache.get(first), cache.get(second))
