@@ -171,6 +171,12 @@ def test_visits_count_once_and_changes_within_persons_are_paired(study):
     within = compare(pairs, Question(covariate="patient", controls="sex", permutations=500))
     assert "the changes of 12 persons" in within.notes[0]
     assert any(peak.name == "Nucleus" and peak.effect < -5 for peak in within.peaks)
+    baseline = with_subjects(
+        study,
+        lambda n, s: replace(s, person=f"p{n // 2}", covariates={**s.covariates, "age": n // 2}),
+    )
+    held = compare(baseline, Question(covariate="patient", controls="age", permutations=20))
+    assert held.notes[0].startswith("age does not change within persons")
     some = with_subjects(study, lambda n, s: replace(s, person=f"p{n // 2}") if n < 20 else s)
     fewer = compare(some, Question(covariate="patient", permutations=20))
     assert fewer.design.who == "10 and 10 subjects of 10 persons"

@@ -182,6 +182,7 @@ def test_a_person_keeps_their_weight_when_one_visit_lacks_the_contrast(study):
     assert visited.shares("Chimap", weights) == {"s0": 0.5, "s4": 0.5}
     assert contrasts.shares("Chimap", {"s5": 1.0, "s0": 0.0, "s1": 0.0}) == {"s0": 0.5, "s1": 0.5}
     assert contrasts.shares("Chimap", {"s5": 1.0}) == {}
+    assert visited.shares("Chimap", {"s0": 0.5, "s4": 0.0, "s5": 0.5}) == {"s0": 1}, "s4 failed"
 
 
 def test_a_symmetric_study_has_symmetric_contrasts_at_its_own_spacing(tmp_path):

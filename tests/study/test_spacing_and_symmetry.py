@@ -81,8 +81,7 @@ def test_regions_find_the_twins_that_their_names_give_them(data):
     askew[0, 3], askew[1, 0] = 1.5, 0.03
     mean = average([(regions, Transform(askew).coordinates(grid, regions.grid), 1.0)], grid)
     both, likeliest = symmetric_regions(mean)
-    # The third ventricle's halves, 29 and 80, are a voxel thin, so each counts as a midline region.
-    sided = ~np.isin(likeliest.data, (0, 29, 80))
+    sided = likeliest.data > 0
     here, opposite = likeliest.data[sided].astype(int), likeliest.data[..., ::-1][sided]
     assert len(set(here)) > 95
     assert (np.abs(here - opposite) == 51).all()  # CerebrA's left ids are the right ones + 51

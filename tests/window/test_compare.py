@@ -145,6 +145,10 @@ def test_the_answer_follows_the_labels_and_a_group_of_one_is_explained(opened, c
     settle(opened)
     assert opened.viewer.title.text() == "old relative to <b>young"
     assert panel.notes.text().startswith("3 and 2 subjects")
+    model.edit("Rename", edits.rename_label, "old", "aged")
+    settle(opened)
+    assert opened.viewer.title.text() == "aged relative to <b>young"
+    assert panel.notes.text().startswith("3 and 2 subjects")
     assert "No voxel differs" in panel.summary.text() and coloured(opened) > 100
     press(opened, "P")
     settle(opened)

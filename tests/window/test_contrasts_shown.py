@@ -9,6 +9,7 @@ from window_driver import choose, click_row, open_study, press, settle
 
 from atlasmith import Study, read_image
 from atlasmith.study import edits
+from atlasmith_app.gui.viewer.scene import Scene
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +112,17 @@ def test_the_probe_keeps_its_place_when_the_contrast_changes(several):
     (t1,), (t2,) = pictures(several, "P"), pictures(several, "M")
     assert several.model.scene is several.viewer.scene and t1.name == t2.name
     assert t2.image.data.max() > 5 * t1.image.data.max()
+
+
+def test_a_scene_of_the_driving_scans_is_not_called_another_contrast(several):
+    choice = several.viewer.controls.contrasts.shown
+    driving = pictures(several)
+    pictures(several, "M")
+    several.model.show_scene(Scene("Change", tuple(driving)))
+    assert not choice.isVisible()
+    several.model.show_scene(None)
+    settle(several)
+    assert choice.isVisible() and choice.value == "T2w"
 
 
 def test_a_study_of_one_contrast_shows_no_choice(opened):

@@ -168,6 +168,13 @@ def design(results: Results, question: Question) -> Design:
         notes.append(f"Left out for having no change: {np.sum(~counted)} of {len(rows)} subjects.")
         rows, values = rows[counted], values[counted]
         contrast = by_person(values, table[counted], state.persons[rows])
+    if contrast.paired:
+        notes += [
+            f"{control.name} does not change within persons, so it takes nothing out of a change."
+            for control in controls
+            if len(set(zip(state.persons[rows], control.values[rows], strict=True)))
+            == contrast.persons
+        ]
     notes += terms.code_notes(controls)
     notes += _cautions(target.name, values, contrast, circular, question.permutations)
     return Design(

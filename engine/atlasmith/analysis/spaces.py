@@ -69,10 +69,10 @@ class InSpace:
         digits = max(int(np.ceil(-np.log10(resolution(self.grid)) - 0.1)), 0)
         return ", ".join(f"{value:z.{digits}f}" for value in point)
 
-    def warp_image(self, image: Image, outside: float = 0.0) -> Image:
-        """Bring an image from here onto the space's grid, linearly."""
+    def warp_image(self, image: Image, outside: float = 0.0, order: int = 1) -> Image:
+        """Bring an image from here onto the space's grid; `order` 0 takes the nearest voxel."""
         coordinates = self.space_to_own.coordinates(self.grid, image.grid)
-        return Image(sample(image.data, coordinates, 1, fill=outside), self.grid.affine)
+        return Image(sample(image.data, coordinates, order, fill=outside), self.grid.affine)
 
     def warp_segmentation(self, segmentation: Segmentation) -> Segmentation:
         coordinates = self.space_to_own.coordinates(self.grid, segmentation.grid)

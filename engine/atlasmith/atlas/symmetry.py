@@ -134,5 +134,7 @@ def _twins(mean: Probabilities) -> Array:
     cost = apart / np.sqrt(np.outer(radii, radii)) + np.abs(np.log(mass[:, None] / mass)) / 2
     cost += np.abs(np.log(radii[:, None] / radii))
     np.fill_diagonal(cost, np.minimum(np.diag(cost), _TWIN_RADII))
+    one_sided = np.abs(average(np.sign(points[:, 0]))) > 0.5  # However near to the midline.
+    cost[one_sided, one_sided] = _TWIN_RADII
     own, other = linear_sum_assignment(cost)
     return np.insert(np.where(other[other] == own, other, own) + 1, 0, 0)

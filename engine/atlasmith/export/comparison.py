@@ -8,8 +8,6 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from atlasmith.analysis.answer import Comparison, Finding
 from atlasmith.analysis.comparison import compare, is_registered, preview
 from atlasmith.analysis.newcomers import subject_files
@@ -19,7 +17,6 @@ from atlasmith.export.map_pictures import map_ramp, map_views
 from atlasmith.export.pages import render_page
 from atlasmith.export.pictures import plot_url
 from atlasmith.files import PathLike, atomic_folder, refuse_overwriting, safe_name, write_text
-from atlasmith.image import Image
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.results import Results
@@ -71,9 +68,8 @@ def write_comparison(state: State, comparison: Comparison, folder: PathLike) -> 
                 continue
             write_image(canonical(image), draft / f"{name}.nii.gz")
             if space := comparison.space:
-                outside = np.float32(image is comparison.p)
-                warped = space.warp_image(Image(image.data - outside, image.affine))
-                warped = canonical(Image(warped.data + outside, warped.affine))
+                is_p = image is comparison.p  # Interpolated, small patches would cease to pass.
+                warped = canonical(space.warp_image(image, float(is_p), 0 if is_p else 1))
                 write_image(warped, draft / f"{name}_space-{safe_name(space.name)}.nii.gz")
         for name, rows in tables.items():
             if rows:

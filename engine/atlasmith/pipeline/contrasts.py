@@ -129,7 +129,9 @@ class Contrasts:
             totals[person := self.state.subject(id).whose] += weight
             if id in contrast:
                 visits[person].append(id)
-        persons = {person: totals[person] for person in visits if totals[person] > 0}
+        # A visit that has no weight while its person has some is one that registered badly.
+        sound = [person for person, own in visits.items() if any(weights[id] > 0 for id in own)]
+        persons = {person: totals[person] for person in sound}
         persons = persons or dict.fromkeys(sorted(visits)[:_MOST_DONORS], 1.0)
         shares: dict[str, float] = {}
         total = math.fsum(persons.values())

@@ -11,6 +11,7 @@ import numpy as np
 
 from atlasmith.errors import InputError
 from atlasmith.grid import Array
+from atlasmith.io.columns import named
 from atlasmith.study.state import Covariate, State
 
 _SCALES = (
@@ -22,6 +23,10 @@ _SCALES = (
 )
 """Categories whose order goes without saying."""
 
+SEX_NAMES = ("sex", "gender", "mf", "ptgender", "sexatbirth", "patientsex")
+SEXES = dict.fromkeys(("f", "w", "woman"), "female") | dict.fromkeys(("m", "man"), "male")
+
+_MISSING_CODES = {-9999, -999, -99, 999, 9999}
 _MOST_CODES = 20  # Whole numbers with more values than this are nearly always ages or scores.
 _COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*(.+?)\s*")
@@ -131,6 +136,7 @@ def is_text(state: State, name: str) -> bool:
 def having(state: State, name: str, value: float | str) -> Array:
     """Which included subjects have this value, whatever its case; at least one does."""
     name, cells = _cells(state, name)
+    value = _spelt(name, value, cells) or value
     wanted = {_key(value)} if is_text(state, name) else {_key(as_number(name, value))}
     matches = np.array([cell is not None and _key(cell) in wanted for cell in cells])
     if not matches.any():
@@ -194,7 +200,32 @@ def _cells(state: State, name: str) -> tuple[str, list[Covariate]]:
     cells = list(state.covariate(name).values())
     if name not in state.covariates:
         name = next(known for known in state.covariates if known.casefold() == name.casefold())
-    return name, cells
+    codes = missing_codes(cells)
+    cells = [None if cell in codes else cell for cell in cells]
+    return name, [_spelt(name, cell, cells) for cell in cells]
+
+
+def _spelt(name: str, value: Covariate, cells: Iterable[Covariate]) -> Covariate:
+    """A sex as its column first spells it, so that `F` and `female` are one value."""
+    if not isinstance(value, str) or as_sex(value) not in SEXES.values():
+        return value
+    alike = (cell for cell in cells if as_sex(cell) == as_sex(value))
+    return next(alike, value) if named([name], SEX_NAMES) else value
+
+
+def as_sex(cell: Covariate) -> str | None:
+    """`female` or `male`, however it is spelt; any other value as text."""
+    text = "" if cell is None else _key(cell)
+    return SEXES.get(text, text) or None
+
+
+def missing_codes(cells: Iterable[Covariate]) -> set[float]:
+    """Numbers such as -999 that lie further from the other values than those lie apart."""
+    numbers = {cell for cell in cells if isinstance(cell, int | float)}
+    if len(rest := numbers - _MISSING_CODES) < 2:
+        return set()
+    low, high = min(rest), max(rest)
+    return {code for code in numbers - rest if not 2 * low - high <= code <= 2 * high - low}
 
 
 def _scale(keys: Iterable[str]) -> tuple[str, ...]:

@@ -35,15 +35,24 @@ def years_between(first: Subject, second: Subject) -> float | None:
 
 
 def _sorted(visits: Sequence[Subject]) -> tuple[Subject, ...]:
-    return tuple(visits[at] for at in _order(visits) or range(len(visits)))
+    """Where nothing tells the whole order, those with a time are still in theirs."""
+    placed = [visits[at] for at in _order(visits) or range(len(visits))]
+    timed = iter(sorted((v for v in placed if v.time is not None), key=lambda v: v.time or 0))
+    return tuple(visit if visit.time is None else next(timed) for visit in placed)
 
 
 def _order(visits: Sequence[Subject]) -> list[int] | None:
     if len(visits) < 2:
         return list(range(len(visits)))
-    times = [visit.time for visit in visits if visit.time is not None]
-    if len(times) == len(visits) and len(set(times)) > 1:
-        return sorted(range(len(visits)), key=times.__getitem__)
+    times = {at: visit.time for at, visit in enumerate(visits) if visit.time is not None}
+    if len(times) == len(visits) and len(set(times.values())) > 1:
+        return sorted(times, key=times.__getitem__)
+    order = _named_order(visits)
+    known = [times[at] for at in order or () if at in times]
+    return order if known == sorted(known) else None
+
+
+def _named_order(visits: Sequence[Subject]) -> list[int] | None:
     columns = [*time_columns(visits[0].covariates), *visit_columns(visits[0].covariates)]
     for column in columns:
         cells = [visit.covariates.get(column) for visit in visits]

@@ -174,7 +174,13 @@ class Walk(QObject):
         source = count_of(len(mixture.weights), simulated(self._model) + "subject")
         note = f"synthesized from {source} · {stage}"
         self.mixture, self._title = mixture, title
-        self._scene = Scene(title or mixture.name, (picture,), note, warning=mixture.warning or "")
+        self._scene = Scene(
+            title or mixture.name,
+            (picture,),
+            note,
+            warning=mixture.warning or "",
+            follows_contrast=True,
+        )
         self._model.show_scene(self._scene)
 
     def _stop(self) -> None:

@@ -12,11 +12,11 @@ _WIDEST = 110  # pixels; a longer name would crowd the title out
 
 
 class ContrastControls(QObject):
-    """They are hidden in a study of one contrast."""
+    """They are hidden in a study of one contrast, and over a scene that has its own."""
 
     def __init__(self, contrasts: Contrasts, parent: QObject) -> None:
         super().__init__(parent)
-        self._contrasts = contrasts
+        self._contrasts, self._applies = contrasts, True
         self.next = QAction("Ne&xt contrast", self)
         self.next.setShortcut("M")
         self.pair = widgets.switch(self, "&Two contrasts side by side", "Shift+M")
@@ -32,16 +32,21 @@ class ContrastControls(QObject):
         )
         contrasts.chosen.connect(self.follow)
 
+    def apply_to_scene(self, applies: bool) -> None:
+        if applies != self._applies:
+            self._applies = applies
+            self.follow()
+
     def follow(self) -> None:
         contrasts = self._contrasts
         self.shown.offer((name, name) for name in contrasts.names)
         self.beside.offer((name, name) for name in contrasts.names if name != contrasts.shown)
         self.shown.choose(contrasts.shown)
         self.beside.choose(contrasts.beside)
-        self.shown.setVisible(bool(contrasts.names))
+        self.shown.setVisible(self._applies and bool(contrasts.names))
         self.pair.setChecked(contrasts.beside is not None)
         for action in (self.next, self.pair):
-            action.setVisible(bool(contrasts.names))
+            action.setVisible(self._applies and bool(contrasts.names))
 
     def _show(self, name: str | None) -> None:
         self._contrasts.choose(name, self._contrasts.beside)

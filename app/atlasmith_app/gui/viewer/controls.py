@@ -87,6 +87,7 @@ class Controls(QObject):
     def follow_scene(self, scene: Scene | None, own: bool) -> None:
         """`own` is False for a scene that was handed in, whose pictures cannot be chosen."""
         self.comparison_bar.setVisible(scene is not None and scene.compared)
+        self.contrasts.apply_to_scene(own or scene is None or scene.follows_contrast)
         paired = self.contrasts.pair.isChecked()
         for part in (self.first, self._and, self.second):
             part.setVisible(own and not paired)

@@ -127,6 +127,8 @@ class Scene:
     warning: str = ""
     colours: Mapping[str, str] = field(default_factory=dict)
     """A colour to mark a picture with, by its name."""
+    follows_contrast: bool = False
+    """For a scene that is handed to the viewer: whether it is made in the contrast on show."""
 
 
 def _within(image: Image, mask: Segmentation, blur: float = 0.0) -> Image:

@@ -78,7 +78,7 @@ class Centile:
     def finding(self) -> str:
         if self.volume == 0:
             return "not found in this scan"
-        if self.expected == 0:
+        if self.expected < self.volume / 20:  # A norm that nears zero gives no useful ratio.
             return f"larger than expected, {self.rank}"
         ratio = self.volume / self.expected
         if ratio >= 2:

@@ -11,7 +11,7 @@ import numpy as np
 from atlasmith.analysis.norms.cases import Case, find_case
 from atlasmith.analysis.norms.centiles import USUAL, Centile, Centiles
 from atlasmith.analysis.norms.maps import MapNorm
-from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age, as_sex
+from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age
 from atlasmith.analysis.volumes import region_sizes
 from atlasmith.atlas.morphometry import local_volume
 from atlasmith.atlas.segment import region_volumes
@@ -27,6 +27,7 @@ from atlasmith.manifold.norms import VolumeNorm, fit_volumes, has_norm
 from atlasmith.pipeline import measures, region_measures
 from atlasmith.pipeline.head_sizes import head_size, head_size_steps
 from atlasmith.pipeline.results import Results
+from atlasmith.study.covariates import as_sex
 
 Sizes = Mapping[int, float]
 

@@ -10,9 +10,9 @@ import numpy as np
 from atlasmith.analysis.terms import listed
 from atlasmith.errors import InputError, some
 from atlasmith.grid import Array
-from atlasmith.io.columns import named, number, without_bound
+from atlasmith.io.columns import column_key, named, number, without_bound
 from atlasmith.manifold.norms import Traits
-from atlasmith.study.covariates import select
+from atlasmith.study.covariates import SEX_NAMES, SEXES, as_sex, missing_codes, select
 from atlasmith.study.state import Covariate, State, Subject
 
 FEWEST, ENOUGH = 10, 40
@@ -22,8 +22,7 @@ _AGE_NAMES = (
     *("ageatscan", "ageatmri", "scanage", "ageatvisit", "age", "ageyears", "ageinyears", "ageyrs"),
     *("agey", "interviewage", "agemonths", "ageweeks", "agedays"),
 )
-_SEX_NAMES = ("sex", "gender", "mf", "ptgender", "sexatbirth", "patientsex")
-_SEXES = dict.fromkeys(("f", "w", "woman"), "female") | dict.fromkeys(("m", "man"), "male")
+_IN_A_YEAR = {"month": 12.0, "interviewage": 12.0, "week": 52.18, "day": 365.25}
 _NEAR, _FEW = 0.15, 5  # Within this share of the peers' span of ages, there should be so many.
 _ODD_SIZE = 4.0  # Standard deviations of the peers' log head size.
 
@@ -38,7 +37,7 @@ class Person:
 
     def __str__(self) -> str:
         age = "Age not known" if self.age is None else f"Age {self.age:.4g}"
-        sex = self.sex if self.sex in _SEXES.values() else f"sex {self.sex or 'not known'}"
+        sex = self.sex if self.sex in SEXES.values() else f"sex {self.sex or 'not known'}"
         return f"{age}, {sex}."
 
 
@@ -72,7 +71,10 @@ class Roster:
         self._state = state
         self.where = listed(where)
         self.age_column = _column(state, age_column, _AGE_NAMES)
-        self.sex_column = _column(state, sex_column, _SEX_NAMES)
+        self.sex_column = _column(state, sex_column, SEX_NAMES)
+        self._codes = missing_codes(s.covariates.get(self.age_column or "") for s in state.subjects)
+        key = column_key(self.age_column or "")
+        self._in_a_year = next((count for unit, count in _IN_A_YEAR.items() if unit in key), 1.0)
         chosen = select(state, self.where)
         self._candidates = [s for s, meets in zip(state.included, chosen, strict=True) if meets]
         self._visits: dict[str, list[Subject]] = {}
@@ -90,9 +92,12 @@ class Roster:
         """If all of a person's visits have one age, it is the first's, and time adds to it."""
         visits = self._visits.get(subject.whose, [])
         age, *others = (as_age(s.covariates.get(self.age_column or "")) for s in (subject, *visits))
-        if age is None or subject.time is None or set(others) != {age}:
+        if age is None or age in self._codes:
+            return None
+        if subject.time is None or set(others) != {age}:
             return age
-        return age + subject.time - min(s.time for s in visits if s.time is not None)
+        years = subject.time - min(s.time for s in visits if s.time is not None)
+        return age + years * self._in_a_year
 
     def peers(
         self,
@@ -155,12 +160,6 @@ def as_age(cell: Covariate) -> float | None:
     """`89+` is 89. Other text is missing, and so is a negative code."""
     age = number(without_bound(cell.strip())) if isinstance(cell, str) else cell
     return float(age) if age is not None and 0 <= age < np.inf else None
-
-
-def as_sex(cell: Covariate) -> str | None:
-    """`female` or `male`, however it is spelt; any other value as text."""
-    text = "" if cell is None else cell.strip().casefold() if isinstance(cell, str) else f"{cell:g}"
-    return _SEXES.get(text, text) or None
 
 
 def _column(state: State, given: str | None, usual: Sequence[str]) -> str | None:

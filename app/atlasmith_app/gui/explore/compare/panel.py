@@ -96,9 +96,14 @@ class ComparePanel(QFrame):
         self, clusters: Clusters, first: Side | None = None, second: Side | None = None
     ) -> None:
         """What can be compared now. Unless one is given, the choice stays where it can."""
-        state, was = clusters[0].state, self.first.value
+        state = clusters[0].state
+        was, before = self.first.value, [side for _, side in self._sides if side.kind == "label"]
+        now = [Side("label", one.name) for one in state.labels_in_use]
+        if first is None and was in before and len(now) == len(before):
+            renamed = dict(zip(before, now, strict=True)) if set(before) != set(now) else {}
+            first, second = renamed.get(was), renamed.get(self.second.value)
         groups = [(cluster.name, Side("cluster", cluster.id)) for cluster in clusters]
-        labels = [(f"Labelled {one.name}", Side("label", one.name)) for one in state.labels_in_use]
+        labels = [(f"Labelled {side.name}", side) for side in now]
         self._sides = [side for kind in (groups, labels) if len(kind) > 1 for side in kind]
         self._sides += [(f"Along {name}", Side("covariate", name)) for name in state.covariates]
         self.first.offer(self._sides)
