@@ -230,6 +230,8 @@ def test_a_study_of_archives_tells_series_apart_moves_and_holds_no_patients_name
         shutil.make_archive(tmp_path / "scans" / f"s{exam}", "zip", tmp_path / f"raw{exam}")
     cohort = find_cohort([tmp_path / "scans"])
     assert "zzyzx" not in repr(cohort).lower()
+    Study.create(tmp_path / "out" / "both", cohort, quality="fast").close()
+    cohort = find_cohort([tmp_path / "scans"], scans="T1w")
     with Study.create(tmp_path / "out" / "study", cohort, quality="fast") as study:
         study.export(tmp_path / "out" / "export", transforms=True)
         (tmp_path / "scans").rename(tmp_path / "moved")

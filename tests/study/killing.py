@@ -97,7 +97,7 @@ def main(home):
     def after_building(shown):
         before = cache_files(folder)
         assert building() == atlases
-        aligned = sum(name.startswith("aligned") for name in before)
+        aligned = sum(name.startswith("aligned-") for name in before)
         assert made_since(before, folder)["aligned"] == 3 - aligned
 
     def after_exporting(shown):

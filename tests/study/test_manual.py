@@ -68,6 +68,7 @@ def test_the_table_of_what_a_setting_invalidates_agrees_with_the_stages():
     assert told == {
         field.name: next(name for name in order if field.name in getattr(phases, name).reads)
         for field in dataclasses.fields(Settings)
+        if field.name != "drive"  # It swaps the subjects' files.
     }
 
 

@@ -49,7 +49,8 @@ def test_each_setting_invalidates_what_the_manual_says():
     assert CLUSTERS.reads - MAP.reads == {"clusters"}
     late = {"quality", "center", "weighting", "spacing", "recipe", "space", "parcellation"}
     assert ATLASES.reads - MAP.reads == late
-    assert CLUSTERS.reads | ATLASES.reads == {field.name for field in fields(Settings)}
+    unread = {field.name for field in fields(Settings)} - CLUSTERS.reads - ATLASES.reads
+    assert unread == {"drive"}, "it acts by swapping the subjects' files"
 
 
 def test_no_two_stages_share_a_name():
