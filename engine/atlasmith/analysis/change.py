@@ -268,7 +268,7 @@ def _notes(state: State, asked: str, pair: Sequence[Subject], has_tissues: bool)
 
 def _warnings(ids: Sequence[str], scans: Sequence[Scan], found: Halfway) -> Iterator[str]:
     yield from (f"{id}: {scan.doubt}" for id, scan in zip(ids, scans, strict=True) if scan.doubt)
-    if np.array_equal(*(scan.image.data for scan in scans)):
+    if np.array_equal(scans[0].image.data, scans[1].image.data):
         yield "The two visits are copies of one scan, so they can show no change."
     if found.doubt or found.match < _SAME_BRAIN:
         yield (
