@@ -210,7 +210,7 @@ def _new_scans(data: _DataSet, work: Path) -> Iterator[Figure]:
         atlas = study.atlas(study.clusters()[0])
         subjects = [read_image(row["image"]).data for row in data.rows("train")]
         yield Figure("sharpness of the plain mean", scores.sharpness(atlas.mean.data, subjects))
-        for quality, target in (("standard", "0.70"), ("best", "0.74")):
+        for quality, target in (("standard", "0.74"), ("best", "0.77")):
             start, test = time.perf_counter(), data.rows("test")
             found = [
                 study.segment(r["image"], quality=quality, truth=r["segmentation"]) for r in test

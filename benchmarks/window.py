@@ -198,7 +198,7 @@ def _start_up(name: str, study: Path) -> Figure:
         shown = subprocess.check_output(command, cwd=Path(__file__).parent.parent, env=environment)
         seconds.append(float(shown) - start)
     note = "median of 3, from starting Python until the plot, cards and slices are painted"
-    return Figure(name, statistics.median(seconds), "s", "3 s", note)
+    return Figure(name, statistics.median(seconds), "s", "2 s", note)
 
 
 def _count(table: Path) -> int:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 
 from atlasmith.atlas.reference import Reference
@@ -120,6 +119,8 @@ def _twins(mean: Probabilities) -> Array:
     Ids follow no rule and may have no names, so twins are those that lie nearest to each other's
     mirror image, for their size, and are alike in volume.
     """
+    from scipy.optimize import linear_sum_assignment
+
     count, grid = len(mean.regions) + 1, mean.grid
     points = grid.to_world(np.column_stack(np.unravel_index(mean.voxels, grid.shape)))
     mass = np.bincount(mean.codes, mean.values, count)[1:] + 1e-9

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.cluster.vq import ClusterError, kmeans2
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
@@ -153,6 +152,8 @@ def _mixture_posterior(embedding: Array, clusters: Array) -> Array:
 
 def _k_means(points: Array, count: int) -> Array:
     """The best of several seeded runs, on sorted points, whatever the subjects' order."""
+    from scipy.cluster.vq import ClusterError, kmeans2
+
     order = np.argsort(points[:, 0], kind="stable")
     ordered = points[order]
     best, least = np.arange(len(points)) * count // len(points), np.inf
