@@ -34,7 +34,7 @@ def main(work: Path, demo: Path) -> None:
         window.preferences.remember("studies", "~/Atlasmith")
         user.drop(window, scans.parent)
         form = user.dialog(window, ImportDialog)
-        form.resize(1000, 520)
+        form.resize(1100, 620)
         save(window, "import", form)
         form.reject()
 
