@@ -12,6 +12,7 @@ from atlasmith.analysis.findings import LEAST_GREY, in_space, with_peaks, with_r
 from atlasmith.analysis.question import Question, design
 from atlasmith.atlas.morphometry import Domain
 from atlasmith.blas import serial_blas
+from atlasmith.errors import some
 from atlasmith.geometry.grids import subgrid
 from atlasmith.grid import Array
 from atlasmith.image import Image
@@ -132,6 +133,4 @@ def _around(template: Image, domain: Domain) -> Image:
 
 def _doubt(why: str, ids: Sequence[str]) -> tuple[str, ...]:
     """A note that names the subjects, if there are any."""
-    others = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
-    note = f"{why}, and compared all the same: {', '.join(ids[:_MOST_NAMED])}{others}."
-    return (note,) if ids else ()
+    return (f"{why}, and compared all the same: {some(list(ids), _MOST_NAMED)}.",) if ids else ()

@@ -50,8 +50,7 @@ def segment_from_subjects(
     It votes from the place that it was registered to, and from the voxels next to that.
     """
     own = pull(scan, Transform(), grid)
-    axes = [axis for axis, length in enumerate(grid.shape) if length > 1]
-    shifts = [(0, 0), *((axis, step) for axis in axes for step in (-1, 1))]
+    shifts = [(0, 0), *((axis, step) for axis in grid.axes for step in (-1, 1))]
 
     def register(load: Donor) -> tuple[labelspace.Coded, Array, list[Array]]:
         donor, segmentation, reference_to_donor = load()

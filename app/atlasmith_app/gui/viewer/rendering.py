@@ -107,7 +107,7 @@ class _Requests:
 
     def __init__(self) -> None:
         self._image: Image | None = None
-        self._overlay: Overlay | None = None
+        self._painted: tuple[Image, float] | None = None
         self._segmentation: Image | None = None
         self._box = Grid((1, 1, 1), np.eye(4))
 
@@ -115,9 +115,10 @@ class _Requests:
         picture, look, camera = shot.picture, shot.look, shot.camera
         request: dict[str, Any] = {"size": shot.size, "window": None, "surfaces": [], "planes": []}
         overlay = picture.overlay if picture.is_scan else None
-        if picture.image is not self._image or overlay is not self._overlay:
+        painted = (overlay.image, overlay.limit) if overlay else None  # A threshold needs no more.
+        if picture.image is not self._image or painted != self._painted:
             volume = _as_bytes(picture)
-            self._image, self._overlay, self._box = picture.image, overlay, volume.grid
+            self._image, self._painted, self._box = picture.image, painted, volume.grid
             request |= {"volume": volume.data, "volume_affine": volume.affine}
             if overlay is not None:
                 request["paint"] = _paint(overlay, volume.grid)
