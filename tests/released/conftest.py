@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. These tests may grow, but nothing in them may be loosened."""
+"""What commits 361e15f and b3fedb5 promised. These tests may grow, but nothing in them may be loosened."""
 
 import zipfile
 from pathlib import Path

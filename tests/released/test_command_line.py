@@ -52,7 +52,32 @@ PROMISED = f"""
     mean-shape FILE... {OUTPUT} --region=... --centres= --regularisation= --keep-size
     doctor
 """
-FLAG = re.compile(r"([-/\w]+)(=?)(\w*)(!?)(\.*)")
+# Added by commit b3fedb5. A switch that ends in `+` is on unless it is turned off.
+PROMISED += f"""\
+    build [INPUT]... {OUTPUT} --id-column= --denoise= --remove=... --spacing= --recipe= --brain=
+    build [INPUT]... {OUTPUT} --symmetric/--no-symmetric --join-visits/--no-join-visits --drive=
+    build [INPUT]... {OUTPUT} --template= --space= --parcellation= --contrast=
+    labels assign STUDY LABEL ID... --person
+    labels clear STUDY ID... --person
+    subjects add STUDY INPUT... --id-column=
+    subjects retry STUDY ID...
+    subjects mask STUDY ID [FILE] --clear
+    prepare IMAGE... {OUTPUT} --template= --n4/--no-n4
+    register FIXED MOVING {OUTPUT} --metric=auto --align=affine --linear --brain=auto
+    register FIXED MOVING {OUTPUT} --fixed-mask= --moving-mask=
+    apply FOLDER IMAGE {OUTPUT} --inverse --like= --segmentation/--no-segmentation
+    place STUDY IMAGE... {OUTPUT} --covariate=...
+    volumes STUDY {OUTPUT} --parcellation/--no-parcellation+
+    change STUDY PERSON {OUTPUT} --visits=
+    norms STUDY ID|IMAGE {OUTPUT} --age= --sex= --where=... --person= --segmentation= --mask=
+    norms STUDY ID|IMAGE {OUTPUT} --age-column= --sex-column= --map/--no-map+
+    synthesize STUDY {OUTPUT} --contrast=
+    stats STUDY {OUTPUT} --category=...
+    compare STUDY {OUTPUT} --covariate= --between= --clusters --control=... --where=... --order=...
+    compare STUDY {OUTPUT} --category=... --measure=volume --absolute --smoothing=
+    compare STUDY {OUTPUT} --permutations=5000 --seed=0
+"""
+FLAG = re.compile(r"([-/\w]+)(=?)(\w*)(!?)(\.*)(\+?)")
 
 
 @pytest.mark.parametrize("usage", [line.strip() for line in PROMISED.strip().splitlines()])
@@ -73,14 +98,14 @@ def test_every_command_takes_what_it_did(usage):
             assert argument.nargs == -1 or not word.endswith("...")
             assert not (argument.required and word.startswith("["))
             continue
-        names, takes_value, default, required, repeats = FLAG.fullmatch(word).groups()
+        names, takes_value, default, required, repeats, is_on = FLAG.fullmatch(word).groups()
         for name in names.split("/"):
             promised.add((option := options[name]).name)
             assert option.is_flag != bool(takes_value), name
             assert required or not option.required, name
             assert option.multiple or not repeats, name
             assert str(option.default) == default or not default, name
-            assert not (option.is_flag and option.default), name
+            assert bool(option.is_flag and option.default) == bool(is_on), name
     assert {p.name for p in command.params if p.required} <= promised
 
 

@@ -145,6 +145,78 @@ PROMISED = {
     "cluster's mean shape": "mean centres modes.scores \n subject_to_mean(index)",
 }
 
+# Added by commit b3fedb5.
+PROMISED_LATER = {
+    "atlasmith": """
+        register(fixed, moving, *, metric="auto", linear=False, brain="auto")
+        register(fixed, moving, *, fixed_mask=None, moving_mask=None)
+        apply(folder, image, inverse=False, like=None)
+        prepare_scan(image, *, mask=None, template=None, n4=None)
+        Study.create(folder, inputs, *, id_column=None, contrast=None, **settings)
+    """,
+    "atlasmith.cohort.finding": """
+        find_cohort(inputs, table=None, *, scans=None, segmentations=None, id_column=None)
+        find_cohort(inputs, table=None, *, drive=None, voxels=True)
+    """,
+    "study": """
+        state.contrasts
+        label(subjects, label, *, person=False)
+        add(inputs, *, id_column=None)
+        retry(subjects)
+        set_mask(subject, mask)
+        live_atlas(cluster)
+        atlas(cluster, contrast=None)
+        preview(cluster, contrast=None)
+        subject_view(subject, cluster=None, *, tissues=True, contrast=None)
+        volumes(path=None, *, parcellation=True)
+        compare(folder=None, **asked)
+        norms(where=(), *, age_column=None, sex_column=None)
+        save_centiles(centiles, folder)
+        change(person, folder=None, *, visits=None)
+        in_space(cluster=None, *, subject=None)
+        assess()
+        results()
+        place(image, *, covariates=None)
+        synthesize(at=None, *, contrast=None)
+        regress(covariate, *, categories=())
+        stats(folder=None, *, categories=())
+    """,
+    "registration": "doubt match metric \n inverse()",
+    "prepared": "mask brain tissues warning",
+    "map": "scan_flags",
+    "clusters": "label_axes",
+    "atlas": "mask live",
+    "assessment": "validation.right validation.tested reliability warnings summary",
+    "placement": "doubt estimated",
+    "statistics": "axes",
+    "synthesizer": "ends(axis) \n in_contrast(contrast)",
+    "contrast atlas": "image.data mean.data variance.data weights",
+    "contrasts": "fit(subject, name)",
+    "contrast's fit": "pose match",
+    "in space": "to_space(points) \n from_space(points)",
+    "comparison": """
+        design.title summary notes effect.data t.data p.data background.data regions peaks
+        region_table()
+        peak_table()
+        maps.read()
+    """,
+    "compared region": "name effect low high q",
+    "norms": """
+        of(who, *, age=None, sex=None, person=None, segmentation=None, mask=None, map=True)
+    """,
+    "centiles": """
+        headline largest warnings regions peers.ids map
+        table()
+        region(which)
+        curve(which)
+        position(which)
+        on_scan(image)
+        in_space()
+    """,
+    "centile": "centile chance",
+    "change": "brain.percent \n per_year(part)",
+}
+
 # Each setting's default, and then its other values.
 SETTINGS = {
     "clusters": ["auto", 2],
@@ -155,6 +227,18 @@ SETTINGS = {
     "quality": ["standard", "fast", "best"],
     "align": ["affine", "rigid"],
     "n4": [False, True],
+}
+LATER_SETTINGS = {
+    "brain": ["auto", "off"],
+    "denoise": ["auto", "off"],
+    "remove": [(), ("age",)],
+    "spacing": [None, 8.0],
+    "symmetric": [False, True],
+    "join_visits": [True, False],
+    "drive": [None, "T1w"],
+    "space": [None],
+    "parcellation": [None],
+    "template": [None],
 }
 
 
@@ -173,8 +257,22 @@ def objects(unpack, table):
         atlasmith.Study.open(unpack("slices") / "study") as study,
         atlasmith.Study.open(unpack("segmentations") / "study") as of_segmentations,
         atlasmith.Study.open(unpack("points") / "study") as of_points,
+        atlasmith.Study.open(unpack("contrasts") / "study") as of_contrasts,
+        atlasmith.Study.open(unpack("visits") / "study") as of_visits,
     ):
         yield {
+            "prepared": lambda: atlasmith.prepare_scan(scan),
+            "assessment": lambda: study.assess(),
+            "contrast atlas": lambda: of_contrasts.atlas("old", "T2w"),
+            "contrasts": lambda: of_contrasts.results().contrasts(),
+            "contrast's fit": lambda: of_contrasts.results().contrasts().fit("s1", "T2w"),
+            "in space": lambda: of_contrasts.in_space(subject="s1"),
+            "comparison": lambda: study.compare(covariate="age", permutations=20),
+            "compared region": lambda: study.compare(covariate="age", permutations=20).regions[0],
+            "norms": lambda: of_segmentations.norms(),
+            "centiles": lambda: of_segmentations.norms().of("s1"),
+            "centile": lambda: of_segmentations.norms().of("s1").regions[0],
+            "change": lambda: of_visits.change("p0"),
             "study": lambda: study,
             "image": lambda: atlasmith.read_image(scan),
             "segmentation": lambda: atlasmith.read_segmentation(regions[0]),
@@ -225,10 +323,11 @@ def broken_promises(function, promised):
             yield f"{name} is new, and required"
 
 
-@pytest.mark.parametrize("owner", PROMISED)
+@pytest.mark.parametrize("owner", PROMISED | PROMISED_LATER)
 def test_every_name_and_argument_is_still_there(owner, objects):
     found = import_module(owner) if owner.startswith("atlasmith") else objects[owner]()
-    for line in map(str.strip, PROMISED[owner].splitlines()):
+    promised = f"{PROMISED.get(owner, '')}\n{PROMISED_LATER.get(owner, '')}"
+    for line in map(str.strip, promised.splitlines()):
         names, is_call, arguments = line.partition("(")
         for name in names.split():
             member = attrgetter(name)(found)
@@ -256,7 +355,7 @@ def test_only_additions_keep_a_promise(later, is_kept):
 
 def test_a_star_import_brings_the_released_names():
     names = "AtlasmithError Image InputError Segmentation Study align_segmentations mean_shape"
-    names += " read_image read_points read_segmentation register"
+    names += " read_image read_points read_segmentation register apply prepare_scan"
     assert set(names.split()) <= set(atlasmith.__all__)
 
 
@@ -279,3 +378,15 @@ def test_the_settings_have_their_defaults_and_take_every_value(table, tmp_path):
             for value in others:
                 study.configure(**{name: value})
                 assert saved("plain")[name] == value
+
+
+def test_the_later_settings_have_their_defaults_and_take_every_value(tmp_path):
+    table = write_cohort(tmp_path / "scans", count=4, size=28)
+    with atlasmith.Study.create(tmp_path / "study", table, recipe=1) as study:
+        study.configure(recipe=2)
+        assert study.state.settings.recipe == 2
+        for name, (default, *others) in LATER_SETTINGS.items():
+            assert getattr(study.state.settings, name) == default
+            for value in others:
+                study.configure(**{name: value})
+                assert getattr(study.state.settings, name) == value

@@ -17,9 +17,10 @@ import atlasmith
 from atlasmith.study import edits
 
 FIELDS = ("id", "number", "name", "color")
+FORMAT_2 = ["contrasts", "visits", "recipe_1"]
 
 
-@pytest.fixture(params=["slices", "volumes", "segmentations", "points"])
+@pytest.fixture(params=["slices", "volumes", "segmentations", "points", *FORMAT_2])
 def home(request, unpack):
     return unpack(request.param)
 
@@ -46,6 +47,8 @@ def saved_state(home):
     for subject in fields["subjects"]:
         for role in subject.keys() & {"image", "segmentation", "mask"}:
             subject[role] = Path(subject[role]).name
+        for contrast, path in subject.get("contrasts", {}).items():
+            subject["contrasts"][contrast] = Path(path).name
     return {name: value for name, value in fields.items() if name not in ("version", "folder")}
 
 
@@ -118,7 +121,7 @@ def test_the_atlases_have_the_saved_voxels(study, arrays):
             np.testing.assert_array_equal(getattr(atlas, name).data, voxels)
 
 
-@pytest.mark.parametrize("home", ["slices", "volumes", "segmentations"], indirect=True)
+@pytest.mark.parametrize("home", ["slices", "volumes", "segmentations", *FORMAT_2], indirect=True)
 def test_the_transforms_lead_where_they_did(study, arrays):
     for cluster in study.clusters():
         transforms = dict(study.transforms(cluster))
@@ -143,7 +146,7 @@ def test_the_export_holds_the_saved_atlases(home, study, facts, arrays):
             np.testing.assert_allclose(found, arrays[f"{number}/points"], atol=1e-3)
             continue
         for suffix, name in parts.items():
-            image = nibabel.load(next(folder.glob(f"*_{suffix}.nii.gz")))
+            image = nibabel.load(next(folder.glob(f"*_cohort-{number}_{suffix}.nii.gz")))
             voxels, affine = arrays[f"{number}/{name}"], arrays[f"{number}/affine"]
             found = np.atleast_3d(image.get_fdata())
             assert found.size == voxels.size
@@ -158,3 +161,16 @@ def test_a_new_label_gets_its_atlas_from_the_cached_subjects(study, facts, array
     atlas, voxels = study.cached_atlas("new"), arrays["new/image"]
     found = values_at(atlas.image.data, atlas.image.affine, voxels.shape, arrays["new/affine"])
     assert np.linalg.norm(found - voxels) < 0.02 * np.linalg.norm(voxels)
+
+
+@pytest.mark.parametrize("home", FORMAT_2, indirect=True)
+def test_the_regions_have_the_saved_volumes(study, facts):
+    assert study.volumes() == [pytest.approx(row) for row in facts["volumes"]]
+
+
+@pytest.mark.parametrize("home", ["contrasts"], indirect=True)
+def test_the_further_contrasts_have_the_saved_atlases(study, arrays):
+    for cluster in study.clusters():
+        for contrast in ("T2w", "lesion"):
+            found = study.atlas(cluster, contrast).image.data
+            np.testing.assert_array_equal(found, arrays[f"{contrast} of {cluster.number}"])
