@@ -77,7 +77,7 @@ def main() -> int:
         _run_row(arguments.rows[0], arguments.inside)
         return 0
 
-    from atlasmith.parallel import thread_count
+    from atlasmith.core.threads import thread_count
     from atlasmith.pipeline.warmup import warm_up
 
     warm_up()

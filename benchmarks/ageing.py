@@ -11,7 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import KFold, cross_val_predict
 
 from atlasmith import Image, Segmentation, Study, read_image
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.labelling import propagate_labels
 from atlasmith.manifold.model import Manifold
 

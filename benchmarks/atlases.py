@@ -12,11 +12,11 @@ import numpy as np
 
 from atlasmith import Segmentation, Study, read_image, read_segmentation
 from atlasmith.atlas.reference import align_subject
-from atlasmith.atlas.segment import mean_dice, segment_from_atlas
-from atlasmith.geometry import labelspace
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.threads import spread
 from atlasmith.io.tables import write_table
-from atlasmith.parallel import spread
 from atlasmith.prepare.intensity import prepare
+from atlasmith.regions.segment import mean_dice, segment_from_atlas
 from benchmarks import isolated, peers, scores, truth
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from atlasmith import Image, Segmentation, Study, read_image, read_segmentation
-from atlasmith.analysis.change import Change
-from atlasmith.grid import Array
+from atlasmith.analysis.change.measure import Change
+from atlasmith.core.grid import Array
 from atlasmith.io.tables import write_table
 from benchmarks import scores
 from benchmarks.figures import Figure, data_folder

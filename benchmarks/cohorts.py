@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Study, read_image, read_segmentation, register
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.transforms import Transform
-from atlasmith.parallel import threads
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.threads import threads
+from atlasmith.regions.segment import mean_dice
 from benchmarks import isolated, scores
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse

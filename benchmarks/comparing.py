@@ -12,13 +12,12 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith import Study, read_image, read_segmentation
-from atlasmith.analysis.answer import Comparison
-from atlasmith.analysis.comparison import compare_in_steps, corrected_p
-from atlasmith.analysis.question import PERMUTATIONS, SIGNIFICANT, Question
-from atlasmith.blas import serial_blas
+from atlasmith.analysis.compare.answer import Comparison
+from atlasmith.analysis.compare.comparison import compare_in_steps, corrected_p
+from atlasmith.analysis.compare.question import PERMUTATIONS, SIGNIFICANT, Question
+from atlasmith.core.threads import serial_blas, spread, thread_count
 from atlasmith.io.tables import write_table
-from atlasmith.manifold.permutation import by_person
-from atlasmith.parallel import spread, thread_count
+from atlasmith.stats.permutation import by_person
 from benchmarks import heads, isolated
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse

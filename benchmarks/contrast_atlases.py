@@ -11,10 +11,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, Study, read_image, register
-from atlasmith.geometry.affines import affine_map
-from atlasmith.geometry.grids import subgrid
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, apply_affine
+from atlasmith.core.geometry.affines import affine_map
+from atlasmith.core.geometry.grids import subgrid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, apply_affine
 from atlasmith.pipeline.results import Results
 from atlasmith.prepare.intensity import prepare
 from benchmarks.contrasts import published, remapped

@@ -12,10 +12,10 @@ import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, read_image, read_segmentation, register
-from atlasmith.analysis.pair import prepare_for_pair, register_prepared
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.geometry.affines import affine_map
-from atlasmith.grid import Array, apply_affine
+from atlasmith.analysis.pair.register import prepare_for_pair, register_prepared
+from atlasmith.core.geometry.affines import affine_map
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.regions.segment import mean_dice
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 from atlasmith import Study
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES, PAIRWISE
 from atlasmith.atlas.localize import localize
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.distances import nearest
 from atlasmith.manifold.embedding import isomap, laplacian_spectrum
 from atlasmith.manifold.labelling import next_to_label, propagate_labels

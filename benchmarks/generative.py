@@ -10,9 +10,9 @@ import numpy as np
 
 import atlasmith
 from atlasmith import Study
-from atlasmith.analysis import newcomers
-from atlasmith.analysis.regression import judge
-from atlasmith.grid import Array
+from atlasmith.analysis.embedding.regression import judge
+from atlasmith.analysis.new_scan import batch
+from atlasmith.core.grid import Array
 from atlasmith.manifold.distances import kth_distances
 from atlasmith.manifold.fit import left_out_distances
 from atlasmith.manifold.generative import place_by_regression
@@ -43,7 +43,7 @@ def _placing(study: Study, scans: list[str], their_ages: Array) -> Iterator[Figu
     cohort, ages = study.map(), ageing.ages_of(study)
     built = ageing.age_r2(cohort.embedding, ages)
     placements = [study.place(scan) for scan in scans]
-    distances = [newcomers.admit(study.results(), scan, None).distances for scan in scans]
+    distances = [batch.admit(study.results(), scan, None).distances for scan in scans]
     ways = {
         "geodesics": np.array([placement.coordinates for placement in placements]),
         "kernel regression": np.array([place_by_regression(cohort.manifold, d) for d in distances]),

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Study, read_image
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
 from atlasmith.io.tables import read_table, write_table
 from benchmarks import peers
 from benchmarks.figures import Figure, data_folder

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import read_image
-from atlasmith.geometry.transforms import Transform
-from atlasmith.parallel import spread, thread_count
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.threads import spread, thread_count
 from atlasmith.prepare.intensity import prepare
-from atlasmith.registration.halfway import register_halfway
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.schedules import passes
+from atlasmith.registration.symmetric import register_halfway
 from benchmarks.figures import Figure, data_folder
 from benchmarks.scores import PAIRS
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Study
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.study import edits
 from benchmarks import scores
 from benchmarks.figures import Figure, data_folder

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, read_image
-from atlasmith.geometry.affines import homogeneous
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.affines import homogeneous
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.threads import spread
 from atlasmith.io.images import read_on_grid
-from atlasmith.parallel import spread
 from atlasmith.prepare.head import prepare_head
 from benchmarks import isolated, peers
 from benchmarks.contrasts import published

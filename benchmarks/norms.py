@@ -11,7 +11,7 @@ from scipy import special
 
 from atlasmith import Study
 from atlasmith.analysis.norms.cohort import Norms
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.io.tables import write_table
 from atlasmith.study import edits
 from benchmarks import ageing, heads

@@ -14,11 +14,11 @@ import nibabel
 import numpy as np
 
 from atlasmith import read_image, read_segmentation, register
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.transforms import Transform
-from atlasmith.parallel import spread, threads
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.threads import spread, threads
 from atlasmith.pipeline.warmup import warm_up
+from atlasmith.regions.segment import mean_dice
 from atlasmith.registration.schedules import QUALITIES
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder

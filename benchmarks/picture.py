@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure as Canvas
 
 from atlasmith import Study, read_image
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.demo.cohort import make_cohort
-from atlasmith.geometry.transforms import Transform
 from atlasmith.io.tables import read_table
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.linear import register_linear

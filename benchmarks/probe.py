@@ -12,8 +12,8 @@ from PyQt6.QtTest import QTest
 
 from atlasmith import Study
 from atlasmith.demo.cohort import make_study
-from atlasmith_app.gui.explore.install import Explore
-from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.tools.install import Explore
+from atlasmith_app.gui.window.window import Window
 from benchmarks.figures import Figure, data_folder
 from benchmarks.screen import open_window, user
 

@@ -15,16 +15,16 @@ import psutil
 from scipy.spatial.distance import pdist, squareform
 
 from atlasmith import Image, Study, read_image
-from atlasmith.analysis.comparison import corrected_p, effect_map
-from atlasmith.analysis.question import Question
+from atlasmith.analysis.compare.comparison import corrected_p, effect_map
+from atlasmith.analysis.compare.question import Question
 from atlasmith.atlas.localize import localize
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
+from atlasmith.core.threads import spread
 from atlasmith.io.tables import read_table, write_table
 from atlasmith.manifold.embedding import isomap, laplacian_spectrum
 from atlasmith.manifold.model import kernel_width
-from atlasmith.parallel import spread
 from atlasmith.pipeline.kinds.scans import feature_steps
 from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.warmup import warm_up

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.io.tables import read_table
 
 PAIRS = ((1000, 1001), (1006, 1128), (1012, 1104))

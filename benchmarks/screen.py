@@ -11,9 +11,9 @@ from pathlib import Path
 from PyQt6.QtCore import QEvent
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.application import make_window, responsive_interpreter
-from atlasmith_app.gui.preferences import Preferences
-from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.tools.application import make_window, responsive_interpreter
+from atlasmith_app.gui.widgets.preferences import Preferences
+from atlasmith_app.gui.window.window import Window
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import window_driver as user

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Segmentation, align_segmentations, read_points, read_segmentation
-from atlasmith.geometry.labelspace import warp_segmentation
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.points import write_points
 from atlasmith.shapes.segmentations.alignment import SegmentationAlignment
 from benchmarks.figures import Figure, data_folder

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith import Image, Study, read_image, read_segmentation
-from atlasmith.atlas.segment import region_volumes
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.io.images import canonical
 from atlasmith.io.tables import write_table
+from atlasmith.regions.segment import region_volumes
 from benchmarks import heads, peers
 from benchmarks.figures import Figure, data_folder
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from atlasmith import Image, Study, read_image
 from atlasmith.cohort.finding import find_cohort
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.io.tables import write_table
 from atlasmith.manifold.labelling import Classifier, propagate_labels
 from atlasmith.manifold.model import Manifold

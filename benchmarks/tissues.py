@@ -10,10 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith import read_image, read_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.prepare.bias_field import bias_field
 from atlasmith.prepare.intensity import prepare
-from atlasmith.prepare.shading import bias_field
 from atlasmith.prepare.tissues import tissues
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder

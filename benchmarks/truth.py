@@ -9,8 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith import Image, Study, read_image, read_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
 from atlasmith.io.tables import write_table
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.deformable import register_deformable

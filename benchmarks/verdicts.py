@@ -11,14 +11,14 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, read_image, read_segmentation, register
-from atlasmith.analysis.pair import prepare_for_pair, register_prepared
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.geometry.affines import affine_map
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
+from atlasmith.analysis.pair.register import prepare_for_pair, register_prepared
+from atlasmith.core.geometry.affines import affine_map
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.regions.segment import mean_dice
+from atlasmith.registration.checks import judge
 from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import Scan
-from atlasmith.registration.verdict import judge
 from benchmarks.figures import Figure, data_folder
 
 _SETS = {

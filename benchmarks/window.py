@@ -20,14 +20,14 @@ from PyQt6.QtCore import QPoint, Qt, QTimer
 from PyQt6.QtWidgets import QApplication
 
 from atlasmith.api.study import Study
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 from atlasmith.manifold.model import learn_manifold
 from atlasmith.pipeline.values import Atlas, Cluster, CohortMap, SubjectView
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import Subject
-from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.window.window import Window
 from benchmarks.figures import Figure, data_folder
 from benchmarks.screen import open_window, user
 

@@ -17,8 +17,8 @@ from atlasmith.api.study import Study
 from atlasmith.demo.cohort import make_study
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.importing import ImportDialog
-from atlasmith_app.gui.explore.compare.panel import ComparePanel
-from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.tools.compare.panel import ComparePanel
+from atlasmith_app.gui.window.window import Window
 
 IMAGES = Path(__file__).parent / "images"
 AGES = {"young": (20, 40), "middle-aged": (48, 64), "old": (74, 91)}

@@ -13,7 +13,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
 from atlasmith_app import gui
-from atlasmith_app.gui.window import Window
+from atlasmith_app.gui.window.window import Window
 
 PATIENCE = 300
 complaints: list[str] = []

@@ -5,8 +5,8 @@ from phantoms import anatomy, phantom
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.grid import Grid, apply_affine
-from atlasmith.image import Image
+from atlasmith.core.grid import Grid, apply_affine
+from atlasmith.core.image import Image
 
 # Of the background, the cortex, white matter, the ventricle and the nucleus.
 VALUES = {

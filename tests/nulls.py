@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atlasmith.manifold.significance import p_value
+from atlasmith.stats.linear import p_value
 
 DESIGNS = {
     "one scan each": ([1], 0, 1),

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from atlasmith.grid import Grid, apply_affine
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.grid import Grid, apply_affine
+from atlasmith.core.image import Image, Segmentation
 
 INTENSITIES = np.array([0, 60, 100, 20, 75], np.float32)
 CORTEX, WHITE, VENTRICLE, NUCLEUS = 1, 2, 3, 4

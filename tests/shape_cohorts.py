@@ -5,7 +5,7 @@ from scipy import linalg, ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from atlasmith.image import Segmentation
+from atlasmith.core.image import Segmentation
 
 
 def along(outline, shares):

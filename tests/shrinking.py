@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 
 
 def shrunk(image, region, share):

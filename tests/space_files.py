@@ -4,8 +4,8 @@ import numpy as np
 from phantoms import phantom
 from scipy.spatial.transform import Rotation
 
-from atlasmith.grid import apply_affine
-from atlasmith.image import Segmentation
+from atlasmith.core.grid import apply_affine
+from atlasmith.core.image import Segmentation
 
 POSE = np.eye(4)
 POSE[:3, :3] = 1.08 * Rotation.from_euler("z", 20, degrees=True).as_matrix()

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 
 SIZE = 56
 PIXELS = np.indices((SIZE, SIZE)).reshape(2, -1).T - (SIZE - 1) / 2

@@ -8,8 +8,8 @@ from PyQt6.QtCore import QPoint, QPointF, Qt
 from PyQt6.QtGui import QImage, QMouseEvent, QWheelEvent
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith.image import Image, Segmentation
-from atlasmith_app.gui.viewer.scene import Levels, Picture, Scene
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.render.scene import Levels, Picture, Scene
 
 MARKER = np.array([-18.0, 12.0, 9.0])
 """Left, anterior and superior of the centre."""

@@ -9,16 +9,16 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from atlasmith.version import __version__ as __version__
+from atlasmith.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from atlasmith.analysis.applying import apply
-    from atlasmith.analysis.pair import register
-    from atlasmith.analysis.preparation import prepare_scan
+    from atlasmith.analysis.new_scan.preparation import prepare_scan
+    from atlasmith.analysis.pair.apply import apply
+    from atlasmith.analysis.pair.register import register
     from atlasmith.api.shapes import align_segmentations, mean_shape
     from atlasmith.api.study import Study
-    from atlasmith.errors import AtlasmithError, InputError
-    from atlasmith.image import Image, Segmentation
+    from atlasmith.core.errors import AtlasmithError, InputError
+    from atlasmith.core.image import Image, Segmentation
     from atlasmith.io.images import read_image, read_segmentation
     from atlasmith.io.points import read_points
 
@@ -39,19 +39,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AtlasmithError": "errors",
-    "Image": "image",
-    "InputError": "errors",
-    "Segmentation": "image",
+    "AtlasmithError": "core.errors",
+    "Image": "core.image",
+    "InputError": "core.errors",
+    "Segmentation": "core.image",
     "Study": "api.study",
     "align_segmentations": "api.shapes",
-    "apply": "analysis.applying",
+    "apply": "analysis.pair.apply",
     "mean_shape": "api.shapes",
-    "prepare_scan": "analysis.preparation",
+    "prepare_scan": "analysis.new_scan.preparation",
     "read_points": "io.points",
     "read_image": "io.images",
     "read_segmentation": "io.images",
-    "register": "analysis.pair",
+    "register": "analysis.pair.register",
 }
 
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasmith.atlas.intensities import given_intensities
-from atlasmith.geometry import labelspace
-from atlasmith.image import Segmentation
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.image import Segmentation
+from atlasmith.regions.segment import given_intensities
 
 RADII = np.linalg.norm(np.moveaxis(np.indices((48, 48, 1)), 0, -1) - [23.5, 23.5, 0], axis=-1)
 

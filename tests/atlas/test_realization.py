@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, Segmentation, Study, read_image
 from atlasmith.atlas.fusion import detail_weights, fuse
-from atlasmith.atlas.segment import dice, mean_dice, region_volumes
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
 from atlasmith.io.tables import write_table
 from atlasmith.prepare.intensity import prepare
+from atlasmith.regions.segment import dice, mean_dice, region_volumes
 from atlasmith.registration.linear import register_linear
 
 

@@ -16,13 +16,13 @@ from phantoms import NUCLEUS, VENTRICLE, phantom
 from statsmodels.stats.multitest import multipletests
 
 from atlasmith import Image, InputError, Study
-from atlasmith.analysis.comparison import compare, corrected_p, effect_map
-from atlasmith.analysis.morph import morph
-from atlasmith.analysis.question import CIRCULAR, Question
-from atlasmith.manifold.permutation import by_person
-from atlasmith.parallel import threads
+from atlasmith.analysis.compare.comparison import compare, corrected_p, effect_map
+from atlasmith.analysis.compare.morph import morph
+from atlasmith.analysis.compare.question import CIRCULAR, Question
+from atlasmith.core.threads import threads
 from atlasmith.pipeline import measures
 from atlasmith.run.cache import Cache
+from atlasmith.stats.permutation import by_person
 from atlasmith_app.cli import main
 
 AGES = 20 + 2 * np.arange(24)

@@ -11,9 +11,9 @@ from phantoms import CORTEX, VENTRICLE, phantom, random_rotation
 
 from atlasmith import InputError, Study
 from atlasmith.atlas import morphometry
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.transforms import Transform
-from atlasmith.image import Image
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.image import Image
 from atlasmith.io.regions import Region
 from atlasmith.pipeline import measures as module
 from atlasmith.pipeline.measures import measures

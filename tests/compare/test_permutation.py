@@ -11,7 +11,7 @@ from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage, stats
 
 from atlasmith import InputError
-from atlasmith.manifold.permutation import by_person, smallest_p
+from atlasmith.stats.permutation import by_person, smallest_p
 
 
 def cohort(seed, subjects=24, controls=2, measures=40):

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from phantoms import phantom, random_rotation
 
 from atlasmith import Image, InputError, read_image
-from atlasmith.atlas.fusion import pull
-from atlasmith.geometry.grids import regrid, subgrid
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid, apply_affine
+from atlasmith.core.geometry.grids import regrid, subgrid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid, apply_affine
 from atlasmith.prepare.contrasts import Fit, align_contrast, drawn_on, place_contrast, place_mask
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
+from atlasmith.registration.scan import pull
 
 POINTS = np.array([[40.0, 0, 0], [-30, 40, 10], [0, -50, -25]])
 

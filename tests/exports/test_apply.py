@@ -8,10 +8,10 @@ from itk_tools import apply_backward, apply_forward
 from phantoms import phantom, random_rotation
 
 from atlasmith import Image, InputError, Segmentation, Study, apply, read_image, read_segmentation
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.export.applied import apply_files
-from atlasmith.export.pair import register_files
+from atlasmith.analysis.pair.apply import apply_files
+from atlasmith.analysis.pair.register import register_files
 from atlasmith.io.images import write_image
+from atlasmith.regions.segment import mean_dice
 from atlasmith_app.cli.program import run
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.cohort.contrasts import cohort_contrast
-from atlasmith.pipeline.kinds.scan_files import read_scan
+from atlasmith.pipeline.scans import read_scan
 from atlasmith.study import edits
 from atlasmith_app.cli import main
 

@@ -11,11 +11,11 @@ from itk_tools import apply_forward
 from phantoms import VENTRICLE, phantom, random_rotation
 
 from atlasmith import AtlasmithError, InputError, Study, read_image
-from atlasmith.errors import Cancelled
+from atlasmith.core.errors import Cancelled
+from atlasmith.core.progress import Monitor, monitored
 from atlasmith.export import dataset as exporting
 from atlasmith.io.points import write_points
 from atlasmith.io.tables import write_table
-from atlasmith.progress import Monitor, monitored
 
 IDS = ["../x", "<b>bold</b>", "=1+1", "sub-04", "04", "脑", "A", "a"]
 CORONAL = np.array([[-1, 0, 0, 3], [0, 0, 1, -7], [0, -1, 0, 5], [0, 0, 0, 1.0]])

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from atlasmith import InputError
-from atlasmith.files import atomic_folder
+from atlasmith.core.files import atomic_folder
 
 # Replaces the folder's two files, and dies without clearing up at the given rename.
 KILLED = """

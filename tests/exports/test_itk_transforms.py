@@ -7,9 +7,9 @@ from phantoms import phantom
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, read_image, read_segmentation
-from atlasmith.export.pair import register_files
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.transforms import Transform
+from atlasmith.analysis.pair.register import register_files
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.images import write_image
 from atlasmith.io.transforms import write_transforms
 

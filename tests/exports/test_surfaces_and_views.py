@@ -11,10 +11,10 @@ from vtkmodules.vtkIOLegacy import vtkPolyDataReader
 from vtkmodules.vtkIOPLY import vtkPLYReader
 
 from atlasmith import Image, Segmentation
-from atlasmith.export.pictures import views
-from atlasmith.grid import Grid
+from atlasmith.core.grid import Grid
 from atlasmith.io.meshes import region_surface, write_mesh, write_surfaces
 from atlasmith.io.regions import Region
+from atlasmith.render.pictures import views
 
 CENTRE, RADIUS = np.array([-12.0, 5, 8]), 14
 AFFINES = [

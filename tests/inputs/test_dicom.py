@@ -16,7 +16,7 @@ from pydicom import uid
 from scipy.spatial.transform import Rotation
 
 from atlasmith import InputError, Study, read_image, read_segmentation
-from atlasmith.formats.dispatch import inspect
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import canonical
 
 AFFINE = [[-1, 0, 0, -10], [0, -2, 0, -20], [0, 0, 2.5, 30], [0, 0, 0, 1]]

@@ -16,8 +16,8 @@ from atlasmith import Image, InputError, read_image, read_segmentation
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import find_cohort, lend_table
 from atlasmith.cohort.kinds import Kind
-from atlasmith.files import safe_name, unique_names
-from atlasmith.formats.dispatch import source_files
+from atlasmith.core.files import safe_name, unique_names
+from atlasmith.io.formats.dispatch import source_files
 from atlasmith.io.points import read_points
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels

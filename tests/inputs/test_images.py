@@ -11,9 +11,9 @@ from PIL import Image as Picture
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, Segmentation, read_image, read_segmentation
-from atlasmith.formats import dispatch
 from atlasmith.io import images
-from atlasmith.prepare.shading import correct_shading
+from atlasmith.io.formats import dispatch
+from atlasmith.prepare.bias_field import correct_shading
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (5, 6, 7)).astype(np.int16)
 AFFINE = np.array([[1.0, 0, 0, -3], [0, 2, 0, 5], [0, 0, 3, 40], [0, 0, 0, 1]])

@@ -11,7 +11,7 @@ import tifffile
 
 from atlasmith import Image, InputError, read_image, read_segmentation
 from atlasmith.cohort.finding import find_cohort
-from atlasmith.formats.dispatch import inspect, source_files
+from atlasmith.io.formats.dispatch import inspect, source_files
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (8, 6, 5)).astype("<i2")
 NIBABEL = Path(nib.__file__).parent / "tests" / "data"

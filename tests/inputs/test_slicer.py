@@ -6,7 +6,7 @@ from phantoms import phantom
 
 from atlasmith import InputError, Study, align_segmentations, mean_shape, read_segmentation
 from atlasmith.cohort.finding import find_cohort
-from atlasmith.formats.dispatch import inspect
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.points import read_points
 from atlasmith.io.regions import Region, read_regions, write_regions
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from geometries import r_squared
 
-from atlasmith.analysis.regression import regress
-from atlasmith.errors import InputError
+from atlasmith.analysis.embedding.regression import regress
+from atlasmith.core.errors import InputError
 from atlasmith.study import edits
 
 AGES = 20 + 3 * np.arange(20)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from atlasmith.analysis.axes import followers
+from atlasmith.analysis.embedding.axes import followers
 from atlasmith.export.report import render_report
 from atlasmith.study.state import State, Subject
 

@@ -1,7 +1,7 @@
 import numpy  # noqa: F401  (loads the library)
 from threadpoolctl import threadpool_limits
 
-from atlasmith import blas
+from atlasmith.core import threads as blas
 
 
 def counts():

@@ -12,8 +12,8 @@ from phantoms import phantom
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.analysis.norms.cases import subject_case
 from atlasmith.analysis.norms.cohort import Norms
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import apply_affine
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import apply_affine
 from atlasmith.study import edits
 from atlasmith_app.cli import main
 

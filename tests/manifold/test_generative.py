@@ -4,7 +4,7 @@ from geometries import blobs, manifold_of, r_squared, rolled_sheet
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.manifold.fit import density_map, judge_fit, left_out_distances
 from atlasmith.manifold.generative import (
     Kernel,

@@ -7,7 +7,7 @@ from cohorts import cache_files, write_subject
 from phantoms import VENTRICLE, phantom, random_rotation
 
 from atlasmith import Image, Study, read_image, read_segmentation
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 
 
 def test_a_new_scan_joins_the_subjects_like_it_and_the_study_stays(ageing, command, tmp_path):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from atlasmith.manifold.norms import Traits, fit_norm, fit_volumes, has_norm, map_scores
+from atlasmith.stats.centiles import Traits, fit_norm, fit_volumes, has_norm, map_scores
 
 EDGE = stats.norm.ppf(0.95)
 

@@ -4,7 +4,7 @@ from geometries import blobs, manifold_of, rolled_sheet
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.manifold.labelling import Classifier, Validation, next_to_label, propagate_labels
 from atlasmith.manifold.partition import normalised_cut, split
 

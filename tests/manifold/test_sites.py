@@ -9,7 +9,7 @@ from geometries import r_squared
 from phantoms import phantom
 
 from atlasmith import Image, Study
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.export.report import render_report
 from atlasmith.pipeline.assessment import association
 from atlasmith.study import edits

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from nulls import DESIGNS, null_p
 from scipy import stats
 
-from atlasmith.manifold.significance import p_value
-from atlasmith.manifold.statistics import best_model
+from atlasmith.stats.linear import p_value
+from atlasmith.stats.regression import best_model
 
 
 def cohort(size, seed=0, count=10):
@@ -72,7 +72,7 @@ def test_one_null_p_in_twenty_is_under_5_percent_with_visits_and_sites(design):
 
 @pytest.mark.slow
 def test_the_p_of_a_model_allows_for_the_choice_of_its_terms(monkeypatch):
-    monkeypatch.setattr("atlasmith.manifold.statistics._cross_validate", lambda *_: 0.0)
+    monkeypatch.setattr("atlasmith.stats.regression._cross_validate", lambda *_: 0.0)
     models = [best_model(noise, columns) for columns, noise in (cohort(16, s) for s in range(300))]
     assert_calibrated([model.p for model in models])
     chosen = [(model.f, len(model.terms)) for model in models if model.terms]

@@ -8,7 +8,7 @@ from scipy import ndimage
 from spirals import write_spirals
 
 from atlasmith import Study, read_image
-from atlasmith.atlas.segment import region_volumes
+from atlasmith.regions.segment import region_volumes
 
 
 def test_the_brain_at_an_age_has_that_ages_ventricle(ageing_study):

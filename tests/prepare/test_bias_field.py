@@ -6,7 +6,7 @@ from phantoms import phantom
 from scipy import ndimage
 
 from atlasmith import Image, read_image
-from atlasmith.prepare.shading import bias_field
+from atlasmith.prepare.bias_field import bias_field
 
 CONTRASTS = {"T1": [0, 60, 100, 20, 75], "T2": [0, 90, 60, 200, 80]}
 _, REGIONS = phantom(3, 56)

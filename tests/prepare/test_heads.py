@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import atlasmith
 from atlasmith import Image, InputError, Segmentation, Study, read_image, read_segmentation
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare

@@ -3,9 +3,9 @@ import pytest
 from phantoms import phantom, random_rotation
 
 from atlasmith import Image, read_image
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.tissues import is_human_brain, tissues
 

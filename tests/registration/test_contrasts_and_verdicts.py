@@ -6,10 +6,10 @@ from phantoms import VENTRICLE, phantom, random_rotation
 from scipy import ndimage
 
 from atlasmith import Image, InputError, Study, read_image, register
-from atlasmith.atlas.segment import dice, mean_dice
-from atlasmith.grid import apply_affine
+from atlasmith.core.grid import apply_affine
 from atlasmith.prepare.intensity import prepare
-from atlasmith.registration.verdict import judge
+from atlasmith.regions.segment import dice, mean_dice
+from atlasmith.registration.checks import judge
 
 POINTS = np.array([[30.0, 0, 0], [0, 40, 0], [-20, -30, 0], [0, 0, 0]])
 # Background, cortex, white matter, fluid and a nucleus.

@@ -1,6 +1,6 @@
 import numpy as np
 
-from atlasmith.geometry.float16 import widen
+from atlasmith.core.geometry.sampling import widen
 
 
 def test_every_half_widens_as_numpy_widens_it_whatever_the_layout():

@@ -6,15 +6,15 @@ from phantoms import phantom
 from scipy import ndimage
 
 from atlasmith import Image
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
-from atlasmith.parallel import threads
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
+from atlasmith.core.threads import threads
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.cells import UNIT, cells
-from atlasmith.registration.halfway import register_halfway
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import QUALITIES, passes
+from atlasmith.registration.symmetric import register_halfway
 
 WHOLE = np.zeros((3, 2), bool)
 

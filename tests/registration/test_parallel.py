@@ -3,8 +3,8 @@ import threading
 import pytest
 
 from atlasmith import InputError
-from atlasmith.parallel import spread, thread_count, threads
-from atlasmith.progress import Monitor, checkpoint, monitored
+from atlasmith.core.progress import Monitor, checkpoint, monitored
+from atlasmith.core.threads import spread, thread_count, threads
 
 
 def test_results_come_in_order_with_progress():

@@ -6,12 +6,12 @@ from scipy.spatial.transform import Rotation
 
 import atlasmith
 from atlasmith import Image, InputError, register
-from atlasmith.atlas.segment import mean_dice
-from atlasmith.errors import Cancelled
-from atlasmith.grid import apply_affine
-from atlasmith.parallel import threads
+from atlasmith.core.errors import Cancelled
+from atlasmith.core.grid import apply_affine
+from atlasmith.core.progress import Monitor, monitored
+from atlasmith.core.threads import threads
 from atlasmith.prepare.intensity import prepare
-from atlasmith.progress import Monitor, monitored
+from atlasmith.regions.segment import mean_dice
 from atlasmith.registration.linear import register_linear
 
 POINTS = np.array([[30.0, 0, 0], [0, 40, 0], [-20, -30, 0], [0, 0, 0]])

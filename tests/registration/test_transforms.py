@@ -8,11 +8,11 @@ from phantoms import random_rotation
 from scipy import ndimage
 
 from atlasmith import Image, InputError
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.grids import regrid, resize, working_order
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid, apply_affine
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.grids import regrid, resize, working_order
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid, apply_affine
 
 seeds = st.integers(0, 10_000)
 

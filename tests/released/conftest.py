@@ -1,4 +1,4 @@
-"""What commits 361e15f and b3fedb5 promised. These tests may grow, but nothing in them may be loosened."""
+"""What commits 361e15f and b3fedb5 promised. These tests may grow, and may not be loosened."""
 
 import zipfile
 from pathlib import Path

@@ -4,10 +4,10 @@ from scipy import linalg
 from shape_cohorts import blobs, dice, planted
 
 from atlasmith.api.shapes import align_segmentations
-from atlasmith.errors import InputError
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.threads import threads
 from atlasmith.io.images import read_segmentation
-from atlasmith.parallel import threads
 from atlasmith.shapes.segmentations.moments import all_pairs_maps, pair_map
 from atlasmith.shapes.segmentations.regionmap import region_map, to_world
 

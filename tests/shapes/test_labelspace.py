@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.labelspace import Probabilities, average, warp_segmentation
-from atlasmith.grid import Grid
-from atlasmith.image import Segmentation
-from atlasmith.parallel import threads
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.labelspace import Probabilities, average, warp_segmentation
+from atlasmith.core.grid import Grid
+from atlasmith.core.image import Segmentation
+from atlasmith.core.threads import threads
 from atlasmith.run.codec import decode, encode
 
 IDS = np.array([0, 3, 1000, 2**24 + 1, 2**24 + 2, 2**33])

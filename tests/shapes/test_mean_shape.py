@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 from shape_cohorts import along, bean, outline_error, pebble, procrustes, spoilt
 
 from atlasmith.api.shapes import mean_shape
-from atlasmith.errors import InputError
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.image import Segmentation
 from atlasmith.io.points import read_points
 from atlasmith.shapes.points.meanshape import overlap_entropy
 from atlasmith.shapes.points.pointset import boundary_points, in_plane

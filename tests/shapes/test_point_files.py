@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.io.points import is_point_file, read_points, write_points
 
 POINTS = np.array([[1.5, -2.25, 3.0], [4.0, 5.5, -6.75], [-7.5, 8.0, 9.25]])

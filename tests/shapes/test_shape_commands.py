@@ -8,7 +8,7 @@ import SimpleITK as sitk
 from scipy.spatial.distance import cdist
 from shape_cohorts import bean, blobs, outline_error, pebble, write_cohort
 
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 from atlasmith_app.cli import main
 
 

@@ -3,9 +3,9 @@ import pytest
 from shape_cohorts import dice, write_cohort
 
 from atlasmith import Study
-from atlasmith.analysis.shapes import cluster_model, cluster_shape
-from atlasmith.errors import InputError
-from atlasmith.export.shapes import write_cluster_shapes
+from atlasmith.analysis.shapes.clusters import cluster_model, cluster_shape
+from atlasmith.analysis.shapes.writer import write_cluster_shapes
+from atlasmith.core.errors import InputError
 from atlasmith.io.points import read_points
 
 HALVES = [("s0", "s1", "s2", "s3"), ("s4", "s5", "s6", "s7")]

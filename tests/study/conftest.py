@@ -4,7 +4,7 @@ import pytest
 from cohorts import write_cohort
 
 from atlasmith import Study
-from atlasmith.parallel import threads
+from atlasmith.core.threads import threads
 from atlasmith_app.cli import main
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from cohorts import cache_files, made_since, write_cohort
 
 from atlasmith import Study
-from atlasmith.parallel import threads
+from atlasmith.core.threads import threads
 from atlasmith.study.store import is_study
 
 LABELS = {"s0": "young", "s1": "old", "s2": "young"}

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from atlasmith.grid import Array
-from atlasmith.parallel import threads
-from atlasmith.run import memory
+from atlasmith.core import memory
+from atlasmith.core.grid import Array
+from atlasmith.core.threads import threads
 from atlasmith.run.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Threads

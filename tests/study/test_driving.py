@@ -12,10 +12,10 @@ from folders import lay_out
 from phantoms import phantom
 
 from atlasmith import Image, InputError, Study
-from atlasmith.analysis.newcomers import find_newcomers
+from atlasmith.analysis.new_scan.batch import find_newcomers
 from atlasmith.cohort.finding import find_cohort
 from atlasmith.demo import anatomy
-from atlasmith.pipeline.kinds.scan_drawings import read_drawing
+from atlasmith.pipeline.scans import read_drawing
 from atlasmith.study import edits, intake
 from atlasmith.study.record import Record
 from atlasmith.study.state import State, Subject

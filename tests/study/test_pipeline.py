@@ -4,11 +4,12 @@ from cohorts import LARGE, SMALL, cache_files, made_since, write_cohort, write_s
 from phantoms import VENTRICLE, WHITE
 
 from atlasmith import Image, InputError, Study, read_image
-from atlasmith.errors import Cancelled
-from atlasmith.parallel import threads
+from atlasmith.core.errors import Cancelled
+from atlasmith.core.progress import Monitor, monitored
+from atlasmith.core.threads import threads
+from atlasmith.pipeline import scans as scan_files
 from atlasmith.pipeline.failures import BadSubjects
-from atlasmith.pipeline.kinds import scan_files, scan_fusion
-from atlasmith.progress import Monitor, monitored
+from atlasmith.pipeline.kinds import scan_fusion
 from atlasmith.study import edits
 
 YOUNG, OLD = ("s0", "s2", "s4", "s6"), ("s1", "s3", "s5", "s7")

@@ -7,11 +7,11 @@ import psutil
 import pytest
 
 from atlasmith import Study
-from atlasmith.errors import Cancelled
-from atlasmith.parallel import threads
+from atlasmith.core.errors import Cancelled
+from atlasmith.core.progress import Monitor, monitored
+from atlasmith.core.threads import threads
 from atlasmith.pipeline import pipeline
 from atlasmith.pipeline.failures import BadSubjects
-from atlasmith.progress import Monitor, monitored
 from atlasmith.run import processes
 from atlasmith.run.cache import Cache
 

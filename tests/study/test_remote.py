@@ -11,8 +11,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from atlasmith import AtlasmithError, InputError, __version__
-from atlasmith.progress import Monitor, monitored
-from atlasmith.run import memory, remote
+from atlasmith.core import memory
+from atlasmith.core.progress import Monitor, monitored
+from atlasmith.run import remote
 from atlasmith.run.cache import Cache
 
 # A worker for which the study's path leads nowhere, as on a machine that has not mounted it.

@@ -6,8 +6,8 @@ from cohorts import cache_files, made_since
 from phantoms import phantom
 
 from atlasmith import Image, Study, read_image
-from atlasmith.errors import InputError
-from atlasmith.export.review import EDGES, OUTLINE, review_picture, worst_first
+from atlasmith.analysis.review import EDGES, OUTLINE, review_picture, worst_first
+from atlasmith.core.errors import InputError
 
 
 def where(picture, colour):

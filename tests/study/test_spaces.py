@@ -13,13 +13,13 @@ from space_files import NAMES, POSE, centre_of, nucleus, write_space
 
 from atlasmith import Image, Segmentation, Study, apply, read_image, read_segmentation
 from atlasmith.analysis.spaces import view_in_space
-from atlasmith.atlas import parcels
-from atlasmith.atlas.segment import dice
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.regions import Region
 from atlasmith.io.tables import read_table
+from atlasmith.regions import parcellation as parcels
+from atlasmith.regions.segment import dice
 from atlasmith.study import edits
 
 REGISTERING = {"aligned", "refined", "fused", "finished", "led"}

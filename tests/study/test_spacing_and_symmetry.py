@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, Segmentation, Study, read_image, read_segmentation
 from atlasmith.atlas.symmetry import symmetric_regions
-from atlasmith.geometry.labelspace import average
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
+from atlasmith.core.geometry.labelspace import average
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import atlasmith.pipeline.pipeline  # noqa: F401  (it declares the stages)
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS, MAP
 from atlasmith.registration.groupwise import groupwise_round
 from atlasmith.run.cache import Cache

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import requests
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.io.regions import read_regions
 from atlasmith.study import templateflow
 

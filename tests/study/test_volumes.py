@@ -4,8 +4,8 @@ import pytest
 from cohorts import cache_files, made_since, write_cohort
 
 from atlasmith import Image, Study, read_image
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resize
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resize
 from atlasmith.io.tables import read_table
 
 NAMES = ["Grey matter", "White matter", "CSF"]

@@ -1,9 +1,9 @@
 import psutil
 import pytest
 
-from atlasmith.errors import Cancelled
+from atlasmith.core.errors import Cancelled
+from atlasmith.core.progress import Monitor, monitored
 from atlasmith.pipeline import warmup
-from atlasmith.progress import Monitor, monitored
 
 
 def test_the_mark_that_warming_up_leaves_spares_the_child(tmp_path, monkeypatch):

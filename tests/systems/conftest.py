@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from atlasmith import filesystem
+from atlasmith.core import filesystem
 
 
 @pytest.fixture

@@ -11,8 +11,9 @@ from pathlib import Path
 import numba
 import pytest
 
-from atlasmith import InputError, Study, compiled, filesystem
-from atlasmith.files import atomic_folder
+from atlasmith import InputError, Study
+from atlasmith.core import compiled, filesystem
+from atlasmith.core.files import atomic_folder
 from atlasmith.study.store import ReadOnlyStudy
 
 STATE = Path(__file__).parents[1] / "study" / "version-1.json"

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from atlasmith import AtlasmithError, Study
-from atlasmith.files import atomic_folder, write_text
-from atlasmith.grid import Array
+from atlasmith.core.files import atomic_folder, write_text
+from atlasmith.core.grid import Array
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Phase
 

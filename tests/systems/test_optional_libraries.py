@@ -8,8 +8,9 @@ import zlib
 import nibabel
 import numpy as np
 
-from atlasmith import Image, deflate, read_image
-from atlasmith.formats import streams
+from atlasmith import Image, read_image
+from atlasmith.core import filesystem as deflate
+from atlasmith.io.formats import streams
 from atlasmith.run import arrayfile
 
 
@@ -40,7 +41,7 @@ def test_files_pass_between_installations_with_and_without_isal(tmp_path, monkey
 
 
 def test_without_the_font_package_the_window_has_the_systems_font(qapp, monkeypatch):
-    from atlasmith_app.gui import theme
+    from atlasmith_app.gui.widgets import theme
 
     monkeypatch.setitem(sys.modules, "fontpkg_inter", None)
     assert theme._typeface().families() == qapp.font().families()

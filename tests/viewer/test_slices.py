@@ -16,10 +16,10 @@ from viewer_driver import (
     turn_wheel,
 )
 
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.regions import Region
-from atlasmith_app.gui.viewer.planes import planes_for, sample
-from atlasmith_app.gui.viewer.scene import Levels, Overlay, Picture, Scene
+from atlasmith.render.planes import planes_for, sample
+from atlasmith.render.scene import Levels, Overlay, Picture, Scene
 from atlasmith_app.gui.viewer.tile import Align, Tile
 
 LEFT, RIGHT, MIDDLE = (getattr(Qt.MouseButton, f"{n}Button") for n in ("Left", "Right", "Middle"))

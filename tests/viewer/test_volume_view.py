@@ -6,10 +6,10 @@ import pytest
 from PyQt6.QtCore import QPoint, Qt
 from viewer_driver import MARKER, ORIENTATIONS, drag, marked_scan, middle_of, pixels, show
 
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 from atlasmith.io.regions import Region
+from atlasmith.render.scene import Levels, Overlay, Picture, Scene
 from atlasmith_app.gui.viewer import volume_view
-from atlasmith_app.gui.viewer.scene import Levels, Overlay, Picture, Scene
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from atlasmith import Image, InputError, Study, read_image
-from atlasmith.atlas.halfway import register_visits
 from atlasmith.prepare.intensity import prepare
+from atlasmith.registration.longitudinal import register_visits
 from atlasmith.study import edits
 from atlasmith_app.cli import main
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from atlasmith import Image, Study, read_segmentation
 from atlasmith.atlas.reference import align_subject, build_reference
 from atlasmith.atlas.visits import join_visits, person_template
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.pipeline.visits import founded_by_persons
 from atlasmith.prepare.intensity import prepare
 

@@ -55,9 +55,9 @@ def new_window(qapp, qtbot, tmp_path):
     from PyQt6.QtCore import QEvent
     from window_driver import activate
 
-    from atlasmith.errors import AtlasmithError
-    from atlasmith_app.gui.application import make_window, responsive_interpreter
-    from atlasmith_app.gui.preferences import Preferences
+    from atlasmith.core.errors import AtlasmithError
+    from atlasmith_app.gui.tools.application import make_window, responsive_interpreter
+    from atlasmith_app.gui.widgets.preferences import Preferences
 
     windows, errors, before = [], [], _threads()
 

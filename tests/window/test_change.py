@@ -18,9 +18,9 @@ from window_driver import (
 )
 
 from atlasmith import Study
+from atlasmith.render.planes import value_at
 from atlasmith.study import edits
-from atlasmith_app.gui.explore.change import ChangePanel
-from atlasmith_app.gui.viewer.planes import value_at
+from atlasmith_app.gui.tools.change import ChangePanel
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ from window_driver import (
 
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.export import ExportedDialog
-from atlasmith_app.gui.explore.compare.options import OptionsDialog
-from atlasmith_app.gui.explore.install import Explore
+from atlasmith_app.gui.tools.compare.options import OptionsDialog
+from atlasmith_app.gui.tools.install import Explore
 
 VENTRICLE = "Region 3"
 

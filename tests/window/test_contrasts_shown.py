@@ -8,8 +8,8 @@ from contrast_cohorts import write_contrasts
 from window_driver import choose, click_row, open_study, press, settle
 
 from atlasmith import Study, read_image
+from atlasmith.render.scene import Scene
 from atlasmith.study import edits
-from atlasmith_app.gui.viewer.scene import Scene
 
 
 @pytest.fixture(scope="module")

@@ -28,10 +28,10 @@ from window_driver import (
     wait_for,
 )
 
-from atlasmith_app.gui.explore.brain_grid import BrainGrid
-from atlasmith_app.gui.explore.install import Explore
-from atlasmith_app.gui.explore.new_scan_details import NewScanDetails
-from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
+from atlasmith_app.gui.tools.brain_grid import BrainGrid
+from atlasmith_app.gui.tools.install import Explore
+from atlasmith_app.gui.tools.new_scan_details import NewScanDetails
+from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
 
 
 @pytest.fixture

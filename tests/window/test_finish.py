@@ -13,9 +13,9 @@ from PyQt6.QtGui import QAction, QColor
 from PyQt6.QtWidgets import QLabel, QSplitter, QToolButton
 
 from atlasmith import Study
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.application import choose_platform
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
+from atlasmith_app.gui.tools.application import choose_platform
+from atlasmith_app.gui.widgets import theme
 
 
 def luminance(colour):

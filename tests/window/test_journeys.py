@@ -9,7 +9,7 @@ from PyQt6.QtCore import QPoint
 import atlasmith
 from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
 from atlasmith_app.gui.dialogs.importing import ImportDialog
-from atlasmith_app.gui.model import Shown
+from atlasmith_app.gui.model.model import Shown
 
 YOUNG = {f"s{n:02}" for n in range(6)}
 OLD = {f"s{n:02}" for n in range(6, 12)}

@@ -3,7 +3,7 @@ import window_driver as user
 from phantoms import phantom, random_rotation
 
 from atlasmith import Image, read_segmentation
-from atlasmith.atlas.segment import mean_dice
+from atlasmith.regions.segment import mean_dice
 from atlasmith_app.gui.dialogs.pairs import ApplyDialog, RegisterDialog
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image as Pillow
 from PyQt6.QtCore import QPoint, QRectF
 
-from atlasmith_app.gui.model import Shown
+from atlasmith_app.gui.model.model import Shown
 from atlasmith_app.gui.plot.marks import LABELLED, spaced_out, thumbnail_side
 
 

@@ -8,9 +8,9 @@ import window_driver as user
 from viewer_driver import pixels
 
 from atlasmith.study import edits
-from atlasmith_app.gui.explore.install import Explore
-from atlasmith_app.gui.explore.statistics_dialog import StatisticsDialog
 from atlasmith_app.gui.panels.subject_rows import PERSON
+from atlasmith_app.gui.tools.install import Explore
+from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
 
 
 def end_of(window, axis, end):

@@ -10,7 +10,7 @@ from shape_cohorts import write_cohort
 from atlasmith import Study
 from atlasmith.io.points import read_points
 from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
-from atlasmith_app.gui.shapes.dialog import ShapeDialog
+from atlasmith_app.gui.tools.shapes.dialog import ShapeDialog
 
 
 def open_kind(window, folder, kind, ndim):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from space_files import NAMES, nucleus, write_space
 
 from atlasmith import Study
+from atlasmith.render.scene import COMMON, Picture, Scene
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.panels.coordinates import parse_point
-from atlasmith_app.gui.viewer.scene import COMMON, Picture, Scene
 
 THERE = ", ".join(f"{value:.0f}" for value in nucleus(2))
 

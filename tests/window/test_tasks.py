@@ -3,9 +3,9 @@ import threading
 import pytest
 from window_driver import wait_for
 
-from atlasmith.errors import InputError
-from atlasmith.progress import checkpoint, report
-from atlasmith_app.gui.tasks import Priority, Tasks
+from atlasmith.core.errors import InputError
+from atlasmith.core.progress import checkpoint, report
+from atlasmith_app.gui.model.tasks import Priority, Tasks
 
 PATIENCE = 30
 

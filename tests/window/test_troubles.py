@@ -10,10 +10,10 @@ import window_driver as user
 from PyQt6.QtWidgets import QApplication
 
 from atlasmith import Study
-from atlasmith.progress import checkpoint
-from atlasmith_app.gui.application import errors_shown
+from atlasmith.core.progress import checkpoint
 from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog, ErrorDialog, MessageDialog
+from atlasmith_app.gui.tools.application import errors_shown
 
 
 @pytest.fixture

@@ -20,10 +20,10 @@ from window_driver import (
     type_into,
 )
 
+from atlasmith.render.planes import value_at
 from atlasmith_app.gui.dialogs.export import ExportedDialog
-from atlasmith_app.gui.explore.unusual import Unusual
-from atlasmith_app.gui.explore.unusual_panel import PeersDialog
-from atlasmith_app.gui.viewer.planes import value_at
+from atlasmith_app.gui.tools.unusual import Unusual
+from atlasmith_app.gui.tools.unusual_panel import PeersDialog
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from atlasmith.study import intake
 from atlasmith_app.gui.dialogs import import_table
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
-from atlasmith_app.gui.model import Shown
+from atlasmith_app.gui.model.model import Shown
 from atlasmith_app.gui.plot.marks import arrow_lines
 
 

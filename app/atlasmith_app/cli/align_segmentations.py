@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith_app.cli.options import ResultsFolder, Threads, working
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from atlasmith.errors import InputError, some
+from atlasmith.core.errors import InputError, some
 from atlasmith_app.cli import options, summary
 from atlasmith_app.cli.progress import progress_bars, tell
 

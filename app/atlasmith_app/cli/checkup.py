@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from importlib.resources import files
 from typing import Literal
 
-from atlasmith.errors import AtlasmithError
+from atlasmith.core.errors import AtlasmithError
 from atlasmith_app.cli.qt_probe import has_display, probe_qt
 
 _SHIFT = 3  # voxels, well within the registration's reach
@@ -94,7 +94,7 @@ def check_kernels() -> Finding:
         return Finding("failed", f"{type(fault).__name__}: {fault}".splitlines()[0], remedy)
     if not error < _TOLERANCE:
         return Finding("failed", f"A test registration was off by {error:.1f} voxels.", remedy)
-    from atlasmith.parallel import thread_count
+    from atlasmith.core.threads import thread_count
 
     return Finding("ok", f"Compiled; a test registration was right (threads: {thread_count()})")
 
@@ -110,8 +110,8 @@ CHECKS: dict[str, Callable[[], Finding]] = {
 def _registration_error() -> float:
     import numpy as np
 
-    from atlasmith.analysis.pair import register
-    from atlasmith.image import Image
+    from atlasmith.analysis.pair.register import register
+    from atlasmith.core.image import Image
 
     rows, columns = np.indices((64, 64))
     blobs = sum(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith_app.cli.options import Color, Ids, StudyFolder, opened
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import show, showing_moves

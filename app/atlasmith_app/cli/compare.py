@@ -12,7 +12,7 @@ from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opene
 from atlasmith_app.cli.progress import printable, tell
 
 if TYPE_CHECKING:
-    from atlasmith.analysis.answer import Finding
+    from atlasmith.analysis.compare.answer import Finding
 
 _PRINTED = 5  # Regions, and as many peaks.
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import AtlasmithError
+from atlasmith.core.errors import AtlasmithError
 from atlasmith_app.cli import options, summary
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.qt_probe import has_display, probe_qt

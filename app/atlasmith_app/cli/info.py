@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 from atlasmith_app.cli import options
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_text

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith_app.cli.options import ResultsFolder, Threads, opened, working
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show
@@ -75,7 +75,7 @@ def mean_shape(
 
 
 def _of_clusters(folder: Path, output: Path, region: list[int] | None, threads: int | None) -> None:
-    from atlasmith.export.shapes import write_cluster_shapes
+    from atlasmith.analysis.shapes.writer import write_cluster_shapes
 
     with opened(folder) as study, working(threads):
         written = write_cluster_shapes(study.results(), output, region)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 
 Controls = Annotated[
     list[str] | None,

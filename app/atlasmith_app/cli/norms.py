@@ -50,7 +50,7 @@ def norms(
     """Set one subject or scan against their peers: centiles, a map, and a page to print."""
     from atlasmith.analysis.norms.centiles import RESEARCH_ONLY
     from atlasmith.analysis.norms.cohort import Norms
-    from atlasmith.export.norms import write_centiles
+    from atlasmith.analysis.norms.writer import write_centiles
 
     with opened(folder) as study, working(threads):
         cohort = Norms(study.results(), where or (), age_column, sex_column)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith.errors import AtlasmithError
+from atlasmith.core.errors import AtlasmithError
 from atlasmith_app.cli.progress import progress_bars, tell
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError, some
+from atlasmith.core.errors import InputError, some
 from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
 from atlasmith_app.cli.progress import tell
 
@@ -28,7 +28,7 @@ def place(
     threads: Threads = None,
 ) -> None:
     """Place new scans on a study's manifold, without changing the study."""
-    from atlasmith.analysis.placement import place_all
+    from atlasmith.analysis.new_scan.placement import place_all
 
     pairs = [text.partition("=") for text in covariate or ()]
     if wrong := [name for name, _, value in pairs if not value]:

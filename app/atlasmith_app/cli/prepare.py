@@ -23,7 +23,7 @@ def prepare(
     threads: Threads = None,
 ) -> None:
     """Find each head's brain, correct its shading and classify its tissues."""
-    from atlasmith.export.prepared import prepare_files
+    from atlasmith.analysis.new_scan.preparation import prepare_files
 
     with working(threads):
         for id, warning in prepare_files(images, output, template, n4):

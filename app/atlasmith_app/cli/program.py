@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 import atlasmith
-from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith_app.cli import clusters, labels, subjects
 from atlasmith_app.cli.align_segmentations import align_segmentations
 from atlasmith_app.cli.build import build

@@ -6,8 +6,8 @@ import os
 import subprocess
 import sys
 
-from atlasmith.errors import AtlasmithError
-from atlasmith.run.child import start_child
+from atlasmith.core.child import start_child
+from atlasmith.core.errors import AtlasmithError
 
 
 def has_display() -> bool:

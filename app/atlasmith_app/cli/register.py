@@ -45,7 +45,7 @@ def register(
     threads: Threads = None,
 ) -> None:
     """Register one scan to another, and write transforms that ITK and ANTs read."""
-    from atlasmith.export.pair import register_files
+    from atlasmith.analysis.pair.register import register_files
 
     with working(threads):
         doubts = register_files(
@@ -96,7 +96,7 @@ def apply(
     threads: Threads = None,
 ) -> None:
     """Take an image or a segmentation through saved transforms, either way."""
-    from atlasmith.export.applied import apply_files
+    from atlasmith.analysis.pair.apply import apply_files
 
     with working(threads):
         applied = apply_files(folder, image, output, inverse, like, segmentation)

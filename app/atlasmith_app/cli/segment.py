@@ -30,7 +30,7 @@ def segment(
     threads: Threads = None,
 ) -> None:
     """Segment new scans from a study's atlases, and measure their regions."""
-    from atlasmith.analysis.segmentation import segment_all
+    from atlasmith.analysis.new_scan.segmentation import segment_all
 
     with opened(folder) as study, working(threads):
         rows = segment_all(study.results(), images, output, quality, truth or ())

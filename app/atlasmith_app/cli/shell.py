@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
-from atlasmith.errors import InputError
-from atlasmith.files import is_litter
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import is_litter
 
 
 def write_any_text() -> None:

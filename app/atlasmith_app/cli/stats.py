@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
 from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
 from atlasmith_app.cli.progress import printable, tell
@@ -27,8 +27,8 @@ def stats(
     threads: Threads = None,
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
-    from atlasmith.analysis.regression import statistics
-    from atlasmith.export.statistics import write_statistics
+    from atlasmith.analysis.embedding.regression import statistics
+    from atlasmith.analysis.embedding.writer import write_statistics
 
     orders = parse_orders(order)
     with opened(folder) as study, working(threads):

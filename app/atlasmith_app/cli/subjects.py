@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError, some
+from atlasmith.core.errors import InputError, some
 from atlasmith_app.cli.options import IdColumn, Ids, SkipBad, StudyFolder, Table, opened
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 from atlasmith_app.cli.progress import printable, progress_bars, tell
 
 if TYPE_CHECKING:

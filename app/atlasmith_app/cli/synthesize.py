@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
 from atlasmith_app.cli.progress import tell
 
@@ -62,8 +62,8 @@ def synthesize(
     """Make the brain at a point of the embedding, or at a value of a covariate."""
     if sum(map(bool, (at, grid, where or along))) != 1:
         raise InputError("Say which brain to make, with one of --at, --where, --along and --grid.")
-    from atlasmith.analysis.synthesis import Synthesizer
-    from atlasmith.export.brains import write_brains
+    from atlasmith.analysis.synthesis.synthesizer import Synthesizer
+    from atlasmith.analysis.synthesis.writer import write_brains
 
     values, columns = _values(where or []), None
     with opened(folder) as study, working(threads):

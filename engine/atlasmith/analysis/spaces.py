@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resolution
-from atlasmith.geometry.labelspace import warp_segmentation
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resolution
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.pipeline.kinds.base import Realization
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.spaces import SpaceSteps

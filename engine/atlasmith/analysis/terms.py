@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 from atlasmith.study.covariates import Column, predictor
 from atlasmith.study.state import State
 

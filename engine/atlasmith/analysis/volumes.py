@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from atlasmith.analysis.newcomers import Newcomer, subject_files
+from atlasmith.analysis.new_scan.batch import Newcomer
 from atlasmith.analysis.spaces import parcels_of_scan
-from atlasmith.atlas.segment import region_volumes
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, refuse_overwriting
-from atlasmith.geometry.transforms import Transform
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, refuse_overwriting
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.image import Segmentation
+from atlasmith.core.threads import spread
 from atlasmith.io.regions import Region, complete_regions
 from atlasmith.io.tables import write_table
-from atlasmith.parallel import spread
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.pipeline.results import Results
 from atlasmith.prepare.tissues import tissues
+from atlasmith.regions.segment import region_volumes
 from atlasmith.study.state import State
 
 _CUT = "The field of view cuts the brain, so the volumes are too small."
@@ -31,7 +31,7 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
     """
     state = results.state
     if path is not None:
-        refuse_overwriting([path], subject_files(state))
+        refuse_overwriting([path], state.files)
     sizes, ndim = region_sizes(results), results.frame().ndim
     regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
     rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, ndim)]

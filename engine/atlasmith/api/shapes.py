@@ -8,17 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from atlasmith.errors import InputError
-from atlasmith.export import shapes as shape_files
-from atlasmith.files import PathLike, is_litter
-from atlasmith.formats import dispatch
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.analysis.shapes import writer as shape_files
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, is_litter
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.threads import spread
 from atlasmith.io import images
+from atlasmith.io.formats import dispatch
 from atlasmith.io.points import is_point_file, read_points
 from atlasmith.io.regions import Region
 from atlasmith.io.segments import common_regions, numbering, segments_of
-from atlasmith.parallel import spread
 from atlasmith.shapes.points.annealing import AnnealingStep
 from atlasmith.shapes.points.meanshape import Auto, MeanShape, estimate_mean
 from atlasmith.shapes.points.pointset import boundary_points, in_plane, region_ids

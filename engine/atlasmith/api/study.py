@@ -8,23 +8,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from atlasmith.analysis.change import Change, change
-from atlasmith.analysis.comparison import Comparison, compare
+from atlasmith.analysis.change.measure import Change, change
+from atlasmith.analysis.compare.comparison import Comparison, compare
+from atlasmith.analysis.compare.question import Question
+from atlasmith.analysis.embedding.regression import (
+    Orders,
+    Regression,
+    Statistics,
+    regress,
+    statistics,
+)
+from atlasmith.analysis.new_scan.placement import Placement, place
+from atlasmith.analysis.new_scan.segmentation import Segmented, segment
 from atlasmith.analysis.norms.centiles import Centiles
 from atlasmith.analysis.norms.cohort import Norms
-from atlasmith.analysis.placement import Placement, place
-from atlasmith.analysis.question import Question
-from atlasmith.analysis.regression import Orders, Regression, Statistics, regress, statistics
-from atlasmith.analysis.segmentation import Segmented, segment
-from atlasmith.analysis.shapes import cluster_model, cluster_shape
+from atlasmith.analysis.shapes.clusters import cluster_model, cluster_shape
 from atlasmith.analysis.spaces import InSpace, atlas_in_space, common_in_space, subject_in_space
-from atlasmith.analysis.synthesis import Synthesizer
+from atlasmith.analysis.synthesis.synthesizer import Synthesizer
 from atlasmith.analysis.volumes import volumes
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.pipeline.assessment import Assessment
 from atlasmith.pipeline.estimate import Estimate, estimate
 from atlasmith.pipeline.failures import BadSubjects
@@ -276,7 +282,7 @@ class Study(EditableStudy):
 
     def save_centiles(self, centiles: Centiles, folder: PathLike) -> Path:
         """Write what `Norms.of` found: a table, a map, and a page to print, which is returned."""
-        from atlasmith.export.norms import write_centiles
+        from atlasmith.analysis.norms.writer import write_centiles
 
         return write_centiles(centiles, folder)
 
@@ -290,7 +296,7 @@ class Study(EditableStudy):
     ) -> Change:
         """How a person's brain changed between two `visits`, by default the earliest and the
         latest; written to `folder` if one is given."""
-        from atlasmith.export.change import write_change
+        from atlasmith.analysis.change.writer import write_change
 
         results = self.results(state)
         found = change(results, person, visits)
@@ -338,7 +344,7 @@ class Study(EditableStudy):
         categories: Sequence[str] | str = (),
     ) -> Statistics:
         """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
-        from atlasmith.export.statistics import write_statistics
+        from atlasmith.analysis.embedding.writer import write_statistics
 
         found = statistics(self.results(), covariates, controls, subset, orders, categories)
         if folder is not None:
@@ -350,7 +356,7 @@ class Study(EditableStudy):
 
         The keywords are the fields of `Question`. The results are written to `folder` if given.
         """
-        from atlasmith.export.comparison import check_folder, write_comparison
+        from atlasmith.analysis.compare.writer import check_folder, write_comparison
 
         results, question = self.results(), Question(**asked)
         if folder is not None:

@@ -10,10 +10,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, log_stretch, symmetric_function
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.grids import frame, regrid, resize
-from atlasmith.geometry.transforms import Transform
+from atlasmith.core.geometry.affines import affine_map, log_stretch, symmetric_function
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.grids import frame, regrid, resize
+from atlasmith.core.geometry.transforms import Transform
 
 
 class Drift:

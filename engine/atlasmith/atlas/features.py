@@ -14,15 +14,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.atlas.fusion import pull
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
 from atlasmith.registration.pair import deform
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.scan import FOREGROUND, Scan, pull
 from atlasmith.registration.schedules import schedule
 
 DISTANCES = {

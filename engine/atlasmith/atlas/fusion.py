@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.compiled import kernel
-from atlasmith.geometry.float16 import widen
-from atlasmith.geometry.grids import regrid, resize, resolution
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.parallel import spread
-from atlasmith.registration.scan import Scan
+from atlasmith.core.compiled import kernel
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.sampling import widen
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.threads import spread
+from atlasmith.registration.scan import Scan, pull
 
 f32 = np.float32
 
@@ -35,6 +34,9 @@ _POWER = {2: 2, 3: 11}  # Of the merit. A slice is matched more closely than a v
 _COARSE_GRID = 800_000  # On more voxels the mean is less dull, and the power is lowered.
 _NARROW_WINDOW, _NOISE = 0.45, f32(4e-4)  # As `_WINDOW` and `_FAINT`.
 
+MOST_HEADS = 24
+"""The scalp is not registered, so its mean would grow no sharper with more heads."""
+
 
 @dataclass(frozen=True, eq=False)
 class Fused:
@@ -43,13 +45,6 @@ class Fused:
     image: Image
     mean: Image
     variance: Image
-
-
-def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:
-    """A scan on a template's grid, by one resampling; NaN beyond its field of view."""
-    image = scan.shrunk(resolution(grid))
-    coordinates = transform.coordinates(grid, image.grid)
-    return sample(image.data, coordinates, order, scan.bounds(image.grid), np.nan)
 
 
 def covered_mean(images: Iterable[Array], weights: Iterable[float]) -> Array:
@@ -181,3 +176,33 @@ def warm_up() -> None:
     image = np.ones((1, 2, 2), np.float16)
     covered_mean([image], [1.0])
     fuse([image], [1.0], Grid(image.shape, np.eye(4)))
+
+
+def brain_share(scan: Scan, transform: Transform, grid: Grid) -> Array:
+    """How much of each voxel of a template's grid the scan's brain fills."""
+    return transform.resample(scan.mask, grid).data
+
+
+def mean_surroundings(
+    members: Sequence[Callable[[], tuple[Scan, Transform]]], weights: Array, grid: Grid
+) -> tuple[Array, Segmentation] | None:
+    """The mean of all that lies outside the members' brains, and the brain's mask.
+
+    Added to the atlas of their brains, it gives a head with no seam. None if no member has a head.
+    """
+
+    def outside(load: Callable[[], tuple[Scan, Transform]]) -> tuple[Array | None, Array]:
+        scan, transform = load()
+        brain = brain_share(scan, transform, grid)
+        return pull(scan.head, transform, grid) * (1 - brain) if scan.head else None, brain
+
+    total, cover, brains = np.zeros((3, *grid.shape), np.float32)
+    for (rest, brain), weight in zip(spread(outside, members), weights.tolist(), strict=True):
+        brains += weight * brain
+        if rest is not None:
+            total += weight * np.nan_to_num(rest)
+            cover += weight * np.isfinite(rest)
+    if not cover.any():
+        return None
+    mask = Segmentation((brains > np.sum(weights) / 2).view(np.uint8), grid.affine)
+    return np.divide(total, cover, out=total, where=cover > 0), mask

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
 from atlasmith.manifold.graph import landmarks, subgraph
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.people import Joined
-from atlasmith.progress import checkpoint
 
 _MOST_CONTRIBUTORS = 256  # Each is registered in every round, so this bounds an atlas's time.
 _COVERAGE = 0.95  # The subjects that hold the rest of the weight are not worth registering.

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.geometry.grids import regrid, resize, subgrid
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
+from atlasmith.core.geometry.grids import regrid, resize, subgrid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
 from atlasmith.registration.scan import ANTIALIAS, FOREGROUND
 
 _MOST_VOXELS = 250_000  # A human brain at 2 mm. Smoothed maps hold no finer detail.

@@ -5,25 +5,24 @@ These, with `drift` and `fusion.fuse`, are the operations that `groupwise_round`
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from atlasmith.atlas import round_levels, symmetry
+from atlasmith.atlas import symmetry
 from atlasmith.atlas.drift import Drift
-from atlasmith.atlas.fusion import covered_mean, detail_weights, local_weights, pull
+from atlasmith.atlas.fusion import covered_mean, detail_weights, local_weights
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.geometry.sampling import EVERYWHERE, sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.prepare.intensity import prepare
-from atlasmith.progress import checkpoint
+from atlasmith.core.geometry.sampling import EVERYWHERE, sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.core.progress import checkpoint
+from atlasmith.prepare.intensity import template_scan
+from atlasmith.registration import schedules
 from atlasmith.registration.pair import deform
-from atlasmith.registration.scan import Scan
+from atlasmith.registration.scan import Scan, pull
 from atlasmith.registration.schedules import check_quality, refinement, schedule
 
 Centred: TypeAlias = tuple[Image, Transform]
@@ -33,9 +32,6 @@ ROUNDS = {"fast": 2, "standard": 2, "best": 4}
 """Of recipe 2. The first round's registrations are the common frame's."""
 # Of recipe 1, for 2D and 3D. Slices are aligned at full resolution, so they start nearer.
 _ROUNDS = {"fast": (2, 2), "standard": (2, 3), "best": (4, 4)}
-
-_templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
-_templates_lock = threading.Lock()
 
 
 def preview(
@@ -112,13 +108,13 @@ def centred_mean(
 def approach(template: Image, scan: Scan, start: Transform, quality: str) -> Transform:
     """Register a subject to the common template, going on from its alignment to the reference."""
     fixed = template_scan(template)
-    return deform(fixed, scan, start, round_levels.first(fixed.grid, quality, start))
+    return deform(fixed, scan, start, schedules.first(fixed.grid, quality, start))
 
 
 def tighten(template: Image, scan: Scan, start: Transform, quality: str) -> Transform:
     """Register a subject to its cluster's mean, from a map that is nearly right."""
     fixed = template_scan(template)
-    return deform(fixed, scan, start, round_levels.later(fixed.grid, quality))
+    return deform(fixed, scan, start, schedules.later(fixed.grid, quality))
 
 
 def round_count(quality: str, ndim: int) -> int:
@@ -161,11 +157,3 @@ def weigh_scan(scan: Scan, transform: Transform, mean: Image, share: float) -> A
     warped = pull(scan, transform, mean.grid, 3)
     local = detail_weights(warped, mean.data, share, mean.grid)
     return np.stack([warped, local], axis=1, dtype=np.float16)
-
-
-def template_scan(template: Image) -> Scan:
-    """The prepared template, kept for as long as the image is, with all that is derived from it."""
-    with _templates_lock:
-        if template not in _templates:
-            _templates[template] = prepare(template)
-        return _templates[template]

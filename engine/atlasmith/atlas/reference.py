@@ -13,26 +13,26 @@ from typing import ClassVar
 import numpy as np
 
 from atlasmith.atlas.drift import mean_drift, recentre
-from atlasmith.atlas.fusion import covered_mean, pull
-from atlasmith.errors import InputError
-from atlasmith.geometry import affines
-from atlasmith.geometry.affines import log_size
-from atlasmith.geometry.grids import regrid, subgrid, upright_frame
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Image
-from atlasmith.parallel import spread
+from atlasmith.atlas.fusion import covered_mean
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry import affines
+from atlasmith.core.geometry.affines import log_size
+from atlasmith.core.geometry.grids import regrid, subgrid, upright_frame
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Image
+from atlasmith.core.progress import report
+from atlasmith.core.threads import spread
 from atlasmith.prepare.intensity import prepare
-from atlasmith.progress import report
+from atlasmith.registration.checks import detail_correlation
 from atlasmith.registration.contrast import in_contrast_of
 from atlasmith.registration.deformable import working_spacing
 from atlasmith.registration.groupwise import groupwise_round
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.poses import centroid
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.scan import FOREGROUND, Scan, pull
 from atlasmith.registration.schedules import schedule
-from atlasmith.registration.similarity import detail_correlation
 
 _FOUNDERS = {2: 16, 3: 12}  # Few suffice, as the reference is only a frame; slices cost less.
 _SEED_CANDIDATES = 4  # All their pairs are registered to choose the first template.

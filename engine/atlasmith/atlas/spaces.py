@@ -10,10 +10,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import schedule

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from atlasmith.atlas.reference import Reference
-from atlasmith.errors import InputError
-from atlasmith.geometry.affines import affine_map
-from atlasmith.geometry.fields import Field, mix
-from atlasmith.geometry.grids import subgrid, upright_frame
-from atlasmith.geometry.labelspace import Probabilities, encode
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.affines import affine_map
+from atlasmith.core.geometry.fields import Field, mix
+from atlasmith.core.geometry.grids import subgrid, upright_frame
+from atlasmith.core.geometry.labelspace import Probabilities, encode
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.poses import centroid

@@ -10,16 +10,15 @@ import numpy as np
 from atlasmith.atlas.drift import mean_drift
 from atlasmith.atlas.fusion import covered_mean
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.float16 import widen
-from atlasmith.geometry.grids import regrid, resize, subgrid
-from atlasmith.geometry.sampling import EVERYWHERE, sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.progress import checkpoint
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.grids import regrid, resize, subgrid
+from atlasmith.core.geometry.sampling import EVERYWHERE, sample, widen
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.core.progress import checkpoint
+from atlasmith.registration.checks import local_mean
 from atlasmith.registration.scan import FOREGROUND
-from atlasmith.registration.similarity import local_mean
 
 _LIGHT_FIELD_VOXELS = 20_000  # Few enough to average and invert for each frame of an animation.
 _LIGHT_BLUR = 0.3  # In the coarser voxels; slight, as a field is smooth already.

@@ -10,19 +10,18 @@ from typing import ClassVar
 import numpy as np
 
 from atlasmith.atlas.drift import mean_drift, recentre
-from atlasmith.atlas.fusion import covered_mean, pull
-from atlasmith.atlas.heads import brain_share
+from atlasmith.atlas.fusion import brain_share, covered_mean
 from atlasmith.atlas.reference import Alignment, Reference, align_from, around_heads, mean_frame
-from atlasmith.geometry.affines import rigid_part
-from atlasmith.geometry.grids import subgrid
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.parallel import spread
+from atlasmith.core.geometry.affines import rigid_part
+from atlasmith.core.geometry.grids import subgrid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.core.threads import spread
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.deformable import Level, register_deformable, working_spacing
 from atlasmith.registration.groupwise import groupwise_round
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.registration.scan import FOREGROUND, Scan, pull
 from atlasmith.registration.schedules import schedule
 
 _ROUNDS = 2  # The first mean is blurred by what the visits differ in; the second is not.

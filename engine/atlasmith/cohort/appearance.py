@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.formats import dispatch
-from atlasmith.formats.header import Header
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.header import Header
 
 _BACKGROUND = 0.15  # The share of the intensities' range below which lie air and its noise.
 _WHOLE = 0.01  # Ids that were stored as scaled floats are this near to whole numbers.

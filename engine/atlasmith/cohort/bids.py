@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
-from atlasmith.formats.dispatch import stem
+from atlasmith.io.formats.dispatch import stem
 
 SCANS = ("T1w", "UNIT1", "T2w", "FLAIR", "PDw", "T2starw", "inplaneT1", "inplaneT2")
 """The suffixes of the usual anatomical scans."""

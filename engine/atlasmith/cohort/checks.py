@@ -15,16 +15,15 @@ from atlasmith.cohort.appearance import Appearance, appearance, is_grainy
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.times import doubtful_times
-from atlasmith.errors import InputError, some
-from atlasmith.files import readers
-from atlasmith.formats import dispatch
-from atlasmith.formats.header import Header, Note, Segment
-from atlasmith.formats.voxels import as_region_ids
-from atlasmith.grid import Grid
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import MAX_SUBJECTS, readers
+from atlasmith.core.grid import Grid
+from atlasmith.core.image import Segmentation
+from atlasmith.core.threads import spread
 from atlasmith.io import images
-from atlasmith.limits import MAX_SUBJECTS
-from atlasmith.parallel import spread
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.header import Header, Note, Segment
+from atlasmith.io.formats.voxels import as_region_ids
 
 _CLEAR_POLARITY = 0.06  # Nearer to zero, a scan cannot be told to be T1- or T2-weighted.
 _LEAST_OVERLAP = 0.5  # A segmentation that lies mostly outside its scan is not of that scan.

@@ -12,9 +12,8 @@ from pathlib import Path
 from atlasmith.cohort import contrast_names
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.persons import is_person_column
-from atlasmith.errors import InputError, some
-from atlasmith.files import absolute
-from atlasmith.formats.dispatch import suffix
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import absolute
 from atlasmith.io.columns import (
     SYNONYMS,
     column_key,
@@ -26,6 +25,7 @@ from atlasmith.io.columns import (
     number,
     without_bound,
 )
+from atlasmith.io.formats.dispatch import suffix
 from atlasmith.io.ids import label_key, unify_labels
 from atlasmith.io.tables import Table, read_table
 

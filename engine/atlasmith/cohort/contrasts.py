@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.cohort import naming
-from atlasmith.errors import InputError
-from atlasmith.formats import dispatch
-from atlasmith.formats.voxels import as_intensities
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.voxels import as_intensities
 from atlasmith.prepare.intensity import is_ct
 
 _JUDGES = 5  # Scans enough to outvote an odd one.

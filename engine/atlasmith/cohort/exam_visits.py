@@ -10,7 +10,7 @@ from pathlib import Path
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.naming import shared_start
 from atlasmith.cohort.times import by_person, in_years, read_date
-from atlasmith.formats.dicom.tags import Acquisition
+from atlasmith.io.formats.dicom.tags import Acquisition
 
 
 def persons_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) -> dict[str, str]:

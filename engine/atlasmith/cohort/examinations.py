@@ -13,12 +13,12 @@ from typing import TypeAlias, TypeVar
 from atlasmith.cohort import naming, series_choice
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.series_choice import CONTRASTS, name_of, ranked
-from atlasmith.errors import InputError, some
-from atlasmith.formats import dispatch
-from atlasmith.formats.dicom.contrast import contrast_of
-from atlasmith.formats.dicom.series import Series, find_series, has_damage, is_archive
-from atlasmith.formats.dicom.tags import Acquisition
-from atlasmith.formats.parts import on_disk, split_part
+from atlasmith.core.errors import InputError, some
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.dicom.contrast import contrast_of
+from atlasmith.io.formats.dicom.series import Series, find_series, has_damage, is_archive
+from atlasmith.io.formats.dicom.tags import Acquisition
+from atlasmith.io.formats.parts import on_disk, split_part
 
 T = TypeVar("T")
 Names: TypeAlias = tuple[str, ...]

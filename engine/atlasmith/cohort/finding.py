@@ -36,13 +36,13 @@ from atlasmith.cohort.persons import person_among, person_in
 from atlasmith.cohort.sessions import add_scan_times, add_sessions
 from atlasmith.cohort.times import with_times
 from atlasmith.cohort.visit_names import persons_by_name
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike, absolute, is_litter
-from atlasmith.filesystem import can_list
-from atlasmith.formats import dispatch
-from atlasmith.formats.dicom.contrast import contrast_of
-from atlasmith.formats.parts import on_disk
-from atlasmith.formats.unfetched import require_content
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import PathLike, absolute, is_litter
+from atlasmith.core.filesystem import can_list
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.dicom.contrast import contrast_of
+from atlasmith.io.formats.parts import on_disk
+from atlasmith.io.formats.unfetched import require_content
 from atlasmith.io.regions import Region
 from atlasmith.io.tables import read_table
 

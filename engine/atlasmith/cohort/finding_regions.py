@@ -10,12 +10,12 @@ from pathlib import Path
 
 from atlasmith.cohort import bids
 from atlasmith.cohort.entries import Entry, Problem
-from atlasmith.errors import InputError
-from atlasmith.files import is_litter
-from atlasmith.filesystem import can_list
-from atlasmith.formats import dispatch
-from atlasmith.formats.unfetched import why_absent
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import is_litter
+from atlasmith.core.filesystem import can_list
 from atlasmith.io import images
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.unfetched import why_absent
 from atlasmith.io.regions import Region, read_regions
 
 _REGION_TABLE = re.compile(r"(label|lut|region|dseg|colou?r).*\.(txt|tsv|csv)$|\.(label|ctbl?)$")

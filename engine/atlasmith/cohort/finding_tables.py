@@ -10,11 +10,11 @@ from atlasmith.cohort import bids
 from atlasmith.cohort.cohort_table import as_cohort_table, column_roles
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_regions import is_region_table
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike, absolute, is_litter
-from atlasmith.formats import dispatch
-from atlasmith.formats.parts import on_disk
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import PathLike, absolute, is_litter
 from atlasmith.io.columns import SYNONYMS, is_id_name, named
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.ids import IdColumn, id_columns
 from atlasmith.io.points import is_point_file, point_stem
 from atlasmith.io.tables import TABLE_SUFFIXES, Table, read_table

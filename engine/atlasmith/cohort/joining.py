@@ -19,9 +19,9 @@ from atlasmith.cohort.visits import (
     of_person,
     rows_by_subject,
 )
-from atlasmith.errors import InputError, some
-from atlasmith.formats.parts import on_disk
+from atlasmith.core.errors import InputError, some
 from atlasmith.io.columns import SYNONYMS, column_key, named
+from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.ids import match_ids, rivals
 from atlasmith.io.tables import Table
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from atlasmith.cohort import bids, naming
 from atlasmith.cohort.examinations import Examinations, is_dicom_file
-from atlasmith.files import is_litter
-from atlasmith.formats import dispatch
-from atlasmith.progress import checkpoint
+from atlasmith.core.files import is_litter
+from atlasmith.core.progress import checkpoint
+from atlasmith.io.formats import dispatch
 
 _FREESURFER = {
     **dict.fromkeys(("norm", "brain", "brainmask", "nu", "T1", "orig"), "scan"),

@@ -11,10 +11,10 @@ from pathlib import Path
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.finding_regions import is_region_table
 from atlasmith.cohort.layouts import Found, walk
-from atlasmith.errors import some
-from atlasmith.formats import dispatch
-from atlasmith.formats.parts import on_disk
-from atlasmith.formats.unfetched import why_absent
+from atlasmith.core.errors import some
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.parts import on_disk
+from atlasmith.io.formats.unfetched import why_absent
 
 _PAPERWORK = re.compile(r"^(readme|licen[sc]e|copying|changes|citation)\b|\.(json|bval|bvec)$")
 _SLICES = ("", ".dcm", ".ima")

@@ -19,7 +19,7 @@ from atlasmith.cohort.visits import (
     filled_in,
     of_person,
 )
-from atlasmith.errors import InputError, some
+from atlasmith.core.errors import InputError, some
 from atlasmith.io.columns import is_missing, visit_columns
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from atlasmith.cohort import bids
-from atlasmith.formats.dispatch import stem
+from atlasmith.io.formats.dispatch import stem
 
 # Among a subject's several scans or segmentations, earlier words are preferred.
 _SCAN_WORDS = (

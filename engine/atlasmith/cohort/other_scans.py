@@ -12,7 +12,7 @@ from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.layouts import Found
 from atlasmith.cohort.ranking import family_merits
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 
 
 def other_scans(

@@ -17,9 +17,9 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import Found
 from atlasmith.cohort.other_scans import other_scans
 from atlasmith.cohort.ranking import family_merits, is_last_resort, meant_by, second_best
-from atlasmith.errors import InputError, some
-from atlasmith.formats import dispatch
-from atlasmith.parallel import spread
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.threads import spread
+from atlasmith.io.formats import dispatch
 
 
 def _numbers(file: Found) -> tuple[int, ...]:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from atlasmith.cohort import bids, naming
 from atlasmith.cohort.layouts import Found
-from atlasmith.errors import InputError
-from atlasmith.formats import dispatch
+from atlasmith.core.errors import InputError
+from atlasmith.io.formats import dispatch
 
 _COUNTERS = ("run", "echo", "flip", "chunk")  # Of scans that differ in these, the first is taken.
 

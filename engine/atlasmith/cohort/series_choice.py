@@ -7,8 +7,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from atlasmith.formats.dicom.contrast import contrast_of
-from atlasmith.formats.dicom.series import Series
+from atlasmith.io.formats.dicom.contrast import contrast_of
+from atlasmith.io.formats.dicom.series import Series
 
 CONTRASTS = ("T1w", "T2w", "FLAIR", "CT", "PDw", None, "T2starw", "pet")
 """From the most suitable on; None is a series whose tags do not tell."""

@@ -14,7 +14,7 @@ from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.pairing import Pairing
 from atlasmith.cohort.times import in_years, read_date
 from atlasmith.cohort.visits import merge_rows
-from atlasmith.errors import InputError, some
+from atlasmith.core.errors import InputError, some
 from atlasmith.io.columns import named
 from atlasmith.io.ids import id_words
 from atlasmith.io.tables import Table, read_table

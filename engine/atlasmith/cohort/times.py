@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from atlasmith.cohort.entries import Entry, Problem
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 from atlasmith.io.columns import column_key, named, number
 
 YEAR = 365.25  # days

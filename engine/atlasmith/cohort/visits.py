@@ -12,7 +12,7 @@ from atlasmith.cohort.cohort_table import CohortTable, Row
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.persons import person_among
 from atlasmith.cohort.times import dates_in, read_date, time_columns
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 from atlasmith.io.columns import column_key, is_age, is_missing, visit_columns
 from atlasmith.io.ids import id_words
 

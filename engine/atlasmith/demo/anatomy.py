@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Image, Segmentation
-from atlasmith.prepare.mni import mni152
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.prepare.template import mni152
 
 FLUID, GREY, WHITE, VENTRICLES = 1, 2, 3, 4
 

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
+from atlasmith.core.errors import InputError
+from atlasmith.core.image import Image
+from atlasmith.core.threads import spread
 from atlasmith.demo import anatomy
-from atlasmith.errors import InputError
-from atlasmith.formats.dispatch import inspect
-from atlasmith.image import Image
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import Region, write_regions
 from atlasmith.io.tables import write_table
-from atlasmith.parallel import spread
 from atlasmith.study.editable import EditableStudy
 from atlasmith.study.store import is_study
 

@@ -10,14 +10,14 @@ from typing import Any
 
 from atlasmith.cohort.appearance import layers
 from atlasmith.cohort.contrast_names import is_mask
-from atlasmith.export import pictures
-from atlasmith.files import unique_names, write_text
+from atlasmith.core.files import unique_names, write_text
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.tables import write_table
 from atlasmith.io.transforms import is_planar, write_affine
 from atlasmith.pipeline.contrasts import Contrast, ContrastAtlas
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
+from atlasmith.render import pictures
 from atlasmith.study.state import State
 
 TABLE = "contrasts.tsv"

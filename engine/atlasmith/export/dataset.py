@@ -15,12 +15,14 @@ from typing import Any
 from atlasmith.analysis.volumes import volumes
 from atlasmith.cohort.appearance import layers
 from atlasmith.cohort.times import years_since_first
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, atomic_folder, unique_names, write_text
+from atlasmith.core.progress import report
+from atlasmith.core.version import __version__
 from atlasmith.export import contrasts, spaces
 from atlasmith.export.report import render_report
 from atlasmith.export.transforms import export_transforms
-from atlasmith.files import PathLike, atomic_folder, unique_names, write_text
-from atlasmith.formats.parts import on_disk
+from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.meshes import write_surfaces
 from atlasmith.io.points import write_points
@@ -29,11 +31,9 @@ from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters
-from atlasmith.progress import report
 from atlasmith.study.driving import scans_of
 from atlasmith.study.state import State
 from atlasmith.study.store import is_study
-from atlasmith.version import __version__
 
 RECORD = "atlasmith.json"
 """The settings and versions. It also marks a folder as an export."""

@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.analysis import regression
+from atlasmith.analysis import review
+from atlasmith.analysis.compare.writer import report_sections
+from atlasmith.analysis.embedding import regression
+from atlasmith.analysis.embedding.writer import fit_figure, regression_figure
 from atlasmith.atlas.features import DISTANCES
-from atlasmith.export import contrasts, pictures, review
-from atlasmith.export.comparison import report_sections
-from atlasmith.export.pages import render_page, rounded
-from atlasmith.export.statistics import fit_figure, regression_figure
+from atlasmith.core.progress import checkpoint
+from atlasmith.export import contrasts
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster, Clusters
-from atlasmith.progress import checkpoint
+from atlasmith.render import pictures
+from atlasmith.render.pages import render_page, rounded
 from atlasmith.study.removed import design
 from atlasmith.study.spaces import title
 from atlasmith.study.state import Covariate, State

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from atlasmith.analysis.spaces import InSpace, atlas_in_space
+from atlasmith.core.files import write_text
+from atlasmith.core.image import Image
 from atlasmith.export.contrasts import suffixes
-from atlasmith.files import write_text
-from atlasmith.image import Image
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.transforms import write_transforms

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from atlasmith.analysis.spaces import InSpace, atlas_in_space
+from atlasmith.core.files import unique_names
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
+from atlasmith.core.progress import report
+from atlasmith.core.threads import spread, thread_count
 from atlasmith.export import spaces
-from atlasmith.files import unique_names
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Grid
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.tables import write_table
 from atlasmith.io.transforms import is_planar, write_transforms
-from atlasmith.parallel import spread, thread_count
 from atlasmith.pipeline.results import Results
-from atlasmith.progress import report
 
 _VOXELS_AT_ONCE = 20_000_000
 """Inverting and writing a field takes about 60 bytes a voxel, so this caps the memory."""

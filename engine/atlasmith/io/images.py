@@ -9,16 +9,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike, atomic_file
-from atlasmith.formats import nifti
-from atlasmith.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
-from atlasmith.formats.header import Segment
-from atlasmith.formats.voxels import as_intensities, as_region_ids
-from atlasmith.geometry.labelspace import warp_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import PathLike, atomic_file
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.io.formats import nifti
+from atlasmith.io.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
+from atlasmith.io.formats.header import Segment
+from atlasmith.io.formats.voxels import as_intensities, as_region_ids
 
 AnyImage = TypeVar("AnyImage", bound=Image)
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, atomic_file, unique_names
-from atlasmith.grid import Array, apply_affine
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, atomic_file, unique_names
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.core.image import Segmentation
+from atlasmith.core.progress import checkpoint, report
 from atlasmith.io.regions import Region
-from atlasmith.progress import checkpoint, report
 
 MESH_SUFFIXES = (".ply", ".stl", ".obj", ".vtk", ".gii")
 _FRAME = "Atlasmith surface in millimetres. SPACE=RAS"  # 3D Slicer reads the last word

@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 
 _Row: TypeAlias = tuple[int, list[str]]
 

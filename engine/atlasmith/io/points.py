@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, is_litter, write_text
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, is_litter, write_text
+from atlasmith.core.grid import Array
 from atlasmith.io import point_tables
 from atlasmith.io.point_tables import lps_to_ras
 from atlasmith.io.text import read_bytes, read_text

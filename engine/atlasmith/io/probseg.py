@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from atlasmith.files import PathLike, atomic_file
-from atlasmith.formats import nifti
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.files import PathLike, atomic_file
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
+from atlasmith.core.progress import checkpoint
+from atlasmith.io.formats import nifti
 from atlasmith.io.images import canonical
-from atlasmith.progress import checkpoint
 
 if TYPE_CHECKING:
-    from atlasmith.geometry.labelspace import Probabilities
+    from atlasmith.core.geometry.labelspace import Probabilities
 
 _CERTAIN = 2**14
 """The stored integer for a probability of 1. A power of two keeps 0 and 1 exact."""

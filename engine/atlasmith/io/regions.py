@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, write_text
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import MAX_REGIONS, PathLike, write_text
 from atlasmith.io.columns import is_missing, named
 from atlasmith.io.tables import read_table, write_table
 from atlasmith.io.text import read_text
-from atlasmith.limits import MAX_REGIONS
 
 _ID = r"\s*(?P<id>-?\d{1,18})"
 _RGB = r"\s+(?P<r>\d{1,3})\s+(?P<g>\d{1,3})\s+(?P<b>\d{1,3})"

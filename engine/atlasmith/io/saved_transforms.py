@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
-from atlasmith.formats.header import LPS_TO_RAS
-from atlasmith.geometry.fields import Field, mix
-from atlasmith.geometry.grids import subgrid
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
+from atlasmith.core.geometry.fields import Field, mix
+from atlasmith.core.geometry.grids import subgrid
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.io.formats.header import LPS_TO_RAS
 from atlasmith.io.transforms import RECORD
 
 _WARPS = ("warp.nii.gz", "inverse_warp.nii.gz")

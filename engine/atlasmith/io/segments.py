@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from atlasmith.errors import InputError
-from atlasmith.formats import dispatch
-from atlasmith.formats.header import Segment
+from atlasmith.core.errors import InputError
+from atlasmith.io.formats import dispatch
+from atlasmith.io.formats.header import Segment
 from atlasmith.io.regions import Region, complete_regions
 
 

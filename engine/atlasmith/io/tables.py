@@ -17,12 +17,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike, atomic_file, write_text
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import (
+    MAX_TABLE_BYTES,
+    MAX_TABLE_COLUMNS,
+    MAX_TABLE_ROWS,
+    PathLike,
+    atomic_file,
+    write_text,
+)
 from atlasmith.io.columns import SYNONYMS, column_key, is_id_name, is_missing, named, number
 from atlasmith.io.ids import id_columns, label_key, match_ids, rivals, unify_labels
 from atlasmith.io.text import Guess, decode, read_bytes
-from atlasmith.limits import MAX_TABLE_BYTES, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS
 
 __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", "write_table"]
 

@@ -9,10 +9,9 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
-from atlasmith.formats.unfetched import require_content
-from atlasmith.limits import MAX_TABLE_BYTES
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import MAX_TABLE_BYTES, PathLike
+from atlasmith.io.formats.unfetched import require_content
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

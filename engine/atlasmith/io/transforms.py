@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, atomic_file, write_text
-from atlasmith.formats import dispatch, nifti
-from atlasmith.formats.header import LPS_TO_RAS
-from atlasmith.grid import Array, Grid
-from atlasmith.progress import checkpoint
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, atomic_file, write_text
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.progress import checkpoint
+from atlasmith.io.formats import dispatch, nifti
+from atlasmith.io.formats.header import LPS_TO_RAS
 
 RECORD = "transform.json"
 
@@ -140,7 +140,7 @@ def _into_itk_world(path: PathLike | None) -> Array:
     ending = dispatch.suffix(path) if path is not None else ""
     if path is None or not ending.startswith(_PLACED_BY_ITK):
         return np.eye(4)
-    from atlasmith.formats import itk
+    from atlasmith.io.formats import itk
 
     try:
         header = dispatch.inspect(path)

@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
 from atlasmith.manifold.distances import ROWS
-from atlasmith.progress import checkpoint
 
 MOST_AXES = 200  # It bounds the time of fitting labels; in a large cohort the next is the noise.
 _FEWEST = 6  # The visits of fewer people still get three axes.

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from atlasmith.blas import serial_blas
-from atlasmith.grid import Array
-from atlasmith.parallel import spread
-from atlasmith.progress import checkpoint, report
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint, report
+from atlasmith.core.threads import serial_blas, spread
 
 _BLOCK_VALUES = 16_000_000
 """Feature values that one block holds in memory; two blocks are held at a time."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import eigsh
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.graph import Graph, landmarks
 
 DIMENSIONS = 10

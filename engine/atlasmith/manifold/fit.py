@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint, report
 from atlasmith.manifold.distances import ROWS, kth_distances
 from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
 from atlasmith.manifold.generative import (
@@ -21,7 +22,6 @@ from atlasmith.manifold.generative import (
 )
 from atlasmith.manifold.graph import landmarks
 from atlasmith.manifold.model import Manifold
-from atlasmith.progress import checkpoint, report
 
 FEWEST_JUDGED = 4
 """The smallest cohort from which a subject can be left out and still leave a manifold."""

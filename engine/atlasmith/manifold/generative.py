@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.graph import Graph
 from atlasmith.manifold.model import Manifold, kernel_width
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
 from atlasmith.manifold.distances import nearest
-from atlasmith.progress import checkpoint
 
 NEIGHBOURS = 10  # Enough to connect most cohorts, and few enough to follow a curved manifold.
 _FADING_RANKS = 6  # Times the number of neighbours: the most edges, which bounds the time.

@@ -22,9 +22,9 @@ import numpy as np
 from scipy import linalg
 from scipy.special import log_softmax, softmax
 
-from atlasmith.blas import serial_blas
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.core.threads import serial_blas
 from atlasmith.manifold.generative import neighbour_shares
 from atlasmith.manifold.model import DenoisedManifold, Manifold
 from atlasmith.manifold.partition import Partition

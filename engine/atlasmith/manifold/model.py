@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.denoising import Denoised, denoise
 from atlasmith.manifold.distances import kth_distances, pairwise
 from atlasmith.manifold.embedding import Isomap, Spectrum, isomap, laplacian_spectrum

@@ -10,8 +10,8 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 from atlasmith.manifold.embedding import Spectrum
 from atlasmith.manifold.generative import vote
 from atlasmith.manifold.model import DenoisedManifold, Manifold

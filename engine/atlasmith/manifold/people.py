@@ -13,12 +13,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
 from atlasmith.manifold.denoising import Denoised
 from atlasmith.manifold.generative import neighbour_shares
 from atlasmith.manifold.graph import Graph
 from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised, learn_manifold
-from atlasmith.progress import checkpoint
 
 _FEWEST = 4  # Fewer persons span under three axes, so their visits are shown as they lie.
 

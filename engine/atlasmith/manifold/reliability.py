@@ -8,11 +8,11 @@ from itertools import combinations
 import numpy as np
 from scipy.special import bdtr
 
-from atlasmith.blas import serial_blas
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import serial_blas
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.partition import normalised_cut
-from atlasmith.progress import checkpoint
 
 _DRAWS = 20  # Each is a new map; so many tell "mostly" from "seldom".
 _SHARE = 0.8  # Of the people, in a draw.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.manifold.denoising import MOST_AXES, ROUNDING, principal_axes, squared_rows
 from atlasmith.manifold.distances import ROWS
 

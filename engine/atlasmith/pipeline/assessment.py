@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from atlasmith.errors import InputError
-from atlasmith.formats.dispatch import inspect
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.manifold.labelling import Validation
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.reliability import Reliability, judge_clusters
 from atlasmith.pipeline.phases import CLUSTERS
 from atlasmith.pipeline.values import Clusters
-from atlasmith.progress import checkpoint
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed, Step
 from atlasmith.study.covariates import predictor

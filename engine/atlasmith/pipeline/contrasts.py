@@ -14,14 +14,14 @@ import numpy as np
 from atlasmith.atlas import realize
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.cohort.contrast_names import is_mask, is_quantitative
-from atlasmith.errors import InputError
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
-from atlasmith.pipeline.kinds import scan_contrasts
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
+from atlasmith.pipeline import contrast_stages
+from atlasmith.pipeline.embed import LEAST_MATCH
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_fusion import atlas_frame
-from atlasmith.pipeline.stages import LEAST_MATCH
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.contrasts import Fit, Placed
 from atlasmith.run.runner import StepsFailed
@@ -149,7 +149,7 @@ class Contrasts:
         contrast, shares = self[name], self.shares(name, weights)
         reference = atlas_frame(self.frame)
         stack = tuple(
-            scan_contrasts.resampled(
+            contrast_stages.resampled(
                 reference,
                 contrast.steps[id],
                 realization.transforms[id],
@@ -159,7 +159,7 @@ class Contrasts:
             for id in shares
         )
         parts = np.array(list(shares.values())), contrast.calibrated, self.frame.settings
-        return scan_contrasts.fused(reference, stack, *parts) if stack else None
+        return contrast_stages.fused(reference, stack, *parts) if stack else None
 
     def atlas_steps(
         self, realization: Realization, weights: Mapping[str, float]
@@ -240,13 +240,13 @@ class Contrasts:
     def subject_steps(self) -> Iterator[Step[Any]]:
         """All that is kept for single subjects."""
         for contrast in self:
-            yield from map(scan_contrasts.fitted, contrast.steps.values())
+            yield from map(contrast_stages.fitted, contrast.steps.values())
             yield from (self._warped(contrast.name, id) for id in contrast.steps)
 
     def _warped(self, name: str, subject: str) -> Step[Array]:
         contrast, frame = self[name], self.frame
         own = contrast.steps[subject], contrast.gain(subject)
-        return scan_contrasts.warped(frame.reference, frame.alignments[subject], *own)
+        return contrast_stages.warped(frame.reference, frame.alignments[subject], *own)
 
     def held(self, name: str, weights: Mapping[str, float], heading: str) -> dict[str, float]:
         """`shares`, of which there must be some."""
@@ -279,8 +279,8 @@ def align_contrasts(frame: Frame, record: Record, state: State) -> Contrasts:
         for id, files in sources.items():
             if file := files.get(contrast_role(name)):
                 usable = (found[other].steps[id] for other in scans if id in found[other])
-                others = tuple(map(scan_contrasts.fitted, usable))
-                steps[id] = scan_contrasts.placed_mask(file, files["image"], others)
+                others = tuple(map(contrast_stages.fitted, usable))
+                steps[id] = contrast_stages.placed_mask(file, files["image"], others)
         found[name] = _checked(frame, state, name, steps)
     return Contrasts(frame, state, {name: found[name] for name in state.contrasts[1:]})
 
@@ -290,7 +290,7 @@ def _scan_steps(frame: Frame, record: Record, state: State) -> dict[str, dict[st
     sources = record.sources(state.included) if names else {}
     return {
         name: {
-            id: scan_contrasts.placed(
+            id: contrast_stages.placed(
                 frame.subjects[id],
                 file,
                 is_quantitative(name),
@@ -334,7 +334,7 @@ def _fits(
     """The fits of the files that can be read, and what is wrong with the others."""
     unread: dict[str, str] = {}
     while True:
-        due = {id: scan_contrasts.fitted(step) for id, step in steps.items() if id not in unread}
+        due = {id: contrast_stages.fitted(step) for id, step in steps.items() if id not in unread}
         try:
             frame.runner.make(due.values(), f"{name}: ")
             return {id: frame.cache.get(step) for id, step in due.items()}, unread

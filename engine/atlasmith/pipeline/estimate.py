@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from atlasmith.atlas.features import PAIRWISE
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
-from atlasmith.formats.dispatch import inspect
-from atlasmith.parallel import thread_count
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
+from atlasmith.core.threads import thread_count
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.study.state import Settings
 
 # Seconds of one core for a subject: a fixed part, and a part for each million voxels.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from atlasmith.atlas.morphometry import brain_domain, brain_size
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.phases import ALIGNMENTS
 from atlasmith.run.cache import Cache

@@ -7,8 +7,8 @@ from typing import Any
 
 from atlasmith.atlas.realize import Centred, carry_over, centred_preview
 from atlasmith.atlas.reference import Reference
-from atlasmith.geometry.labelspace import warp_segmentation
-from atlasmith.image import Segmentation
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.kinds.base import Realization, Weighted
 from atlasmith.pipeline.kinds.scan_atlas import centred_mean, undone_drift
 from atlasmith.pipeline.phases import ATLASES

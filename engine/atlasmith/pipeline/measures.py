@@ -12,18 +12,18 @@ import numpy as np
 from atlasmith.atlas import morphometry
 from atlasmith.atlas.morphometry import Domain
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.errors import InputError
-from atlasmith.geometry.float16 import widen
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.sampling import widen
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.progress import checkpoint
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.kinds.base import Frame, Realization
-from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.tissues import TISSUES
-from atlasmith.progress import checkpoint
 from atlasmith.run.arrayfile import FileArray
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step

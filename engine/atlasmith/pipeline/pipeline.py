@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from atlasmith.atlas.localize import Localization
-from atlasmith.errors import InputError
-from atlasmith.pipeline import stages
+from atlasmith.core.errors import InputError
+from atlasmith.core.memory import Recent
+from atlasmith.pipeline import embed
+from atlasmith.pipeline.align import kept_reference, new_reference, stored_bytes
 from atlasmith.pipeline.assessment import assessment_steps
-from atlasmith.pipeline.clustering import find_clusters
+from atlasmith.pipeline.clusters import find_clusters
 from atlasmith.pipeline.contrasts import Contrasts, align_contrasts
 from atlasmith.pipeline.failures import naming_subjects
-from atlasmith.pipeline.founders import kept_reference, new_reference, stored_bytes
 from atlasmith.pipeline.head_sizes import head_size_steps
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, Realization
@@ -23,13 +24,12 @@ from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.live import FinishedAtlases
 from atlasmith.pipeline.measures import measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, MAP
-from atlasmith.pipeline.region_measures import region_steps
+from atlasmith.pipeline.regions import region_steps
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
 from atlasmith.pipeline.visits import common_of_persons, weighted_mean
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Threads
-from atlasmith.run.memory import Recent
 from atlasmith.run.processes import Processes
 from atlasmith.run.runner import Runner, StepsFailed
 from atlasmith.run.steps import Keyed, Step, digest
@@ -182,29 +182,29 @@ class Pipeline:
     def _new_map(self, state: State) -> _Mapped:
         removed, frame, settings = design(state), self.frame(state), state.settings
         ids, alignments = tuple(frame.subjects), tuple(frame.alignments.values())
-        fits = stages.similarities(alignments)
+        fits = embed.similarities(alignments)
         if not self.cache.has(fits):
             self.read(state)
         with naming_subjects(frame.subjects, frame.alignments):
             checked = self.runner.get(fits)
             similarity = checked["array"]
             doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
-            flags = stages.flag_misfits(ids, similarity, doubts)
+            flags = embed.flag_misfits(ids, similarity, doubts)
             distances, fitted = STEPS[state.kind].distances(frame), None
             if removed is not None:
-                fitted = stages.removal(distances, removed.matrix, settings)
-                distances = stages.residual_distances(distances, fitted)
-            learnt: Step[Any] = stages.manifold(distances, settings)
-            sizes = stages.sizes(alignments)
-            misfits = ~(similarity >= stages.LEAST_MATCH * np.median(similarity))
+                fitted = embed.removal(distances, removed.matrix, settings)
+                distances = embed.residual_distances(distances, fitted)
+            learnt: Step[Any] = embed.manifold(distances, settings)
+            sizes = embed.sizes(alignments)
+            misfits = ~(similarity >= embed.LEAST_MATCH * np.median(similarity))
             if state.joins_visits:
                 scans = tuple(step.key for step in frame.subjects.values())
                 doubted = np.array([id in flags for id in ids])
-                learnt = stages.joined(
+                learnt = embed.joined(
                     distances, sizes, fitted, state.persons, misfits, doubted, scans, settings
                 )
             elif settings.denoise == "auto":
-                learnt = stages.denoised(distances, sizes, fitted, state.persons, misfits, settings)
+                learnt = embed.denoised(distances, sizes, fitted, state.persons, misfits, settings)
             model = self.runner.get(learnt)
         removal = self.runner.get(fitted) if fitted else None
         contrasts = align_contrasts(frame, self.record, state)
@@ -229,7 +229,7 @@ class Pipeline:
         mapped, settings = self._mapped(cluster.state), cluster.state.settings
         if any(id not in mapped.map.index for id in cluster.members):
             raise InputError(f"The cluster {cluster.name} is of another study.")
-        return stages.localized(
+        return embed.localized(
             Keyed(mapped.map.key, mapped.map.manifold), mapped.map.rows(cluster.members), settings
         )
 

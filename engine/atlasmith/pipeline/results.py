@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
+from atlasmith.core.progress import checkpoint
 from atlasmith.manifold import labelling
 from atlasmith.pipeline.assessment import Assessment, assess
-from atlasmith.pipeline.clustering import label_numbers
+from atlasmith.pipeline.clusters import label_numbers
 from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
@@ -23,7 +24,6 @@ from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
 from atlasmith.pipeline.measures import Measures, measures
 from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
-from atlasmith.progress import checkpoint
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.state import State

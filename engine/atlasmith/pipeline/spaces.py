@@ -9,20 +9,21 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-from atlasmith.atlas import parcels, symmetry
+from atlasmith.atlas import symmetry
 from atlasmith.atlas.spaces import Space, map_to_space
-from atlasmith.errors import InputError
-from atlasmith.geometry import labelspace
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.kinds.base import Frame, Realization
-from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.tissues import is_human_brain, tissues
+from atlasmith.regions import parcellation as parcels
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step

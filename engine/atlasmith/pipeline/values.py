@@ -9,12 +9,12 @@ from typing import ClassVar, overload
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import subgrid
-from atlasmith.geometry.labelspace import Probabilities
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import subgrid
+from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.removal import Removal

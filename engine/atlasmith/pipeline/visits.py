@@ -10,19 +10,19 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from atlasmith.atlas import visits
-from atlasmith.atlas.halfway import Halfway, register_visits
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.atlas.visits import PersonFrame
-from atlasmith.geometry import labelspace
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Segmentation
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
 from atlasmith.manifold.people import Joined
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scan_common import common_frame
 from atlasmith.pipeline.kinds.scans import Scans
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import CohortMap
+from atlasmith.registration.longitudinal import Halfway, register_visits
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step

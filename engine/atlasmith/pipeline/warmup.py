@@ -18,18 +18,18 @@ import numpy as np
 from llvmlite.binding import get_host_cpu_name
 
 from atlasmith.atlas import fusion
-from atlasmith.errors import AtlasmithError
-from atlasmith.geometry import labelspace
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.child import start_child
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.progress import checkpoint, report
+from atlasmith.core.version import __version__
 from atlasmith.prepare.intensity import prepare
-from atlasmith.progress import checkpoint, report
 from atlasmith.registration.pair import deform, find_pose, register_scans
 from atlasmith.registration.schedules import schedule
-from atlasmith.run.child import start_child
 from atlasmith.run.steps import digest
 from atlasmith.shapes.points.annealing import match
 from atlasmith.shapes.segmentations.labelmodel import label_model
-from atlasmith.version import __version__
 
 _STAGE = "Compiling the kernels, once"
 
@@ -111,7 +111,7 @@ def _edition() -> str:
     sources = sorted(
         (file.name, file.stat().st_mtime_ns)
         for file in package.rglob("*.py")
-        if b"\nfrom atlasmith.compiled " in file.read_bytes()
+        if b"\nfrom atlasmith.core.compiled " in file.read_bytes()
     )
     return digest(__version__, numba.__version__, get_host_cpu_name(), sources)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.prepare.pose import BrainPose, find_brain_pose
 from atlasmith.prepare.template import VOXEL, Template, evened
 from atlasmith.registration.deformable import Level, register_deformable

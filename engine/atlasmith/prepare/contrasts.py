@@ -12,21 +12,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from atlasmith.blas import serial_blas
-from atlasmith.geometry.grids import subgrid, working_order
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Image
+from atlasmith.core.geometry.grids import subgrid, working_order
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Image
+from atlasmith.core.threads import serial_blas
+from atlasmith.prepare.bias_field import bias_field, correct_shading
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
-from atlasmith.prepare.shading import bias_field, correct_shading
 from atlasmith.registration import blocks
+from atlasmith.registration.checks import Verdict, judge
 from atlasmith.registration.linear import check_linear
 from atlasmith.registration.pair import find_pose
 from atlasmith.registration.poses import starts, unit_frame
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.registration.verdict import Verdict, judge
 
 _STEPS = 14  # Of the descent, at each level of blocks.
 _COARSE, _FINE = (0, 1), (2, 3)  # Those levels.

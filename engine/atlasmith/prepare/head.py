@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlasmith.blas import serial_blas
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
+from atlasmith.core.threads import serial_blas
+from atlasmith.prepare.bias_field import bias_field, correct_shading
 from atlasmith.prepare.brain import find_brain
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.pose import CLEAR
-from atlasmith.prepare.shading import bias_field, correct_shading
 from atlasmith.prepare.template import Template, human_template, own_template
 from atlasmith.registration.scan import FOREGROUND, Scan
 

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import threading
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import subgrid, working_order
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import subgrid, working_order
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.registration.scan import FOREGROUND, Scan
 
 _MARGIN = 2  # Voxels of background around the anatomy, so that resampling can repeat the edge.
@@ -36,6 +39,9 @@ _PEAK = 120  # Hounsfield units within which lie air, and fat to clotted blood a
 _LEAST_AIR, _LEAST_SOFT = 0.03, 0.4  # Shares of the image, and of what is not air.
 # Hounsfield units of air, fat, water, dense soft tissue and bone, and the intensities they get.
 _CT_WINDOW = (-900, -100, 0, 80, 1000), (0, 0.2, 0.35, 0.85, 1.2)
+
+_templates: WeakKeyDictionary[Image, Scan] = WeakKeyDictionary()
+_templates_lock = threading.Lock()
 
 
 def prepare(image: Image, mask: Image | None = None, hounsfield: bool = True) -> Scan:
@@ -150,3 +156,11 @@ def _anatomy(foreground: Array) -> tuple[Array, Array, Array]:
     # A missing part may have been filled with zeros; but a shape with many flat sides is a box.
     filled &= ~at_edge
     return start, stop, at_edge | (filled & (filled.sum() <= 2))
+
+
+def template_scan(template: Image) -> Scan:
+    """The prepared template, kept for as long as the image is, with all that is derived from it."""
+    with _templates_lock:
+        if template not in _templates:
+            _templates[template] = prepare(template)
+        return _templates[template]

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
-from atlasmith.geometry.affines import affine_map, spread_rotations
-from atlasmith.geometry.grids import regrid, resize
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
+from atlasmith.core.geometry.affines import affine_map, spread_rotations
+from atlasmith.core.geometry.grids import regrid, resize
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.core.progress import checkpoint
 from atlasmith.prepare.template import Template
-from atlasmith.progress import checkpoint
 from atlasmith.registration.scan import ANTIALIAS
 
 # Lengths are an adult's millimetres.

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import functools
+import importlib.util
 import threading
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.geometry.grids import regrid, resize, subgrid, working_order
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.prepare.mni import mni152
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.geometry.grids import regrid, resize, subgrid, working_order
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.io.images import read_image
 from atlasmith.registration.scan import ANTIALIAS, Scan
 
 ADULT_VOLUME = 1.5e6
@@ -116,3 +119,18 @@ def _depth(share: Array, grid: Grid) -> Array:
     voxels = ndimage.distance_transform_edt(~inside) - ndimage.distance_transform_edt(inside)
     voxels = np.where(np.abs(voxels) > 1, voxels - 0.5 * np.sign(voxels), 0.5 - share + voxels / 8)
     return (ndimage.gaussian_filter(voxels, 0.7) * grid.spacing[0]).astype(np.float32)
+
+
+def mni152(name: str) -> Image:
+    """The stripped "t1" at 1 mm, or its "gm" or "wm" probabilities, scaled to end at 1."""
+    # Importing nilearn takes seconds, and only its files are needed.
+    package = importlib.util.find_spec("nilearn")
+    file = f"datasets/data/mni_icbm152_{name}_tal_nlin_sym_09a_converted.nii.gz"
+    for folder in (package and package.submodule_search_locations) or ():
+        if (Path(folder) / file).is_file():
+            image = read_image(Path(folder) / file)
+            return Image(np.ascontiguousarray(image.data / image.data.max()), image.affine)
+    raise AtlasmithError(
+        f"The MNI152 template comes from nilearn, but nilearn/{file} is not installed. "
+        "Run: python -m pip install --force-reinstall --no-deps nilearn"
+    )

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, resize, working_order
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resize, working_order
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.progress import checkpoint
 from atlasmith.io.regions import Region
+from atlasmith.prepare.bias_field import bias_field
 from atlasmith.prepare.intensity import prepare
-from atlasmith.prepare.mni import mni152
-from atlasmith.prepare.shading import bias_field
-from atlasmith.progress import checkpoint
+from atlasmith.prepare.template import mni152
 from atlasmith.registration.deformable import register_deformable
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.scan import FOREGROUND, Scan

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.compiled import Scalar, kernel
-from atlasmith.geometry.grids import as_planes
-from atlasmith.grid import Array
-from atlasmith.parallel import slabs
+from atlasmith.core.compiled import Scalar, kernel
+from atlasmith.core.geometry.grids import as_planes
+from atlasmith.core.grid import Array
+from atlasmith.core.threads import slabs
 from atlasmith.registration.scan import Scan
 
 f32 = np.float32

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid
-from atlasmith.geometry.sampling import EVERYWHERE, sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid
+from atlasmith.core.geometry.sampling import EVERYWHERE, sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.registration.scan import FOREGROUND, Scan
 
 METRICS = ("auto", "same", "cross")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.geometry.fields import Field, mix
-from atlasmith.geometry.grids import as_planes, regrid, resolution, subgrid
-from atlasmith.geometry.sampling import sample
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.parallel import SMALLEST_SLAB, slabs
-from atlasmith.progress import checkpoint
+from atlasmith.core.geometry.fields import Field, mix
+from atlasmith.core.geometry.grids import as_planes, regrid, resolution, subgrid
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import SMALLEST_SLAB, slabs
 from atlasmith.registration import kernels
 from atlasmith.registration.scan import Scan
 

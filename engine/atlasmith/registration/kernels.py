@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from atlasmith.compiled import Scalar, inlined, kernel
-from atlasmith.geometry.fields import determinant
-from atlasmith.grid import Array
+from atlasmith.core.compiled import Scalar, inlined, kernel
+from atlasmith.core.geometry.fields import determinant
+from atlasmith.core.grid import Array
 
 f32 = np.float32
 u64 = np.uint64

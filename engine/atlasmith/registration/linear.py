@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.compiled import kernel
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import as_planes, regrid
-from atlasmith.geometry.sampling import linear, within
-from atlasmith.grid import Array, apply_affine
-from atlasmith.progress import checkpoint
+from atlasmith.core.compiled import kernel
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import as_planes, regrid
+from atlasmith.core.geometry.sampling import linear, within
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.core.progress import checkpoint
 from atlasmith.registration.poses import (
     distinct,
     distorted,

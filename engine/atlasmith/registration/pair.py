@@ -6,16 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.registration.checks import Verdict, best_match, is_thin, judge
 from atlasmith.registration.contrast import in_one_contrast
 from atlasmith.registration.deformable import Level, register_deformable
-from atlasmith.registration.halfway import Pass, register_halfway
 from atlasmith.registration.linear import check_linear, register_linear
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import passes
 from atlasmith.registration.search import search_linear
-from atlasmith.registration.verdict import Verdict, best_match, is_thin, judge
+from atlasmith.registration.symmetric import Pass, register_halfway
 
 AnyLevel = TypeVar("AnyLevel", Level, Pass)
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.geometry.affines import homogeneous
-from atlasmith.geometry.grids import frame, resolution
-from atlasmith.grid import Array
+from atlasmith.core.geometry.affines import homogeneous
+from atlasmith.core.geometry.grids import frame, resolution
+from atlasmith.core.grid import Array
 from atlasmith.registration.scan import FOREGROUND, Scan
 
 _MOMENT_SIDE = {2: 64, 3: 32}  # Voxels along the side of the copy whose moments are taken.

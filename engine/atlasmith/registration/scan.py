@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from atlasmith.geometry.float16 import widen
-from atlasmith.geometry.grids import regrid, resize, subgrid
-from atlasmith.geometry.sampling import extent, sample
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.geometry.grids import regrid, resize, resolution, subgrid
+from atlasmith.core.geometry.sampling import extent, sample, widen
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
 
 T = TypeVar("T")
 
@@ -131,3 +131,10 @@ class Scan:
         offset = float(arrays["offset"]) if "offset" in arrays else None
         cut = np.asarray(arrays["cut"], bool)
         return cls(image, float(arrays["scale"]), cut, head, doubt, offset)
+
+
+def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:
+    """A scan on a template's grid, by one resampling; NaN beyond its field of view."""
+    image = scan.shrunk(resolution(grid))
+    coordinates = transform.coordinates(grid, image.grid)
+    return sample(image.data, coordinates, order, scan.bounds(image.grid), np.nan)

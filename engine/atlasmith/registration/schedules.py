@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Grid
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import resolution
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
 from atlasmith.registration.deformable import Level, working_spacing
-from atlasmith.registration.halfway import Pass
+from atlasmith.registration.symmetric import Pass
 
 QUALITIES = ("fast", "standard", "best")
 
@@ -56,6 +58,9 @@ _COARSER = (
     Pass(4, 2, 70, detail=0.38, gain=1.0, tension=0.021, momentum=0.87),
     Pass(8, 4, 100, detail=0.38, gain=0.87, tension=0.019, momentum=0.87),
 )
+
+_STEPS = {"fast": (4, 3), "standard": (8, 4), "best": (16, 10)}  # Of a later round, in 2D and 3D.
+_ROUNDING = 1.1
 
 
 def check_quality(quality: str) -> None:
@@ -133,3 +138,24 @@ def _between(coarse: Pass, fine: Pass) -> Pass:
 def _voxels(grid: Grid) -> float:
     """How many voxels the grid has at the spacing at which it is registered."""
     return grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
+
+
+def first(grid: Grid, quality: str, start: Transform) -> list[Pass]:
+    """The passes that are no coarser than the field of `start`, and in any case the last.
+
+    That one is halved, as a later round follows it, and leaves the template where it is, which
+    saves inverting the finest field.
+    """
+    *coarse, last = passes(grid, quality)
+    known = _ROUNDING * resolution(start.field.grid) if start.field else float("inf")
+    finer = [each for each in coarse if each.nodes * working_spacing(grid) <= known]
+    return [*finer, replace(last, iterations=2 * (last.iterations // 4), share=0.0)]
+
+
+def later(grid: Grid, quality: str) -> list[Level]:
+    """A narrow Gaussian needs a low gain, or the steps overshoot and the field trembles."""
+    last, steps = schedule(grid, quality)[-1], _STEPS[quality][grid.ndim - 2]
+    if last.coarse_field:
+        return [replace(last, iterations=steps * 3 // 2, sigma=0.7, gain=1.6, diffusion=0.015)]
+    sigma = 1.5 if grid.ndim == 2 else 0.8
+    return [replace(last, iterations=steps, sigma=sigma, gain=0.5, diffusion=0.09)]

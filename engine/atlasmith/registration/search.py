@@ -10,12 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from atlasmith.geometry.affines import homogeneous, spread_rotations
-from atlasmith.grid import Array
+from atlasmith.core.geometry.affines import homogeneous, spread_rotations
+from atlasmith.core.grid import Array
 from atlasmith.registration import blocks
+from atlasmith.registration.checks import best_match
 from atlasmith.registration.poses import distinct, starts, unit_frame
 from atlasmith.registration.scan import Scan
-from atlasmith.registration.verdict import best_match
 
 _SHIFT = 0.35  # In radii: about as far as a descent reaches, and as a neck moves a centroid.
 _ROTATIONS = 400  # They leave no turn much more than 25 degrees from one of them.

@@ -15,8 +15,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from atlasmith.deflate import zlib
-from atlasmith.grid import Array
+from atlasmith.core.filesystem import zlib
+from atlasmith.core.grid import Array
 
 _MAGIC = b"ATLSMTH1"
 _PREFIX = struct.Struct("<8sII")

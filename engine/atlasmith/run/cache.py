@@ -18,13 +18,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
-from atlasmith.errors import AtlasmithError
-from atlasmith.filesystem import explain, patiently
-from atlasmith.grid import Array
-from atlasmith.progress import checkpoint
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.filesystem import explain, patiently
+from atlasmith.core.grid import Array
+from atlasmith.core.memory import Recent, free_memory
+from atlasmith.core.progress import checkpoint
 from atlasmith.run.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
 from atlasmith.run.codec import decode, encode
-from atlasmith.run.memory import Recent, free_memory
 from atlasmith.run.steps import Step
 
 T = TypeVar("T")

@@ -22,7 +22,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 
 Arrays = dict[str, Array]
 

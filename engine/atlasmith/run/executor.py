@@ -7,10 +7,10 @@ from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
-from atlasmith.errors import InputError
-from atlasmith.parallel import spread
+from atlasmith.core.errors import InputError
+from atlasmith.core.memory import worker_count
+from atlasmith.core.threads import spread
 from atlasmith.run.cache import Cache
-from atlasmith.run.memory import worker_count
 from atlasmith.run.steps import Step
 
 Outcome: TypeAlias = tuple[str, str | None]

@@ -13,8 +13,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from atlasmith.geometry.float16 import widen
-from atlasmith.parallel import threads
+from atlasmith.core.geometry.sampling import widen
+from atlasmith.core.threads import threads
 from atlasmith.run.executor import borrowed_cache
 
 _MEMORY = 64 << 20

@@ -18,13 +18,13 @@ from queue import Empty, SimpleQueue
 from subprocess import DEVNULL, PIPE
 from typing import IO, Any, cast
 
-from atlasmith.parallel import threads
-from atlasmith.progress import checkpoint
+from atlasmith.core.child import start_child
+from atlasmith.core.memory import worker_count
+from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import threads
 from atlasmith.run import helper
 from atlasmith.run.cache import Cache
-from atlasmith.run.child import start_child
 from atlasmith.run.executor import Outcomes, Threads, attempt
-from atlasmith.run.memory import worker_count
 from atlasmith.run.steps import Step
 
 _BYTES_EACH = 400 << 20

@@ -18,14 +18,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.parallel import thread_count, threads
-from atlasmith.progress import checkpoint
+from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.memory import free_memory, limit_memory
+from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import thread_count, threads
+from atlasmith.core.version import __version__
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Outcome, Outcomes, attempt, borrowed_cache
-from atlasmith.run.memory import free_memory, limit_memory
 from atlasmith.run.steps import Step
-from atlasmith.version import __version__
 
 CONNECT_SECONDS = 5  # A scheduler that is there answers at once.
 WORKER_SECONDS = 60

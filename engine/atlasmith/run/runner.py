@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any, TypeVar
 
-from atlasmith.errors import InputError
-from atlasmith.progress import Monitor, checkpoint, monitored, report
+from atlasmith.core.errors import InputError
+from atlasmith.core.progress import Monitor, checkpoint, monitored, report
 from atlasmith.run.cache import Cache
 from atlasmith.run.executor import Executor, Threads
 from atlasmith.run.steps import Step

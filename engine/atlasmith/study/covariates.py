@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 from atlasmith.io.columns import named
 from atlasmith.study.state import Covariate, State
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from atlasmith.cohort import contrast_names
-from atlasmith.errors import InputError, some
-from atlasmith.formats.parts import on_disk
+from atlasmith.core.errors import InputError, some
+from atlasmith.io.formats.parts import on_disk
 from atlasmith.study.state import State, Subject
 
 

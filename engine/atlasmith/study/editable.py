@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
 from atlasmith.cohort.finding import Cohort
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, atomic_folder
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
 from atlasmith.study import driving, edits, intake

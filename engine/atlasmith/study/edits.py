@@ -18,8 +18,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlasmith.errors import InputError, some
-from atlasmith.files import absolute
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import absolute
 from atlasmith.io.regions import Region
 from atlasmith.study import spaces
 from atlasmith.study.driving import driven_by, stand_in

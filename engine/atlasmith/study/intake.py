@@ -14,14 +14,14 @@ from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
 from atlasmith.cohort.persons import is_person_column, person_among, person_in
 from atlasmith.cohort.times import doubtful_times
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike
-from atlasmith.formats.dispatch import inspect, stem
-from atlasmith.formats.parts import on_disk, split_part
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import PathLike
+from atlasmith.core.progress import checkpoint
+from atlasmith.io.formats.dispatch import inspect, stem
+from atlasmith.io.formats.parts import on_disk, split_part
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.io.tables import read_labels
-from atlasmith.progress import checkpoint
 from atlasmith.study import edits
 from atlasmith.study.driving import drivers, excluded_by, stand_in, swapped
 from atlasmith.study.record import Record

@@ -15,11 +15,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from atlasmith.errors import AtlasmithError
-from atlasmith.files import readers, write_text
-from atlasmith.formats.dispatch import source_files
-from atlasmith.formats.parts import on_disk, split_part
-from atlasmith.parallel import spread
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.files import readers, write_text
+from atlasmith.core.threads import spread
+from atlasmith.io.formats.dispatch import source_files
+from atlasmith.io.formats.parts import on_disk, split_part
 from atlasmith.run.steps import Keyed, digest
 from atlasmith.study.state import Subject, contrast_role
 from atlasmith.study.store import LARGEST_STATE

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.errors import InputError, some
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.grid import Array
 from atlasmith.study.covariates import Column, as_number, level_of, predictor
 from atlasmith.study.state import Covariate, State
 

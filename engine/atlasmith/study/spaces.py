@@ -12,16 +12,16 @@ from typing import Any
 from atlasmith.atlas.spaces import Space, check_parcellation, check_sides, check_view
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding_regions import find_regions
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike, absolute
-from atlasmith.formats.dispatch import inspect, stem
-from atlasmith.formats.parts import on_disk
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, absolute
+from atlasmith.core.image import Segmentation
+from atlasmith.io.formats.dispatch import inspect, stem
+from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.images import canonical_layout, read_image, read_segmentation
 from atlasmith.io.regions import Region, complete_regions, read_regions
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
-from atlasmith.prepare.mni import mni152
+from atlasmith.prepare.template import mni152
 from atlasmith.study import templateflow
 from atlasmith.study.state import State
 from atlasmith.study.templateflow import CEREBRA_SPACE, is_name

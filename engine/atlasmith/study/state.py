@@ -15,8 +15,8 @@ import numpy as np
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_in
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 from atlasmith.io.regions import Region
 from atlasmith.manifold.graph import NEIGHBOURS
 from atlasmith.prepare.tissues import TISSUES
@@ -268,6 +268,11 @@ class State:
         return tuple(
             dict.fromkeys([self.modality, *(n for s in self.included for n in s.contrasts)])
         )
+
+    @property
+    def files(self) -> list[str]:
+        """The paths of all the subjects' files."""
+        return [path for subject in self.subjects for path in subject.files.values()]
 
     @property
     def segments(self) -> dict[str, int]:

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_among
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.io.regions import Region
 from atlasmith.study import edits
 from atlasmith.study.state import ClusterEdit, Covariate, Settings, State, Subject

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.files import atomic_file
-from atlasmith.filesystem import UNSUPPORTED, can_write, flush_file, flush_folder, patiently
+from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.files import atomic_file
+from atlasmith.core.filesystem import UNSUPPORTED, can_write, flush_file, flush_folder, patiently
 from atlasmith.run.cache import Cache
 from atlasmith.study.state import State
 from atlasmith.study.statefile import DamagedState, StateWriter, decode

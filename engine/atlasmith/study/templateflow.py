@@ -17,8 +17,8 @@ from typing import Any
 import platformdirs
 
 from atlasmith.cohort.bids import entities
-from atlasmith.errors import InputError, some
-from atlasmith.progress import report
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.progress import report
 
 CEREBRA_SPACE = "MNI152NLin2009cSym"
 

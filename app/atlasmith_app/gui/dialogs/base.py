@@ -21,10 +21,10 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from atlasmith.errors import AtlasmithError, InputError
+from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith.study.edits import PALETTE
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.widgets import Part, button, column, row, text
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import Part, button, column, row, text
 
 PathsChosen = Callable[[list[Path]], object]
 D = TypeVar("D", bound=QDialog)

@@ -9,14 +9,14 @@ from PyQt6.QtGui import QDesktopServices
 from PyQt6.QtWidgets import QCheckBox, QLineEdit, QWidget
 
 from atlasmith.api.study import Study
-from atlasmith.errors import AtlasmithError, InputError
-from atlasmith.files import is_vacant
+from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.files import is_vacant
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.widgets import text
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.widgets.basic import text
 
 TASK = "export"
 

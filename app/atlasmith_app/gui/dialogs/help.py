@@ -9,10 +9,10 @@ from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QKeySequence
 from PyQt6.QtWidgets import QGridLayout, QLabel, QMenu, QScrollArea, QWidget
 
-from atlasmith.version import __version__
-from atlasmith_app.gui import theme
+from atlasmith.core.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
-from atlasmith_app.gui.widgets import column, frame, row, text
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import column, frame, row, text
 
 TAGLINE = "A map of your cohort, and one sharp atlas for each group in it."
 RESEARCH_ONLY = "For research, not for diagnosis. Atlasmith is not a medical device."

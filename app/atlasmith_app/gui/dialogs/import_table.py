@@ -16,11 +16,11 @@ from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import is_person_column
 from atlasmith.cohort.times import time_columns, with_times
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.covariates import written
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.dialogs.import_draft import Draft
-from atlasmith_app.gui.widgets import Choice, add_item, dress_table, passing_menu, tooltip
+from atlasmith_app.gui.model.wording import written
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import Choice, add_item, dress_table, passing_menu, tooltip
 
 ID, IMAGE, CONTRASTS, PERSON, YEARS, SEGMENTATION, LABEL, COVARIATES = range(8)
 

@@ -24,24 +24,23 @@ from atlasmith.api.study import Study
 from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.cohort.entries import Problem
 from atlasmith.cohort.persons import is_person_column
-from atlasmith.errors import InputError
-from atlasmith.files import is_vacant, safe_name
-from atlasmith.filesystem import can_list
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import is_vacant, safe_name
+from atlasmith.core.filesystem import can_list
 from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.study import intake
 from atlasmith.study.state import State
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.amounts import count_of, disk_size, duration
 from atlasmith_app.gui.dialogs import import_draft
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, ask_file, ask_files, ask_folder
 from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
 from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
-from atlasmith_app.gui.drops import DropTarget
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.progress_bar import ProgressBar
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.widgets import (
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.model.wording import count_of, disk_size, duration
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import (
     Choice,
+    DropTarget,
     ElidedText,
     EmptyState,
     button,
@@ -51,6 +50,7 @@ from atlasmith_app.gui.widgets import (
     text,
     tool,
 )
+from atlasmith_app.gui.widgets.progress_bar import ProgressBar
 
 TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
 

@@ -10,9 +10,9 @@ from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QFontDatabase, QGuiApplication
 from PyQt6.QtWidgets import QPlainTextEdit, QWidget
 
-from atlasmith.version import __version__
+from atlasmith.core.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
-from atlasmith_app.gui.widgets import text
+from atlasmith_app.gui.widgets.basic import text
 
 _SHORT = 500  # letters; a longer message gets a page that scrolls
 _MOST_ERRORS = 20  # a fault that repeats must not flood the dialog

@@ -11,9 +11,9 @@ from PyQt6.QtWidgets import QCheckBox, QWidget
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.registration.schedules import QUALITIES
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form, PathField, ask_file, ask_save
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.widgets import Choice, text
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.widgets.basic import Choice, text
 
 _ANY_FILE = partial(ask_file, kinds="")
 
@@ -95,7 +95,7 @@ class RegisterDialog(_JobDialog):
         add("Write into", self.folder, note="An earlier registration's files there are replaced.")
 
     def job(self) -> tuple[Callable[[], list[str]], Path]:
-        from atlasmith.export.pair import register_files
+        from atlasmith.analysis.pair.register import register_files
 
         scans = self.fixed.path("Name the fixed scan."), self.moving.path("Name the moving scan.")
         folder, (align, linear) = self.folder.path(), self.kind.value
@@ -135,7 +135,7 @@ class ApplyDialog(_JobDialog):
         add("Save as", self.output)
 
     def job(self) -> tuple[Callable[[], list[str]], Path]:
-        from atlasmith.export.applied import apply_files
+        from atlasmith.analysis.pair.apply import apply_files
 
         folder, image = self.folder.path(), self.image.path("Name an image.")
         output = self.output.path("Name a file for the result.")

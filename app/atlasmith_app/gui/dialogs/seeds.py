@@ -12,12 +12,12 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QLineEdit, QSpinBox, QTableWidget, QTableWidgetItem, QWidget
 
-from atlasmith.errors import InputError
+from atlasmith.core.errors import InputError
 from atlasmith.study import edits
-from atlasmith_app.gui.covariates import as_numbers, written
 from atlasmith_app.gui.dialogs.base import Dialog, Form
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import Choice, dress_table, text
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import as_numbers, written
+from atlasmith_app.gui.widgets.basic import Choice, dress_table, text
 
 Group = tuple[float, float] | float | str
 

@@ -18,17 +18,17 @@ from PyQt6.QtWidgets import (
 )
 
 from atlasmith.atlas.features import DISTANCES
-from atlasmith.parallel import thread_count
+from atlasmith.core.threads import thread_count
 from atlasmith.pipeline import phases
 from atlasmith.study import driving, edits
 from atlasmith.study.state import CHOICES, Settings, State, shading
-from atlasmith_app.gui.amounts import count_of, disk_size
 from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
 from atlasmith_app.gui.dialogs.space import SpaceForm
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.preferences import Preferences
-from atlasmith_app.gui.widgets import Choice, button, column, frame, tabs, text
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of, disk_size
+from atlasmith_app.gui.widgets.basic import Choice, button, column, frame, tabs, text
+from atlasmith_app.gui.widgets.preferences import Preferences
 
 _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
     "distance": DISTANCES,

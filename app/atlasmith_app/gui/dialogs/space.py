@@ -13,9 +13,9 @@ from PyQt6.QtWidgets import QComboBox, QStyledItemDelegate
 from atlasmith.study import spaces, templateflow
 from atlasmith.study.state import Settings, State
 from atlasmith_app.gui.dialogs.base import Dialog, Form, ask_file
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.widgets import button, text
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.widgets.basic import button, text
 
 _TASK, _NONE = "choose the space", "None"
 _USUAL = (spaces.MNI152, templateflow.CEREBRA_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")

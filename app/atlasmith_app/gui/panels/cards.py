@@ -19,14 +19,13 @@ from PyQt6.QtWidgets import QAbstractButton, QScrollArea, QSizePolicy
 
 from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.pipeline.values import Atlas, Cluster
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.covariates import Summary
-from atlasmith_app.gui.model import Model, Shown
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model, Shown
+from atlasmith_app.gui.model.wording import Summary, count_of
 from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
-from atlasmith_app.gui.sketches import draw_sketch, sketch_atlas, sketch_frequency
-from atlasmith_app.gui.widgets import EmptyState, frame, row, timer, tooltip, write
+from atlasmith_app.gui.viewer.sketches import draw_sketch, sketch_atlas, sketch_frequency
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import EmptyState, frame, row, timer, tooltip, write
 
 _NARROWEST, _WIDEST, _MARGIN = 238, 560, 8  # pixels; the widest also holds a histogram
 _PULSE_MS = 250  # how soon a card notices that its next round has begun

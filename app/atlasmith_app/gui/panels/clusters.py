@@ -15,12 +15,12 @@ from PyQt6.QtWidgets import (
 
 from atlasmith.pipeline.values import Cluster
 from atlasmith.study import edits
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.covariates import Summary
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import Summary
 from atlasmith_app.gui.panels.histogram import draw_histogram, summaries
-from atlasmith_app.gui.widgets import Choice, EmptyState, button, column, row, text, write
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import Choice, EmptyState, button, column, row, text, write
 
 _MOST_CLUSTERS = 30  # on offer; a longer list is hard to choose from
 

@@ -13,15 +13,15 @@ from PyQt6.QtWidgets import QLineEdit, QWidget
 
 from atlasmith.analysis import spaces
 from atlasmith.analysis.spaces import InSpace
-from atlasmith.errors import InputError
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
 from atlasmith.pipeline.values import Cluster
+from atlasmith.render.scene import COMMON, Picture
 from atlasmith.study.spaces import title
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.viewer.scene import COMMON, Picture
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.viewer.sources import AtlasSource, FileSource, SubjectSource
-from atlasmith_app.gui.widgets import ElidedText, row, tooltip
+from atlasmith_app.gui.widgets.basic import ElidedText, row, tooltip
 
 _TASK = "coordinates"
 _KEPT = 8  # Maps to the space: those of the atlases on show, and of the last few subjects.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from PyQt6.QtWidgets import QFrame, QMenu
 
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.clusters import ClusterEditor
 from atlasmith_app.gui.panels.labels import LabelEditor
-from atlasmith_app.gui.widgets import ElidedText, button, column, frame, row, tabs, tooltip
+from atlasmith_app.gui.widgets.basic import ElidedText, button, column, frame, row, tabs, tooltip
 
 
 class Editors(QFrame):

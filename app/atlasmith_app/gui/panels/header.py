@@ -5,9 +5,9 @@ from __future__ import annotations
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import ElidedText, action_button, button, row, text, tooltip
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.widgets.basic import ElidedText, action_button, button, row, text, tooltip
 
 
 class Header(QWidget):

@@ -8,10 +8,10 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QPainter, QPen
 
 from atlasmith.pipeline.values import Clusters
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.covariates import Summary, summarise, values_of
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import write
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import Summary, summarise, values_of
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import write
 
 
 def summaries(model: Model) -> dict[str, Summary]:

@@ -19,11 +19,11 @@ from PyQt6.QtWidgets import QAbstractButton, QLineEdit, QMenu, QScrollArea, QSta
 
 from atlasmith.study import edits
 from atlasmith.study.state import Label
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import (
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import (
     ElidedText,
     EmptyState,
     button,

@@ -8,16 +8,16 @@ from functools import partial
 
 from PyQt6.QtWidgets import QFrame, QLabel, QWidget
 
-from atlasmith.errors import some
+from atlasmith.core.errors import some
 from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.study import edits
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.messages import MessageDialog
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.review.sheet import open_review
-from atlasmith_app.gui.studies import Studies
-from atlasmith_app.gui.widgets import button, column, frame, row, text
+from atlasmith_app.gui.dialogs.studies import Studies
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.panels.review.sheet import open_review
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import button, column, frame, row, text
 
 _LONGEST = 260  # letters, about two lines; the rest goes behind Details
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from PyQt6.QtWidgets import QSizePolicy, QStatusBar
 
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.coordinates import Coordinates
-from atlasmith_app.gui.progress_bar import ProgressBar
-from atlasmith_app.gui.widgets import ElidedText, button, frame, row, timer
+from atlasmith_app.gui.widgets.basic import ElidedText, button, frame, row, timer
+from atlasmith_app.gui.widgets.progress_bar import ProgressBar
 
 _MESSAGE_MS = 8000  # time to notice a sentence and read it
 

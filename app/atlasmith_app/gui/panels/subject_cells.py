@@ -12,9 +12,9 @@ from PyQt6.QtWidgets import (
     QTableView,
 )
 
-from atlasmith_app.gui import theme
 from atlasmith_app.gui.panels.subject_rows import SUBJECT, SubjectRows
-from atlasmith_app.gui.widgets import dress_table
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import dress_table
 
 
 class SubjectCells(QTableView):

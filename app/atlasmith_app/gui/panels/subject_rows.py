@@ -12,10 +12,10 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, Qt
 
 from atlasmith.cohort.times import years_since_first
 from atlasmith.study.state import Covariate, Subject
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.covariates import as_numbers, values_of, written
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.widgets import tooltip
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import as_numbers, values_of, written
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import tooltip
 
 LISTINGS = ("all", "selected", "labelled", "unlabelled", "moved", "flagged", "excluded")
 

@@ -7,8 +7,8 @@ import itertools
 from PyQt6.QtCore import QItemSelection, QItemSelectionModel, QPoint, QSignalBlocker, Qt
 from PyQt6.QtWidgets import QApplication, QFrame, QHeaderView, QLineEdit, QStackedLayout
 
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.subject_cells import SubjectCells
 from atlasmith_app.gui.panels.subject_rows import (
     CLUSTER,
@@ -19,7 +19,7 @@ from atlasmith_app.gui.panels.subject_rows import (
     Column,
     SubjectRows,
 )
-from atlasmith_app.gui.widgets import Choice, EmptyState, button, column, row, text, tooltip
+from atlasmith_app.gui.widgets.basic import Choice, EmptyState, button, column, row, text, tooltip
 
 _Select = QItemSelectionModel.SelectionFlag
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.progress_bar import ProgressBar
-from atlasmith_app.gui.widgets import EmptyState, button, column, frame, row
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.widgets.basic import EmptyState, button, column, frame, row
+from atlasmith_app.gui.widgets.progress_bar import ProgressBar
 
 
 class Waiting(EmptyState):

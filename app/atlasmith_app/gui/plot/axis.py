@@ -10,8 +10,8 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QFontMetrics, QImage, QPainter
 
-from atlasmith_app.gui import theme, widgets
-from atlasmith_app.gui.sketches import draw_sketch
+from atlasmith_app.gui.viewer.sketches import draw_sketch
+from atlasmith_app.gui.widgets import basic, theme
 
 _GAP = 4  # pixels between a brain and the axis's line, or its words
 
@@ -60,7 +60,7 @@ class Axis(pg.AxisItem):
         if (escaped := html.escape(shown if self.remark else words)) != self.labelText:
             self.setLabel(escaped)
         hint = "\nEach brain is the mean of the subjects at that end. Click one to see it."
-        self.setToolTip(widgets.tooltip(words + hint * bool(self._side)))
+        self.setToolTip(basic.tooltip(words + hint * bool(self._side)))
         self.resizeEvent()  # centres the words, and has the numbers drawn anew
         self.update()
 

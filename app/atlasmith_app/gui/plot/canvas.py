@@ -10,10 +10,10 @@ from PyQt6.QtCore import QEvent, QPoint, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPen, QPolygonF
 from PyQt6.QtWidgets import QGraphicsItem, QGraphicsPathItem
 
-from atlasmith.grid import Array
-from atlasmith_app.gui import theme
+from atlasmith.core.grid import Array
 from atlasmith_app.gui.plot.axis import Axis
 from atlasmith_app.gui.plot.marks import Marks, Place, paint_marks, thumbnail_side
+from atlasmith_app.gui.widgets import theme
 
 _ADDING = Qt.KeyboardModifier.ShiftModifier | Qt.KeyboardModifier.ControlModifier
 _REACH = 11

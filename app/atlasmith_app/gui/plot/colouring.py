@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyqtgraph as pg
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.pipeline.values import Clusters
 from atlasmith.study.edits import PALETTE
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.covariates import as_numbers, values_of, written
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import as_numbers, values_of, written
+from atlasmith_app.gui.widgets import theme
 
 Meaning = tuple[str, str]
 """A source, with a name if the source is `covariate`."""

@@ -7,11 +7,11 @@ from PyQt6.QtGui import QFontMetrics, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QFrame, QWidget
 
 from atlasmith.study.timeline import visits_of
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.covariates import written
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.sketches import Sketches, draw_sketch
-from atlasmith_app.gui.widgets import write
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import written
+from atlasmith_app.gui.viewer.sketches import Sketches, draw_sketch
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import write
 
 _PICTURE, _MARGIN, _LINE, _MOST_COVARIATES = 120, 9, 17, 8  # the card stays smaller than the plot
 

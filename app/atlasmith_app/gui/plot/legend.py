@@ -8,10 +8,10 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QFontMetricsF, QLinearGradient, QPainter, QPaintEvent, QResizeEvent
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith_app.gui import theme
 from atlasmith_app.gui.plot.colouring import Colouring
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, draw_dot
-from atlasmith_app.gui.widgets import write
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import write
 
 _LINE, _GAP, _BAR, _MOST_LINES = 20, 14, 110, 3  # pixels, and lines that leave the plot its room
 

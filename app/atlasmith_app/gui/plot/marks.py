@@ -12,9 +12,9 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QFontMetricsF, QImage, QPainter, QPen, QPixmap, QPolygonF
 
-from atlasmith.grid import Array
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.sketches import draw_sketch
+from atlasmith.core.grid import Array
+from atlasmith_app.gui.viewer.sketches import draw_sketch
+from atlasmith_app.gui.widgets import theme
 
 LABELLED, SELECTED, MOVED = 1, 2, 4
 """The bits of a subject's style."""

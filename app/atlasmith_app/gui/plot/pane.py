@@ -9,11 +9,10 @@ from PyQt6.QtCore import QPoint, pyqtSignal
 from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 from atlasmith.study.state import Subject
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.context_menus import ContextMenus
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.dialogs.context_menus import ContextMenus
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.waiting import Waiting
 from atlasmith_app.gui.plot.canvas import Canvas
 from atlasmith_app.gui.plot.colouring import BY_CLUSTER, colour_subjects, meanings
@@ -22,8 +21,18 @@ from atlasmith_app.gui.plot.legend import Legend
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
 from atlasmith_app.gui.plot.picture import draw_plot
 from atlasmith_app.gui.plot.visits import VisitStrip, journeys
-from atlasmith_app.gui.sketches import Sketches
-from atlasmith_app.gui.widgets import Choice, action_button, column, frame, row, switch, text, timer
+from atlasmith_app.gui.viewer.sketches import Sketches
+from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.basic import (
+    Choice,
+    action_button,
+    column,
+    frame,
+    row,
+    switch,
+    text,
+    timer,
+)
 
 _AXES = 10  # as many as the embedding has
 _SPACES = (("Isomap", "isomap"), ("Eigenmap", "eigenmap"))

@@ -8,11 +8,11 @@ from PyQt6.QtCore import QBuffer, QPoint, QRect, QRectF, QSize
 from PyQt6.QtGui import QColor, QImage, QPainter
 from PyQt6.QtSvg import QSvgGenerator
 
-from atlasmith.errors import InputError
-from atlasmith.files import atomic_file
-from atlasmith_app.gui import theme
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import atomic_file
 from atlasmith_app.gui.plot.canvas import Canvas
 from atlasmith_app.gui.plot.legend import Legend
+from atlasmith_app.gui.widgets import theme
 
 _MARGIN, _ENLARGED = 12, 3  # pixels; enlarged enough for print
 

@@ -12,9 +12,9 @@ from PyQt6.QtWidgets import QFrame, QMenu, QToolButton
 from atlasmith.cohort.times import YEAR
 from atlasmith.study import timeline
 from atlasmith.study.state import State, Subject
-from atlasmith_app.gui.model import Model
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.plot.marks import Journeys
-from atlasmith_app.gui.widgets import ElidedText, add_item, button, menu_text, row, tooltip
+from atlasmith_app.gui.widgets.basic import ElidedText, add_item, button, menu_text, row, tooltip
 
 _MOST_BUTTONS = 4  # more would widen the plot, so they go into a menu
 

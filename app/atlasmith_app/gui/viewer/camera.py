@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.grid import Array
+from atlasmith.core.grid import Array
 
 STANDARD_VIEWS = {
     "Left": (90.0, 0.0),

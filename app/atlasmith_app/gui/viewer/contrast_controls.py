@@ -5,8 +5,8 @@ from __future__ import annotations
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
-from atlasmith_app.gui import widgets
-from atlasmith_app.gui.contrasts import Contrasts
+from atlasmith_app.gui.model.contrasts import Contrasts
+from atlasmith_app.gui.widgets import basic
 
 _WIDEST = 110  # pixels; a longer name would crowd the title out
 
@@ -19,9 +19,9 @@ class ContrastControls(QObject):
         self._contrasts, self._applies = contrasts, True
         self.next = QAction("Ne&xt contrast", self)
         self.next.setShortcut("M")
-        self.pair = widgets.switch(self, "&Two contrasts side by side", "Shift+M")
-        self.shown = widgets.Choice("The contrast on show (M). Shift+M puts a second beside it.")
-        self.beside = widgets.Choice("The second contrast")
+        self.pair = basic.switch(self, "&Two contrasts side by side", "Shift+M")
+        self.shown = basic.Choice("The contrast on show (M). Shift+M puts a second beside it.")
+        self.beside = basic.Choice("The second contrast")
         for choice in (self.shown, self.beside):
             choice.setMaximumWidth(_WIDEST)
         self.next.triggered.connect(lambda: self._show(contrasts.after(contrasts.shown)))

@@ -9,14 +9,14 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
 from atlasmith.pipeline.values import Cluster
-from atlasmith_app.gui import theme, widgets
-from atlasmith_app.gui.contrasts import Contrasts
+from atlasmith.render.scene import AUTOMATIC, Scene
+from atlasmith_app.gui.model.contrasts import Contrasts
 from atlasmith_app.gui.viewer.contrast_controls import ContrastControls
-from atlasmith_app.gui.viewer.display import AUTOMATIC, Display
+from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
 from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Options
-from atlasmith_app.gui.viewer.scene import Scene
 from atlasmith_app.gui.viewer.sources import PROBABILITY
+from atlasmith_app.gui.widgets import basic, theme
 
 _SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
 
@@ -38,15 +38,15 @@ class Controls(QObject):
         self._make_actions(volume_menu)
         self._make_comparison_bar()
 
-        self.overlay_button = widgets.tool(
+        self.overlay_button = basic.tool(
             "layers",
             "Overlays: segmentation, probability, variance, log Jacobian",
             lambda: self.overlays.open_under(self.overlay_button),
         )
-        self.volume_button = widgets.tool("cube", "What the 3D view shows", menu=volume_menu)
+        self.volume_button = basic.tool("cube", "What the 3D view shows", menu=volume_menu)
         self.more = QMenu(parent)
         self.more.addActions(self.actions[self.actions.index(self.automatic) : -1])
-        self.buttons = widgets.row(
+        self.buttons = basic.row(
             self.contrasts.shown,
             4,
             _button(self.compare, "compare", "Compare two of subject, atlas and plain mean"),
@@ -54,7 +54,7 @@ class Controls(QObject):
             self.overlay_button,
             _button(self.contrast, "contrast", "Drag to set window (sideways) and level"),
             self.volume_button,
-            widgets.tool("more", "More ways to look at the slices", menu=self.more),
+            basic.tool("more", "More ways to look at the slices", menu=self.more),
             spacing=0,
         )
         display.look_changed.connect(self._follow_look)
@@ -142,10 +142,10 @@ class Controls(QObject):
         self.actions.append(volume)
 
     def _make_comparison_bar(self) -> None:
-        self.first = widgets.Choice("The first picture")
-        self.second = widgets.Choice("The second picture")
-        self._and, self._beside = widgets.text("and", "muted"), widgets.text("Beside it", "muted")
-        self.comparison = widgets.Choice(
+        self.first = basic.Choice("The first picture")
+        self.second = basic.Choice("The second picture")
+        self._and, self._beside = basic.text("and", "muted"), basic.text("Beside it", "muted")
+        self.comparison = basic.Choice(
             "How the two are shown",
             [
                 ("Side by side", "side"),
@@ -162,7 +162,7 @@ class Controls(QObject):
             lambda: self._display.change(comparison=self.comparison.value)
         )
         sides = self.first, self._and, self.second, self._beside, self.contrasts.beside
-        self.comparison_bar = widgets.frame(widgets.row(*sides, None, self.comparison))
+        self.comparison_bar = basic.frame(basic.row(*sides, None, self.comparison))
         self.comparison_bar.hide()
 
     def _action(self, words: str, key: str, triggered: Callable[[], object]) -> QAction:
@@ -172,7 +172,7 @@ class Controls(QObject):
         return action
 
     def _switch(self, words: str, key: str, toggled: Callable[[bool], object]) -> QAction:
-        self.actions.append(action := widgets.switch(self, words, key))
+        self.actions.append(action := basic.switch(self, words, key))
         action.toggled.connect(toggled)
         return action
 
@@ -193,4 +193,4 @@ class Controls(QObject):
 def _button(action: QAction, glyph: str, tip: str) -> QToolButton:
     theme.set_glyph(action, glyph)
     action.setIconText(tip)
-    return widgets.action_button(action)
+    return basic.action_button(action)

@@ -3,45 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
-from atlasmith.grid import Array, Grid
-from atlasmith.io.regions import Region, complete_regions
-
-AUTOMATIC = (0.0, 1.0)
-
-
-@dataclass(frozen=True)
-class Look:
-    """Everything that decides a slice's colours."""
-
-    window: tuple[float, float] = AUTOMATIC
-    """Black and white, on a scale where each picture's own automatic levels are 0 and 1."""
-    radiological: bool = True
-    smooth: bool = True
-    crosshair: bool = True
-    skull: bool = True
-    segmentation: str = "off"
-    """off, filled or outline."""
-    opacity: float = 0.5
-    hidden: frozenset[int] = frozenset()
-    regions: Mapping[int, Region] = field(default_factory=dict)
-    comparison: str = "side"
-    """side, checkerboard or difference."""
-
-    def region(self, id: int) -> Region:
-        return self.regions.get(id) or _unnamed_region(id)
-
-
-@functools.lru_cache(maxsize=4096)
-def _unnamed_region(id: int) -> Region:
-    return complete_regions([id])[0]
+from atlasmith.core.grid import Array, Grid
+from atlasmith.io.regions import Region
+from atlasmith.render.scene import AUTOMATIC, Look
 
 
 class Display(QObject):

@@ -6,8 +6,8 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith_app.gui import theme
-from atlasmith_app.gui.viewer.colouring import Legend
+from atlasmith.render.slices import Legend
+from atlasmith_app.gui.widgets import theme
 
 _BAR = 120  # pixels; the name keeps its room in a narrow viewer
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from PyQt6.QtCore import QPoint, QSignalBlocker, Qt, pyqtSignal
 from PyQt6.QtWidgets import QFormLayout, QLineEdit, QListWidget, QListWidgetItem, QSlider, QWidget
 
-from atlasmith_app.gui import theme, widgets
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.sources import LOG_JACOBIAN, PROBABILITY, VARIANCE
+from atlasmith_app.gui.widgets import basic, theme
 
 _ID = Qt.ItemDataRole.UserRole
 
@@ -23,20 +23,20 @@ class OverlayPanel(QWidget):
         super().__init__(parent, Qt.WindowType.Popup)
         self._display = display
         self._listed: list[object] = []
-        self.segmentation = widgets.Choice(
+        self.segmentation = basic.Choice(
             "How the segmentation is drawn",
             [("Hidden", "off"), ("Filled", "filled"), ("Outline", "outline")],
         )
         self.segmentation.currentIndexChanged.connect(
             lambda: display.change(segmentation=self.segmentation.value)
         )
-        self.map = widgets.Choice(
+        self.map = basic.Choice(
             "Probability: how many of the atlas's subjects have a region here.\n"
             "Variance: where they differ after registration.\n"
             "Log Jacobian: where a subject is larger (orange) or smaller (blue) than its atlas.",
             [("None", None), *((name, name) for name in (PROBABILITY, VARIANCE, LOG_JACOBIAN))],
         )
-        self.region = widgets.Choice("The region whose probability is shown")
+        self.region = basic.Choice("The region whose probability is shown")
         self.region.setSizeAdjustPolicy(
             self.region.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
@@ -52,8 +52,8 @@ class OverlayPanel(QWidget):
         self.list = QListWidget()
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.itemChanged.connect(self._read_ticks)
-        self.only = widgets.button("Only these", self._show_found, "quiet")
-        self.none = widgets.button("None", lambda: self._tick([]), "quiet", "Hide every region")
+        self.only = basic.button("Only these", self._show_found, "quiet")
+        self.none = basic.button("None", lambda: self._tick([]), "quiet", "Hide every region")
 
         self._form = QFormLayout()
         self._form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
@@ -61,12 +61,12 @@ class OverlayPanel(QWidget):
         self._form.addRow("Map", self.map)
         self._form.addRow("of", self.region)
         self._form.addRow("Opacity", self.opacity)
-        self._regions = widgets.frame(
-            widgets.column(widgets.row(self.search, self.only, self.none, spacing=2), self.list)
+        self._regions = basic.frame(
+            basic.column(basic.row(self.search, self.only, self.none, spacing=2), self.list)
         )
-        self._absent = widgets.text("", "note")
-        body = widgets.column(self._form, self._regions, self._absent, spacing=10, margins=12)
-        self.setLayout(widgets.column(widgets.frame(body, "panel")))
+        self._absent = basic.text("", "note")
+        body = basic.column(self._form, self._regions, self._absent, spacing=10, margins=12)
+        self.setLayout(basic.column(basic.frame(body, "panel")))
         self.setFixedWidth(310)
         display.look_changed.connect(self._follow)
         self._filter()
@@ -96,7 +96,7 @@ class OverlayPanel(QWidget):
             for region in regions:
                 item = QListWidgetItem(theme.swatch(region.color), region.name, self.list)
                 item.setData(_ID, region.id)
-                item.setToolTip(widgets.tooltip(f"{region.id}: {region.name}"))
+                item.setToolTip(basic.tooltip(f"{region.id}: {region.name}"))
         self._follow()
         self.list.setFixedHeight(min(len(regions), 9) * self.list.sizeHintForRow(0) + 4)
         self._filter()

@@ -9,19 +9,19 @@ from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
 
 from atlasmith.analysis.volumes import regions_are_computed
-from atlasmith.grid import Array
-from atlasmith_app.gui import widgets
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.viewer.colouring import legend
+from atlasmith.core.grid import Array
+from atlasmith.render.planes import value_at
+from atlasmith.render.scene import Look, Picture, Scene
+from atlasmith.render.slices import legend
+from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.viewer.controls import Controls
-from atlasmith_app.gui.viewer.display import Display, Look
+from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.legend import LegendBar
 from atlasmith_app.gui.viewer.plan import Plan, make_plan
-from atlasmith_app.gui.viewer.planes import value_at
 from atlasmith_app.gui.viewer.region_files import RegionFiles
-from atlasmith_app.gui.viewer.scene import Picture, Scene
 from atlasmith_app.gui.viewer.sources import PictureCache
 from atlasmith_app.gui.viewer.views import Views
+from atlasmith_app.gui.widgets import basic
 
 _TASK = "viewer"
 _SLOW_MS = 250  # a quicker load would only make "loading" flicker
@@ -47,26 +47,26 @@ class ViewerPane(QWidget):
         self.controls = Controls(self.display, model.contrasts, self.views.volume.menu, self)
         self.controls.more.addSeparator()
         self.controls.more.addActions(self.region_files.actions)
-        self.title = widgets.ElidedText("", "heading")
+        self.title = basic.ElidedText("", "heading")
         self.title.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
-        self.note = widgets.ElidedText("", "note")
+        self.note = basic.ElidedText("", "note")
         self.note.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.warning = widgets.ElidedText("", "warning")
+        self.warning = basic.ElidedText("", "warning")
         self.warning.setSizePolicy(self.note.sizePolicy())
         self.legend = LegendBar()
-        self.empty = widgets.EmptyState()
+        self.empty = basic.EmptyState()
         self._stack = QStackedLayout()
         self._stack.addWidget(self.empty)
         self._stack.addWidget(self.views)
-        header = widgets.row(4, self.title, 2, self.note, self.warning, self.controls.buttons)
+        header = basic.row(4, self.title, 2, self.note, self.warning, self.controls.buttons)
         for label in (self.note, self.warning):
             header.setStretchFactor(label, 1)
-        layout = widgets.column(header, self.controls.comparison_bar, spacing=5)
+        layout = basic.column(header, self.controls.comparison_bar, spacing=5)
         layout.addLayout(self._stack, 1)
         layout.addWidget(self.legend)
         self.setLayout(layout)
         self.addActions(self.controls.actions)
-        self._slow = widgets.timer(self, _SLOW_MS, lambda: self.note.setText("loading…"), once=True)
+        self._slow = basic.timer(self, _SLOW_MS, lambda: self.note.setText("loading…"), once=True)
 
         model.study_changed.connect(self._start_over)
         model.results.files_changed.connect(self._reload)
@@ -159,7 +159,7 @@ class ViewerPane(QWidget):
         self.title.setText(scene.title if scene else "")
         self.note.setText(scene.note if scene else "")
         self.warning.setText(scene.warning if scene else "")
-        self.warning.setToolTip(widgets.tooltip(self.warning.text()))
+        self.warning.setToolTip(basic.tooltip(self.warning.text()))
         self.warning.setVisible(bool(self.warning.text()))
         self.note.setVisible(not self.warning.text())
         if scene is None:

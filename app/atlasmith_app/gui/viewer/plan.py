@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.pipeline.values import Atlas, Cluster
-from atlasmith_app.gui.amounts import count_of
-from atlasmith_app.gui.contrasts import Held
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.viewer.scene import Scene
+from atlasmith.render.scene import Scene
+from atlasmith_app.gui.model.contrasts import Held
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.sources import (
     LOG_JACOBIAN,
     AtlasSource,

@@ -8,12 +8,12 @@ from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
 from atlasmith.io.regions import read_regions, write_regions
+from atlasmith.render.scene import Picture
 from atlasmith.study import edits
-from atlasmith_app.gui.amounts import count_of
 from atlasmith_app.gui.dialogs.base import ask_file, ask_folder, ask_save
-from atlasmith_app.gui.model import Model
-from atlasmith_app.gui.tasks import Priority
-from atlasmith_app.gui.viewer.scene import Picture
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.views import Views
 
 _TABLES = (

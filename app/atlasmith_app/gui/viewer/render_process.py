@@ -9,9 +9,9 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
-from atlasmith.errors import AtlasmithError
-from atlasmith.grid import Array
-from atlasmith.run.child import start_child
+from atlasmith.core.child import start_child
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.grid import Array
 from atlasmith_app.gui.viewer import messages
 
 _PATIENCE = 60.0

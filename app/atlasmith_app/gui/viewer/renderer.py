@@ -41,8 +41,8 @@ from vtkmodules.vtkRenderingVolume import (
     vtkGPUVolumeRayCastMapper,
 )
 
-from atlasmith.grid import Array
-from atlasmith.image import Segmentation
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
 from atlasmith_app.gui.viewer import messages
 
 _SOFTWARE = re.compile("llvmpipe|softpipe|swrast|software|basic render", re.IGNORECASE)

@@ -11,15 +11,14 @@ import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 from scipy import ndimage
 
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.render.planes import planes_for
+from atlasmith.render.scene import Look, Overlay, Picture
+from atlasmith.render.slices import colour_slice, flatten, tinted
 from atlasmith_app.gui.viewer.camera import Camera
-from atlasmith_app.gui.viewer.colouring import colour_slice, flatten, tinted
-from atlasmith_app.gui.viewer.display import Look
-from atlasmith_app.gui.viewer.planes import planes_for
 from atlasmith_app.gui.viewer.render_process import RenderError, RenderProcess
-from atlasmith_app.gui.viewer.scene import Overlay, Picture
 
 _WHITE = 200
 """The byte that stands for a picture's white; brighter voxels have the room above it."""

@@ -9,11 +9,11 @@ import numpy as np
 from PyQt6.QtCore import QEvent, QLineF, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPen, QWheelEvent
 
-from atlasmith.grid import Array, Grid
-from atlasmith_app.gui.viewer.colouring import colour_slice
+from atlasmith.core.grid import Array, Grid
+from atlasmith.render.planes import Plane, extent
+from atlasmith.render.scene import Picture
+from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.planes import Plane, extent
-from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile, to_qimage
 
 _EDGES = {

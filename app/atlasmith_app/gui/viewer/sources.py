@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from atlasmith.api.study import Study
-from atlasmith.image import Image
+from atlasmith.core.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.contrasts import ContrastAtlas
 from atlasmith.pipeline.values import Atlas, Cluster
 from atlasmith.prepare.intensity import is_ct
+from atlasmith.render.scene import Levels, Overlay, Picture
 from atlasmith.study.state import State
-from atlasmith_app.gui.viewer.scene import Levels, Overlay, Picture
 
 PROBABILITY, VARIANCE, LOG_JACOBIAN = "Probability", "Variance", "Log Jacobian"
 

@@ -7,9 +7,9 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPainterPath, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith.grid import Array
-from atlasmith_app.gui import theme
+from atlasmith.core.grid import Array
 from atlasmith_app.gui.viewer.display import Display
+from atlasmith_app.gui.widgets import theme
 
 # Scans are read against black in either theme.
 BRIGHT, QUIET = "#e8ebf0", "#9aa3b2"

@@ -9,13 +9,13 @@ from PyQt6.QtCore import QRect, pyqtSignal
 from PyQt6.QtGui import QColor, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith_app.gui import widgets
+from atlasmith.render.planes import Plane, planes_for
+from atlasmith.render.scene import Picture, Scene
 from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.planes import Plane, planes_for
-from atlasmith_app.gui.viewer.scene import Picture, Scene
 from atlasmith_app.gui.viewer.slice_view import SliceView
 from atlasmith_app.gui.viewer.tile import BRIGHT, Tile
 from atlasmith_app.gui.viewer.volume_view import VolumeView
+from atlasmith_app.gui.widgets import basic
 
 _GAP = 3  # pixels that part the black tiles
 _FLICKER_MS = 500  # what moves catches the eye, and each picture can still be read
@@ -38,7 +38,7 @@ class Views(QWidget):
         self._spare: list[SliceView] = []
         self._lines: list[list[Tile]] = []
         self._turn = 0
-        self._flicker = widgets.timer(self, _FLICKER_MS, self._flick, once=True)
+        self._flicker = basic.timer(self, _FLICKER_MS, self._flick, once=True)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setMinimumSize(200, 160)
         display.look_changed.connect(self._fill)

@@ -19,14 +19,14 @@ from PyQt6.QtGui import (
 )
 from PyQt6.QtWidgets import QMenu
 
-from atlasmith.grid import Array
-from atlasmith_app.gui import theme, widgets
+from atlasmith.core.grid import Array
+from atlasmith.render.planes import side_letter
+from atlasmith.render.scene import Picture
 from atlasmith_app.gui.viewer.camera import STANDARD_VIEWS, Camera
 from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.planes import side_letter
 from atlasmith_app.gui.viewer.rendering import Rendering, Shot
-from atlasmith_app.gui.viewer.scene import Picture
 from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
+from atlasmith_app.gui.widgets import basic, theme
 
 _PARTS = ("Volume", "Region surfaces", "Slice planes")
 _AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
@@ -51,9 +51,9 @@ class VolumeView(Tile):
         self._rendering = Rendering(self)
         self._rendering.drawn.connect(self._take_frame)
         self._rendering.failed.connect(self._give_up)
-        self.settling = widgets.timer(self, _SETTLE_MS, self._ask, once=True)
+        self.settling = basic.timer(self, _SETTLE_MS, self._ask, once=True)
         self.menu = QMenu("&3D view", self)
-        self.parts = {part: widgets.switch(self, part) for part in _PARTS}
+        self.parts = {part: basic.switch(self, part) for part in _PARTS}
         for part, action in self.parts.items():
             action.setChecked(part == "Volume")
             action.toggled.connect(self._ask)
@@ -131,7 +131,7 @@ class VolumeView(Tile):
     def _give_up(self, trouble: str, cause: str) -> None:
         self.frame = self._asked = self._shown = None
         self.trouble = trouble
-        self.setToolTip(widgets.tooltip(f"{cause}\n“atlasmith doctor” says how to mend this."))
+        self.setToolTip(basic.tooltip(f"{cause}\n“atlasmith doctor” says how to mend this."))
         self.update()
 
     def draw(self, painter: QPainter) -> None:

@@ -10,19 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from atlasmith.analysis import newcomers
-from atlasmith.analysis.newcomers import Newcomer
+from atlasmith.analysis.new_scan import batch
+from atlasmith.analysis.new_scan.batch import Newcomer
 from atlasmith.analysis.volumes import own_regions, regions_are_computed
-from atlasmith.errors import InputError
-from atlasmith.files import PathLike
-from atlasmith.formats.dispatch import inspect, stem, suffix
-from atlasmith.geometry.transforms import Transform
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.image import Segmentation
+from atlasmith.io.formats.dispatch import inspect, stem, suffix
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
+from atlasmith.pipeline.embed import flag_misfits
 from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.pipeline.results import Results
-from atlasmith.pipeline.stages import flag_misfits
 from atlasmith.registration.scan import Scan
 from atlasmith.study.state import Subject
 
@@ -129,7 +129,7 @@ def scan_case(
     So is anyone whom the scan's file, or one of the two folders above it, is named after.
     """
     state = results.state
-    newcomers.require_scans(state)
+    batch.require_scans(state)
     if segmentation and (regions_are_computed(state) or not state.has_regions):
         raise InputError(
             f"{segmentation} cannot be used: the subjects of {state.name} are not measured in "
@@ -150,7 +150,7 @@ def scan_case(
 
 
 def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ()) -> Case:
-    newcomer = newcomers.admit(results, subject.image, subject.mask, subject.covariates)
+    newcomer = batch.admit(results, subject.image, subject.mask, subject.covariates)
     persons = frozenset([subject.whose, *namesakes])
     if newcomer.distances.min() > 0:
         return Case(results, subject.id, subject, persons, newcomer)

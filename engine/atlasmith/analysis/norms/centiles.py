@@ -12,13 +12,13 @@ from scipy import ndimage, special
 from atlasmith.analysis.norms.cases import Case
 from atlasmith.analysis.norms.peers import Peers, Person
 from atlasmith.analysis.spaces import InSpace, common_in_space
-from atlasmith.errors import InputError
-from atlasmith.formats.dispatch import inspect
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import Region
-from atlasmith.manifold.norms import VolumeNorm
+from atlasmith.stats.centiles import VolumeNorm
 
 USUAL = (0.05, 0.95)
 """The central 90%."""

@@ -14,19 +14,20 @@ from atlasmith.analysis.norms.maps import MapNorm
 from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age
 from atlasmith.analysis.volumes import region_sizes
 from atlasmith.atlas.morphometry import local_volume
-from atlasmith.atlas.segment import region_volumes
-from atlasmith.errors import InputError, some
-from atlasmith.files import PathLike
-from atlasmith.formats.dispatch import inspect
-from atlasmith.geometry.labelspace import warp_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.files import PathLike
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import complete_regions
-from atlasmith.manifold.norms import VolumeNorm, fit_volumes, has_norm
-from atlasmith.pipeline import measures, region_measures
+from atlasmith.pipeline import measures
+from atlasmith.pipeline import regions as region_measures
 from atlasmith.pipeline.head_sizes import head_size, head_size_steps
 from atlasmith.pipeline.results import Results
+from atlasmith.regions.segment import region_volumes
+from atlasmith.stats.centiles import VolumeNorm, fit_volumes, has_norm
 from atlasmith.study.covariates import as_sex
 
 Sizes = Mapping[int, float]

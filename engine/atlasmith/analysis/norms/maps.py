@@ -8,13 +8,13 @@ from scipy import ndimage
 from atlasmith.analysis.norms.cases import Case
 from atlasmith.analysis.norms.centiles import DepartureMap
 from atlasmith.analysis.norms.peers import Peers
-from atlasmith.atlas.fusion import pull
 from atlasmith.atlas.morphometry import Domain
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image
-from atlasmith.manifold.norms import map_scores
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
 from atlasmith.pipeline.measures import Measures
+from atlasmith.registration.scan import pull
+from atlasmith.stats.centiles import map_scores
 
 
 class MapNorm:

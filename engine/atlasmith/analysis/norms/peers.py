@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.analysis.terms import listed
-from atlasmith.errors import InputError, some
-from atlasmith.grid import Array
+from atlasmith.core.errors import InputError, some
+from atlasmith.core.grid import Array
 from atlasmith.io.columns import column_key, named, number, without_bound
-from atlasmith.manifold.norms import Traits
+from atlasmith.stats.centiles import Traits
 from atlasmith.study.covariates import SEX_NAMES, SEXES, as_sex, missing_codes, select
 from atlasmith.study.state import Covariate, State, Subject
 

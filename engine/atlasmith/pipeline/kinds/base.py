@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from atlasmith.geometry.grids import telling_slice
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.geometry.grids import telling_slice
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.pipeline.values import Atlas, SubjectView
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.files import write_text
-from atlasmith.grid import Array, apply_affine
+from atlasmith.core.files import write_text
+from atlasmith.core.grid import Array, apply_affine
 from atlasmith.io.points import read_points, write_points
 from atlasmith.manifold.distances import pairwise
 from atlasmith.pipeline.failures import file_of, require_ndim

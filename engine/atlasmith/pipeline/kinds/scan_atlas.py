@@ -9,9 +9,9 @@ import numpy as np
 from atlasmith.atlas import realize
 from atlasmith.atlas.drift import recentre
 from atlasmith.atlas.reference import Reference
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.parallel import spread
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.threads import spread
 from atlasmith.pipeline.kinds import scan_fusion
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_common import common_image, common_transforms

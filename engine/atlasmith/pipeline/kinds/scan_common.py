@@ -9,8 +9,8 @@ import numpy as np
 
 from atlasmith.atlas import realize
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
 from atlasmith.pipeline.kinds import scan_fusion
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_fusion import atlas_frame

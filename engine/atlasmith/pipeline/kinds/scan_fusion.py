@@ -9,13 +9,12 @@ from functools import partial
 import numpy as np
 
 from atlasmith.atlas import realize, symmetry
-from atlasmith.atlas.fusion import fuse
-from atlasmith.atlas.heads import MOST_HEADS, mean_surroundings
+from atlasmith.atlas.fusion import MOST_HEADS, fuse, mean_surroundings
 from atlasmith.atlas.reference import Alignment, Reference, with_spacing
-from atlasmith.geometry import labelspace
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.phases import ATLASES, SCANS_1
 from atlasmith.pipeline.values import Atlas

@@ -9,9 +9,9 @@ import numpy as np
 from atlasmith.atlas import realize, symmetry
 from atlasmith.atlas.drift import mean_drift, recentre
 from atlasmith.atlas.reference import Alignment
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.kinds.base import Frame, Realization
 from atlasmith.pipeline.kinds.scan_fusion import (
     atlas_frame,

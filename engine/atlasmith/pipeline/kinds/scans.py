@@ -9,21 +9,20 @@ from typing import Any, cast
 import numpy as np
 
 from atlasmith.atlas import features, symmetry
-from atlasmith.atlas.heads import brain_share
+from atlasmith.atlas.fusion import brain_share
 from atlasmith.atlas.reference import Alignment, Reference, align_subject, build_reference
-from atlasmith.geometry import labelspace
-from atlasmith.geometry.grids import telling_slice
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.grids import telling_slice
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.manifold import distances
 from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.kinds.scan_atlas import atlas_frame, realization
-from atlasmith.pipeline.kinds.scan_drawings import read_drawing
-from atlasmith.pipeline.kinds.scan_files import lender_step, prepared, prepared_again, scan_step
-from atlasmith.pipeline.kinds.scan_tissues import classified, human
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
+from atlasmith.pipeline.scans import lender_step, prepared, prepared_again, read_drawing, scan_step
+from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import SubjectView
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid
-from atlasmith.geometry.labelspace import Coded, Probabilities, average
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid
+from atlasmith.core.geometry.labelspace import Coded, Probabilities, average
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.images import read_on_grid, read_segmentation
 from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization

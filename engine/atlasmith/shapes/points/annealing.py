@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from atlasmith.compiled import kernel
-from atlasmith.grid import Array
-from atlasmith.parallel import spread
-from atlasmith.progress import checkpoint
+from atlasmith.core.compiled import kernel
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import spread
 from atlasmith.shapes.points.splines import fitted_knots
 
 _WIDTH = {2: 0.3, 3: 0.38}

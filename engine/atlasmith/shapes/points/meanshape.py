@@ -12,11 +12,11 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import numpy as np
 from scipy.spatial import KDTree
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.affines import affine_map, fit_similarity, nearest_rotation
-from atlasmith.grid import Array, apply_affine
-from atlasmith.parallel import spread
-from atlasmith.progress import report
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.affines import affine_map, fit_similarity, nearest_rotation
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.core.progress import report
+from atlasmith.core.threads import spread
 from atlasmith.shapes.modes import Modes, principal_modes
 from atlasmith.shapes.points.annealing import (
     AnnealingStep,

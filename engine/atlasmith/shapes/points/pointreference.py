@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from atlasmith.geometry.affines import affine_map, fit_similarity, log_size
-from atlasmith.grid import Array, apply_affine
-from atlasmith.image import Image
+from atlasmith.core.geometry.affines import affine_map, fit_similarity, log_size
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.core.image import Image
 from atlasmith.shapes.points.annealing import match
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.points.pointset import PointSet, pose_onto

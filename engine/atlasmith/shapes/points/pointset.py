@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.affines import affine_map, axis_rotations, fit_similarity
-from atlasmith.geometry.grids import upright_frame, working_order
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Image, Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.affines import affine_map, axis_rotations, fit_similarity
+from atlasmith.core.geometry.grids import upright_frame, working_order
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.shapes.segmentations.regionmap import scattered
 
 MOST_POINTS = 2_000  # Annealing compares every point with every centre, so larger sets are thinned.

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from atlasmith.geometry.affines import affine_map
-from atlasmith.grid import Array, apply_affine
+from atlasmith.core.geometry.affines import affine_map
+from atlasmith.core.grid import Array, apply_affine
 
 
 @dataclass(frozen=True, eq=False)

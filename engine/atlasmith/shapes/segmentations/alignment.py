@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.labelspace import Probabilities
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Segmentation
-from atlasmith.parallel import spread
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Segmentation
+from atlasmith.core.threads import spread
 from atlasmith.shapes.segmentations.group import (
     Group,
     align_moments,

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.geometry.labelspace import Probabilities
-from atlasmith.grid import Array
-from atlasmith.progress import checkpoint
+from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.grid import Array
+from atlasmith.core.progress import checkpoint
 
 _REACH = 3.0  # Standard deviations at which a Gaussian is cut off: little weight lies beyond.
 

@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, ndimage
 
-from atlasmith.geometry.fields import Field, mix
-from atlasmith.geometry.labelspace import Probabilities
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.progress import checkpoint
+from atlasmith.core.geometry.fields import Field, mix
+from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.progress import checkpoint
 from atlasmith.shapes.segmentations.blurring import blurred_regions
 from atlasmith.shapes.segmentations.regionmap import RegionMap, scattered
 

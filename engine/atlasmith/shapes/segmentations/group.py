@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, mean_pose, nearest_rotation
-from atlasmith.geometry.fields import Field
-from atlasmith.geometry.labelspace import Probabilities, average
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.parallel import spread
-from atlasmith.progress import report
+from atlasmith.core.geometry.affines import affine_map, mean_pose, nearest_rotation
+from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.labelspace import Probabilities, average
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.progress import report
+from atlasmith.core.threads import spread
 from atlasmith.registration.groupwise import groupwise_round
 from atlasmith.shapes.segmentations.descent import (
     AFFINE_ENTRIES,

@@ -8,14 +8,14 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from atlasmith.compiled import kernel
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import regrid, subgrid
-from atlasmith.geometry.labelspace import encode, warp_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Segmentation
-from atlasmith.progress import checkpoint
+from atlasmith.core.compiled import kernel
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, subgrid
+from atlasmith.core.geometry.labelspace import encode, warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Segmentation
+from atlasmith.core.progress import checkpoint
 from atlasmith.shapes.modes import Modes, principal_modes
 
 MOST_CODES = 24_000_000

@@ -8,11 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from atlasmith.geometry.affines import affine_map, log_size, mean_pose, symmetric_function
-from atlasmith.geometry.labelspace import average
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Segmentation
+from atlasmith.core.geometry.affines import affine_map, log_size, mean_pose, symmetric_function
+from atlasmith.core.geometry.labelspace import average
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Segmentation
 from atlasmith.shapes.segmentations.alignment import MOST_VOXELS, content_order
 from atlasmith.shapes.segmentations.blurring import blurred_regions
 from atlasmith.shapes.segmentations.descent import Target, descend_affine, target_of

@@ -9,15 +9,15 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from atlasmith.geometry.affines import (
+from atlasmith.core.geometry.affines import (
     affine_map,
     axis_rotations,
     nearest_rotation,
     symmetric_function,
 )
-from atlasmith.grid import Array, apply_affine
-from atlasmith.parallel import spread
-from atlasmith.progress import report
+from atlasmith.core.grid import Array, apply_affine
+from atlasmith.core.progress import report
+from atlasmith.core.threads import spread
 from atlasmith.shapes.segmentations.regionmap import RegionMap
 
 _HEADER_BONUS = 0.03

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.errors import InputError
-from atlasmith.geometry.grids import resolution, subgrid, upright_frame, working_order
-from atlasmith.geometry.labelspace import Coded, encode, warp_segmentation
-from atlasmith.geometry.transforms import Transform
-from atlasmith.grid import Array, Grid, apply_affine
-from atlasmith.image import Segmentation
+from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import resolution, subgrid, upright_frame, working_order
+from atlasmith.core.geometry.labelspace import Coded, encode, warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid, apply_affine
+from atlasmith.core.image import Segmentation
 
 _MOMENT_VOXELS = 200_000  # A sample this large gives the moments of a big segmentation quickly.
 _REGION_VOXELS = 500  # The fewest sampled of each region, so that a small one has moments too.

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.errors import InputError
-from atlasmith.grid import Array, Grid
-from atlasmith.image import Segmentation
-from atlasmith.progress import checkpoint, report
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Segmentation
+from atlasmith.core.progress import checkpoint, report
 from atlasmith.shapes.modes import principal_modes
 from atlasmith.shapes.segmentations.labelmodel import chosen_regions, stacked
 

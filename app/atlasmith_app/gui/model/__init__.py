@@ -1,0 +1,1 @@
+"""The window's state and its background work. It knows no widget."""

@@ -1,0 +1,297 @@
+"""Keeps the map, the clusters and the atlases following the state, in that order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from PyQt6.QtCore import QObject, pyqtSignal
+
+from atlasmith.api.study import Study
+from atlasmith.core.grid import Array
+from atlasmith.manifold.labelling import Validation
+from atlasmith.pipeline import phases
+from atlasmith.pipeline.assessment import Assessment
+from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
+from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.study.record import FileCheck
+from atlasmith.study.state import State
+from atlasmith_app.gui.model.tasks import Priority, Task, Tasks
+
+
+@dataclass(frozen=True, eq=False)
+class Realized:
+    """What is known of a cluster's atlas. It is outdated if `key` is not the cluster's."""
+
+    key: str
+    weights: dict[str, float]
+    position: Array
+    atlas: Atlas
+
+
+class Results(QObject):
+    """Earlier results stay on show until the newer ones arrive."""
+
+    map_changed = pyqtSignal()
+    clusters_changed = pyqtSignal()
+    weights_changed = pyqtSignal()
+    atlas_changed = pyqtSignal(str)
+    status_changed = pyqtSignal()
+    """`stopped`, `problem`, `missing` or `assessment` changed."""
+    files_changed = pyqtSignal(tuple)
+    """The ids of subjects whose files differ from when they were last read."""
+
+    def __init__(self, tasks: Tasks, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self._tasks = tasks
+        self._study: Study | None = None
+        self._state = State("")
+        self.with_label_axes = False
+        """Whether clusters come with their `label_axes` made, off the interface thread."""
+        self._forget()
+
+    def _forget(self) -> None:
+        self.clusters: Clusters | None = None
+        self.moved: tuple[str, ...] = ()
+        self.assessment = Assessment()
+        self.stopped = False
+        self.problem: Exception | None = None
+        self.missing: tuple[str, ...] = ()
+        self._realized: dict[str, Realized] = {}
+        self._refining: set[str] = set()
+        self._preload_due = False
+        self._mapped: tuple[object, ...] | None = None
+        self._mapping: tuple[object, ...] | None = None
+
+    @property
+    def map(self) -> CohortMap | None:
+        return None if self.clusters is None else self.clusters.map
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the map is that of the present subjects and settings."""
+        return self.clusters is not None and self._mapped == _map_inputs(self._state)
+
+    def realized(self, cluster: str) -> Realized | None:
+        return self._realized.get(cluster)
+
+    def is_current(self, cluster: Cluster) -> bool:
+        """Whether the cluster's atlas on show is made of its present members."""
+        return cluster.id in self._realized and self._realized[cluster.id].key == cluster.key
+
+    def is_finished(self, cluster: Cluster) -> bool:
+        return self.is_current(cluster) and self._realized[cluster.id].atlas.finished
+
+    def refinement(self, cluster: Cluster) -> Task | None:
+        """The task that sharpens the cluster's atlas, running or waiting."""
+        return self._tasks.get(_refinement_name(cluster))
+
+    def weights(self) -> Array:
+        """Each mapped subject's share in its atlas; NaN while that is being worked out."""
+        if self.clusters is None:
+            return np.zeros(0)
+        weights = np.full(len(self.clusters.map.ids), np.nan)
+        for cluster in filter(self.is_current, self.clusters):
+            shares = self._realized[cluster.id].weights
+            weights[self.clusters.map.rows(shares)] = list(shares.values())
+        return weights
+
+    def start(self, study: Study | None, state: State, stopped: bool = False) -> None:
+        """Drop every result, and turn to a study or to none. If `stopped`, wait for `resume`."""
+        self._study, self._state = study, state
+        self._cancel_all()
+        self._forget()
+        if stopped:
+            self.stopped, self._mapping = True, _map_inputs(state)
+        for signal in (self.map_changed, self.clusters_changed, self.status_changed):
+            signal.emit()
+        self.follow(state)
+
+    def resume(self) -> None:
+        """Look at the files again, and go on with whatever was stopped or failed."""
+        self._mapped = self._mapping = None
+        self.follow(self._state)
+
+    def follow(self, state: State) -> None:
+        self._state, study = state, self._study
+        if study is None:
+            return
+        inputs = _map_inputs(state)
+        if inputs == self._mapping and self._tasks.get("map") is None:
+            return  # a label does not take up a map that was stopped or has failed
+        if self.stopped:
+            self.stopped, self.problem = False, None
+            self.status_changed.emit()
+        if inputs == self._mapped:
+            self._tasks.cancel("map")
+            self._mapping = None
+            self._partition(study)
+        elif inputs != self._mapping:
+            self._make_map(study, state)
+
+    def stop(self) -> None:
+        self._cancel_all()
+        self.stopped = True
+        self.status_changed.emit()
+
+    def _fail(self, error: Exception) -> None:
+        self.problem = error
+        self.stop()
+
+    def _cancel_all(self) -> None:
+        self._tasks.cancel(
+            "map", "clusters", "previews", "assess", "tidy", "preload", "ahead", *self._refining
+        )
+        self._refining.clear()
+
+    def _make_map(self, study: Study, state: State) -> None:
+        self._cancel_all()
+        look_at_files = self._mapped is None or bool(self.missing)
+        self._mapping = _map_inputs(state)
+
+        def work() -> Iterator[FileCheck | CohortMap]:
+            if look_at_files:
+                yield study.check_files()
+            ensure_compiled()
+            yield study.map(state)
+
+        def arrived(result: FileCheck | CohortMap) -> None:
+            if isinstance(result, FileCheck):
+                self.missing = result.missing
+                self.status_changed.emit()
+                if result.changed:
+                    self.files_changed.emit(result.changed)
+            else:
+                self._mapped, self._mapping = self._mapping, None
+                self._partition(study)
+
+        self._tasks.run(
+            "map",
+            work,
+            arrived,
+            title="Mapping the cohort",
+            priority=Priority.REQUESTED,
+            on_error=self._fail,
+            on_cancel=self.stop,
+        )
+
+    def _partition(self, study: Study) -> None:
+        state, before = self._state, self.clusters
+        self._tasks.cancel("previews", "assess", "ahead")
+
+        def work() -> tuple[Clusters, tuple[str, ...]]:
+            clusters = study.clusters(state)
+            if self.with_label_axes:
+                _ = clusters.label_axes
+            return clusters, () if before is None else tuple(clusters.moved_since(before))
+
+        self._tasks.run(
+            "clusters", work, lambda found: self._take_clusters(study, *found), on_error=self._fail
+        )
+
+    def _take_clusters(self, study: Study, clusters: Clusters, moved: tuple[str, ...]) -> None:
+        new_map = self.map is None or self.map.key != clusters.map.key
+        self.clusters, self.moved = clusters, moved
+        self.assessment = replace(self.assessment, reliability=None)
+        by_key = {realized.key: realized for realized in self._realized.values()}
+        known = {c.id: by_key.get(c.key) or self._realized.get(c.id) for c in clusters}
+        self._realized = {id: realized for id, realized in known.items() if realized}
+        for name in self._refining - set(map(_refinement_name, clusters)):
+            self._tasks.cancel(name)
+            self._refining.remove(name)
+        outdated = [cluster for cluster in clusters if not self.is_current(cluster)]
+        # Queued first, so that refinement stays paused while the views take the new colours.
+        self._tasks.run(
+            "previews",
+            partial(_previews, study, outdated, self._state),
+            partial(self._take_preview, study),
+            after_events=True,
+            on_error=self._fail,
+        )
+        if new_map:
+            self._preload_due = True
+            self.map_changed.emit()
+        self.clusters_changed.emit()
+
+    def _take_preview(self, study: Study, result: tuple[str, Realized] | Validation | None) -> None:
+        if isinstance(result, tuple):
+            cluster, self._realized[result[0]] = result
+            self.weights_changed.emit()
+            self.atlas_changed.emit(cluster)
+        else:
+            self.assessment = replace(self.assessment, validation=result)
+            self._tasks.run(
+                "assess",
+                partial(study.assess, self._state),
+                self._take_assessment,
+                priority=Priority.REQUESTED,
+                on_error=self._fail,
+            )
+            if self._preload_due:
+                # Loading kernels holds the interpreter. By now the views have asked for their
+                # pictures of the previews, which are more urgent and so are made first.
+                self._preload_due = False
+                self._keep_house("preload", study.preload)
+            self._refine(study)
+            self.status_changed.emit()
+
+    def _take_assessment(self, assessment: Assessment) -> None:
+        self.assessment = assessment
+        self.status_changed.emit()
+
+    def _refine(self, study: Study) -> None:
+        for cluster in self.clusters or ():
+            if not self.is_finished(cluster) and not self.refinement(cluster):
+                self._refining.add(_refinement_name(cluster))
+                self._tasks.run(
+                    _refinement_name(cluster),
+                    partial(study.realize, cluster),
+                    partial(self._take_round, study, cluster.key),
+                    title="Sharpening atlases",
+                    priority=Priority.BACKGROUND,
+                    on_error=self._fail,
+                    on_cancel=self.stop,
+                )
+        self._work_ahead(study)
+
+    def _take_round(self, study: Study, key: str, atlas: Atlas) -> None:
+        for id, realized in list(self._realized.items()):
+            if realized.key == key and atlas.round > realized.atlas.round:
+                self._realized[id] = replace(realized, atlas=atlas)
+                self.atlas_changed.emit(id)
+        if all(realized.atlas.finished for realized in self._realized.values()):
+            self._keep_house("tidy", study.prune_cache)
+            self._work_ahead(study)
+
+    def _work_ahead(self, study: Study) -> None:
+        """With every atlas finished, prepare the subjects that a label might give weight to."""
+        busy = self._tasks.get("clusters") or self._tasks.get("map")
+        if not busy and study.read_only is None and all(map(self.is_finished, self.clusters or ())):
+            self._keep_house("ahead", study.results(self._state).work_ahead)
+
+    def _keep_house(self, name: str, work: Callable[[], None]) -> None:
+        """Housekeeping that meets a bad file gives up: the work that needs the file reports it."""
+        self._tasks.run(name, work, priority=Priority.BACKGROUND, on_error=lambda error: None)
+
+
+def _map_inputs(state: State) -> tuple[object, ...]:
+    return state.subjects, phases.MAP.key(state.settings)
+
+
+def _refinement_name(cluster: Cluster) -> str:
+    return f"atlas {cluster.key}"
+
+
+def _previews(
+    study: Study, clusters: Sequence[Cluster], state: State
+) -> Iterator[tuple[str, Realized] | Validation | None]:
+    """Each cluster's id with its best atlas at hand, and last the labels' held-out accuracy."""
+    for cluster in clusters:
+        atlas = study.live_atlas(cluster)
+        yield (
+            cluster.id,
+            Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),
+        )
+    yield study.results(state).validation()

@@ -1,0 +1,203 @@
+"""Shows a comparison in the viewer: which map, its threshold, and the morph between its sides."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from PyQt6.QtCore import QSignalBlocker, Qt
+from PyQt6.QtWidgets import QGridLayout, QSlider, QWidget
+
+from atlasmith.analysis.compare.answer import Comparison
+from atlasmith.analysis.compare.morph import Morph, end_names, morph
+from atlasmith.analysis.compare.question import SIGNIFICANT
+from atlasmith.pipeline.measures import MEASURES
+from atlasmith.pipeline.results import Results
+from atlasmith.render.scene import COMMON, Overlay, Picture, Scene
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.tools.walk import simulated
+from atlasmith_app.gui.widgets import basic
+
+EFFECT, PASSING, T, NO_MAP = "Effect", f"Where p < {SIGNIFICANT:g}", "t", "No map"
+
+_PREPARE, _FRAME = "prepare the morph", "morph the comparison"
+_STEPS, _MORPH_STEPS = 100, 40
+_T_THRESHOLD = 3.0  # About p = 0.003 before any correction.
+_NAME_WIDTH = 116  # pixels for an end's name
+
+
+def layers(found: Comparison) -> dict[str, Overlay]:
+    """The maps that a comparison has so far, by their captions. For a worker thread."""
+    name, limit = MEASURES[found.maps.measure].capitalize(), found.limit
+    maps = {EFFECT: Overlay(name, found.effect, limit, True, limit / 4, "%")}
+    if found.p is not None:
+        passing = f"{name} where corrected p < {SIGNIFICANT:g}"
+        maps[PASSING] = Overlay(passing, found.shown(), limit, True, found.threshold, "%")
+    if found.t is not None:
+        most = max(float(f"{abs(found.t.data).max():.2g}"), 2 * _T_THRESHOLD)
+        maps[T] = Overlay(f"{name}: t, uncorrected", found.t, most, True, _T_THRESHOLD)
+    return maps
+
+
+def template_picture(found: Comparison) -> Picture:
+    """For a worker thread."""
+    picture = Picture.of(found.design.title, found.template, found.segmentation)
+    return picture if found.preview else replace(picture, origin=COMMON)
+
+
+class MapView(QWidget):
+    """One frame of the morph is made at a time, and always the newest, so a fast drag moves."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model = model
+        self._shown: tuple[Results, Comparison, Picture] | None = None
+        self._layers: dict[str, Overlay] = {}
+        self._morph: Morph | None = None
+        self._share: float | None = None
+        self._scene: Scene | None = None
+        self._was_chosen = self._is_busy = self._is_stale = False
+        self.layer = basic.Choice("The map that lies over the atlas")
+        self.threshold, self.morph = (QSlider(Qt.Orientation.Horizontal) for _ in range(2))
+        self.threshold.setRange(1, _STEPS)
+        self.morph.setRange(0, _MORPH_STEPS)
+        for slider, words in (
+            (self.threshold, "Smaller values are not drawn"),
+            (self.morph, "Morph one side's atlas into the other's"),
+        ):
+            slider.setAccessibleName(words)
+            slider.setToolTip(words)
+        self.cut = basic.text("", "muted")
+        self.ends = basic.ElidedText("", "muted"), basic.ElidedText("", "muted")
+        self.ends[0].setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+        grid = QGridLayout(self)
+        grid.setContentsMargins(0, 2, 0, 0)
+        grid.setColumnStretch(1, 1)
+        lines = (self.layer, self.threshold, self.cut), (self.ends[0], self.morph, self.ends[1])
+        for row, line in enumerate(lines):
+            for column, part in enumerate(line):
+                grid.addWidget(part, row, column)
+        for label in (*self.ends, self.cut):
+            label.setFixedWidth(_NAME_WIDTH)
+        self.layer.setFixedWidth(_NAME_WIDTH + 12)
+        self.layer.activated.connect(self._choose_layer)
+        self.threshold.valueChanged.connect(self._choose_threshold)
+        self.morph.valueChanged.connect(self._slide)
+
+    def take(
+        self, results: Results, found: Comparison, picture: Picture, maps: dict[str, Overlay]
+    ) -> None:
+        """A comparison, or more of the same. Once p is there, the map keeps to where it passes."""
+        is_on_show = self._shown is None or self._model.scene is self._scene
+        if self._shown is None:
+            self._was_chosen = False
+            self._centre()
+        self._shown, self._layers = (results, found, picture), maps
+        was = self.layer.value
+        self.layer.offer((name, name) for name in (*maps, NO_MAP))
+        if not self._was_chosen:
+            self.layer.choose(PASSING if found.p and found.peaks else EFFECT)
+        if not self._was_chosen or self.layer.value != was:
+            self._reset_threshold()
+        for label, name in zip(self.ends, end_names(found.design), strict=True):
+            label.setText(name)
+        self.morph.setEnabled(not found.preview)
+        if is_on_show:
+            self._show()
+
+    def show_template(self) -> None:
+        """Leave the morph, and take the viewer back if it has turned to something else."""
+        if self._share is not None or self._model.scene is not self._scene:
+            self._centre()
+            self._show()
+
+    def forget(self) -> None:
+        """Give the viewer back."""
+        self._model.tasks.cancel(_PREPARE, _FRAME)
+        if self._scene is not None and self._model.scene is self._scene:
+            self._model.show_scene(None)
+        self._shown = self._morph = self._scene = None
+
+    @property
+    def _overlay(self) -> Overlay | None:
+        if (overlay := self._layers.get(self.layer.value)) is None:
+            return None
+        return replace(overlay, threshold=overlay.limit * self.threshold.value() / _STEPS)
+
+    def _centre(self) -> None:
+        self._model.tasks.cancel(_FRAME)
+        self._share, self._is_busy = None, False
+        with QSignalBlocker(self.morph):
+            self.morph.setValue(_MORPH_STEPS // 2)
+
+    def _reset_threshold(self) -> None:
+        overlay = self._layers.get(self.layer.value)
+        self.threshold.setEnabled(overlay is not None)
+        if overlay is not None:
+            with QSignalBlocker(self.threshold):
+                self.threshold.setValue(int(_STEPS * overlay.threshold / overlay.limit))
+
+    def _choose_layer(self) -> None:
+        self._reset_threshold()
+        self._choose_threshold()
+
+    def _choose_threshold(self) -> None:
+        self._was_chosen = True
+        self._show()
+
+    def _slide(self) -> None:
+        self._share = self.morph.value() / _MORPH_STEPS
+        self._show()
+
+    def _show(self) -> None:
+        if self._shown is None:
+            return
+        (results, found, picture), overlay, tasks = self._shown, self._overlay, self._model.tasks
+        self.cut.setText(f"from ±{overlay.threshold:.2g}{overlay.unit}" if overlay else "")
+        if self._share is not None and self._morph is not None:
+            self._is_stale = self._is_busy
+            if not self._is_busy:
+                self._make_frame()
+            return
+        if self._share is not None and tasks.get(_PREPARE) is None:
+            tasks.run(
+                _PREPARE,
+                lambda: morph(results, found),
+                self._take_morph,
+                title="Making the two atlases",
+                priority=Priority.REQUESTED,
+                on_failure=self._centre,
+                on_cancel=self._centre,
+            )
+        stage = "preview" if found.preview else "template"
+        self._hand_over(replace(picture, overlay=overlay), stage)
+
+    def _take_morph(self, made: Morph) -> None:
+        self._morph = made
+        if self._model.scene is self._scene:
+            self._show()
+
+    def _make_frame(self) -> None:
+        assert self._shown is not None and self._morph is not None and self._share is not None
+        picture, film, share, overlay = self._shown[2], self._morph, self._share, self._overlay
+        before, self._is_busy, self._is_stale = self._model.scene, True, False
+
+        def work() -> Picture:
+            moved = overlay and replace(
+                overlay, image=film.transform(share).resample(overlay.image, overlay.image.grid)
+            )
+            return Picture.of(picture.name, film.at(share), None, moved, picture.levels)
+
+        def take(frame: Picture) -> None:
+            self._is_busy = False
+            if self._model.scene is before:
+                self._hand_over(frame, film.describe(share))
+                if self._is_stale:
+                    self._make_frame()
+
+        self._model.tasks.run(_FRAME, work, take, on_failure=self._centre)
+
+    def _hand_over(self, picture: Picture, stage: str) -> None:
+        note = " · ".join(filter(None, (simulated(self._model).strip(), stage)))
+        self._scene = Scene(picture.name, (picture,), note)
+        self._model.show_scene(self._scene)

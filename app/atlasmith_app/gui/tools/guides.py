@@ -1,0 +1,161 @@
+"""Switches that draw the statistics on the plot: density, outliers and the fitted direction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from PyQt6.QtCore import QObject
+from PyQt6.QtGui import QAction
+
+from atlasmith.analysis.embedding import regression as analysis
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.tools.annotations import Arrow
+from atlasmith_app.gui.tools.surface import Surface
+from atlasmith_app.gui.tools.walk import mapped
+from atlasmith_app.gui.widgets import basic
+
+if TYPE_CHECKING:
+    from atlasmith.analysis.embedding.regression import Regression
+
+
+class Guides(QObject):
+    """The direction is that of the covariate which describes the clusters, or of `show_fit`'s."""
+
+    def __init__(self, surface: Surface, parent: QObject) -> None:
+        super().__init__(parent)
+        self._surface, self._model = surface, surface.model
+        self._outliers: dict[str, str] | None = None
+        self._regression: Regression | None = None
+        self.density = self._switch("&Density contours", self._draw_density)
+        self.outliers = self._switch("Mark &outliers", self._draw_outliers)
+        self.direction = self._switch("&Fitted direction", self._draw_direction)
+        self._model.map_changed.connect(self._start_over)
+        self._model.covariate_changed.connect(self._follow_covariate)
+        surface.plot.axes_changed.connect(self._draw_all)
+
+    def show_fit(self, regression: Regression) -> None:
+        self._model.tasks.cancel(self.direction.text())
+        self._regression = regression
+        self.direction.setChecked(True)
+        self._draw_direction()
+
+    def _switch(self, words: str, draw: Callable[[], None]) -> QAction:
+        switch = basic.switch(self, words)
+        switch.toggled.connect(draw)
+        return switch
+
+    def _start_over(self) -> None:
+        self._outliers = self._regression = None
+        if self._model.map is None:
+            for switch in (self.density, self.outliers, self.direction):
+                switch.setChecked(False)
+        self._draw_all()
+
+    def _follow_covariate(self) -> None:
+        self._regression = None
+        self._draw_direction()
+
+    def _draw_all(self) -> None:
+        self._draw_density()
+        self._draw_outliers()
+        self._draw_direction()
+
+    def _is_on(self, switch: QAction) -> bool:
+        self._model.tasks.cancel(switch.text())
+        self._surface.annotations.update()
+        return switch.isChecked() and self._model.map is not None
+
+    def _find(self, switch: QAction, work: Callable[[], Any], take: Callable[[Any], None]) -> None:
+        self._model.tasks.run(
+            switch.text(),
+            work,
+            take,
+            title=switch.iconText(),
+            priority=Priority.INTERACTIVE if switch is self.density else Priority.REQUESTED,
+            on_failure=lambda: switch.setChecked(False),
+            on_cancel=lambda: switch.setChecked(False),
+        )
+
+    def _draw_density(self) -> None:
+        annotations = self._surface.annotations
+        annotations.contours = ()
+
+        def take(lines: list[Array]) -> None:
+            annotations.contours = lines
+            annotations.update()
+
+        if self._is_on(self.density):
+            points = self._surface.points
+            self._find(self.density, lambda: _contours(points), take)
+
+    def _draw_outliers(self) -> None:
+        self._surface.annotations.rings = ()
+        cohort = self._model.map
+        if not self._is_on(self.outliers) or cohort is None:
+            return
+        if self._outliers is not None:
+            rows = [cohort.index[id] for id in self._outliers]
+            self._surface.annotations.rings = list(self._surface.points[rows])
+            return
+        study, state = mapped(self._model)
+
+        def take(outliers: dict[str, str]) -> None:
+            self._outliers = outliers
+            self._model.notify(f"Found {count_of(len(outliers), 'outlier')}.")
+            self._draw_outliers()
+
+        self._find(
+            self.outliers,
+            lambda: analysis.outliers(cohort, analysis.judge(study.results(state))),
+            take,
+        )
+
+    def _draw_direction(self) -> None:
+        self._surface.annotations.arrow = None
+        if not self._is_on(self.direction):
+            return
+        if self._regression is not None:
+            self._surface.annotations.arrow = self._arrow(self._regression)
+            return
+        (study, state), name = mapped(self._model), self._model.covariate
+
+        def work() -> Regression:
+            if name is None:
+                raise InputError("The study has no covariate to fit. Add a table that has some.")
+            return analysis.regress(study.results(state), name)
+
+        self._find(self.direction, work, self.show_fit)
+
+    def _arrow(self, regression: Regression) -> Arrow | None:
+        slope = regression.direction[list(self._surface.plot.axes)]
+        if self._surface.plot.space != "isomap":
+            self._model.notify("The fitted direction is drawn on Isomap's axes.")
+            return None
+        if not slope.any():
+            self._model.notify(f"The model for {regression.covariate} uses neither of these axes.")
+            return None
+        points = self._surface.points[regression.rows]
+        unit, centre = slope / np.linalg.norm(slope), points.mean(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            half = 0.85 * unit * np.nanmin(_room(points, centre) / np.abs(unit))
+        caption = regression.levels[-1] if regression.levels else "higher"
+        return Arrow(centre - half, centre + half, f"{regression.covariate}: {caption}")
+
+
+def _room(points: Array, centre: Array) -> Array:
+    return np.minimum(points.max(axis=0) - centre, centre - points.min(axis=0))
+
+
+def _contours(points: Array) -> list[Array]:
+    from contourpy import contour_generator
+
+    from atlasmith.manifold.fit import density_map
+
+    density = density_map(points)
+    tracer = contour_generator(density.x, density.y, density.values.T)
+    return [np.asarray(line) for level in np.unique(density.levels) for line in tracer.lines(level)]

@@ -1,0 +1,249 @@
+"""The statistics: a covariate regressed on the coordinates, the manifold's fit, and outliers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtGui import QImage
+from PyQt6.QtWidgets import QCheckBox, QLineEdit, QTabWidget, QWidget
+
+from atlasmith.analysis.embedding import regression as regressions
+from atlasmith.analysis.embedding import writer as plots
+from atlasmith.analysis.embedding.regression import Regression, Statistics
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.study import covariates
+from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.tools.chart import Chart, paint_figure
+from atlasmith_app.gui.tools.rows import Rows
+from atlasmith_app.gui.tools.walk import mapped, simulated
+from atlasmith_app.gui.widgets import basic, theme
+
+_REGRESS, _JUDGE = "regress", "judge the fit"
+_HEADINGS = {
+    "model": "Model",
+    "R2": "R²",
+    "cross_validated_R2": "Cross-validated",
+    "residual": "Residual",
+    "F": "F",
+    "p": "p",
+    "p_beyond_controls": "p beyond control",
+    "terms": "Terms",
+    "t": "t",
+}
+_CAUTION = "Only p and the cross-validated R² allow for the choice of terms."
+
+
+class StatisticsDialog(Dialog):
+    """It is not modal, so that the plot and the viewer can be used beside it."""
+
+    fitted = pyqtSignal(object)
+    """A `Regression` whose direction is to be drawn on the plot."""
+
+    def __init__(self, parent: QWidget, model: Model) -> None:
+        super().__init__(parent, f"Statistics of the {simulated(model)}cohort")
+        self._model = model
+        self._study, self._state = mapped(model)
+        self._asked: dict[str, Any] = {}
+        self.regression: Regression | None = None
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self._regression_page(), "Regression")
+        self.tabs.addTab(self._fit_page(), "Fit")
+        self.tabs.addTab(self._outlier_page(), "Outliers")
+        self.body.addWidget(self.tabs)
+        self.add_button("Save tables and plots…", lambda: ask_folder(self, "Save in", self._save))
+        self.add_button("Close", self.reject)
+        self.resize(960, 660)
+        model.map_changed.connect(self.reject)
+        model.theme_changed.connect(self._compute)
+        self.finished.connect(self._stop)
+        self._compute()
+
+    def _regression_page(self) -> QWidget:
+        names = [(name, name) for name in self._state.covariates]
+        self.covariate = basic.Choice("The covariate to explain", names)
+        self.covariate.choose(self._model.covariate)
+        self.control = basic.Choice("Always in the model", [("nothing", None), *names])
+        self.category = QCheckBox("as categories")
+        self.category.setToolTip("The control's numbers are only codes, such as sites 1, 2 and 3.")
+        self.category.clicked.connect(self._regress)
+        self.control.currentIndexChanged.connect(lambda: self.category.setChecked(False))
+        self.subset, self.order = QLineEdit(), QLineEdit()
+        self.subset.setPlaceholderText("all subjects, or for example age=60..80; sex=F")
+        self.subset.setToolTip("A range includes both ends: age=60..80 takes in 60 and 80.")
+        self.order.setPlaceholderText("its values in order: low, high")
+        self.models, self.regression_chart = Rows(), Chart()
+        self.models.setFixedHeight(122)
+        self.summary = basic.text("", "note", wrap=True)
+        self.draw = basic.button(
+            "Draw on the plot", lambda: self.fitted.emit(self.regression), "quiet"
+        )
+        for choice in (self.covariate, self.control):
+            choice.setMaximumWidth(160)
+            choice.currentIndexChanged.connect(self._regress)
+        self.covariate.currentIndexChanged.connect(self.order.clear)
+        for line in (self.subset, self.order):
+            line.editingFinished.connect(self._regress)
+        question = basic.row(
+            self.covariate,
+            self.order,
+            basic.text("controlling for", "muted"),
+            self.control,
+            self.category,
+            basic.text("among", "muted"),
+            self.subset,
+        )
+        answer = basic.row(self.summary, self.draw)
+        answer.setStretchFactor(self.summary, 1)
+        return basic.frame(basic.column(6, question, self.regression_chart, self.models, answer))
+
+    def _fit_page(self) -> QWidget:
+        self.fit_chart, self.verdict = Chart(), basic.text("Judging the fit…", "muted", wrap=True)
+        return basic.frame(basic.column(6, self.verdict, self.fit_chart))
+
+    def _outlier_page(self) -> QWidget:
+        self.density_chart, self.outliers = Chart(), Rows()
+        self.outliers.setFixedHeight(150)
+        self.outliers.cellClicked.connect(self._pick_outlier)
+        self.count = basic.text("Looking for outliers…", "muted", wrap=True)
+        return basic.frame(basic.column(6, self.count, self.density_chart, self.outliers))
+
+    def _question(self) -> dict[str, Any]:
+        order = [level.strip() for level in self.order.text().split(",") if level.strip()]
+        return {
+            "controls": [self.control.value] if self.control.value else [],
+            "subset": [part.strip() for part in self.subset.text().split(";") if part.strip()],
+            "orders": {self.covariate.value: order} if order else None,
+            "categories": [self.control.value] if self.category.isChecked() else [],
+        }
+
+    def _compute(self) -> None:
+        self._asked = {}
+        self._regress()
+        self._judge()
+
+    def _regress(self) -> None:
+        results, colours = self._study.results(self._state), theme.current()
+        name = self.covariate.value
+        self.order.setVisible(name is not None and covariates.is_text(self._state, name))
+        if self.order.isHidden():
+            self.order.clear()
+        control = self.control.value
+        self.category.setVisible(bool(control) and not covariates.is_text(self._state, control))
+        question = self._question()
+        if self._asked == {**question, "name": name}:
+            return
+        self._asked, self.regression = {**question, "name": name}, None
+        self.draw.setEnabled(False)
+        self.complain("")
+        self.summary.setText("Fitting…" if name else "The study has no covariates to regress.")
+
+        def work() -> Iterator[Regression | QImage]:
+            yield (regression := regressions.regress(results, name, **question))
+            embedding = results.map().embedding
+            yield paint_figure(plots.regression_figure(embedding, regression), colours)
+
+        if name is not None:
+            self._model.tasks.run(
+                _REGRESS,
+                work,
+                self._take_regression,
+                priority=Priority.REQUESTED,
+                on_error=self._refuse,
+            )
+
+    def _take_regression(self, result: Regression | QImage) -> None:
+        if isinstance(result, QImage):
+            self.regression_chart.show_image(result)
+            return
+        self.regression = result
+        self.draw.setEnabled(True)
+        shown = [key for key in _HEADINGS if result.controls or key != "p_beyond_controls"]
+        self.models.fill([{_HEADINGS[key]: row[key] for key in shown} for row in result.table()])
+        left_out = f", without {result.missing} whose values are missing" if result.missing else ""
+        order = f" Order: {' < '.join(result.levels)}." if result.levels else ""
+        counted = count_of(len(result.rows), "subject")
+        if result.persons < len(result.rows):
+            counted += f" of {count_of(result.persons, 'person')}"
+        self.summary.setText(" ".join([f"{counted}{left_out}.{order}", _CAUTION, *result.notes]))
+
+    def _refuse(self, error: Exception) -> None:
+        self.models.fill([])
+        self.regression_chart.show_image(None)
+        self.summary.setText("")
+        if isinstance(error, AtlasmithError):
+            self.complain(str(error))
+
+    def _judge(self) -> None:
+        results, colours = self._study.results(self._state), theme.current()
+
+        def work() -> tuple[Statistics, QImage, QImage]:
+            fit = regressions.judge(results)
+            found = Statistics(results.map(), fit, (), {})
+            figures = plots.fit_figure(fit), plots.density_figure(found)
+            return found, paint_figure(figures[0], colours), paint_figure(figures[1], colours)
+
+        def refuse(error: Exception) -> None:
+            for label in (self.verdict, self.count):
+                label.setText(str(error))
+
+        self._model.tasks.run(
+            _JUDGE,
+            work,
+            lambda found: self._take_fit(*found),
+            priority=Priority.REQUESTED,
+            on_error=refuse,
+        )
+
+    def _take_fit(self, found: Statistics, curves: QImage, density: QImage) -> None:
+        fit, reasons = found.fit, found.outliers
+        assert fit is not None
+        at = fit.suggested_dimension - 1
+        self.verdict.setText(
+            f"Suggested: {count_of(fit.suggested_dimension, 'dimension')}. There Isomap's residual "
+            f"is {fit.isomap_residual[at]:.2f} (PCA: {fit.pca_residual[at]:.2f}), and a subject "
+            f"that is left out lies {fit.projection_error[at]:.2f} from its projection (PCA: "
+            f"{fit.pca_error[at]:.2f}), where 1 is as far as its nearest subject."
+        )
+        self.fit_chart.show_image(curves)
+        self.density_chart.show_image(density)
+        self.count.setText(
+            f"{count_of(len(reasons), 'outlier')}. Click one to see it."
+            if reasons
+            else "No subject is an outlier, by density or by its distance from the manifold."
+        )
+        self.outliers.setVisible(bool(reasons))
+        self.outliers.fill(
+            [
+                {
+                    "Subject": id,
+                    "Projection distance": float(fit.projection_distance[found.map.index[id]]),
+                    "Relative density": float(fit.density[found.map.index[id]]),
+                    "Why": why,
+                }
+                for id, why in reasons.items()
+            ]
+        )
+
+    def _pick_outlier(self, row: int) -> None:
+        self._model.pick(self.outliers.rows[row]["Subject"])
+
+    def _save(self, folder: Path) -> None:
+        results, model, question = self._study.results(self._state), self._model, self._question()
+        model.tasks.run(
+            f"save {folder}",
+            lambda: plots.write_statistics(regressions.statistics(results, **question), folder),
+            lambda written: model.notify(f"Saved {count_of(len(written), 'file')} in {folder}"),
+            title="Saving the statistics",
+            priority=Priority.REQUESTED,
+        )
+
+    def _stop(self) -> None:
+        for line in (self.subset, self.order):
+            line.blockSignals(True)  # losing the focus would start another regression
+        self._model.tasks.cancel(_REGRESS, _JUDGE)

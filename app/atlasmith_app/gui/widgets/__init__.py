@@ -1,0 +1,1 @@
+"""The small parts that every view is made of, and their themes."""

@@ -1,0 +1,89 @@
+"""Files that go in and out by one question each: labels, pictures and prepared scans."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtGui import QImage
+from PyQt6.QtWidgets import QWidget
+
+from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.files import safe_name
+from atlasmith.io.tables import read_labels
+from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.study import edits
+from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_folder, ask_save
+from atlasmith_app.gui.dialogs.importing import TABLES
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.plot.pane import PlotPane
+from atlasmith_app.gui.plot.picture import write_picture
+
+_TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
+_PNG = "PNG picture (*.png)"
+
+
+def import_labels(window: QWidget, model: Model) -> None:
+    def assign(labels: dict[str, str]) -> None:
+        if model.edit("Import labels", edits.assign_labels, labels):
+            model.notify(f"Imported the labels of {count_of(len(labels), 'subject')}.")
+
+    def read(path: Path) -> None:
+        model.tasks.run("read labels", partial(read_labels, path, list(model.subjects)), assign)
+
+    ask_file(window, "A table with the columns id and label", TABLES, read)
+
+
+def export_labels(window: QWidget, model: Model) -> None:
+    def write(path: Path) -> None:
+        if (study := model.study) is not None:
+            model.save_file(path, partial(study.export_labels, path, model.state))
+
+    ask_save(window, "Export the labels", _TABLE, _name(model, "labels"), write)
+
+
+def export_volumes(window: QWidget, model: Model) -> None:
+    def write(path: Path) -> None:
+        if (study := model.study) is not None:
+            model.save_file(path, partial(study.volumes, path, model.state), "Measuring volumes")
+
+    ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
+
+
+def prepare_scans(window: QWidget, model: Model) -> None:
+    """Ask for scans and a folder, and write there what `atlasmith prepare` does."""
+
+    def write(scans: Sequence[Path], folder: Path) -> None:
+        def work() -> None:
+            from atlasmith.analysis.new_scan.preparation import prepare_files
+
+            ensure_compiled()
+            if doubts := [f"{id}: {why}" for id, why in prepare_files(scans, folder) if why]:
+                raise AtlasmithError("\n".join([f"Saved in {folder}, with warnings.", *doubts]))
+
+        model.save_file(folder, work, "Finding brains and tissues")
+
+    def choose_folder(scans: Sequence[Path]) -> None:
+        ask_folder(window, "A folder for the masks, brains and tissues", partial(write, scans))
+
+    ask_files(window, "The scans to find brains in", "", choose_folder)
+
+
+def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:
+    def write(path: Path) -> None:
+        model.save_file(path, partial(write_picture, plot.picture(path.suffix), path))
+
+    ask_save(window, "Save the plot", f"{_PNG};;SVG drawing (*.svg)", _name(model, "plot"), write)
+
+
+def save_screenshot(window: QWidget, model: Model, picture: QImage, what: str) -> None:
+    def write(path: Path) -> None:
+        model.save_file(path, partial(write_picture, picture, path))
+
+    ask_save(window, f"Save a picture of the {what}", _PNG, _name(model, what), write)
+
+
+def _name(model: Model, what: str) -> str:
+    return safe_name(f"{model.state.name} {what}")

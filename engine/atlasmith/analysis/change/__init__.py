@@ -1,0 +1,1 @@
+"""How one person's brain changed between two visits."""

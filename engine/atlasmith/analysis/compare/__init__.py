@@ -1,0 +1,1 @@
+"""Where groups differ, or what changes along a covariate."""

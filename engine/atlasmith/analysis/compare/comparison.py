@@ -1,0 +1,135 @@
+"""Where two groups differ, or what changes along a covariate: by voxel and by region."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from atlasmith.analysis.compare.answer import Comparison as Comparison
+from atlasmith.analysis.compare.findings import LEAST_GREY, in_space, with_peaks, with_regions
+from atlasmith.analysis.compare.question import Question, design
+from atlasmith.atlas.morphometry import Domain
+from atlasmith.core.errors import some
+from atlasmith.core.geometry.grids import subgrid
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
+from atlasmith.core.threads import serial_blas, spread
+from atlasmith.pipeline.kinds.base import Realization
+from atlasmith.pipeline.measures import given_grey, measures, preview_frame, require_grey
+from atlasmith.pipeline.regions import cut_subjects
+from atlasmith.pipeline.results import Results
+from atlasmith.stats.permutation import Fit
+
+_CROPS = 0.9  # Of the subjects.
+_MOST_NAMED = 3  # Subjects in a note.
+_CLASSIFIED = (
+    "Grey matter is classified by intensity, so a change of contrast passes for one of volume. "
+    "With age the deep nuclei and the hippocampi can seem to gain it."
+)
+_PREVIEW = (
+    "This is a preview from the map's coarse alignments; a full comparison registers every subject "
+    "to one sharp template."
+)
+
+
+def compare(results: Results, question: Question) -> Comparison:
+    """The whole answer. Subjects that are not yet in the common frame are registered first."""
+    *_, last = compare_in_steps(results, question)
+    return last
+
+
+def compare_in_steps(results: Results, question: Question) -> Iterator[Comparison]:
+    """Yield the effect map, then the same with the regions, and last with p and the peaks."""
+    common = results.common()
+    found = effect_map(results, question, common)
+    yield found
+    yield (found := with_regions(results, _with_cuts(results, found), common))
+    if found.t is not None:
+        found = replace(found, p=corrected_p(found))
+    yield replace(in_space(results, with_peaks(results, found)), finished=True)
+
+
+def preview(results: Results, question: Question, regions: bool = False) -> Comparison:
+    """Effect sizes at once, from the map's alignments: nothing is registered or tested."""
+    results.common()  # It refuses a study that is not of scans.
+    coarse = preview_frame(results.frame())
+    found = effect_map(results, question, coarse)
+    found = replace(found, t=None, preview=True, notes=(*found.notes, _PREVIEW))
+    if regions:
+        found = with_regions(results, _with_cuts(results, found), coarse)
+    return with_peaks(results, found)
+
+
+def is_registered(results: Results, ids: Sequence[str]) -> bool:
+    """Whether these subjects can be compared without registering any of them."""
+    transforms = results.common().transforms
+    return all(results.cache.has(transforms[id]) for id in ids)
+
+
+def effect_map(results: Results, question: Question, common: Realization) -> Comparison:
+    model, frame = design(results, question), results.frame()
+    notes, flags = model.notes, results.map().scan_flags
+    if question.measure == "grey" and given_grey(results.state, frame) is None:
+        require_grey(results.state, frame)
+        notes += (_CLASSIFIED,)
+    *_, atlas = frame.runner.rounds(common.rounds, "The cohort's template: ")
+    asked = question.measure, model.ids, question.smoothing, question.relative
+    maps = measures(results.state, frame, common, *asked)
+    with serial_blas():
+        parts = spread(lambda part: model.contrast.fit(maps.read(part)), maps.parts())
+        fit = Fit.joined(list(parts))
+    grey, domain = maps.measure == "grey", maps.domain
+    counted = fit.mean > LEAST_GREY if grey else True
+    # A baseline without grey matter gives no percentage, so the map stops at a hundredfold.
+    effect = np.minimum(model.percent(fit.slope, fit.mean if grey else None), 1e4)
+    return Comparison(
+        question,
+        model,
+        maps,
+        _around(atlas.template.scaled(atlas.scale), domain),
+        domain.image(np.where(counted, effect, 0)),
+        None if model.circular else domain.image(np.where(counted, fit.t, 0)),
+        notes + _doubt("Flagged as doubtful", [id for id in model.ids if id in flags]),
+    )
+
+
+def corrected_p(comparison: Comparison) -> Image:
+    """Each voxel's p by the largest |t| in the brain, over shuffles of the persons."""
+    assert comparison.t is not None
+    maps, contrast, question = comparison.maps, comparison.design.contrast, comparison.question
+    t = comparison.t.data[maps.domain.mask]
+    shuffles = contrast.shuffles(question.permutations, question.seed)
+
+    def largest(part: slice) -> Array:
+        values = maps.read(part)
+        if maps.measure == "grey":
+            values = values[:, contrast.weights.astype(np.float32) @ values > LEAST_GREY]
+        return contrast.maxima(values, shuffles)
+
+    with serial_blas():
+        maxima = np.max(list(spread(largest, maps.parts(), "Permuting")), axis=0)
+    return maps.domain.image(contrast.corrected_p(t, maxima), fill=1)
+
+
+def _with_cuts(results: Results, comparison: Comparison) -> Comparison:
+    """Name the subjects whose brain is cut off, unless the scans are crops or slabs by design."""
+    cut = cut_subjects(results.frame(), comparison.design.ids)
+    if len(cut) >= _CROPS * len(comparison.design.ids):
+        return comparison
+    return replace(comparison, notes=comparison.notes + _doubt("Cut by the field of view", cut))
+
+
+def _around(template: Image, domain: Domain) -> Image:
+    """The part of the template's grid that the domain's covers: of a head, the brain."""
+    corners = template.grid.to_voxels(domain.grid.corners)
+    start = np.maximum(np.floor(corners.min(axis=0) + 1e-3), 0).astype(int)
+    stop = np.minimum(np.ceil(corners.max(axis=0) - 1e-3) + 1, template.shape).astype(int)
+    box = subgrid(template.grid, start, stop)
+    return Image(template.data[tuple(map(slice, start, stop))].copy(), box.affine)
+
+
+def _doubt(why: str, ids: Sequence[str]) -> tuple[str, ...]:
+    """A note that names the subjects, if there are any."""
+    return (f"{why}, and compared all the same: {some(list(ids), _MOST_NAMED)}.",) if ids else ()

@@ -1,0 +1,283 @@
+"""What a comparison asks, and the subjects and the model that answer it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasmith.analysis import terms
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array
+from atlasmith.pipeline.measures import check_measure
+from atlasmith.pipeline.results import Results
+from atlasmith.stats.permutation import Contrast, by_person, smallest_p
+from atlasmith.study.covariates import Column, column, predictor, select
+from atlasmith.study.state import State
+
+PERMUTATIONS = 5000  # A p of 0.05 is then known to within 0.006.
+SIGNIFICANT = 0.05
+
+CIRCULAR = (
+    "Clusters are found from these same scans, so they are bound to differ, and a p-value would "
+    "be circular. These are effect sizes alone, and they overstate what new subjects would show."
+)
+_FEWEST_PERSONS = 4  # Beyond one for each of the controls' terms: two groups of two.
+_MOST_PERMUTATIONS = 100_000
+_GOLDEN, _SPREAD = 0.618034, 0.4  # Steps that never repeat, over this much of a category's place.
+_NEARLY_COLLINEAR = 0.1  # The controls leave this share of the variance: a tenfold inflation.
+
+
+@dataclass(frozen=True)
+class Question:
+    """Either `between` two labels or clusters, the first relative to the second, or a `covariate`.
+
+    Two labels mean the subjects that were given them; with `clusters`, all of their clusters.
+    `controls`, `subset`, `orders` and `categories` are those of a regression. `measure` is "volume"
+    or "grey", `smoothing` is in millimetres, and `relative` takes head size out.
+    """
+
+    between: Sequence[str] | None = None
+    covariate: str | None = None
+    controls: Sequence[str] | str = ()
+    subset: Sequence[str] | str = ()
+    orders: terms.Orders | None = None
+    categories: Sequence[str] | str = ()
+    clusters: bool = False
+    measure: str = "volume"
+    smoothing: float | None = None
+    relative: bool = True
+    permutations: int = PERMUTATIONS
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if (self.between is None) == (self.covariate is None):
+            raise InputError(
+                "Compare either two clusters or labels (--between A B), or along a covariate "
+                "(--covariate NAME)."
+            )
+        if self.between is not None and len(terms.listed(self.between)) != 2:
+            raise InputError(f"A comparison is between two names, not {self.between!r}.")
+        if self.clusters and self.between is None:
+            raise InputError("--clusters goes with --between; a covariate has no clusters.")
+        check_measure(self.measure, self.smoothing)
+        if not 1 <= self.permutations <= _MOST_PERMUTATIONS:
+            raise InputError(
+                f"The number of permutations is from 1 to {_MOST_PERMUTATIONS:,}, not "
+                f"{self.permutations}."
+            )
+        if self.seed < 0:
+            raise InputError(f"The seed is a whole number from 0, not {self.seed}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The subjects `ids` with their `values` of the tested column `name`, and its `contrast`.
+
+    Categories are numbered from 0 in the order of `levels`. Of two, the first is the baseline.
+    An effect is for each `step` of the values. A `circular` design gets no test.
+    """
+
+    name: str
+    levels: tuple[str, ...]
+    ids: tuple[str, ...]
+    values: Array
+    step: float
+    controls: tuple[str, ...]
+    subset: tuple[str, ...]
+    contrast: Contrast
+    circular: bool
+    notes: tuple[str, ...]
+
+    @property
+    def is_two_groups(self) -> bool:
+        return len(self.levels) == 2
+
+    @property
+    def title(self) -> str:
+        """What an effect is of."""
+        if self.is_two_groups:
+            return f"{self.levels[1]} relative to {self.levels[0]}"
+        if self.levels:
+            return f"For each step of {self.name} ({' < '.join(self.levels)})"
+        return f"For each +{self.step:g} of {self.name}"
+
+    @property
+    def who(self) -> str:
+        """The subjects and the controls, in words."""
+        counts = [int(np.sum(self.values == level)) for level in (1, 0)]
+        words = f"{counts[0]} and {counts[1]}" if self.is_two_groups else f"{len(self.ids)}"
+        words += " subjects"
+        if self.contrast.persons < len(self.ids):
+            words += f" of {self.contrast.persons} persons"
+        if self.subset:
+            words += f" with {' and '.join(self.subset)}"
+        return words + (f", controlling for {' and '.join(self.controls)}" if self.controls else "")
+
+    @property
+    def spread_values(self) -> Array:
+        """The values for a plot, where those of one category are set a little apart."""
+        offsets = (np.arange(len(self.ids)) * _GOLDEN % 1 - 0.5) * _SPREAD
+        return self.values + offsets if self.levels else self.values
+
+    def percent(self, slope: Array, mean: Array | None = None) -> Array:
+        """A slope of logarithms in percent; with their `mean`, a slope of plain amounts.
+
+        An amount is relative to the baseline group, and along a covariate to the mean. Where that
+        is nothing, the result is infinite, or NaN if the slope is nothing too.
+        """
+        if mean is None:
+            return 100 * np.expm1(slope * self.step)
+        share = float(self.contrast.weights @ self.values) if self.is_two_groups else 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 100 * slope * self.step / np.maximum(mean - share * slope, 0)
+
+
+def design(results: Results, question: Question) -> Design:
+    """The model for a question; or an error that says why there is none. Nothing is measured."""
+    state, subset = results.state, terms.listed(question.subset)
+    read = terms.reader(state, question.orders, question.categories)
+    if question.between is not None:
+        target, circular, notes = _groups(results, question.between, question.clusters)
+    else:
+        target, circular, notes = read(column, question.covariate or ""), False, []
+    given = (read(predictor, name) for name in terms.listed(question.controls))
+    controls = list({control.name: control for control in given}.values())
+    if question.covariate and any(control.name == target.name for control in controls):
+        raise InputError(
+            f"{target.name} is both the covariate and a control, which leaves nothing to compare. "
+            "Choose another control."
+        )
+    chosen = select(state, subset)
+    if question.between is not None:
+        chosen &= np.isfinite(target.values)
+    rows = terms.complete_rows(chosen, [target, *controls])
+    if question.between is None:
+        target = _as_groups(target, rows)
+    if len(target.levels) == 2:
+        _require_groups(state, target, rows, subset, question.between is not None and not circular)
+    held = terms.control_terms(state, target, controls, rows, subset, _FEWEST_PERSONS)
+    values = target.values[rows]
+    table = np.column_stack([np.empty((len(rows), 0)), *held.values()])
+    contrast = by_person(values, table, state.persons[rows])
+    if missing := int(chosen.sum()) - len(rows):
+        notes.append(f"Left out for a missing value: {missing} of {int(chosen.sum())} subjects.")
+    if not (counted := contrast.weights > 0).all():
+        notes.append(f"Left out for having no change: {np.sum(~counted)} of {len(rows)} subjects.")
+        rows, values = rows[counted], values[counted]
+        contrast = by_person(values, table[counted], state.persons[rows])
+    if contrast.paired:
+        notes += [
+            f"{control.name} does not change within persons, so it takes nothing out of a change."
+            for control in controls
+            if len(set(zip(state.persons[rows], control.values[rows], strict=True)))
+            == contrast.persons
+        ]
+    notes += terms.code_notes(controls)
+    notes += _cautions(target.name, values, contrast, circular, question.permutations)
+    return Design(
+        name=target.name,
+        levels=target.levels,
+        ids=tuple(state.included[row].id for row in rows),
+        values=values,
+        step=min(1.0, 10.0 ** math.floor(math.log10(np.ptp(values)) + 1e-9)),
+        controls=tuple(control.name for control in controls),
+        subset=subset,
+        contrast=contrast,
+        circular=circular,
+        notes=tuple(notes),
+    )
+
+
+def _groups(
+    results: Results, between: Sequence[str], whole: bool
+) -> tuple[Column, bool, list[str]]:
+    """The first group as 1 and the second as 0, whether the scans chose them, and notes."""
+    state = results.state
+    labels = [label.name for name in between if (label := state.find_label(name))]
+    if len(labels) == 2 and not whole:
+        members = {
+            name: {id for id, given in state.assignments.items() if given == name}
+            for name in labels
+        }
+        circular, notes = False, [_label_note(state)]
+    else:
+        members = dict(_cluster(results, name) for name in between)
+        circular, notes = True, [CIRCULAR]
+    if len(members) < 2:
+        raise InputError(f"{between[0]} cannot be compared with itself. Name two different groups.")
+    first, second = members.values()
+    values = [1 if s.id in first else 0 if s.id in second else np.nan for s in state.included]
+    return Column("the group", np.array(values, float), tuple(members)[::-1]), circular, notes
+
+
+def _cluster(results: Results, name: str) -> tuple[str, set[str]]:
+    clusters, wanted = results.clusters(), name.strip().casefold()
+    for cluster in clusters:
+        if wanted in (cluster.id.casefold(), cluster.name.casefold()):
+            return cluster.name, set(cluster.members)
+    known = f"The clusters are {', '.join(cluster.name for cluster in clusters)}"
+    if labels := ", ".join(label.name for label in results.state.labels):
+        known += f", and the labels {labels}. Name two clusters, or two labels"
+    kind = "cluster" if results.state.find_label(name) else "cluster or label"
+    raise InputError(f"There is no {kind} {name!r}. {known}.")
+
+
+def _label_note(state: State) -> str:
+    note = "p holds only if the labels were given without looking at the scans or the map."
+    if unlabelled := sum(subject.id not in state.assignments for subject in state.included):
+        note += f" Left out for having no label: {unlabelled} of {len(state.included)} subjects."
+    return note
+
+
+def _as_groups(target: Column, rows: Array) -> Column:
+    """A covariate that has two values among these rows, as two groups."""
+    found = np.unique(target.values[rows])
+    if len(found) != 2:
+        return target
+    names = [target.levels[int(value)] if target.levels else f"{value:g}" for value in found]
+    values = np.where(np.isin(target.values, found), target.values == found[1], np.nan)
+    return Column(target.name, values, tuple(f"{target.name} {name}" for name in names))
+
+
+def _require_groups(
+    state: State, target: Column, rows: Array, subset: Sequence[str], labelled: bool
+) -> None:
+    for level, name in enumerate(target.levels):
+        members = rows[target.values[rows] == level]
+        if (count := len(np.unique(state.persons[members]))) < 2:
+            size = f"only one {'person' if len(members) > 1 else 'subject'}" if count else "nobody"
+            way = "Widen the subset, or choose other groups"
+            if labelled:
+                way = "Label more subjects, or compare the whole clusters (--clusters)"
+            raise InputError(
+                f"The group {name} has {size} to compare{terms.among(subset)}, and a group needs "
+                f"at least 2 to show how it varies. {way}."
+            )
+
+
+def _cautions(
+    name: str, values: Array, contrast: Contrast, circular: bool, permutations: int
+) -> list[str]:
+    notes = []
+    if contrast.paired:
+        notes.append(
+            f"As {name} varies mostly within persons, the changes of {contrast.persons} persons "
+            "are compared."
+        )
+    elif contrast.persons < len(values):
+        notes.append("Each person's visits are averaged, and count as one.")
+    own = contrast.combine @ values
+    own = own if contrast.paired else own - own.mean()
+    if (left := contrast.tested @ contrast.tested / (own @ own)) < _NEARLY_COLLINEAR:
+        notes.append(
+            f"The controls explain {math.floor(1000 * (1 - left)) / 10:g}% of {name}, so its own "
+            "effect is poorly known."
+        )
+    if not circular and smallest_p(contrast, values) >= SIGNIFICANT - 1e-9:
+        notes.append(f"With so few persons, no corrected p can fall below {SIGNIFICANT:g}.")
+    elif not circular and 1 / (permutations + 1) >= SIGNIFICANT:
+        notes.append(f"With so few permutations, no corrected p can fall below {SIGNIFICANT:g}.")
+    return notes

@@ -1,0 +1,1 @@
+"""How well the embedding fits, and what its axes say about the covariates."""

@@ -1,0 +1,1 @@
+"""Scans from outside a study: preparing, placing and segmenting them."""

@@ -1,0 +1,191 @@
+"""Segmenting a new scan from its cluster's atlas, or from the subjects that are most like it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from atlasmith.analysis.new_scan import batch
+from atlasmith.analysis.new_scan.placement import choose_cluster, resembles
+from atlasmith.analysis.volumes import own_regions, require_regions, volume_rows
+from atlasmith.cohort.entries import Entry
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, refuse_overwriting
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.image import Segmentation
+from atlasmith.io.formats.dispatch import inspect, stem
+from atlasmith.io.images import read_on_grid, write_image
+from atlasmith.io.regions import Region, complete_regions, write_regions
+from atlasmith.io.segments import common_regions, numbering, segments_of
+from atlasmith.io.tables import write_table
+from atlasmith.pipeline.kinds.base import Frame
+from atlasmith.pipeline.results import Results
+from atlasmith.regions import segment as engine
+from atlasmith.registration.scan import Scan
+from atlasmith.registration.schedules import check_quality
+from atlasmith.study.state import Covariate
+
+_DONORS = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
+_UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
+
+
+@dataclass(frozen=True, eq=False)
+class Segmented:
+    """A scan's segmentation on its own grid, and the `source` that it came from, in words.
+
+    `volumes` are cubic millimetres by region, square ones in 2D. `dice` by region and `mean_dice`
+    need a true segmentation; the mean leaves out regions under 100 voxels, 20 in 2D.
+    """
+
+    id: str
+    cluster: str
+    source: str
+    segmentation: Segmentation = field(repr=False)
+    regions: tuple[Region, ...] = field(repr=False)
+    volumes: Mapping[int, float] = field(repr=False)
+    dice: Mapping[int, float] = field(repr=False)
+    mean_dice: float | None
+    warning: str | None
+
+    def table(self) -> list[dict[str, Any]]:
+        """Its lines of `volumes.tsv`, one for each region."""
+        rows = volume_rows(self.id, self.volumes, self.regions, self.segmentation.ndim)
+        return [row | {"dice": self.dice.get(row["region"])} for row in rows] if self.dice else rows
+
+    def row(self) -> dict[str, Any]:
+        """Its line of `segmentations.tsv`."""
+        names = "id", "cluster", "source", "mean_dice", "warning"
+        return {name: getattr(self, name) for name in names}
+
+
+def segment(
+    results: Results,
+    image: PathLike,
+    quality: str = "standard",
+    truth: PathLike | None = None,
+    mask: PathLike | None = None,
+    id: str | None = None,
+    covariates: Mapping[str, Covariate] | None = None,
+) -> Segmented:
+    """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
+
+    They also serve when nobody in its cluster has a segmentation. Tissues and a parcellation's
+    regions are found in the scan as they were in the subjects.
+    """
+    state = results.state
+    _check(results, quality)
+    named = segments_of(Path(truth) if truth else None)
+    ids = numbering(named, common_regions([named], state.segments))
+    known = read_on_grid(truth, inspect(image).grid, ids) if truth else None
+    clusters, frame = results.clusters(), results.frame()
+    newcomer = batch.admit(results, image, mask, covariates)
+    cluster = clusters[choose_cluster(clusters, newcomer)[0]]
+    scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
+
+    if (own := own_regions(results, newcomer)) is not None:
+        found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
+        source = "the parcellation" if state.settings.parcellation else "its own intensities"
+    elif quality != "best" and frame.segmentations.keys() & set(cluster.members):
+        atlas = results.atlas(cluster)
+        assert atlas.probabilities is not None
+        found = engine.segment_from_atlas(
+            atlas.template, atlas.probabilities, scan, start, grid, quality
+        )
+        source = f"the atlas of {cluster.name}"
+    else:
+        ranked = (clusters.map.ids[row] for row in np.argsort(newcomer.distances, kind="stable"))
+        donors = [subject for subject in ranked if subject in frame.segmentations]
+        loaders = [partial(_donor, frame, subject) for subject in donors[: _DONORS[grid.ndim]]]
+        found = engine.segment_from_subjects(scan, start, grid, loaders)
+        source = f"the {len(loaders)} nearest subjects"
+
+    volumes, dice = engine.region_volumes(found), engine.dice(known, found) if known else {}
+    return Segmented(
+        id=id or stem(image),
+        cluster=cluster.name,
+        source=source,
+        segmentation=found,
+        regions=tuple(complete_regions(sorted(volumes.keys() | dice.keys()), state.named_regions)),
+        volumes=volumes,
+        dice=dice,
+        mean_dice=engine.mean_dice(known, found) if known else None,
+        warning=newcomer.alignment.doubt if resembles(clusters, newcomer) else _UNLIKE,
+    )
+
+
+def segment_all(
+    results: Results,
+    inputs: Sequence[PathLike] | PathLike,
+    folder: PathLike,
+    quality: str = "standard",
+    truths: Sequence[PathLike] = (),
+) -> list[dict[str, Any]]:
+    """Segment scans, write the results into `folder`, and return the rows of `segmentations.tsv`.
+
+    `truths` are their true segmentations, in order; a cohort table brings its own. Scans that
+    cannot be used raise one error after the others have been written.
+    """
+    state, folder = results.state, Path(folder)
+    _check(results, quality)
+    entries = batch.find_newcomers(inputs, state.settings.drive)
+    if truths:
+        if len(truths) != len(entries):
+            raise InputError(
+                f"There are {len(entries)} scans and {len(truths)} true segmentations. "
+                "Give one for each scan, in the same order."
+            )
+        entries = [replace(e, segmentation=Path(t)) for e, t in zip(entries, truths, strict=True)]
+    names = batch.file_stems(entries)
+    paths = {e.id: folder / f"{name}_dseg.nii.gz" for e, name in zip(entries, names, strict=True)}
+    refuse_overwriting(paths.values(), [*state.files, *(f for e in entries for f in e.files)])
+    clusters = results.clusters()
+    # While an atlas is missing, scans take turns, so that it is made once and with all the cores.
+    ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)
+
+    def work(entry: Entry) -> Segmented:
+        result = segment(
+            results,
+            entry.image,
+            quality,
+            entry.segmentation,
+            entry.mask,
+            entry.id,
+            entry.covariates,
+        )
+        write_image(result.segmentation, paths[entry.id])
+        return result
+
+    rows, volumes = [], []
+    try:
+        for result in batch.each_newcomer(
+            results.pipeline.bytes_each, work, entries, "Segmenting", ready
+        ):
+            rows.append(result.row() | {"file": paths[result.id].name})
+            volumes += result.table()
+    finally:
+        if rows:
+            write_table(folder / "segmentations.tsv", rows)
+            write_table(folder / "volumes.tsv", volumes)
+            regions = complete_regions(
+                sorted({row["region"] for row in volumes}), state.named_regions
+            )
+            write_regions(regions, folder / "dseg.tsv")
+    return rows
+
+
+def _check(results: Results, quality: str) -> None:
+    check_quality(quality)
+    batch.require_scans(results.state)
+    require_regions(results, "segment with")
+
+
+def _donor(frame: Frame, subject: str) -> tuple[Scan, Segmentation, Transform]:
+    get = frame.cache.get
+    to_subject = get(frame.alignments[subject]).reference_to_subject
+    return get(frame.subjects[subject]), get(frame.segmentations[subject]), to_subject

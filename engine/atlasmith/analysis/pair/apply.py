@@ -1,0 +1,98 @@
+"""Taking other images through saved transforms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar, cast
+
+from atlasmith.cohort.appearance import appearance
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike, refuse_overwriting
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.grid import Grid
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.progress import report
+from atlasmith.io import images
+from atlasmith.io.formats.dispatch import inspect
+from atlasmith.io.saved_transforms import SavedTransform, read_transforms
+
+AnyImage = TypeVar("AnyImage", bound=Image)
+
+
+def apply(
+    folder: PathLike, image: AnyImage, inverse: bool = False, like: Image | None = None
+) -> AnyImage:
+    """Take an image or a segmentation through one pair's or one subject's saved transforms.
+
+    It goes from the moving scan's space onto the grid of the fixed scan or atlas, or with `inverse`
+    the other way. `like` gives another grid in that space. A `Segmentation` keeps its regions.
+    """
+    return warp(read_transforms(folder, inverse), image, like.grid if like else None)
+
+
+def warp(saved: SavedTransform, image: AnyImage, grid: Grid | None = None) -> AnyImage:
+    """Pull an image through a saved map onto `grid`, by default the map's own target."""
+    grid = grid or saved.target
+    if grid is None:
+        raise InputError(
+            "These transforms do not record the grid that they lead to. Name an image on it "
+            "(--like)."
+        )
+    if image.ndim != (ndim := (saved.source or grid).ndim):
+        raise InputError(f"The image is {image.ndim}D, and the transforms are for {ndim}D images.")
+    result: Image
+    if isinstance(image, Segmentation):
+        coordinates = saved.target_to_source.coordinates(grid, image.grid)
+        result = labelspace.warp_segmentation(image, coordinates, grid)
+    else:
+        result = saved.target_to_source.resample(image, grid)
+    if image.data.any() and not result.data.any():
+        raise InputError(
+            "Nothing of the image lands on the grid. Is it another scan's, or is it to go the "
+            "other way (--inverse)?"
+        )
+    return cast(AnyImage, result)
+
+
+@dataclass(frozen=True)
+class Applied:
+    """Whether a file was warped as an "image" or a "segmentation", and what should be checked."""
+
+    kind: str
+    doubts: list[str]
+
+
+def apply_files(
+    folder: PathLike,
+    image: PathLike,
+    output: PathLike,
+    inverse: bool = False,
+    like: PathLike | None = None,
+    segmentation: bool | None = None,
+) -> Applied:
+    """Write `image` as `apply` warps it. Unless `segmentation` says, its values tell what it is."""
+    report("Reading", 0, 1)
+    saved = read_transforms(folder, inverse)
+    warps = Path(folder).glob("*warp.nii.gz")
+    refuse_overwriting([output], [image, *warps, *([like] if like else [])])
+    if segmentation is None:
+        segmentation = appearance(Path(image)).patchy
+    source = (images.read_segmentation if segmentation else images.read_image)(image)
+    grid = inspect(like).grid if like else None
+    report("Warping", 0, 1)
+    try:
+        warped = warp(saved, source, grid)
+    except InputError as error:
+        raise InputError(f"{image} cannot be taken through {folder}. {error}") from error
+    images.write_image(warped, output, saved.planar)
+
+    doubts = [f"{folder}: {saved.doubt}"] if saved.doubt else []
+    on_source, on_target = (
+        side is not None and images.is_same_grid(source.grid, side)
+        for side in (saved.source, saved.target)
+    )
+    if saved.source is not None and on_target and not on_source:
+        advice = "leave out --inverse" if inverse else "add --inverse"
+        doubts.append(f"{image} was already on the result's grid. To go the other way, {advice}.")
+    return Applied("segmentation" if segmentation else "image", doubts)

@@ -1,0 +1,1 @@
+"""Mean shapes and shape models."""

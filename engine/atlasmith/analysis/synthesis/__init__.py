@@ -1,0 +1,1 @@
+"""Brains for any point of the embedding, or any value of a covariate."""

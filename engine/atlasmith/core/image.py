@@ -1,0 +1,75 @@
+"""Arrays with a place in the world.
+
+Every array has three axes. A 2D image has one axis of length 1, and lies in the plane that its
+affine gives it.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlasmith.core.errors import InputError
+from atlasmith.core.grid import Array, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Intensities on a grid. A 2D array is taken as a single slice."""
+
+    data: Array
+    affine: Array
+
+    def __post_init__(self) -> None:
+        data = np.asarray(self.data)
+        if data.ndim == 2:
+            data = data[:, :, None]
+        if data.ndim != 3:
+            raise InputError(f"An image has 2 or 3 axes; this array has {data.ndim}.")
+        affine = np.asarray(self.affine, dtype=np.float64)
+        if affine.shape != (4, 4):
+            raise InputError(f"An affine is a 4x4 matrix; this one has shape {affine.shape}.")
+        object.__setattr__(self, "data", data)
+        object.__setattr__(self, "affine", affine)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.data.shape, self.affine)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    @property
+    def ndim(self) -> int:
+        """2 for a single slice, otherwise 3."""
+        return self.grid.ndim
+
+    def scaled(self, factor: float) -> Image:
+        """The image with its intensities multiplied."""
+        return Image(self.data * np.float32(factor), self.affine)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the image in the format that the file name asks for."""
+        from atlasmith.io.formats.dispatch import write_voxels  # nibabel takes long to import
+
+        write_voxels(path, self.data, self.grid, exact=isinstance(self, Segmentation))
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation(Image):
+    """An integer region id for each voxel; 0 is the background."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.data.dtype.kind not in "iu":
+            raise InputError(f"A segmentation holds integers; this array holds {self.data.dtype}.")
+
+    @property
+    def regions(self) -> Array:
+        """The ids that occur, in ascending order, without the background."""
+        voxels = self.data.ravel("K")
+        ids = np.union1d(voxels[:1], voxels[1:][voxels[1:] != voxels[:-1]])  # one from each run
+        return ids[ids != 0]

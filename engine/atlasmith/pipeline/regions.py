@@ -1,0 +1,152 @@
+"""The study's regions in the common frame, and the size of each in every subject, cached."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from atlasmith.atlas import morphometry
+from atlasmith.atlas.morphometry import Domain
+from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.measures import Grey, domain, grey_mask, grey_matter, transform_of
+from atlasmith.pipeline.phases import ATLASES
+from atlasmith.regions.segment import region_volumes
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.state import State
+
+_MOST_DONORS = 16  # More would hardly move the template's regions.
+
+
+@dataclass(frozen=True, eq=False)
+class RegionSizes:
+    """`sizes` (subjects, regions) of the regions `ids`, in cubic millimetres or a slice's square.
+
+    They are those of the subjects' `own` segmentations, unless some subject has none. Then they
+    all are the template's regions, carried to each subject by its transform.
+    """
+
+    ids: Array
+    sizes: Array
+    own: bool
+
+
+def template_regions(frame: Frame, common: Realization) -> Step[Probabilities] | None:
+    """The mean of some subjects' segmentations on the domain's grid; None if there are none."""
+    donors = [(own, common.transforms[id]) for id, own in frame.segmentations.items()]
+    chosen = tuple(sorted(donors, key=lambda donor: donor[0].key)[:_MOST_DONORS])
+    return fused_regions(domain(common.rounds[-1]), chosen) if chosen else None
+
+
+def region_sizes(
+    state: State,
+    frame: Frame,
+    common: Realization,
+    measure: str,
+    ids: Sequence[str],
+    carried: bool = False,
+) -> RegionSizes | None:
+    """Each region's volume in these subjects; for "grey", the volume of the grey matter in it.
+
+    With `carried`, the template's regions serve even where everyone has their own.
+    """
+    if (regions := template_regions(frame, common)) is None:
+        return None
+    grey, segmentations = (
+        grey_matter(state, frame) if measure == "grey" else {},
+        frame.segmentations,
+    )
+    where, own = domain(common.rounds[-1]), not carried and all(id in segmentations for id in ids)
+    steps = {
+        id: own_sizes(segmentations[id], grey.get(id))
+        if own
+        else carried_sizes(where, regions, common.transforms[id], grey.get(id))
+        for id in ids
+    }
+    with naming_subjects(segmentations, steps):
+        frame.runner.make([regions, *steps.values()])
+    found = list(frame.cache.lazily(list(steps.values())))
+    known = np.unique(np.concatenate([one["ids"] for one in found]))
+    sizes = np.zeros((len(ids), len(known)))
+    for row, one in zip(sizes, found, strict=True):
+        row[np.searchsorted(known, one["ids"])] = one["sizes"]
+    return RegionSizes(known, sizes, own)
+
+
+def carried_volumes(where: Domain, regions: Probabilities, density: Array) -> Array:
+    """The sum over each of the template's regions of a map such as `local_volume`."""
+    weights = regions.values * where.image(density).data.ravel()[regions.voxels]
+    totals = np.bincount(regions.codes, weights, len(regions.regions) + 1)
+    return totals[1:] * where.grid.voxel_volume
+
+
+def cut_subjects(frame: Frame, ids: Sequence[str]) -> list[str]:
+    """Those whose field of view ends inside the anatomy."""
+    steps = [is_cut(frame.subjects[id]) for id in ids]
+    frame.runner.make(steps)
+    return [id for id, cut in zip(ids, frame.cache.lazily(steps), strict=True) if cut.any()]
+
+
+def region_steps(state: State, frame: Frame, common: Realization) -> list[Step[Any]]:
+    """What outlasts pruning."""
+    steps: list[Step[Any]] = [is_cut(scan) for scan in frame.subjects.values()]
+    if (regions := template_regions(frame, common)) is None:
+        return steps
+    grey = grey_matter(state, frame)
+    for id, own in frame.segmentations.items():
+        steps += [own_sizes(own, None), own_sizes(own, grey[id])]
+    return [*steps, regions]
+
+
+@ATLASES.stage("fused_regions", "1", "Finding the template's regions", compress=True)
+def fused_regions(
+    cache: Cache, where: Step[Domain], donors: tuple[tuple[Step[Segmentation], Step[Any]], ...]
+) -> Probabilities:
+    grid = cache.get(where).grid
+
+    def item(step: Step[Segmentation], way: Step[Any]) -> tuple[Segmentation, Array, float]:
+        own = cache.get(step)
+        return own, transform_of(cache, way).coordinates(grid, own.grid), 1.0
+
+    return labelspace.average((item(*donor) for donor in donors), grid)
+
+
+@ATLASES.stage("own_sizes", "1", "Measuring regions", hot=True)
+def own_sizes(cache: Cache, regions: Step[Segmentation], grey: Grey | None) -> dict[str, Array]:
+    own = cache.get(regions)
+    if grey is not None:
+        inside = Transform().resample(grey_mask(cache, grey), own.grid, order=0).data > 0
+        own = Segmentation(own.data * inside, own.affine)
+    sizes = region_volumes(own)
+    return {"ids": np.array(list(sizes), np.int64), "sizes": np.array(list(sizes.values()), float)}
+
+
+@ATLASES.stage("carried_sizes", "1", "Measuring regions", hot=True)
+def carried_sizes(
+    cache: Cache,
+    where: Step[Domain],
+    regions: Step[Probabilities],
+    transform: Step[Any],
+    grey: Grey | None,
+) -> dict[str, Array]:
+    found, shares, way = cache.get(where), cache.get(regions), transform_of(cache, transform)
+    if grey is None:
+        density = morphometry.local_volume(found, way)
+    else:
+        density = morphometry.modulated(found, way, grey_mask(cache, grey))
+    return {"ids": shares.regions, "sizes": carried_volumes(found, shares, density)}
+
+
+@ATLASES.stage("is_cut", "1", "Checking the fields of view", hot=True)
+def is_cut(cache: Cache, subject: Step[Scan]) -> Array:
+    return np.array([cache.get(subject).cut.any()])

@@ -1,0 +1,152 @@
+"""From a scan's files to the scan that is registered, for subjects and new scans alike."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+import numpy as np
+
+from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Segmentation
+from atlasmith.io.formats.dispatch import inspect
+from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_segmentation
+from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
+from atlasmith.prepare.bias_field import correct_shading
+from atlasmith.prepare.contrasts import align_contrast
+from atlasmith.prepare.head import SMALLEST_HUMAN, lend_brain, prepare_head
+from atlasmith.prepare.intensity import is_ct, prepare, windowed
+from atlasmith.registration.scan import Scan
+from atlasmith.run.cache import Cache
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Record, Source
+from atlasmith.study.state import Settings, State, Subject, shading
+
+
+def read_scan(
+    path: PathLike,
+    mask: PathLike | Source | None = None,
+    n4: bool | None = False,
+    brain: str = "off",
+    lender: Scan | None = None,
+    thorough: bool = False,
+) -> Scan:
+    """A file, made ready for registration just as a study's own subjects are."""
+    image, file = read_image(path), _source(mask)
+    inside = read_drawing(file, path) if file else None
+    try:
+        if brain == "auto":
+            return prepare_head(image, inside, n4, lender, thorough)
+        # Studies of format 1 hold scans that were made so, and new ones must match those.
+        return prepare(correct_shading(image, inside) if n4 else image, inside, hounsfield=False)
+    except InputError as error:
+        where = f"{path} inside its mask {file.value}" if file else path
+        raise InputError(f"{where} cannot be used. {error}") from error
+
+
+def _source(file: PathLike | Source | None) -> Source | None:
+    return file if isinstance(file, Source) else Source("", os.fspath(file)) if file else None
+
+
+def read_lender(path: PathLike, mask: Source | None = None) -> Scan:
+    """The brain that others are found from: a stripped scan, or a head with its mask."""
+    image = read_image(path)
+    inside = read_drawing(mask, path) if mask else None
+    try:
+        if image.ndim != 3:
+            raise InputError("It is a slice, and brains are found only in volumes.")
+        return lend_brain(image, inside)
+    except InputError as error:
+        raise InputError(f"{path} cannot serve as the template. {error}") from error
+
+
+def scan_step(
+    image: Source, mask: Source | None, settings: Settings, lender: Step[Scan] | None
+) -> Step[Scan]:
+    if settings.brain == "off":
+        return scan(image, mask, settings)
+    return prepared(image, mask, lender, settings)
+
+
+def lender_step(cache: Cache, record: Record, state: State) -> Step[Scan] | None:
+    """The template that the user named; else a masked subject that MNI152 is too large for."""
+    settings, masked = state.settings, [subject for subject in state.subjects if subject.mask]
+    if settings.brain == "off":
+        return None
+    if settings.template is not None:
+        named = (subject for subject in masked if subject.id == settings.template)
+        subject = next(named, Subject("", settings.template))
+    elif masked and not all(subject.mask for subject in state.included):
+        subject = masked[0]
+    else:
+        return None
+    files = record.sources([subject])[subject.id]
+    step = lent(files["image"], files.get("mask"), settings)
+    if settings.template is not None:
+        return step
+    with suppress(InputError):  # A bad file is told with the other subjects' problems.
+        if 0 < cache.get(mask_volume(files["mask"])) < SMALLEST_HUMAN:
+            return step
+    return None
+
+
+@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
+def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_scan(image.value, mask, settings.n4)
+
+
+@ALIGNMENTS.stage(
+    "prepared", "1", "Preparing scans", reads=["brain", "n4", "correct_heads"], compress=True
+)
+def prepared(
+    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+) -> Scan:
+    template = cache.get(lender) if lender else None
+    return read_scan(image.value, mask, shading(settings), settings.brain, template)
+
+
+@ALIGNMENTS.stage(
+    "prepared_again", "1", "Searching for brains", reads=["n4", "correct_heads"], compress=True
+)
+def prepared_again(
+    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+) -> Scan:
+    template = cache.get(lender) if lender else None
+    return read_scan(image.value, mask, shading(settings), "auto", template, thorough=True)
+
+
+@ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)
+def lent(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_lender(image.value, mask)
+
+
+@ALIGNMENTS.stage("mask_volume", "1", "Measuring a mask")
+def mask_volume(cache: Cache, file: Source) -> Array:
+    """Cubic millimetres; 0 for a slice."""
+    mask = read_segmentation(file.value)
+    return np.array(np.count_nonzero(mask.data) * mask.grid.voxel_volume * (mask.ndim == 3))
+
+
+def read_drawing(file: Source, scan: PathLike) -> Segmentation:
+    """On the grid of `scan`. One that was drawn on another contrast follows that rigidly."""
+    grid = inspect(scan).grid
+    if file.drawn_on is None:
+        return read_on_grid(file.value, grid, file.segments)
+    drawing, ground = read_segmentation(file.value, file.segments), file.drawn_on.value
+    # A table does not say what a file was drawn on, but its grid may.
+    if is_same_grid(drawing.grid, grid) and not is_same_grid(inspect(ground).grid, grid):
+        return Segmentation(drawing.data, grid.affine)
+    image = read_image(scan)
+    fit = align_contrast(
+        prepare(windowed(image) if is_ct(image.data) else image), read_image(ground)
+    )
+    if fit.failure is not None:
+        raise InputError(
+            f"{file.value} was drawn on {ground}, which does not align with {scan}. {fit.failure} "
+            "Exclude the subject, or let that contrast drive the map."
+        )
+    return warp_segmentation(drawing, Transform(fit.pose).coordinates(grid, drawing.grid), grid)

@@ -1,0 +1,1 @@
+"""Carrying, fusing and measuring outlines."""

@@ -1,0 +1,1 @@
+"""One slicer and one set of colour maps, for pages, figures and the window."""

@@ -1,0 +1,178 @@
+"""What the viewer is handed to show. These values are made off the interface thread."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from atlasmith.core.grid import Array
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.io.regions import Region, complete_regions
+
+COMMON = "common"
+"""The `origin` of a picture that lies in the study's common frame."""
+
+_SAMPLE = 100_000  # voxels: enough for steady percentiles, and quick
+_SOFTNESS = 0.6  # voxels of blur on a mask, whose steps would show in 3D
+
+AUTOMATIC = (0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """An image's intensities: those drawn black and white, and that of typical tissue."""
+
+    black: float
+    white: float
+    tissue: float
+
+    @classmethod
+    def of(cls, image: Image) -> Levels:
+        values = _some_voxels(image)
+        black, bright = np.percentile(values, [0.5, 99.0])
+        foreground = values[values > black + 0.1 * (bright - black)]
+        if not foreground.size:
+            return cls(float(black), float(black) + 1, float(black) + 1)
+        tissue, white = np.percentile(foreground, [50.0, 99.5])
+        return cls(float(black), float(white + 0.06 * (white - black)), float(tissue))
+
+    def relative(self, values: Array) -> Array:
+        """0 for black and 1 for white."""
+        return (values - np.float32(self.black)) / np.float32(self.white - self.black)
+
+    def in_tissue_units(self, values: Array) -> Array:
+        """0 for black and 1 for typical tissue, so that scans of any scale can be subtracted."""
+        return (values - np.float32(self.black)) / np.float32(self.tissue - self.black)
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    """A map drawn in colour over a picture: from 0, or from `-limit` if signed, up to `limit`."""
+
+    name: str
+    image: Image
+    limit: float
+    signed: bool = False
+    threshold: float = 0.0
+    """Values nearer to 0 are not drawn. Without one, small values fade out."""
+    unit: str = ""
+
+    @classmethod
+    def of(cls, name: str, image: Image, signed: bool = False, limit: float = 0.0) -> Overlay:
+        """Without a limit, the colours span all but the largest hundredth of the values."""
+        image = _drawable(image)
+        if not limit:
+            sizes = np.abs(_some_voxels(image))
+            limit = float(np.percentile(sizes[sizes > 0], 99)) if sizes.any() else 1.0
+        return cls(name, image, float(f"{limit:.2g}"), signed)
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """One brain. Where there is no scan, `image` is the segmentation itself."""
+
+    name: str
+    image: Image
+    levels: Levels
+    segmentation: Segmentation | None = None
+    regions: tuple[int, ...] = ()
+    overlay: Overlay | None = None
+    whole: bool = True
+    """False when only the slices through the crosshair are filled in."""
+    mask: Segmentation | None = None
+    """The brain, on the grid of an `image` that is a whole head."""
+    origin: object = None
+    """Where it lies in the study's space: the source that loaded it, `COMMON` or an `InSpace`."""
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        image: Image,
+        segmentation: Segmentation | None = None,
+        overlay: Overlay | None = None,
+        levels: Levels | None = None,
+        mask: Segmentation | None = None,
+    ) -> Picture:
+        if isinstance(image, Segmentation):
+            segmentation, levels = image, Levels(0, 1, 1)
+        else:
+            image = _drawable(image)
+        regions = () if segmentation is None else tuple(segmentation.regions.tolist())
+        if levels is None:  # Those of a head are its brain's, which fat would otherwise darken.
+            levels = Levels.of(image if mask is None else _within(image, mask))
+        return cls(name, image, levels, segmentation, regions, overlay, mask=mask)
+
+    @cached_property
+    def stripped(self) -> Picture:
+        """The same without its skull."""
+        if self.mask is None:
+            return self
+        return replace(self, image=_within(self.image, self.mask, _SOFTNESS))
+
+    @property
+    def is_scan(self) -> bool:
+        return not isinstance(self.image, Segmentation)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The pictures on show, under a title. Two may be `compared`; others stand in a row."""
+
+    title: str
+    pictures: tuple[Picture, ...]
+    note: str = ""
+    compared: bool = False
+    warning: str = ""
+    colours: Mapping[str, str] = field(default_factory=dict)
+    """A colour to mark a picture with, by its name."""
+    follows_contrast: bool = False
+    """For a scene that is handed to the viewer: whether it is made in the contrast on show."""
+
+
+def _within(image: Image, mask: Segmentation, blur: float = 0.0) -> Image:
+    return Image(image.data * ndimage.gaussian_filter(mask.data, blur, output="f4"), image.affine)
+
+
+def _drawable(image: Image) -> Image:
+    data = np.asarray(image.data, np.float32)
+    if not np.isfinite(data.sum()):
+        data = np.nan_to_num(data, posinf=0, neginf=0)
+    return Image(data, image.affine)
+
+
+def _some_voxels(image: Image) -> Array:
+    step = max(1, round((image.data.size / _SAMPLE) ** (1 / image.ndim)))
+    return image.data[::step, ::step, ::step].ravel()
+
+
+@dataclass(frozen=True)
+class Look:
+    """Everything that decides a slice's colours."""
+
+    window: tuple[float, float] = AUTOMATIC
+    """Black and white, on a scale where each picture's own automatic levels are 0 and 1."""
+    radiological: bool = True
+    smooth: bool = True
+    crosshair: bool = True
+    skull: bool = True
+    segmentation: str = "off"
+    """off, filled or outline."""
+    opacity: float = 0.5
+    hidden: frozenset[int] = frozenset()
+    regions: Mapping[int, Region] = field(default_factory=dict)
+    comparison: str = "side"
+    """side, checkerboard or difference."""
+
+    def region(self, id: int) -> Region:
+        return self.regions.get(id) or _unnamed_region(id)
+
+
+@functools.lru_cache(maxsize=4096)
+def _unnamed_region(id: int) -> Region:
+    return complete_regions([id])[0]

@@ -1,0 +1,1 @@
+"""Linear models, permutations and centiles, on numbers alone."""
