@@ -79,8 +79,8 @@ def run_ixi_ants(work: Path) -> Iterator[Figure]:
     subjects = [read_image(file).data for file in train]
     yield Figure("its sharpness", scores.sharpness(read_image(templates[0]).data, subjects))
 
-    donors = [[row["image"], row["segmentation"]] for row in halves[0]]
-    isolated.call("peer_jobs:ants_segment", templates[0], donors, test, work, python=python)
+    sources = [[row["image"], row["segmentation"]] for row in halves[0]]
+    isolated.call("peer_jobs:ants_segment", templates[0], sources, test, work, python=python)
     known = [read_segmentation(row["segmentation"]) for row in halves[1]]
     dice = [
         mean_dice(one, Segmentation(np.load(work / f"{number}.npy")[0], one.affine))
@@ -127,8 +127,8 @@ def _side_by_side(
     yield Figure("ANTsPy build_template", "{seconds:.1f} s, {peak:.2f} GB".format(**theirs))
     yield Figure("faster than it", theirs["seconds"] / ours["seconds"], "times", str(data.faster))
     yield Figure("its sharpness", scores.sharpness(nibabel.load(template).get_fdata(), subjects))
-    donors, scans = [[r["image"], *data.maps(r)] for r in train], [row["image"] for row in test]
-    isolated.call("peer_jobs:ants_segment", template, donors, scans, work, python=python)
+    sources, scans = [[r["image"], *data.maps(r)] for r in train], [row["image"] for row in test]
+    isolated.call("peer_jobs:ants_segment", template, sources, scans, work, python=python)
     their_dice = np.mean(
         [_score(data, r, np.load(work / f"{i}.npy")) for i, r in enumerate(test)], 0
     )
@@ -156,7 +156,7 @@ def _dice(study: Study, data: _DataSet, plain: bool = False) -> np.ndarray:
     own weights and transforms. `plain` uses the plain mean in place of the fused image.
     """
     train = {row["id"]: row for row in data.rows("train")}
-    reference = study.results().cache.get(study.results().frame().reference)
+    reference = study.results().subjects().reference()
     atlases = {}
     for cluster in study.clusters():
         atlas, weights = study.atlas(cluster), study.weights(cluster)

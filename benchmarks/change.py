@@ -24,7 +24,8 @@ _NEAR = 3  # Voxels around the ventricles.
 
 
 def run(work: Path) -> Iterator[Figure]:
-    """Changes are planted in the rescan, so that they lie under a real pair's noise and shading."""
+    """Changes are planted in the rescan, so that they lie under a real pair's noise and bias
+    field."""
     folder, (first, second) = data_folder() / "oasis-volumes", _PAIRS[1]
     rows = [
         _row(id, pair[0], folder / f"{id}_SS.nii.gz", folder / f"{id}_glm.nii.gz")
@@ -52,7 +53,7 @@ def run(work: Path) -> Iterator[Figure]:
         rows.append(_row(name, first, *paths))
 
     with _study(work / "study", rows) as study:
-        study.results().frame().runner.get(study.results().frame().reference)
+        study.results().subjects().reference()
         for pair in _PAIRS:
             start = time.perf_counter()
             found = study.change(pair[0], visits=pair)

@@ -106,7 +106,7 @@ def _with_contrast(study: Study, work: Path, name: str) -> Results:
 
 
 def _brain(results: Results, subject: str) -> Array:
-    scan = results.cache.get(results.frame().subjects[subject])
+    scan = results.subjects().scan(subject)
     return scan.grid.to_world(np.argwhere(scan.image.data > 0)[::500])
 
 

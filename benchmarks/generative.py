@@ -10,7 +10,6 @@ import numpy as np
 
 import atlasmith
 from atlasmith import Study
-from atlasmith.analysis.embedding.regression import judge
 from atlasmith.analysis.new_scan import batch
 from atlasmith.core.grid import Array
 from atlasmith.manifold.distances import kth_distances
@@ -81,7 +80,7 @@ def _lesions(study: Study, scans: list[str], work: Path) -> Iterator[Figure]:
 
 
 def _fit(study: Study) -> Iterator[Figure]:
-    fit, manifold = judge(study.results()), study.map().manifold
+    fit, manifold = study.results().fit(), study.map().manifold
     yield Figure(
         "Leave-one-out projection error at dimension 3",
         float(fit.projection_error[2]),

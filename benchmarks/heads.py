@@ -44,8 +44,8 @@ def _white_matter_spread(study: Study, cluster: Cluster) -> float:
     """Over the stem, the cerebellum and the lobes, where the heaviest member's regions put them."""
     id, atlas = next(iter(study.weights(cluster))), study.atlas(cluster).image
     regions = read_segmentation(data_folder() / "ixi-heads" / "DLMUSE" / f"{id}_T1_DLMUSE.nii.gz")
-    to_subject = study.results().pipeline.realization(cluster).transforms[id]
-    ids = study.results().cache.get(to_subject).resample(regions, atlas.grid, order=0).data
+    to_subject = study.results().transform(cluster, id)
+    ids = to_subject.resample(regions, atlas.grid, order=0).data
     medians = [np.median(atlas.data[ndimage.binary_erosion(np.isin(ids, part))]) for part in WHITE]
     return 100 * np.ptp(medians) / np.mean(medians)
 

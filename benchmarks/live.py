@@ -20,30 +20,15 @@ _MOST_MOVED = 10
 def run(work: Path) -> Iterator[Figure]:
     heads = sorted((data_folder() / "ixi-heads" / "T1").iterdir())
     with Study.create(work / "study", heads, clusters=2) as study:
-        yield from beside_recipe_1(study, 2)
+        study.map()
+        yield from after_an_edit(study, 2)
 
 
 def run_volumes(work: Path) -> Iterator[Figure]:
     table = data_folder() / "oasis-volumes" / "subjects.csv"
     with Study.create(work / "study", table, clusters=2) as study:
-        yield from beside_recipe_1(study, 4)
-
-
-def beside_recipe_1(study: Study, limit: int) -> Iterator[Figure]:
-    """The same edit under either recipe; recipe 1 takes the steps that the first release took."""
-    study.map()
-    state, seconds = study.state, {}
-    for recipe in (2, 1):
-        study.apply(state)
-        study.configure(recipe=recipe)
-        for figure in after_an_edit(study, limit):
-            seconds[recipe, figure.name] = figure.value
-            if recipe == 2:
-                yield figure
-    for name, target in (("the first atlases", ""), ("finished", "3")):
-        old = float(seconds[1, name])
-        ratio = old / float(seconds[2, name])
-        yield Figure(f"{name}, sooner than by recipe 1", ratio, "times", target, f"{old:.1f} s")
+        study.map()
+        yield from after_an_edit(study, 4)
 
 
 def after_an_edit(study: Study, limit: int = 2) -> Iterator[Figure]:

@@ -62,7 +62,7 @@ def strip(heads: list[str], folder: str) -> dict[str, float]:
 
     def write(number: int) -> None:
         image = read_image(heads[number])
-        mask = Transform().resample(prepare_head(image, shading=False).mask, image.grid, order=0)
+        mask = Transform().resample(prepare_head(image, bias=False).mask, image.grid, order=0)
         mask.save(f"{folder}/Atlasmith-{number}.nii.gz")
 
     list(spread(write, range(len(heads))))
@@ -71,7 +71,7 @@ def strip(heads: list[str], folder: str) -> dict[str, float]:
 
 def _mask(head: Path) -> Array:
     image = read_image(head)
-    return Transform().resample(prepare_head(image, shading=False).mask, image.grid, 0).data > 0
+    return Transform().resample(prepare_head(image, bias=False).mask, image.grid, 0).data > 0
 
 
 def _agreement(t1: Path, contrast: str) -> float:

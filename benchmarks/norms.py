@@ -40,20 +40,20 @@ def measure(study: Study) -> Iterator[Figure]:
         alarms.append(any(one.beyond_chance for one in found.regions))
         widespread.append(found.is_widespread)
     by_region = np.array([_outside(np.array(list(z.values()))) for z in regions.values()])
-    founders = np.isin(ids, [id for id, _ in study.results().pipeline.record.founders.subjects])
+    reference_subjects = np.isin(ids, study.results().subjects().reference_ids)
     for name, shares in ((f"{len(found.regions)} regions", by_region), ("map", np.array(maps))):
         low, high = shares.mean(axis=0)
         note = f"{low:.1f}% below, {high:.1f}% above; {len(ids)} people"
         yield Figure(f"outside the central 90%: {name}", low + high, "%", "10", note)
         groups = {band: bands == number for number, band in enumerate(_BANDS)}
-        for group, rows in (groups | {"the template's founders": founders}).items():
+        for group, rows in (groups | {"the reference subjects": reference_subjects}).items():
             each = shares[rows].sum(axis=1)
             note = f"{len(each)} people; standard error {each.std(ddof=1) / len(each) ** 0.5:.1f}"
             yield Figure(f"{name}, {group}", each.mean(), "%", "10", note)
     yield Figure("people with a region beyond chance", 100 * np.mean(alarms), "%", "5")
     yield Figure("people with unusually many outside", 100 * np.mean(widespread), "%", "5")
 
-    placed = np.array(ids)[~founders][:_PLACED].tolist()
+    placed = np.array(ids)[~reference_subjects][:_PLACED].tolist()
     changes = []
     for id in placed:
         others = Norms(study.results(edits.exclude(study.state, [id])))

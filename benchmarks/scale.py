@@ -26,7 +26,6 @@ from atlasmith.io.tables import read_table, write_table
 from atlasmith.manifold.embedding import isomap, laplacian_spectrum
 from atlasmith.manifold.model import kernel_width
 from atlasmith.pipeline.kinds.scans import feature_steps
-from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.warmup import warm_up
 from atlasmith.study import edits
 from benchmarks.figures import Figure, data_folder
@@ -93,10 +92,10 @@ def run_slices(work: Path, count: int = 4160) -> Iterator[Figure]:
 def _comparison(study: Study) -> Figure:
     """On the map's alignments, whose maps are as large as those of the common frame."""
     results = study.results()
-    results.cache.forget()
+    results._cache.forget()
     with _peak_memory() as peak:
         before = peak()
-        found = effect_map(results, Question(covariate="age"), preview_frame(results.frame()))
+        found = effect_map(results, Question(covariate="age"), results.template(preview=True))
         corrected_p(found)
         whole = 4 * found.template.data.size * len(found.design.ids)
         note = f"{before / 1e9:.2f} GB before; all the volumes would take {whole / 1e9:.1f} GB"
@@ -147,7 +146,7 @@ def _agreement(study: Study) -> Iterator[Figure]:
 
 
 def _blocked_distances(study: Study, count: int) -> Figure:
-    cohort, frame = study.map(), study.results().frame()
+    cohort, frame = study.map(), study.results()._cohort.frame()
     rows, steps = np.linspace(0, len(cohort.ids) - 1, count).astype(int), feature_steps(frame)
     exact = pdist([frame.cache.get(steps[cohort.ids[row]]) for row in rows])
     error = np.abs(squareform(cohort.distances[np.ix_(rows, rows)], checks=False) / exact - 1).max()

@@ -25,7 +25,7 @@ _RIM = 2  # Voxels. The brain's outline is the strongest detail of all, and any 
 
 
 def run_halves(work: Path) -> Iterator[Figure]:
-    """Recipe 2 was tuned on the IXI brains from 24 to 48, and on the first 90 spare slices."""
+    """The fusion was tuned on the IXI brains from 24 to 48, and on the first 90 spare slices."""
     slices = [row for row in scores.cohort(data_folder() / "oasis-slices") if not row["split"]]
     for name, rows in (
         ("12 IXI brains", stripped_ixi(work, 0, 24)),
@@ -43,14 +43,11 @@ def _halves(name: str, halves: tuple[list[Row], list[Row]], work: Path) -> Itera
     for number, rows in enumerate(halves):
         write_table(table := work / f"{number}.csv", rows, ["id", "image"])
         with Study.create(work / str(number), table, clusters=1) as study:
-            for recipe, kind in ((2, ""), (1, " of recipe 1")):
-                study.configure(recipe=recipe)
-                atlas = study.atlas(study.clusters()[0])
-                found.setdefault(f"fusion{kind}", []).append(atlas.image)
-                found.setdefault(f"plain mean{kind}", []).append(atlas.mean)
+            atlas = study.atlas(study.clusters()[0])
+            found.setdefault("fusion", []).append(atlas.image)
+            found.setdefault("plain mean", []).append(atlas.mean)
     for kind, images in found.items():
-        target = "recipe 1's" if kind == "fusion" else ""
-        yield agreement(f"{name} each, {kind}", images, halves, target)
+        yield agreement(f"{name} each, {kind}", images, halves)
 
 
 def agreement(
@@ -112,7 +109,8 @@ def _halved(scan: Image) -> Image:
 def _likeness(fixed: Image, moving: Image, deformable: bool = True) -> tuple[float, float]:
     """The correlation within the brain, and that of what a Gaussian of one voxel takes away.
 
-    The registration is recipe 1's, which never changes, and the resampling is by cubic spline.
+    The registration is the compositive descent, which atlases do not start from, and the resampling
+    is by cubic spline.
     """
     ours, theirs = prepare(fixed), prepare(moving)
     transform = Transform(register_linear(ours, theirs).fixed_to_moving)

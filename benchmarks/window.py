@@ -24,6 +24,7 @@ from atlasmith.core.image import Image
 from atlasmith.manifold.model import learn_manifold
 from atlasmith.pipeline.values import Atlas, Cluster, CohortMap, SubjectView
 from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.run.steps import Keyed
 from atlasmith.study import edits
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import Subject
@@ -226,10 +227,9 @@ class _MadeUpStudy(Study):
         study.apply(replace(study.state, subjects=subjects))
         manifold = learn_manifold(cdist(points, points).astype(np.float32))
         ids = tuple(subject.id for subject in subjects)
-        study.made_up = CohortMap("made up", ids, 2, manifold, np.ones(count), {})
-        study.results().pipeline.map = lambda state: (
-            study.made_up
-        )  # The clusters are found on it too.
+        study.made_up = CohortMap(Keyed("made up", manifold), ids, 2, np.ones(count), {})
+        study.kept = study.results()._cohort  # The clusters are found on its map too.
+        study.kept.map = lambda: study.made_up
         return study
 
     def check_files(self) -> FileCheck:

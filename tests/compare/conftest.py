@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
     (home / "subjects.csv").write_text("\n".join(lines))
     write_regions([Region(id, name, "#808080") for id, name in NAMES.items()], home / "dseg.tsv")
     with Study.create(home / "study", home / "subjects.csv", clusters=2) as study:
-        study.results().measures()
+        study.results().template().maps()
     return home / "study"
 
 

@@ -107,7 +107,7 @@ def test_head_size_is_taken_out_unless_it_is_asked_for(study):
 def test_about_one_shuffle_in_twenty_has_any_corrected_p_under_the_level(study):
     random, results, hits = np.random.default_rng(0), study.results(), 0
     question = Question(covariate="patient", controls=["age", "sex"], permutations=200)
-    found = effect_map(results, question, results.common())
+    found = effect_map(results, question, results.template())
     maps = found.maps.read()
     for seed in range(200):
         shuffled = random.permutation(found.design.values)
@@ -119,7 +119,7 @@ def test_about_one_shuffle_in_twenty_has_any_corrected_p_under_the_level(study):
 
 def test_p_is_the_same_on_any_number_of_threads_and_in_any_blocks(study, monkeypatch):
     results = study.results()
-    found = effect_map(results, Question(covariate="patient", permutations=300), results.common())
+    found = effect_map(results, Question(covariate="patient", permutations=300), results.template())
     whole = corrected_p(found).data
     monkeypatch.setattr(measures, "_BLOCK", 1)
     with threads(2):
@@ -305,9 +305,9 @@ def test_the_report_compares_clusters_without_registering_and_keeps_names_as_tex
         study.label(["s22", "s23"], "old")
         study.build()
         results = study.results()
-        results.cache.discard(unmade := results.common().transforms["s11"])
+        results._cache.discard(unmade := results._cohort.common().transforms["s11"])
         page = (study.export(tmp_path / "export") / "report.html").read_text()
-        assert not results.cache.has(unmade)
+        assert not results._cache.has(unmade)
     section = page[page.index('id="differences"') : page.index('id="statistics"')]
     assert "old relative to &lt;b&gt;young" in section and "<b>young" not in page
     assert "circular" in section and "preview" in section and "<th>Ventricle</th><td>+" in section
@@ -318,7 +318,7 @@ def test_what_a_comparison_made_outlasts_pruning(study, monkeypatch):
     for measure in ("volume", "grey"):
         study.compare(covariate="age", measure=measure, permutations=1)
     study.prune_cache()
-    study.results().cache.forget()
+    study.results()._cache.forget()
     before = cache_files(study.folder)
     for measure in ("volume", "grey"):
         study.compare(covariate="sex", measure=measure, permutations=1)

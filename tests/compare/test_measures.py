@@ -16,7 +16,6 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.image import Image
 from atlasmith.io.regions import Region
 from atlasmith.pipeline import measures as module
-from atlasmith.pipeline.measures import measures
 
 
 def phantom_domain(ndim, size=40):
@@ -71,9 +70,8 @@ def study(tmp_path_factory):
 
 
 def measured(study, *arguments, regions=(), **options):
-    results = study.results()
-    state = replace(results.state, regions=regions)
-    return measures(state, results.frame(), results.common(), *arguments, **options)
+    state = replace(study.state, regions=regions)
+    return study.results(state).template().maps(*arguments, **options)
 
 
 def test_large_ventricles_have_the_larger_maps_and_blocks_hold_the_same(study, monkeypatch):
@@ -89,7 +87,7 @@ def test_large_ventricles_have_the_larger_maps_and_blocks_hold_the_same(study, m
 
 def test_an_outside_scan_is_measured_as_a_subject_is_and_its_size_does_not_count(study):
     found, results = measured(study), study.results()
-    own = results.cache.get(results.common().transforms["s3"])
+    own = results.template().transforms(["s3"])[0]
     doubled = Transform(np.diag([2, 2, 2, 1]) @ own.affine, own.field)
     assert np.allclose(found.of_scan(doubled), found.read(rows=[3])[0], atol=2e-3)
     absolute = replace(found, relative=False)

@@ -14,7 +14,13 @@ from atlasmith import Image, InputError, read_image
 from atlasmith.core.geometry.grids import regrid, subgrid
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid, apply_affine
-from atlasmith.prepare.contrasts import Fit, align_contrast, drawn_on, place_contrast, place_mask
+from atlasmith.prepare.contrasts import (
+    ContrastFit,
+    align_contrast,
+    drawn_on,
+    place_contrast,
+    place_mask,
+)
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.scan import pull
@@ -67,7 +73,7 @@ def test_a_mask_is_known_by_its_scans_voxels_however_it_is_stored(order, flips, 
     assert drawn_on(mask, [*others, scan]) == 3
 
     pose = moved_by(4, 3)
-    placed = place_mask(Image(np.full(mask.shape, 7.0), mask.affine), Fit(pose, scan, 1.0))
+    placed = place_mask(Image(np.full(mask.shape, 7.0), mask.affine), ContrastFit(pose, scan, 1.0))
     voxels = Grid(scan.shape, np.linalg.inv(pose) @ scan.affine)
     values = pull(placed.scan, Transform(), voxels)
     assert values.sum() == pytest.approx(part.size, rel=1e-3) and values.max() < 1.001

@@ -10,6 +10,7 @@ from phantoms import phantom, random_rotation
 from atlasmith import Image, InputError, Segmentation, Study, apply, read_image, read_segmentation
 from atlasmith.analysis.pair.apply import apply_files
 from atlasmith.analysis.pair.register import register_files
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.images import write_image
 from atlasmith.regions.segment import mean_dice
 from atlasmith_app.cli.program import run
@@ -113,4 +114,9 @@ def test_an_atlas_and_its_regions_go_to_a_subject_and_back(tmp_path):
     np.testing.assert_allclose(warped, apply_forward(folder, atlas, scan), atol=0.1)
     assert apply_files(folder, regions, tmp_path / "own.nii.gz", True).kind == "segmentation"
     truth = read_segmentation(tmp_path / "in/s1_seg.nii.gz")
-    assert mean_dice(truth, read_segmentation(tmp_path / "own.nii.gz")) > 0.8
+    unmoved = Transform().resample(read_segmentation(regions), truth.grid, order=0)
+    found, before = (
+        mean_dice(truth, Segmentation(one.data.astype(int), truth.affine))
+        for one in (read_segmentation(tmp_path / "own.nii.gz"), unmoved)
+    )
+    assert found > max(0.9, before + 0.08)

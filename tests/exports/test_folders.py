@@ -9,7 +9,7 @@ from atlasmith.core.files import atomic_folder
 # Replaces the folder's two files, and dies without clearing up at the given rename.
 KILLED = """
 import os, pathlib, sys
-from atlasmith.files import atomic_folder
+from atlasmith.core.files import atomic_folder
 left, rename = [int(sys.argv[2])], pathlib.Path.rename
 def dying(self, target):
     left[0] -= 1

@@ -124,7 +124,7 @@ def test_simpleitk_reproduces_what_register_wrote(tmp_path, pair):
         "affine.mat affine.txt inverse_warp.nii.gz segmentation.nii.gz transform.json "
         "warp.nii.gz warped.nii.gz"
     )
-    assert sorted(path.name for path in out.iterdir()) == names.split()
+    assert sorted(path.name for path in out.glob("[!.]*")) == names.split()
     warped = read_image(out / "warped.nii.gz").data
     np.testing.assert_allclose(apply_forward(out, *pair[:2]), warped, atol=0.1)
     assert (

@@ -14,7 +14,8 @@ from atlasmith import Image, Segmentation
 from atlasmith.core.grid import Grid
 from atlasmith.io.meshes import region_surface, write_mesh, write_surfaces
 from atlasmith.io.regions import Region
-from atlasmith.render.pictures import views
+from atlasmith.render import scene
+from atlasmith.render.views import views
 
 CENTRE, RADIUS = np.array([-12.0, 5, 8]), 14
 AFFINES = [
@@ -73,8 +74,12 @@ def test_a_marker_shows_beside_the_letters_of_its_side(affine):
         Grid((60,) * 3, affine).to_world(np.moveaxis(np.indices((60,) * 3), 0, -1)), -1, 0
     )
     left_front_top = 200 - x + y + z
-    for view in views(Image(left_front_top * (distances(affine, 0) < 35), affine), None, []):
-        picture = np.asarray(Picture.open(io.BytesIO(base64.b64decode(view.picture.split(",")[1]))))
+    for view in views(
+        scene.Picture.of("", Image(left_front_top * (distances(affine, 0) < 35), affine))
+    ):
+        picture = np.asarray(
+            Picture.open(io.BytesIO(base64.b64decode(view.picture.split(",")[1]))).convert("L")
+        )
         sides = np.array(
             [picture[220, 120], picture[220, 320], picture[120, 220], picture[320, 220]]
         )

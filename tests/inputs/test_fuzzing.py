@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from atlasmith import Image, InputError, read_image, read_segmentation
 from atlasmith.cohort.entries import Entry
-from atlasmith.cohort.finding import find_cohort, lend_table
+from atlasmith.cohort.finding import describe_subjects, find_cohort
 from atlasmith.cohort.kinds import Kind
 from atlasmith.core.files import safe_name, unique_names
 from atlasmith.io.formats.dispatch import source_files
@@ -168,7 +168,7 @@ def test_damaged_tables_of_visits(folder, edits):
     (path := folder / "visits.txt").write_bytes(damaged(VISITS, edits, keep_length=False))
     entries = [Entry(id, folder / f"{id}.nii") for id in ("a_v1_20051107", "a_v2_20070302", "b")]
     try:
-        cohort = lend_table(entries, Kind.SCANS, path)
+        cohort = describe_subjects(entries, Kind.SCANS, path)
     except InputError as error:
         assert str(path) in str(error)
     else:

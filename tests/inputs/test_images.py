@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from atlasmith import Image, InputError, Segmentation, read_image, read_segmentation
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
-from atlasmith.prepare.bias_field import correct_shading
+from atlasmith.prepare.bias_field import n4_corrected
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (5, 6, 7)).astype(np.int16)
 AFFINE = np.array([[1.0, 0, 0, -3], [0, 2, 0, 5], [0, 0, 3, 40], [0, 0, 0, 1]])
@@ -271,12 +271,12 @@ def test_a_series_is_written_volume_by_volume(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ndim", [2, 3])
-def test_n4_removes_most_of_a_planted_shading(ndim):
+def test_n4_removes_most_of_a_planted_bias(ndim):
     image, regions = phantom(ndim, 96 if ndim == 2 else 32)
     ramp = np.exp(np.linspace(-0.4, 0.4, image.shape[0]))[:, None, None]
     shaded = Image(image.data * ramp, image.affine)
     white = (regions.data == WHITE) & (image.data == 100)
-    corrected = correct_shading(shaded).data[white]
+    corrected = n4_corrected(shaded).data[white]
     assert corrected.std() < 0.4 * shaded.data[white].std()
     assert corrected.mean() == pytest.approx(100, rel=0.05)
 

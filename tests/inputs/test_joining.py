@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from atlasmith import InputError, Study
 from atlasmith.cohort.entries import Entry
-from atlasmith.cohort.finding import find_cohort, lend_table
+from atlasmith.cohort.finding import describe_subjects, find_cohort
 from atlasmith.cohort.kinds import Kind
 from atlasmith.io.tables import read_labels, read_table
 from atlasmith_app.cli import main
@@ -295,5 +295,5 @@ def test_no_order_of_rows_or_columns_gives_a_scan_a_wrong_age(
     lines = [columns, *([str(row[column]) for column in columns] for row in rows)]
     (folder / "visits.csv").write_text("\n".join(map(",".join, lines)))
     entries = [Entry(id, folder / f"{id}.nii") for id in ages]
-    cohort = lend_table(entries, Kind.SCANS, folder / "visits.csv")
+    cohort = describe_subjects(entries, Kind.SCANS, folder / "visits.csv")
     assert {entry.id: entry.covariates["age"] for entry in cohort.entries} == ages

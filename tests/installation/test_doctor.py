@@ -9,21 +9,21 @@ from atlasmith_app.cli.program import run
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the remedies are those of Linux")
 
 
-def verdicts(capsys):
+def checks(capsys):
     lines = capsys.readouterr().out.splitlines()[1:]
     return {line.split()[0]: line.split()[1] for line in lines if not line.startswith(" ")}
 
 
 def test_a_sound_installation_passes_every_check(qapp, capsys):
     assert run(["doctor"]) == 0
-    assert verdicts(capsys) == dict.fromkeys(["Qt", "OpenGL", "Cache", "Kernels"], "ok")
+    assert checks(capsys) == dict.fromkeys(["Qt", "OpenGL", "Cache", "Kernels"], "ok")
 
 
 def test_a_server_with_no_display_is_not_at_fault(monkeypatch, capsys):
     for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
         monkeypatch.delenv(name, raising=False)
     assert run(["doctor"]) == 0
-    assert verdicts(capsys) == {"Qt": "absent", "OpenGL": "absent", "Cache": "ok", "Kernels": "ok"}
+    assert checks(capsys) == {"Qt": "absent", "OpenGL": "absent", "Cache": "ok", "Kernels": "ok"}
 
 
 def test_each_fault_is_named_with_its_remedy(qapp, monkeypatch, capsys):

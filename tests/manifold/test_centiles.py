@@ -61,10 +61,10 @@ def test_nobody_helps_to_make_their_own_norm_and_each_person_counts_once(study, 
         f"p{n:02}" for n in range(PEOPLE) if n != 10
     }
     # Once excluded, the subject is measured as a scan from outside, against the same peers.
-    founders = dict(study.results().pipeline.record.founders.subjects)
-    id = min(set(study.map().ids) - founders.keys() - {SWOLLEN, "p05-later"})
+    reference_subjects = set(study.state.reference)
+    id = min(set(study.map().ids) - reference_subjects - {SWOLLEN, "p05-later"})
     inside, outside = norms.of(id), Norms(study.results(edits.exclude(study.state, [id]))).of(id)
-    assert outside.case.newcomer is not None
+    assert outside.case.new_scan is not None
     assert outside.peers.ids == inside.peers.ids
     for one in inside.regions:
         assert outside.region(one.region.id).z == pytest.approx(one.z, abs=0.05)
@@ -126,7 +126,7 @@ def test_a_flagged_subject_is_no_peer(study, monkeypatch):
 def test_without_an_age_the_curve_is_flat_and_the_page_says_why(home, study, norms, tmp_path):
     found = norms.of(home / "new.nii.gz", segmentation=home / "new_seg.nii.gz", map=False)
     assert np.ptp(found.curve(3).quantiles[50]) == pytest.approx(0) and found.in_doubt
-    assert "Age is not allowed for" in study.save_centiles(found, tmp_path).read_text("utf-8")
+    assert "Not adjusted for age" in study.save_centiles(found, tmp_path).read_text("utf-8")
 
 
 def test_the_curve_passes_through_the_subjects_range_and_grows_with_age(norms):
@@ -148,7 +148,7 @@ def test_the_map_is_carried_to_the_side_that_it_belongs_on(study, norms):
     assert at(found.map.image, shown) == pytest.approx(found.map.scores[index], rel=0.15)
 
 
-def test_a_departure_has_coordinates_in_the_studys_space(home, study):
+def test_a_deviation_has_coordinates_in_the_studys_space(home, study):
     image, _ = phantom(2, 64, 1.2)
     moved = image.affine.copy()
     moved[:2, 3] += (30, -12)
@@ -172,7 +172,8 @@ def test_the_command_writes_a_page_a_table_and_a_map_on_the_scans_grid(home, tmp
     assert written.grid.matches(read_image(home / f"{SWOLLEN}.nii.gz").grid)
 
     # Another subject's page must not be left beside this map.
-    assert main(["norms", str(home / "study"), "p10", "--no-map", "-o", str(tmp_path)]) == 0
+    again = ["norms", str(home / "study"), "p10", "--no-map", "-o", str(tmp_path)]
+    assert main([*again, "--overwrite"]) == 0
     assert not (tmp_path / "departures.nii.gz").exists()
 
 
@@ -208,7 +209,7 @@ def test_scans_without_regions_have_a_map_alone(home, tmp_path):
     with Study.create(tmp_path / "study", tmp_path / "scans.csv", quality="fast") as study:
         found = study.norms().of("p10")
         study.save_centiles(found, tmp_path / "page")
-    assert found.basis == "Against 10 peers, allowing for head size."
+    assert found.basis == "Against 10 peers, adjusted for head size."
     assert {path.name for path in (tmp_path / "page").iterdir()} == {
         "centiles.html",
         "departures.nii.gz",

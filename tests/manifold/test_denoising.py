@@ -77,7 +77,7 @@ def test_the_map_does_not_jump_where_the_plain_graph_does():
     assert largest_step(learn_denoised) < 0.02 < 0.1 < largest_step(learn_manifold)
 
 
-def test_newcomers_are_not_pulled_to_the_centre_and_subjects_land_on_themselves():
+def test_new_scans_are_not_pulled_to_the_centre_and_subjects_land_on_themselves():
     points, truth = noisy_cohort(90, [0.25])
     manifold = denoised(points[:30])
     placed = [place_by_geodesics(manifold, row)[0] for row in cdist(points, points[:30])]
@@ -117,7 +117,7 @@ def test_any_tiny_cohort_has_a_map_that_can_be_stored(size, distinct, visits):
     assert len(classifier.classes) < 2 or np.isfinite(classifier.axes()).all()
 
 
-def test_labels_reach_a_weak_axis_and_size_for_newcomers_too():
+def test_labels_reach_a_weak_axis_and_size_for_new_scans_too():
     points, truth = noisy_cohort(400, [0.4] * 8 + [0.15])
     sizes = np.random.default_rng(5).normal(0, 0.1, 400)
     manifold = denoised(points[:150], sizes=sizes[:150])
@@ -130,7 +130,7 @@ def test_labels_reach_a_weak_axis_and_size_for_newcomers_too():
             for p in (classifier.partition(), plain)
         )
         assert found > max(0.75, before + 0.1)
-        new = map(classifier.newcomer, cdist(points[150:], points[:150]), sizes[150:])
+        new = map(classifier.new_scan, cdist(points[150:], points[:150]), sizes[150:])
         assert np.mean(np.argmax(list(new), axis=1) == classes[150:]) > 0.75
 
 
@@ -200,7 +200,7 @@ def test_removal_gives_the_distances_of_least_squares_residuals(seed):
     measured, wanted = cdist(points, points[:30]), cdist(residuals, residuals[:30])
     removal = fit_removal(measured[:30], design[:30])
     np.testing.assert_allclose(removal.cohort(measured[:30]), wanted[:30], atol=1e-4)
-    np.testing.assert_allclose(removal.newcomer(measured[30], design[30]), wanted[30], atol=1e-4)
+    np.testing.assert_allclose(removal.new_scan(measured[30], design[30]), wanted[30], atol=1e-4)
 
 
 def test_a_removed_site_is_at_chance_and_new_scans_are_no_farther_than_subjects():
@@ -216,5 +216,5 @@ def test_a_removed_site_is_at_chance_and_new_scans_are_no_farther_than_subjects(
     assert r_squared(after.embedding[:, :1], truth[:60, 0]) > 0.85
     usual = np.median(after.distances)
     for rows in np.eye(4)[sites[60:]], map(removal.estimate, measured[60:]):
-        new = list(map(removal.newcomer, measured[60:], rows))
+        new = list(map(removal.new_scan, measured[60:], rows))
         assert np.median(new) == pytest.approx(usual, rel=0.015)

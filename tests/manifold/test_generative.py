@@ -26,7 +26,7 @@ def test_a_subject_placed_again_lands_on_itself():
         assert vote(distances, truth, np.full(80, 0.9), 10) == (truth[subject], pytest.approx(0.9))
 
 
-def test_geodesics_place_newcomers_at_full_scale_where_regression_shrinks_them():
+def test_geodesics_place_new_scans_at_full_scale_where_regression_shrinks_them():
     points, flat = rolled_sheet(300, noise=0.1)
     manifold, distances = manifold_of(points[:250]), cdist(points[250:], points[:250])
     slope = np.polyfit(flat[:250, 0], manifold.embedding[:, 0], 1)[0]

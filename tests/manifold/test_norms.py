@@ -51,7 +51,7 @@ def test_a_large_cohort_gives_the_true_scores_and_its_curves_agree_with_them():
     assert norm.scores(norm.volumes_at(0.05, new), new) == pytest.approx(-EDGE)
 
 
-def test_one_in_twenty_has_a_departure_beyond_chance_even_with_heavy_tails():
+def test_one_in_twenty_has_a_deviation_beyond_chance_even_with_heavy_tails():
     random, alarms = np.random.default_rng(2), []
     for _ in range(12):
         _, traits, _ = people(random, 159)

@@ -26,7 +26,7 @@ def peers(subjects, person=None, without=(), **choice):
 
 def test_a_large_cohort_around_the_subject_allows_for_everything_without_a_warning():
     found = peers(table(), without={"s0"})
-    assert (found.allowed, found.warnings) == (("age", "sex", "head size"), ())
+    assert (found.adjusted_for, found.warnings) == (("age", "sex", "head size"), ())
     assert found.traits.ages.tolist() == list(range(21, 65))
 
 
@@ -69,7 +69,7 @@ def test_ages_and_sexes_are_read_as_tables_write_them():
 
 def test_other_columns_are_named_and_conditions_choose_the_peers():
     subjects = table(years=lambda n: 20 + n, age_at_onset=lambda n: 9, CDR=lambda n: n % 3)
-    assert "age" not in peers(subjects).allowed
+    assert "age" not in peers(subjects).adjusted_for
     found = peers(subjects, age_column="YEARS", where="CDR=0")
     assert found.traits.ages.tolist() == list(range(20, 65, 3))
     with pytest.raises(InputError, match="at least 10 other people, and Cohort has 5 with years<"):
@@ -87,13 +87,13 @@ def test_an_age_that_all_visits_share_is_that_of_the_first():
 @pytest.mark.parametrize(
     ("volume", "z", "chance", "words"),
     [
-        (77, -2.0, 0.9, "23% smaller than expected, at the 2nd centile. Most peers depart as far"),
+        (77, -2.0, 0.9, "23% smaller than expected, at the 2nd centile. Most peers deviate as far"),
         (96, -1.2, 0.01, "4% smaller than expected, at the 12th centile. That is within the usual"),
         (131, 3.0, 0.25, "31% larger than expected, above the 99th centile. About 1 in 4 people"),
         (260, 5.0, 0.01, "2.6 times the expected size, above the 99th centile. Hardly any peer"),
         (0, -np.inf, 0.01, "not found in this scan."),
     ],
 )
-def test_a_departure_is_told_in_plain_words(volume, z, chance, words):
+def test_a_deviation_is_told_in_plain_words(volume, z, chance, words):
     one = Centile(Region(1, "Left hippocampus", "#000000"), volume, 100, 80, 120, z, chance)
     assert str(one).startswith(f"Left hippocampus: {words}")

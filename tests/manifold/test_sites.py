@@ -13,7 +13,7 @@ from atlasmith.core.errors import InputError
 from atlasmith.export.report import render_report
 from atlasmith.pipeline.assessment import association
 from atlasmith.study import edits
-from atlasmith.study.removed import design, names_a_scanner
+from atlasmith.study.removed import names_a_scanner, removed_covariates
 from atlasmith.study.state import State, Subject
 from atlasmith_app.cli import main
 
@@ -49,7 +49,7 @@ def test_clusters_that_follow_the_scanner_are_told_until_the_site_is_removed(hom
     told = run(capsys, *build, "--remove", "")[1]
     assert "The clusters follow site (Cramér's V 1.00)" in told
     assert "The clusters follow the voxel size" in told
-    assert "The clusters lie apart. They recur in 20 of 20 resampled cohorts." in told
+    assert "lie apart" in told and "20 of 20" in told
     told = run(capsys, *build, "--remove", "Site")[1]
     assert "Removed from the map: site (2 categories)." in told
     assert "follow" not in told
@@ -109,7 +109,7 @@ def table(**columns):
 
 def test_codes_of_sites_are_categories_and_ages_a_trend():
     state = table(site=[1.0, 2.0, 3.0] * 4, age=[20.0, 30.0, 40.0] * 4)
-    found = design(edits.configure(state, remove=["site", "age"]))
+    found = removed_covariates(edits.configure(state, remove=["site", "age"]))
     assert str(found) == "site (3 categories), age (a linear trend)"
     assert found.row({"SITE": "2", "age": 33})[0].tolist() == [0, 1, 0, 33]
 

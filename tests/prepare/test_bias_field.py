@@ -35,7 +35,7 @@ def test_a_planted_field_is_recovered_in_any_contrast(contrast, angle, height):
     assert true[BRAIN].min() - 0.2 < found.min() < found.max() < true[BRAIN].max() + 0.2
 
 
-def test_anatomy_is_not_taken_for_shading():
+def test_anatomy_is_not_taken_for_bias():
     image, regions = phantom(3, 56, ventricle=2.2)
     assert np.log(bias_field(image, regions.data > 0))[regions.data > 0].std() < 0.01
 

@@ -102,7 +102,7 @@ def test_a_large_thing_without_a_brain_is_doubted_and_not_written(tmp_path):
 
 def test_a_given_mask_wins_and_no_n4_keeps_the_intensities(data):
     head, truth = head_and_mask(data, "siemens-xa-shaded")
-    scan = prepare_head(head, truth, shading=False)
+    scan = prepare_head(head, truth, bias=False)
     assert np.array_equal(on(scan.mask, head.grid), truth.data > 0)
     inside = truth.data > 0
     assert np.corrcoef(on(scan.image, head.grid)[inside], head.data[inside])[0, 1] > 0.99
@@ -142,9 +142,9 @@ def test_one_mouses_mask_serves_the_cohort_whose_atlas_is_a_head_with_a_mask(dat
     with Study.create(
         tmp_path / "study", tmp_path / "mice.csv", clusters=1, quality="fast"
     ) as study:
-        frame = study.results().frame()
+        subjects = study.results().subjects()
         for id, truth in truths.items():
-            assert dice(on(frame.cache.get(frame.subjects[id]).mask, truth.grid), truth.data) > 0.9
+            assert dice(on(subjects.scan(id).mask, truth.grid), truth.data) > 0.9
         folder = study.export(tmp_path / "out")
         assert study.subject_view("m1").mask is not None
     atlas, mask = (read_image(next(folder.rglob(f"*{end}.nii.gz"))) for end in ("w", "brain_mask"))

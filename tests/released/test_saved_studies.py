@@ -18,6 +18,9 @@ from atlasmith.study import edits
 
 FIELDS = ("id", "number", "name", "color")
 FORMAT_2 = ["contrasts", "visits", "recipe_1"]
+REMADE = {"slices", "volumes", "recipe_1"}
+"""Their atlases are of a method that is gone. The last also has a removed reference subject."""
+KEPT = ["segmentations", "points", "contrasts", "visits"]
 
 
 @pytest.fixture(params=["slices", "volumes", "segmentations", "points", *FORMAT_2])
@@ -49,6 +52,7 @@ def saved_state(home):
             subject[role] = Path(subject[role]).name
         for contrast, path in subject.get("contrasts", {}).items():
             subject["contrasts"][contrast] = Path(path).name
+    fields["settings"].pop("recipe", None)
     return {name: value for name, value in fields.items() if name not in ("version", "folder")}
 
 
@@ -79,7 +83,7 @@ def test_the_state_is_read_and_saved_again_without_loss(home):
     before = saved_state(home)
     assert {edit["action"] for edit in before["cluster_edits"]} == {"merge", "split", "move"}
     with atlasmith.Study.open(home / "study") as study:
-        assert (study.read_only, study.notes) == (None, [])
+        assert study.read_only is None
         assert study.check_files().missing == study.map().ids
         study.export_labels(home / "labels.tsv")
         study.edit(edits.rename_study, "renamed")
@@ -87,6 +91,31 @@ def test_the_state_is_read_and_saved_again_without_loss(home):
     assert holds(saved_state(home), {**before, "name": "renamed"})
 
 
+def test_the_user_is_told_once_what_is_made_again(home, request):
+    name = request.node.callspec.params["home"]
+    with atlasmith.Study.open(home / "study", read_only=True) as study:
+        told = " ".join(study.notes)
+    assert ("atlases" in told, "reference" in told) == (name in REMADE, name == "recipe_1")
+    with atlasmith.Study.open(home / "study") as study:
+        assert study.notes == []
+
+
+@pytest.mark.parametrize("home", sorted(REMADE), indirect=True)
+def test_atlases_of_the_earlier_method_are_made_again_from_the_cached_scans(
+    home, study, facts, arrays
+):
+    clusters = study.build()
+    assert [list(c.members) for c in clusters] == [c["members"] for c in facts["clusters"]]
+    for cluster in clusters:
+        atlas, voxels = study.atlas(cluster), arrays[f"{cluster.number}/image"]
+        affine = arrays[f"{cluster.number}/affine"]
+        found = values_at(atlas.image.data, atlas.image.affine, voxels.shape, affine)
+        assert np.corrcoef(found.ravel(), voxels.ravel())[0, 1] > 0.97
+        assert atlas.segmentation.regions.size >= 3
+    assert (study.export(home / "export", transforms=True) / "volumes.tsv").is_file()
+
+
+@pytest.mark.parametrize("home", ["slices", "volumes", *KEPT], indirect=True)
 def test_the_map_and_the_edited_clusters_are_the_saved_ones(study, facts, arrays):
     assert list(study.map().ids) == facts["ids"]
     np.testing.assert_array_equal(study.map().embedding, arrays["embedding"])
@@ -97,6 +126,7 @@ def test_the_map_and_the_edited_clusters_are_the_saved_ones(study, facts, arrays
         assert study.weights(cluster) == saved["weights"]
 
 
+@pytest.mark.parametrize("home", KEPT, indirect=True)
 def test_nothing_is_computed_again(home):
     before = cached(home)
     with atlasmith.Study.open(home / "study") as study:
@@ -106,6 +136,7 @@ def test_nothing_is_computed_again(home):
     assert cached(home) - before == set()
 
 
+@pytest.mark.parametrize("home", KEPT, indirect=True)
 def test_the_atlases_have_the_saved_voxels(study, arrays):
     for cluster in study.clusters():
         atlas, start = study.cached_atlas(cluster), f"{cluster.number}/"
@@ -121,7 +152,7 @@ def test_the_atlases_have_the_saved_voxels(study, arrays):
             np.testing.assert_array_equal(getattr(atlas, name).data, voxels)
 
 
-@pytest.mark.parametrize("home", ["slices", "volumes", "segmentations", *FORMAT_2], indirect=True)
+@pytest.mark.parametrize("home", ["segmentations", "contrasts", "visits"], indirect=True)
 def test_the_transforms_lead_where_they_did(study, arrays):
     for cluster in study.clusters():
         transforms = dict(study.transforms(cluster))
@@ -130,6 +161,7 @@ def test_the_transforms_lead_where_they_did(study, arrays):
             np.testing.assert_allclose(found, arrays[f"probes/{id}"], atol=1e-3)
 
 
+@pytest.mark.parametrize("home", KEPT, indirect=True)
 def test_the_export_holds_the_saved_atlases(home, study, facts, arrays):
     export = home / "export"
     study.export(export, transforms=True)
@@ -154,6 +186,7 @@ def test_the_export_holds_the_saved_atlases(home, study, facts, arrays):
             np.testing.assert_array_equal(found, voxels)
 
 
+@pytest.mark.parametrize("home", KEPT, indirect=True)
 def test_a_new_label_gets_its_atlas_from_the_cached_subjects(study, facts, arrays):
     study.import_labels(facts["new labels"])
     assert study.cached_atlas("new") is None
@@ -174,3 +207,9 @@ def test_the_further_contrasts_have_the_saved_atlases(study, arrays):
         for contrast in ("T2w", "lesion"):
             found = study.atlas(cluster, contrast).image.data
             np.testing.assert_array_equal(found, arrays[f"{contrast} of {cluster.number}"])
+
+
+def test_a_cleared_cache_keeps_what_the_missing_files_held(study):
+    before = [cluster.members for cluster in study.clusters()]
+    study.clear_cache()
+    assert [cluster.members for cluster in study.build()] == before

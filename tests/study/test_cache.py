@@ -62,8 +62,10 @@ def test_large_arrays_are_compressed_or_read_by_the_slab(file):
     array = np.arange(100, dtype=np.float16).repeat(3000).reshape(30, 100, 100)
     assert write(file, {"a": array}, compress=True).stat().st_size < array.nbytes / 20
     assert (read_arrays(file)["a"] == array).all()
-    lazy = FileArray(write(file, {"a": array}))
+    lazy = FileArray(write(file, {"a": array}), lambda: -array)
     assert (lazy[3:5] == array[3:5]).all()
+    file.unlink()
+    assert (lazy[3:5] == -array[3:5]).all()
 
 
 @settings(max_examples=200)

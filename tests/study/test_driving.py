@@ -12,7 +12,7 @@ from folders import lay_out
 from phantoms import phantom
 
 from atlasmith import Image, InputError, Study
-from atlasmith.analysis.new_scan.batch import find_newcomers
+from atlasmith.analysis.new_scan.batch import find_scans
 from atlasmith.cohort.finding import find_cohort
 from atlasmith.demo import anatomy
 from atlasmith.pipeline.scans import read_drawing
@@ -66,8 +66,8 @@ def test_the_choice_is_the_same_at_import_and_outlasts_updates(study, scans, tmp
         assert other.state.subjects == state.subjects
     assert intake.restated(state, find_cohort([scans]), None, None) == state
     lay_out(scans, t_csv="id,age\ns1,5\ns2,6\ns3,7")
-    lent = intake.take_in(state, intake.about_subjects(state, scans / "t.csv"))
-    assert [replace(subject, covariates={}) for subject in lent.subjects] == [*state.subjects]
+    described = intake.take_in(state, intake.about_subjects(state, scans / "t.csv"))
+    assert [replace(subject, covariates={}) for subject in described.subjects] == [*state.subjects]
     study.add(lay_out(tmp_path / "more", "s4_t1.nii s4_flair.nii s5_t1.nii"))
     assert names(study.state.subject("s4")) == {"image": "s4_flair", "T1w": "s4_t1"}
     study.add(lay_out(tmp_path / "last", "t1/s6.nii"))
@@ -78,9 +78,9 @@ def test_the_choice_is_the_same_at_import_and_outlasts_updates(study, scans, tmp
 
 def test_new_scans_are_taken_in_the_driving_contrast(scans):
     with pytest.raises(InputError, match="s3 has no such scan"):
-        find_newcomers(scans, "FLAIR")
+        find_scans(scans, "FLAIR")
     lay_out(scans, "s3_flair.nii")
-    found = [(entry.image.stem, entry.segmentation) for entry in find_newcomers(scans, "FLAIR")]
+    found = [(entry.image.stem, entry.segmentation) for entry in find_scans(scans, "FLAIR")]
     assert found == [(f"s{n}_flair", None) for n in "123"]
 
 

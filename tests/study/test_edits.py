@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from atlasmith import InputError
 from atlasmith.study import edits
-from atlasmith.study.state import Settings, State, Subject, shading
-from atlasmith.study.statefile import OFF, StateWriter, decode
+from atlasmith.study.state import Settings, State, Subject, corrects_bias
+from atlasmith.study.statefile import FORMAT_1_SETTINGS, StateWriter, decode
 
 FOLDER = Path("/studies/one").absolute()
 IDS = [f"s{n}" for n in range(30)]
@@ -106,7 +106,7 @@ def test_any_edits_give_a_state_that_is_read_back_as_it_was_saved(sequence):
         except InputError:
             continue
         assert set(state.assignments.values()) <= {label.name for label in state.labels}
-        assert decode(writer.encode(state), FOLDER / "study.json") == state
+        assert decode(writer.encode(state), FOLDER / "study.json").state == state
 
 
 def members(study):
@@ -172,10 +172,10 @@ def test_advice_names_an_unlabelled_subject_and_judges_the_labels(study):
 
 
 def test_heads_are_corrected_unless_n4_is_refused_and_old_studies_follow_brain():
-    new, old = State("new"), State("old", settings=Settings(**OFF))
-    assert [shading(state.settings) for state in (new, old)] == [None, False]
+    new, old = State("new"), State("old", settings=Settings(**FORMAT_1_SETTINGS))
+    assert [corrects_bias(state.settings) for state in (new, old)] == [None, False]
     for n4 in (True, False, None):
-        assert shading(edits.configure(edits.configure(new, n4=False), n4=n4).settings) is n4
-    assert shading(edits.configure(old, brain="auto").settings) is None
-    assert shading(edits.configure(old, brain="auto", n4=False).settings) is False
+        assert corrects_bias(edits.configure(edits.configure(new, n4=False), n4=n4).settings) is n4
+    assert corrects_bias(edits.configure(old, brain="auto").settings) is None
+    assert corrects_bias(edits.configure(old, brain="auto", n4=False).settings) is False
     assert edits.configure(new, brain="off").settings.correct_heads is False

@@ -16,7 +16,7 @@ from phantoms import phantom
 
 from atlasmith import AtlasmithError, InputError, Study
 from atlasmith.study.state import ClusterEdit, Settings
-from atlasmith.study.statefile import OFF, DamagedState, decode
+from atlasmith.study.statefile import FORMAT_1_SETTINGS, DamagedState, decode
 from atlasmith.study.store import ReadOnlyStudy
 
 HERE = Path(__file__).parent
@@ -29,7 +29,7 @@ def test_a_state_file_of_version_1_always_opens(tmp_path):
         state = study.state
     assert (state.name, state.modality, state.simulated) == ("Ageing", "T2w", True)
     assert state.settings == Settings(
-        2, 7, "all-pairs", "median", "equal", "best", "rigid", True, **OFF
+        2, 7, "all-pairs", "median", "equal", "best", "rigid", True, **FORMAT_1_SETTINGS
     )
     assert state.assignments == {"01": "young", "02": "âgé"}
     assert state.label("âgé").color == "#e69f00"
@@ -41,25 +41,19 @@ def test_a_state_file_of_version_1_always_opens(tmp_path):
     assert Path(second.image).as_posix().endswith("/data/ageing/raw/02.nii.gz")
 
 
-def test_a_study_is_of_version_2_only_while_it_uses_what_version_1_lacks(tmp_path):
-    def saved():
-        return json.loads((tmp_path / "study.json").read_text("utf-8"))
-
+def test_an_older_study_is_left_as_it_is_until_its_first_edit(tmp_path):
     (tmp_path / "study.json").write_bytes(VERSION_1)
     with Study.open(tmp_path) as study:
+        assert (tmp_path / "study.json").read_bytes() == VERSION_1
         study.label(["01"], "other")
-        assert saved()["version"] == 1
-        assert saved()["settings"] == json.loads(VERSION_1)["settings"]
-        study.configure(brain="auto")
-        assert (saved()["version"], saved()["settings"]["brain"]) == (2, "auto")
+        state = study.state
+    assert json.loads((tmp_path / "study.json").read_text("utf-8"))["version"] == 3
     with Study.open(tmp_path) as study:
-        assert study.state.settings.brain == "auto"
-        study.configure(brain="off")
-        assert saved()["version"] == 1
+        assert study.state == state
 
 
 def test_a_newer_format_is_explained_and_left_alone(home):
-    newer = VERSION_1.replace(b'"version": 1', b'"version": 3')
+    newer = VERSION_1.replace(b'"version": 1', b'"version": 4')
     (home / "study/study.json").write_bytes(newer)
     with pytest.raises(InputError, match="newer Atlasmith"):
         Study.open(home / "study")
@@ -106,7 +100,7 @@ def test_any_value_anywhere_in_a_state_file_is_taken_or_refused_cleanly(place, v
         holder = holder[key]
     holder[place[-1]] = value
     with suppress(DamagedState, InputError):
-        state = decode(json.dumps(fields).encode(), HERE / "study.json")
+        state = decode(json.dumps(fields).encode(), HERE / "study.json").state
         assert all(isinstance(subject.id, str) for subject in state.subjects)
         assert {label.name for label in state.labels_in_use} <= set(state.assignments.values())
 

@@ -7,7 +7,6 @@ from cohorts import cache_files, made_since
 from phantoms import VENTRICLE, phantom
 
 from atlasmith import Study
-from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.study import edits
 
 SIZES = [0.8, 0.8, 0.85, 0.85, 0.9, 1.25, 1.3, 1.5, 1.5, 1.55]
@@ -90,10 +89,6 @@ def test_after_work_ahead_the_live_atlas_is_nearer_to_the_finished_one(labelled,
 
 
 def test_a_scan_from_outside_reaches_the_common_frame_as_a_subject_does(study):
-    for recipe in (1, 2):
-        study.configure(recipe=recipe)
-        results = study.results()
-        frame, common, get = results.frame(), results.common(), results.pipeline.runner.get
-        scan, alignment = get(frame.subjects["s3"]), get(frame.alignments["s3"])
-        found = register_to_common(frame, common, scan, alignment).field.vectors
-        assert found == pytest.approx(get(common.transforms["s3"]).field.vectors, abs=0.01)
+    template, subjects = study.results().template(), study.results().subjects()
+    found = template.register(subjects.scan("s3"), subjects.alignment("s3")).field.vectors
+    assert found == pytest.approx(template.transforms(["s3"])[0].field.vectors, abs=0.01)

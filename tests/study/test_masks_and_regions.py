@@ -41,7 +41,7 @@ def test_masked_heads_give_the_atlas_of_their_brains(heads):
     assert brains.max() < SKULL / 2 < unmasked.max()
 
 
-def test_a_changed_mask_has_its_subject_alone_aligned_again(heads):
+def test_a_changed_mask_has_its_subject_alone_prepared_again(heads):
     with Study.create(heads / "study", heads / "heads.csv") as study:
         study.build(atlases=False)
         before, mask = cache_files(study.folder), read_segmentation(heads / "mask1.nii.gz")
@@ -49,7 +49,7 @@ def test_a_changed_mask_has_its_subject_alone_aligned_again(heads):
         mask.save(heads / "mask1.nii.gz")
         assert study.check_files().changed == ("s1",)
         study.build(atlases=False)
-        assert made_since(before, study.folder)["aligned"] == 1
+        assert made_since(before, study.folder)["prepared"] == 1
 
 
 def test_a_mask_that_misses_the_anatomy_is_refused_by_name(heads):

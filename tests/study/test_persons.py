@@ -1,4 +1,4 @@
-"""A person's visits belong together: in the table, the state file, the founders and the seeds."""
+"""A person's visits belong together: in the table, the state file, the subjects and the seeds."""
 
 import json
 from dataclasses import replace
@@ -47,13 +47,11 @@ def test_persons_are_numbered_over_the_included_subjects():
     assert not fewer.has_visits
 
 
-@pytest.mark.parametrize(("given", "version"), [({}, 1), ({"a": "sub-1"}, 2)])
-def test_only_persons_that_the_ids_do_not_show_need_format_2(tmp_path, given, version):
+@pytest.mark.parametrize("given", [{}, {"a": "sub-1"}])
+def test_persons_are_saved_whether_or_not_the_ids_show_them(tmp_path, given):
     state = table("a", "sub-1_ses-1", "sub-1_ses-2", **given)
-    state = edits.configure(state, n4=False, **statefile.OFF)
     text = statefile.StateWriter(tmp_path).encode(state)
-    assert json.loads(text)["version"] == version
-    assert statefile.decode(text, tmp_path / "study.json").persons.tolist() == (
+    assert statefile.decode(text, tmp_path / "study.json").state.persons.tolist() == (
         [0, 0, 0] if given else [0, 1, 1]
     )
 
@@ -69,7 +67,9 @@ def test_a_person_column_is_text_and_no_covariate(tmp_path):
 def test_the_person_column_of_a_format_1_study_counts(tmp_path):
     rows = [{"id": id, "image": id, "covariates": {"person": 7.0 + (id > "b")}} for id in "abc"]
     saved = {"format": statefile.FORMAT, "version": 1, "name": "old", "kind": "scans"}
-    state = statefile.decode(json.dumps(saved | {"subjects": rows}).encode(), tmp_path / "s.json")
+    state = statefile.decode(
+        json.dumps(saved | {"subjects": rows}).encode(), tmp_path / "s.json"
+    ).state
     assert [subject.person for subject in state.subjects] == ["7", "7", "8"]
 
 
@@ -92,7 +92,11 @@ def test_persons_found_the_reference_once_and_are_exported(tmp_path):
     (tmp_path / "table.csv").write_text("\n".join(rows))
     with Study.create(tmp_path / "s", tmp_path / "table.csv", quality="fast", clusters=1) as study:
         study.export(tmp_path / "out")
-    assert set(dict(Record(tmp_path / "s", False).founders.subjects)) == {"s0", "s3", "s5"}
+    assert set(dict(Record(tmp_path / "s", False).reference_subjects.subjects)) == {
+        "s0",
+        "s3",
+        "s5",
+    }
     exported = pd.read_table(tmp_path / "out" / "participants.tsv")
     assert exported.person.tolist() == ["ann", "ann", "ann", "bo", "bo", "s5"]
 

@@ -5,11 +5,12 @@ from phantoms import VENTRICLE, WHITE
 
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.core.errors import Cancelled
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.progress import Monitor, monitored
 from atlasmith.core.threads import threads
+from atlasmith.pipeline import atlas as scan_fusion
 from atlasmith.pipeline import scans as scan_files
 from atlasmith.pipeline.failures import BadSubjects
-from atlasmith.pipeline.kinds import scan_fusion
 from atlasmith.study import edits
 
 YOUNG, OLD = ("s0", "s2", "s4", "s6"), ("s1", "s3", "s5", "s7")
@@ -94,7 +95,7 @@ def test_distances_that_grew_with_the_cohort_are_those_measured_afresh(study, ho
         np.testing.assert_allclose(again.map().distances, grown, rtol=1e-6)
 
 
-def test_excluding_a_founder_registers_nobody_and_can_be_undone(study, same_results):
+def test_excluding_a_reference_subject_registers_nobody_and_can_be_undone(study, same_results):
     before = cache_files(study.folder)
     study.exclude(["s3"])
     assert "s3" not in study.map().ids
@@ -103,7 +104,7 @@ def test_excluding_a_founder_registers_nobody_and_can_be_undone(study, same_resu
     assert not {"aligned", "reference", "finished"} & set(made_since(before, study.folder))
 
 
-def test_a_cohort_that_outgrows_its_founders_gets_a_new_reference(home):
+def test_a_cohort_that_outgrows_its_reference_subjects_gets_a_new_reference(home):
     with Study.create(home / "few", [home / f"scans/s{n}.nii.gz" for n in (0, 1)]) as study:
         study.map()
         before = cache_files(study.folder)
@@ -113,10 +114,12 @@ def test_a_cohort_that_outgrows_its_founders_gets_a_new_reference(home):
 
 
 def test_a_scan_that_changed_is_noticed_and_alone_registered_again(study, home):
+    study.add(write_cohort(home / "more", 1, first=8))
+    study.map()
     before = cache_files(study.folder)
-    write_subject(home / "scans", "s0", LARGE, 20)
-    assert study.check_files().changed == ("s0",)
-    assert "s1" in study.build(atlases=False).of("s0").members
+    write_subject(home / "more", "s8", LARGE, 20)
+    assert study.check_files().changed == ("s8",)
+    assert "s1" in study.build(atlases=False).of("s8").members
     made = made_since(before, study.folder)
     assert (made["aligned"], made["reference"]) == (1, 0)
 
@@ -179,11 +182,15 @@ def test_every_members_transform_leads_from_the_finished_atlas(study, home):
     study.configure(clusters=1, neighbours=1, denoise="off")
     (cluster,) = study.clusters()
     assert 0 in study.weights(cluster).values()
-    atlas, transforms = study.atlas(cluster).image, dict(study.transforms(cluster))
+    atlas, transforms = study.atlas(cluster), dict(study.transforms(cluster))
     assert tuple(transforms) == cluster.members
     for subject, transform in transforms.items():
-        warped = transform.resample(read_image(home / f"scans/{subject}.nii.gz"), atlas.grid)
-        assert np.corrcoef(warped.data.ravel(), atlas.data.ravel())[0, 1] > 0.97
+        scan, grid = read_image(home / f"scans/{subject}.nii.gz"), atlas.image.grid
+        deformed, linear = (
+            np.std(way.resample(scan, grid, 3).data - atlas.image.data)
+            for way in (transform, Transform(transform.affine))
+        )
+        assert deformed < 0.6 * linear
 
 
 def test_a_subject_keeps_its_shape_until_it_is_warped(study):
@@ -241,7 +248,7 @@ def test_real_pairs_are_registered_once_each_and_find_the_same_groups(study, hom
     assert made_since(before, study.folder)["pair_distance"] == 8
 
 
-def test_n4_flattens_planted_shading(tmp_path):
+def test_n4_flattens_planted_bias(tmp_path):
     write_subject(tmp_path, "s", 1.0, 0, size=64)
     image = read_image(tmp_path / "s.nii.gz")
     ramp = np.linspace(0.7, 1.3, 64, dtype=np.float32)[:, None, None]
@@ -272,7 +279,7 @@ def test_all_scans_that_went_bad_are_named_at_once_and_can_be_skipped(study, hom
     assert sorted(caught.value.problems) == ["s1", "s2", "s3", "s4"]
     assert all(f"scans/{id}" in message for id, message in caught.value.problems.items())
     assert study.build(atlases=False, skip_bad=True).map.ids == ("s0", "s5", "s6", "s7")
-    assert len(study.notes) == 4
+    assert sum("is excluded" in note for note in study.notes) == 4
 
 
 def test_a_volume_added_to_slices_is_refused_by_name(study, home):

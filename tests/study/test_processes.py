@@ -10,7 +10,7 @@ from atlasmith import Study
 from atlasmith.core.errors import Cancelled
 from atlasmith.core.progress import Monitor, monitored
 from atlasmith.core.threads import threads
-from atlasmith.pipeline import pipeline
+from atlasmith.pipeline import align
 from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.run import processes
 from atlasmith.run.cache import Cache
@@ -29,7 +29,7 @@ def children():
 @pytest.fixture
 def made_here(monkeypatch):
     """The keys that this process computes. It waits for the child's first result, to be sure."""
-    monkeypatch.setattr(pipeline, "_MANY", 2)
+    monkeypatch.setattr(align, "_MANY", 2)
     monkeypatch.setattr(processes, "_STEPS_A_CHILD", 4)
     keys, compute = [], Cache._compute
 
@@ -98,7 +98,7 @@ def test_every_bad_file_is_named(home, made_here):
 
 
 def test_a_shallow_step_keeps_its_key_and_drops_its_ancestry(study):
-    alignment = next(iter(study.results().frame().alignments.values()))
+    alignment = next(iter(study.results()._cohort.frame().alignments.values()))
     shallow = alignment.shallow()
     assert shallow.key == alignment.key
     assert [need.key for need in shallow.needs] == [need.key for need in alignment.needs]

@@ -68,7 +68,12 @@ def test_another_space_or_parcellation_registers_no_subject_and_no_atlas_again(
     study.configure(parcellation=files[1].with_name("fewer.nii.gz"))
     study.build()
     assert {row["name"] for row in study.volumes()} == {"Region 1", "Region 2"}
-    assert made_since(before, study.folder).keys() == {"parcellation", "parcelled", "parcellated"}
+    assert made_since(before, study.folder).keys() == {
+        "parcellation",
+        "parcelled",
+        "parcellated",
+        "own_sizes",
+    }
 
     other = write_space(files[0].parent / "other", size=64)
     study.configure(space=other[0], parcellation=other[1])
@@ -123,7 +128,7 @@ def turned(tmp_path, files):
 def test_the_nucleus_of_every_frame_has_the_spaces_coordinates(turned):
     study, results, cluster = turned, turned.results(), turned.clusters().of("s3")
     own = read_segmentation(study.state.subject("s3").segmentation)
-    common = results.cache.get(results.common().transforms["s3"]).inverse()
+    common = results.template().transforms(["s3"])[0].inverse()
     for placed, point in (
         (study.in_space(cluster), centre_of(study.atlas(cluster).segmentation, NUCLEUS)),
         (study.in_space(subject="s3"), centre_of(own, NUCLEUS)),
@@ -264,9 +269,14 @@ def test_real_brains_get_cerebra_and_a_marker_on_the_left_stays_there(data, tmp_
         sizes = {(row["id"], row["name"]): row["volume_mm3"] for row in study.volumes()}
         assert [row["name"] for row in study.volumes(parcellation=False)][:1] == ["Grey matter"]
         placed = study.in_space(subject="1107")
+        regions = {id: study.results().subjects().regions(id) for id in drawn}
+        ids = {region.name: region.id for region in study.state.parcels}
     for id, true in drawn.items():  # Neuromorphometrics' 52 and 48
+        found = Transform().resample(regions[id], true.grid, order=0).data
         for region, name in ((52, "Left Lateral Ventricle"), (48, "Left Hippocampus")):
-            assert sizes[id, name] == pytest.approx((true.data == region).sum(), rel=0.4)
+            ours, theirs = found == ids[name], true.data == region
+            assert sizes[id, name] == pytest.approx(theirs.sum(), rel=0.4)
+            assert 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()) > 0.65
     marker = Segmentation((drawn["1107"].data == 48).view(np.uint8), drawn["1107"].affine)
     placed.warp_segmentation(marker).save(tmp_path / "marker.nii")
     file = nibabel.load(tmp_path / "marker.nii")

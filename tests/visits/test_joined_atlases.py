@@ -13,7 +13,7 @@ from atlasmith import Image, Study, read_segmentation
 from atlasmith.atlas.reference import align_subject, build_reference
 from atlasmith.atlas.visits import join_visits, person_template
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.pipeline.visits import founded_by_persons
+from atlasmith.pipeline.visits import with_person_templates
 from atlasmith.prepare.intensity import prepare
 
 SIZE = 64
@@ -51,7 +51,11 @@ def test_ten_copies_of_a_visit_leave_the_atlas_as_it_was(tmp_path, scans, visits
     for copies in (0, 10):
         with create(tmp_path / str(copies), scans, visits, copies, weighting=weighting) as study:
             cluster = study.clusters()[0]
-            atlases = study.preview(cluster), study.atlas(cluster), study.results().common_atlas()
+            atlases = (
+                study.preview(cluster),
+                study.atlas(cluster),
+                study.results().template().atlas(),
+            )
             found.append([atlas.image.data for atlas in atlases])
             assert len(dict(study.transforms(cluster))) == 6 + len(visits) + copies
     for before, after in zip(*found, strict=True):
@@ -155,9 +159,11 @@ def test_only_a_persons_template_is_registered_to_the_cohort(tmp_path, scans):
     with create(tmp_path / "a", scans, ["later"], copies=2, weighting="equal") as study:
         study.build()
         results = study.results()
-        frame = founded_by_persons(results.frame(), results.map())
-        assert [scan.stage.name for scan, _ in frame.founders].count("person_template") == 1
+        frame = with_person_templates(results._cohort.frame(), results.map())
+        assert [scan.stage.name for scan, _ in frame.reference_subjects].count(
+            "person_template"
+        ) == 1
         results.work_ahead()
-        frame.runner.make(results.common().transforms.values())
+        results.template().transforms(results.map().ids)
         made = made_since({}, study.folder)
     assert (made["joined_visits"], made["in_common"], made["to_visit"]) == (1, 6, 2)

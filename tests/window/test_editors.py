@@ -214,20 +214,6 @@ def test_settings_change_the_map_in_one_undoable_step(opened):
     assert model.state.settings.center == "mean"
 
 
-def test_a_study_of_the_first_recipe_keeps_it_until_asked(window, built):
-    with Study.open(built) as study:
-        study.configure(recipe=1)
-    user.open_study(window, built)
-    for recipe in (1, 2):
-        user.click(window.header.settings)
-        form = user.dialog(window, SettingsDialog)
-        open_tab(form.tabs, "Atlases")
-        if recipe == 2:
-            user.click(form.recipe, QPoint(8, form.recipe.height() // 2))
-        user.click(form.apply)
-        assert window.model.state.settings.recipe == recipe
-
-
 def test_a_site_that_the_clusters_follow_is_told_and_can_be_removed(window, built):
     with Study.open(built) as study:
         subjects = [

@@ -151,7 +151,7 @@ def test_a_scan_dropped_on_the_plot_is_placed_and_segmented_but_not_added(
     state, scan = opened.model.state, explore.new_scan
     drop(opened.plot.canvas, tmp_path / "visitor.nii.gz")
     settle(opened)
-    assert scan.verdict.text().startswith(opened.model.clusters.of("s09").name)
+    assert scan.summary.text().startswith(opened.model.clusters.of("s09").name)
     assert [p.name for p in opened.viewer.scene.pictures] == ["visitor", "projection"]
     x1 = opened.model.map.embedding[:, 0]
     assert np.sign(explore.surface.annotations.pin.point[0]) == np.sign(x1[6:].mean())
@@ -200,7 +200,7 @@ def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore
     settle(opened)
     manifold, pca = statistics.models.rows
     assert "x1" in manifold["Terms"] and manifold["R²"] > 0.9 and pca["Model"] == "PCA"
-    assert statistics.verdict.text().startswith("Suggested") and statistics.fit_chart.image
+    assert statistics.summary.text().startswith("Suggested") and statistics.fit_chart.image
     assert len(explore.surface.annotations.rings) == statistics.outliers.rowCount()
     push(statistics, "Draw on the plot")
     arrow, x1 = explore.surface.annotations.arrow, opened.model.map.embedding[:, 0]

@@ -36,7 +36,7 @@ def ventricle_area(atlas):
 
 def test_idle_time_prepares_the_subjects_that_have_no_weight_yet(new_window, built):
     with atlasmith.Study.open(built) as study:
-        ahead, cache = study.results().common().ahead, study.results().cache
+        ahead, cache = study.results()._cohort.common().ahead, study.results()._cache
         cache.discard(ahead[0])
     window = new_window()
     user.open_study(window, built)

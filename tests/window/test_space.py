@@ -74,7 +74,7 @@ def test_scans_and_the_common_frame_have_coordinates_and_other_pictures_none(
 ):
     with Study.open(built) as study:
         study.configure(space=write_space(tmp_path / "space")[0])
-        common, placed = study.results().common_atlas().image, study.in_space()
+        common, placed = study.results().template().atlas().image, study.in_space()
     user.open_study(window, built)
     user.click_subject(window, "s03")
     user.press(window, "O")

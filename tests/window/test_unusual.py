@@ -43,7 +43,7 @@ def under_the_crosshair(window):
     return value_at(picture.segmentation, point), value_at(picture.overlay.image, point)
 
 
-def test_a_subjects_departures_stand_beside_the_viewer_and_move_the_crosshair(
+def test_a_subjects_deviations_stand_beside_the_viewer_and_move_the_crosshair(
     window, unusual, tmp_path
 ):
     panel = unusual.panel
@@ -51,7 +51,7 @@ def test_a_subjects_departures_stand_beside_the_viewer_and_move_the_crosshair(
     assert panel.empty.title.text() == "Choose a subject" and not window.plot.isVisible()
     click_row(window, SWOLLEN)
     settle(window)
-    first, second, third = panel.departures
+    first, second, third = panel.deviations
     assert first.name.text() == "Ventricle <b>" and first.isChecked()
     assert "above the 99th centile" in first.words.text()
     assert "too small for firm centiles" in panel.warnings.text()
@@ -71,7 +71,7 @@ def test_a_subjects_departures_stand_beside_the_viewer_and_move_the_crosshair(
     choose(panel.region, panel.region.itemText(3))
     settle(window)
     assert under_the_crosshair(window)[0] == panel.region.value
-    assert not any(one.isChecked() for one in panel.departures)
+    assert not any(one.isChecked() for one in panel.deviations)
 
     push(panel, "Save the page…")
     (tmp_path / "page").mkdir()

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from atlasmith.core.errors import InputError
-from atlasmith_app.cli.options import ResultsFolder, Threads, working
+from atlasmith_app.cli.options import Overwrite, ResultsFolder, Threads, working
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show
 
@@ -44,6 +44,7 @@ def align_segmentations(
         list[int] | None,
         typer.Option(metavar="REGION", help="Model this region, not all. May be repeated."),
     ] = None,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Align segmentations to their own mean, and write probability maps."""
@@ -59,6 +60,7 @@ def align_segmentations(
             deformable=deformable,
             shape_model=shape_model,
             model_regions=model_region,
+            overwrite=overwrite,
         )
     for when, shares in (("before", result.before), ("after", result.after)):
         show(

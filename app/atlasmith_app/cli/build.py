@@ -87,10 +87,8 @@ def build(
         bool | None,
         typer.Option("--join-visits/--no-join-visits", help="Count each person once in an atlas."),
     ] = None,
-    recipe: Annotated[
-        int | None, _choice("1|2", "How atlases are made; 1 is format 1's way.  [default: 2]")
-    ] = None,
-    n4: options.Shading = None,
+    recipe: Annotated[int | None, typer.Option(hidden=True, min=1, max=2)] = None,
+    n4: options.BiasCorrection = None,
     brain: Annotated[
         str | None, _choice("auto|off", "Find the brain in whole heads.  [default: auto]")
     ] = None,
@@ -162,7 +160,6 @@ def build(
         "n4": n4,
         "symmetric": symmetric,
         "join_visits": join_visits,
-        "recipe": recipe,
         "brain": brain,
         "template": template,
         "drive": drive,
@@ -173,6 +170,8 @@ def build(
     if spacing is not None:
         settings["spacing"] = spacing or None
     Settings(**settings)  # refuses a wrong value before any file is read
+    if recipe is not None:
+        tell("Note: --recipe no longer has any effect: all atlases are made by one method.")
     if contrast is not None:
         edits.set_contrast(State(""), contrast)
     named_regions = read_regions(regions) if regions else []
@@ -250,15 +249,17 @@ def _update(
     """Make all the changes at once, so that a wrong one leaves the study as it was."""
     from atlasmith.study import edits, intake
 
-    old, lent = study.state, None
+    old, described = study.state, None
     if table and cohort is None:
-        lent = replace(intake.about_subjects(old, table, id_column), drive=settings.get("drive"))
-        summary.tell_problems(lent, skip_bad=False)
-    state = edits.configure(intake.restated(old, cohort, lent, labels, skip_bad), **settings)
+        described = replace(
+            intake.about_subjects(old, table, id_column), drive=settings.get("drive")
+        )
+        summary.tell_problems(described, skip_bad=False)
+    state = edits.configure(intake.restated(old, cohort, described, labels, skip_bad), **settings)
     if old.assignments.items() - state.assignments.items():
         study.export_labels(study.folder / _FORMER_LABELS)
         tell(f"Note: labels were replaced; the former are in {study.folder / _FORMER_LABELS}.")
-    for remark in intake.remarks(old, cohort or lent, state):
+    for remark in intake.remarks(old, cohort or described, state):
         tell(f"Note: {remark}")
     listed = {entry.id for entry in cohort.usable} if cohort else {s.id for s in old.subjects}
     if gone := sorted({s.id for s in old.included} - {s.id for s in state.included} - listed):
@@ -270,14 +271,8 @@ def _update(
 def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> None:
     from atlasmith.pipeline.warmup import ensure_compiled
 
-    files, state = study.check_files(), study.state
-    if files.changed:
-        tell(f"Note: files have changed, and are read again, for {some(list(files.changed))}.")
-    if files.missing:
-        tell(
-            f"Warning: files are missing for {some(list(files.missing))}. Cached copies serve "
-            "where there are any; `atlasmith subjects relink` finds files that have moved."
-        )
+    options.tell_files(study)
+    state = study.state
     if excluded := [subject.id for subject in state.subjects if subject.excluded]:
         tell(f"Note: excluded: {some(excluded)}. `atlasmith subjects include` takes them back.")
     if count_given and len(state.labels_in_use) >= 2:

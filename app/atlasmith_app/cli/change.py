@@ -6,7 +6,13 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.progress import tell
 
 
@@ -20,11 +26,12 @@ def change(
         tuple[str, str] | None,
         typer.Option(metavar="ID ID", help="From and to.  [default: the earliest and the latest]"),
     ] = None,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Measure how a person's brain changed between two visits."""
-    with opened(folder) as study, working(threads):
-        found = study.change(person, output, visits=visits)
+    with working_on(folder, threads) as study:
+        found = study.change(person, output, visits=visits, overwrite=overwrite)
     tell(found.summary)
     for note in found.notes:
         tell(f"Note: {note}")

@@ -23,23 +23,23 @@ _REINSTALL = (
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     """`absent` is no fault: a server has no display, and needs none."""
 
-    verdict: Literal["ok", "absent", "failed"]
+    status: Literal["ok", "absent", "failed"]
     detail: str
     remedy: str = ""
 
 
-def check_qt() -> Finding:
+def check_qt() -> Diagnosis:
     if not has_display():
-        return Finding(
+        return Diagnosis(
             "absent",
             "There is no display. The commands and the library work without one.",
             "For the window, log in to a desktop, or connect with ssh -X.",
         )
     try:
-        return Finding("ok", probe_qt())
+        return Diagnosis("ok", probe_qt())
     except AtlasmithError as error:
         if "could not connect to display" in str(error):
             remedy = "Set DISPLAY to a running X server, or unset it to work without a window."
@@ -48,16 +48,16 @@ def check_qt() -> Finding:
             remedy = "On Debian and Ubuntu: sudo apt-get install " + " ".join(listing.split())
         else:
             remedy = _REINSTALL.format("PyQt6 PyQt6-Qt6")
-        return Finding("failed", str(error), remedy)
+        return Diagnosis("failed", str(error), remedy)
 
 
-def check_opengl() -> Finding:
+def check_opengl() -> Diagnosis:
     if not has_display():
-        return Finding("absent", "Only the window's 3D view needs it.")
+        return Diagnosis("absent", "Only the window's 3D view needs it.")
     from atlasmith_app.gui.viewer.render_process import RenderError, probe_opengl
 
     try:
-        return Finding("ok", probe_opengl())
+        return Diagnosis("ok", probe_opengl())
     except RenderError as error:
         remedy = "Update the graphics driver."
         if sys.platform == "linux":
@@ -65,22 +65,22 @@ def check_opengl() -> Finding:
                 " Or draw in software: sudo apt-get install libgl1 libglx-mesa0 libgl1-mesa-dri,"
                 " and set LIBGL_ALWAYS_SOFTWARE=1."
             )
-        return Finding("failed", f"The 3D view cannot draw; all else works. {error}", remedy)
+        return Diagnosis("failed", f"The 3D view cannot draw; all else works. {error}", remedy)
 
 
-def check_cache() -> Finding:
+def check_cache() -> Diagnosis:
     remedy = "Set NUMBA_CACHE_DIR to a folder of your own with 100 MB free."
     from atlasmith.pipeline.warmup import kernel_folder
 
     if (folder := kernel_folder()) is None:
-        return Finding("failed", "Compiled kernels cannot be kept in any folder.", remedy)
+        return Diagnosis("failed", "Compiled kernels cannot be kept in any folder.", remedy)
     free = shutil.disk_usage(folder).free
     if free < _LEAST_FREE_BYTES:
-        return Finding("failed", f"Only {free / 1e6:.0f} MB are free in {folder}.", remedy)
-    return Finding("ok", f"Compiled kernels are kept in {folder} ({free / 1e9:.1f} GB free)")
+        return Diagnosis("failed", f"Only {free / 1e6:.0f} MB are free in {folder}.", remedy)
+    return Diagnosis("ok", f"Compiled kernels are kept in {folder} ({free / 1e9:.1f} GB free)")
 
 
-def check_kernels() -> Finding:
+def check_kernels() -> Diagnosis:
     """Compile every kernel, then have them find a shift that is known."""
     remedy = "Delete the folder of compiled kernels. If that does not help: " + _REINSTALL.format(
         "numba llvmlite"
@@ -91,15 +91,15 @@ def check_kernels() -> Finding:
         warm_up()
         error = _registration_error()
     except Exception as fault:
-        return Finding("failed", f"{type(fault).__name__}: {fault}".splitlines()[0], remedy)
+        return Diagnosis("failed", f"{type(fault).__name__}: {fault}".splitlines()[0], remedy)
     if not error < _TOLERANCE:
-        return Finding("failed", f"A test registration was off by {error:.1f} voxels.", remedy)
+        return Diagnosis("failed", f"A test registration was off by {error:.1f} voxels.", remedy)
     from atlasmith.core.threads import thread_count
 
-    return Finding("ok", f"Compiled; a test registration was right (threads: {thread_count()})")
+    return Diagnosis("ok", f"Compiled; a test registration was right (threads: {thread_count()})")
 
 
-CHECKS: dict[str, Callable[[], Finding]] = {
+CHECKS: dict[str, Callable[[], Diagnosis]] = {
     "Qt": check_qt,
     "OpenGL": check_opengl,
     "Cache": check_cache,

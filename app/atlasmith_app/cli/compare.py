@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.progress import printable, tell
 
 if TYPE_CHECKING:
@@ -51,10 +57,11 @@ def compare(
     ] = None,
     permutations: Annotated[int, typer.Option(metavar="N", help="For the corrected p.")] = 5000,
     seed: Annotated[int, typer.Option(metavar="N", help="Of the permutations.")] = 0,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Map where two groups differ, or what changes along a covariate, and rank the regions."""
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         found = study.compare(
             output,
             between=between,
@@ -69,6 +76,7 @@ def compare(
             smoothing=smoothing,
             permutations=permutations,
             seed=seed,
+            overwrite=overwrite,
         )
     lines = [f"{found.design.title}: {found.measure}; {found.design.who}", found.summary]
     lines += [f"  {_region(one)}" for one in found.regions[:_PRINTED]]

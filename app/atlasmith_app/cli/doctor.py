@@ -20,14 +20,14 @@ def doctor() -> None:
 
     system = f"Python {platform.python_version()}, {platform.system()} {platform.machine()}"
     typer.echo(f"Atlasmith {atlasmith.__version__}, {system}")
-    verdicts = []
+    statuses = []
     for name, check in CHECKS.items():
         typer.echo(f"{name:<9}", nl=False)
         finding = check()
-        verdicts.append(finding.verdict)
-        typer.secho(f"{finding.verdict:<8}", fg=_COLOURS[finding.verdict], nl=False)
+        statuses.append(finding.status)
+        typer.secho(f"{finding.status:<8}", fg=_COLOURS[finding.status], nl=False)
         typer.echo(finding.detail)
         if finding.remedy:
             typer.echo(f"{'':<17}{finding.remedy}")
-    if "failed" in verdicts:
+    if "failed" in statuses:
         raise typer.Exit(1)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import StudyFolder, Threads, working_on
 from atlasmith_app.cli.progress import tell
 
 
@@ -29,6 +29,6 @@ def export(
 ) -> None:
     """Write a study's atlases as a BIDS template dataset, with a report."""
 
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         written = study.export(output, transforms=transforms, overwrite=overwrite, meshes=meshes)
     tell(f"Exported to {written}\nThe report is {written / 'report.html'}")

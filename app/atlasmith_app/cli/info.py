@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith.core.errors import some
+from atlasmith.core.errors import InputError, some
 from atlasmith_app.cli import options
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import estimate_text, show, show_clusters, size_text
@@ -74,12 +74,24 @@ def _contrasts(state: State) -> str:
 def cache(
     folder: options.StudyFolder,
     clear: Annotated[
-        bool, typer.Option("--clear", help="Delete every result. Labels and settings stay.")
+        bool, typer.Option("--clear", help="Delete the results. Labels and settings stay.")
+    ] = False,
+    everything: Annotated[
+        bool, typer.Option("--everything", help="With --clear: also the copies of missing files.")
     ] = False,
 ) -> None:
     """Show the size of a study's cache, or clear it."""
+    if everything and not clear:
+        raise InputError("--everything goes with --clear.")
     with options.opened(folder, to_change=clear) as study:
-        size = size_text(study.cache_size())
-        if clear:
-            study.clear_cache()
-        show(f"Cleared {size}." if clear else size)
+        size = study.cache_size()
+        if not clear:
+            show(size_text(size))
+            return
+        study.clear_cache(everything=everything)
+        show(f"Cleared {size_text(size - (kept := study.cache_size()))}.")
+        if kept and not everything:
+            show(
+                f"Kept {size_text(kept)}: files are missing, and the cache has their only copies. "
+                "--everything deletes those too."
+            )

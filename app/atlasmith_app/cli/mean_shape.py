@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from atlasmith.core.errors import InputError
-from atlasmith_app.cli.options import ResultsFolder, Threads, opened, working
+from atlasmith_app.cli.options import Overwrite, ResultsFolder, Threads, working, working_on
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.summary import show
 
@@ -47,6 +47,7 @@ def mean_shape(
     keep_size: Annotated[
         bool, typer.Option("--keep-size", help="Leave differences in size among the modes.")
     ] = False,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Find the mean of unordered point sets, their correspondences and their modes."""
@@ -56,7 +57,7 @@ def mean_shape(
     if len(files) == 1 and is_study(files[0]):
         if centres or regularisation or keep_size:
             raise InputError("A study's clusters take no other setting than --region.")
-        _of_clusters(files[0], output, region, threads)
+        _of_clusters(files[0], output, region, overwrite, threads)
         return
     with working(threads):
         shape = shapes.mean_shape(
@@ -66,6 +67,7 @@ def mean_shape(
             centres=_setting(centres, int),
             regularisation=_setting(regularisation, float),
             keep_size=keep_size,
+            overwrite=overwrite,
         )
     show(
         f"{len(shape.mean)} centres, regularisation {shape.regularisation:g}; "
@@ -74,11 +76,13 @@ def mean_shape(
     tell(f"Wrote the mean of {len(shape.names)} shapes to {output}")
 
 
-def _of_clusters(folder: Path, output: Path, region: list[int] | None, threads: int | None) -> None:
+def _of_clusters(
+    folder: Path, output: Path, region: list[int] | None, overwrite: bool, threads: int | None
+) -> None:
     from atlasmith.analysis.shapes.writer import write_cluster_shapes
 
-    with opened(folder) as study, working(threads):
-        written = write_cluster_shapes(study.results(), output, region)
+    with working_on(folder, threads) as study:
+        written = write_cluster_shapes(study.results(), output, region, overwrite)
     for name, path in written.items():
         show(f"{name}: {path}")
 

@@ -7,7 +7,13 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.progress import printable, tell
 
 
@@ -43,8 +49,9 @@ def norms(
         str | None, typer.Option(metavar="NAME", help="The covariate that holds sexes.")
     ] = None,
     map: Annotated[
-        bool, typer.Option("--map/--no-map", help="Also map where local volume departs.")
+        bool, typer.Option("--map/--no-map", help="Also map where local volume deviates.")
     ] = True,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Set one subject or scan against their peers: centiles, a map, and a page to print."""
@@ -52,12 +59,12 @@ def norms(
     from atlasmith.analysis.norms.cohort import Norms
     from atlasmith.analysis.norms.writer import write_centiles
 
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         cohort = Norms(study.results(), where or (), age_column, sex_column)
         found = cohort.of(
             who, age=age, sex=sex, person=person, segmentation=segmentation, mask=mask, map=map
         )
-        page = write_centiles(found, output)
+        page = write_centiles(found, output, overwrite)
     lines = [f"{found.id}. {found.person} {found.basis}", found.headline]
     lines += [f"  {one}" for one in found.largest] + [str(found.map)] * bool(found.map)
     for line in (*lines, RESEARCH_ONLY):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.errors import AtlasmithError, some
 from atlasmith_app.cli.progress import progress_bars, tell
 
 if TYPE_CHECKING:
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 StudyFolder = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's folder.")]
 Ids = Annotated[list[str], typer.Argument(metavar="ID", help="Subjects' ids.")]
 Color = Annotated[str, typer.Argument(metavar="COLOR", help="As '#rrggbb'.")]
-Shading = Annotated[
+BiasCorrection = Annotated[
     bool | None,
     typer.Option(
-        "--n4/--no-n4", help="Correct shading in all scans, or none.  [default: in heads]"
+        "--n4/--no-n4", help="Correct the bias field in all scans, or none.  [default: in heads]"
     ),
 ]
 Threads = Annotated[
@@ -42,6 +42,10 @@ IdColumn = Annotated[
 ]
 ResultsFolder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
+Overwrite = Annotated[
+    bool,
+    typer.Option("--overwrite", help="Replace another subject's or question's results in DIR."),
 ]
 SkipBad = Annotated[
     bool, typer.Option("--skip-bad", help="Go on without the subjects that cannot be used.")
@@ -68,3 +72,24 @@ def opened(folder: Path, to_change: bool = False) -> Iterator[Study]:
         if to_change and study.read_only:
             raise AtlasmithError(f"{folder}: {study.read_only}")
         yield study
+
+
+@contextmanager
+def working_on(folder: Path, threads: int | None) -> Iterator[Study]:
+    """A study to compute results from, whose changed and missing files are told first."""
+    with opened(folder) as study, working(threads):
+        tell_files(study)
+        yield study
+
+
+def tell_files(study: Study) -> None:
+    from atlasmith.study.editable import changed_notes
+
+    files = study.check_files()
+    for note in changed_notes(files.changed):
+        tell(f"Note: {note}")
+    if files.missing:
+        tell(
+            f"Warning: files are missing for {some(list(files.missing))}. Cached copies serve "
+            "where there are any; `atlasmith subjects relink` finds files that have moved."
+        )

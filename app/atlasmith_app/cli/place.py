@@ -8,7 +8,13 @@ from typing import Annotated
 import typer
 
 from atlasmith.core.errors import InputError, some
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.progress import tell
 
 NewScans = Annotated[
@@ -25,6 +31,7 @@ def place(
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="The scans' value of a removed covariate."),
     ] = None,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Place new scans on a study's manifold, without changing the study."""
@@ -33,8 +40,9 @@ def place(
     pairs = [text.partition("=") for text in covariate or ()]
     if wrong := [name for name, _, value in pairs if not value]:
         raise InputError(f"--covariate {wrong[0]} has no value. Write one like site=Guys.")
-    with opened(folder) as study, working(threads):
-        rows = place_all(study.results(), images, output, {n.strip(): v for n, _, v in pairs})
+    with working_on(folder, threads) as study:
+        given = {name.strip(): value for name, _, value in pairs}
+        rows = place_all(study.results(), images, output, given, overwrite)
     for row in rows:
         outlier = "" if row["outlier"] == "no" else f"; an outlier, {row['outlier']}"
         tell(

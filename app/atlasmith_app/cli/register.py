@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import Quality, ResultsFolder, Threads, working
+from atlasmith_app.cli.options import Overwrite, Quality, ResultsFolder, Threads, working
 from atlasmith_app.cli.progress import tell
 
 _MASK = "Voxels of {} where this is zero, as in a lesion, are not compared."
@@ -42,6 +42,7 @@ def register(
     brain: Annotated[
         str, typer.Option(metavar="auto|off", help="In whole heads, compare only the brains.")
     ] = "auto",
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Register one scan to another, and write transforms that ITK and ANTs read."""
@@ -56,6 +57,7 @@ def register(
             quality,
             fixed_mask,
             moving_mask,
+            overwrite,
             metric=metric,
             align=align,
             linear=linear,

@@ -7,7 +7,13 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.place import NewScans
 from atlasmith_app.cli.progress import tell
 
@@ -27,13 +33,14 @@ def segment(
         list[Path] | None,
         typer.Option(metavar="FILE", help="A true segmentation, for Dice. Once for each scan."),
     ] = None,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Segment new scans from a study's atlases, and measure their regions."""
     from atlasmith.analysis.new_scan.segmentation import segment_all
 
-    with opened(folder) as study, working(threads):
-        rows = segment_all(study.results(), images, output, quality, truth or ())
+    with working_on(folder, threads) as study:
+        rows = segment_all(study.results(), images, output, quality, truth or (), overwrite)
     for row in rows:
         dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"
         tell(f"{output / row['file']}: from {row['source']}{dice}")

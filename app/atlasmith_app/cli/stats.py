@@ -9,7 +9,13 @@ import typer
 
 from atlasmith.core.errors import InputError
 from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
-from atlasmith_app.cli.options import ResultsFolder, StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import (
+    Overwrite,
+    ResultsFolder,
+    StudyFolder,
+    Threads,
+    working_on,
+)
 from atlasmith_app.cli.progress import printable, tell
 
 
@@ -24,6 +30,7 @@ def stats(
     where: Conditions = None,
     order: Orders = None,
     category: Categories = None,
+    overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
     """Judge the manifold's fit, find outliers, and regress covariates on its coordinates."""
@@ -31,7 +38,7 @@ def stats(
     from atlasmith.analysis.embedding.writer import write_statistics
 
     orders = parse_orders(order)
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         result = statistics(
             study.results(), covariate or None, control or (), where or (), orders, category or ()
         )
@@ -39,7 +46,7 @@ def stats(
             raise InputError(
                 f"{folder} has {len(result.map.ids)} subjects, too few for statistics. Add more."
             )
-        write_statistics(result, output)
+        write_statistics(result, output, study.folder, overwrite)
 
     for row in result.regression_table():
         beyond = row["model"] != "control" and row["p_beyond_controls"] is not None

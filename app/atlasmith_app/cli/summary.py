@@ -50,7 +50,7 @@ def tell_problems(cohort: Cohort, skip_bad: bool) -> None:
 
 
 def show_clusters(study: Study, clusters: Clusters) -> None:
-    from atlasmith.study.removed import design
+    from atlasmith.study.removed import removed_covariates
 
     width = max(len(cluster.name) for cluster in clusters)
     for cluster in clusters:
@@ -63,7 +63,7 @@ def show_clusters(study: Study, clusters: Clusters) -> None:
         assessment = study.assess()
     if assessment.summary:
         show(assessment.summary)
-    if removed := design(study.state):
+    if removed := removed_covariates(study.state):
         show(f"Removed from the map: {removed}.")
     for warning in assessment.warnings:
         tell(f"Warning: {warning}")

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from atlasmith.core.errors import InputError
-from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import StudyFolder, Threads, working_on
 from atlasmith_app.cli.progress import tell
 
 _CENTRES = ("mean", "median", "mode")
@@ -66,7 +66,7 @@ def synthesize(
     from atlasmith.analysis.synthesis.writer import write_brains
 
     values, columns = _values(where or []), None
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         synthesizer = Synthesizer(study.results()).in_contrast(contrast)
         if at in _CENTRES:
             mixtures = [synthesizer.centres()[at]]

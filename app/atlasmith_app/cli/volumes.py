@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from atlasmith_app.cli.options import StudyFolder, Threads, opened, working
+from atlasmith_app.cli.options import StudyFolder, Threads, working_on
 from atlasmith_app.cli.progress import tell
 
 
@@ -26,7 +26,7 @@ def volumes(
     threads: Threads = None,
 ) -> None:
     """Measure each subject's regions, or else its grey matter, white matter and CSF."""
-    with opened(folder) as study, working(threads):
+    with working_on(folder, threads) as study:
         rows = study.volumes(output, parcellation=parcellation)
         warnings = {row["id"]: row.get("warning") for row in rows}
         count = len(study.state.included)

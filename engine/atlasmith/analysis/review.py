@@ -13,8 +13,9 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import CohortMap
-from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.render.pictures import planes_around
+from atlasmith.registration.scan import Scan
+from atlasmith.render.planes import sample
+from atlasmith.render.views import squares
 
 OUTLINE, EDGES = "#ffb000", "#35d0ff"
 """The colours of the brain's outline and of the reference's edges; the colour-blind tell them."""
@@ -50,18 +51,16 @@ def review_picture(results: Results, subject: str, face: bool = True) -> Array:
     if not state.kind.has_intensities:
         raise InputError(f"{state.name} is a study of {state.kind}; only scans can be reviewed.")
     results.require_included(subject)
-    frame = results.frame()
-    reference: Reference = frame.cache.get(frame.reference)
-    scan = frame.cache.get(frame.subjects[subject])
-    to_subject = frame.cache.get(frame.alignments[subject]).reference_to_subject
+    subjects = results.subjects()
+    reference: Reference = subjects.reference()
+    scan, to_subject = subjects.scan(subject), subjects.alignment(subject).reference_to_subject
     planes = reference.scan.remember("review", lambda: _planes(reference.scan))
     return np.hstack([_draw(scan, to_subject, plane, face) for plane in planes])
 
 
 def _planes(reference: Scan) -> list[_Plane]:
-    points = reference.grid.to_world(np.argwhere(reference.image.data > FOREGROUND))
-    grids = (grid for _, _, grid in planes_around(reference.grid, points, _PIXELS, _WIDER))
-    return [_Plane(g, _edges(Transform().resample(reference.image, g).data[0])) for g in grids]
+    lattices = (lattice for _, lattice in squares(reference.image, _PIXELS, _WIDER))
+    return [_Plane(one, _edges(sample(reference.image, one))) for one in lattices]
 
 
 def _edges(values: Array) -> Array:
@@ -77,8 +76,8 @@ def _rim(inside: Array) -> Array:
 
 
 def _draw(scan: Scan, to_subject: Transform, plane: _Plane, face: bool) -> Array:
-    values = to_subject.resample((scan.head or scan).image, plane.grid).data[0]
-    brain = to_subject.resample(scan.mask, plane.grid).data[0] > 0.5
+    values = to_subject.resample((scan.head or scan).image, plane.grid).data[..., 0]
+    brain = to_subject.resample(scan.mask, plane.grid).data[..., 0] > 0.5
     if not face:
         values *= ndimage.distance_transform_edt(~(brain | plane.edges)) < _SCALP
     pixels = np.repeat(np.clip(values / _WHITE, 0, 1)[..., None] * 255, 3, axis=2)

@@ -5,20 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from atlasmith.analysis.new_scan.batch import Newcomer
-from atlasmith.analysis.spaces import parcels_of_scan
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
-from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.image import Segmentation
-from atlasmith.core.threads import spread
 from atlasmith.io.regions import Region, complete_regions
 from atlasmith.io.tables import write_table
-from atlasmith.pipeline.failures import naming_subjects
-from atlasmith.pipeline.kinds.scan_common import register_to_common
 from atlasmith.pipeline.results import Results
-from atlasmith.prepare.tissues import tissues
-from atlasmith.regions.segment import region_volumes
 from atlasmith.study.state import State
 
 _CUT = "The field of view cuts the brain, so the volumes are too small."
@@ -32,7 +23,7 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
     state = results.state
     if path is not None:
         refuse_overwriting([path], state.files)
-    sizes, ndim = region_sizes(results), results.frame().ndim
+    sizes, ndim = region_sizes(results), results.subjects().ndim
     regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)
     rows = [row for id in sizes for row in volume_rows(id, sizes[id], regions, ndim)]
     if regions_are_computed(state) and (doubts := _doubts(results)):
@@ -45,17 +36,7 @@ def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, An
 def region_sizes(results: Results) -> dict[str, dict[int, float]]:
     """Cubic millimetres by subject and region, square ones in 2D; `named_regions` has the names."""
     require_regions(results, "measure")
-    frame = results.frame()
-    steps = frame.subjects if results.state.kind.is_regions else frame.segmentations
-    with naming_subjects(steps):
-        frame.runner.make(steps.values())
-
-    def measure(id: str) -> dict[int, float]:
-        own = results.steps.regions(frame, id)
-        assert own is not None
-        return region_volumes(own)
-
-    return dict(zip(steps, spread(measure, list(steps), "Measuring regions"), strict=True))
+    return results.subjects().region_volumes()
 
 
 def regions_are_computed(state: State) -> bool:
@@ -63,26 +44,8 @@ def regions_are_computed(state: State) -> bool:
     return state.may_have_tissues or state.settings.parcellation is not None
 
 
-def own_regions(
-    results: Results, newcomer: Newcomer, common_to_scan: Transform | None = None
-) -> Segmentation | None:
-    """A new scan's regions, made as the subjects' were; None if theirs were given.
-
-    `common_to_scan` spares registering the scan to the common template again.
-    """
-    state, scan = results.state, newcomer.scan
-    if state.settings.parcellation is None:
-        return tissues(scan) if state.may_have_tissues and results.has_regions() else None
-    if common_to_scan is None:
-        frame, common = results.frame(), results.common()
-        common_to_scan = register_to_common(frame, common, scan, newcomer.alignment)
-    return parcels_of_scan(results, scan, common_to_scan)
-
-
 def _doubts(results: Results) -> dict[str, str]:
-    frame = results.frame()
-    cut = [id for id, scan in frame.subjects.items() if frame.cache.get(scan).cut.any()]
-    return dict.fromkeys(cut, _CUT) | dict(results.map().scan_flags)
+    return dict.fromkeys(results.subjects().cut() or (), _CUT) | dict(results.map().scan_flags)
 
 
 def volume_rows(

@@ -13,6 +13,7 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, is_litter
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.outputs import check_claims, claiming
 from atlasmith.core.threads import spread
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
@@ -35,6 +36,7 @@ def align_segmentations(
     deformable: bool = False,
     shape_model: bool = False,
     model_regions: Sequence[int] | None = None,
+    overwrite: bool = False,
 ) -> SegmentationAlignment:
     """Align segmentations to their own mean in label space, and write the results to `output`.
 
@@ -46,8 +48,10 @@ def align_segmentations(
     modelled = shape_model or bool(model_regions)
     if modelled and len(sources) < 3:
         raise InputError(f"A shape model takes at least three segmentations, not {len(sources)}.")
+    claim = shape_files.claim(shape_files.ALIGNMENT, sources)
     if output is not None:
         shape_files.check_folder(Path(output), shape_files.ALIGNMENT, sources)
+        check_claims(output, claim, overwrite)
     named = common_regions(segments_of(s) for s in sources if isinstance(s, Path))
     result = align(
         spread(partial(_read, named=named), sources, "Reading"),
@@ -61,9 +65,10 @@ def align_segmentations(
         settings = {"start": start, "rigid": rigid, "deformable": deformable}
         settings["region_weights"] = {int(k): float(w) for k, w in (region_weights or {}).items()}
         regions = list(model_regions or ()) if modelled else None
-        shape_files.write_alignment(
-            result, sources, Path(output), settings, regions, named.values()
-        )
+        with claiming(output, claim, overwrite):
+            shape_files.write_alignment(
+                result, sources, Path(output), settings, regions, named.values()
+            )
     return result
 
 
@@ -77,6 +82,7 @@ def mean_shape(
     weights: Sequence[float] | None = None,
     keep_size: bool = False,
     watch: Callable[[AnnealingStep], None] | None = None,
+    overwrite: bool = False,
 ) -> MeanShape:
     """The mean of unordered point sets, with their correspondences; written to `output`.
 
@@ -86,8 +92,10 @@ def mean_shape(
     """
     sources, names = _listed(shapes, is_point_file, _is_image)
     regions = region_ids(region)
+    claim = shape_files.claim(shape_files.MEAN_SHAPE, sources, regions)
     if output is not None:
         shape_files.check_folder(Path(output), shape_files.MEAN_SHAPE, sources)
+        check_claims(output, claim, overwrite)
     named = common_regions(segments_of(s) for s in sources if isinstance(s, Path))
     sets = list(
         spread(
@@ -104,7 +112,8 @@ def mean_shape(
         watch=watch,
     )
     if output is not None:
-        shape_files.write_mean_shape(result, Path(output), sources)
+        with claiming(output, claim, overwrite):
+            shape_files.write_mean_shape(result, Path(output), sources)
     return result
 
 

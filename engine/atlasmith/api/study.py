@@ -23,14 +23,16 @@ from atlasmith.analysis.new_scan.segmentation import Segmented, segment
 from atlasmith.analysis.norms.centiles import Centiles
 from atlasmith.analysis.norms.cohort import Norms
 from atlasmith.analysis.shapes.clusters import cluster_model, cluster_shape
-from atlasmith.analysis.spaces import InSpace, atlas_in_space, common_in_space, subject_in_space
+from atlasmith.analysis.spaces import subject_in_space
 from atlasmith.analysis.synthesis.synthesizer import Synthesizer
 from atlasmith.analysis.volumes import volumes
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
+from atlasmith.pipeline.align import reading_steps
 from atlasmith.pipeline.assessment import Assessment
 from atlasmith.pipeline.estimate import Estimate, estimate
 from atlasmith.pipeline.failures import BadSubjects
@@ -41,8 +43,9 @@ from atlasmith.run.remote import Workers
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith.study.editable import EditableStudy
-from atlasmith.study.record import FileCheck
+from atlasmith.study.record import FileCheck, Files
 from atlasmith.study.state import Covariate, State
+from atlasmith.study.statefile import Saved
 from atlasmith.study.store import ReadOnlyStudy, Store
 
 T = TypeVar("T")
@@ -55,6 +58,9 @@ class Study(EditableStudy):
     for, and cached. Methods that compute may run on several threads at once; they work on the
     `state` that they are given, or else on the study's state at the time of the call. A cluster
     carries the state that it came from.
+
+    Results that are written to a folder replace those of the same subject and question. They
+    replace any others only with `overwrite`.
     """
 
     def __init__(self, store: Store, state: State) -> None:
@@ -82,13 +88,16 @@ class Study(EditableStudy):
             if former is not None:
                 former.close()
 
+    def results(self, state: State | None = None) -> Results:
+        """What a state gives. Later edits do not reach it.
+
+        Without a `state` it is the present one's, with the files as they are now.
+        """
+        return Results(self._pipeline, self.folder, state or self.state, state is None)
+
     def check_files(self) -> FileCheck:
         self._pipeline.forget()
         return super().check_files()
-
-    def results(self, state: State | None = None) -> Results:
-        """What a state gives, by default the present one. Later edits do not reach it."""
-        return Results(self._pipeline, self.folder, state or self.state)
 
     def build(self, *, atlases: bool = True, skip_bad: bool = False) -> Clusters:
         """Compute whatever is not cached yet. `skip_bad` excludes subjects that cannot be used."""
@@ -97,7 +106,7 @@ class Study(EditableStudy):
             self._workers.connect()
         while True:
             try:
-                self._pipeline.read(self.state)
+                self.results().read()
                 clusters = self.clusters()
                 break
             except BadSubjects as bad:
@@ -122,7 +131,7 @@ class Study(EditableStudy):
 
     def is_mapped(self, state: State | None = None) -> bool:
         """Whether the map is there, or can be had without registering anything."""
-        return self._pipeline.is_mapped(state or self.state)
+        return self.results(state).is_mapped()
 
     def clusters(self, state: State | None = None) -> Clusters:
         """The partition. It takes milliseconds once there is a map."""
@@ -193,10 +202,8 @@ class Study(EditableStudy):
         It is mapped to `cluster`'s atlas if that is finished, and otherwise to the reference.
         Without `tissues`, only a given segmentation comes with it, which spares computing them.
         """
-        cluster = None if cluster is None else self._cluster(cluster)
-        return self.results(cluster.state if cluster else state).subject_view(
-            subject, cluster, warped, tissues, contrast
-        )
+        results, cluster = self._results_of(cluster, state)
+        return results.subject_view(subject, cluster, warped, tissues, contrast)
 
     def subject_slice(self, subject: str, state: State | None = None) -> Image:
         """A subject in its own shape on one axial slice of the atlases' grid: a quick picture."""
@@ -206,8 +213,8 @@ class Study(EditableStudy):
         self, subject: str, cluster: Cluster | str | None = None, *, state: State | None = None
     ) -> Image:
         """Where the subject is larger (positive) or smaller than the atlas, overall size apart."""
-        cluster = None if cluster is None else self._cluster(cluster)
-        return self.results(cluster.state if cluster else state).log_jacobian(subject, cluster)
+        results, cluster = self._results_of(cluster, state)
+        return results.log_jacobian(subject, cluster)
 
     def in_space(
         self, cluster: Cluster | str | None = None, *, subject: str | None = None
@@ -218,8 +225,8 @@ class Study(EditableStudy):
         if subject is not None:
             return subject_in_space(self.results(), subject)
         if cluster is None:
-            return common_in_space(self.results())
-        return self._forward(atlas_in_space, cluster)
+            return self.results().in_space()
+        return self._forward(Results.in_space, cluster)
 
     def export(
         self,
@@ -280,11 +287,13 @@ class Study(EditableStudy):
         """The subjects that meet the conditions, as peers: `Norms.of` sets anyone against them."""
         return Norms(self.results(), where, age_column, sex_column)
 
-    def save_centiles(self, centiles: Centiles, folder: PathLike) -> Path:
+    def save_centiles(
+        self, centiles: Centiles, folder: PathLike, *, overwrite: bool = False
+    ) -> Path:
         """Write what `Norms.of` found: a table, a map, and a page to print, which is returned."""
         from atlasmith.analysis.norms.writer import write_centiles
 
-        return write_centiles(centiles, folder)
+        return write_centiles(centiles, folder, overwrite)
 
     def change(
         self,
@@ -292,6 +301,7 @@ class Study(EditableStudy):
         folder: PathLike | None = None,
         *,
         visits: Sequence[str] | None = None,
+        overwrite: bool = False,
         state: State | None = None,
     ) -> Change:
         """How a person's brain changed between two `visits`, by default the earliest and the
@@ -301,7 +311,7 @@ class Study(EditableStudy):
         results = self.results(state)
         found = change(results, person, visits)
         if folder is not None:
-            write_change(found, folder, results.state)
+            write_change(found, folder, results.state, overwrite)
         return found
 
     def synthesizer(self, state: State | None = None) -> Synthesizer:
@@ -342,16 +352,19 @@ class Study(EditableStudy):
         subset: Sequence[str] | str = (),
         orders: Orders | None = None,
         categories: Sequence[str] | str = (),
+        overwrite: bool = False,
     ) -> Statistics:
         """The embedding's fit, its outliers and the regressions; written to `folder` if given."""
         from atlasmith.analysis.embedding.writer import write_statistics
 
         found = statistics(self.results(), covariates, controls, subset, orders, categories)
         if folder is not None:
-            write_statistics(found, folder)
+            write_statistics(found, folder, self.folder, overwrite)
         return found
 
-    def compare(self, folder: PathLike | None = None, **asked: Any) -> Comparison:
+    def compare(
+        self, folder: PathLike | None = None, *, overwrite: bool = False, **asked: Any
+    ) -> Comparison:
         """Where groups differ, `between=(a, b)`, or what changes along a `covariate`.
 
         The keywords are the fields of `Question`. The results are written to `folder` if given.
@@ -360,10 +373,10 @@ class Study(EditableStudy):
 
         results, question = self.results(), Question(**asked)
         if folder is not None:
-            check_folder(results.state, folder)
+            check_folder(results, question, folder, overwrite)
         found = compare(results, question)
         if folder is not None:
-            write_comparison(results.state, found, folder)
+            write_comparison(results, found, folder, overwrite)
         return found
 
     def mean_shape(
@@ -392,20 +405,47 @@ class Study(EditableStudy):
         """Delete superseded results, but for the latest few, which an undo may want."""
         state = self.state
         if self.read_only is None:
-            wanted = self._pipeline.keys_in_use(state, self.clusters(state))
-            if state is self.state:
-                self._cache.prune(wanted)
+            self.results(state).prune_cache(lambda: state is self.state)
 
-    def clear_cache(self) -> None:
-        """Delete every result. Labels and settings stay, and the next build starts afresh."""
+    def clear_cache(self, *, everything: bool = False) -> None:
+        """Delete the results. Labels and settings stay, and the next build starts afresh.
+
+        The cached copies of files that are missing stay too, unless `everything` is to go.
+        """
         if self.read_only is not None:
             raise ReadOnlyStudy(self.read_only)
-        self._cache.clear()
         self._pipeline.forget()
+        self._cache.clear(() if everything else self._pipeline.cohort(self.state).only_copies())
+        self._pipeline.forget()
+
+    def _upgrade_notes(self, saved: Saved) -> list[str]:
+        state, former = self.state, self._record.former_reference
+        notes: list[str] = []
+        if not former:  # It was never built.
+            return notes
+        listed = [state.subject(id) for id in state.reference]
+        steps = reading_steps(self._cache, Files(self._record), state, listed)[0]
+        if {id: step.key for id, step in steps.items()} != former:
+            notes.append(
+                "This study's reference was made from a subject that has since been removed or "
+                "changed. It is made again, so the map and the clusters may change a little."
+            )
+        if saved.recipe == 1 and state.kind.has_intensities:
+            notes.append(
+                "This study's atlases were made by an earlier method, and are made again by "
+                "today's. Its subjects, labels and edits are kept."
+            )
+        return notes
 
     def _forward(self, method: Callable[[Results, Cluster], T], cluster: Cluster | str) -> T:
         cluster = self._cluster(cluster)
         return method(self.results(cluster.state), cluster)
+
+    def _results_of(
+        self, cluster: Cluster | str | None, state: State | None
+    ) -> tuple[Results, Cluster | None]:
+        found = None if cluster is None else self._cluster(cluster)
+        return self.results(found.state if found else state), found
 
     def _cluster(self, cluster: Cluster | str) -> Cluster:
         return cluster if isinstance(cluster, Cluster) else self.clusters()[cluster]

@@ -119,11 +119,12 @@ def _gradients(vectors: Array, grid: Grid) -> list[Array]:
 
 
 def _morphometry(reference: Reference, warped: Array, jacobian: Array, local: bool) -> Array:
-    """The log amount of tissue, and the log intensity of bright tissue with shading taken out.
+    """The log amount of tissue, and the log intensity of bright tissue with the bias field taken
+    out.
 
     Registration shrinks a lesion, which hides much of it from the first. The second sees it.
     """
-    coarse, weights, shadings = _residual_model(reference)
+    coarse, weights, biases = _residual_model(reference)
     tissue = np.log(np.maximum(warped * jacobian, 0) + _DARK)
     if local:
         grid = reference.preview_grid
@@ -131,7 +132,7 @@ def _morphometry(reference: Reference, warped: Array, jacobian: Array, local: bo
         tissue -= _BROAD_DISCOUNT * ndimage.gaussian_filter(tissue, widths, axes=grid.axes)
     ratio = (np.clip(warped, 0, 1 + _DARK) + _DARK) / (reference.image.data + _DARK)
     residual = weights * coarse.sample(np.log(ratio))
-    residual -= shadings @ (residual @ shadings)
+    residual -= biases @ (residual @ biases)
     fine = _lattice(reference, _MOST_VALUES - len(residual))
     return np.concatenate([fine.sample(tissue), residual])
 
@@ -168,7 +169,7 @@ def _lattice(reference: Reference, most_points: int) -> _Lattice:
 
 @lru_cache(4)
 def _residual_model(reference: Reference) -> tuple[_Lattice, Array, Array]:
-    """A coarse lattice, its points' weights, and an orthonormal basis of quadratic shadings."""
+    """A coarse lattice, its points' weights, and an orthonormal basis of quadratic bias fields."""
     lattice = _lattice(reference, _RESIDUAL_POINTS[reference.grid.ndim])
     weights = _RESIDUAL_WEIGHT * np.minimum(lattice.values(reference.image.data), 1) ** 2
     points = np.argwhere(lattice.inside) / np.array(lattice.grid.shape) - 0.5

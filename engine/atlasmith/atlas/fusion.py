@@ -26,16 +26,13 @@ _WINDOW, _VOLUME_WINDOW = 0.9, 0.6  # Gaussians for local weights, in voxels of 
 # Limits on the factors of a local weight, so that no subject vanishes from a place or takes over.
 _LEAST_FACTOR, _MOST_CLARITY, _MOST_VOLUME = 0.2, 1.6, 3
 
-# Recipe 2. A subject gains by showing up to a quarter more contrast than the others' mean, which
+# A subject gains by showing up to a quarter more contrast than the others' mean, which
 # misalignment has dulled; more than that is its own.
 _FULL_CLARITY = f32(1.25)
 _LEAST_MERIT = f32(0.5)  # At one subject's lesion all fall below this, and so count alike.
 _POWER = {2: 2, 3: 11}  # Of the merit. A slice is matched more closely than a volume.
 _COARSE_GRID = 800_000  # On more voxels the mean is less dull, and the power is lowered.
 _NARROW_WINDOW, _NOISE = 0.45, f32(4e-4)  # As `_WINDOW` and `_FAINT`.
-
-MOST_HEADS = 24
-"""The scalp is not registered, so its mean would grow no sharper with more heads."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,31 +60,6 @@ def _accumulate(values: Array, weight: np.float32, total: Array, cover: Array) -
         known = values[n] == values[n]
         total[n] += weight * values[n] if known else f32(0)
         cover[n] += weight if known else f32(0)
-
-
-def local_weights(warped: Array, template: Array, volume: Array, grid: Grid) -> Array:
-    """How much a subject should count at each voxel of an atlas.
-
-    It counts by the tissue that it brings there, `volume` being the Jacobian, so that a stretched
-    and therefore blurred subject counts less. And it counts by how well, and how clearly, it shows
-    the template's fine detail. Both are smoothed: weights that vary by the voxel leave streaks.
-    """
-    half = regrid(grid, 2.0)
-
-    def around(data: Array, blur: float = _WINDOW) -> Array:
-        return resize(data, grid, half, blur)
-
-    own, common = (
-        data - resize(around(data), half, grid)
-        for data in (np.where(np.isnan(warped), template, warped), template)
-    )
-    shared, own, common = (around(p) + _FAINT for p in (own * common, own * own, common * common))
-    agreement = np.clip(shared / np.sqrt(own * common), _LEAST_FACTOR, 1)
-    clarity = np.clip(shared / common, _LEAST_FACTOR, _MOST_CLARITY)
-    tissue = around(volume, _VOLUME_WINDOW).clip(_LEAST_FACTOR, _MOST_VOLUME)
-    weights = tissue * agreement**2 * clarity
-    # A slice is matched more closely than a volume, and needs no help from steeper weights.
-    return resize(weights ** (1 if grid.ndim == 2 else 2), half, grid)
 
 
 def detail_weights(warped: Array, mean: Array, share: float, grid: Grid) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
@@ -34,17 +34,19 @@ from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import FOREGROUND, Scan, pull
 from atlasmith.registration.schedules import schedule
 
-_FOUNDERS = {2: 16, 3: 12}  # Few suffice, as the reference is only a frame; slices cost less.
+REFERENCE_SUBJECTS = {2: 16, 3: 12}
+"""In 2D and 3D. Few suffice, as the reference is only a frame; slices cost less."""
+
 _SEED_CANDIDATES = 4  # All their pairs are registered to choose the first template.
 _PREVIEW_VOXELS = 1_200_000  # Every subject is stored on the preview grid, so it is kept small.
 _ROOM = 0.07  # The share of the anatomy's box added on each side, for larger subjects.
 _SLACK = 0.25  # Likewise for the trial grid on which that box is found.
 _PROBE_VOXELS = 150_000  # Finding a box needs no detail.
-_SEEN_BY, _ANATOMY_IN = 0.5, 0.25  # Shares of the founders, so that no one scan sets the box.
-# A founder whose residual is over both this many medians and this floor would blur the mean.
+_SEEN_BY, _ANATOMY_IN = 0.5, 0.25  # Shares of the subjects, so that no one scan sets the box.
+# A subject whose residual is over both this many medians and this floor would blur the mean.
 _MISFIT_MEDIANS, _MISFIT_FLOOR = 3, 0.3
 _CUT_PENALTY = 0.05  # Correlation lost for each cut face: the first template should be whole.
-_HEADS_AMONG = 0.25  # With a smaller share of whole heads among the founders, atlases are stripped.
+_HEADS_AMONG = 0.25  # With a smaller share of whole heads among the subjects, atlases are stripped.
 _HEAD_ROOM = (
     0.2  # Of the brain's length, on each side: enough for the nose and the top of the neck.
 )
@@ -109,9 +111,10 @@ class Alignment:
         return log_size(self.reference_to_subject.affine)
 
 
-def founders(ids: Sequence[str], ndim: int) -> list[str]:
+def draw_subjects(ids: Iterable[str]) -> tuple[str, ...]:
     """The subjects that make the reference: a draw that does not depend on the order of the ids."""
-    return sorted(ids, key=lambda id_: hashlib.sha256(id_.encode()).digest())[: _FOUNDERS[ndim]]
+    order = sorted(ids, key=lambda id: hashlib.sha256(id.encode()).digest())
+    return tuple(order[: max(REFERENCE_SUBJECTS.values())])
 
 
 def with_spacing(reference: Reference, spacing: float) -> Reference:
@@ -140,8 +143,8 @@ def align_subject(
     With `thorough`, every search for its pose is run, even if the first one seems right.
     """
     pose = find_pose(reference.scan, scan, align, thorough=thorough, brief=not thorough)
-    doubt = scan.doubt or pose.verdict.doubt
-    return align_from(reference, scan, pose.fixed_to_moving, pose.verdict.metric, doubt)
+    doubt = scan.doubt or pose.check.doubt
+    return align_from(reference, scan, pose.fixed_to_moving, pose.check.metric, doubt)
 
 
 def align_from(
@@ -157,7 +160,7 @@ def align_from(
 
 
 def build_reference(scans: Sequence[Callable[[], Scan]], align: str = "affine") -> Reference:
-    """The unbiased mean of the founders, at their mean pose and size."""
+    """The unbiased mean of the subjects, at their mean pose and size."""
     steps = 5
     report(_STAGE, 0, steps)
     loaded = list(spread(lambda load: load(), scans))

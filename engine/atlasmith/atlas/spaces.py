@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage
 
 from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.grids import regrid, resolution
+from atlasmith.core.geometry.labelspace import warp_segmentation
+from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
@@ -61,13 +65,13 @@ def map_to_space(brain: Scan, space: Space) -> Transform:
     if abs(np.log(own / theirs)) > brain.grid.ndim * np.log(_MOST_SIZE_RATIO):
         raise _other_size(space, f"is {theirs / own:.2g} times as large as the cohort's")
     pose = find_pose(brain, space.brain)
-    if not pose.verdict.aligned:
+    if not pose.check.aligned:
         raise InputError(
-            f"The cohort cannot be mapped to the space {space.name}. {pose.verdict.doubt} Choose "
+            f"The cohort cannot be mapped to the space {space.name}. {pose.check.doubt} Choose "
             "a space of the same species and age, or none."
         )
     start, levels = Transform(pose.fixed_to_moving), schedule(brain.grid, "standard")
-    return deform(brain, space.brain, start, levels, pose.verdict.metric)
+    return deform(brain, space.brain, start, levels, pose.check.metric)
 
 
 def check_parcellation(regions: Segmentation, space: Space, file: str) -> None:
@@ -141,3 +145,64 @@ def _length(grid: Grid) -> float:
 
 def _volume(brain: Scan) -> float:
     return np.count_nonzero(brain.image.data > FOREGROUND) * brain.grid.voxel_volume
+
+
+_CORRECTIONS = 6  # An inverted field is exact only at its own voxels.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InSpace:
+    """How an atlas, a subject or the common frame lies in the space `name`.
+
+    `grid` is that of the space's template. Points are (..., 3) in RAS millimetres. A subject gets
+    there through its atlas; for an atlas `atlas_to_own` is the identity.
+    """
+
+    name: str
+    grid: Grid
+    atlas_to_space: Transform
+    atlas_grid: Grid
+    atlas_to_own: Transform = field(default_factory=Transform)
+
+    @cached_property
+    def _space_to_atlas(self) -> Transform:
+        return self.atlas_to_space.inverse()
+
+    @cached_property
+    def _own_to_atlas(self) -> Transform:
+        return self.atlas_to_own.inverse()
+
+    @cached_property
+    def space_to_own(self) -> Transform:
+        """The whole chain as one map. Its field needs no finer voxels than the atlas has."""
+        grid = regrid(self.grid, np.maximum(resolution(self.atlas_grid) / self.grid.spacing, 1))
+        return self.atlas_to_own.after(self._space_to_atlas, grid)
+
+    def to_space(self, points: Array) -> Array:
+        """The space's coordinates of points."""
+        return self.atlas_to_space.map_points(self._own_to_atlas.map_points(points))
+
+    def from_space(self, points: Array) -> Array:
+        """Where the space's coordinates lie here: the places that `to_space` gives them for."""
+        aim = np.array(points, float)
+        for _ in range(_CORRECTIONS):
+            found = self.atlas_to_own.map_points(self._space_to_atlas.map_points(aim))
+            aim += points - self.to_space(found)
+        return found
+
+    def format(self, point: Array) -> str:
+        """Coordinates as papers give them, about as finely as the template's voxels."""
+        digits = max(int(np.ceil(-np.log10(resolution(self.grid)) - 0.1)), 0)
+        return ", ".join(f"{value:z.{digits}f}" for value in point)
+
+    def warp_image(self, image: Image, outside: float = 0.0, order: int = 1) -> Image:
+        """Bring an image from here onto the space's grid; `order` 0 takes the nearest voxel."""
+        coordinates = self.space_to_own.coordinates(self.grid, image.grid)
+        return Image(sample(image.data, coordinates, order, fill=outside), self.grid.affine)
+
+    def warp_segmentation(self, segmentation: Segmentation) -> Segmentation:
+        coordinates = self.space_to_own.coordinates(self.grid, segmentation.grid)
+        return warp_segmentation(segmentation, coordinates, self.grid)
+
+    def __repr__(self) -> str:
+        return f"InSpace({self.name})"

@@ -139,3 +139,9 @@ def _twins(mean: Probabilities) -> Array:
     cost[one_sided, one_sided] = _TWIN_RADII
     own, other = linear_sum_assignment(cost)
     return np.insert(np.where(other[other] == own, other, own) + 1, 0, 0)
+
+
+def symmetric_moments(mean: Image, variance: Image) -> tuple[Image, Image]:
+    """The mean and the variance of subjects and their mirror images together."""
+    both = symmetric(mean)
+    return both, symmetric(Image(variance.data + (mean.data - both.data) ** 2, mean.affine))

@@ -127,7 +127,7 @@ def find_cohort(
 ) -> Cohort:
     """Find the subjects in a cohort table, in folders or among files, and check them all.
 
-    A table that names no files lends its labels and covariates to the files that are found, by
+    A table that names no files gives its labels and covariates to the files that are found, by
     id. `scans`, `segmentations` and `id_column` pick from `Cohort.choices`; an empty text takes
     no scans or no segmentations. With `scans`, subjects get no other contrasts, unless one of them
     is to `drive` the map.
@@ -239,7 +239,7 @@ def _with_persons(found: Pairing, exams: Examinations) -> list[Entry]:
     return entries
 
 
-def lend_table(
+def describe_subjects(
     entries: Sequence[Entry],
     kind: Kind,
     table: PathLike,
@@ -253,12 +253,12 @@ def lend_table(
     source = read_table(absolute(table))
     found = Pairing(list(entries), kind, has_final_ids=True)
     join(found, source, id_column=id_column)
-    lent = [
+    described = [
         replace(old, label=new.label, covariates=new.covariates, contrasts=new.contrasts)
         for old, new in zip(entries, found.entries, strict=True)
         if new is not old
     ]
-    lent = [
+    described = [
         replace(
             e,
             contrasts={
@@ -267,11 +267,11 @@ def lend_table(
                 if (n != driving or e.is_stand_in) and p != e.image
             },
         )
-        for e in with_times(lent, found.problems)
+        for e in with_times(described, found.problems)
     ]
-    found.problems += check_additions(lent)
+    found.problems += check_additions(described)
     return Cohort(
-        lent, found.problems, kind, [], found.choices, found.chosen, source.path, found.rows
+        described, found.problems, kind, [], found.choices, found.chosen, source.path, found.rows
     )
 
 

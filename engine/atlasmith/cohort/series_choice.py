@@ -85,7 +85,7 @@ def merit(series: Series) -> tuple[float, ...]:
         bool(_LESSER.search(name) or _LESSER_TYPES.intersection(made.image_type)),
         made.image_type[:1] == ("DERIVED",),
         round(sum(map(math.log2, (gap, *plane.spacing)))),
-        "NORM" not in made.image_type,  # Siemens saves a copy without the coils' shading
+        "NORM" not in made.image_type,  # Siemens saves a copy without the coils' bias field
     )
 
 

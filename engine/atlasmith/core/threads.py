@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -29,7 +30,6 @@ SMALLEST_SLAB = 40_000
 """Voxels below which handing a slab to another thread costs more than it saves."""
 
 _budget: ContextVar[int | None] = ContextVar("threads", default=None)
-_slab_pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="atlasmith-slab")
 
 _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 _libraries = functools.cache(ThreadpoolController)
@@ -100,6 +100,12 @@ def spread(
         yield result
 
 
+@functools.cache
+def _slab_pool(niceness: int) -> ThreadPoolExecutor:
+    """One for each priority: on Linux a thread keeps that of the thread that started it."""
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 4), thread_name_prefix="atlasmith-slab")
+
+
 def slabs(kernel: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -> None:
     """Run `kernel(*arguments, start, stop)` over the first axis of `shape`, in slabs.
 
@@ -111,7 +117,8 @@ def slabs(kernel: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -
         kernel(*arguments, 0, planes)
         return
     first, *rest = itertools.pairwise(planes * part // count for part in range(count + 1))
-    futures = [_slab_pool.submit(kernel, *arguments, *slab) for slab in rest]
+    pool = _slab_pool(os.nice(0) if sys.platform == "linux" else 0)
+    futures = [pool.submit(kernel, *arguments, *slab) for slab in rest]
     try:
         kernel(*arguments, *first)
     finally:

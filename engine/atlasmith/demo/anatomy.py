@@ -105,8 +105,8 @@ def simulate(
     liquid, *solid = _SIGNALS[contrast]
     solid_signal = np.interp(level, [0.0, _GREY_LEVEL, _WHITE_LEVEL, 1.0], solid)
     signal = liquid + tissue * (solid_signal - liquid)
-    shading = _enlarge(_smooth_noise(1, anatomy.lattice, 60.0, random), anatomy.lattice, grid)[0]
-    signal *= np.exp(0.03 * shading[inside]) * random.uniform(0.8, 1.25)
+    bias = _enlarge(_smooth_noise(1, anatomy.lattice, 60.0, random), anatomy.lattice, grid)[0]
+    signal *= np.exp(0.03 * bias[inside]) * random.uniform(0.8, 1.25)
     signal += random.normal(0, random.uniform(10, 18), signal.shape)
 
     fluid = np.where(anatomy.ventricles[nearest][inside], VENTRICLES, FLUID)

@@ -17,7 +17,8 @@ from atlasmith.io.transforms import is_planar, write_affine
 from atlasmith.pipeline.contrasts import Contrast, ContrastAtlas
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
-from atlasmith.render import pictures
+from atlasmith.render.scene import Overlay, Picture
+from atlasmith.render.views import views
 from atlasmith.study.state import State
 
 TABLE = "contrasts.tsv"
@@ -114,9 +115,12 @@ def report_rows(results: Results, cluster: Cluster) -> list[dict[str, Any]]:
             "name": atlas.contrast + " frequency" * is_mask(atlas.contrast),
             "is_frequency": is_mask(atlas.contrast),
             "holds": len(atlas.weights),
-            "views": pictures.frequency_views(atlas.image, driving)
-            if is_mask(atlas.contrast)
-            else pictures.views(atlas.around_brain, None, (), driving),
+            "views": views(
+                Picture.of("", driving, overlay=Overlay.of("", atlas.image, limit=1))
+                if is_mask(atlas.contrast)
+                else Picture.of("", atlas.around_brain),
+                driving,
+            ),
         }
         for atlas in results.contrast_atlases(cluster)
     ]

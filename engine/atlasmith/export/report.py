@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,18 @@ from atlasmith.analysis.compare.writer import report_sections
 from atlasmith.analysis.embedding import regression
 from atlasmith.analysis.embedding.writer import fit_figure, regression_figure
 from atlasmith.atlas.features import DISTANCES
+from atlasmith.atlas.reference import REFERENCE_SUBJECTS
+from atlasmith.core.grid import Array
 from atlasmith.core.progress import checkpoint
 from atlasmith.export import contrasts
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster, Clusters
-from atlasmith.render import pictures
-from atlasmith.render.pages import render_page, rounded
-from atlasmith.study.removed import design
+from atlasmith.render.pages import picture_url, plot_url, render_page, rounded
+from atlasmith.render.scene import Picture
+from atlasmith.render.views import views
+from atlasmith.study.covariates import predictor
+from atlasmith.study.removed import removed_covariates
 from atlasmith.study.spaces import title
 from atlasmith.study.state import Covariate, State
 
@@ -35,9 +38,7 @@ def render_report(results: Results) -> str:
     """The page, as HTML. Whatever users named is escaped, and nothing is fetched from elsewhere."""
     state, clusters = results.state, results.clusters()
     atlases = [_atlas(results, cluster) for cluster in clusters]
-    statistics = regression.statistics(
-        dataclasses.replace(results, state=_with_few_covariates(state))
-    )
+    statistics = regression.statistics(results.of(_with_few_covariates(state)))
     flags = dict(clusters.map.flags)
     for id, reason in statistics.outliers.items():
         flags[id] = f"{flags.get(id, '')} It lies {reason}.".strip()
@@ -49,13 +50,12 @@ def render_report(results: Results) -> str:
         | {"remove": ", ".join(state.settings.remove) or None}
         | {n: title(v) for n in ("space", "parcellation") if (v := getattr(state.settings, n))},
         distance=DISTANCES[state.settings.distance],
-        founders=len(results.pipeline.record.founders.subjects),
+        reference_subjects=len(state.reference[: REFERENCE_SUBJECTS[clusters.map.ndim]]),
         clusters=clusters,
         labelled=sum(subject.id in state.assignments for subject in state.included),
         assessment=results.assess(),
-        removed=design(state),
-        embedding=_embedding(results, clusters),
-        shading=_shading(state),
+        removed=removed_covariates(state),
+        embeddings=_embeddings(results, statistics.axes),
         atlases=atlases,
         covariates=_covariates(state, clusters),
         regions=complete_regions(sorted(volumes), state.named_regions),
@@ -85,32 +85,50 @@ def _with_few_covariates(state: State) -> State:
     return dataclasses.replace(state, subjects=tuple(subjects))
 
 
-def _embedding(results: Results, clusters: Clusters) -> dict[str, Any]:
-    state, cohort = results.state, clusters.map
-    plot = pictures.Plot.around(cohort.embedding[:, :2])
-    subjects = [
-        {"id": id, "x": x, "y": y, "cluster": clusters.of(id), "label": state.assignments.get(id)}
-        for id, (x, y) in zip(cohort.ids, plot.place(cohort.embedding[:, :2]), strict=True)
-    ]
-    return {
-        "plot": plot,
-        "origin": plot.place(np.zeros((1, 2)))[0],
-        "radius": round(float(np.clip(60 / math.sqrt(len(subjects)), 1.5, 6)), 1),
-        "subjects": sorted(subjects, key=lambda subject: subject["label"] is not None),
-        "atlases": plot.place(np.array([results.position(cluster)[:2] for cluster in clusters])),
-    }
+def _embeddings(results: Results, axes: Mapping[str, object]) -> list[dict[str, Any]]:
+    """Plots of x1 and x2: by cluster, and by the first covariate that is a measure."""
+    state, clusters = results.state, results.clusters()
+    points, colours = clusters.map.embedding[:, :2], np.array([c.color for c in clusters])
+    size = float(np.clip(3600 / len(points), 5, 45))
+    labelled = np.array([id in state.assignments for id in clusters.map.ids])
+    plot = _plot(axes)
+    for rows, style in ((~labelled, {"s": size, "lw": 0}), (labelled, {"marker": "D", "ec": "k"})):
+        plot.scatter(*points[rows].T, c=colours[clusters.membership[rows]], alpha=0.85, **style)
+    for cluster in clusters:
+        ring = {"boxstyle": "circle", "fc": "white", "ec": cluster.color, "lw": 2}
+        plot.text(
+            *results.position(cluster)[:2], cluster.number, ha="center", va="center", bbox=ring
+        )
+    plots = [_with_places(plot, points)]
+    columns = (predictor(state, name) for name in state.covariates)
+    measures = (
+        c for c in columns if not c.levels and len(np.unique(c.values[np.isfinite(c.values)])) > 2
+    )
+    if (measure := next(measures, None)) is not None:
+        plot = _plot(axes)
+        plot.scatter(*points[np.isnan(measure.values)].T, size, "#bbb", lw=0)
+        bar = plot.figure.colorbar(plot.scatter(*points.T, size, measure.values, lw=0))
+        bar.set_label(measure.name[:50], parse_math=False)
+        plots.append(_with_places(plot, points))
+    return plots
 
 
-def _shading(state: State) -> dict[str, Any] | None:
-    """Colours for the first covariate that is a measure, and not a code for a few categories."""
-    for name in state.covariates:
-        values = {id: v for id, v in state.covariate(name).items() if isinstance(v, float | int)}
-        if len(set(values.values())) > 2:
-            low, high = min(values.values()), max(values.values())
-            colors = {id: pictures.ramp((v - low) / (high - low)) for id, v in values.items()}
-            stops = [pictures.ramp(share) for share in np.linspace(0, 1, 5)]
-            return {"name": name, "low": low, "high": high, "colors": colors, "stops": stops}
-    return None
+def _plot(axes: Mapping[str, object]) -> Any:
+    from matplotlib.figure import Figure
+
+    plot = Figure(figsize=(5.2, 4), layout="constrained").subplots()
+    for name, label in (("x1", plot.set_xlabel), ("x2", plot.set_ylabel)):
+        label(f"{name}: {axes[name]}"[:54] if name in axes else name, parse_math=False)
+    plot.set_aspect("equal", adjustable="datalim")
+    plot.spines[["top", "right"]].set_visible(False)
+    return plot
+
+
+def _with_places(plot: Any, points: Array) -> dict[str, Any]:
+    """The picture, and where the points lie on it, so that the page can name them on hovering."""
+    picture = plot_url(plot.figure)
+    shares = plot.figure.transFigure.inverted().transform(plot.transData.transform(points))
+    return {"picture": picture, "places": np.round((0, 400) + shares * (520, -400), 1).tolist()}
 
 
 def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
@@ -122,7 +140,7 @@ def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:
     regions = complete_regions(volumes, cluster.state.named_regions)
     return {
         "cluster": cluster,
-        "views": pictures.views(atlas.around_brain, atlas.segmentation, regions),
+        "views": views(Picture.of("", atlas.around_brain, atlas.segmentation), regions=regions),
         "contrasts": contrasts.report_rows(results, cluster),
         "weighted": sum(weight > 0 for weight in weights.values()),
         "heaviest": [(id, weight) for id, weight in list(weights.items())[:5] if weight > 0],
@@ -138,7 +156,7 @@ def _review(results: Results) -> dict[str, Any] | None:
         {
             "id": id,
             "match": cohort.similarity[cohort.index[id]],
-            "picture": pictures.picture_url(review.review_picture(results, id, face=False)),
+            "picture": picture_url(review.review_picture(results, id, face=False)),
         }
         for id in review.worst_first(cohort)[:_REVIEWED]
     ]
@@ -190,4 +208,4 @@ def _plots(statistics: regression.Statistics) -> list[tuple[str, str]]:
             f"How well the manifold fits. The suggested dimension is {fit.suggested_dimension}."
         )
         plots.append((fit_figure(fit), caption))
-    return [(pictures.plot_url(figure), caption) for figure, caption in plots]
+    return [(plot_url(figure), caption) for figure, caption in plots]

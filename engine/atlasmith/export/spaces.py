@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from atlasmith.analysis.spaces import InSpace, atlas_in_space
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.files import write_text
 from atlasmith.core.image import Image
 from atlasmith.export.contrasts import suffixes
@@ -39,12 +39,13 @@ def write_atlas_in_space(
 ) -> None:
     """Write the atlas on the space's grid, and `space/cohort-<N>/` with the transforms.
 
-    `path` gives the file for an ending. The atlas's own files are there, and lend their sidecars.
+    `path` gives the file for an ending. The atlas's own files are there, and their sidecars are
+    copied.
     """
     state, atlas = results.state, results.atlas(cluster)
     if state.settings.space is None:
         return
-    placed = atlas_in_space(results, cluster)
+    placed = results.in_space(cluster)
     label = "space-" + (re.sub(r"[^A-Za-z0-9]", "", placed.name)[:64] or "template")
     own = path(f"{label}_{suffix}.nii.gz").relative_to(root).as_posix()
     about = {"SpatialReference": _reference(state.settings.space) or f"bids::{own}"}
@@ -71,7 +72,7 @@ def write_other_regions(results: Results, cluster: Cluster, path: Callable[[str]
     if results.state.settings.parcellation is None:
         return
     state = results.without_parcellation().state
-    atlas = results.cache.get(results.pipeline.realization(cluster).rounds[-1])
+    atlas = results.unparcellated_atlas(cluster)
     if atlas.segmentation is not None:
         name = f"desc-{'tissues' if state.may_have_tissues else 'given'}_dseg"
         regions = complete_regions(atlas.segmentation.regions, state.named_regions)

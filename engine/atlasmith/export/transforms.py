@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from atlasmith.analysis.spaces import InSpace, atlas_in_space
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.files import unique_names
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
@@ -59,7 +59,7 @@ def export_transforms(results: Results, root: Path) -> None:
             write_image(atlas, root / "planar" / f"cohort-{cluster.number}.nii.gz", planar)
         grid = atlas.grid
         size = max(1, min(thread_count(), _VOXELS_AT_ONCE // grid.size))
-        placed = atlas_in_space(results, cluster) if state.settings.space else None
+        placed = results.in_space(cluster) if state.settings.space else None
         members = results.transforms(cluster)
         while batch := list(itertools.islice(members, size)):
             done += len(list(spread(partial(write, grid, placed), batch)))

@@ -118,7 +118,7 @@ def _whole(cell: str) -> int | None:
 def _from_table(path: Path) -> list[Region]:
     table = read_table(path)
     if table.guess:
-        table.guess.require_founded(path)
+        table.guess.require_sure(path)
     ids, names = named(table.columns, _ID_COLUMNS), named(table.columns, _NAME_COLUMNS)
     channels = [column for spellings in _CHANNELS for column in named(table.columns, spellings)[:1]]
     if not ids or not (names or len(channels) == 3):  # Slicer's names are optional

@@ -237,7 +237,7 @@ def read_labels(path: PathLike, ids: Iterable[str] | None = None) -> dict[str, s
     """Each labelled subject's label. With `ids`, the file's ids are matched to those."""
     table = read_table(path)
     if table.guess:
-        table.guess.require_founded(table.path)
+        table.guess.require_sure(table.path)
     ids = None if ids is None else list(ids)
     id_column = _id_column(table, ids or [])
     others = [column for column in table.columns if column != id_column]

@@ -48,11 +48,11 @@ class Guess:
     """The code page of a file that does not name its own."""
 
     encoding: str
-    founded: bool
+    is_sure: bool
     """Whether the text, or the files that it names, bear it out."""
 
-    def require_founded(self, path: Path) -> None:
-        if not self.founded:
+    def require_sure(self, path: Path) -> None:
+        if not self.is_sure:
             raise InputError(
                 f"{path} is in a legacy code page, perhaps {self.encoding}, that cannot be told "
                 "for sure. Save it again in UTF-8, or as xlsx."

@@ -53,7 +53,7 @@ class Denoised:
         return float(np.sqrt(self.noise * gains @ lengths / len(self.points)))
 
     def place(self, distances: Array) -> Array:
-        """The point of a newcomer with these measured distances (n,) to the subjects.
+        """The point of a new scan with these measured distances (n,) to the subjects.
 
         A scan shares its folds with itself and with a rescan. That is taken out here as it was
         for the subjects, so a subject that is placed again gets its own point.

@@ -88,7 +88,7 @@ def covariate_weights(table: Array, values: Array) -> Array:
 
 
 def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
-    """Coordinates (10,) of a newcomer with the given `distances` to the subjects.
+    """Coordinates (10,) of a new scan with the given `distances` to the subjects.
 
     It joins the graph as a subject would have, and its geodesics go through Isomap's linear map.
     """
@@ -104,13 +104,13 @@ def place_by_geodesics(manifold: Manifold, distances: Array) -> Array:
 
 
 def place_by_regression(manifold: Manifold, distances: Array) -> Array:
-    """Coordinates (10,) of a newcomer by Gerber's equation 9, which pulls toward the centre."""
+    """Coordinates (10,) of a new scan by Gerber's equation 9, which pulls toward the centre."""
     width = kernel_width(manifold.distances, kernel_neighbours(manifold.size))
     return softmax(-np.square(distances / width)) @ manifold.embedding
 
 
 def neighbour_shares(distances: Array, neighbours: int) -> Array:
-    """Inverse-square weights on a newcomer's nearest subjects; its twin would get them all."""
+    """Inverse-square weights on a new scan's nearest subjects; its twin would get them all."""
     closest = np.argsort(distances, kind="stable")[:neighbours]
     squares = np.square(distances[closest], dtype=np.float64)
     shares = np.zeros(len(distances))
@@ -121,7 +121,7 @@ def neighbour_shares(distances: Array, neighbours: int) -> Array:
 def vote(
     distances: Array, clusters: Array, confidence: Array, neighbours: int
 ) -> tuple[int, float]:
-    """A newcomer's cluster by its nearest subjects' votes, and the confidence in it.
+    """A new scan's cluster by its nearest subjects' votes, and the confidence in it.
 
     A voter's own doubt is shared among the other clusters.
     """

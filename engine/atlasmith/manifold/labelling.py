@@ -194,7 +194,7 @@ class Classifier:
         belief[given] = self._labels[given, None] == self.classes
         return Partition(self.classes[belief.argmax(axis=1)], belief.max(axis=1))
 
-    def newcomer(self, distances: Array, size: float) -> Array:
+    def new_scan(self, distances: Array, size: float) -> Array:
         """The probability of each of `classes` for a scan with these measured distances."""
         manifold = self._manifold
         shares = neighbour_shares(manifold.toward(distances), manifold.neighbours)

@@ -62,7 +62,7 @@ class Manifold:
         return self
 
     def to_learnt(self, distances: Array) -> Array:
-        """A newcomer's distances to the rows of `learnt`, from those to this one's."""
+        """A new scan's distances to the rows of `learnt`, from those to this one's."""
         return distances
 
     def between(self, first: Array, second: Array) -> Array:
@@ -70,11 +70,11 @@ class Manifold:
         return self.distances[np.ix_(first, second)]
 
     def toward(self, distances: Array) -> Array:
-        """The same from a newcomer to all subjects, given its measured `distances`."""
+        """The same from a new scan to all subjects, given its measured `distances`."""
         return distances
 
     def links(self, distances: Array) -> Array:
-        """The lengths of a newcomer's edges in `paths`; infinite where it has none."""
+        """The lengths of a new scan's edges in `paths`; infinite where it has none."""
         joined = distances <= self.reach * (1 + 1e-5)
         joined[np.argsort(distances)[: self.neighbours]] = True
         return np.where(joined, distances, np.inf)

@@ -53,7 +53,7 @@ class Removal:
         """The likeliest row of the design for a scan with these measured distances."""
         return self.usual + np.square(distances, dtype=np.float64) @ self.to_row
 
-    def newcomer(self, distances: Array, row: Array) -> Array:
+    def new_scan(self, distances: Array, row: Array) -> Array:
         """A new scan's distances to the subjects' residuals, given its `row` of the design."""
         squares, terms = np.square(distances, dtype=np.float64), (row - self.centre) @ self.to_terms
         squares += self._change(terms[None], -0.5 * squares[None] @ self.terms)[0]

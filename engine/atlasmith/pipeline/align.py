@@ -1,84 +1,134 @@
-"""Which subjects the reference is made from, and for how long it is kept."""
+"""From a state's files to the reference, and to every subject's alignment to it."""
 
 from __future__ import annotations
 
 import statistics
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from atlasmith.atlas.reference import founders as choose_founders
-from atlasmith.core.errors import AtlasmithError, InputError
-from atlasmith.core.grid import Array
-from atlasmith.pipeline.failures import BadSubjects, require_ndim
+from atlasmith.atlas.reference import REFERENCE_SUBJECTS
+from atlasmith.core.errors import InputError
+from atlasmith.pipeline.failures import BadSubjects, naming_subjects, require_ndim
+from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
-from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1
 from atlasmith.run.cache import Cache
 from atlasmith.run.codec import encode
+from atlasmith.run.executor import Threads
+from atlasmith.run.processes import Processes
+from atlasmith.run.runner import Runner, StepsFailed
 from atlasmith.run.steps import Step
-from atlasmith.study.record import Founders, Record
-from atlasmith.study.state import State
+from atlasmith.study.edits import check_subject_count
+from atlasmith.study.record import Files
+from atlasmith.study.state import State, Subject
+
+_WORKING_COPIES = 30
+"""The memory that registering a subject takes, over what the subject itself takes."""
+_UNSEEN_SUBJECT = 500 << 20
+"""The memory set aside for reading a subject."""
+_MANY, _SMALL = 100, 150_000
+"""So many subjects, each of fewer bytes than this, are shared between processes."""
+
+Steps = dict[str, Step[Any]]
 
 
-def kept_reference(
-    cache: Cache, record: Record, state: State, subjects: Mapping[str, Step[Any]]
-) -> Step[Any] | None:
-    """The reference that the study has, if it still stands for the cohort.
-
-    It does while most founders are there unchanged and the cohort has not outgrown them. So
-    adding, excluding or replacing a few subjects costs only their own registrations.
-    """
-    kept = record.founders
-    present = {id for id, key in kept.subjects if id in subjects and subjects[id].key == key}
-    due = _drawn(state, list(subjects), kept.ndim)
-    if 2 * len(present) <= len(kept.subjects) or 2 * len(kept.subjects) < len(due):
-        return None
-    steps = [
-        subjects[id] if id in present else replace(departed(id), key=key)
-        for id, key in kept.subjects
-    ]
-    reference = STEPS[state.kind].reference(steps, state.settings)
-    if len(present) == len(steps) or cache.find(reference) is not None:
-        return reference
-    return None
+class NotRead(Exception):
+    """The reference has yet to be made."""
 
 
-def new_reference(
-    cache: Cache, record: Record, state: State, subjects: Mapping[str, Step[Any]]
-) -> Step[Any]:
-    kind, ids = STEPS[state.kind], list(subjects)
-    sample = cache.lazily([subjects[id] for id in ids[:: max(1, len(ids) // 5)]])
-    ndim = statistics.mode(map(kind.ndim, sample))
-    chosen, size, odd = _drawn(state, ids, ndim), 0, {}
-    for id in chosen:
-        subject = cache.get(subjects[id])
-        size = max(size, stored_bytes(subject))
+def reading_steps(
+    cache: Cache, files: Files, state: State, subjects: Sequence[Subject]
+) -> tuple[Steps, Steps, Step[Any] | None]:
+    """Some subjects' own files and their segmentations, by id, and what reading any one needs."""
+    kind, sources = STEPS[state.kind], files.of(subjects)
+    template = kind.template(cache, files, state)
+    own = {id: kind.read(found, state.settings, template) for id, found in sources.items()}
+    own |= {s.id: kind.retried(own[s.id]) for s in subjects if s.thorough}
+    drawn = {id: step for id, found in sources.items() if (step := kind.segmentation(found))}
+    return own, drawn, template
+
+
+def make_frame(runner: Runner, files: Files, state: State, may_read: bool = True) -> Frame:
+    """The steps as far as the alignments. Before a new reference, every file is read."""
+    check_subject_count(state)
+    kind, settings, cache = STEPS[state.kind], state.settings, runner.cache
+    subjects, segmentations, template = reading_steps(cache, files, state, state.included)
+    listed = reading_steps(cache, files, state, [state.subject(id) for id in state.reference])[0]
+    first = next(step for id, step in listed.items() if id in subjects)
+
+    def read() -> None:
+        if not may_read:
+            raise NotRead
+        runner.local = Threads(_UNSEEN_SUBJECT)
+        with suppress(InputError):  # It is told with the other subjects' problems.
+            if len(subjects) >= _MANY and _stored_bytes(cache.get(first)) < _SMALL:
+                runner.local = Processes()
+        read_all(runner, subjects, segmentations)
+
+    if not cache.has(first):
+        read()
+    ndim, size = kind.ndim(cache.get(first)), _stored_bytes(cache.get(first))
+    usable = [id for id in listed if id in subjects or _ndim(cache, state, listed[id]) == ndim]
+    chosen = usable[: REFERENCE_SUBJECTS[ndim]]
+    reference = kind.reference([listed[id] for id in chosen], settings)
+    included = tuple(id for id in chosen if id in subjects)
+    if not cache.has(reference):
+        read()
+        _require_one_ndim(cache, state, subjects, included)
+    bytes_each = _WORKING_COPIES * size
+    runner.local = Processes() if len(subjects) >= _MANY and size < _SMALL else Threads(bytes_each)
+    alignments = {id: kind.alignment(reference, step, settings) for id, step in subjects.items()}
+    alignments |= {s.id: kind.retried(alignments[s.id]) for s in state.included if s.thorough}
+    return Frame(
+        runner,
+        settings,
+        ndim,
+        reference,
+        subjects,
+        segmentations,
+        alignments,
+        template,
+        kind.tissues(reference, subjects) if state.may_have_tissues and ndim == 3 else None,
+        reference_ids=included,
+        reference_subjects=tuple((subjects[id], alignments[id]) for id in included),
+        bytes_each=bytes_each,
+    )
+
+
+def read_all(runner: Runner, *groups: Mapping[str, Step[Any]]) -> None:
+    """Read every file before anything is registered, so that all bad ones are told at once."""
+    failures: dict[str, str] = {}
+    for group in groups:
         try:
-            require_ndim(state.subject(id).image, kind.ndim(subject), ndim)
+            runner.make(group.values())
+        except StepsFailed as failed:
+            failures |= failed.failures
+    if failures:
+        with naming_subjects(*groups):
+            raise StepsFailed(failures)
+
+
+def _ndim(cache: Cache, state: State, subject: Step[Any]) -> int | None:
+    """None for a file that cannot be read, which may be why its subject is excluded."""
+    try:
+        return STEPS[state.kind].ndim(cache.get(subject))
+    except InputError:
+        return None
+
+
+def _require_one_ndim(cache: Cache, state: State, subjects: Steps, chosen: Sequence[str]) -> None:
+    """Of the reference subjects. The others are checked when they are aligned."""
+    kind, steps = STEPS[state.kind], list(subjects.values())
+    ndim = statistics.mode(map(kind.ndim, cache.lazily(steps[:: max(1, len(steps) // 5)])))
+    odd = {}
+    for id in chosen:
+        try:
+            require_ndim(state.subject(id).image, kind.ndim(cache.get(subjects[id])), ndim)
         except InputError as error:
             odd[id] = str(error)
     if odd:
         raise BadSubjects(odd)
-    record.founders = Founders(tuple((id, subjects[id].key) for id in chosen), ndim, size)
-    record.save()
-    return kind.reference([subjects[id] for id in chosen], state.settings)
 
 
-def _drawn(state: State, ids: list[str], ndim: int) -> list[str]:
-    """Persons are drawn, so that each has the same chance, and each gives one subject."""
-    first = {state.subject(id).whose: id for id in sorted(ids, reverse=True)}
-    if state.settings.join_visits:  # The scan that a person is named after stays, as more come.
-        first |= {id: id for id in ids if state.subject(id).whose == id}
-    if len(first) < 2:  # a reference is a mean
-        return choose_founders(ids, ndim)
-    return choose_founders(list(first.values()), ndim)
-
-
-def stored_bytes(subject: Any) -> int:
+def _stored_bytes(subject: Any) -> int:
     return sum(array.nbytes for array in encode(subject).values())
-
-
-@ALIGNMENTS.stage("departed", COMMON_1, "Reading subjects")
-def departed(cache: Cache, id: str) -> dict[str, Array]:
-    """Stands for a founder that has left the study or changed; only its key is of use."""
-    raise AtlasmithError("The cache was deleted while the study was open. Build again.")

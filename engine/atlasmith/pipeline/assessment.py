@@ -21,7 +21,7 @@ from atlasmith.pipeline.values import Clusters
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Keyed, Step
 from atlasmith.study.covariates import predictor
-from atlasmith.study.record import Record, Source
+from atlasmith.study.record import Files, Source
 from atlasmith.study.removed import names_a_scanner
 from atlasmith.study.state import State
 
@@ -48,29 +48,26 @@ class Assessment:
             return f"Held-out labels: {self.validation}."
         if (found := self.reliability) is None:
             return ""
-        kind = "The clusters lie apart."
-        if found.continuum:
-            kind = "The clusters are cuts through a continuum, with no clear gap."
-        return f"{kind} They recur in {found.recurred} of {found.draws} resampled cohorts."
+        kind = "blend into each other" if found.continuum else "lie apart"
+        same = f"{found.recurred} of {found.draws} resampled cohorts gave the same split"
+        return f"These groups {kind}. {same}."
 
 
 def assessment_steps(
-    record: Record, state: State, clusters: Clusters
+    files: Files, state: State, clusters: Clusters
 ) -> tuple[Step[Reliability] | None, Step[Array] | None]:
     """The clusters' reliability and the files' grids, where there is something to learn of them."""
     judged, grids = None, None
     if len(clusters) > 1 and not clusters.by_labels and not state.cluster_edits:
-        model = Keyed(clusters.map.key, clusters.map.manifold)
+        model = clusters.map.model
         judged = reliability(model, clusters.membership, state.persons)
     if state.kind.has_voxels:
-        grids = file_grids(
-            tuple(files["image"] for files in record.sources(state.included).values())
-        )
+        grids = file_grids(tuple(own["image"] for own in files.of(state.included).values()))
     return judged, grids
 
 
-def assess(cache: Cache, record: Record, state: State, clusters: Clusters) -> Assessment:
-    judged, grids = assessment_steps(record, state, clusters)
+def assess(cache: Cache, files: Files, state: State, clusters: Clusters) -> Assessment:
+    judged, grids = assessment_steps(files, state, clusters)
     marks = dict(_covariate_marks(state))
     if grids is not None and len(clusters) > 1:
         with suppress(InputError):  # Files that have gone are reported where they are checked.
@@ -139,7 +136,7 @@ def reliability(
     return judge_clusters(model.value, clusters, persons)
 
 
-@CLUSTERS.stage("file_grids", "1", "Reading headers")
+@CLUSTERS.stage("file_grids", "1", "Reading headers", copies_file=True)
 def file_grids(cache: Cache, files: Sequence[Source]) -> Array:
     """Each file's voxel sizes and matrix size, (n, 6); sorted, so the axes' order is no mark."""
     rows = []

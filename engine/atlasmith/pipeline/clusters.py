@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from atlasmith.core.grid import Array
 from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.partition import Partition, normalised_cut, split
-from atlasmith.pipeline.phases import ATLASES, CLUSTERS, CLUSTERS_1
-from atlasmith.pipeline.values import Cluster, Clusters, CohortMap
+from atlasmith.pipeline.phases import CLUSTERS, CLUSTERS_1
+from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
 from atlasmith.run.cache import Cache
-from atlasmith.run.steps import Keyed, digest
+from atlasmith.run.steps import Keyed
 from atlasmith.study import edits
 from atlasmith.study.state import ClusterEdit, Settings, State
 
 
-def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
-    model = Keyed(cohort.key, cohort.manifold)
+def find_clusters(
+    cache: Cache, cohort: CohortMap, state: State, source: Callable[[tuple[str, ...]], AtlasSource]
+) -> Clusters:
+    model = cohort.model
     by_labels = len(state.labels_in_use) >= 2
     keys: set[str] = set()
     classifier = None
@@ -40,8 +44,7 @@ def find_clusters(cache: Cache, cohort: CohortMap, state: State) -> Clusters:
     for position, id in enumerate(draft.ids[number] for number in used):
         rows = np.flatnonzero(membership == position)
         members = tuple(cohort.ids[row] for row in rows.tolist())
-        key = digest(cohort.key, rows, ATLASES.key(state.settings))
-        clusters.append(Cluster(id, position + 1, *styles[id], members, key, state))
+        clusters.append(Cluster(id, position + 1, *styles[id], members, source(members), state))
     made_from = frozenset(keys | draft.keys)
     return Clusters(
         cohort, tuple(clusters), membership, draft.confidence, by_labels, made_from, classifier

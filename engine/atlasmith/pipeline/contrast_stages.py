@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from atlasmith.atlas import symmetry
@@ -18,18 +16,23 @@ from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import read_image
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES
 from atlasmith.pipeline.values import Atlas
-from atlasmith.prepare.contrasts import Fit, Placed, drawn_on, place_contrast, place_mask
+from atlasmith.prepare.contrasts import ContrastFit, Placed, drawn_on, place_contrast, place_mask
 from atlasmith.registration.scan import Scan, pull
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.record import Source
-from atlasmith.study.state import Settings, shading
+from atlasmith.study.state import Settings, corrects_bias
 
 _LARGEST_HALF = 60_000  # About the largest 16-bit float, in which scans are stored.
 
 
 @ALIGNMENTS.stage(
-    "contrast", "1", "Aligning contrasts", reads=["n4", "correct_heads"], compress=True
+    "contrast",
+    "1",
+    "Aligning contrasts",
+    reads=["n4", "correct_heads"],
+    compress=True,
+    copies_file=True,
 )
 def placed(
     cache: Cache,
@@ -41,20 +44,20 @@ def placed(
 ) -> Placed:
     scan, image = cache.get(driver), read_image(file.value)
     try:
-        result = place_contrast(scan, image, quantitative, shading(settings), is_driver)
+        result = place_contrast(scan, image, quantitative, corrects_bias(settings), is_driver)
     except InputError as error:
         raise InputError(f"{file.value} cannot be used. {error}") from error
     np.clip(result.scan.image.data, -_LARGEST_HALF, _LARGEST_HALF, out=result.scan.image.data)
     return result
 
 
-@ALIGNMENTS.stage("contrast_mask", "1", "Placing masks", compress=True)
+@ALIGNMENTS.stage("contrast_mask", "1", "Placing masks", compress=True, copies_file=True)
 def placed_mask(
-    cache: Cache, file: Source, driver: Source, others: tuple[Step[Fit], ...]
+    cache: Cache, file: Source, driver: Source, others: tuple[Step[ContrastFit], ...]
 ) -> Placed:
     """`others` are the subject's further scans that can be used."""
     mask = read_image(file.value)
-    scans = [Fit(np.eye(4), inspect(driver.value).grid, 1.0), *cache.lazily(others)]
+    scans = [ContrastFit(np.eye(4), inspect(driver.value).grid, 1.0), *cache.lazily(others)]
     if (index := drawn_on(mask.grid, [scan.grid for scan in scans])) is None:
         raise InputError(
             f"{file.value} is not on the grid of any aligned scan of its subject, so where it lies "
@@ -64,7 +67,7 @@ def placed_mask(
 
 
 @ALIGNMENTS.stage("contrast_fit", "1", "Checking contrasts")
-def fitted(cache: Cache, contrast: Step[Placed]) -> Fit:
+def fitted(cache: Cache, contrast: Step[Placed]) -> ContrastFit:
     """Kept apart, so that opening a study reads no voxels."""
     return cache.get(contrast).fit
 
@@ -118,8 +121,8 @@ def fused(
         result = fuse(on_disk, weights, grid)
         image, mean, variance = result.image, result.mean, result.variance
     if settings.symmetric:
-        spread = variance.data + (mean.data - symmetry.symmetric(mean).data) ** 2
-        image, mean, variance = map(symmetry.symmetric, (image, mean, replace(mean, data=spread)))
+        image = symmetry.symmetric(image)
+        mean, variance = symmetry.symmetric_moments(mean, variance)
     return Atlas(image, 0, 0, mean=None if calibrated else mean, variance=variance)
 
 

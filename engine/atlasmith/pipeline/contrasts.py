@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.atlas import realize
+from atlasmith.atlas.preview import preview
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.cohort.contrast_names import is_mask, is_quantitative
 from atlasmith.core.errors import InputError
@@ -19,15 +19,15 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
 from atlasmith.pipeline import contrast_stages
+from atlasmith.pipeline.atlas import atlas_frame
 from atlasmith.pipeline.embed import LEAST_MATCH
-from atlasmith.pipeline.kinds.base import Frame, Realization
-from atlasmith.pipeline.kinds.scan_fusion import atlas_frame
+from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.values import Atlas
-from atlasmith.prepare.contrasts import Fit, Placed
+from atlasmith.prepare.contrasts import ContrastFit, Placed
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
 from atlasmith.study.driving import stand_in
-from atlasmith.study.record import Record
+from atlasmith.study.record import Files
 from atlasmith.study.state import State, contrast_role
 
 _SET_THE_SCALE = 12  # The first persons alone, so that adding subjects leaves the atlases' scale.
@@ -35,7 +35,7 @@ _OTHER_UNITS = 30  # Times the cohort's typical value: more than people differ, 
 _MAJORITY = 3  # Of two files that disagree, neither is known to be the wrong one.
 _UNLIKE = 0.6  # Between correlations with T1: T2 has about -0.5, and FLAIR about 0.55.
 _COPY, _NO_COPY = 0.98, 0.9  # Correlations of the driving scan over again, and of anything else.
-_MOST_DONORS = 16  # Members without weight cost a registration each.
+_MOST_SOURCES = 16  # Members without weight cost a registration each.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +57,7 @@ class Contrast:
     name: str
     steps: Mapping[str, Step[Placed]]
     """Of the files that could be read."""
-    fits: Mapping[str, Fit]
+    fits: Mapping[str, ContrastFit]
     left_out: Mapping[str, str]
     """Why a subject's file enters no atlas."""
     scale: float
@@ -99,7 +99,7 @@ class Contrasts:
     def __iter__(self) -> Iterator[Contrast]:
         return iter(self.by_name.values())
 
-    def fit(self, subject: str, name: str) -> Fit:
+    def fit(self, subject: str, name: str) -> ContrastFit:
         """How a subject's contrast lies against its driving scan. It must be one that is used."""
         contrast = self[name]
         if subject not in contrast:
@@ -132,7 +132,7 @@ class Contrasts:
         # A visit that has no weight while its person has some is one that registered badly.
         sound = [person for person, own in visits.items() if any(weights[id] > 0 for id in own)]
         persons = {person: totals[person] for person in sound}
-        persons = persons or dict.fromkeys(sorted(visits)[:_MOST_DONORS], 1.0)
+        persons = persons or dict.fromkeys(sorted(visits)[:_MOST_SOURCES], 1.0)
         shares: dict[str, float] = {}
         total = math.fsum(persons.values())
         for person, weight in persons.items():
@@ -166,6 +166,10 @@ class Contrasts:
     ) -> Iterator[Step[Atlas]]:
         return filter(None, (self.atlas_step(name, realization, weights) for name in self.by_name))
 
+    def is_made(self, name: str, realization: Realization, weights: Mapping[str, float]) -> bool:
+        step = self.atlas_step(name, realization, weights)
+        return step is not None and self.frame.cache.has(step)
+
     def atlas(
         self,
         name: str,
@@ -198,7 +202,7 @@ class Contrasts:
         contrast, cache = self[name], self.frame.cache
         mixed = self.previewed(name, weights, heading)
         alignments = (self.swapped(name, id, cache.get(self.frame.alignments[id])) for id in mixed)
-        image = realize.preview(cache.get(self.frame.reference), alignments, mixed.values())
+        image = preview(cache.get(self.frame.reference), alignments, mixed.values())
         return ContrastAtlas(
             contrast.in_units(image),
             0,
@@ -267,38 +271,38 @@ def further(state: State, name: str | None) -> str | None:
     return None if own == state.modality else own
 
 
-def align_contrasts(frame: Frame, record: Record, state: State) -> Contrasts:
+def align_contrasts(frame: Frame, files: Files, state: State) -> Contrasts:
     """Align what is not yet aligned. A bad file stops nothing: it is left out, with the reason."""
     if len(state.contrasts) == 1:
         return Contrasts(frame, state, {})
-    scans = _scan_steps(frame, record, state)
+    scans = _scan_steps(frame, files, state)
     found = {name: _checked(frame, state, name, steps) for name, steps in scans.items()}
-    sources = record.sources(state.included)
+    sources = files.of(state.included)
     for name in filter(is_mask, state.contrasts[1:]):
         steps = {}
-        for id, files in sources.items():
-            if file := files.get(contrast_role(name)):
+        for id, own in sources.items():
+            if file := own.get(contrast_role(name)):
                 usable = (found[other].steps[id] for other in scans if id in found[other])
                 others = tuple(map(contrast_stages.fitted, usable))
-                steps[id] = contrast_stages.placed_mask(file, files["image"], others)
+                steps[id] = contrast_stages.placed_mask(file, own["image"], others)
         found[name] = _checked(frame, state, name, steps)
     return Contrasts(frame, state, {name: found[name] for name in state.contrasts[1:]})
 
 
-def _scan_steps(frame: Frame, record: Record, state: State) -> dict[str, dict[str, Step[Placed]]]:
+def _scan_steps(frame: Frame, files: Files, state: State) -> dict[str, dict[str, Step[Placed]]]:
     names = [name for name in state.contrasts[1:] if not is_mask(name)]
-    sources = record.sources(state.included) if names else {}
+    sources = files.of(state.included) if names else {}
     return {
         name: {
             id: contrast_stages.placed(
                 frame.subjects[id],
                 file,
                 is_quantitative(name),
-                file.value == files["image"].value,
+                file.value == own["image"].value,
                 frame.settings,
             )
-            for id, files in sources.items()
-            if (file := files.get(contrast_role(name)))
+            for id, own in sources.items()
+            if (file := own.get(contrast_role(name)))
         }
         for name in names
     }
@@ -308,7 +312,7 @@ def _checked(frame: Frame, state: State, name: str, steps: Mapping[str, Step[Pla
     fits, left_out = _fits(frame, name, steps)
     left_out |= {id: f"It did not align. {fit.failure}" for id, fit in fits.items() if fit.failure}
 
-    def usable() -> dict[str, Fit]:
+    def usable() -> dict[str, ContrastFit]:
         return {id: fit for id, fit in fits.items() if id not in left_out}
 
     left_out |= _strangers(usable())
@@ -330,7 +334,7 @@ def _checked(frame: Frame, state: State, name: str, steps: Mapping[str, Step[Pla
 
 def _fits(
     frame: Frame, name: str, steps: Mapping[str, Step[Placed]]
-) -> tuple[dict[str, Fit], dict[str, str]]:
+) -> tuple[dict[str, ContrastFit], dict[str, str]]:
     """The fits of the files that can be read, and what is wrong with the others."""
     unread: dict[str, str] = {}
     while True:
@@ -347,8 +351,8 @@ def _fits(
             unread |= ours
 
 
-def _strangers(fits: Mapping[str, Fit]) -> dict[str, str]:
-    """Two people's brains pass the verdict, but match half as well as one's own scans do."""
+def _strangers(fits: Mapping[str, ContrastFit]) -> dict[str, str]:
+    """Two people's brains pass the check, but match half as well as one's own scans do."""
     matches = {id: fit.match for id, fit in fits.items() if fit.match is not None}
     typical = statistics.median_high(matches.values() or [0.0])
     return {
@@ -359,7 +363,7 @@ def _strangers(fits: Mapping[str, Fit]) -> dict[str, str]:
     }
 
 
-def _misnamed(fits: Mapping[str, Fit]) -> dict[str, str]:
+def _misnamed(fits: Mapping[str, ContrastFit]) -> dict[str, str]:
     """A T2 among FLAIRs aligns well, but its values go the other way from the driving scan's."""
     own = {id: fit.likeness for id, fit in fits.items() if fit.likeness is not None}
     if len(own) < _MAJORITY:
@@ -373,7 +377,7 @@ def _misnamed(fits: Mapping[str, Fit]) -> dict[str, str]:
     }
 
 
-def _in_other_units(fits: Mapping[str, Fit], offset: float | None) -> dict[str, str]:
+def _in_other_units(fits: Mapping[str, ContrastFit], offset: float | None) -> dict[str, str]:
     typical = statistics.median_low([fit.scale for fit in fits.values()] or [1.0])
     return {
         id: f"Its values are around {fit.scale + (fit.offset or 0):.3g}, and the others' around "

@@ -1,4 +1,4 @@
-"""The stages that every kind of subject shares, from alignments to weights."""
+"""From the alignments to the map and the weights, for every kind of subject."""
 
 from __future__ import annotations
 
@@ -10,13 +10,21 @@ import numpy as np
 
 from atlasmith.atlas.localize import Localization, localize
 from atlasmith.core.grid import Array
+from atlasmith.manifold.embedding import principal_coordinates
+from atlasmith.manifold.fit import Fit, judge_fit, projection_distances
 from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised, learn_manifold
 from atlasmith.manifold.people import Joined, Visits, learn_joined, person_shares
 from atlasmith.manifold.removal import Removal, fit_removal
-from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, COMMON_1, MAP
+from atlasmith.pipeline.align import read_all
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.frame import Frame
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.phases import ALIGNMENTS, ANALYSIS_1, ATLASES, COMMON_1, MAP
+from atlasmith.pipeline.values import CohortMap
 from atlasmith.run.cache import Cache
-from atlasmith.run.steps import Keyed, Step
-from atlasmith.study.state import Settings
+from atlasmith.run.steps import Keyed, Step, digest
+from atlasmith.study.removed import removed_covariates
+from atlasmith.study.state import Settings, State
 
 LEAST_MATCH = 0.6  # Of the typical match to the reference; below it a registration has failed.
 _MAD_TO_SD = 1.4826
@@ -25,6 +33,35 @@ _DEVIATIONS = 5
 """So far below the typical match, a subject is no part of the cohort's own spread."""
 _LEAST_GAP, _SURE_GAP = 0.15, 0.5
 """As shares of the typical match: a uniform cohort flags no nearer, a varied one no further."""
+
+
+def embed(frame: Frame, state: State) -> tuple[CohortMap, tuple[Step[Any], ...]]:
+    """The map, and the steps that it is made of. Subjects that are not aligned are aligned now."""
+    removed, settings, runner = removed_covariates(state), state.settings, frame.runner
+    ids, alignments = tuple(frame.subjects), tuple(frame.alignments.values())
+    fits = similarities(alignments)
+    if not frame.cache.has(fits):
+        read_all(runner, frame.subjects, frame.given_segmentations)
+    with naming_subjects(frame.subjects, frame.alignments):
+        checked = runner.get(fits)
+        similarity = checked["array"]
+        doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
+        flags = flag_misfits(ids, similarity, doubts)
+        distances, fitted = STEPS[state.kind].distances(frame), None
+        if removed is not None:
+            fitted = removal(distances, removed.matrix, settings)
+            distances = residual_distances(distances, fitted)
+        learnt: Step[Any] = manifold(distances, settings)
+        known = distances, sizes(alignments), fitted, state.persons
+        misfits = ~(similarity >= LEAST_MATCH * np.median(similarity))
+        if state.joins_visits:
+            scans = tuple(step.key for step in frame.subjects.values())
+            learnt = joined(*known, misfits, np.array([id in flags for id in ids]), scans, settings)
+        elif settings.denoise == "auto":
+            learnt = denoised(*known, misfits, settings)
+        model = Keyed(digest(learnt, ids), runner.get(learnt))
+    effects = runner.get(fitted) if fitted else None
+    return CohortMap(model, ids, frame.ndim, similarity, flags, effects, flags), (learnt, fits)
 
 
 def flag_misfits(ids: Sequence[str], similarity: Array, doubts: Sequence[str]) -> dict[str, str]:
@@ -120,3 +157,18 @@ def localized(
         weights /= weights.sum()
         found = replace(found, weights=weights, position=weights @ model.value.embedding[members])
     return found
+
+
+@MAP.stage("judged", ANALYSIS_1, "Judging the fit")
+def judged(cache: Cache, model: Keyed[Manifold]) -> Fit:
+    return judge_fit(model.value)
+
+
+@MAP.stage("principal", ANALYSIS_1, "Finding principal components")
+def principal(cache: Cache, model: Keyed[Manifold]) -> Array:
+    return principal_coordinates(model.value.distances)
+
+
+@MAP.stage("projected", ANALYSIS_1, "Projecting the subjects")
+def projected(cache: Cache, model: Keyed[Manifold]) -> Array:
+    return projection_distances(model.value)

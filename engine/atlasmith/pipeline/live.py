@@ -5,12 +5,13 @@ from __future__ import annotations
 import threading
 from typing import Any
 
-from atlasmith.atlas.realize import Centred, carry_over, centred_preview
+from atlasmith.atlas.preview import carry_over, centred_preview
+from atlasmith.atlas.realize import Centred
 from atlasmith.atlas.reference import Reference
 from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.image import Segmentation
-from atlasmith.pipeline.kinds.base import Realization, Weighted
-from atlasmith.pipeline.kinds.scan_atlas import centred_mean, undone_drift
+from atlasmith.pipeline.atlas import centred_mean, undone_drift
+from atlasmith.pipeline.frame import Realization, Weighted
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import Atlas
 from atlasmith.run.cache import Cache
@@ -59,7 +60,7 @@ def _has_first_round(cache: Cache, realization: Realization) -> bool:
 def live_by_rounds(
     cache: Cache, finished: Step[Atlas], before: Step[Atlas], after: Step[Atlas]
 ) -> Atlas:
-    """The atlas changed as its first round does, which shows what the newcomers' folds add."""
+    """The atlas changed as its first round does, which shows what the new members' folds add."""
     old, new = cache.get(before), cache.get(after)
     was, now = ((mean.image, undone_drift(mean)) for mean in (old, new))
     return _carried(cache.get(finished), was, now, new.rounds)

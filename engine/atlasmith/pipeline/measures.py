@@ -19,7 +19,7 @@ from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
 from atlasmith.pipeline.failures import naming_subjects
-from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import Atlas
@@ -57,7 +57,7 @@ class Measures:
     ids: tuple[str, ...]
     sizes: Array
     """(N,): each brain's volume with the fluid in it, as a multiple of `domain.volume`."""
-    files: Sequence[FileArray]
+    files: Sequence[FileArray | Array]
 
     def read(self, voxels: slice | Array = slice(None), rows: Iterable[int] | None = None) -> Array:
         """Part of the maps of some subjects, by default all of all: float32 (rows, voxels)."""
@@ -130,6 +130,12 @@ def measures(
 def preview_frame(frame: Frame) -> Realization:
     """A coarse stand-in for the common frame that takes no registration: the map's alignments."""
     return Realization([as_atlas(frame.reference)], frame.alignments)
+
+
+def head_size_steps(frame: Frame) -> dict[str, Step[Array]]:
+    """Each subject's `brain_size` by the map's own alignment, which takes no registration."""
+    where = domain(as_atlas(frame.reference))
+    return {id: brain_size(where, step) for id, step in frame.alignments.items()}
 
 
 def transform_of(cache: Cache, step: Step[Any]) -> Transform:

@@ -10,22 +10,22 @@ import numpy as np
 
 from atlasmith.atlas import morphometry
 from atlasmith.atlas.morphometry import Domain
-from atlasmith.core.geometry import labelspace
 from atlasmith.core.geometry.labelspace import Probabilities
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.failures import naming_subjects
-from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.measures import Grey, domain, grey_mask, grey_matter, transform_of
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.regions.fusion import mean_regions
 from atlasmith.regions.segment import region_volumes
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.state import State
 
-_MOST_DONORS = 16  # More would hardly move the template's regions.
+_MOST_SOURCES = 16  # More would hardly move the template's regions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,8 @@ class RegionSizes:
 
 def template_regions(frame: Frame, common: Realization) -> Step[Probabilities] | None:
     """The mean of some subjects' segmentations on the domain's grid; None if there are none."""
-    donors = [(own, common.transforms[id]) for id, own in frame.segmentations.items()]
-    chosen = tuple(sorted(donors, key=lambda donor: donor[0].key)[:_MOST_DONORS])
+    sources = [(own, common.transforms[id]) for id, own in frame.segmentations.items()]
+    chosen = tuple(sorted(sources, key=lambda source: source[0].key)[:_MOST_SOURCES])
     return fused_regions(domain(common.rounds[-1]), chosen) if chosen else None
 
 
@@ -90,13 +90,6 @@ def carried_volumes(where: Domain, regions: Probabilities, density: Array) -> Ar
     return totals[1:] * where.grid.voxel_volume
 
 
-def cut_subjects(frame: Frame, ids: Sequence[str]) -> list[str]:
-    """Those whose field of view ends inside the anatomy."""
-    steps = [is_cut(frame.subjects[id]) for id in ids]
-    frame.runner.make(steps)
-    return [id for id, cut in zip(ids, frame.cache.lazily(steps), strict=True) if cut.any()]
-
-
 def region_steps(state: State, frame: Frame, common: Realization) -> list[Step[Any]]:
     """What outlasts pruning."""
     steps: list[Step[Any]] = [is_cut(scan) for scan in frame.subjects.values()]
@@ -110,15 +103,10 @@ def region_steps(state: State, frame: Frame, common: Realization) -> list[Step[A
 
 @ATLASES.stage("fused_regions", "1", "Finding the template's regions", compress=True)
 def fused_regions(
-    cache: Cache, where: Step[Domain], donors: tuple[tuple[Step[Segmentation], Step[Any]], ...]
+    cache: Cache, where: Step[Domain], sources: tuple[tuple[Step[Segmentation], Step[Any]], ...]
 ) -> Probabilities:
-    grid = cache.get(where).grid
-
-    def item(step: Step[Segmentation], way: Step[Any]) -> tuple[Segmentation, Array, float]:
-        own = cache.get(step)
-        return own, transform_of(cache, way).coordinates(grid, own.grid), 1.0
-
-    return labelspace.average((item(*donor) for donor in donors), grid)
+    loaded = ((cache.get(own), 1.0, transform_of(cache, way)) for own, way in sources)
+    return mean_regions(loaded, cache.get(where).grid)
 
 
 @ATLASES.stage("own_sizes", "1", "Measuring regions", hot=True)

@@ -2,72 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.errors import InputError
+from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
-from atlasmith.core.image import Image
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
 from atlasmith.manifold import labelling
+from atlasmith.manifold.fit import Fit
+from atlasmith.pipeline import embed
 from atlasmith.pipeline.assessment import Assessment, assess
+from atlasmith.pipeline.atlas import atlas_frame
 from atlasmith.pipeline.clusters import label_numbers
 from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
 from atlasmith.pipeline.kinds import STEPS
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
-from atlasmith.pipeline.kinds.scan_atlas import atlas_frame
-from atlasmith.pipeline.measures import Measures, measures
+from atlasmith.pipeline.measures import preview_frame
+from atlasmith.pipeline.new_scan import NewScan, admit
 from atlasmith.pipeline.pipeline import Pipeline
+from atlasmith.pipeline.subjects import Subjects
+from atlasmith.pipeline.template import CommonTemplate
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
-from atlasmith.run.cache import Cache
+from atlasmith.pipeline.visits import with_person_templates
+from atlasmith.prepare.tissues import tissues
 from atlasmith.run.steps import Step
-from atlasmith.study.state import State
+from atlasmith.study.state import Covariate, State
 
 
-@dataclass(frozen=True, eq=False)
 class Results:
     """One state, bound to the cache of the study in `folder`. Later edits do not reach it.
 
     Each result is computed on the calling thread when it is first asked for. `Study` describes the
-    methods that it forwards.
+    methods that it forwards. The layers above get values from here, and never see a step.
     """
 
-    pipeline: Pipeline
-    folder: Path
-    state: State
+    def __init__(
+        self, pipeline: Pipeline, folder: Path, state: State, look_at_files: bool = False
+    ) -> None:
+        self.folder, self.state = folder, state
+        self._pipeline, self._cohort = pipeline, pipeline.cohort(state, look_at_files)
+        self._runner, self._cache = pipeline.runner, pipeline.runner.cache
+        self._kind = STEPS[state.kind]
 
-    @property
-    def cache(self) -> Cache:
-        return self.pipeline.cache
+    def of(self, state: State) -> Results:
+        return Results(self._pipeline, self.folder, state)
 
-    @property
-    def steps(self) -> KindSteps:
-        return STEPS[self.state.kind]
+    def subjects(self) -> Subjects:
+        return Subjects(self._cohort.frame(), self.state)
 
-    def frame(self) -> Frame:
-        """The steps of the reference, the subjects and their alignments."""
-        return self.pipeline.frame(self.state)
+    def template(self, preview: bool = False) -> CommonTemplate:
+        """The frame that subjects are compared in. Its `preview` has the map's alignments."""
+        steps, frame = self._cohort.common(), self._cohort.frame()
+        return CommonTemplate(frame, self.state, preview_frame(frame) if preview else steps)
+
+    def read(self) -> None:
+        self._cohort.read()
+
+    def is_mapped(self) -> bool:
+        return self._cohort.is_mapped()
 
     def map(self) -> CohortMap:
-        return self.pipeline.map(self.state)
+        return self._cohort.map()
+
+    def fit(self) -> Fit:
+        """Isomap's residual and the projection error by dimension, beside PCA's."""
+        return self._cache.get(embed.judged(self.map().model))
+
+    def principal_coordinates(self) -> Array:
+        return self._cache.get(embed.principal(self.map().model))
+
+    def projection_distances(self) -> Array:
+        """How far each subject lies from the manifold of the others."""
+        return self._cache.get(embed.projected(self.map().model))
 
     def clusters(self) -> Clusters:
-        return self.pipeline.clusters(self.state)
+        return self._pipeline.clusters(self._cohort, self.state)
 
     def has_regions(self) -> bool:
         """Whether any included subject is a segmentation, has one, or gets tissues."""
         state = self.state
-        return state.has_regions or (state.may_have_tissues and bool(self.frame().segmentations))
+        return state.has_regions or (
+            state.may_have_tissues and bool(self.subjects().with_regions())
+        )
 
     def without_parcellation(self) -> Results:
         """The same state with the regions that it has otherwise: the given ones, or tissues."""
         settings = replace(self.state.settings, parcellation=None)
-        return replace(self, state=replace(self.state, settings=settings, parcels=()))
+        return self.of(replace(self.state, settings=settings, parcels=()))
 
     def next_to_label(self, skip: Iterable[str] = ()) -> str | None:
         cohort = self.map()
@@ -85,19 +113,19 @@ class Results:
         return found.accuracy if (found := self.validation()) else None
 
     def assess(self) -> Assessment:
-        return assess(self.cache, self.pipeline.record, self.state, self.clusters())
+        return assess(self._cache, self._cohort.files, self.state, self.clusters())
 
     def weights(self, cluster: Cluster) -> dict[str, float]:
-        weights = self.cache.get(self.pipeline.localization(cluster)).weights
+        weights = self._cache.get(self._cohort.localization(cluster)).weights
         return {cluster.members[i]: float(weights[i]) for i in np.argsort(-weights, kind="stable")}
 
     def position(self, cluster: Cluster) -> Array:
-        return self.cache.get(self.pipeline.localization(cluster)).position
+        return self._cache.get(self._cohort.localization(cluster)).position
 
     def preview(self, cluster: Cluster, contrast: str | None = None) -> Atlas:
-        rounds = self.pipeline.realization(cluster).rounds
+        rounds = self._cohort.realization(cluster).rounds
         if (name := further(self.state, contrast)) is None:
-            return self.cache.get(rounds[0])
+            return self._cache.get(rounds[0])
         return self.contrasts().preview(name, self.weights(cluster), len(rounds) - 1, cluster.name)
 
     def live_atlas(self, cluster: Cluster) -> Atlas:
@@ -120,7 +148,7 @@ class Results:
 
     def contrasts(self) -> Contrasts:
         """The further contrasts: how each file lies, and which are left out."""
-        return self.pipeline.contrasts(self.state)
+        return self._cohort.contrasts()
 
     def contrast_counts(self, cluster: Cluster) -> dict[str, int]:
         """How many subjects the cluster's atlas of each further contrast holds."""
@@ -133,39 +161,78 @@ class Results:
         return (self._contrast_atlas(cluster, name) for name in held if held[name])
 
     def _contrast_atlas(self, cluster: Cluster, name: str) -> ContrastAtlas:
-        parts = self.pipeline.realization(cluster), self.weights(cluster), cluster.name
+        parts = self._cohort.realization(cluster), self.weights(cluster), cluster.name
         return self.contrasts().atlas(name, self.atlas(cluster), *parts)
 
-    def cached_atlas(self, cluster: Cluster) -> Atlas | None:
-        realization = self.pipeline.realization(cluster)
-        return self.cache.find(realization.parcellated or realization.rounds[-1])
+    def cached_atlas(self, cluster: Cluster, contrast: str | None = None) -> Atlas | None:
+        realization = self._cohort.realization(cluster)
+        if (name := further(self.state, contrast)) is not None:
+            is_made = self.contrasts().is_made(name, realization, self.weights(cluster))
+            return self.atlas(cluster, name) if is_made and self.cached_atlas(cluster) else None
+        return self._cache.find(realization.with_parcellation or realization.rounds[-1])
 
     def transforms(self, cluster: Cluster) -> Iterator[tuple[str, Transform]]:
-        steps = self.pipeline.realization(cluster).transforms
+        steps = self._cohort.realization(cluster).transforms
         self.atlas(cluster)
-        self.pipeline.runner.make(steps.values(), f"{cluster.name}: ")
+        self._runner.make(steps.values(), f"{cluster.name}: ")
         for id in cluster.members:
-            yield id, self.cache.get(steps[id])
+            yield id, self._cache.get(steps[id])
 
-    def common(self) -> Realization:
-        """The frame that subjects are compared in, as steps: no label or covariate enters it."""
-        return self.pipeline.common(self.state)
+    def transform(self, cluster: Cluster, subject: str) -> Transform:
+        """From the cluster's finished atlas to one of its members."""
+        return self._runner.get(self._cohort.realization(cluster).transforms[subject])
 
-    def common_atlas(self) -> Atlas:
-        """The template that the transforms of `common` lead from."""
-        *_, last = self.pipeline.runner.rounds(self.common().rounds, "The cohort's template: ")
-        return last
+    def unparcellated_atlas(self, cluster: Cluster) -> Atlas:
+        """The finished atlas with the regions that it has without a parcellation."""
+        return self._runner.get(self._cohort.realization(cluster).rounds[-1])
 
-    def measures(
+    def in_space(self, cluster: Cluster | None = None) -> InSpace:
+        """How a cluster's finished atlas, or else the cohort's template, lies in the space."""
+        space = self._cohort.space()
+        if cluster is None:
+            return space.locate(self._cohort.common())
+        return space.locate(self._cohort.realization(cluster), f"{cluster.name}: ")
+
+    def mixed_preview(self, weights: Mapping[str, float]) -> Atlas:
+        return self._cache.get(self._kind.realization(self._cohort.frame(), weights).rounds[0])
+
+    def mixed_rounds(
+        self, weights: Mapping[str, float], name: str, contrast: str | None = None
+    ) -> Iterator[Atlas]:
+        """The atlas of any subjects after each round; in a further contrast, after the last."""
+        frame = self._cohort.frame()
+        if self.state.kind.has_intensities:  # It shares the atlases' registrations.
+            frame = with_person_templates(frame, self.map())
+        made = self._kind.realization(frame, weights)
+        rounds = self._runner.rounds(made.rounds, f"{name}: ")
+        if contrast is None:
+            yield from rounds
+        else:
+            self.contrasts().held(contrast, weights, name)  # Refuse before registering.
+            driving = next(atlas for atlas in rounds if atlas.finished)
+            yield self.contrasts().atlas(contrast, driving, made, weights, name)
+
+    def admit(
         self,
-        measure: str = "volume",
-        ids: Iterable[str] | None = None,
-        smoothing: float | None = None,
-        relative: bool = True,
-    ) -> Measures:
-        """Subjects' smoothed maps of local volume or of grey matter in the common frame."""
-        common = self.common()
-        return measures(self.state, self.frame(), common, measure, ids, smoothing, relative)
+        image: PathLike,
+        mask: PathLike | None = None,
+        covariates: Mapping[str, Covariate] | None = None,
+    ) -> NewScan:
+        """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
+        return admit(self._cohort, image, mask, covariates)
+
+    def regions_of(
+        self, new_scan: NewScan, common_to_scan: Transform | None = None
+    ) -> Segmentation | None:
+        """A new scan's regions, made as the subjects' were; None if theirs were given.
+
+        `common_to_scan` spares registering the scan to the cohort's template again.
+        """
+        state, scan = self.state, new_scan.scan
+        if state.settings.parcellation is None:
+            return tissues(scan) if state.may_have_tissues and self.has_regions() else None
+        way = common_to_scan or self.template().register(scan, new_scan.alignment)
+        return self._cohort.space().regions_of(scan, way)
 
     def subject_view(
         self,
@@ -176,63 +243,70 @@ class Results:
         contrast: str | None = None,
     ) -> SubjectView:
         transform = self._atlas_to_subject(subject, cluster)
-        frame = self.frame()
+        frame = self._cohort.frame()
         if not tissues:  # Given segmentations must not pass for the parcellation's regions.
             given = {} if frame.parcels else frame.given_segmentations
             frame = replace(frame, tissues=None, parcels=None, given_segmentations=given)
-        view = self.steps.view(frame, subject, transform, warped)
+        view = self._kind.view(frame, subject, transform, warped)
         if (name := further(self.state, contrast)) is None:
             return view
         return replace(view, image=self.contrasts().image(subject, name, transform, warped))
 
     def subject_slice(self, subject: str) -> Image:
         self.require_included(subject)
-        return self.steps.slice(self.frame(), subject)
+        return self._kind.slice(self._cohort.frame(), subject)
 
     def log_jacobian(self, subject: str, cluster: Cluster | None = None) -> Image:
         step, kind = self._atlas_to_subject(subject, cluster), self.state.kind
         if not kind.has_intensities:
             raise InputError(f"A study of {kind} has no Jacobian maps; they need scans.")
-        frame = self.frame()
+        frame = self._cohort.frame()
         alignment, grid = (
-            self.cache.get(frame.alignments[subject]),
-            self.cache.get(atlas_frame(frame)).grid,
+            self._cache.get(frame.alignments[subject]),
+            self._cache.get(atlas_frame(frame)).grid,
         )
-        transform = self.cache.get(step) if step else alignment.reference_to_subject
+        transform = self._cache.get(step) if step else alignment.reference_to_subject
         return Image(np.log(np.maximum(transform.jacobian(grid), 1e-3)), grid.affine)
 
     def preload(self) -> None:
         cluster = self.clusters()[0]
-        for step in self.frame().alignments.values():
+        for step in self._cohort.frame().alignments.values():
             checkpoint()
-            self.cache.get(step)
+            self._cache.get(step)
         # A preview of three subjects loads the solver and the kernels.
-        self.preview(replace(cluster, members=cluster.members[:3], key=f"{cluster.key} sample"))
+        few = cluster.members[:3]
+        self.preview(replace(cluster, members=few, source=self._cohort.source(few)))
 
     def work_ahead(self) -> None:
         """Do what any atlas would need of each subject, so that a label leaves less to do."""
-        if self.state.kind.has_intensities and (steps := self.common().ahead):
-            self.pipeline.runner.make(
-                [*steps, *self.without_parcellation().frame().segmentations.values()]
-            )
+        if self.state.kind.has_intensities and (steps := self._cohort.common().ahead):
+            self._runner.make([*steps, *self._cohort.plain_frame().segmentations.values()])
+
+    def prune_cache(self, is_current: Callable[[], bool]) -> None:
+        """Delete what this state has superseded, if it `is_current` once that is worked out."""
+        wanted = self._cohort.keys_in_use(self.state, self.clusters())
+        if is_current():
+            self._cache.prune(wanted)
 
     def _rounds(self, cluster: Cluster) -> Iterator[Atlas]:
-        realization = self.pipeline.realization(cluster)
-        for atlas in self.pipeline.runner.rounds(realization.rounds, f"{cluster.name}: "):
+        realization = self._cohort.realization(cluster)
+        for atlas in self._runner.rounds(realization.rounds, f"{cluster.name}: "):
             if atlas.finished:
-                self.pipeline.finished.remember(realization)
-            if atlas.finished and (named := realization.parcellated):
-                if not self.cache.has(named):  # The image is on show while regions are found.
+                self._pipeline.finished.remember(realization)
+            if atlas.finished and (named := realization.with_parcellation):
+                if not self._cache.has(named):  # The image is on show while regions are found.
                     yield replace(
                         atlas, round=atlas.round - 1, segmentation=None, probabilities=None
                     )
-                atlas = self.pipeline.runner.get(named)
+                atlas = self._runner.get(named)
             yield atlas
 
     def _carried_over(self, cluster: Cluster) -> Atlas | None:
-        wanted = self.pipeline.realization(cluster)
-        live = self.pipeline.finished.carried_over(self.cache, self.frame().reference, wanted)
-        return replace(live, segmentation=None) if live and wanted.parcellated else live
+        wanted = self._cohort.realization(cluster)
+        live = self._pipeline.finished.carried_over(
+            self._cache, self._cohort.frame().reference, wanted
+        )
+        return replace(live, segmentation=None) if live and wanted.with_parcellation else live
 
     def require_included(self, subject: str) -> None:
         if self.state.subject(subject).excluded:
@@ -243,6 +317,6 @@ class Results:
         self.require_included(subject)
         if cluster is None:
             return None
-        realization = self.pipeline.realization(cluster)
-        finished = self.cache.has(realization.rounds[-1])
+        realization = self._cohort.realization(cluster)
+        finished = self._cache.has(realization.rounds[-1])
         return realization.transforms.get(subject) if finished else None

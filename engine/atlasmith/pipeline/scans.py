@@ -16,15 +16,15 @@ from atlasmith.core.image import Segmentation
 from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
-from atlasmith.prepare.bias_field import correct_shading
+from atlasmith.prepare.bias_field import n4_corrected
 from atlasmith.prepare.contrasts import align_contrast
-from atlasmith.prepare.head import SMALLEST_HUMAN, lend_brain, prepare_head
+from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
-from atlasmith.study.record import Record, Source
-from atlasmith.study.state import Settings, State, Subject, shading
+from atlasmith.study.record import Files, Source
+from atlasmith.study.state import Settings, State, Subject, corrects_bias
 
 
 def read_scan(
@@ -32,7 +32,7 @@ def read_scan(
     mask: PathLike | Source | None = None,
     n4: bool | None = False,
     brain: str = "off",
-    lender: Scan | None = None,
+    brain_template: Scan | None = None,
     thorough: bool = False,
 ) -> Scan:
     """A file, made ready for registration just as a study's own subjects are."""
@@ -40,9 +40,9 @@ def read_scan(
     inside = read_drawing(file, path) if file else None
     try:
         if brain == "auto":
-            return prepare_head(image, inside, n4, lender, thorough)
+            return prepare_head(image, inside, n4, brain_template, thorough)
         # Studies of format 1 hold scans that were made so, and new ones must match those.
-        return prepare(correct_shading(image, inside) if n4 else image, inside, hounsfield=False)
+        return prepare(n4_corrected(image, inside) if n4 else image, inside, hounsfield=False)
     except InputError as error:
         where = f"{path} inside its mask {file.value}" if file else path
         raise InputError(f"{where} cannot be used. {error}") from error
@@ -52,27 +52,27 @@ def _source(file: PathLike | Source | None) -> Source | None:
     return file if isinstance(file, Source) else Source("", os.fspath(file)) if file else None
 
 
-def read_lender(path: PathLike, mask: Source | None = None) -> Scan:
+def read_template(path: PathLike, mask: Source | None = None) -> Scan:
     """The brain that others are found from: a stripped scan, or a head with its mask."""
     image = read_image(path)
     inside = read_drawing(mask, path) if mask else None
     try:
         if image.ndim != 3:
             raise InputError("It is a slice, and brains are found only in volumes.")
-        return lend_brain(image, inside)
+        return as_template(image, inside)
     except InputError as error:
         raise InputError(f"{path} cannot serve as the template. {error}") from error
 
 
 def scan_step(
-    image: Source, mask: Source | None, settings: Settings, lender: Step[Scan] | None
+    image: Source, mask: Source | None, settings: Settings, brain_template: Step[Scan] | None
 ) -> Step[Scan]:
     if settings.brain == "off":
         return scan(image, mask, settings)
-    return prepared(image, mask, lender, settings)
+    return prepared(image, mask, brain_template, settings)
 
 
-def lender_step(cache: Cache, record: Record, state: State) -> Step[Scan] | None:
+def template_step(cache: Cache, files: Files, state: State) -> Step[Scan] | None:
     """The template that the user named; else a masked subject that MNI152 is too large for."""
     settings, masked = state.settings, [subject for subject in state.subjects if subject.mask]
     if settings.brain == "off":
@@ -84,47 +84,73 @@ def lender_step(cache: Cache, record: Record, state: State) -> Step[Scan] | None
         subject = masked[0]
     else:
         return None
-    files = record.sources([subject])[subject.id]
-    step = lent(files["image"], files.get("mask"), settings)
+    own = files.of([subject])[subject.id]
+    step = user_template(own["image"], own.get("mask"), settings)
     if settings.template is not None:
         return step
     with suppress(InputError):  # A bad file is told with the other subjects' problems.
-        if 0 < cache.get(mask_volume(files["mask"])) < SMALLEST_HUMAN:
+        if 0 < cache.get(mask_volume(own["mask"])) < SMALLEST_HUMAN:
             return step
     return None
 
 
-@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True)
+@ALIGNMENTS.stage("scan", SCANS_1, "Reading scans", reads=["n4"], compress=True, copies_file=True)
 def scan(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
     return read_scan(image.value, mask, settings.n4)
 
 
 @ALIGNMENTS.stage(
-    "prepared", "1", "Preparing scans", reads=["brain", "n4", "correct_heads"], compress=True
+    "prepared",
+    "1",
+    "Preparing scans",
+    reads=["brain", "n4", "correct_heads"],
+    compress=True,
+    copies_file=True,
 )
 def prepared(
-    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+    cache: Cache,
+    image: Source,
+    mask: Source | None,
+    brain_template: Step[Scan] | None,
+    settings: Settings,
 ) -> Scan:
-    template = cache.get(lender) if lender else None
-    return read_scan(image.value, mask, shading(settings), settings.brain, template)
+    template = cache.get(brain_template) if brain_template else None
+    return read_scan(image.value, mask, corrects_bias(settings), settings.brain, template)
 
 
 @ALIGNMENTS.stage(
-    "prepared_again", "1", "Searching for brains", reads=["n4", "correct_heads"], compress=True
+    "prepared_again",
+    "1",
+    "Searching for brains",
+    reads=["n4", "correct_heads"],
+    compress=True,
+    copies_file=True,
 )
 def prepared_again(
-    cache: Cache, image: Source, mask: Source | None, lender: Step[Scan] | None, settings: Settings
+    cache: Cache,
+    image: Source,
+    mask: Source | None,
+    brain_template: Step[Scan] | None,
+    settings: Settings,
 ) -> Scan:
-    template = cache.get(lender) if lender else None
-    return read_scan(image.value, mask, shading(settings), "auto", template, thorough=True)
+    template = cache.get(brain_template) if brain_template else None
+    return read_scan(image.value, mask, corrects_bias(settings), "auto", template, thorough=True)
 
 
-@ALIGNMENTS.stage("lent", "1", "Reading the template", reads=["template"], compress=True, hot=True)
-def lent(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
-    return read_lender(image.value, mask)
+@ALIGNMENTS.stage(
+    "lent",
+    "1",
+    "Reading the template",
+    reads=["template"],
+    compress=True,
+    copies_file=True,
+    hot=True,
+)
+def user_template(cache: Cache, image: Source, mask: Source | None, settings: Settings) -> Scan:
+    return read_template(image.value, mask)
 
 
-@ALIGNMENTS.stage("mask_volume", "1", "Measuring a mask")
+@ALIGNMENTS.stage("mask_volume", "1", "Measuring a mask", copies_file=True)
 def mask_volume(cache: Cache, file: Source) -> Array:
     """Cubic millimetres; 0 for a slice."""
     mask = read_segmentation(file.value)

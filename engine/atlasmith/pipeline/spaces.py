@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from atlasmith.atlas import symmetry
-from atlasmith.atlas.spaces import Space, map_to_space
+from atlasmith.atlas.spaces import InSpace, Space, map_to_space
 from atlasmith.core.errors import InputError
-from atlasmith.core.geometry import labelspace
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
-from atlasmith.pipeline.kinds.base import Frame, Realization
+from atlasmith.pipeline.atlas import RegionSource, with_regions
+from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import Atlas
@@ -26,9 +26,10 @@ from atlasmith.prepare.tissues import is_human_brain, tissues
 from atlasmith.regions import parcellation as parcels
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
+from atlasmith.run.runner import Runner
 from atlasmith.run.steps import Step
 from atlasmith.study import spaces
-from atlasmith.study.record import Record, Source
+from atlasmith.study.record import Files, Source
 from atlasmith.study.state import Settings, State, Subject
 from atlasmith.study.templateflow import is_name
 
@@ -60,6 +61,7 @@ class Parcellation:
 class SpaceSteps:
     """A study's space, the map to it from the common template, and the parcellation if any."""
 
+    runner: Runner
     space: Step[Space]
     common_to_space: Step[Transform]
     settings: Settings
@@ -72,6 +74,18 @@ class SpaceSteps:
     def from_atlas(self, atlas: Step[Atlas]) -> Step[Transform]:
         return to_space(atlas, self.space, self.settings)
 
+    def locate(self, made: Realization, heading: str = "") -> InSpace:
+        """Where a finished atlas lies in the space. That need not wait for its parcellation."""
+        *_, atlas = self.runner.rounds(made.rounds, heading)
+        template, way = self.runner.get(self.space), self.from_atlas(made.rounds[-1])
+        return InSpace(template.name, template.grid, self.runner.get(way), atlas.image.grid)
+
+    def regions_of(self, scan: Scan, common_to_scan: Transform) -> Segmentation:
+        """The regions of a scan from outside the study, made just as a subject's are."""
+        assert self.parcellation is not None
+        drawn, way = self.runner.get(self.parcellation), self.runner.get(self.common_to_space)
+        return drawn.of_scan(scan, common_to_scan, way, tissues(scan) if self.refined else None)
+
     def with_parcels(self, made: Realization, weights: Mapping[str, float]) -> Realization:
         """The realization with a last step, which gives its atlas the members' mean regions."""
         if self.parcellation is None:
@@ -81,7 +95,9 @@ class SpaceSteps:
             for id, weight in weights.items()
             if weight > 0
         )
-        return replace(made, parcellated=parcellated(made.rounds[-1], members, self.settings))
+        return replace(
+            made, with_parcellation=atlas_regions(made.rounds[-1], members, self.settings)
+        )
 
     def in_use(self, atlases: Iterable[Realization]) -> Iterator[Step[Any]]:
         """What outlasts pruning."""
@@ -89,11 +105,11 @@ class SpaceSteps:
         yield from self.parcels.values()
         for made in atlases:
             yield self.from_atlas(made.rounds[-1])
-            if made.parcellated:
-                yield made.parcellated
+            if made.with_parcellation:
+                yield made.with_parcellation
 
 
-def space_steps(record: Record, state: State, frame: Frame, common: Realization) -> SpaceSteps:
+def space_steps(files: Files, state: State, frame: Frame, common: Realization) -> SpaceSteps:
     settings = state.settings
     if settings.space is None:
         raise InputError(
@@ -101,15 +117,15 @@ def space_steps(record: Record, state: State, frame: Frame, common: Realization)
             "`atlasmith build --space MNI152`."
         )
     named = is_name(settings.space) and settings.space != spaces.MNI152
-    template = space(_source(record, settings.space), state.modality if named else "", settings)
+    template = space(_source(files, settings.space), state.modality if named else "", settings)
     common_to_space = to_space(common.rounds[-1], template, settings)
     if settings.parcellation is None:
-        return SpaceSteps(template, common_to_space, settings)
+        return SpaceSteps(frame.runner, template, common_to_space, settings)
     fluid = tuple(region.id for region in state.parcels if parcels.is_fluid(region.name))
-    drawn = parcellation(_source(record, settings.parcellation), template, fluid, settings)
+    drawn = parcellation(_source(files, settings.parcellation), template, fluid, settings)
     refine = frame.ndim == 3 and bool(frame.runner.get(human(frame.reference)).all())
     own = {
-        id: parcelled(
+        id: subject_regions(
             drawn,
             common_to_space,
             scan,
@@ -118,15 +134,15 @@ def space_steps(record: Record, state: State, frame: Frame, common: Realization)
         )
         for id, scan in frame.subjects.items()
     }
-    return SpaceSteps(template, common_to_space, settings, drawn, own, refine)
+    return SpaceSteps(frame.runner, template, common_to_space, settings, drawn, own, refine)
 
 
-def _source(record: Record, name: str) -> Source | None:
+def _source(files: Files, name: str) -> Source | None:
     """A user's file, so that a change to it is noticed. A public name means one thing for good."""
-    return None if is_name(name) else record.sources([Subject(name, name)])[name]["image"]
+    return None if is_name(name) else files.of([Subject(name, name)])[name]["image"]
 
 
-@ATLASES.stage("space", "1", "Reading the space", reads=["space"], compress=True)
+@ATLASES.stage("space", "1", "Reading the space", reads=["space"], compress=True, copies_file=True)
 def space(cache: Cache, file: Source | None, contrast: str, settings: Settings) -> Space:
     assert settings.space is not None
     return spaces.read_space(settings.space, contrast)
@@ -136,12 +152,17 @@ def space(cache: Cache, file: Source | None, contrast: str, settings: Settings) 
 def to_space(cache: Cache, atlas: Step[Atlas], space: Step[Space], settings: Settings) -> Transform:
     """From a finished atlas to the space. Where brains were not looked for, it may be a head."""
     image = cache.get(atlas).template
-    brain = prepare_head(image, shading=False) if settings.brain == "off" else prepare(image)
+    brain = prepare_head(image, bias=False) if settings.brain == "off" else prepare(image)
     return map_to_space(brain, cache.get(space))
 
 
 @ATLASES.stage(
-    "parcellation", "1", "Reading the parcellation", reads=["space", "parcellation"], compress=True
+    "parcellation",
+    "1",
+    "Reading the parcellation",
+    reads=["space", "parcellation"],
+    compress=True,
+    copies_file=True,
 )
 def parcellation(
     cache: Cache,
@@ -160,7 +181,7 @@ def parcellation(
 
 
 @ATLASES.stage("parcelled", "1", "Naming regions", compress=True)
-def parcelled(
+def subject_regions(
     cache: Cache,
     drawn: Step[Parcellation],
     common_to_space: Step[Transform],
@@ -177,23 +198,11 @@ def parcelled(
 
 
 @ATLASES.stage("parcellated", "1", "Naming the atlas's regions", reads=["symmetric"], compress=True)
-def parcellated(
-    cache: Cache,
-    finished: Step[Atlas],
-    members: tuple[tuple[Step[Segmentation], float, Step[Transform]], ...],
-    settings: Settings,
+def atlas_regions(
+    cache: Cache, finished: Step[Atlas], sources: tuple[RegionSource, ...], settings: Settings
 ) -> Atlas:
-    atlas = cache.get(finished)
-    grid = atlas.image.grid
-
-    def item(
-        step: Step[Segmentation], weight: float, way: Step[Transform]
-    ) -> tuple[Segmentation, Array, float]:
-        own = cache.get(step)
-        return own, cache.get(way).coordinates(grid, own.grid), weight
-
-    mean = labelspace.average((item(*member) for member in members), grid)
-    mean, likeliest = (
-        symmetry.symmetric_regions(mean) if settings.symmetric else (mean, mean.most_likely())
-    )
+    atlas = with_regions(cache, cache.get(finished), sources)
+    if not settings.symmetric or atlas.probabilities is None:
+        return atlas
+    mean, likeliest = symmetry.symmetric_regions(atlas.probabilities)
     return replace(atlas, probabilities=mean, segmentation=likeliest)

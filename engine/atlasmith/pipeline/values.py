@@ -18,6 +18,7 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.manifold.labelling import Classifier
 from atlasmith.manifold.model import Manifold
 from atlasmith.manifold.removal import Removal
+from atlasmith.run.steps import Keyed
 from atlasmith.study.state import State
 
 _SCALP = 0.1  # Of the brain's length: on each side it holds the skull and the scalp.
@@ -27,13 +28,13 @@ _SCALP = 0.1  # Of the brain's length: on each side it holds the skull and the s
 class CohortMap:
     """Where the included subjects lie. Row i of every array belongs to `ids[i]`.
 
-    It does not depend on the labels: states with the same `key` share one map.
+    States that differ only in their labels share one such object.
     """
 
-    key: str
+    model: Keyed[Manifold]
+    """The manifold as an argument of stages."""
     ids: tuple[str, ...]
     ndim: int
-    manifold: Manifold
     similarity: Array
     """(N,): how well each subject matches the reference after registration, from 0 to 1."""
     flags: Mapping[str, str]
@@ -42,6 +43,10 @@ class CohortMap:
     """The model of the covariates that were taken out, if any."""
     scan_flags: Mapping[str, str] = field(default_factory=dict)
     """The `flags` about driving scans, without those about a further contrast."""
+
+    @property
+    def manifold(self) -> Manifold:
+        return self.model.value
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -75,6 +80,17 @@ class CohortMap:
         return f"CohortMap({len(self.ids)} subjects, {self.ndim}D)"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class AtlasSource:
+    """All that an atlas is made from: a cohort's results, and some of its subjects.
+
+    There is one object for each such pair, so sources are compared by identity.
+    """
+
+    cohort: object
+    members: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
     """A group of subjects in one state of the study."""
@@ -86,8 +102,8 @@ class Cluster:
     name: str
     color: str = field(repr=False)
     members: tuple[str, ...] = field(repr=False)
-    key: str = field(repr=False)
-    """Clusters with the same key have the same weights and the same atlas."""
+    source: AtlasSource = field(repr=False)
+    """Clusters with the same source have the same weights and the same atlas."""
     state: State = field(repr=False)
 
 

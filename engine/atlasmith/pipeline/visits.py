@@ -12,16 +12,16 @@ import numpy as np
 from atlasmith.atlas import visits
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.atlas.visits import PersonFrame
-from atlasmith.core.geometry import labelspace
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.manifold.people import Joined
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
-from atlasmith.pipeline.kinds.scan_common import common_frame
+from atlasmith.pipeline.atlas import common_frame
+from atlasmith.pipeline.frame import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scans import Scans
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import CohortMap
+from atlasmith.regions.fusion import mean_regions
 from atlasmith.registration.longitudinal import Halfway, register_visits
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
@@ -36,7 +36,7 @@ def weighted_mean(
     """`KindSteps.realization`, with the visits that are among `weights` joined."""
     if not isinstance(cohort.manifold, Joined) or not isinstance(kind, Scans):
         return kind.realization(frame, weights)
-    persons = _Persons.among(founded_by_persons(frame, cohort), cohort, list(weights))
+    persons = _Persons.among(with_person_templates(frame, cohort), cohort, list(weights))
     joined = kind.realization(persons.frame, _summed(weights, persons.entries))
     # The preview and the live atlas register nobody, so they are made of the visits themselves.
     quick = kind.realization(frame, _summed(weights, persons.originals))
@@ -48,25 +48,25 @@ def weighted_mean(
     )
 
 
-def common_of_persons(frame: Frame, cohort: CohortMap, founders: Sequence[str]) -> Realization:
+def common_of_persons(frame: Frame, cohort: CohortMap) -> Realization:
     """`common_frame`, with every person's visits joined."""
-    persons = _Persons.among(founded_by_persons(frame, cohort), cohort, cohort.ids)
+    persons = _Persons.among(with_person_templates(frame, cohort), cohort, cohort.ids)
     joined = common_frame(
-        persons.frame, list(dict.fromkeys(persons.entries[id] for id in founders))
+        persons.frame, list(dict.fromkeys(persons.entries[id] for id in frame.reference_ids))
     )
     return replace(joined, transforms=persons.onward(joined.transforms))
 
 
-def founded_by_persons(frame: Frame, cohort: CohortMap) -> Frame:
-    """With each founder's template in place of the one visit that founded the reference."""
+def with_person_templates(frame: Frame, cohort: CohortMap) -> Frame:
+    """With each reference subject's person's template in place of that one visit."""
     if not isinstance(model := cohort.manifold, Joined):
         return frame
-    rows = {step.key: cohort.index[id] for id, step in frame.subjects.items()}
-    founders, whose = [rows[scan.key] for scan, _ in frame.founders], model.visits.whose
-    theirs = np.flatnonzero(np.isin(whose, whose[founders]))
+    whose = model.visits.whose
+    theirs = np.flatnonzero(np.isin(whose, whose[cohort.rows(frame.reference_ids)]))
     persons = _Persons.among(frame, cohort, [cohort.ids[row] for row in theirs])
-    own, entries = persons.frame, dict.fromkeys(persons.entries[cohort.ids[r]] for r in founders)
-    return replace(frame, founders=tuple((own.subjects[id], own.alignments[id]) for id in entries))
+    own, entries = persons.frame, dict.fromkeys(persons.entries[id] for id in frame.reference_ids)
+    subjects = tuple((own.subjects[id], own.alignments[id]) for id in entries)
+    return replace(frame, reference_subjects=subjects)
 
 
 def _summed(weights: Mapping[str, float], into: Mapping[str, str]) -> dict[str, float]:
@@ -180,9 +180,8 @@ def person_regions(
     cache: Cache, person: Step[PersonFrame], placed: tuple[tuple[Step[Segmentation], int], ...]
 ) -> Segmentation:
     frame = cache.get(person)
-    own = ((cache.get(step), frame.maps[place]) for step, place in placed)
-    items = ((regions, way.coordinates(frame.grid, regions.grid), 1.0) for regions, way in own)
-    return labelspace.average(items, frame.grid).most_likely()
+    sources = ((cache.get(step), 1.0, frame.maps[place]) for step, place in placed)
+    return mean_regions(sources, frame.grid).most_likely()
 
 
 @ATLASES.stage("to_visit", "1", "Following persons to their visits")

@@ -1,4 +1,4 @@
-"""The bias field, the smooth shading of a scanner's coils: a quick fit within a brain, and N4."""
+"""The bias field, the smooth gain of a scanner's coils: a quick fit within a brain, and N4."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ def _powers(points: Array) -> Array:
 def _fit(logs: Array, terms: Array, trust: Array) -> Array:
     """The polynomial's coefficients, by expectation-maximisation."""
     coefficients = np.zeros(len(terms), np.float32)
-    # Under strong shading the histogram shows no tissues, so the overall slope goes first.
+    # Under a strong bias field the histogram shows no tissues, so the overall slope goes first.
     root = np.sqrt(trust)
     coefficients[:4] = np.linalg.lstsq((terms[:4] * root).T, logs * root, rcond=None)[0]
     classes = None
@@ -156,8 +156,9 @@ def _continued(values: Array, known: Array, grid: Grid, fade: float) -> Array:
     return filled + np.minimum(distance / fade, 1) * (blurred - filled)
 
 
-def correct_shading(image: Image, mask: Image | None = None) -> Image:
-    """Divide out the shading by N4 (Tustison et al. 2010), keeping the tissue's typical intensity.
+def n4_corrected(image: Image, mask: Image | None = None) -> Image:
+    """Divide out the bias field by N4 (Tustison et al. 2010), keeping the tissue's typical
+    intensity.
 
     `mask` is on the image's grid.
     """

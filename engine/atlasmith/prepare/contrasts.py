@@ -18,11 +18,11 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.core.image import Image
 from atlasmith.core.threads import serial_blas
-from atlasmith.prepare.bias_field import bias_field, correct_shading
+from atlasmith.prepare.bias_field import bias_field, n4_corrected
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
 from atlasmith.registration import blocks
-from atlasmith.registration.checks import Verdict, judge
+from atlasmith.registration.checks import RegistrationCheck, judge
 from atlasmith.registration.linear import check_linear
 from atlasmith.registration.pair import find_pose
 from atlasmith.registration.poses import starts, unit_frame
@@ -30,7 +30,7 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 
 _STEPS = 14  # Of the descent, at each level of blocks.
 _COARSE, _FINE = (0, 1), (2, 3)  # Those levels.
-_PLAINLY_ALIGNED = 0.5  # The verdict's match, above which no search finds a better pose.
+_PLAINLY_ALIGNED = 0.5  # The check's match, above which no search finds a better pose.
 _PROBES = 20_000  # Places in the driving scan's anatomy: enough for a steady mean.
 _LEAST_COVERED = 0.05  # With less of the anatomy in view, a pose means nothing.
 _AIR = -1000.0  # Hounsfield units.
@@ -38,7 +38,7 @@ _ON_LATTICE = 0.05  # The share of a voxel by which two headers may differ throu
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ContrastFit:
     """How a contrast's file, whose grid is `grid`, lies against the driving scan.
 
     `pose` (4x4) leads from the driving scan's world to the file's. `scale` is its typical value in
@@ -64,36 +64,36 @@ class Placed:
     """A contrast's own voxels in the driving scan's world, with its typical value at 1."""
 
     scan: Scan
-    fit: Fit
+    fit: ContrastFit
 
     STORED_AS: ClassVar = {"scan": "scan/", "fit": "fit/"}
 
 
 @serial_blas()
-def align_contrast(driver: Scan, image: Image) -> Fit:
+def align_contrast(driver: Scan, image: Image) -> ContrastFit:
     """The rigid pose of another scan of the same head."""
     return _aligned(driver, image, _comparable(image))
 
 
 @serial_blas()
 def place_contrast(
-    driver: Scan, image: Image, quantitative: bool, shading: bool | None, known: bool = False
+    driver: Scan, image: Image, quantitative: bool, bias: bool | None, known: bool = False
 ) -> Placed:
     """Align an image, unless it is `known` to lie as the driving scan does, and scale it.
 
-    A `quantitative` one, and any CT, keeps its values. Of the others `shading` is as in
+    A `quantitative` one, and any CT, keeps its values. Of the others `bias` is as in
     `prepare_head`, whose work the driving scan's brain spares.
     """
     moving = _comparable(image)
-    fit = Fit(np.eye(4), image.grid, 1.0) if known else _aligned(driver, image, moving)
+    fit = ContrastFit(np.eye(4), image.grid, 1.0) if known else _aligned(driver, image, moving)
     if quantitative or is_ct(image.data):
         scan = _calibrated(image, moving)
-    elif shading and driver.head is None:
-        corrected = correct_shading(image)
+    elif bias and driver.head is None:
+        corrected = n4_corrected(image)
         scan = _unclipped(prepare(corrected), corrected)
     else:
         scan = _unclipped(moving, image)
-        if driver.head is not None and shading is not False and fit.failure is None:
+        if driver.head is not None and bias is not False and fit.failure is None:
             brain = Transform(np.linalg.inv(fit.pose)).resample(driver.mask, scan.grid, order=0)
             even = scan.image.data / bias_field(scan.image, brain.data > 0)
             scan = replace(scan, image=Image(even, scan.grid.affine))
@@ -110,7 +110,7 @@ def drawn_on(mask: Grid, scans: Sequence[Grid]) -> int | None:
     return min(sharing, key=lambda index: not _same_box(mask, scans[index]), default=None)
 
 
-def place_mask(mask: Image, carrier: Fit) -> Placed:
+def place_mask(mask: Image, carrier: ContrastFit) -> Placed:
     """A mask, through the pose of the scan that it was drawn on. Values above 1 count as 1.
 
     Beyond that scan nothing is known, while around a mask that was cropped there is none.
@@ -121,7 +121,7 @@ def place_mask(mask: Image, carrier: Fit) -> Placed:
         rim = (np.array(data.shape) > 1).astype(int)
         data, grid = np.pad(data, np.c_[rim, rim]), subgrid(grid, -rim, data.shape + rim)
     scan = Scan(Image(data, _placed_affine(grid, carrier.pose)), 1.0, np.full((3, 2), whole))
-    return Placed(scan, Fit(carrier.pose, mask.grid, 1.0))
+    return Placed(scan, ContrastFit(carrier.pose, mask.grid, 1.0))
 
 
 def _placed_affine(grid: Grid, pose: Array) -> Array:
@@ -132,10 +132,10 @@ def _comparable(image: Image) -> Scan:
     return prepare(windowed(image) if is_ct(image.data) else image)
 
 
-def _aligned(driver: Scan, image: Image, moving: Scan) -> Fit:
+def _aligned(driver: Scan, image: Image, moving: Scan) -> ContrastFit:
     check_linear(driver, moving, "rigid")
     frame = unit_frame(driver)
-    best: tuple[float, Array, Verdict] | None = None
+    best: tuple[float, Array, RegistrationCheck] | None = None
     for poses in _candidates(driver, image, moving):
         for level in _FINE:  # The brain alone decides: the jaw and the neck move between scans.
             poses, scores = blocks.descend(driver, moving, poses, level, "rigid", _STEPS, False)
@@ -145,19 +145,19 @@ def _aligned(driver: Scan, image: Image, moving: Scan) -> Fit:
         if best[2].aligned and best[2].match >= _PLAINLY_ALIGNED:
             break
     assert best is not None
-    score, pose, verdict = best
+    score, pose, check = best
     covered = float(np.isfinite(_values_in_anatomy(driver, moving, pose)[1]).mean())
     failure = None
-    if not verdict.aligned:
+    if not check.aligned:
         failure = (
-            f"Its detail matches the driving scan's at {max(verdict.match, 0):.2f}, and aligned "
-            f"scans reach {verdict.least:.2f}."
+            f"Its detail matches the driving scan's at {max(check.match, 0):.2f}, and aligned "
+            f"scans reach {check.least:.2f}."
         )
     elif covered < _LEAST_COVERED:
         failure = f"It covers only {covered:.0%} of the anatomy, which is too little to align it."
     # The blocks' score falls with the root of the overlap, and a slab is no worse a match for that.
     match = min(score / np.sqrt(max(covered, _LEAST_COVERED)), 1.0)
-    return Fit(pose, image.grid, 1.0, float(match), failure)
+    return ContrastFit(pose, image.grid, 1.0, float(match), failure)
 
 
 def _candidates(driver: Scan, image: Image, moving: Scan) -> Iterator[Array]:

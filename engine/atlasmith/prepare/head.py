@@ -10,7 +10,7 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
 from atlasmith.core.threads import serial_blas
-from atlasmith.prepare.bias_field import bias_field, correct_shading
+from atlasmith.prepare.bias_field import bias_field, n4_corrected
 from atlasmith.prepare.brain import find_brain
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.pose import CLEAR
@@ -36,15 +36,15 @@ _UNCLEAR = "Its brain was hard to find. Check the outline, and give it a mask if
 def prepare_head(
     image: Image,
     mask: Image | None = None,
-    shading: bool | None = None,
-    lender: Scan | None = None,
+    bias: bool | None = None,
+    brain_template: Scan | None = None,
     thorough: bool = False,
 ) -> Scan:
     """The brain of a whole head, with the head in `Scan.head`; any other image as `prepare` has it.
 
-    A given `mask` wins. Without one the brain is found from MNI152, or from a `lender` that
-    `lend_brain` made; `thorough` tries every pose from the start. Shading is corrected in heads,
-    unless `shading` is False; True corrects other images too.
+    A given `mask` wins. Without one the brain is found from MNI152, or from a `brain_template` that
+    `as_template` made; `thorough` tries every pose from the start. The bias field is corrected in
+    heads, unless `bias` is False; True corrects other images too.
     """
     whole, doubt = prepare(image), None
     if whole.grid.ndim == 3 and whole.offset is None:
@@ -52,22 +52,22 @@ def prepare_head(
             inside = _on_grid(mask, whole)
             large = inside.sum() * whole.grid.voxel_volume >= SMALLEST_HUMAN
             outside = np.count_nonzero((whole.image.data > FOREGROUND) & ~inside)
-            if (large or lender) and inside.any() and outside > _OUTSIDE * inside.sum():
-                return _stripped(whole, inside, shading)
-        elif lender is not None or _may_be_head(whole):
-            brain = find_brain(whole, _template(lender), thorough)
+            if (large or brain_template) and inside.any() and outside > _OUTSIDE * inside.sum():
+                return _stripped(whole, inside, bias)
+        elif brain_template is not None or _may_be_head(whole):
+            brain = find_brain(whole, _template(brain_template), thorough)
             if brain.match < _FOUND:
-                doubt = NO_BRAIN if lender or _volume(whole) > _LARGEST_BRAIN else None
+                doubt = NO_BRAIN if brain_template or _volume(whole) > _LARGEST_BRAIN else None
             elif brain.surrounded > _SURROUNDED:
-                scan = _stripped(whole, brain.mask, shading)
+                scan = _stripped(whole, brain.mask, bias)
                 return replace(scan, doubt=None if brain.match >= CLEAR else _UNCLEAR)
-    if shading:
-        image = correct_shading(image, mask)
-    scan = prepare(image, mask) if shading or mask is not None else whole
+    if bias:
+        image = n4_corrected(image, mask)
+    scan = prepare(image, mask) if bias or mask is not None else whole
     return replace(scan, doubt=doubt)
 
 
-def lend_brain(image: Image, mask: Image | None = None) -> Scan:
+def as_template(image: Image, mask: Image | None = None) -> Scan:
     """A stripped brain, or a head with its mask, from which other heads' brains are found."""
     if mask is None:
         return prepare(image)
@@ -75,10 +75,10 @@ def lend_brain(image: Image, mask: Image | None = None) -> Scan:
     return _stripped(whole, _on_grid(mask, whole), False)
 
 
-def _template(lender: Scan | None) -> Template:
-    if lender is None:
+def _template(brain_template: Scan | None) -> Template:
+    if brain_template is None:
         return human_template()
-    return lender.remember("template", lambda: own_template(lender))
+    return brain_template.remember("template", lambda: own_template(brain_template))
 
 
 def _on_grid(mask: Image, scan: Scan) -> Array:
@@ -98,9 +98,9 @@ def _may_be_head(scan: Scan) -> bool:
     return bool(filled > _LARGEST_BRAIN or filled > _FILLED_BOX * sides.prod() or scan.cut.any())
 
 
-def _stripped(whole: Scan, inside: Array, shading: bool | None) -> Scan:
+def _stripped(whole: Scan, inside: Array, bias: bool | None) -> Scan:
     data = whole.image.data * np.float32(whole.scale)
-    if shading is not False:
+    if bias is not False:
         data /= bias_field(Image(data, whole.grid.affine), inside)
     floor = np.float32(_FAINTEST * whole.scale)
     brain = prepare(Image(np.maximum(data, floor) * inside, whole.grid.affine))

@@ -26,8 +26,8 @@ ADULT_VOLUME = 1.5e6
 VOXEL = 2.0  # Millimetres in an adult: the edge is no sharper than this in a mean of many brains.
 _AROUND = 10  # Voxels around the brain, for the skull and the scalp.
 _MNI_SIZE = 0.93  # MNI152 is larger than the people in it; this brings it to their usual volume.
-_SHADING_VOXEL, _SHADING_BLUR = 8.0, 2.5  # A blur of 20 mm follows a coil, and not the anatomy.
-_TISSUE = 0.3  # Of the local level; darker voxels are air or bone, and say nothing of shading.
+_BIAS_VOXEL, _BIAS_BLUR = 8.0, 2.5  # A blur of 20 mm follows a coil, and not the anatomy.
+_TISSUE = 0.3  # Of the local level; darker voxels are air or bone, and say nothing of the bias.
 _BRIGHTEST = 1.6  # Of the local level: fat is clipped, or its edges would outweigh the brain's.
 
 # Millimetres from the brain's edge, over the vault, where the skull and then the scalp end.
@@ -101,14 +101,14 @@ def _human_template() -> Template:
 
 
 def evened(scan: Scan, unit: float) -> Image:
-    """The scan in cubic voxels, over its local level of tissue: a rough correction of shading."""
+    """The scan in cubic voxels, over its local level of tissue: a rough bias correction."""
     grid = regrid(scan.grid, VOXEL * unit / scan.grid.spacing)
-    coarse, data = regrid(grid, _SHADING_VOXEL / VOXEL), scan.on(grid)
+    coarse, data = regrid(grid, _BIAS_VOXEL / VOXEL), scan.on(grid)
     small = resize(data, grid, coarse, ANTIALIAS)
     level = np.median(small[small > small.mean() / 2])
     for _ in range(2):
         tissue = (small > _TISSUE * level).astype(np.float32)
-        total, count = (ndimage.gaussian_filter(a, _SHADING_BLUR) for a in (small * tissue, tissue))
+        total, count = (ndimage.gaussian_filter(a, _BIAS_BLUR) for a in (small * tissue, tissue))
         level = (total + 0.02 * np.median(small[tissue > 0])) / (count + 0.02)
     return Image(np.minimum(data / resize(level, coarse, grid), _BRIGHTEST), grid.affine)
 

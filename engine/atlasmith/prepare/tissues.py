@@ -121,7 +121,8 @@ def _typical() -> list[Scan]:
 
 
 def _evened(scan: Scan) -> tuple[Array, Array, Scan]:
-    """The brain's mask, its intensities without shading, and those at the priors' spacing."""
+    """The brain's mask, its intensities without the bias field, and those at the priors'
+    spacing."""
     brain = ndimage.binary_fill_holes(scan.mask.data)
     even = Image(scan.image.data / bias_field(scan.image, brain), scan.grid.affine)
     coarse = Scan(even, scan.scale, scan.cut).shrunk(_SPACING)

@@ -20,7 +20,7 @@ from atlasmith.registration.checks import local_mean
 from atlasmith.registration.pair import register_scans
 from atlasmith.registration.scan import Scan, pull
 
-Donor = Callable[[], tuple[Scan, Segmentation, Transform]]
+SourceSubject = Callable[[], tuple[Scan, Segmentation, Transform]]
 """Loads a subject's scan, its segmentation and the map from the reference to it."""
 
 _SMALLEST_REGION = {2: 20, 3: 100}  # In voxels: the Dice of a smaller region is mostly chance.
@@ -49,33 +49,33 @@ def segment_from_atlas(
 
 
 def segment_from_subjects(
-    scan: Scan, start: Transform, grid: Grid, donors: Sequence[Donor]
+    scan: Scan, start: Transform, grid: Grid, sources: Sequence[SourceSubject]
 ) -> Segmentation:
-    """Register each donor to the scan, and let it vote most where the two look most alike.
+    """Register each source subject to the scan, and let it vote most where the two look most alike.
 
     It votes from the place that it was registered to, and from the voxels next to that.
     """
     own = pull(scan, Transform(), grid)
     shifts = [(0, 0), *((axis, step) for axis in grid.axes for step in (-1, 1))]
 
-    def register(load: Donor) -> tuple[labelspace.Coded, Array, list[Array]]:
-        donor, segmentation, reference_to_donor = load()
-        between = Transform(reference_to_donor.affine @ np.linalg.inv(start.affine))
-        scan_to_donor = register_scans(scan, donor, "standard", between)
-        weights = _likeness(own, pull(donor, scan_to_donor, grid), shifts)
-        coordinates = scan_to_donor.coordinates(grid, segmentation.grid)
+    def register(load: SourceSubject) -> tuple[labelspace.Coded, Array, list[Array]]:
+        source, segmentation, reference_to_source = load()
+        between = Transform(reference_to_source.affine @ np.linalg.inv(start.affine))
+        scan_to_source = register_scans(scan, source, "standard", between)
+        weights = _likeness(own, pull(source, scan_to_source, grid), shifts)
+        coordinates = scan_to_source.coordinates(grid, segmentation.grid)
         return labelspace.encode(segmentation), coordinates, weights
 
     votes = (
         (regions, _shifted(coordinates, axis + 1, step), weight)
-        for regions, coordinates, weights in spread(register, donors, "Registering subjects")
+        for regions, coordinates, weights in spread(register, sources, "Registering subjects")
         for (axis, step), weight in zip(shifts, weights, strict=True)
     )
     return given_intensities(labelspace.average(votes, grid), own).most_likely()
 
 
 def _likeness(own: Array, other: Array, shifts: Sequence[tuple[int, int]]) -> list[Array]:
-    """Each shifted vote's weight. It falls steeply with the local difference, shading aside."""
+    """Each shifted vote's weight. It falls steeply with the local difference, bias field aside."""
     known = np.isfinite(other)
     own, other = np.nan_to_num(own), np.nan_to_num(other)
     own_level, other_level = (local_mean(data, _BIAS_WINDOW) + _DARK for data in (own, other))

@@ -1,6 +1,6 @@
 """Linear registration by the squared correlation within small blocks of the fixed scan.
 
-Every block has a gain and an offset of its own, and the gain may be negative. So shading and
+Every block has a gain and an offset of its own, and the gain may be negative. So a bias field and
 contrast do not matter, and a block on the outline counts for no more than one inside. The descent
 is Gauss-Newton and inverse compositional, and takes many poses at once.
 """

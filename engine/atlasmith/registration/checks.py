@@ -46,7 +46,7 @@ _LOCAL = 5  # Voxels across a local mean, as in the windows of the deformable st
 
 
 @dataclass(frozen=True)
-class Verdict:
+class RegistrationCheck:
     """`match` is a correlation of detail by `metric`, "same" or "cross"; it should reach `least`.
 
     `squash` is the map's longest stretch over its shortest. `shared` is the part of the larger
@@ -118,8 +118,8 @@ class _Comparison:
 
 def judge(
     fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto", brief: bool = False
-) -> Verdict:
-    """The verdict on a 4x4 map. With `metric="auto"` it also says which metric suits the scans.
+) -> RegistrationCheck:
+    """The check on a 4x4 map. With `metric="auto"` it also says which metric suits the scans.
 
     `brief` takes a plain match at its word. That suits a subject and a template, but not two scans
     of one person, which match fairly well even across contrasts.
@@ -144,7 +144,7 @@ def judge(
     sure = (
         match >= max(least, usual * (_SURE_WHEN_CUT if cut else _SURE)) and squash <= _MOST_SQUASH
     )
-    return Verdict(metric, match, least, squash, None if enough else shared, sure)
+    return RegistrationCheck(metric, match, least, squash, None if enough else shared, sure)
 
 
 def best_match(
@@ -154,7 +154,7 @@ def best_match(
     return _match(fixed, moving, Transform(fixed_to_moving), metric, brief)[:2]
 
 
-def prepare_verdict(fixed: Scan, moving: Scan) -> None:
+def prepare_check(fixed: Scan, moving: Scan) -> None:
     """Do ahead the part of `judge` that needs no pose."""
     for scan in (fixed, moving):
         _anatomy(scan)

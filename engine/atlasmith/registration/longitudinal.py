@@ -28,7 +28,7 @@ from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.core.image import Image
 from atlasmith.core.progress import checkpoint, report
 from atlasmith.core.threads import serial_blas, spread
-from atlasmith.registration.checks import Verdict
+from atlasmith.registration.checks import RegistrationCheck
 from atlasmith.registration.pair import find_pose
 from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import ANTIALIAS, Scan
@@ -44,9 +44,9 @@ _DAMPING = 1e-3  # Likewise of a step's length; it steadies what the images do n
 _TYPICAL = 0.3  # The curvature that the solver expects, in the same unit: half the grid is empty.
 _SOLVER_STEPS = 12  # Of conjugate gradients; the next step of the descent makes up for the rest.
 _LONGEST_STEP = 0.5  # In voxels, for each scan: slopes hold only nearby.
-_SHADING_NODES = 14  # Across the brain; more would begin to explain its anatomy.
-_SHADING_VOXELS = 6.0  # Between nodes, at least; nearer, they would explain a shifted edge.
-_SHADING_BLUR, _SHADING_PASSES = 0.5, 2
+_BIAS_NODES = 14  # Across the brain; more would begin to explain its anatomy.
+_BIAS_VOXELS = 6.0  # Between nodes, at least; nearer, they would explain a shifted edge.
+_BIAS_BLUR, _BIAS_PASSES = 0.5, 2
 _OUTLIER, _LEAST_NOISE = 3.0, 0.02  # Differences count less beyond so many times the typical one.
 _SAMPLE = 500_000  # Of a larger grid, some voxels suffice for the three numbers of the contrast.
 _EDGE = 0.1  # The slope over two voxels, of tissue at 1, from which a voxel lies on an edge.
@@ -60,13 +60,13 @@ class Halfway:
 
     grid: Grid
     maps: Sequence[Transform]
-    shading: Image
+    bias: Image
     """The first scan's gain less the second's, on a coarse grid with parallel axes."""
     match: float
     """The correlation of the scans' detail, where they are aligned rigidly."""
     doubt: str | None = None
 
-    STORED_AS: ClassVar = {"grid": "grid_", "maps": "map{}/", "shading": "shading/"}
+    STORED_AS: ClassVar = {"grid": "grid_", "maps": "map{}/", "bias": "shading/"}
 
     def volumes(self) -> list[Array]:
         """For each scan, its volume for each unit of the frame's, at the voxels of `grid`."""
@@ -80,8 +80,9 @@ class Halfway:
         return [Transform(rigid_part(way.affine, self.grid.centre)) for way in self.maps]
 
     def aligned(self, scans: Sequence[Scan]) -> list[Image]:
-        """Both scans through the `rigid` maps, with one shading and in the mean of their units."""
-        gain = resize(self.shading.data, self.shading.grid, self.grid).clip(-1, 1) / 2
+        """Both scans through the `rigid` maps, with one bias field and in the mean of their
+        units."""
+        gain = resize(self.bias.data, self.bias.grid, self.grid).clip(-1, 1) / 2
         scale, images = np.float32(np.mean([scan.scale for scan in scans])), []
         for scan, way, sign in zip(scans, self.rigid(), (1, -1), strict=True):
             data = way.resample((scan.head or scan).image, self.grid, 3).data.clip(0)
@@ -100,8 +101,8 @@ def outline(scan: Scan, background: float = 0.0) -> Array:
 def register_visits(first: Scan, second: Scan) -> Halfway:
     """Register two scans of one contrast, however they are turned."""
     scans = first, second
-    poses, verdict = _poses(first, second)
-    if verdict.metric == "cross":
+    poses, check = _poses(first, second)
+    if check.metric == "cross":
         raise InputError("They have different contrasts, which would be taken for change.")
     grid = _grid_around(scans, poses)
     turn = poses[1][:3, :3] @ poses[0][:3, :3].T
@@ -109,7 +110,7 @@ def register_visits(first: Scan, second: Scan) -> Halfway:
     count = max(int(np.log2(grid.size ** (1 / grid.ndim) / _COARSEST_SIDE)), 0)
     levels = [regrid(grid, 2.0**step) for step in range(count, 0, -1)] + [grid]
 
-    shading, shift = _Shading(grid), np.zeros((4, 4))
+    bias, shift = _BiasField(grid), np.zeros((4, 4))
 
     def through(half: Field | None) -> list[Transform]:
         return [
@@ -121,32 +122,32 @@ def register_visits(first: Scan, second: Scan) -> Halfway:
 
     for level in levels[:-1] or levels:
         for _ in range(_AFFINE_STEPS):
-            shift += _affine_step(_compare(sides, through(None), level, shading))
+            shift += _affine_step(_compare(sides, through(None), level, bias))
     half = Field(levels[0], np.zeros((3, *levels[0].shape), np.float32))
     thickest = max(scan.grid.spacing[scan.grid.axes].max() for scan in scans)
     for done, level in enumerate(levels):
         report(_TITLE, done, len(levels))
         half = Field(_nodes(level), half.on(_nodes(level)))
-        shading.fits_contrast = level is grid or level.size > _LARGE / 8
+        bias.fits_contrast = level is grid or level.size > _LARGE / 8
         # Thick slices fall differently at each visit, so the field must not bend within one.
         stiffness = _STIFFNESS * max(thickest / level.spacing[-1], 1) ** 4
         for _ in range(_FINE_STEPS if level.size > _LARGE else _COARSE_STEPS):
-            found = _compare(sides, through(half), level, shading)
+            found = _compare(sides, through(half), level, bias)
             half = Field(half.grid, half.vectors + _field_step(found, half, stiffness))
     if not found.curvature.any():
         raise InputError("They have too little anatomy in common.")
     report(_TITLE, len(levels), len(levels))
     maps = [way.unfolded() for way in through(half)]
-    return Halfway(grid, maps, shading.smoothed(), verdict.match, verdict.doubt)
+    return Halfway(grid, maps, bias.smoothed(), check.match, check.doubt)
 
 
-def _poses(first: Scan, second: Scan) -> tuple[list[Array], Verdict]:
+def _poses(first: Scan, second: Scan) -> tuple[list[Array], RegistrationCheck]:
     """The rigid maps from halfway to both scans, from a search in each direction."""
     from scipy.spatial.transform import Rotation
 
     forth, back = spread(lambda pair: find_pose(*pair, "rigid"), [(first, second), (second, first)])
     found = [forth.fixed_to_moving, np.linalg.inv(back.fixed_to_moving)]
-    best = int(back.verdict.match > forth.verdict.match)
+    best = int(back.check.match > forth.check.match)
     corners = first.grid.corners
     gap = np.linalg.norm(np.subtract(*(apply_affine(one, corners) for one in found)), axis=1)
     if gap.mean() > _AGREE * np.linalg.norm(np.ptp(corners, axis=0)):
@@ -156,7 +157,7 @@ def _poses(first: Scan, second: Scan) -> tuple[list[Array], Verdict]:
     turn = Rotation.from_matrix(nearest_rotation(found[0][:3, :3] + found[1][:3, :3]))
     root, middle = Rotation.from_rotvec(turn.as_rotvec() / 2).as_matrix(), (source + target) / 2
     poses = [affine_map(root.T, middle, source), affine_map(root, middle, target)]
-    return poses, (forth, back)[best].verdict
+    return poses, (forth, back)[best].check
 
 
 def _grid_around(scans: Sequence[Scan], poses: Sequence[Array]) -> Grid:
@@ -223,7 +224,7 @@ class _Side:
 
 
 @dataclass(frozen=True, eq=False)
-class _Comparison:
+class _Residuals:
     """The squared difference near the present h, as a quadratic at each of the `nodes`.
 
     A step d, in voxels along the grid's axes, costs d . curvature d / 2 - d . pull.
@@ -239,14 +240,14 @@ class _Comparison:
 
 
 def _compare(
-    sides: Sequence[_Side], maps: Sequence[Transform], grid: Grid, shading: _Shading
-) -> _Comparison:
+    sides: Sequence[_Side], maps: Sequence[Transform], grid: Grid, bias: _BiasField
+) -> _Residuals:
     checkpoint()
     pairs = list(zip(sides, maps, strict=True))
     (first, ours), (second, theirs) = spread(lambda pair: pair[0].on(pair[1], grid), pairs)
     weight, mean = ours * theirs, (first + second) / 2
     slopes = [2 * slope for slope in np.gradient(mean, axis=grid.axes)]
-    difference = shading.taken_from(first - second, mean, slopes, weight, grid)
+    difference = bias.taken_from(first - second, mean, slopes, weight, grid)
     inside = weight > 0.5
     typical = float(np.median(np.abs(difference[inside]))) if inside.any() else 0.0
     weight /= np.sqrt(1 + np.square(difference / np.float32(_OUTLIER * max(typical, _LEAST_NOISE))))
@@ -262,18 +263,19 @@ def _compare(
             curvature[i, j] = curvature[j, i] = gather(weighted * slopes[j])
     energy = np.trace(curvature).sum() / count / max(gather(weight).sum(), 1e-9)
     edges = grid.affine[:3, grid.axes]
-    return _Comparison(nodes, edges, curvature, pull, float(energy) + 1e-9)
+    return _Residuals(nodes, edges, curvature, pull, float(energy) + 1e-9)
 
 
-class _Shading:
+class _BiasField:
     """The first scan's gain less the second's, which varies slowly, and is refined at each step.
 
-    Near the outline a difference in shading looks like a displacement, so it must be fitted fully.
-    A difference in contrast would move every edge, so one parabola of the intensity is fitted too.
+    Near the outline a difference in the bias field looks like a displacement, so it must be fitted
+    fully. A difference in contrast would move every edge, so one parabola of the intensity is
+    fitted too.
     """
 
     def __init__(self, grid: Grid) -> None:
-        apart = max(grid.size ** (1 / grid.ndim) / _SHADING_NODES, _SHADING_VOXELS)
+        apart = max(grid.size ** (1 / grid.ndim) / _BIAS_NODES, _BIAS_VOXELS)
         self.nodes = regrid(grid, apart, margin=1)
         self.gain, self._power = np.zeros((2, *self.nodes.shape), np.float32)
         self._offset = self._bend = np.float32(0)
@@ -283,10 +285,10 @@ class _Shading:
     def taken_from(
         self, difference: Array, mean: Array, slopes: Sequence[Array], weight: Array, grid: Grid
     ) -> Array:
-        gather = partial(resize, source=grid, target=self.nodes, blur=_SHADING_BLUR)
+        gather = partial(resize, source=grid, target=self.nodes, blur=_BIAS_BLUR)
         weighted, difference = weight * mean, difference - self._offset - self._bend * mean**2
         self._power = gather(weighted * mean) + np.float32(1e-4)
-        for _ in range(_SHADING_PASSES):
+        for _ in range(_BIAS_PASSES):
             left = difference - mean * resize(self.gain, self.nodes, grid)
             self.gain += gather(weighted * left) / self._power
         left = difference - mean * resize(self.gain, self.nodes, grid)
@@ -316,7 +318,7 @@ class _Shading:
         return Image(total / cover, self.nodes.affine)
 
 
-def _affine_step(found: _Comparison) -> Array:
+def _affine_step(found: _Residuals) -> Array:
     """The 4x4 matrix of the best step that is linear in the position."""
     nodes, count = found.nodes, len(found.pull)
     to_unit = np.linalg.inv(nodes.affine)
@@ -333,7 +335,7 @@ def _affine_step(found: _Comparison) -> Array:
     return step
 
 
-def _field_step(found: _Comparison, half: Field, stiffness: float) -> Array:
+def _field_step(found: _Residuals, half: Field, stiffness: float) -> Array:
     """The best step for the field, by conjugate gradients. Cosines diagonalise the bending."""
     from scipy.sparse.linalg import LinearOperator, cg
 

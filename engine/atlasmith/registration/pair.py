@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
-from atlasmith.registration.checks import Verdict, best_match, is_thin, judge
+from atlasmith.registration.checks import RegistrationCheck, best_match, is_thin, judge
 from atlasmith.registration.contrast import in_one_contrast
 from atlasmith.registration.deformable import Level, register_deformable
 from atlasmith.registration.linear import check_linear, register_linear
@@ -27,7 +27,7 @@ class Pose:
     """A rigid or affine 4x4 map, and what is thought of it."""
 
     fixed_to_moving: Array
-    verdict: Verdict
+    check: RegistrationCheck
 
 
 def find_pose(
@@ -38,7 +38,7 @@ def find_pose(
     thorough: bool = False,
     brief: bool = False,
 ) -> Pose:
-    """Search ever harder for the linear map, until its verdict is sure; if `thorough`, to the end.
+    """Search ever harder for the linear map, until its check is sure; if `thorough`, to the end.
 
     The quick descent comes first where it applies: it needs one contrast, and knows no masks.
     `brief` is as in `judge`.
@@ -51,23 +51,23 @@ def find_pose(
     best, hints = None, []
     if metric != "cross" and fixed.ignored is None and moving.ignored is None:
         quick = judged(register_linear(fixed, moving, align).fixed_to_moving)
-        if quick.verdict.metric == "same":
+        if quick.check.metric == "same":
             best = quick
-            if not quick.verdict.sure and not thorough and is_thin(fixed):
+            if not quick.check.sure and not thorough and is_thin(fixed):
                 return quick
         hints = [quick.fixed_to_moving]
     for wide in (False, True) if fixed.grid.ndim == 3 else (False,):
-        if best and not thorough and (best.verdict.aligned if wide else best.verdict.sure):
+        if best and not thorough and (best.check.aligned if wide else best.check.sure):
             break
         found = judged(search_linear(fixed, moving, align, metric, wide, hints))
-        if best is None or _rank(found.verdict) > _rank(best.verdict, _CLEARLY_BETTER):
+        if best is None or _rank(found.check) > _rank(best.check, _CLEARLY_BETTER):
             best = found
     assert best is not None
     return best
 
 
-def _rank(verdict: Verdict, bonus: float = 0.0) -> tuple[bool, float]:
-    return verdict.aligned, verdict.match + bonus
+def _rank(check: RegistrationCheck, bonus: float = 0.0) -> tuple[bool, float]:
+    return check.aligned, check.match + bonus
 
 
 def deform(
@@ -100,5 +100,5 @@ def register_scans(
     metric = "auto"
     if start is None:
         pose = find_pose(fixed, moving)
-        start, metric = Transform(pose.fixed_to_moving), pose.verdict.metric
+        start, metric = Transform(pose.fixed_to_moving), pose.check.metric
     return deform(fixed, moving, start, passes(fixed.grid, quality), metric)

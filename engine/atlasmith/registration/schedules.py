@@ -92,17 +92,6 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
     return levels
 
 
-def refinement(grid: Grid, quality: str, first: bool) -> list[Level]:
-    """The levels for a round of an atlas, which starts from a transform that is nearly right."""
-    levels = schedule(grid, quality)[-2 if first else -1 :]
-    return [
-        _TIGHT(level)
-        if level.coarse_field
-        else replace(level, iterations=level.iterations * 2 // 3)
-        for level in levels
-    ]
-
-
 def passes(grid: Grid, quality: str) -> list[Pass]:
     """The halfway descent's levels for a fixed image on this grid, from coarse to fine."""
     check_quality(quality)
@@ -140,8 +129,8 @@ def _voxels(grid: Grid) -> float:
     return grid.size * grid.voxel_volume / working_spacing(grid) ** grid.ndim
 
 
-def first(grid: Grid, quality: str, start: Transform) -> list[Pass]:
-    """The passes that are no coarser than the field of `start`, and in any case the last.
+def first_round(grid: Grid, quality: str, start: Transform) -> list[Pass]:
+    """An atlas's first passes: those no coarser than the field of `start`, and always the last.
 
     That one is halved, as a later round follows it, and leaves the template where it is, which
     saves inverting the finest field.
@@ -152,8 +141,12 @@ def first(grid: Grid, quality: str, start: Transform) -> list[Pass]:
     return [*finer, replace(last, iterations=2 * (last.iterations // 4), share=0.0)]
 
 
-def later(grid: Grid, quality: str) -> list[Level]:
-    """A narrow Gaussian needs a low gain, or the steps overshoot and the field trembles."""
+def later_round(grid: Grid, quality: str) -> list[Level]:
+    """A few compositive steps that bring edges together, once the first round has paired the folds.
+
+    They add to the field, where the symmetric descent would also relax it. A narrow Gaussian needs
+    a low gain, or the steps overshoot and the field trembles.
+    """
     last, steps = schedule(grid, quality)[-1], _STEPS[quality][grid.ndim - 2]
     if last.coarse_field:
         return [replace(last, iterations=steps * 3 // 2, sigma=0.7, gain=1.6, diffusion=0.015)]

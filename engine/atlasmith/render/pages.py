@@ -1,11 +1,18 @@
-"""Filling the templates of HTML pages, and how numbers are written on them."""
+"""Filling the templates of HTML pages, and how numbers and pictures are put on them."""
 
 from __future__ import annotations
 
+import base64
+import io
 import math
+import warnings
 from importlib import resources
 from typing import Any
 
+import numpy as np
+from PIL import Image as Bitmap
+
+from atlasmith.core.grid import Array
 from atlasmith.core.version import __version__
 
 
@@ -40,3 +47,22 @@ def _share(value: float) -> str:
 
 def _p_value(value: float) -> str:
     return "< 0.0001" if value < 1e-4 else rounded(value, 2)
+
+
+def picture_url(pixels: Array) -> str:
+    buffer = io.BytesIO()
+    picture = Bitmap.fromarray(np.rint(pixels).astype(np.uint8))
+    (picture.quantize(255) if pixels.ndim == 3 else picture).save(buffer, "PNG")
+    return _png_url(buffer)
+
+
+def plot_url(figure: Any) -> str:
+    """A matplotlib figure as a data URL."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # at glyphs that its font lacks
+        figure.savefig(buffer, format="png", dpi=140, metadata={"Software": None})
+    return _png_url(buffer)
+
+
+def _png_url(buffer: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

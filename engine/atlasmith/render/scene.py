@@ -1,4 +1,4 @@
-"""What the viewer is handed to show. These values are made off the interface thread."""
+"""What is drawn, and how it looks. The window makes these values off its interface thread."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ SIGNED = ("#a8e1ff", "#2b83e0", "#000000", "#e0662b", "#ffe2a8")
 
 
 @dataclass(frozen=True)
-class Legend:
+class ColourBar:
     """What the colours of a slice mean."""
 
     name: str
@@ -31,23 +31,25 @@ class Legend:
     """The stretch of the bar, from 0 to 1, whose values are not drawn."""
 
 
-def legend(scene: Scene, look: Look) -> Legend | None:
+def legend(scene: Scene, look: Look) -> ColourBar | None:
     first = scene.pictures[0]
     if scene.compared and look.comparison == "difference":
         if not first.is_scan:
-            return Legend("Regions differ", "", "", (SIGNED[-1], SIGNED[-1]))
+            return ColourBar("Regions differ", "", "", (SIGNED[-1], SIGNED[-1]))
         limit = f"{_difference_limit(look):.0%}"
         name = f"{first.name} minus {scene.pictures[1].name}"
-        return Legend(name, f"-{limit}", f"+{limit}", SIGNED)
+        return ColourBar(name, f"-{limit}", f"+{limit}", SIGNED)
     overlay = next((picture.overlay for picture in scene.pictures if picture.overlay), None)
     if overlay is None:
         return None
     limit, cut = f"{overlay.limit:,g}{overlay.unit}", min(overlay.threshold / overlay.limit, 1)
     if not overlay.signed:
-        return Legend(overlay.name, "0", limit, RISING, (0, cut))
+        return ColourBar(overlay.name, "0", limit, RISING, (0, cut))
     stops = _pack(_map_colours(np.linspace([-1], [1], 41), signed=True)).ravel()
     colours = tuple(f"#{stop:06x}" for stop in stops)
-    return Legend(overlay.name, f"-{limit}", f"+{limit}", colours, (0.5 - cut / 2, 0.5 + cut / 2))
+    return ColourBar(
+        overlay.name, f"-{limit}", f"+{limit}", colours, (0.5 - cut / 2, 0.5 + cut / 2)
+    )
 
 
 def colour_slice(

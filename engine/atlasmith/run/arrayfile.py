@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import math
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -63,10 +63,11 @@ def read_arrays(path: Path) -> dict[str, Array]:
 class FileArray:
     """A file's only array, of which indexing reads just what is asked for.
 
-    Unlike a memory map it holds neither pages nor a file handle, so there can be thousands.
+    Unlike a memory map it holds neither pages nor a file handle, so there can be thousands. If
+    the file is deleted meanwhile, `remake` gives the whole array.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, remake: Callable[[], Array]) -> None:
         with path.open("rb") as file:
             entries = list(_entries(file))
             if len(entries) != 1 or entries[0].packed:
@@ -76,14 +77,18 @@ class FileArray:
                 checksum = zlib.crc32(chunk, checksum)
         if checksum != entry.checksum:
             raise DamagedFile(path)
-        self._path, self._start = path, entry.start
+        self._path, self._start, self._remake = path, entry.start, remake
         self.dtype, self.shape = entry.dtype, entry.shape
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Array:
-        return np.array(np.memmap(self._path, self.dtype, "r", self._start, self.shape)[index])
+        try:
+            whole: Array = np.memmap(self._path, self.dtype, "r", self._start, self.shape)
+        except OSError:
+            whole = self._remake()
+        return np.array(whole[index])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[...], dtype)

@@ -25,7 +25,7 @@ from atlasmith.core.memory import Recent, free_memory
 from atlasmith.core.progress import checkpoint
 from atlasmith.run.arrayfile import DamagedFile, FileArray, read_arrays, write_arrays
 from atlasmith.run.codec import decode, encode
-from atlasmith.run.steps import Step
+from atlasmith.run.steps import Keyed, Step
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ class Cache:
         """The step's result, computed on this thread if it is not there. Never change it."""
         if (value := self.find(step)) is not None:
             return value
-        return self._compute(step, store=not step.stage.scratch)
+        return self._compute(step, store=not step.scratch)
 
     def find(self, step: Step[T]) -> T | None:
         """The step's result if it is there and sound."""
@@ -91,13 +91,24 @@ class Cache:
         """The results as a sequence that fetches each when it is asked for."""
         return _Lazy(self, steps)
 
-    def on_disk(self, step: Step[Array]) -> FileArray:
+    def on_disk(self, step: Step[Array]) -> FileArray | Array:
         """An uncompressed array that stays on disk, to be read a slab at a time."""
-        with suppress(DamagedFile, OSError):
-            return FileArray(Path(self._paths(step)[0]))
-        self.discard(step)
-        self._compute(step, store=True)
-        return FileArray(Path(self._paths(step)[0]))
+
+        def remake() -> Array:
+            self.produce(step)
+            return self.get(step)
+
+        for _ in range(2):
+            for path in self._paths(step):
+                with suppress(DamagedFile, OSError):
+                    return FileArray(Path(path), remake)
+            self.discard(step)
+            value = self._compute(step, store=True)
+        return value  # Another program is clearing the cache.
+
+    def keys(self, stages: Collection[str]) -> set[str]:
+        """The keys of the stored results of the stages with these names."""
+        return {key for _, key, _ in self._files(self.folder) if key.partition("-")[0] in stages}
 
     def discard(self, step: Step[Any]) -> None:
         self._memory[step.stage.hot].drop(step.key)
@@ -120,11 +131,13 @@ class Cache:
         for memory in self._memory.values():
             memory.clear()
 
-    def clear(self) -> None:
+    def clear(self, keep: Collection[str] = ()) -> None:
+        """Delete all results but `keep`. Another program may go on working: it makes them again."""
         self.forget()
         try:
-            for path, _, _ in self._files(self.folder):
-                patiently(partial(path.unlink, missing_ok=True), path)
+            for path, key, facts in self._files(self.folder):
+                if _is_abandoned(facts) if path.suffix == ".part" else key not in keep:
+                    patiently(partial(path.unlink, missing_ok=True), path)
         except OSError as error:
             raise AtlasmithError(f"{self.folder} cannot be cleared: {explain(error)}") from error
 
@@ -136,7 +149,7 @@ class Cache:
         room, unwanted = 0.0, []
         for path, key, facts in self._files(self.folder):
             if path.suffix == ".part":
-                if facts.st_mtime < time.time() - _ABANDONED_AFTER:
+                if _is_abandoned(facts):
                     _delete(path)
             elif key in wanted:
                 room += allowance * facts.st_size
@@ -161,6 +174,9 @@ class Cache:
     def _compute(self, step: Step[T], store: bool) -> T:
         checkpoint()
         arrays = encode(step.stage.function(self, *step.arguments))
+        for argument in step.arguments:
+            if isinstance(argument, Keyed):
+                argument.verify()
         if store:
             self._write(step, arrays)
         # Going through the arrays makes a fresh result the same as one that was read back.
@@ -180,7 +196,7 @@ class Cache:
             if not self.folder.is_dir():
                 self.folder.mkdir(exist_ok=True)
             with part.open("xb") as file:
-                write_arrays(file, arrays, step.stage.compress)
+                write_arrays(file, arrays, step.stage.compress and not step.scratch)
             patiently(partial(_publish, part, target), target)
         except OSError as error:
             _delete(part)
@@ -188,6 +204,10 @@ class Cache:
                 f"Results cannot be written to {self.folder}: {explain(error)} What is finished "
                 "is kept."
             ) from error
+
+
+def _is_abandoned(part: os.stat_result) -> bool:
+    return part.st_mtime < time.time() - _ABANDONED_AFTER
 
 
 def _publish(part: Path, target: Path) -> None:

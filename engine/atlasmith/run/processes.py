@@ -63,7 +63,7 @@ class _Wave:
         self.context = copy_context()
         self.module = steps[0].stage.function.__module__
         self._todo, self._back = deque(steps), deque[Step[Any]]()
-        self._cores, self._lent = cores, 0
+        self._cores, self._described_by = cores, 0
         self._changed = threading.Condition()
 
     def next(self) -> Step[Any]:
@@ -77,19 +77,19 @@ class _Wave:
         """Batches shrink toward the end, so that all cores finish together."""
         with self._changed:
             count = min(most, -(-len(self._todo) // (3 * self._cores)))
-            self._lent += count
+            self._described_by += count
             return [self._todo.popleft() for _ in range(count)]
 
     def take_back(self, batch: list[Step[Any]]) -> None:
         with self._changed:
-            self._lent -= len(batch)
+            self._described_by -= len(batch)
             self._back += batch
             self._changed.notify()
 
     def close(self) -> None:
         with self._changed:
             self._todo.clear()
-            self._changed.wait_for(lambda: not self._lent)
+            self._changed.wait_for(lambda: not self._described_by)
 
 
 class _Child:

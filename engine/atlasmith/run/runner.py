@@ -111,7 +111,7 @@ class _Plan:
         """Delete the scratch results that no later wave needs."""
         for need in (need for step in finished for need in step.needs):
             self._users[need.key] -= 1
-            if need.stage.scratch and not self._users[need.key] and need.key not in keep:
+            if need.scratch and not self._users[need.key] and need.key not in keep:
                 self._cache.discard(need)
 
 

@@ -17,7 +17,7 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, get_type_hints
 
@@ -37,6 +37,9 @@ class Keyed(Generic[T]):
     key: str
     value: T
 
+    def verify(self) -> None:
+        """Raise `InputError` if `key` no longer describes the value."""
+
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
 class Step(Generic[T]):
@@ -46,6 +49,8 @@ class Step(Generic[T]):
     arguments: tuple[Any, ...]
     key: str
     title: str
+    scratch: bool
+    """Whether the result is deleted once the steps that need it are done."""
 
     @property
     def needs(self) -> Iterator[Step[Any]]:
@@ -53,11 +58,15 @@ class Step(Generic[T]):
 
     def titled(self, title: str) -> Step[T]:
         """The same step, shown under another title while it runs."""
-        return Step(self.stage, self.arguments, self.key, title)
+        return replace(self, title=title)
+
+    def kept_as(self, name: str) -> Step[T]:
+        """A scratch step as a result that stays in the cache, in files that begin with `name`."""
+        return replace(self, key=name + self.key.removeprefix(self.stage.name), scratch=False)
 
     def shallow(self) -> Step[T]:
         """The same step without its needs' own needs: light to send, if its needs are cached."""
-        return Step(self.stage, _without_arguments(self.arguments), self.key, self.title)
+        return replace(self, arguments=_without_arguments(self.arguments))
 
     def __repr__(self) -> str:
         return f"Step({self.key})"
@@ -75,6 +84,7 @@ class Stage(Generic[P, T]):
     scratch: bool
     compress: bool
     hot: bool
+    copies_file: bool
 
     def __post_init__(self) -> None:
         functools.update_wrapper(self, self.function)
@@ -94,7 +104,8 @@ class Stage(Generic[P, T]):
             else value
             for parameter, value in zip(self._parameters, arguments, strict=True)
         )
-        return Step(self, taken, f"{self.name}-{digest(self.version, taken)}", self.title)
+        key = f"{self.name}-{digest(self.version, taken)}"
+        return Step(self, taken, key, self.title, self.scratch)
 
     def __reduce__(self) -> str:
         """Travel to a worker by the function's name."""
@@ -118,10 +129,6 @@ class Phase:
         earlier = self._after.reads if self._after else set()
         return earlier.union(*(stage.reads for stage in self.stages))
 
-    def key(self, settings: Any) -> tuple[Any, ...]:
-        """Settings with the same key give the same results in this phase."""
-        return tuple(getattr(settings, name) for name in sorted(self.reads))
-
     def stage(
         self,
         name: str,
@@ -132,6 +139,7 @@ class Phase:
         scratch: bool = False,
         compress: bool = False,
         hot: bool = False,
+        copies_file: bool = False,
     ) -> Callable[[Callable[Concatenate[Any, P], T]], Stage[P, T]]:
         """Declare a module-level function `(cache, *arguments)` as a stage of this phase.
 
@@ -140,11 +148,14 @@ class Phase:
         it gets the fields that it `reads`. Other arguments are steps, `Keyed` values, numbers,
         text, None, small arrays, and tuples or lists of these; the result is whatever `codec`
         stores. A `scratch` result is deleted once the steps that need it are done. A `hot` one is
-        wanted after every edit, and is not pushed out of memory by the others.
+        wanted after every edit, and is not pushed out of memory by the others. One that
+        `copies_file` is all that is left of a user's file if that goes missing.
         """
 
         def declare(function: Callable[Concatenate[Any, P], T]) -> Stage[P, T]:
-            stage = Stage(function, name, version, title, reads, scratch, compress, hot)
+            stage = Stage(
+                function, name, version, title, reads, scratch, compress, hot, copies_file
+            )
             self.stages.append(stage)
             return stage
 
@@ -173,7 +184,7 @@ def _spell(part: Any) -> str:
 
 def _without_arguments(argument: Any) -> Any:
     if isinstance(argument, Step):
-        return Step(argument.stage, (), argument.key, argument.title)
+        return replace(argument, arguments=())
     if isinstance(argument, _SEQUENCES):
         return type(argument)(map(_without_arguments, argument))
     return argument

@@ -29,7 +29,8 @@ _NUMBERS_AT_ONCE = 1 << 19
 
 @dataclass(frozen=True, eq=False)
 class Traits:
-    """What a norm allows for: `ages` (N,), and `others` (N, K). One that is constant is ignored."""
+    """What a norm is adjusted for: `ages` (N,), and `others` (N, K). One that is constant is
+    ignored."""
 
     ages: Array
     others: Array
@@ -42,7 +43,7 @@ class Traits:
         return Traits(ages, np.repeat(self.others[:1], len(ages), axis=0))
 
 
-class _Design:
+class _Basis:
     """The terms of the mean and of the variance, as the peers' traits decide them."""
 
     def __init__(self, peers: Traits) -> None:
@@ -75,7 +76,7 @@ class _Design:
 class Norm:
     """The norms of V measures, from N peers and P terms."""
 
-    design: _Design
+    design: _Basis
     peers: Traits
     coefficients: Array
     """(V, P)"""
@@ -84,7 +85,7 @@ class Norm:
     variance: Array
     """(V,): at the peers' mean age."""
     growth: Array
-    """(V,): the slope of the variance's logarithm on `_Design.trend`."""
+    """(V,): the slope of the variance's logarithm on `_Basis.trend`."""
 
     def predict(self, traits: Traits) -> tuple[Array, Array, Array]:
         """The location (M, V), scale (M, V) and degrees of freedom (M, 1) of new people."""
@@ -107,7 +108,7 @@ class Norm:
 
 def fit_norm(values: Array, peers: Traits) -> Norm:
     """Fit `values` (N, V) by weighted least squares, and the weights by Fisher scoring."""
-    design = _Design(peers)
+    design = _Basis(peers)
     terms, trend = design.terms(peers), design.trend(peers)
     count, size = terms.shape
     growth = np.zeros(values.shape[1])

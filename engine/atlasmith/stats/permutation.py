@@ -23,7 +23,7 @@ _ROWS, _COLUMNS = 256, 2048  # Of the products that are formed at a time: they s
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Slopes:
     """For each measure: the tested column's `slope`, its standard `error`, and the `mean`."""
 
     slope: Array
@@ -36,13 +36,13 @@ class Fit:
         return np.divide(self.slope, self.error, np.zeros_like(self.slope), where=self.error > 0)
 
     @classmethod
-    def joined(cls, fits: list[Fit]) -> Fit:
+    def joined(cls, fits: list[Slopes]) -> Slopes:
         columns = zip(*((fit.slope, fit.error, fit.mean) for fit in fits), strict=True)
         return cls(*map(np.concatenate, columns))
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
+class LinearTest:
     """A model in which each person is one row. Make it with `by_person`."""
 
     combine: sparse.csr_array
@@ -69,20 +69,20 @@ class Contrast:
         """(subjects,): the slope is the sum of the subjects' values with these weights."""
         return self.combine.T @ self.tested / (self.tested @ self.tested)
 
-    def fit(self, values: Array) -> Fit:
+    def fit(self, values: Array) -> Slopes:
         """Fit each column of `values` (subjects, measures), in their own precision."""
         residuals, squares = self._residuals(values)
         length = float(np.linalg.norm(self.tested))
         along = (self.tested / length).astype(values.dtype) @ residuals
         left = np.maximum(squares - along**2, _CONSTANT * squares)
         error = np.sqrt(left / self.freedom) / length
-        return Fit(along / length, error, self.weights.astype(values.dtype) @ values)
+        return Slopes(along / length, error, self.weights.astype(values.dtype) @ values)
 
     def p(self, t: Array) -> Array:
         """Two-sided, for one measure, from Student's distribution."""
         return 2 * special.stdtr(self.freedom, -np.abs(t))
 
-    def interval(self, fit: Fit, level: float = 0.95) -> tuple[Array, Array]:
+    def interval(self, fit: Slopes, level: float = 0.95) -> tuple[Array, Array]:
         reach = special.stdtrit(self.freedom, (1 + level) / 2) * fit.error
         return fit.slope - reach, fit.slope + reach
 
@@ -142,7 +142,7 @@ class Contrast:
         return rows, squares
 
 
-def by_person(tested: Array, controls: Array, persons: Array) -> Contrast:
+def by_person(tested: Array, controls: Array, persons: Array) -> LinearTest:
     """The model of `tested` (N,) beside an intercept and `controls` (N, c).
 
     A person's subjects are averaged. But if `tested` varies more within persons than between them,
@@ -167,7 +167,9 @@ def by_person(tested: Array, controls: Array, persons: Array) -> Contrast:
     column, held = combine @ centred, combine @ controls
     if not paired:
         column, held = column - column.mean(), held - held.mean(axis=0)
-    contrast = Contrast(combine, beyond(column, held), basis(held), paired, weights / weights.sum())
+    contrast = LinearTest(
+        combine, beyond(column, held), basis(held), paired, weights / weights.sum()
+    )
     if contrast.freedom < 1 or np.linalg.norm(contrast.tested) < 1e-6 * scale:
         raise InputError(
             "Once each person's visits count as one, nothing is left to compare. Choose fewer "
@@ -176,7 +178,7 @@ def by_person(tested: Array, controls: Array, persons: Array) -> Contrast:
     return contrast
 
 
-def smallest_p(contrast: Contrast, tested: Array) -> float:
+def smallest_p(contrast: LinearTest, tested: Array) -> float:
     """The least p that shuffling can give: few persons can be arranged in few ways."""
     if contrast.paired:
         return 2.0 ** (1 - contrast.persons)

@@ -16,7 +16,7 @@ _FOLDS = 10  # The usual choice: each fit still sees nine tenths of the persons.
 
 
 @dataclass(frozen=True)
-class Model:
+class RegressionModel:
     """One row of Gerber's table 1. `coefficients` and `t` follow `terms`.
 
     `residual` is the residual standard error. It, `r2`, `t` and `f` describe the chosen terms, and
@@ -42,14 +42,12 @@ def best_model(
     candidates: Mapping[str, Array],
     controls: Mapping[str, Array] | None = None,
     persons: Array | None = None,
-) -> Model:
+) -> RegressionModel:
     """Fit `values` on the `controls` and the subset of `candidates` with the least BIC (4.4).
 
     Rows with one number in `persons` count as one together, and are never parted by a fold. The
     tests take the leading candidates, as far as half the degrees of freedom go.
     """
-    from statsmodels.regression.linear_model import WLS
-
     size = len(values)
     persons = np.arange(size) if persons is None else np.unique(persons, return_inverse=True)[1]
     columns = {name: column for name, column in candidates.items() if np.ptp(column) > 0}
@@ -58,18 +56,22 @@ def best_model(
     fixed, count = design.shape[1] - len(columns), persons.max() + 1
     weights = person_weights(persons)
     chosen = _select(design, values, fixed, weights)
-    fit = WLS(values, design[:, chosen], weights).fit()
+    root = np.sqrt(weights)
+    inverse = np.linalg.pinv(design[:, chosen] * root[:, None])
+    slopes, freedom = inverse @ (values * root), np.float64(count - len(chosen))
+    left = weights @ np.square(values - design[:, chosen] @ slopes)
+    total = weights @ np.square(values - np.average(values, weights=weights))
     tested = design[:, : fixed + (count - fixed) // 2]
     with np.errstate(divide="ignore", invalid="ignore"):
-        freedom = (fit.df_resid - (size - count)) / fit.df_resid  # the persons' share of it
-        return Model(
+        variance = left / freedom
+        return RegressionModel(
             terms=tuple(names[column - 1] for column in chosen[1:]),
-            intercept=float(fit.params[0]),
-            coefficients=tuple(fit.params[1:].tolist()),
-            t=tuple((fit.tvalues[1:] * np.sqrt(freedom)).tolist()),
-            residual=float(np.sqrt(fit.scale / freedom)),
-            r2=float(max(fit.rsquared, 0)),
-            f=float(fit.fvalue * freedom) if len(chosen) > 1 else np.nan,
+            intercept=float(slopes[0]),
+            coefficients=tuple(slopes[1:].tolist()),
+            t=tuple((slopes / np.sqrt(variance * np.square(inverse).sum(axis=1)))[1:].tolist()),
+            residual=float(np.sqrt(variance)),
+            r2=float(max(1 - left / total, 0)),
+            f=float((total - left) / (len(chosen) - 1) / variance) if len(chosen) > 1 else np.nan,
             p=p_value(values, tested[:, 1:], tested[:, :0], persons),
             added_p=p_value(values, tested[:, fixed:], tested[:, 1:fixed], persons),
             cross_validated_r2=_cross_validate(design, values, fixed, persons),

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith.io.columns import named
+from atlasmith.stats.design import Column
 from atlasmith.study.state import Covariate, State
 
 _SCALES = (
@@ -27,54 +27,8 @@ SEX_NAMES = ("sex", "gender", "mf", "ptgender", "sexatbirth", "patientsex")
 SEXES = dict.fromkeys(("f", "w", "woman"), "female") | dict.fromkeys(("m", "man"), "male")
 
 _MISSING_CODES = {-9999, -999, -99, 999, 9999}
-_MOST_CODES = 20  # Whole numbers with more values than this are nearly always ages or scores.
 _COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
 _CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*(.+?)\s*")
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    """A covariate over the included subjects, NaN where it is missing.
-
-    Categories are numbered from 0 in the order of `levels`; numbers have no levels.
-    """
-
-    name: str
-    values: Array
-    levels: tuple[str, ...] = ()
-
-    def require_variation(self, rows: Array | slice = slice(None)) -> None:
-        values = self.values[rows]
-        distinct = np.unique(values[np.isfinite(values)])
-        if len(distinct) == 0:
-            raise InputError(f"No subject has a value of {self.name}. Choose another covariate.")
-        if len(distinct) == 1:
-            value = self.levels[int(distinct[0])] if self.levels else f"{distinct[0]:g}"
-            raise InputError(
-                f"{self.name} is constant: it is {value} for every subject that counts here. "
-                "Choose a covariate that varies."
-            )
-
-    @property
-    def may_be_code(self) -> bool:
-        """Whether it is a number with a few whole values that recur, as the codes of sites are."""
-        known = self.values[np.isfinite(self.values)]
-        few = 3 <= len(np.unique(known)) <= min(len(known) / 2, _MOST_CODES)
-        return not self.levels and few and bool(np.all(known % 1 == 0))
-
-    def terms(self, rows: Array | slice = slice(None)) -> dict[str, Array]:
-        """Its columns in a linear model of those rows, by name; NaN where it is missing.
-
-        A number is its own column. Categories get an indicator each, but for the first that occurs.
-        """
-        values = self.values[rows]
-        if len(self.levels) <= 2:
-            return {self.name: values}
-        missing = np.isnan(values)
-        return {
-            f"{self.name}={self.levels[int(level)]}": np.where(missing, np.nan, values == level)
-            for level in np.unique(values[~missing])[1:]
-        }
 
 
 def column(
@@ -245,3 +199,26 @@ def _key(cell: float | str) -> str:
 def _some(texts: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(texts))
     return ", ".join(distinct[:5]) + (", ..." if len(distinct) > 5 else "")
+
+
+Orders = Mapping[str, Sequence[str]]
+"""For covariates that are categories, their values from lowest to highest."""
+
+
+def listed(names: Sequence[str] | str) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def reader(
+    state: State, orders: Orders | None, categories: Sequence[str] | str
+) -> Callable[[Callable[..., Column], str], Column]:
+    """Reads a covariate as it was declared. A declaration that fits none is refused at once."""
+    folded = {known.casefold(): order for known, order in (orders or {}).items()}
+    codes = {name.casefold() for name in listed(categories)}
+
+    def read(how: Callable[..., Column], name: str) -> Column:
+        return how(state, name, folded.get(name.casefold()), name.casefold() in codes)
+
+    for name in (*(orders or {}), *listed(categories)):
+        read(predictor, name)
+    return read

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
 from atlasmith.cohort.finding import Cohort
-from atlasmith.core.errors import InputError
+from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
 from atlasmith.study import driving, edits, intake
 from atlasmith.study.record import FileCheck, Record
 from atlasmith.study.state import Settings, State
-from atlasmith.study.statefile import StateWriter
+from atlasmith.study.statefile import VERSION, Saved, StateWriter
 from atlasmith.study.store import STATE_FILE, Store, is_study
 
 P = ParamSpec("P")
@@ -59,7 +60,7 @@ class EditableStudy:
         cohort = intake.as_cohort(inputs, table, id_column, drive)
         state = intake.take_in(state, cohort, skip_bad)
         edits.check_subject_count(state)
-        state = edits.configure(state, **settings)
+        state = replace(edits.configure(state, **settings), reference=())
         if contrast is not None:
             state = edits.set_contrast(state, contrast)
         if labels is not None:
@@ -77,6 +78,7 @@ class EditableStudy:
             store.close()
             raise
         store.notes += _untold(cohort, inputs) + intake.remarks(State(""), cohort, state)
+        store.notes += recipe_notes(settings)
         return cls(store, state)
 
     @classmethod
@@ -92,10 +94,26 @@ class EditableStudy:
             )
         store = Store(folder, read_only)
         try:
-            return cls(store, store.load())
+            saved = store.load()
+            study = cls(store, saved.state)
+            if saved.version < VERSION:
+                study._upgrade(saved)
+            return study
         except BaseException:
             store.close()
             raise
+
+    def _upgrade(self, saved: Saved) -> None:
+        """Take an older study over, and say once what that changes. Its next edit saves it anew."""
+        self._state = replace(saved.state, reference=tuple(self._record.former_reference))
+        if self._record.upgraded_to < VERSION and (notes := self._upgrade_notes(saved)):
+            self._store.notes += notes
+            self._record.upgraded_to = VERSION
+            self._record.save()
+
+    def _upgrade_notes(self, saved: Saved) -> list[str]:
+        """Which of an older study's results are computed again."""
+        return []
 
     def close(self) -> None:
         self._store.close()
@@ -130,7 +148,7 @@ class EditableStudy:
     @property
     def notes(self) -> list[str]:
         """What was found amiss on importing, opening or building, and what was done about it."""
-        return list(self._store.notes)
+        return [*self._store.notes, *changed_notes(sorted(self._record.changed))]
 
     def apply(self, state: State) -> None:
         """Save `state` and make it the study's. To undo, apply an earlier one."""
@@ -172,6 +190,7 @@ class EditableStudy:
         before = self.state
         self.edit(edits.configure, **settings)
         self._store.notes += filter(None, [driving.excluded_by(before, self.state)])
+        self._store.notes += recipe_notes(settings)
 
     def add(
         self,
@@ -229,6 +248,15 @@ class EditableStudy:
             self._record.copy_to(draft)
             (draft / STATE_FILE).write_bytes(StateWriter(folder).encode(self.state))
         return type(self).open(folder)
+
+
+def changed_notes(subjects: Sequence[str]) -> list[str]:
+    return [f"Files have changed, and are read again, for {some(list(subjects))}."] * bool(subjects)
+
+
+def recipe_notes(settings: Mapping[str, Any]) -> list[str]:
+    said = "The setting recipe no longer has any effect: all atlases are made by one method."
+    return [said] * ("recipe" in settings)
 
 
 def _untold(cohort: Cohort, inputs: intake.Inputs) -> list[str]:

@@ -23,7 +23,7 @@ from atlasmith.core.files import absolute
 from atlasmith.io.regions import Region
 from atlasmith.study import spaces
 from atlasmith.study.driving import driven_by, stand_in
-from atlasmith.study.removed import design
+from atlasmith.study.removed import removed_covariates
 from atlasmith.study.state import ClusterEdit, Label, Settings, State, Subject
 
 # Okabe and Ito's colours, then some of Paul Tol's: distinct under common colour blindness.
@@ -363,6 +363,8 @@ def configure(state: State, **settings: Any) -> State:
 
     Another `drive` swaps the subjects' files, and excludes those that lack the contrast.
     """
+    if (recipe := settings.pop("recipe", 2)) not in (1, 2):  # It is accepted, and changes nothing.
+        raise InputError(f"The recipe is 1 or 2, not {recipe!r}.")
     names = [field.name for field in dataclasses.fields(Settings)]
     if unknown := [name for name in settings if name not in names]:
         raise InputError(f"There is no setting {some(unknown)}; choose {', '.join(names)}.")
@@ -393,7 +395,7 @@ def configure(state: State, **settings: Any) -> State:
     if "clusters" in settings:
         check_cluster_count(state)
     if "remove" in settings:
-        design(state)  # refuses what cannot be removed
+        removed_covariates(state)  # refuses what cannot be removed
     return state
 
 

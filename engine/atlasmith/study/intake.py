@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.entries import Entry
-from atlasmith.cohort.finding import Cohort, find_cohort, lend_table
+from atlasmith.cohort.finding import Cohort, describe_subjects, find_cohort
 from atlasmith.cohort.persons import is_person_column, person_among, person_in
 from atlasmith.cohort.times import doubtful_times
 from atlasmith.core.errors import InputError, some
@@ -26,7 +26,6 @@ from atlasmith.study import edits
 from atlasmith.study.driving import drivers, excluded_by, stand_in, swapped
 from atlasmith.study.record import Record
 from atlasmith.study.state import Covariate, State, Subject
-from atlasmith.study.statefile import OFF
 
 Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
 
@@ -75,39 +74,26 @@ def take_in(state: State, cohort: Cohort, skip_bad: bool = False, whole: bool = 
     named = {region.id for region in state.regions}
     new = edits.set_regions(new, (region for region in cohort.regions if region.id not in named))
     new = _with_segments(new, state, entries)
-    return edits.configure(new, drive=cohort.drive) if cohort.drive else new
+    new = edits.configure(new, drive=cohort.drive) if cohort.drive else new
+    return replace(new, reference=state.reference)  # Any draw is from the cohort as it now is.
 
 
 def remarks(before: State, cohort: Cohort | None, after: State) -> list[str]:
     """What the user should hear of taking a cohort in, beyond the cohort's own problems."""
     said = list(filter(None, [excluded_by(before, after)]))
+    now = {subject.id: subject.files for subject in after.subjects}
+    for role in ("segmentation", "mask"):
+        had = (s.id for s in before.subjects if role in s.files and s.id in now)
+        if lost := [id for id in had if role not in now[id]]:
+            said.append(f"The cohort names no {role} for {some(lost)}, so they no longer have one.")
     if cohort is None:
         return said
-    whose = {subject.id: subject.person for subject in after.subjects}
-    if _is_held_back(before, cohort) and any(
-        e.contrasts or e.time is not None or (e.person and not whose.get(e.id))
-        for e in cohort.usable
-    ):
-        said.append(
-            "The study is from Atlasmith 0.1, so it took no further contrasts, no times and no "
-            f"persons from names. To take them, import again with --drive {before.modality}."
-        )
     known = {*doubtful_times(before.included), *cohort.problems}
     return said + [str(doubt) for doubt in doubtful_times(after.included) if doubt not in known]
 
 
-def _is_held_back(state: State, cohort: Cohort) -> bool:
-    """A study of format 1 stays one, and keeps its results, until its user asks for more."""
-    is_plain = not any(s.contrasts or s.time is not None for s in state.subjects)
-    is_old = bool(state.subjects) and OFF.items() <= vars(state.settings).items()
-    is_asked = bool(cohort.drive) or cohort.is_reviewed
-    return is_old and is_plain and state.kind.has_intensities and not is_asked
-
-
 def _admitted(state: State, cohort: Cohort) -> list[Entry]:
     entries = cohort.usable
-    if _is_held_back(state, cohort):
-        return [replace(entry, contrasts={}, person=None, time=None) for entry in entries]
     # Years since a first visit mean nothing beside those of an earlier import.
     ids = {entry.id for entry in entries}
     timed = {s.whose for s in state.subjects if s.time is not None and s.id not in ids}
@@ -137,11 +123,10 @@ def _arrivals(state: State, cohort: Cohort, entries: Sequence[Entry], whole: boo
     old, target = {subject.id: subject for subject in state.subjects}, _driving(state)
     offered = cohort.contrasts
     others = {*drivers(state), *(offered if target in offered else ())}
-    may_grow = not whole and not _is_held_back(state, cohort)
     subjects = []
     for entry in entries:
         new, known, own = _subject(entry), old.get(entry.id), _contrast_of(entry, cohort)
-        if known and own and may_grow and _is_further(new, own, known, target):
+        if known and own and not whole and _is_further(new, own, known, target):
             new = replace(known, contrasts={**new.contrasts, own: new.image}, time=new.time)
         if known and known.image == new.image:
             own = stand_in(known) or target
@@ -191,7 +176,7 @@ def about_subjects(state: State, table: PathLike, id_column: str | None = None) 
         entry = Entry(subject.id, paths["image"], paths.get("segmentation"), paths.get("mask"))
         own = {name: entry.image} if (name := stand_in(subject)) else {}
         entries.append(replace(entry, contrasts=own, person=subject.person))
-    return lend_table(entries, state.kind, table, id_column, _driving(state))
+    return describe_subjects(entries, state.kind, table, id_column, _driving(state))
 
 
 def restated(
@@ -274,18 +259,24 @@ def _updated(subject: Subject, new: Subject, entry: Entry, whole: bool) -> Subje
         contrasts=earlier | dict(new.contrasts),
         time=subject.time if new.time is None else new.time,
     )
-    if new.image == subject.image:
+    if new.image == subject.image or not (whole or stand_in(subject)):  # The scan may have moved.
         kept = _with_drawings(kept, subject, whole)
-    if new.segmentation == subject.segmentation:
+    if kept.segmentation == subject.segmentation:
         kept = replace(kept, segments=subject.segments)
     return _described(kept, entry.covariates)
 
 
 def _with_drawings(new: Subject, old: Subject, whole: bool) -> Subject:
-    """With what is known of an unchanged scan: its own mask, and where its files were drawn."""
+    """With what is known of an unchanged scan: its mask and segmentation, and where they lie.
+
+    Only a `whole` cohort takes away a file that it does not name.
+    """
     has_ground = "mask" not in old.drawn_on or old.drawn_on["mask"] in new.contrasts
     keeps_mask = old.keeps_mask and has_ground
     new = replace(new, mask=old.mask if keeps_mask else new.mask, keeps_mask=keeps_mask)
+    if not whole:
+        new = replace(new, mask=new.mask or old.mask)
+        new = replace(new, segmentation=new.segmentation or old.segmentation)
     drawn_on = {}
     for role in sorted(new.files.keys() & {"segmentation", "mask"}):
         is_known = new.files[role] == old.files.get(role) and not whole

@@ -1,4 +1,4 @@
-"""What a study has learnt of its subjects' files: their hashes, and who founded the reference.
+"""What a study has learnt of its subjects' files: a hash of what each holds.
 
 Results are keyed by what a file holds, not by where it lies. So a file may move, or be out of
 reach, without any result being lost, and a file that changes is noticed.
@@ -6,6 +6,7 @@ reach, without any result being lost, and a file that changes is noticed.
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import os
@@ -15,7 +16,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith.core.files import readers, write_text
 from atlasmith.core.threads import spread
 from atlasmith.io.formats.dispatch import source_files
@@ -29,6 +30,18 @@ RECORD_FILE = "inputs.json"
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError
 
 
+@dataclass(frozen=True)
+class _Seen:
+    content: str
+    stamp: str | None
+    """A hash of the files' names, sizes and times when `content` was taken."""
+    companions: tuple[str, ...]
+    """The other files that the image is read from, relative to its own parent folder."""
+
+    def present_stamp(self, path: str) -> str | None:
+        return _stamp([path, *(str(Path(path).parent / name) for name in self.companions)])
+
+
 @dataclass(frozen=True, eq=False)
 class Source(Keyed[str]):
     """A file as a stage's argument: `value` is its path, and `key` a hash of its content."""
@@ -37,6 +50,21 @@ class Source(Keyed[str]):
     """The ids for the segments that the file names. They enter the key."""
     drawn_on: Source | None = None
     """The scan that a mask or segmentation lies on, if it is not the driving one. Likewise."""
+    seen: _Seen | None = None
+
+    @property
+    def is_missing(self) -> bool:
+        own = self.seen is not None and self.seen.stamp is None
+        return own or (self.drawn_on is not None and self.drawn_on.is_missing)
+
+    def is_untouched(self) -> bool:
+        return self.seen is None or self.seen.present_stamp(self.value) == self.seen.stamp
+
+    def verify(self) -> None:
+        if self.seen is None or self.is_untouched():
+            return
+        if _content(source_files(self.value), self.value) != self.seen.content:
+            raise InputError(f"{self.value} has changed while the study was open. Build again.")
 
 
 @dataclass(frozen=True)
@@ -47,34 +75,20 @@ class FileCheck:
     changed: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class Founders:
-    """The subjects that the reference was made from, as `(id, key of the subject's step)`."""
-
-    subjects: tuple[tuple[str, str], ...] = ()
-    ndim: int = 3
-    subject_bytes: int = 0
-    """The largest of them in memory."""
-
-
-@dataclass(frozen=True)
-class _Seen:
-    content: str
-    stamp: str
-    """A hash of the files' names, sizes and times when `content` was taken."""
-    companions: tuple[str, ...]
-    """The other files that the image is read from, relative to its own parent folder."""
-
-
 class Record:
-    """Kept in `inputs.json`. Without it the files are hashed, and the founders drawn, again."""
+    """Kept in `inputs.json`. Without it the files are hashed again."""
 
     def __init__(self, folder: Path, writable: bool) -> None:
         self._file, self._writable = folder / RECORD_FILE, writable
         self._lock = threading.Lock()
-        self._changed: set[str] = set()
         self._seen: dict[str, _Seen] = {}
-        self.founders = Founders()
+        self._unreported: set[str] = set()
+        self.changed: set[str] = set()
+        """The subjects whose files were found changed since the study was opened."""
+        self.former_reference: dict[str, str] = {}
+        """Formats 1 and 2 kept the reference subjects here, each with the key of its scan."""
+        self.upgraded_to = 0
+        """The format whose changes the user of an older study has been told of."""
         with suppress(*_DAMAGE):
             if self._file.is_file() and self._file.stat().st_size <= LARGEST_STATE:
                 self._load(json.loads(self._file.read_bytes()))
@@ -84,62 +98,67 @@ class Record:
             name: _Seen(str(content), str(stamp), tuple(map(str, companions)))
             for name, (content, stamp, companions) in fields["files"].items()
         }
-        subjects, ndim, size = fields["founders"]
-        pairs = tuple((str(id), str(key)) for id, key in subjects)
-        if ndim in (2, 3) and all(key.replace("-", "_").isidentifier() for _, key in pairs):
-            self.founders = Founders(pairs, int(ndim), int(size))
+        self._unreported = set(map(str, fields.get("changed", ())))
+        self.upgraded_to = int(fields.get("upgraded_to", 0))
+        self.former_reference = {str(id): str(key) for id, key in fields["founders"][0]}
 
     def sources(self, subjects: Sequence[Subject]) -> dict[str, dict[str, Source]]:
         """Each subject's files as arguments of stages, by id and by role."""
         files = [(s.id, role, path) for s in subjects for role, path in s.files.items()]
-        if stale := [file for file in files if self._is_stale(*file)]:
+        seen = {file: self._known(*file) for file in files}
+        stamps = {file: seen[file].present_stamp(file[2]) for file in files}
+        unlike = (file for file in files if not stamps[file] or stamps[file] != seen[file].stamp)
+        if stale := [file for file in unlike if _stamp([file[2]])]:
             try:
                 title, workers = "Fingerprinting the files", readers([file[2] for file in stale])
-                known = {seen.stamp for seen in self._seen.values()}
-                list(spread(lambda file: self._look_at(*file, known), stale, title, workers))
+                known = {one.stamp for one in self._seen.values()}
+                looks = spread(lambda file: self._look_at(*file, known), stale, title, workers)
+                for file, found in zip(stale, looks, strict=True):
+                    seen[file], stamps[file] = found, found.stamp or found.present_stamp(file[2])
             finally:
                 self.save()
         sources: dict[str, dict[str, Source]] = {subject.id: {} for subject in subjects}
-        for id, role, path in files:
-            seen = self._seen.get(f"{role}:{id}")
-            sources[id][role] = Source(seen.content if seen else digest("unread", path), path)
-        for subject in (subject for subject in subjects if subject.segments):
-            for role, file in sources[subject.id].items():
-                if file.value == (subject.segmentation or subject.image):
-                    key = digest(file.key, json.dumps(subject.segments, sort_keys=True))
-                    sources[subject.id][role] = Source(key, file.value, subject.segments)
+        for (id, role, path), one in seen.items():
+            now = _Seen(one.content, stamps[id, role, path], one.companions)
+            sources[id][role] = Source(one.content, path, seen=now)
         for subject in subjects:
             own = sources[subject.id]
+            for role, source in own.items() if subject.segments else ():
+                if source.value == (subject.segmentation or subject.image):
+                    key = digest(source.key, json.dumps(subject.segments, sort_keys=True))
+                    own[role] = replace(source, key=key, segments=subject.segments)
             for role, contrast in subject.drawn_on.items():
                 if role in own:
                     scan = own[contrast_role(contrast)]
-                    own[role] = replace(
-                        own[role], key=digest(own[role].key, scan.key), drawn_on=scan
-                    )
+                    key = digest(own[role].key, scan.key)
+                    own[role] = replace(own[role], key=key, drawn_on=scan)
         return sources
 
     def check(self, subjects: Sequence[Subject]) -> FileCheck:
+        """A change is reported once, whichever program noticed it first."""
         self.sources(subjects)
-        changed, self._changed = self._changed, set()
-        return FileCheck(
-            tuple(s.id for s in subjects if any(_stamp([p]) is None for p in s.files.values())),
-            tuple(subject.id for subject in subjects if subject.id in changed),
-        )
+        changed = tuple(subject.id for subject in subjects if subject.id in self._unreported)
+        if changed:
+            self._unreported.difference_update(changed)
+            self.changed.difference_update(changed)
+            self.save()
+        missing = (s.id for s in subjects if any(_stamp([p]) is None for p in s.files.values()))
+        return FileCheck(tuple(missing), changed)
 
-    def recognises(self, id: str, role: str, path: str) -> bool | None:
-        """Whether a file holds what the subject's own did; None if that was never read."""
-        if (seen := self._seen.get(f"{role}:{id}")) is None:
-            return None
-        return _content(source_files(path), path) == seen.content
+    def recognises(self, id: str, role: str, path: str) -> bool:
+        """Whether a file holds what the subject's own file of that name did."""
+        seen = self._known(id, role, path)
+        return bool(seen.stamp) and _content(source_files(path), path) == seen.content
 
-    def _is_stale(self, id: str, role: str, path: str) -> bool:
-        seen = self._seen.get(f"{role}:{id}")
-        companions = [str(Path(path).parent / name) for name in seen.companions] if seen else []
-        if seen and _stamp([path, *companions]) == seen.stamp:
-            return False
-        return _stamp([path]) is not None
+    def _known(self, id: str, role: str, path: str) -> _Seen:
+        """Formats 1 and 2 did not record the file's name."""
+        name = _entry(id, role, path)
+        with self._lock:
+            if name not in self._seen and f"{role}:{id}" in self._seen:
+                self._seen[name] = self._seen.pop(f"{role}:{id}")
+            return self._seen.get(name) or _Seen(digest("unread", path), "", ())
 
-    def _look_at(self, id: str, role: str, path: str, known: Container[str]) -> None:
+    def _look_at(self, id: str, role: str, path: str, known: Container[str | None]) -> _Seen:
         """A file with a `known` stamp has only taken another role, as when contrasts swap."""
         files = source_files(path)
         others = [file for file in files if file != on_disk(path)]
@@ -148,10 +167,12 @@ class Record:
         if (content := _content(files, path)) is None:
             content, stamp = digest("unread", path), ""
         with self._lock:
-            seen = self._seen.get(f"{role}:{id}")
-            if seen and seen.content != content and not (stamp and stamp in known):
-                self._changed.add(id)
-            self._seen[f"{role}:{id}"] = _Seen(content, stamp, companions)
+            before = self._seen.get(name := _entry(id, role, path))
+            if before and before.content != content and not (stamp and stamp in known):
+                self._unreported.add(id)
+                self.changed.add(id)
+            found = self._seen[name] = _Seen(content, stamp, companions)
+        return found
 
     def save(self) -> None:
         if self._writable:
@@ -160,9 +181,40 @@ class Record:
 
     def copy_to(self, folder: Path) -> None:
         with self._lock:
-            files = {name: list(vars(seen).values()) for name, seen in self._seen.items()}
-            founders = list(vars(self.founders).values())
-            write_text(folder / RECORD_FILE, json.dumps({"founders": founders, "files": files}))
+            fields = {
+                "files": {name: list(vars(seen).values()) for name, seen in self._seen.items()},
+                "changed": sorted(self._unreported),
+                "upgraded_to": self.upgraded_to,
+                "founders": [list(self.former_reference.items())],
+            }
+            write_text(folder / RECORD_FILE, json.dumps(fields))
+
+
+class Files:
+    """The files as they were when each was first asked for, so that all steps agree on them."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._sources: dict[str, dict[str, Source]] = {}
+
+    def of(self, subjects: Sequence[Subject]) -> dict[str, dict[str, Source]]:
+        if new := [subject for subject in subjects if subject.id not in self._sources]:
+            self._sources |= self._record.sources(new)
+        return {subject.id: self._sources[subject.id] for subject in subjects}
+
+    def some_are_missing(self, others: Iterable[str | None] = ()) -> bool:
+        """Of the files that were asked for, or of `others` that are paths."""
+        sources = (source for own in list(self._sources.values()) for source in own.values())
+        paths = (path for path in others if path and Path(path).is_absolute())
+        return any(one.is_missing for one in sources) or not all(_stamp([p]) for p in paths)
+
+    def are_untouched(self) -> bool:
+        every = list(self._sources.values())
+        return all(source.is_untouched() for own in every for source in own.values())
+
+
+def _entry(id: str, role: str, path: str) -> str:
+    return f"{role}:{id}:{os.path.basename(path)}"  # noqa: PTH119
 
 
 def _stamp(paths: Iterable[str]) -> str | None:
@@ -173,8 +225,14 @@ def _stamp(paths: Iterable[str]) -> str | None:
             found = os.stat(split_part(path)[0])  # noqa: PTH116 - thrice as fast as a Path
         except (OSError, ValueError):
             return None
-        facts.append((os.path.normpath(path), found.st_size, found.st_mtime_ns, found.st_ctime_ns))
-    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
+        facts.append((path, found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+    return _hashed(tuple(facts))
+
+
+@functools.lru_cache(maxsize=100_000)
+def _hashed(facts: tuple[tuple[str, int, int, int], ...]) -> str:
+    spelt = ascii([(os.path.normpath(path), *rest) for path, *rest in facts])
+    return hashlib.sha256(spelt.encode()).hexdigest()[:16]
 
 
 def _content(files: Sequence[Path], named: str) -> str | None:

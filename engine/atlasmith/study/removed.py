@@ -10,7 +10,8 @@ import numpy as np
 
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.grid import Array
-from atlasmith.study.covariates import Column, as_number, level_of, predictor
+from atlasmith.stats.design import Column
+from atlasmith.study.covariates import as_number, level_of, predictor
 from atlasmith.study.state import Covariate, State
 
 _SUBJECTS_A_CODE = 8  # A whole number that recurs so often on average is taken for a category.
@@ -27,14 +28,14 @@ def names_a_scanner(covariate: str) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class RemovedCovariates:
     """Covariates over the included subjects. A number is one column, a category one for each."""
 
     covariates: tuple[Column, ...]
 
     @property
     def matrix(self) -> Array:
-        return np.column_stack([_terms(one, one.values) for one in self.covariates])
+        return np.column_stack([one.coded(one.values) for one in self.covariates])
 
     def row(self, values: Mapping[str, Covariate]) -> tuple[Array, tuple[str, ...]]:
         """A new scan's row, and the covariates for which that is NaN: missing, or unknown here."""
@@ -42,9 +43,7 @@ class Design:
         numbers = {
             one.name: _number(one, given.get(one.name.casefold())) for one in self.covariates
         }
-        row = np.column_stack(
-            [_terms(one, np.array([numbers[one.name]])) for one in self.covariates]
-        )
+        row = np.column_stack([one.coded(np.array([numbers[one.name]])) for one in self.covariates])
         return row[0], tuple(name for name, number in numbers.items() if np.isnan(number))
 
     def __str__(self) -> str:
@@ -54,13 +53,13 @@ class Design:
         )
 
 
-def design(state: State) -> Design | None:
+def removed_covariates(state: State) -> RemovedCovariates | None:
     """What the state removes, or None. Every included subject must have each covariate."""
     if not state.settings.remove:
         return None
     covariates = tuple(_covariate(state, name) for name in state.settings.remove)
     terms = sum(max(len(one.levels) - 1, 1) for one in covariates)
-    found = Design(covariates)
+    found = RemovedCovariates(covariates)
     if 2 * terms > len(state.included):
         raise InputError(
             f"Removing {found} takes {terms} terms, which would leave little of "
@@ -89,10 +88,3 @@ def _number(covariate: Column, value: Covariate) -> float:
     if value is None:
         return np.nan
     return level_of(covariate, value) if covariate.levels else as_number(covariate.name, value)
-
-
-def _terms(covariate: Column, values: Array) -> Array:
-    if not covariate.levels:
-        return values[:, None]
-    indicators = values[:, None] == np.arange(len(covariate.levels))
-    return np.where(np.isnan(values)[:, None], np.nan, indicators)

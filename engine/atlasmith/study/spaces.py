@@ -49,7 +49,7 @@ def read_space(name: str, contrast: str) -> Space:
     else:
         image = read_image(name)
     try:
-        brain = prepare(image, read_image(mask)) if mask else prepare_head(image, shading=False)
+        brain = prepare(image, read_image(mask)) if mask else prepare_head(image, bias=False)
     except InputError as error:
         raise InputError(f"{name} cannot serve as a space. {error}") from error
     # Results keep the template's own voxels, but a slice's flat axis goes last, as in the export.

@@ -8,11 +8,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
 from atlasmith.atlas.features import DEFAULT_DISTANCE, DISTANCES
+from atlasmith.atlas.reference import REFERENCE_SUBJECTS, draw_subjects
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_in
 from atlasmith.core.errors import InputError
@@ -59,8 +60,6 @@ class Settings:
     symmetric: bool = False
     correct_heads: bool = True
     """Whether the bias field of whole heads is removed even without `n4`."""
-    recipe: int = 2
-    """How atlases are registered and fused. 1 is how a study of format 1 made them."""
     join_visits: bool = True
     """Whether a person's visits enter an atlas as one, through a template of their own."""
     drive: str | None = None
@@ -69,6 +68,9 @@ class Settings:
     """The public template that atlases are mapped to: a name or a path."""
     parcellation: str | None = None
     """Named regions drawn on the space: a name or a path."""
+
+    recipe: ClassVar[int] = 2
+    """No choice any more. Programs may read it, and it is part of saved results' keys."""
 
     def __post_init__(self) -> None:
         if self.spacing is not None and not (
@@ -93,8 +95,6 @@ class Settings:
             raise InputError(
                 f"The number of neighbours is a whole number from 1, not {self.neighbours!r}."
             )
-        if type(self.recipe) is not int or self.recipe not in (1, 2):
-            raise InputError(f"The recipe is 1 or 2, not {self.recipe!r}.")
         for name in ("drive", "space", "parcellation"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise InputError(f"{name} is a text or None, not {value!r}.")
@@ -102,7 +102,7 @@ class Settings:
             raise InputError(f"The template is a subject's id or a path, not {self.template!r}.")
 
 
-def shading(settings: Settings) -> bool | None:
+def corrects_bias(settings: Settings) -> bool | None:
     """Whether the bias field is removed from every scan or from none; None for heads alone."""
     return settings.n4 or (None if settings.correct_heads else False)
 
@@ -210,9 +210,43 @@ class State:
     simulated: bool = False
     parcels: tuple[Region, ...] = ()
     """The parcellation's regions. `regions` are those of the subjects' own segmentations."""
+    reference: tuple[str, ...] = ()
+    """The ids of the subjects that the reference is made from; in 3D, the first 12 of them.
+
+    They stay while most are included and the cohort has not outgrown them, so that adding or
+    excluding a few subjects does not register the others again. Otherwise they are drawn anew.
+    """
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", Kind(self.kind))
+        object.__setattr__(self, "reference", self._reference_subjects())
+
+    def _reference_subjects(self) -> tuple[str, ...]:
+        listed = (self._by_id[id] for id in self.reference if id in self._by_id)
+        kept = [subject for subject in listed if subject.image not in subject.contrasts.values()]
+        stands = 2 * sum(not subject.excluded for subject in kept) > len(self.reference)
+        if stands and 2 * len(kept) >= REFERENCE_SUBJECTS[3]:
+            return tuple(subject.id for subject in kept)
+        # Persons are drawn, so that each has the same chance, and each gives one subject.
+        first = {s.whose: s.id for s in sorted(self.included, key=lambda s: s.id, reverse=True)}
+        if self.settings.join_visits:  # The scan that a person is named after stays, as more come.
+            first |= {s.id: s.id for s in self.included if s.whose == s.id}
+        drawn = draw_subjects(first.values() if len(first) > 1 else (s.id for s in self.included))
+        return tuple(s.id for s in kept) if stands and 2 * len(kept) >= len(drawn) else drawn
+
+    @cached_property
+    def without_labels(self) -> State:
+        """Without all that only names subjects, clusters and regions, or sorts them into groups."""
+        return replace(
+            self,
+            labels=(),
+            assignments={},
+            cluster_edits=(),
+            cluster_names={},
+            cluster_colors={},
+            regions=(),
+            settings=replace(self.settings, clusters="auto"),
+        )
 
     @property
     def has_regions(self) -> bool:

@@ -12,7 +12,7 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_among
@@ -24,23 +24,15 @@ from atlasmith.study.state import ClusterEdit, Covariate, Settings, State, Subje
 T = TypeVar("T")
 
 FORMAT = "atlasmith-study"
-VERSION = 2
+VERSION = 3
 
-OFF: dict[str, Any] = {
+FORMAT_1_SETTINGS: dict[str, Any] = {
     "brain": "off",
-    "template": None,
     "denoise": "off",
-    "remove": (),
-    "spacing": None,
-    "symmetric": False,
     "correct_heads": False,
-    "recipe": 1,
     "join_visits": False,
-    "drive": None,
-    "space": None,
-    "parcellation": None,
 }
-"""The settings that version 1 lacks, each with the value that does what version 1 does."""
+"""What a file means by leaving these out: format 1 had none of them."""
 _SUBJECT_FIELDS: dict[str, type] = {
     "person": str,
     "thorough": bool,
@@ -50,8 +42,7 @@ _SUBJECT_FIELDS: dict[str, type] = {
     "time": float,
     "drawn_on": dict,
 }
-"""The subjects' fields that version 1 lacks, with their types. They are written where they
-differ from what a subject of that id has anyway."""
+"""Fields, with their types, that are written only where they differ from their defaults."""
 
 _CLUSTERS_IN_EDIT = {"merge": range(2, 1 << 30), "split": (2,), "move": (1,)}
 
@@ -66,26 +57,23 @@ class StateWriter:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._subjects: tuple[Subject, ...] = ()
-        self._table, self._table_is_new = b"", False
+        self._table = b""
 
     def encode(self, state: State) -> bytes:
         if state.subjects is not self._subjects:
             rows = [self._row(subject) for subject in state.subjects]
             self._table = b",\n".join(b"    " + _json(row) for row in rows)
-            self._table_is_new = any(row.keys() & _SUBJECT_FIELDS.keys() for row in rows)
             self._subjects = state.subjects
-        settings = {n: v for n, v in vars(state.settings).items() if n not in OFF or v != OFF[n]}
-        # A reader of version 1 would drop what it does not know, so it must refuse such a study.
-        is_new = self._table_is_new or settings.keys() & OFF.keys()
         fields = {
             "format": FORMAT,
-            "version": VERSION if is_new else 1,
+            "version": VERSION,
             "name": state.name,
             "kind": state.kind,
             "modality": state.modality,
             "simulated": state.simulated,
             "folder": self._folder.as_posix(),
-            "settings": settings,
+            "settings": vars(state.settings),
+            "reference": state.reference,
             "labels": [vars(label) for label in state.labels],
             "assignments": dict(state.assignments),
             "cluster_edits": [vars(edit) for edit in state.cluster_edits],
@@ -129,8 +117,16 @@ def _json(value: Any) -> bytes:
     return json.dumps(value, ensure_ascii=False).encode("utf-8", "backslashreplace")
 
 
-def decode(text: bytes, file: Path) -> State:
-    """The state in `text`, which was read from `file`."""
+class Saved(NamedTuple):
+    """A state, with the format that it was saved in and the recipe that made its atlases."""
+
+    state: State
+    version: int
+    recipe: int
+
+
+def decode(text: bytes, file: Path) -> Saved:
+    """What `text` holds, which was read from `file`."""
     try:
         fields = _of(dict, json.loads(text))
         if fields["format"] != FORMAT or _of(int, fields["version"]) < 1:
@@ -143,7 +139,9 @@ def decode(text: bytes, file: Path) -> State:
             f"reads up to version {VERSION}. Upgrade Atlasmith to open it."
         )
     try:
-        return _state(fields, file.parent)
+        state = _state(fields, file.parent)
+        recipe = fields.get("settings", {}).get("recipe", 1) if fields["version"] < 3 else 2
+        return Saved(state, fields["version"], recipe)
     except (ValueError, LookupError, TypeError, OverflowError) as error:
         raise DamagedState(_cause(error)) from error
 
@@ -158,7 +156,7 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
     modality = _contrast(_of(str, fields.get("modality", "T1w")))
     former = _of(str, fields.get("folder", folder.as_posix()))
     known = {field.name for field in dataclasses.fields(Settings)}
-    settings: dict[str, Any] = OFF | _of(dict, fields.get("settings", {}))
+    settings: dict[str, Any] = FORMAT_1_SETTINGS | _of(dict, fields.get("settings", {}))
     state = State(
         name=_of(str, fields["name"]),
         kind=fields["kind"],
@@ -179,7 +177,8 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
         state = edits.add_label(state, _of(str, row["name"]), _of(str, row["color"]))
     state = edits.assign_labels(state, _texts(fields.get("assignments", {})))
     changes = tuple(map(_cluster_edit, _rows(fields, "cluster_edits")))
-    return dataclasses.replace(state, cluster_edits=changes)
+    reference = dict.fromkeys(_of(str, id) for id in _of(list, fields.get("reference", [])))
+    return dataclasses.replace(state, cluster_edits=changes, reference=tuple(reference))
 
 
 def _region_rows(regions: tuple[Region, ...]) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from atlasmith.core.files import atomic_file
 from atlasmith.core.filesystem import UNSUPPORTED, can_write, flush_file, flush_folder, patiently
 from atlasmith.run.cache import Cache
 from atlasmith.study.state import State
-from atlasmith.study.statefile import DamagedState, StateWriter, decode
+from atlasmith.study.statefile import DamagedState, Saved, StateWriter, decode
 
 STATE_FILE = "study.json"
 SPARE_FILE = "study.spare.json"
@@ -87,7 +87,7 @@ class Store:
         )
         return Cache(Path(self._temporary.name), fallback=folder)
 
-    def load(self) -> State:
+    def load(self) -> Saved:
         """The state, from the spare copy if the state file is damaged."""
         file = self.folder / STATE_FILE
         try:
@@ -95,7 +95,8 @@ class Store:
             return decode(self._text, file)
         except DamagedState as damage:
             try:
-                state = decode(_read(self.folder / SPARE_FILE), self.folder / SPARE_FILE)
+                spare = _read(self.folder / SPARE_FILE)
+                saved = decode(spare, self.folder / SPARE_FILE)
             except DamagedState:
                 raise InputError(
                     f"{file} is damaged ({damage}), and so is its spare copy. Restore it from a "
@@ -107,8 +108,8 @@ class Store:
                 if self._text is not None:
                     file.replace(self.folder / DAMAGED_FILE)
                     self._text = None
-                self.save(state)
-        return state
+                self._write(spare)
+        return saved
 
     def save(self, state: State) -> None:
         """Write the state. When this returns it is on the disk; if it raises, the last one is."""
@@ -118,7 +119,9 @@ class Store:
             self.release(_OUTDATED)
         if self.read_only is not None:
             raise ReadOnlyStudy(self.read_only)
-        text = self._writer.encode(state)
+        self._write(self._writer.encode(state))
+
+    def _write(self, text: bytes) -> None:
         with atomic_file(self.folder / STATE_FILE) as draft, draft.open("xb") as file:
             file.write(text)
             file.flush()

@@ -67,8 +67,8 @@ def find(sources: Sources, state: State) -> Draft:
         if is_mask(of_column(roles.get("image", "")) or ""):
             del roles["image"]
         if not roles.keys() & {"image", "segmentation", "mask", state.modality}:
-            lent = about_subjects(state, sources.table, sources.id_column)
-            return Draft(lent, lent.entries)
+            described = about_subjects(state, sources.table, sources.id_column)
+            return Draft(described, described.entries)
     cohort = find_cohort(
         sources.inputs,
         sources.table,
@@ -84,7 +84,7 @@ def find(sources: Sources, state: State) -> Draft:
 
 
 def check(draft: Draft, state: State) -> Iterator[Checked]:
-    """The verdict from the headers, which is quick, and then the one from every voxel."""
+    """The check from the headers, which is quick, and then the one from every voxel."""
     found, known = draft.found, {subject.id for subject in state.subjects}
     entries = [entry for line, entry in enumerate(draft.entries) if line not in draft.left_out]
     settled = {

@@ -58,7 +58,7 @@ class DraftRows(QAbstractTableModel):
         """`problems` has the gravest first."""
         self._worst = {problem.subject: problem for problem in reversed(problems)}
         self._lost = [problem for problem in problems if problem.contrast]
-        # The verdict comes at any moment, and Qt would reset an id that is being typed.
+        # The check comes at any moment, and Qt would reset an id that is being typed.
         self._announce(IMAGE, CONTRASTS)
 
     def correct(self, line: int, **changes: Any) -> None:

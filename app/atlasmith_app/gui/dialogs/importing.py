@@ -219,7 +219,7 @@ class ImportDialog(Dialog):
         self._sources = sources
         self._show_sources(sources.table)
         self.subjects.take(None)
-        self._take_verdict(None)
+        self._take_check(None)
         self._pages.setCurrentIndex(0)
         self._destination.hide()
         self._id_field.hide()
@@ -292,9 +292,9 @@ class ImportDialog(Dialog):
             self.checked = None
             self.confirm.setEnabled(False)
             work = partial(import_draft.check, draft, self._state())
-            self._run(work, self._take_verdict, self.complain)
+            self._run(work, self._take_check, self.complain)
 
-    def _take_verdict(self, checked: Checked | None) -> None:
+    def _take_check(self, checked: Checked | None) -> None:
         self.checked = checked
         self.complain("")
         usable = checked.cohort.usable if checked else []

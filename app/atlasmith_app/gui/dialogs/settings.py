@@ -21,7 +21,7 @@ from atlasmith.atlas.features import DISTANCES
 from atlasmith.core.threads import thread_count
 from atlasmith.pipeline import phases
 from atlasmith.study import driving, edits
-from atlasmith.study.state import CHOICES, Settings, State, shading
+from atlasmith.study.state import CHOICES, Settings, State, corrects_bias
 from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
 from atlasmith_app.gui.dialogs.space import SpaceForm
@@ -142,10 +142,10 @@ class SettingsDialog(Dialog):
         note = "For animals or infants: a masked subject's id, or the path of a stripped scan."
         form.add("Template", self.template, note=note + _cost("template"))
         self.n4 = Choice(
-            "Shading", (("In whole heads", None), ("In all scans", True), ("In none", False))
+            "Bias field", (("In whole heads", None), ("In all scans", True), ("In none", False))
         )
         note = "Removes the bias field that the scanner's coils leave."
-        form.add("Correct shading", self.n4, None, note=note + _cost("n4"))
+        form.add("Correct the bias field", self.n4, None, note=note + _cost("n4"))
         for control in (self.choices["brain"], self.template, self.n4):
             control.setEnabled(state.kind.has_intensities)
         return form
@@ -171,10 +171,6 @@ class SettingsDialog(Dialog):
         if self._model.state.has_visits:
             note = "Their visits enter an atlas together, through a template of their own."
             form.add("Visits", self.join_visits, note=note)
-        self.recipe = QCheckBox("Make atlases by the newer method")
-        if self._model.state.settings.recipe == 1 and self._model.state.kind.has_intensities:
-            note = "They are sharper, and follow a label sooner. Every atlas is made again."
-            form.add("Recipe", self.recipe, note=note)
         return form
 
     def _study(self) -> Form:
@@ -233,11 +229,10 @@ class SettingsDialog(Dialog):
         for item in self._removable:
             ticked = item.text().casefold() in removed
             item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
-        self.n4.setCurrentIndex((None, True, False).index(shading(settings)))
+        self.n4.setCurrentIndex((None, True, False).index(corrects_bias(settings)))
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
         self.join_visits.setChecked(settings.join_visits)
-        self.recipe.setChecked(settings.recipe == 2)
         self.template.setText(settings.template or "")
         self.space.show_settings(settings)
 
@@ -252,7 +247,10 @@ class SettingsDialog(Dialog):
             self.reject()
             self._clear_cache()
 
-        message = "The map and the atlases will have to be made again. Labels and settings stay."
+        message = (
+            "The map and the atlases will have to be made again. Labels and settings stay, and so "
+            "do the cached copies of scans whose files are missing."
+        )
         ConfirmDialog(self, "Clear the cache?", message, "Clear it", clear).open()
 
     def _relink(self) -> None:
@@ -263,7 +261,7 @@ class SettingsDialog(Dialog):
         state, name = self._model.state, self.name.text()
         wanted: dict[str, Any] = {name: choice.value for name, choice in self.choices.items()}
         wanted |= {"neighbours": self.neighbours.value(), "n4": bool(self.n4.value)}
-        same = self.n4.value == shading(state.settings)
+        same = self.n4.value == corrects_bias(state.settings)
         wanted["correct_heads"] = state.settings.correct_heads if same else self.n4.value is None
         ticked = [i.text() for i in self._removable if i.checkState() == Qt.CheckState.Checked]
         if set(ticked) != set(state.settings.remove):
@@ -271,7 +269,6 @@ class SettingsDialog(Dialog):
         wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
         wanted["join_visits"] = self.join_visits.isChecked()
-        wanted["recipe"] = 2 if self.recipe.isChecked() else 1
         if self.drive.value not in (None, state.modality):
             wanted["drive"] = self.drive.value
 

@@ -11,10 +11,10 @@ from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.api.study import Study
 from atlasmith.cohort.contrast_names import in_order
-from atlasmith.pipeline.values import Atlas, Cluster, CohortMap
+from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster
 from atlasmith.study.state import State
 from atlasmith_app.gui.model.tasks import Priority, Tasks
-from atlasmith_app.gui.model.updates import Results
+from atlasmith_app.gui.model.updates import Updates
 
 _PREVIEWS, _ATLASES = "contrast previews", "contrast atlases"
 
@@ -22,12 +22,11 @@ _Wish = tuple[Cluster, str]
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class ShownAtlas:
     """A cluster's atlas of a further contrast; None if no member has one that can be used."""
 
     cluster: Cluster
     contrast: str
-    map: CohortMap
     atlas: Atlas | None
     count: int = 0
     """The subjects that it holds."""
@@ -35,19 +34,19 @@ class Held:
     """Its highest value."""
 
 
-class Contrasts(QObject):
+class ShownContrasts(QObject):
     """Only the contrasts on show are made. Earlier atlases stay until newer ones arrive."""
 
     chosen = pyqtSignal()
     """`names`, `shown` or `beside` changed."""
     arrived = pyqtSignal()
 
-    def __init__(self, results: Results, tasks: Tasks, parent: QObject | None = None) -> None:
+    def __init__(self, results: Updates, tasks: Tasks, parent: QObject | None = None) -> None:
         super().__init__(parent)
         self._results, self._tasks = results, tasks
         self._study: Study | None = None
-        self._held: dict[tuple[str, str], Held] = {}
-        self._asked: dict[str, set[tuple[str, str, CohortMap | None]]] = {}
+        self._held: dict[tuple[str, str], ShownAtlas] = {}
+        self._asked: dict[str, set[tuple[str, AtlasSource, str]]] = {}
         self.names: tuple[str, ...] = ()
         """The driving contrast first. Empty unless there are several."""
         self.shown: str | None = None
@@ -83,14 +82,12 @@ class Contrasts(QObject):
         """The name, unless it is that of the contrast that drives the map."""
         return name if name in self.names[1:] else None
 
-    def held(self, cluster: Cluster, contrast: str) -> Held | None:
+    def held(self, cluster: Cluster, contrast: str) -> ShownAtlas | None:
         return self._held.get((cluster.id, contrast))
 
     def is_current(self, cluster: Cluster, contrast: str) -> bool:
         held = self.held(cluster, contrast)
-        return (
-            held is not None and held.cluster.key == cluster.key and held.map is self._results.map
-        )
+        return held is not None and held.cluster.source is cluster.source
 
     def peak(self, contrast: str) -> float:
         """The highest value in any cluster's atlas, so that they can share their colours."""
@@ -124,17 +121,16 @@ class Contrasts(QObject):
         **how: Any,
     ) -> None:
         """What was asked for is not asked for again, even if it failed, until the wishes change."""
-        cohort = self._results.map
-        wanted = {(f"{cluster.id} {cluster.key}", name, cohort) for cluster, name in wishes}
-        if self._study is None or cohort is None or not wanted:
+        wanted = {(cluster.id, cluster.source, name) for cluster, name in wishes}
+        if self._study is None or not wanted:
             self._asked.pop(task, None)
             self._tasks.cancel(task)
         elif not wanted <= self._asked.get(task, set()):
             self._asked[task] = wanted
-            work = partial(_make_all, self._study, cohort, wishes, make)
+            work = partial(_make_all, self._study, wishes, make)
             self._tasks.run(task, work, self._take, **how)
 
-    def _take(self, held: Held) -> None:
+    def _take(self, held: ShownAtlas) -> None:
         self._held[held.cluster.id, held.contrast] = held
         self._make()
         self.arrived.emit()
@@ -142,22 +138,18 @@ class Contrasts(QObject):
 
 def _make_all(
     study: Study,
-    cohort: CohortMap,
     wishes: Sequence[_Wish],
     make: Callable[[Study, Cluster, str], Atlas],
-) -> Iterator[Held]:
+) -> Iterator[ShownAtlas]:
     for cluster, name in wishes:
         if count := study.results(cluster.state).contrast_counts(cluster)[name]:
             atlas = make(study, cluster, name)
-            yield Held(cluster, name, cohort, atlas, count, float(atlas.image.data.max()))
+            yield ShownAtlas(cluster, name, atlas, count, float(atlas.image.data.max()))
         else:
-            yield Held(cluster, name, cohort, None)
+            yield ShownAtlas(cluster, name, None)
 
 
 def _at_hand(study: Study, cluster: Cluster, contrast: str) -> Atlas:
     """The finished atlas if it has been made, and otherwise the preview."""
     results = study.results(cluster.state)
-    realization, weights = results.pipeline.realization(cluster), results.weights(cluster)
-    step = results.contrasts().atlas_step(contrast, realization, weights)
-    made = step and results.cache.has(step) and results.cached_atlas(cluster)
-    return (results.atlas if made else results.preview)(cluster, contrast)
+    return results.cached_atlas(cluster, contrast) or results.preview(cluster, contrast)

@@ -19,9 +19,9 @@ from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.model.autosave import Autosave
-from atlasmith_app.gui.model.contrasts import Contrasts
+from atlasmith_app.gui.model.contrasts import ShownContrasts
 from atlasmith_app.gui.model.tasks import Priority, Tasks
-from atlasmith_app.gui.model.updates import Results
+from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
 
 _SAMPLE = 100  # subjects, enough to tell whether a covariate is a number
@@ -40,7 +40,7 @@ class Shown:
 
 
 @dataclass(frozen=True)
-class Step:
+class UndoStep:
     """An edit that can be undone or redone: its name, and the state to go to."""
 
     name: str
@@ -67,8 +67,8 @@ class Model(QObject):
         super().__init__(parent)
         self.tasks = Tasks(self)
         self.autosave = Autosave(self)
-        self.results = Results(self.tasks, self)
-        self.contrasts = Contrasts(self.results, self.tasks, self)
+        self.results = Updates(self.tasks, self)
+        self.contrasts = ShownContrasts(self.results, self.tasks, self)
         self.map_changed = self.results.map_changed
         self.clusters_changed = self.results.clusters_changed
         self.atlas_changed = self.results.atlas_changed
@@ -80,8 +80,8 @@ class Model(QObject):
         self.study = study
         self.state = study.state if study else State("")
         self.subjects: dict[str, Subject] = {s.id: s for s in self.state.subjects}
-        self.undo_steps: list[Step] = []
-        self.redo_steps: list[Step] = []
+        self.undo_steps: list[UndoStep] = []
+        self.redo_steps: list[UndoStep] = []
         self.selection: tuple[str, ...] = ()
         self.shown: Shown | None = None
         self.scene: Any = None
@@ -90,7 +90,7 @@ class Model(QObject):
         self.listing = "all"
         """Which subjects the table lists: a word of `subject_rows.LISTINGS`, or a cluster's id."""
         self._passed_over: list[str] = []
-        self._shown_key = ""
+        self._shown_members: tuple[str, ...] = ()
 
     # The study
 
@@ -155,7 +155,7 @@ class Model(QObject):
             self.fail(refusal)
             return False
         if state != self.state:
-            self.undo_steps.append(Step(name, self.state))
+            self.undo_steps.append(UndoStep(name, self.state))
             self.redo_steps.clear()
             self._enter(state)
         return True
@@ -180,10 +180,10 @@ class Model(QObject):
         if self.edit(name, edits.assign, self.selection, label):
             self.notify(f"Labelled {who} as {label}." if label else f"Cleared the label of {who}.")
 
-    def _travel(self, source: list[Step], sink: list[Step], word: str) -> None:
+    def _travel(self, source: list[UndoStep], sink: list[UndoStep], word: str) -> None:
         if source:
             step = source.pop()
-            sink.append(Step(step.name, self.state))
+            sink.append(UndoStep(step.name, self.state))
             self._enter(step.state)
             self.notify(f"{word}: {step.name}")
 
@@ -221,7 +221,7 @@ class Model(QObject):
 
     def show_atlas(self, cluster: str) -> None:
         found = self.cluster(cluster)
-        self._shown_key = found.key if found else ""
+        self._shown_members = found.members if found else ()
         self._show(Shown("atlas", cluster))
 
     def show_scene(self, scene: Any) -> None:
@@ -273,9 +273,9 @@ class Model(QObject):
         """Start on the first atlas, and stay with an atlas whose cluster was renamed."""
         if not self.clusters or (self.shown and not self.shown.is_atlas):
             return
-        heirs = (cluster for cluster in self.clusters if cluster.key == self._shown_key)
+        heirs = (cluster for cluster in self.clusters if cluster.members == self._shown_members)
         cluster = (self.shown and self.cluster(self.shown.id)) or next(heirs, self.clusters[0])
-        self._shown_key = cluster.key
+        self._shown_members = cluster.members
         self._show(Shown("atlas", cluster.id), keep_scene=True)
 
     # Messages

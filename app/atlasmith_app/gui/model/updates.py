@@ -12,9 +12,8 @@ from PyQt6.QtCore import QObject, pyqtSignal
 from atlasmith.api.study import Study
 from atlasmith.core.grid import Array
 from atlasmith.manifold.labelling import Validation
-from atlasmith.pipeline import phases
 from atlasmith.pipeline.assessment import Assessment
-from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
+from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster, Clusters, CohortMap
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import State
@@ -23,15 +22,15 @@ from atlasmith_app.gui.model.tasks import Priority, Task, Tasks
 
 @dataclass(frozen=True, eq=False)
 class Realized:
-    """What is known of a cluster's atlas. It is outdated if `key` is not the cluster's."""
+    """What is known of a cluster's atlas. It is outdated unless it has the cluster's `source`."""
 
-    key: str
+    source: AtlasSource
     weights: dict[str, float]
     position: Array
     atlas: Atlas
 
 
-class Results(QObject):
+class Updates(QObject):
     """Earlier results stay on show until the newer ones arrive."""
 
     map_changed = pyqtSignal()
@@ -62,8 +61,8 @@ class Results(QObject):
         self._realized: dict[str, Realized] = {}
         self._refining: set[str] = set()
         self._preload_due = False
-        self._mapped: tuple[object, ...] | None = None
-        self._mapping: tuple[object, ...] | None = None
+        self._mapped: State | None = None
+        self._mapping: State | None = None
 
     @property
     def map(self) -> CohortMap | None:
@@ -72,14 +71,16 @@ class Results(QObject):
     @property
     def is_mapped(self) -> bool:
         """Whether the map is that of the present subjects and settings."""
-        return self.clusters is not None and self._mapped == _map_inputs(self._state)
+        return self.clusters is not None and self._mapped == self._state.without_labels
 
     def realized(self, cluster: str) -> Realized | None:
         return self._realized.get(cluster)
 
     def is_current(self, cluster: Cluster) -> bool:
         """Whether the cluster's atlas on show is made of its present members."""
-        return cluster.id in self._realized and self._realized[cluster.id].key == cluster.key
+        return (
+            known := self._realized.get(cluster.id)
+        ) is not None and known.source is cluster.source
 
     def is_finished(self, cluster: Cluster) -> bool:
         return self.is_current(cluster) and self._realized[cluster.id].atlas.finished
@@ -104,7 +105,7 @@ class Results(QObject):
         self._cancel_all()
         self._forget()
         if stopped:
-            self.stopped, self._mapping = True, _map_inputs(state)
+            self.stopped, self._mapping = True, state.without_labels
         for signal in (self.map_changed, self.clusters_changed, self.status_changed):
             signal.emit()
         self.follow(state)
@@ -118,7 +119,7 @@ class Results(QObject):
         self._state, study = state, self._study
         if study is None:
             return
-        inputs = _map_inputs(state)
+        inputs = state.without_labels
         if inputs == self._mapping and self._tasks.get("map") is None:
             return  # a label does not take up a map that was stopped or has failed
         if self.stopped:
@@ -149,7 +150,7 @@ class Results(QObject):
     def _make_map(self, study: Study, state: State) -> None:
         self._cancel_all()
         look_at_files = self._mapped is None or bool(self.missing)
-        self._mapping = _map_inputs(state)
+        self._mapping = state.without_labels
 
         def work() -> Iterator[FileCheck | CohortMap]:
             if look_at_files:
@@ -192,11 +193,11 @@ class Results(QObject):
         )
 
     def _take_clusters(self, study: Study, clusters: Clusters, moved: tuple[str, ...]) -> None:
-        new_map = self.map is None or self.map.key != clusters.map.key
+        new_map = self.map is not clusters.map
         self.clusters, self.moved = clusters, moved
         self.assessment = replace(self.assessment, reliability=None)
-        by_key = {realized.key: realized for realized in self._realized.values()}
-        known = {c.id: by_key.get(c.key) or self._realized.get(c.id) for c in clusters}
+        by_source = {realized.source: realized for realized in self._realized.values()}
+        known = {c.id: by_source.get(c.source) or self._realized.get(c.id) for c in clusters}
         self._realized = {id: realized for id, realized in known.items() if realized}
         for name in self._refining - set(map(_refinement_name, clusters)):
             self._tasks.cancel(name)
@@ -248,7 +249,7 @@ class Results(QObject):
                 self._tasks.run(
                     _refinement_name(cluster),
                     partial(study.realize, cluster),
-                    partial(self._take_round, study, cluster.key),
+                    partial(self._take_round, study, cluster.source),
                     title="Sharpening atlases",
                     priority=Priority.BACKGROUND,
                     on_error=self._fail,
@@ -256,9 +257,9 @@ class Results(QObject):
                 )
         self._work_ahead(study)
 
-    def _take_round(self, study: Study, key: str, atlas: Atlas) -> None:
+    def _take_round(self, study: Study, source: AtlasSource, atlas: Atlas) -> None:
         for id, realized in list(self._realized.items()):
-            if realized.key == key and atlas.round > realized.atlas.round:
+            if realized.source is source and atlas.round > realized.atlas.round:
                 self._realized[id] = replace(realized, atlas=atlas)
                 self.atlas_changed.emit(id)
         if all(realized.atlas.finished for realized in self._realized.values()):
@@ -276,12 +277,8 @@ class Results(QObject):
         self._tasks.run(name, work, priority=Priority.BACKGROUND, on_error=lambda error: None)
 
 
-def _map_inputs(state: State) -> tuple[object, ...]:
-    return state.subjects, phases.MAP.key(state.settings)
-
-
 def _refinement_name(cluster: Cluster) -> str:
-    return f"atlas {cluster.key}"
+    return f"atlas {id(cluster.source)}"  # Its task holds the source, so no other gets this id.
 
 
 def _previews(
@@ -292,6 +289,6 @@ def _previews(
         atlas = study.live_atlas(cluster)
         yield (
             cluster.id,
-            Realized(cluster.key, study.weights(cluster), study.position(cluster), atlas),
+            Realized(cluster.source, study.weights(cluster), study.position(cluster), atlas),
         )
     yield study.results(state).validation()

@@ -12,7 +12,7 @@ from PyQt6.QtGui import QAction, QKeyEvent
 from PyQt6.QtWidgets import QLineEdit, QWidget
 
 from atlasmith.analysis import spaces
-from atlasmith.analysis.spaces import InSpace
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith.pipeline.values import Cluster
@@ -20,7 +20,7 @@ from atlasmith.render.scene import COMMON, Picture
 from atlasmith.study.spaces import title
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
-from atlasmith_app.gui.viewer.sources import AtlasSource, FileSource, SubjectSource
+from atlasmith_app.gui.viewer.sources import AtlasPicture, FileSource, SubjectSource
 from atlasmith_app.gui.widgets.basic import ElidedText, row, tooltip
 
 _TASK = "coordinates"
@@ -156,29 +156,27 @@ class Coordinates(QWidget):
         if model.study is None or model.clusters is None or not model.results.is_mapped:
             return None
         if origin == COMMON:
-            results = model.study.results(model.state)
-            key = model.clusters.map.key, model.state.settings
-            return key, partial(spaces.common_in_space, results)
+            return model.clusters.map, model.study.results(model.state).in_space
         if (cluster := self._cluster_of(origin)) is None or not model.results.is_finished(cluster):
             return None
         results = model.study.results(cluster.state)
         if isinstance(origin, FileSource):
-            return (cluster.key, origin), partial(spaces.subject_in_space, results, origin.name)
+            return (cluster.source, origin), partial(spaces.subject_in_space, results, origin.name)
         if isinstance(origin, SubjectSource):
-            if origin.cluster and origin.cluster.key != cluster.key:
+            if origin.cluster and origin.cluster.source is not cluster.source:
                 return None
             if not origin.warped:
                 view = partial(spaces.view_in_space, results, origin.subject, origin.cluster)
-                return (cluster.key, origin), view
+                return (cluster.source, origin), view
             if origin.cluster is None:  # It is warped to the reference, until its atlas is there.
                 return None
-        return cluster.key, partial(spaces.atlas_in_space, results, cluster)
+        return cluster.source, partial(results.in_space, cluster)
 
     def _cluster_of(self, origin: object) -> Cluster | None:
         clusters = self._model.clusters
         assert clusters is not None
-        if isinstance(origin, AtlasSource):
-            return next((one for one in clusters if one.key == origin.key), None)
+        if isinstance(origin, AtlasPicture):
+            return next((one for one in clusters if one.source is origin.made_from), None)
         id = origin.subject if isinstance(origin, SubjectSource) else None
         if isinstance(origin, FileSource) and (own := self._model.subjects.get(origin.name)):
             id = own.id if own.image == origin.image else None  # Other contrasts lie elsewhere.

@@ -10,7 +10,7 @@ from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.widgets.basic import ElidedText, action_button, button, row, text, tooltip
 
 
-class Header(QWidget):
+class TitleBar(QWidget):
     def __init__(
         self, model: Model, undo: QAction, redo: QAction, settings: QAction, export: QAction
     ) -> None:

@@ -28,20 +28,20 @@ _RIGHT = Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     title: str
     meaning: str = ""
     """Empty for a covariate, so that one called Weight is not taken for ours."""
 
 
-SUBJECT = Column("Subject", "The subject's id, with its cluster's colour")
-PERSON = Column("Person", "Whose scan it is; tests and folds keep a person's visits together")
-TIME = Column("Years", "The years since the person's first visit")
-LABEL = Column("Label", "The label that you gave")
-CLUSTER = Column("Cluster", "The cluster that the subject is in")
-WEIGHT = Column("Weight", "The subject's share in its cluster's atlas")
-CONFIDENCE = Column("Confidence", "How sure its cluster is")
-MATCH = Column("Match", "How well it registered to the cohort's mean")
+SUBJECT = TableColumn("Subject", "The subject's id, with its cluster's colour")
+PERSON = TableColumn("Person", "Whose scan it is; tests and folds keep a person's visits together")
+TIME = TableColumn("Years", "The years since the person's first visit")
+LABEL = TableColumn("Label", "The label that you gave")
+CLUSTER = TableColumn("Cluster", "The cluster that the subject is in")
+WEIGHT = TableColumn("Weight", "The subject's share in its cluster's atlas")
+CONFIDENCE = TableColumn("Confidence", "How sure its cluster is")
+MATCH = TableColumn("Match", "How well it registered to the cohort's mean")
 _PERCENTAGES = {WEIGHT: ".2%", CONFIDENCE: ".0%", MATCH: ".0%"}
 
 
@@ -52,11 +52,11 @@ class SubjectRows(QAbstractTableModel):
         super().__init__(model)
         self._model = model
         self.ids: list[str] = []
-        self.columns: list[Column] = []
+        self.columns: list[TableColumn] = []
         self.search = ""
-        self.order: tuple[Column, bool] | None = None
+        self.order: tuple[TableColumn, bool] | None = None
         """The column to sort by, and whether downwards; None keeps the study's own order."""
-        self._numeric: set[Column] = set()
+        self._numeric: set[TableColumn] = set()
         self._timed: tuple[tuple[Subject, ...], dict[str, float]] = (), {}
 
     def refresh(self) -> bool:
@@ -76,7 +76,7 @@ class SubjectRows(QAbstractTableModel):
         self.endResetModel()
         return True
 
-    def value(self, id: str, column: Column) -> Covariate:
+    def value(self, id: str, column: TableColumn) -> Covariate:
         model, clusters = self._model, self._model.clusters
         if column is SUBJECT:
             return id
@@ -100,14 +100,14 @@ class SubjectRows(QAbstractTableModel):
         if column is CLUSTER:
             return cluster.name
         realized = model.results.realized(cluster.id)
-        return realized.weights.get(id) if realized and realized.key == cluster.key else None
+        return realized.weights.get(id) if realized and realized.source is cluster.source else None
 
     def _years(self) -> dict[str, float]:
         if (subjects := self._model.state.subjects) is not self._timed[0]:
             self._timed = subjects, years_since_first(subjects)
         return self._timed[1]
 
-    def words(self, id: str, column: Column) -> str:
+    def words(self, id: str, column: TableColumn) -> str:
         value = self.value(id, column)
         if column in _PERCENTAGES and isinstance(value, float):
             return format(value, _PERCENTAGES[column])
@@ -142,7 +142,7 @@ class SubjectRows(QAbstractTableModel):
             return tooltip("\n".join(filter(None, (self.words(id, column), doubt))))
         return None
 
-    def alignment(self, column: Column) -> Qt.AlignmentFlag:
+    def alignment(self, column: TableColumn) -> Qt.AlignmentFlag:
         return _RIGHT if column in self._numeric else _LEFT
 
     def sign(self, id: str) -> tuple[str, str]:
@@ -163,10 +163,13 @@ class SubjectRows(QAbstractTableModel):
 
     # Which rows and columns
 
-    def _columns(self) -> list[Column]:
+    def _columns(self) -> list[TableColumn]:
         model = self._model
         names = sorted(model.state.covariates, key=lambda name: name != model.covariate)
-        first, rest = [Column(name) for name in names[:1]], [Column(name) for name in names[1:]]
+        first, rest = (
+            [TableColumn(name) for name in names[:1]],
+            [TableColumn(name) for name in names[1:]],
+        )
         person = [PERSON, *[TIME] * bool(self._years())] if model.state.has_visits else []
         columns = [SUBJECT, LABEL, *first, CLUSTER, *person, CONFIDENCE, WEIGHT, MATCH, *rest]
         telling = {"flagged": MATCH, "moved": CLUSTER}.get(model.listing)
@@ -213,7 +216,7 @@ class SubjectRows(QAbstractTableModel):
         found.update(id for id, name in model.state.assignments.items() if word in name.casefold())
         found.update(*(c.members for c in model.clusters or () if word in c.name.casefold()))
         for name in model.state.covariates:
-            if Column(name) not in self._numeric:
+            if TableColumn(name) not in self._numeric:
                 values = values_of(model.subjects, ids := list(model.subjects), name)
                 matching = {value for value in set(values) if word in written(value).casefold()}
                 found.update(id for id, value in zip(ids, values, strict=True) if value in matching)

@@ -16,8 +16,8 @@ from atlasmith_app.gui.panels.subject_rows import (
     LISTINGS,
     SUBJECT,
     WEIGHT,
-    Column,
     SubjectRows,
+    TableColumn,
 )
 from atlasmith_app.gui.widgets.basic import Choice, EmptyState, button, column, row, text, tooltip
 
@@ -30,7 +30,7 @@ class SubjectTable(QFrame):
         self.setProperty("role", "panel")
         self._model, self._menus = model, menus
         self._selecting = False
-        self._widths: dict[Column, int] = {}
+        self._widths: dict[TableColumn, int] = {}
         self.rows = SubjectRows(model)
         self.count = text("", "note")
         tip = "These registered badly or lie far from the rest: have a look at them"
@@ -119,7 +119,7 @@ class SubjectTable(QFrame):
         self._pages.setCurrentIndex(bool(listed))
         self.view.repaint_changes()
 
-    def _width(self, shown: Column) -> int:
+    def _width(self, shown: TableColumn) -> int:
         model, measure = self._model, self.view.fontMetrics().horizontalAdvance
         if shown is LABEL:
             sample = [label.name for label in model.state.labels]

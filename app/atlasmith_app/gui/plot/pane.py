@@ -282,7 +282,7 @@ class PlotPane(QFrame):
     def _atlas_places(self) -> Iterator[Place]:
         for cluster in self._model.clusters or ():
             realized = self._model.results.realized(cluster.id)
-            if realized is None or realized.key != cluster.key:
+            if realized is None or realized.source is not cluster.source:
                 continue
             shares = {id: weight for id, weight in realized.weights.items() if weight > 0}
             rows = self._rows(shares)

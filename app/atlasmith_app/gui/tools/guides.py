@@ -111,7 +111,7 @@ class Guides(QObject):
 
         self._find(
             self.outliers,
-            lambda: analysis.outliers(cohort, analysis.judge(study.results(state))),
+            lambda: analysis.outliers(cohort, study.results(state).fit()),
             take,
         )
 

@@ -14,7 +14,7 @@ from atlasmith_app.gui.tools.brain_grid import BrainGrid
 from atlasmith_app.gui.tools.compare.asking import Compare
 from atlasmith_app.gui.tools.covariate_slider import CovariateSlider
 from atlasmith_app.gui.tools.guides import Guides
-from atlasmith_app.gui.tools.new_scan import NewScan
+from atlasmith_app.gui.tools.new_scan import NewScanStrip
 from atlasmith_app.gui.tools.new_scan_details import NewScanDetails
 from atlasmith_app.gui.tools.probe import Probe
 from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
@@ -36,7 +36,7 @@ class Explore(QObject):
         self.walk = Walk(window.model, window.viewer.display, self)
         self.probe = Probe(self.surface, self.walk)
         self.slider = CovariateSlider(self.surface, self.walk)
-        self.new_scan = NewScan(self.surface, window.viewer.display)
+        self.new_scan = NewScanStrip(self.surface, window.viewer.display)
         self.unusual = Unusual(window, self.new_scan)
         self.compare = Compare(window)
         self.guides = Guides(self.surface, self)

@@ -31,7 +31,7 @@ _LINKED = 5  # lines to the nearest subjects; more would hide the plot
 _DEVIATIONS = 4.0  # the colours' limit, so that ordinary variation stays faint
 
 
-class NewScan(Strip):
+class NewScanStrip(Strip):
     changed = pyqtSignal()
     """`placement` or `segmented` changed."""
     details_wanted = pyqtSignal()
@@ -47,14 +47,14 @@ class NewScan(Strip):
         self.truth: Path | None = None
         self._scenes: dict[str, Scene] = {}
         self.name = basic.ElidedText("", "heading")
-        self.verdict = basic.text("", "note", wrap=True)
+        self.summary = basic.text("", "note", wrap=True)
         self.warning = basic.text("", "warning", wrap=True)
         self.view = basic.Choice("What the viewer shows of the scan")
         self.details = basic.button("Details…", self.details_wanted.emit, "quiet")
         self.peers = basic.button("What is unusual here?", self.peers_wanted.emit, "quiet")
         self.fill(
             basic.row(self.name, self.view, self.details, spacing=2),
-            basic.column(self.verdict, self.warning, spacing=2, margins=(0, 0, 0, 2)),
+            basic.column(self.summary, self.warning, spacing=2, margins=(0, 0, 0, 2)),
             basic.row(None, self.peers),
         )
         self.view.activated.connect(self._show)
@@ -157,7 +157,7 @@ class NewScan(Strip):
         self.view.setVisible(placement is not None)
         self.details.setVisible(placement is not None)
         self.peers.setVisible(placement is not None)
-        self.verdict.setText(verdict(placement) if placement else "Finding its place…")
+        self.summary.setText(summary(placement) if placement else "Finding its place…")
         outlier = placement.outlier if placement else None
         self.warning.setText(f"An outlier: {outlier}." if outlier else "")
         self.warning.setVisible(bool(outlier))
@@ -189,7 +189,7 @@ class NewScan(Strip):
         self._surface.annotations.update()
 
 
-def verdict(placement: Placement) -> str:
+def summary(placement: Placement) -> str:
     return (
         f"{placement.cluster}, with {placement.confidence:.0%} confidence. Farther from the "
         f"manifold than {placement.percentile:.0f}% of the subjects."

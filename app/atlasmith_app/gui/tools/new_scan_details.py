@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QTabWidget
 
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file, ask_folder
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.tools.new_scan import SCAN_FILES, NewScan, verdict
+from atlasmith_app.gui.tools.new_scan import SCAN_FILES, NewScanStrip, summary
 from atlasmith_app.gui.tools.rows import Rows
 from atlasmith_app.gui.widgets import basic
 
@@ -14,12 +14,12 @@ _HEADINGS = {"name": "Region", "volume_mm3": "Volume, mm³", "area_mm2": "Area, 
 
 
 class NewScanDetails(Dialog):
-    def __init__(self, scan: NewScan, model: Model) -> None:
+    def __init__(self, scan: NewScanStrip, model: Model) -> None:
         assert scan.placement is not None
         placement = scan.placement
         place = ", ".join(f"x{n} {x:.3g}" for n, x in enumerate(placement.coordinates[:3], 1))
         distance = f"projection distance {placement.projection_distance:.3g}"
-        super().__init__(scan, placement.id, f"{verdict(placement)}\n{place}; {distance}.")
+        super().__init__(scan, placement.id, f"{summary(placement)}\n{place}; {distance}.")
         self._scan = scan
         self.similar, self.regions = Rows(), Rows()
         self.similar.fill(

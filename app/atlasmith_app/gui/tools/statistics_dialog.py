@@ -103,8 +103,8 @@ class StatisticsDialog(Dialog):
         return basic.frame(basic.column(6, question, self.regression_chart, self.models, answer))
 
     def _fit_page(self) -> QWidget:
-        self.fit_chart, self.verdict = Chart(), basic.text("Judging the fit…", "muted", wrap=True)
-        return basic.frame(basic.column(6, self.verdict, self.fit_chart))
+        self.fit_chart, self.check = Chart(), basic.text("Judging the fit…", "muted", wrap=True)
+        return basic.frame(basic.column(6, self.check, self.fit_chart))
 
     def _outlier_page(self) -> QWidget:
         self.density_chart, self.outliers = Chart(), Rows()
@@ -183,13 +183,13 @@ class StatisticsDialog(Dialog):
         results, colours = self._study.results(self._state), theme.current()
 
         def work() -> tuple[Statistics, QImage, QImage]:
-            fit = regressions.judge(results)
+            fit = results.fit()
             found = Statistics(results.map(), fit, (), {})
             figures = plots.fit_figure(fit), plots.density_figure(found)
             return found, paint_figure(figures[0], colours), paint_figure(figures[1], colours)
 
         def refuse(error: Exception) -> None:
-            for label in (self.verdict, self.count):
+            for label in (self.check, self.count):
                 label.setText(str(error))
 
         self._model.tasks.run(
@@ -204,7 +204,7 @@ class StatisticsDialog(Dialog):
         fit, reasons = found.fit, found.outliers
         assert fit is not None
         at = fit.suggested_dimension - 1
-        self.verdict.setText(
+        self.check.setText(
             f"Suggested: {count_of(fit.suggested_dimension, 'dimension')}. There Isomap's residual "
             f"is {fit.isomap_residual[at]:.2f} (PCA: {fit.pca_residual[at]:.2f}), and a subject "
             f"that is left out lies {fit.projection_error[at]:.2f} from its projection (PCA: "
@@ -237,7 +237,9 @@ class StatisticsDialog(Dialog):
         results, model, question = self._study.results(self._state), self._model, self._question()
         model.tasks.run(
             f"save {folder}",
-            lambda: plots.write_statistics(regressions.statistics(results, **question), folder),
+            lambda: plots.write_statistics(
+                regressions.statistics(results, **question), folder, results.folder
+            ),
             lambda written: model.notify(f"Saved {count_of(len(written), 'file')} in {folder}"),
             title="Saving the statistics",
             priority=Priority.REQUESTED,

@@ -22,7 +22,7 @@ from atlasmith_app.gui.dialogs.base import ask_folder
 from atlasmith_app.gui.dialogs.export import ExportedDialog
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.tools.chart import paint_figure
-from atlasmith_app.gui.tools.new_scan import NewScan
+from atlasmith_app.gui.tools.new_scan import NewScanStrip
 from atlasmith_app.gui.tools.unusual_panel import (
     QUESTION,
     PeerChoice,
@@ -43,7 +43,7 @@ _MAP_NAME = "Local volume against the peers', in standard deviations"
 class Unusual(QObject):
     """While `switch` is on, the panel stands in the plot's place and follows the selection."""
 
-    def __init__(self, window: Window, new_scan: NewScan) -> None:
+    def __init__(self, window: Window, new_scan: NewScanStrip) -> None:
         super().__init__(window)
         self._window, self._model, self._new_scan = window, window.model, new_scan
         self.switch = basic.switch(self, QUESTION.replace("unusual", "&unusual"), "U", "info")
@@ -204,7 +204,7 @@ class Unusual(QObject):
         self._case, self.found, self._scene = found.case, found, scene
         if is_first or on_show:
             self._model.show_scene(scene)
-        waiting = "The map of where it departs is on its way."
+        waiting = "The map of where it deviates is on its way."
         is_scan = self._model.state.kind.has_intensities
         self.panel.map_note.setText(str(found.map or waiting * is_scan))
         if is_first:

@@ -26,8 +26,8 @@ _REDRAW_MS = 150  # after the last step of a resize
 _LOWEST_CHART = 125  # pixels; with less room the panel scrolls
 
 
-class Departure(QPushButton):
-    """One of the largest departures, in two lines."""
+class Deviation(QPushButton):
+    """One of the largest deviations, in two lines."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -95,17 +95,17 @@ class UnusualPanel(QFrame):
     def _answer(self) -> QScrollArea:
         self.warnings = basic.text("", "warning", wrap=True)
         self.headline = basic.text("", wrap=True)
-        self.departures = [Departure() for _ in range(3)]
+        self.deviations = [Deviation() for _ in range(3)]
         self.region = basic.Choice("The region whose curve is drawn")
         self.region.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.chart = FittedChart()
         self.chart.setMinimumHeight(_LOWEST_CHART)
         self.basis = basic.text("", "note", wrap=True)
         self.map_note = basic.text("", "note", wrap=True)
-        for departure in self.departures:
-            departure.clicked.connect(partial(self._choose, departure))
+        for deviation in self.deviations:
+            deviation.clicked.connect(partial(self._choose, deviation))
         self.region.activated.connect(lambda: self.chosen.emit(self.region.value))
-        parts = self.warnings, self.headline, *self.departures, self.region
+        parts = self.warnings, self.headline, *self.deviations, self.region
         layout = basic.column(*parts, spacing=5, margins=(0, 0, 4, 0))
         layout.addWidget(self.chart, 1)
         for part in (self.basis, self.map_note):
@@ -134,10 +134,10 @@ class UnusualPanel(QFrame):
         self.warnings.setText("\n".join(found.warnings))
         self.warnings.setVisible(bool(found.warnings))
         self.headline.setText(found.headline)
-        for place, departure in enumerate(self.departures):
-            departure.setVisible(place < len(found.largest))
-        for departure, one in zip(self.departures, found.largest, strict=False):
-            departure.say(one)
+        for place, deviation in enumerate(self.deviations):
+            deviation.setVisible(place < len(found.largest))
+        for deviation, one in zip(self.deviations, found.largest, strict=False):
+            deviation.say(one)
         self.region.offer((f"{r.region.name}, {r.rank}", r.region.id) for r in found.regions)
         self.region.setVisible(bool(found.regions))
         self.chart.setToolTip(basic.tooltip(found.curve_caption if found.regions else ""))
@@ -146,15 +146,15 @@ class UnusualPanel(QFrame):
 
     def mark(self, region: int) -> None:
         self.region.choose(region)
-        for departure in self.departures:
-            departure.setChecked(departure.region == region)
+        for deviation in self.deviations:
+            deviation.setChecked(deviation.region == region)
 
     def hideEvent(self, event: QHideEvent | None) -> None:
         if event is not None and not event.spontaneous():
             self.displaced.emit()
 
-    def _choose(self, departure: Departure) -> None:
-        self.chosen.emit(departure.region)
+    def _choose(self, deviation: Deviation) -> None:
+        self.chosen.emit(deviation.region)
 
     def _turn(self, answered: bool) -> None:
         self.empty.setVisible(not answered)

@@ -20,7 +20,7 @@ from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.widgets.basic import timer
 
-Recipe = Callable[[Synthesizer], Mixture]
+Choose = Callable[[Synthesizer], Mixture]
 
 _FRAME, _REFINE = "morph", "refine brain"
 _STILL_MS = 200  # a drag that rests this long gets the whole brain, not only slices
@@ -67,7 +67,7 @@ class Brains:
 
 
 class Walk(QObject):
-    """One frame is made at a time, and always of the newest recipe, so a fast drag still moves."""
+    """One frame is made at a time, and always of the newest choice, so a fast drag still moves."""
 
     arrived = pyqtSignal(object)
     """The `Mixture` that has just come on show."""
@@ -80,7 +80,7 @@ class Walk(QObject):
         self._title = ""
         self._still = timer(self, _STILL_MS, self._make_whole, once=True)
         self._brains: Brains | None = None
-        self._waiting: tuple[Recipe, str, bool] | None = None
+        self._waiting: tuple[Choose, str, bool] | None = None
         self._scene: Scene | None = None
         self.busy = False
         self.mixture: Mixture | None = None
@@ -101,11 +101,11 @@ class Walk(QObject):
             known = self._brains = Brains(study, state, contrast)
         return known
 
-    def go(self, recipe: Recipe, title: str = "", rest: bool = False) -> None:
+    def go(self, choose: Choose, title: str = "", rest: bool = False) -> None:
         """Show a brain, under its own name or a `title`, and refine it if it is to `rest`."""
         self._still.stop()
         self._model.tasks.cancel(_REFINE)
-        self._waiting = recipe, title, rest
+        self._waiting = choose, title, rest
         if not self.busy:
             self._next_frame()
 
@@ -118,7 +118,7 @@ class Walk(QObject):
 
     def save(
         self,
-        recipe: Callable[[Synthesizer], Sequence[Mixture]],
+        choose: Callable[[Synthesizer], Sequence[Mixture]],
         path: Path,
         refine: bool = False,
         columns: int | None = None,
@@ -128,18 +128,18 @@ class Walk(QObject):
         def work() -> None:
             from atlasmith.analysis.synthesis.writer import write_brains
 
-            write_brains(brains.synthesizer, recipe(brains.synthesizer), path, refine, columns)
+            write_brains(brains.synthesizer, choose(brains.synthesizer), path, refine, columns)
 
         self._model.save_file(path, work, f"Saving {path.name}")
 
     def _next_frame(self) -> None:
         assert self._waiting is not None
-        (recipe, title, rest), self._waiting = self._waiting, None
+        (choose, title, rest), self._waiting = self._waiting, None
         brains, self.busy = self.brains, True
         through = None if rest else self._display.cursor
 
         def work() -> tuple[Mixture, Picture]:
-            mixture = recipe(brains.synthesizer)
+            mixture = choose(brains.synthesizer)
             return mixture, brains.morph(mixture, through)
 
         def take(frame: tuple[Mixture, Picture]) -> None:

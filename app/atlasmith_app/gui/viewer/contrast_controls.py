@@ -5,7 +5,7 @@ from __future__ import annotations
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
-from atlasmith_app.gui.model.contrasts import Contrasts
+from atlasmith_app.gui.model.contrasts import ShownContrasts
 from atlasmith_app.gui.widgets import basic
 
 _WIDEST = 110  # pixels; a longer name would crowd the title out
@@ -14,7 +14,7 @@ _WIDEST = 110  # pixels; a longer name would crowd the title out
 class ContrastControls(QObject):
     """They are hidden in a study of one contrast, and over a scene that has its own."""
 
-    def __init__(self, contrasts: Contrasts, parent: QObject) -> None:
+    def __init__(self, contrasts: ShownContrasts, parent: QObject) -> None:
         super().__init__(parent)
         self._contrasts, self._applies = contrasts, True
         self.next = QAction("Ne&xt contrast", self)

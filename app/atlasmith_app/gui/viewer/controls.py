@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QMenu, QToolButton, QWidget
 
 from atlasmith.pipeline.values import Cluster
 from atlasmith.render.scene import AUTOMATIC, Scene
-from atlasmith_app.gui.model.contrasts import Contrasts
+from atlasmith_app.gui.model.contrasts import ShownContrasts
 from atlasmith_app.gui.viewer.contrast_controls import ContrastControls
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.overlay_panel import OverlayPanel
@@ -27,7 +27,7 @@ class Controls(QObject):
     options_changed = pyqtSignal()
 
     def __init__(
-        self, display: Display, contrasts: Contrasts, volume_menu: QMenu, parent: QWidget
+        self, display: Display, contrasts: ShownContrasts, volume_menu: QMenu, parent: QWidget
     ) -> None:
         super().__init__(parent)
         self._display = display

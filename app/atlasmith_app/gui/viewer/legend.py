@@ -6,7 +6,7 @@ from PyQt6.QtCore import QRectF, Qt
 from PyQt6.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith.render.slices import Legend
+from atlasmith.render.slices import ColourBar
 from atlasmith_app.gui.widgets import theme
 
 _BAR = 120  # pixels; the name keeps its room in a narrow viewer
@@ -17,11 +17,11 @@ class LegendBar(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.legend: Legend | None = None
+        self.legend: ColourBar | None = None
         self.setFixedHeight(18)
         self.hide()
 
-    def explain(self, legend: Legend | None) -> None:
+    def explain(self, legend: ColourBar | None) -> None:
         self.legend = legend
         self.setVisible(legend is not None)
         self.update()

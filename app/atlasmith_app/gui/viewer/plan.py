@@ -6,14 +6,14 @@ import math
 from dataclasses import dataclass, replace
 
 from atlasmith.cohort.contrast_names import is_mask
-from atlasmith.pipeline.values import Atlas, Cluster
+from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster, CohortMap
 from atlasmith.render.scene import Scene
-from atlasmith_app.gui.model.contrasts import Held
+from atlasmith_app.gui.model.contrasts import ShownAtlas
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.sources import (
     LOG_JACOBIAN,
-    AtlasSource,
+    AtlasPicture,
     FileSource,
     Layer,
     MapSource,
@@ -175,7 +175,7 @@ class _Planner:
             source = self._aligned(warped=True)
             facts += ["registered"] * bool(source)
         elif not self.options.as_scanned and self.cluster and self.model.map:
-            source = self._mapped(False, self.model.map.key, None)
+            source = self._mapped(False, self.model.map, None)
         if source is not None:
             return Plan(subject.id, " · ".join(facts), (self._subject_layer(source, True),))
         if not self.model.state.kind.has_voxels:
@@ -244,8 +244,8 @@ class _Planner:
     ) -> Layer:
         atlas = driving if self.contrast is None else self._held(cluster).atlas
         assert atlas is not None
-        key = cluster.key if self._stage(cluster, driving) == "atlas" else None
-        source = AtlasSource(name, atlas, self.is_scan, plain, key)
+        made_from = cluster.source if self._stage(cluster, driving) == "atlas" else None
+        source = AtlasPicture(name, atlas, self.is_scan, plain, made_from)
         if self.contrast is None or not is_mask(self.contrast):
             return source, self._map(atlas, with_subject)
         limit = max(math.ceil(20 * self.model.contrasts.peak(self.contrast) - 0.1), 1) / 20
@@ -264,7 +264,7 @@ class _Planner:
             atlas = held.atlas if held else None
         return source, self._map(atlas) if with_map else None
 
-    def _held(self, cluster: Cluster) -> Held:
+    def _held(self, cluster: Cluster) -> ShownAtlas:
         assert self.contrast is not None
         if (held := self.model.contrasts.held(cluster, self.contrast)) is None:
             raise _Lacking(f"{self.contrast} is on its way")
@@ -286,18 +286,19 @@ class _Planner:
         if cluster is None or cohort is None or self.subject is None:
             return None
         if self.atlas and self.atlas.finished and self.model.results.is_current(cluster):
-            return self._mapped(warped, cluster.key, cluster)
-        return self._mapped(warped, cohort.key, None)
+            return self._mapped(warped, cluster.source, cluster)
+        return self._mapped(warped, cohort, None)
 
-    def _mapped(self, warped: bool, frame: str, atlas: Cluster | None) -> SubjectSource:
+    def _mapped(
+        self, warped: bool, frame: AtlasSource | CohortMap, atlas: Cluster | None
+    ) -> SubjectSource:
         study = self.model.study
         assert study is not None and self.cluster is not None and self.subject is not None
         state = self.cluster.state
         tissues = self.options.segmentation and state.may_have_tissues
         if state.settings.parcellation:
             tissues = self._has_parcels(self.cluster, self.subject)
-        source = SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
-        return replace(source, parcellation=(state.settings.space, state.settings.parcellation))
+        return SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
 
     def _has_parcels(self, cluster: Cluster, subject: str) -> bool:
         """A finished atlas leaves its weighted members' regions in the cache; others' take time."""

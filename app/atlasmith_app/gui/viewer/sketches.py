@@ -10,9 +10,9 @@ from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPixmap, QPixmap
 
 from atlasmith.cohort.kinds import Kind
 from atlasmith.core.errors import AtlasmithError
-from atlasmith.core.image import Image, Segmentation
-from atlasmith.io.regions import Region, complete_regions
-from atlasmith.pipeline.values import Atlas
+from atlasmith.core.image import Image
+from atlasmith.io.regions import Region
+from atlasmith.pipeline.values import Atlas, CohortMap
 from atlasmith.render.planes import planes_for, sample
 from atlasmith.render.scene import Look, Overlay, Picture
 from atlasmith.render.slices import colour_slice
@@ -45,7 +45,7 @@ class Sketches(QObject):
         if study is None or not clusters or not missing:
             self._model.tasks.cancel(purpose)
             return
-        state, key = clusters[0].state, clusters.map.key
+        state, cohort = clusters[0].state, clusters.map
 
         def work() -> Iterator[tuple[str, QImage]]:
             for id in missing:
@@ -56,10 +56,10 @@ class Sketches(QObject):
                 except AtlasmithError:
                     yield id, QImage()  # the viewer says what is wrong, once it is clicked
 
-        self._model.tasks.run(purpose, work, lambda made: self._keep(key, *made))
+        self._model.tasks.run(purpose, work, lambda made: self._keep(cohort, *made))
 
-    def _keep(self, key: str, subject: str, picture: QImage) -> None:
-        if self._model.map is not None and self._model.map.key == key:
+    def _keep(self, cohort: CohortMap, subject: str, picture: QImage) -> None:
+        if self._model.map is cohort:
             self._made[subject] = picture
             if len(self._made) > _KEPT:
                 del self._made[next(iter(self._made))]
@@ -83,19 +83,10 @@ def sketch(image: Image, regions: Sequence[Region] = (), overlay: Overlay | None
     above = 0.04 * np.ptp(grid.corners, axis=0) * [0, 0, 1]
     lattice = planes_for(grid)[0].cut(grid, grid.centre + above)
     values = np.nan_to_num(sample(image, lattice))
-    if isinstance(image, Segmentation):
-        ids, codes = np.unique(values, return_inverse=True)
-        known = {r.id: r.color for r in complete_regions(ids[ids != 0].tolist(), regions)}
-        table = np.array([QColor(known.get(id, "black")).rgb() for id in ids.tolist()], np.uint32)
-        pixels = table[codes.reshape(values.shape)]
-    elif overlay is not None or values.min() < 0:  # Black is not always zero, as in CT.
-        drawn = Picture.of("", image, None, overlay, brain_window(image))
-        pixels = colour_slice([drawn], lattice, Look())[0]
-    else:
-        lit = values[values > 0]
-        white = float(np.percentile(lit, 99.5)) * 1.05 if lit.size else 1.0
-        grey = np.clip(values * (255 / white), 0, 255).astype(np.uint32)
-        pixels = grey * np.uint32(0x010101) | np.uint32(0xFF000000)
+    plane = type(image)(values, lattice.affine)
+    drawn = Picture.of("", plane, None, overlay, brain_window(image) if values.min() < 0 else None)
+    ground, ids = colour_slice([drawn], lattice, Look(regions={one.id: one for one in regions}))
+    pixels = ground if ids is None else np.where(ids, ids, ground)
     picture, (rows, columns) = to_qimage(pixels), pixels.shape
     size = QSizeF(columns * lattice.spacing[1], rows * lattice.spacing[0])
     size.scale(_SIDE, _SIDE, Qt.AspectRatioMode.KeepAspectRatio)

@@ -11,7 +11,7 @@ from atlasmith.api.study import Study
 from atlasmith.core.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.contrasts import ContrastAtlas
-from atlasmith.pipeline.values import Atlas, Cluster
+from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster, CohortMap
 from atlasmith.prepare.intensity import is_ct
 from atlasmith.render.scene import Levels, Overlay, Picture
 from atlasmith.study.state import State
@@ -54,20 +54,18 @@ class FileSource:
 class SubjectSource:
     """A subject on the atlases' grid: in its own shape, or `warped` into its atlas's.
 
-    `frame` names the map or the finished atlas that it is resampled to; `cluster` is that atlas's.
+    `frame` is the map or the finished atlas that it is resampled to; `cluster` is that atlas's.
     """
 
     subject: str
     warped: bool
-    frame: str
+    frame: AtlasSource | CohortMap
     study: Study
     state: State = field(compare=False)
     cluster: Cluster | None = field(compare=False)
     tissues: bool = False
     contrast: tuple[str, str] | None = None
     """A further contrast's name, and its file."""
-    parcellation: tuple[str | None, str | None] = (None, None)
-    """The space and the parcellation, which its regions depend on."""
 
     def load(self) -> Picture:
         view = self.study.subject_view(
@@ -95,12 +93,12 @@ class SubjectSource:
 
 
 @dataclass(frozen=True)
-class AtlasSource:
+class AtlasPicture:
     name: str
     atlas: Atlas
     is_scan: bool
     plain: bool = False
-    key: str | None = None
+    made_from: AtlasSource | None = None
     """Its cluster's, if it is that cluster's finished atlas."""
 
     def load(self) -> Picture:
@@ -112,7 +110,7 @@ class AtlasSource:
         return Picture.of(self.name, image, atlas.segmentation, None, levels, atlas.mask)
 
 
-Source = FileSource | SubjectSource | AtlasSource
+Source = FileSource | SubjectSource | AtlasPicture
 
 
 @dataclass(frozen=True)
@@ -156,7 +154,7 @@ class MaskSource:
     """A subject's mask, or its frequency in an atlas, drawn over the driving scan."""
 
     name: str
-    source: SubjectSource | AtlasSource
+    source: SubjectSource | AtlasPicture
     limit: float = 1.0
     lack = ""
 
@@ -193,6 +191,6 @@ class PictureCache:
         """Roughly. An atlas's source also keeps its mean, variance and probabilities alive."""
         return sum(
             picture.image.data.nbytes
-            * ((5 if isinstance(source, AtlasSource) else 2) + (picture.mask is not None))
+            * ((5 if isinstance(source, AtlasPicture) else 2) + (picture.mask is not None))
             for source, picture in self._pictures.items()
         )

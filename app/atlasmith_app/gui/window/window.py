@@ -15,7 +15,7 @@ from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.cards import AtlasCards
 from atlasmith_app.gui.panels.editors import Editors
-from atlasmith_app.gui.panels.header import Header
+from atlasmith_app.gui.panels.header import TitleBar
 from atlasmith_app.gui.panels.notices import Notices
 from atlasmith_app.gui.panels.status import StatusBar
 from atlasmith_app.gui.panels.subjects import SubjectTable
@@ -48,7 +48,7 @@ class Window(QMainWindow):
         self.status = StatusBar(model)
         self.menus = bar = MenuBar(self, model, self.studies, preferences, menus, self._actions())
         self.editors = Editors(model, menus, bar.label_menu)
-        self.header = Header(model, bar.undo, bar.redo, bar.settings, bar.export)
+        self.header = TitleBar(model, bar.undo, bar.redo, bar.settings, bar.export)
         self._splitters: dict[str, QSplitter] = {}
         self._wanted: QWidget = self.plot
         self._laid_out = self._may_close = False

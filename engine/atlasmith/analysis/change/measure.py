@@ -13,15 +13,10 @@ from atlasmith.core.geometry.labelspace import encode, warp_segmentation
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.regions import Region, complete_regions
-from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.results import Results
-from atlasmith.pipeline.tissues import classified, human
-from atlasmith.pipeline.visits import halfway
 from atlasmith.prepare.tissues import TISSUES
 from atlasmith.registration.longitudinal import Halfway, outline
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.run.runner import StepsFailed
-from atlasmith.run.steps import Step
 from atlasmith.study.state import State, Subject
 from atlasmith.study.timeline import is_ordered, timelines, visits_of, years_between
 
@@ -151,29 +146,13 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     So two segmentations that differ add no change of their own.
     """
     pair = choose_visits(results.state, person, visits)
-    ids, frame = (pair[0].id, pair[1].id), results.frame()
-    steps = {id: frame.subjects[id] for id in ids}
-    with naming_subjects(steps):
-        frame.runner.make(steps.values())
-    try:
-        found = frame.runner.get(halfway(*steps.values()))
-    except StepsFailed as failed:
-        raise InputError(
-            f"{pair[0].image} and {pair[1].image} cannot be compared. {failed}"
-        ) from None
-    scans = [frame.cache.get(step) for step in steps.values()]
-    sums = _Sums(found, scans)
-
-    def on_grid(wanted: Sequence[Step[Segmentation] | None]) -> list[Array]:
-        with naming_subjects({id: step for id, step in zip(ids, wanted, strict=True) if step}):
-            frame.runner.make(filter(None, wanted))
-        return sums.on_grid([frame.cache.get(step) if step else None for step in wanted])
-
-    tissues, regions = [], []
-    if frame.ndim == 3 and frame.runner.get(human(frame.reference)).all():
-        tissues = on_grid([classified(step) for step in steps.values()])
-    if frame.parcels or frame.given_segmentations:
-        regions = on_grid([frame.segmentations.get(id) for id in ids])
+    ids, subjects = (pair[0].id, pair[1].id), results.subjects()
+    found, scans = subjects.halfway(*ids), [subjects.scan(id) for id in ids]
+    sums, tissues, regions = _Sums(found, scans), [], []
+    if subjects.are_human():
+        tissues = sums.on_grid(subjects.tissues(ids))
+    if results.state.has_regions:
+        regions = sums.on_grid([subjects.regions(id) for id in ids])
     inside = sums.on_grid([_inside(scan) for scan in scans])
     brains = [((one > 0) & (one != _CSF)).view(np.uint8) for one in tissues] or inside
     parts = list(sums.parts("brain", brains, [Region(1, "Brain", "")]))

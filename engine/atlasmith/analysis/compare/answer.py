@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.analysis.compare.question import SIGNIFICANT, Design, Question
-from atlasmith.analysis.spaces import InSpace
+from atlasmith.analysis.compare.question import SIGNIFICANT, GroupDesign, Question
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
@@ -23,7 +23,7 @@ class Finding:
     """A region or a peak: its `effect` in percent, and each of the design's subjects' `values`.
 
     A region's values are volumes, and its `position` is its strongest voxel. A peak's values are
-    the subjects' departures from their mean, in percent. What a design cannot give is NaN.
+    the subjects' deviations from their mean, in percent. What a design cannot give is NaN.
     """
 
     name: str
@@ -55,7 +55,7 @@ class Comparison:
     """
 
     question: Question
-    design: Design
+    design: GroupDesign
     maps: Measures
     template: Image
     """The common frame's brain, at the atlases' own voxel size."""

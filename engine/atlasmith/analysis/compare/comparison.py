@@ -16,13 +16,10 @@ from atlasmith.core.geometry.grids import subgrid
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
 from atlasmith.core.threads import serial_blas, spread
-from atlasmith.pipeline.kinds.base import Realization
-from atlasmith.pipeline.measures import given_grey, measures, preview_frame, require_grey
-from atlasmith.pipeline.regions import cut_subjects
 from atlasmith.pipeline.results import Results
-from atlasmith.stats.permutation import Fit
+from atlasmith.pipeline.template import CommonTemplate
+from atlasmith.stats.permutation import Slopes
 
-_CROPS = 0.9  # Of the subjects.
 _MOST_NAMED = 3  # Subjects in a note.
 _CLASSIFIED = (
     "Grey matter is classified by intensity, so a change of contrast passes for one of volume. "
@@ -42,7 +39,7 @@ def compare(results: Results, question: Question) -> Comparison:
 
 def compare_in_steps(results: Results, question: Question) -> Iterator[Comparison]:
     """Yield the effect map, then the same with the regions, and last with p and the peaks."""
-    common = results.common()
+    common = results.template()
     found = effect_map(results, question, common)
     yield found
     yield (found := with_regions(results, _with_cuts(results, found), common))
@@ -53,8 +50,7 @@ def compare_in_steps(results: Results, question: Question) -> Iterator[Compariso
 
 def preview(results: Results, question: Question, regions: bool = False) -> Comparison:
     """Effect sizes at once, from the map's alignments: nothing is registered or tested."""
-    results.common()  # It refuses a study that is not of scans.
-    coarse = preview_frame(results.frame())
+    coarse = results.template(preview=True)
     found = effect_map(results, question, coarse)
     found = replace(found, t=None, preview=True, notes=(*found.notes, _PREVIEW))
     if regions:
@@ -62,24 +58,17 @@ def preview(results: Results, question: Question, regions: bool = False) -> Comp
     return with_peaks(results, found)
 
 
-def is_registered(results: Results, ids: Sequence[str]) -> bool:
-    """Whether these subjects can be compared without registering any of them."""
-    transforms = results.common().transforms
-    return all(results.cache.has(transforms[id]) for id in ids)
-
-
-def effect_map(results: Results, question: Question, common: Realization) -> Comparison:
-    model, frame = design(results, question), results.frame()
+def effect_map(results: Results, question: Question, common: CommonTemplate) -> Comparison:
+    model = design(results, question)
     notes, flags = model.notes, results.map().scan_flags
-    if question.measure == "grey" and given_grey(results.state, frame) is None:
-        require_grey(results.state, frame)
+    if question.measure == "grey" and not common.grey_is_given:
+        common.require_grey()
         notes += (_CLASSIFIED,)
-    *_, atlas = frame.runner.rounds(common.rounds, "The cohort's template: ")
-    asked = question.measure, model.ids, question.smoothing, question.relative
-    maps = measures(results.state, frame, common, *asked)
+    atlas = common.atlas()
+    maps = common.maps(question.measure, model.ids, question.smoothing, question.relative)
     with serial_blas():
         parts = spread(lambda part: model.contrast.fit(maps.read(part)), maps.parts())
-        fit = Fit.joined(list(parts))
+        fit = Slopes.joined(list(parts))
     grey, domain = maps.measure == "grey", maps.domain
     counted = fit.mean > LEAST_GREY if grey else True
     # A baseline without grey matter gives no percentage, so the map stops at a hundredfold.
@@ -115,9 +104,8 @@ def corrected_p(comparison: Comparison) -> Image:
 
 def _with_cuts(results: Results, comparison: Comparison) -> Comparison:
     """Name the subjects whose brain is cut off, unless the scans are crops or slabs by design."""
-    cut = cut_subjects(results.frame(), comparison.design.ids)
-    if len(cut) >= _CROPS * len(comparison.design.ids):
-        return comparison
+    everyone = results.subjects().cut() or ()
+    cut = [id for id in comparison.design.ids if id in everyone]
     return replace(comparison, notes=comparison.notes + _doubt("Cut by the field of view", cut))
 
 

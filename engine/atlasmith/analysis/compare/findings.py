@@ -10,13 +10,11 @@ from scipy import ndimage
 
 from atlasmith.analysis.compare.answer import Comparison, Finding
 from atlasmith.analysis.compare.question import SIGNIFICANT
-from atlasmith.analysis.spaces import common_in_space
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.io.regions import Region, complete_regions
-from atlasmith.pipeline.kinds.base import Realization
-from atlasmith.pipeline.regions import region_sizes, template_regions
 from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.template import CommonTemplate
 
 LEAST_GREY = 0.1  # Where the subjects average less grey matter, a percentage of it means little.
 _RAREST = 0.25  # Of the subjects. A region that fewer have is too far from normal for a t test.
@@ -28,19 +26,19 @@ _CARRIED = (
 )
 
 
-def with_regions(results: Results, comparison: Comparison, common: Realization) -> Comparison:
+def with_regions(results: Results, comparison: Comparison, common: CommonTemplate) -> Comparison:
     """Each region's size under the same model as the map's voxels."""
     from scipy.stats import false_discovery_control
 
-    model, maps, frame = comparison.design, comparison.maps, results.frame()
-    measured = region_sizes(results.state, frame, common, maps.measure, model.ids)
-    if measured is None or (step := template_regions(frame, common)) is None:
+    model, maps = comparison.design, comparison.maps
+    measured = common.region_sizes(maps.measure, model.ids)
+    if measured is None or (mean := common.mean_regions()) is None:
         return comparison
     sizes = measured.sizes / maps.sizes[:, None] if maps.relative else measured.sizes
-    segmentation = results.cache.get(step).most_likely()
+    segmentation = mean.most_likely()
     kept, remarks = sizes.any(axis=0), [] if measured.own else [_CARRIED]
     if maps.measure == "grey":  # In a ventricle it would be stray voxels.
-        whole = region_sizes(results.state, frame, common, "volume", model.ids)
+        whole = common.region_sizes("volume", model.ids)
         assert whole is not None
         volumes = whole.sizes.mean(axis=0)[np.searchsorted(whole.ids, measured.ids)]
         kept &= measured.sizes.mean(axis=0) > LEAST_GREY * volumes
@@ -108,7 +106,7 @@ def with_peaks(results: Results, comparison: Comparison) -> Comparison:
 def in_space(results: Results, comparison: Comparison) -> Comparison:
     if results.state.settings.space is None:
         return comparison
-    space = common_in_space(results)
+    space = results.in_space()
 
     def placed(findings: Sequence[Finding]) -> tuple[Finding, ...]:
         return tuple(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.analysis.compare.answer import Comparison
-from atlasmith.analysis.compare.question import Design
+from atlasmith.analysis.compare.question import GroupDesign
 from atlasmith.atlas.fusion import covered_mean
 from atlasmith.core.geometry.fields import Field
 from atlasmith.core.geometry.sampling import sample
@@ -57,11 +57,10 @@ def morph(results: Results, comparison: Comparison) -> Morph:
 
     Their intensities are the means of the registered subjects at each end. Head size is left out.
     """
-    model, grid, cache = comparison.design, comparison.maps.domain.grid, results.cache
-    frame, steps = results.frame(), results.common().transforms
-    frame.runner.make(steps[id] for id in model.ids)
+    model, grid, subjects = comparison.design, comparison.maps.domain.grid, results.subjects()
+    maps, everyone = results.template().transforms(model.ids), range(len(model.ids))
     mean, slope = np.zeros((2, 3, *grid.shape), np.float32)
-    fields = spread(lambda id: cache.get(steps[id]).vectors(grid), model.ids, "Averaging shapes")
+    fields = spread(lambda row: maps[row].vectors(grid), everyone, "Averaging shapes")
     weights = zip(model.contrast.weights, model.contrast.slope_weights, strict=True)
     for vectors, (share, pull_on_slope) in zip(fields, weights, strict=True):
         mean += np.float32(share) * vectors
@@ -72,21 +71,21 @@ def morph(results: Results, comparison: Comparison) -> Morph:
         return Field(grid, mean + offset * slope).unfolded().inverse(grid)
 
     def averaged(rows: Array) -> Image:
-        fine, ids = comparison.template.grid, [model.ids[row] for row in rows]
+        fine = comparison.template.grid
         scans = spread(
-            lambda id: pull(cache.get(frame.subjects[id]), cache.get(steps[id]), fine, 3),
-            ids,
+            lambda row: pull(subjects.scan(model.ids[row]), maps[row], fine, 3),
+            rows.tolist(),
             "Averaging scans",
         )
-        image = Image(covered_mean(scans, np.ones(len(ids))), fine.affine)
-        return image.scaled(cache.get(frame.reference).scale)
+        image = Image(covered_mean(scans, np.ones(len(rows))), fine.affine)
+        return image.scaled(subjects.reference().scale)
 
     low, high = _end_values(model)
     images = averaged(_nearest(model, low)), averaged(_nearest(model, high))
     return Morph(end_names(model), images, (undone(low), undone(high)))
 
 
-def end_names(model: Design) -> tuple[str, str]:
+def end_names(model: GroupDesign) -> tuple[str, str]:
     low, high = (
         model.levels[int(value)] if model.levels else f"{model.name} {value:.3g}"
         for value in _end_values(model)
@@ -94,15 +93,15 @@ def end_names(model: Design) -> tuple[str, str]:
     return low, high
 
 
-def _end_values(model: Design) -> tuple[float, float]:
+def _end_values(model: GroupDesign) -> tuple[float, float]:
     low, high = np.quantile(model.values, _ENDS, method="nearest")
     if model.levels or low == high:
         low, high = model.values.min(), model.values.max()
     return float(low), float(high)
 
 
-def _nearest(model: Design, value: float) -> Array:
-    """The rows that lend an end their intensities: some of its own, or else those next to it."""
+def _nearest(model: GroupDesign, value: float) -> Array:
+    """The rows that give an end their intensities: some of its own, or else those next to it."""
     rows = np.flatnonzero(model.values == value)
     if not model.levels:
         count = min(round(_END_SHARE * len(model.ids)), _MOST_AT_AN_END)

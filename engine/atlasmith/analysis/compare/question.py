@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.analysis import terms
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith.pipeline.measures import check_measure
 from atlasmith.pipeline.results import Results
-from atlasmith.stats.permutation import Contrast, by_person, smallest_p
-from atlasmith.study.covariates import Column, column, predictor, select
+from atlasmith.stats.design import Column, among, build_design, complete_rows
+from atlasmith.stats.permutation import LinearTest, by_person, smallest_p
+from atlasmith.study.covariates import Orders, column, listed, predictor, reader, select
 from atlasmith.study.state import State
 
 PERMUTATIONS = 5000  # A p of 0.05 is then known to within 0.006.
@@ -43,7 +43,7 @@ class Question:
     covariate: str | None = None
     controls: Sequence[str] | str = ()
     subset: Sequence[str] | str = ()
-    orders: terms.Orders | None = None
+    orders: Orders | None = None
     categories: Sequence[str] | str = ()
     clusters: bool = False
     measure: str = "volume"
@@ -58,7 +58,7 @@ class Question:
                 "Compare either two clusters or labels (--between A B), or along a covariate "
                 "(--covariate NAME)."
             )
-        if self.between is not None and len(terms.listed(self.between)) != 2:
+        if self.between is not None and len(listed(self.between)) != 2:
             raise InputError(f"A comparison is between two names, not {self.between!r}.")
         if self.clusters and self.between is None:
             raise InputError("--clusters goes with --between; a covariate has no clusters.")
@@ -73,7 +73,7 @@ class Question:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class GroupDesign:
     """The subjects `ids` with their `values` of the tested column `name`, and its `contrast`.
 
     Categories are numbered from 0 in the order of `levels`. Of two, the first is the baseline.
@@ -87,7 +87,7 @@ class Design:
     step: float
     controls: tuple[str, ...]
     subset: tuple[str, ...]
-    contrast: Contrast
+    contrast: LinearTest
     circular: bool
     notes: tuple[str, ...]
 
@@ -135,16 +135,15 @@ class Design:
             return 100 * slope * self.step / np.maximum(mean - share * slope, 0)
 
 
-def design(results: Results, question: Question) -> Design:
+def design(results: Results, question: Question) -> GroupDesign:
     """The model for a question; or an error that says why there is none. Nothing is measured."""
-    state, subset = results.state, terms.listed(question.subset)
-    read = terms.reader(state, question.orders, question.categories)
+    state, subset = results.state, listed(question.subset)
+    read = reader(state, question.orders, question.categories)
     if question.between is not None:
         target, circular, notes = _groups(results, question.between, question.clusters)
     else:
         target, circular, notes = read(column, question.covariate or ""), False, []
-    given = (read(predictor, name) for name in terms.listed(question.controls))
-    controls = list({control.name: control for control in given}.values())
+    controls = [read(predictor, name) for name in listed(question.controls)]
     if question.covariate and any(control.name == target.name for control in controls):
         raise InputError(
             f"{target.name} is both the covariate and a control, which leaves nothing to compare. "
@@ -153,16 +152,15 @@ def design(results: Results, question: Question) -> Design:
     chosen = select(state, subset)
     if question.between is not None:
         chosen &= np.isfinite(target.values)
-    rows = terms.complete_rows(chosen, [target, *controls])
+    rows = complete_rows(chosen, [target, *controls])
     if question.between is None:
         target = _as_groups(target, rows)
     if len(target.levels) == 2:
         _require_groups(state, target, rows, subset, question.between is not None and not circular)
-    held = terms.control_terms(state, target, controls, rows, subset, _FEWEST_PERSONS)
-    values = target.values[rows]
-    table = np.column_stack([np.empty((len(rows), 0)), *held.values()])
+    model = build_design(target, controls, chosen, state.persons, _FEWEST_PERSONS, subset)
+    values, table, controls = model.values, model.table, list(model.controls)
     contrast = by_person(values, table, state.persons[rows])
-    if missing := int(chosen.sum()) - len(rows):
+    if missing := model.missing:
         notes.append(f"Left out for a missing value: {missing} of {int(chosen.sum())} subjects.")
     if not (counted := contrast.weights > 0).all():
         notes.append(f"Left out for having no change: {np.sum(~counted)} of {len(rows)} subjects.")
@@ -175,9 +173,9 @@ def design(results: Results, question: Question) -> Design:
             if len(set(zip(state.persons[rows], control.values[rows], strict=True)))
             == contrast.persons
         ]
-    notes += terms.code_notes(controls)
+    notes += model.notes
     notes += _cautions(target.name, values, contrast, circular, question.permutations)
-    return Design(
+    return GroupDesign(
         name=target.name,
         levels=target.levels,
         ids=tuple(state.included[row].id for row in rows),
@@ -253,13 +251,13 @@ def _require_groups(
             if labelled:
                 way = "Label more subjects, or compare the whole clusters (--clusters)"
             raise InputError(
-                f"The group {name} has {size} to compare{terms.among(subset)}, and a group needs "
+                f"The group {name} has {size} to compare{among(subset)}, and a group needs "
                 f"at least 2 to show how it varies. {way}."
             )
 
 
 def _cautions(
-    name: str, values: Array, contrast: Contrast, circular: bool, permutations: int
+    name: str, values: Array, contrast: LinearTest, circular: bool, permutations: int
 ) -> list[str]:
     notes = []
     if contrast.paired:

@@ -9,17 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from atlasmith.analysis.compare.answer import Comparison, Finding
-from atlasmith.analysis.compare.comparison import compare, is_registered, preview
+from atlasmith.analysis.compare.comparison import preview
 from atlasmith.analysis.compare.question import Question, design
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, atomic_folder, refuse_overwriting, safe_name, write_text
+from atlasmith.core.outputs import About, check_claims, claiming
 from atlasmith.core.version import __version__
 from atlasmith.io.images import canonical, write_image
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.results import Results
-from atlasmith.render.map_pictures import map_ramp, map_views
-from atlasmith.render.pages import render_page
-from atlasmith.render.pictures import plot_url
+from atlasmith.render.pages import plot_url, render_page
+from atlasmith.render.scene import Overlay, Picture
+from atlasmith.render.views import colour_bar, views
+from atlasmith.study.covariates import listed
 from atlasmith.study.state import State
 
 if TYPE_CHECKING:
@@ -38,30 +40,54 @@ _LISTED, _PLOTTED = 12, 3  # Regions or peaks.
 _DOTS = "#0072b2"
 
 
-def check_folder(state: State, folder: PathLike) -> list[str]:
+def check_folder(
+    results: Results, question: Question, folder: PathLike, overwrite: bool = False
+) -> list[str]:
     """The files of an earlier comparison in a folder. Refuses one where others would be lost."""
     folder = Path(folder)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Name a folder for the results.")
     present = [path for pattern in _FILES for path in folder.glob(pattern)]
-    refuse_overwriting(present, state.files)
+    refuse_overwriting(present, results.state.files)
     if present and not (folder / RECORD).is_file():
         raise InputError(
             f"{folder} holds a {present[0].name} that is not from a comparison, and would be lost. "
             "Choose another folder."
         )
+    check_claims(folder, _claim(results, question), overwrite)
     return [path.name for path in present]
 
 
-def write_comparison(state: State, comparison: Comparison, folder: PathLike) -> Path:
-    """Write everything, or nothing. An earlier comparison there is replaced whole."""
+def _claim(results: Results, question: Question) -> dict[str, About]:
+    """Asked again with more permutations or another seed, it is the same question."""
+    asked: dict[str, Any] = dataclasses.asdict(question)
+    del asked["permutations"], asked["seed"]
+    lists = ("between", "controls", "subset", "categories")
+    asked |= {name: listed(asked[name] or ()) for name in lists}
+    asked["orders"] = {name: listed(order) for name, order in (question.orders or {}).items()}
+    asked["smoothing"] = question.smoothing and float(question.smoothing)
+    names = asked["between"] or (asked["covariate"],)
+    words = f"a comparison {'between' if question.between else 'along'} {' and '.join(names)}"
+    words += f", controlling for {' and '.join(asked['controls'])}" * bool(asked["controls"])
+    words += f", among those with {' and '.join(asked['subset'])}" * bool(asked["subset"])
+    names += (*asked["controls"], *asked["subset"], question.measure)
+    return {RECORD: About(words, (str(results.folder), asked), names)}
+
+
+def write_comparison(
+    results: Results, comparison: Comparison, folder: PathLike, overwrite: bool = False
+) -> Path:
+    """Write everything, or nothing. It replaces the same question's answer whole, and with
+    `overwrite` any other's."""
+    state, claim = results.state, _claim(results, comparison.question)
+    stale = check_folder(results, comparison.question, folder, overwrite)
     maps = comparison.effect, comparison.t, comparison.p, comparison.background
     tables = {
         "regions.tsv": comparison.region_table(),
         "peaks.tsv": comparison.peak_table(),
         "subjects.tsv": comparison.subject_table(),
     }
-    with atomic_folder(folder, True, check_folder(state, folder)) as draft:
+    with claiming(folder, claim, overwrite), atomic_folder(folder, True, stale) as draft:
         for name, image in zip(_MAPS, maps, strict=True):
             if image is None:
                 continue
@@ -86,15 +112,14 @@ def report_sections(results: Results) -> list[dict[str, Any]]:
         return []
     clusters = sorted(results.clusters(), key=lambda cluster: -len(cluster.members))
     largest = sorted(clusters[:_MOST_IN_REPORT], key=lambda cluster: cluster.number)
-    registered, sections = is_registered(results, results.map().ids), []
+    sections = []
     for earlier, later in itertools.combinations(largest, 2):
         question = Question(between=(later.id, earlier.id), clusters=True)
         try:
             design(results, question)
         except InputError:  # A cluster of one person has no spread to compare.
             continue
-        found = compare(results, question) if registered else preview(results, question, True)
-        sections.append(_section(found))
+        sections.append(_section(preview(results, question, regions=True)))
     return sections
 
 
@@ -122,14 +147,15 @@ def values_figure(comparison: Comparison, findings: list[Finding]) -> Figure:
 
 def _section(comparison: Comparison) -> dict[str, Any]:
     """What the template `comparison.html` shows."""
-    limit, peaks = comparison.limit, comparison.peaks
-    threshold = comparison.threshold
+    peaks = comparison.peaks
+    overlay = Overlay("", comparison.shown(), comparison.limit, True, comparison.threshold)
+    picture = Picture.of("", comparison.template, overlay=overlay)
     at = peaks[0].position if peaks else None
     plotted = list((comparison.regions or peaks)[:_PLOTTED])
     return {
         "found": comparison,
-        "views": map_views(comparison.template, comparison.shown(), threshold, limit, at),
-        "ramp": map_ramp(threshold, limit),
+        "views": views(picture, at=at),
+        "ramp": colour_bar(picture),
         "regions": comparison.regions[:_LISTED],
         "peaks": peaks[:_LISTED] if comparison.p or not comparison.regions else (),
         "plot": plot_url(values_figure(comparison, plotted)) if plotted else None,

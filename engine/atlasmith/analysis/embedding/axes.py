@@ -9,8 +9,9 @@ import numpy as np
 
 from atlasmith.core.grid import Array
 from atlasmith.core.progress import checkpoint
+from atlasmith.stats.design import Column
 from atlasmith.stats.linear import p_value, person_weights, sidak
-from atlasmith.study.covariates import Column, predictor
+from atlasmith.study.covariates import predictor
 from atlasmith.study.state import State
 
 _LEVEL = 0.05  # So often may an axis name a covariate when none follows it.
@@ -40,7 +41,7 @@ def followers(
     """For each axis of `coordinates` (N, k), the best covariate that beats chance, if any."""
     if columns is None:
         columns = [predictor(state, name) for name in state.covariates]
-    designs = [design for column in columns if (design := _Design.of(column, state.persons))]
+    designs = [design for column in columns if (design := _Candidate.of(column, state.persons))]
     found: list[Follower | None] = []
     for axis in np.asarray(coordinates, float).T:
         fits = sorted(((*d.fit(axis), d) for d in designs), key=lambda fit: -fit[0])
@@ -54,7 +55,7 @@ def followers(
 
 
 @dataclass(frozen=True, eq=False)
-class _Design:
+class _Candidate:
     """A covariate's terms over the `rows` that have it."""
 
     column: Column
@@ -63,7 +64,7 @@ class _Design:
     persons: Array
 
     @classmethod
-    def of(cls, column: Column, persons: Array) -> _Design | None:
+    def of(cls, column: Column, persons: Array) -> _Candidate | None:
         """None for a covariate that is constant, or has too few persons for its categories."""
         checkpoint()
         rows = np.flatnonzero(np.isfinite(column.values))

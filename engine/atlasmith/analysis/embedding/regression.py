@@ -9,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from atlasmith.analysis.embedding.axes import Follower, followers
-from atlasmith.analysis.terms import Orders as Orders
-from atlasmith.analysis.terms import code_notes, complete_rows, control_terms, listed, reader
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith.core.progress import report
-from atlasmith.manifold.embedding import DIMENSIONS, principal_coordinates
-from atlasmith.manifold.fit import FEWEST_JUDGED, Fit, judge_fit, projection_distances
-from atlasmith.manifold.model import Manifold
-from atlasmith.pipeline.phases import ANALYSIS_1, MAP
+from atlasmith.manifold.embedding import DIMENSIONS
+from atlasmith.manifold.fit import FEWEST_JUDGED, Fit
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import CohortMap
-from atlasmith.run.cache import Cache
-from atlasmith.run.steps import Keyed
-from atlasmith.stats.regression import Model, best_model
-from atlasmith.study.covariates import column, predictor, select
+from atlasmith.stats.design import build_design
+from atlasmith.stats.regression import RegressionModel, best_model
+from atlasmith.study.covariates import Orders as Orders
+from atlasmith.study.covariates import (
+    column,
+    listed,
+    predictor,
+    reader,
+    select,
+)
 
 _SPARE_PERSONS = 5
 """Persons that a regression needs beyond one for each of the controls' terms."""
@@ -48,14 +50,14 @@ class Regression:
     values: Array
     fitted: Array
     direction: Array
-    manifold: Model
-    pca: Model
-    control: Model | None
+    manifold: RegressionModel
+    pca: RegressionModel
+    control: RegressionModel | None
     persons: int
     notes: tuple[str, ...]
 
     @property
-    def models(self) -> dict[str, Model]:
+    def models(self) -> dict[str, RegressionModel]:
         named = {"manifold": self.manifold, "PCA": self.pca, "control": self.control}
         return {name: model for name, model in named.items() if model is not None}
 
@@ -136,12 +138,6 @@ class Statistics:
         ]
 
 
-def judge(results: Results) -> Fit:
-    """Isomap's residual and the projection error by dimension, beside PCA's; and the outliers."""
-    cohort = results.map()
-    return results.cache.get(judged(Keyed(cohort.key, cohort.manifold)))
-
-
 def outliers(cohort: CohortMap, fit: Fit) -> dict[str, str]:
     """Why a subject stands out, by id."""
     reasons = {}
@@ -169,15 +165,15 @@ def regress(
     read = reader(state, orders, categories)
     target = read(column, covariate)
     given = (read(predictor, name) for name in listed(controls))
-    fixed = list({c.name: c for c in given if c.name != target.name}.values())
-    chosen = select(state, subset)
-    rows = complete_rows(chosen, [target, *fixed])
+    fixed = [control for control in given if control.name != target.name]
+    design = build_design(
+        target, fixed, select(state, subset), state.persons, _SPARE_PERSONS, subset
+    )
+    rows, values, terms = design.rows, design.values, design.terms
     persons = state.persons[rows]
-    terms = control_terms(state, target, fixed, rows, subset, _SPARE_PERSONS)
 
     cohort = results.map()
-    linear = results.cache.get(principal(Keyed(cohort.key, cohort.manifold)))
-    values = target.values[rows]
+    linear = results.principal_coordinates()
     axes = coordinate_columns(cohort.embedding[rows].T)
     components = {f"pc{axis + 1}": scores for axis, scores in enumerate(linear[rows].T)}
     taken = axes.keys() | components.keys()
@@ -190,10 +186,10 @@ def regress(
     return Regression(
         covariate=target.name,
         levels=target.levels,
-        controls=tuple(control.name for control in fixed),
+        controls=tuple(control.name for control in design.controls),
         subset=subset,
         rows=rows,
-        missing=int(chosen.sum()) - len(rows),
+        missing=design.missing,
         values=values,
         fitted=fitted,
         direction=np.array([slopes.get(axis, 0.0) for axis in axes]),
@@ -201,7 +197,7 @@ def regress(
         pca=best_model(values, components, held, persons),
         control=best_model(values, {}, held, persons) if held else None,
         persons=len(np.unique(persons)),
-        notes=code_notes(fixed),
+        notes=design.notes,
     )
 
 
@@ -234,7 +230,7 @@ def statistics(
             if covariates is not None:
                 raise
             skipped[name] = str(error)
-    fit = judge(results) if len(cohort.ids) >= FEWEST_JUDGED else None
+    fit = results.fit() if len(cohort.ids) >= FEWEST_JUDGED else None
     found = followers(state, cohort.embedding, [read(predictor, n) for n in state.covariates])
     axes = {f"x{axis + 1}": follower for axis, follower in enumerate(found) if follower}
     return Statistics(cohort, fit, tuple(regressions), skipped, axes)
@@ -243,18 +239,3 @@ def statistics(
 def coordinate_columns(coordinates: Array) -> dict[str, Any]:
     """x1..x10, from an array whose first axis has them."""
     return {f"x{axis + 1}": coordinates[axis] for axis in range(DIMENSIONS)}
-
-
-@MAP.stage("judged", ANALYSIS_1, "Judging the fit")
-def judged(cache: Cache, model: Keyed[Manifold]) -> Fit:
-    return judge_fit(model.value)
-
-
-@MAP.stage("principal", ANALYSIS_1, "Finding principal components")
-def principal(cache: Cache, model: Keyed[Manifold]) -> Array:
-    return principal_coordinates(model.value.distances)
-
-
-@MAP.stage("projected", ANALYSIS_1, "Projecting the subjects")
-def projected(cache: Cache, model: Keyed[Manifold]) -> Array:
-    return projection_distances(model.value)

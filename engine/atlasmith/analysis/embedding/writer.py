@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from atlasmith.analysis.embedding.regression import Regression, Statistics
+from atlasmith.core.errors import some
 from atlasmith.core.files import PathLike, atomic_file, unique_names
 from atlasmith.core.grid import Array
+from atlasmith.core.outputs import About, claiming
 from atlasmith.io.tables import write_table
 from atlasmith.manifold.fit import Fit, density_map
 
@@ -20,8 +22,26 @@ _OURS, _LINEAR, _ALERT = "#0072b2", "#999999", "#d55e00"
 _MARKERS = "Xs^Dv*"
 
 
-def write_statistics(statistics: Statistics, folder: PathLike) -> list[Path]:
-    """Write the tables and plots into `folder`, and return their paths."""
+def write_statistics(
+    statistics: Statistics, folder: PathLike, study: Path, overwrite: bool = False
+) -> list[Path]:
+    """Write the tables and plots of a `study` into `folder`, and return their paths.
+
+    They replace those of the same regressions, and with `overwrite` any others.
+    """
+    asked = [
+        (one.covariate, one.controls, one.subset, one.levels) for one in statistics.regressions
+    ]
+    names = [one.covariate for one in statistics.regressions]
+    claims = {"fit.tsv": About("the statistics of a study", str(study))}
+    if asked:
+        words = f"the regressions of {some(names)}"
+        claims["regressions.tsv"] = About(words, (str(study), asked), names)
+    with claiming(folder, claims, overwrite):
+        return _write(statistics, folder)
+
+
+def _write(statistics: Statistics, folder: PathLike) -> list[Path]:
     tables = {
         "regressions.tsv": statistics.regression_table(),
         "axes.tsv": [{"axis": axis, **vars(found)} for axis, found in statistics.axes.items()],

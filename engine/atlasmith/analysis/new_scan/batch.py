@@ -5,53 +5,25 @@ from __future__ import annotations
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-
-from atlasmith.atlas import features
-from atlasmith.atlas.reference import Alignment, align_subject
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, safe_name, unique_names
-from atlasmith.core.grid import Array, Grid
 from atlasmith.core.memory import worker_count
+from atlasmith.core.outputs import About, file_identity
 from atlasmith.core.threads import spread
-from atlasmith.io.formats.dispatch import inspect, stem
-from atlasmith.io.tables import TABLE_SUFFIXES
-from atlasmith.manifold.distances import distances_to
-from atlasmith.pipeline.embed import sizes
-from atlasmith.pipeline.kinds.scans import counts_locally, feature_steps
-from atlasmith.pipeline.results import Results
-from atlasmith.pipeline.scans import read_scan
-from atlasmith.registration.scan import Scan
-from atlasmith.study.removed import design
-from atlasmith.study.state import Covariate, State, shading
+from atlasmith.io.formats.dispatch import stem
+from atlasmith.io.tables import TABLE_SUFFIXES, read_table, write_table
+from atlasmith.study.state import State
 
 T = TypeVar("T")
 
-_SAME_SCAN = 0.01  # Of the median distance: only rounding in the cache leaves so little.
 
-
-@dataclass(frozen=True, eq=False)
-class Newcomer:
-    """A scan in the study's frame, with its `distances` to the subjects. `grid` is its file's.
-
-    Removed covariates are out of `distances` and of the log `size`; those `estimated` were unknown.
-    """
-
-    grid: Grid
-    scan: Scan
-    alignment: Alignment
-    distances: Array
-    size: float
-    estimated: tuple[str, ...] = ()
-
-
-def find_newcomers(inputs: Sequence[PathLike] | PathLike, drive: str | None = None) -> list[Entry]:
+def find_scans(inputs: Sequence[PathLike] | PathLike, drive: str | None = None) -> list[Entry]:
     """Scans from files, folders or cohort tables.
 
     A file's id is its stem; where stems collide, its folder's name goes in front. Of a subject's
@@ -101,52 +73,7 @@ def require_scans(state: State) -> None:
         )
 
 
-def admit(
-    results: Results,
-    image: PathLike,
-    mask: PathLike | None,
-    covariates: Mapping[str, Covariate] | None = None,
-) -> Newcomer:
-    """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
-    frame, cohort = results.frame(), results.map()
-    grid, settings = inspect(image).grid, frame.settings
-    if grid.ndim != cohort.ndim:
-        wanted = "a single slice" if cohort.ndim == 2 else "a whole volume"
-        raise InputError(
-            f"{image} is a {grid.ndim}D image, and the study's subjects are {cohort.ndim}D. "
-            f"Give {wanted}, or use a study of {grid.ndim}D scans."
-        )
-    lender = frame.cache.get(frame.template) if frame.template else None
-    scan = read_scan(image, mask, shading(settings), settings.brain, lender)
-    reference = frame.cache.get(frame.reference)
-    alignment = align_subject(reference, scan, settings.align)
-    vectors = frame.cache.lazily(list(feature_steps(frame).values()))
-    own = features.features(reference, alignment, settings.distance, counts_locally(settings))
-    distances, size = distances_to(own, vectors), alignment.size
-    if distances.min() <= _SAME_SCAN * np.median(distances):  # one of the subjects
-        distances = cohort.distances[distances.argmin()].astype(float)
-        return Newcomer(grid, scan, alignment, distances, size)
-    if settings.distance in features.PAIRWISE:
-
-        def measure(row: int) -> float:
-            id = cohort.ids[row]
-            other = frame.cache.get(frame.subjects[id]), frame.cache.get(frame.alignments[id])
-            return features.pair_distance(reference, scan, alignment, *other)
-
-        rows = np.argsort(distances)[: features.PAIRWISE[settings.distance]]
-        measured = np.array(list(spread(measure, rows.tolist(), "Registering pairs")))
-        distances = np.maximum(distances * measured.sum() / distances[rows].sum(), measured.max())
-        distances[rows] = measured
-    estimated: tuple[str, ...] = ()
-    if (removed := design(results.state)) and (removal := cohort.removal):
-        row, estimated = removed.row(covariates or {})
-        row = np.where(np.isnan(row), removal.estimate(distances), row)
-        distances = removal.newcomer(distances, row)
-        size -= float(removal.effect(frame.cache.get(sizes(tuple(frame.alignments.values()))), row))
-    return Newcomer(grid, scan, alignment, distances, size, estimated)
-
-
-def each_newcomer(
+def each_scan(
     bytes_each: int,
     work: Callable[[Entry], T],
     entries: Sequence[Entry],
@@ -172,3 +99,21 @@ def each_newcomer(
         done = len(entries) - len(problems)
         note = [f"The other {done} of {len(entries)} scans were written."] if done else []
         raise InputError("\n".join([*problems, *note]))
+
+
+def claims(
+    what: str, files: Mapping[str, Path], entries: Sequence[Entry], study: Path | None = None
+) -> dict[str, About]:
+    """For one of each scan's `files`, by its id. Two patients' scans may share a name."""
+    return {
+        files[e.id].name: About(f"{what} of {e.id}", (file_identity(e.image), str(study)))
+        for e in entries
+    }
+
+
+def add_to_table(path: Path, rows: Sequence[Mapping[str, Any]], keep_others: bool) -> list[Any]:
+    """Write some scans' rows. The rows of other scans that the table has may stay, after them."""
+    ids = {row["id"] for row in rows}
+    earlier = read_table(path).rows if keep_others and path.is_file() else []
+    write_table(path, every := [*rows, *(row for row in earlier if row["id"] not in ids)])
+    return every

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from atlasmith.analysis.embedding.regression import coordinate_columns, projected
+from atlasmith.analysis.embedding.regression import coordinate_columns
 from atlasmith.analysis.new_scan import batch
-from atlasmith.analysis.new_scan.batch import Newcomer
 from atlasmith.atlas.localize import heaviest
-from atlasmith.atlas.realize import preview
+from atlasmith.atlas.preview import preview
 from atlasmith.atlas.synthesize import compare
 from atlasmith.cohort.entries import Entry
 from atlasmith.core.errors import InputError, some
@@ -21,9 +20,9 @@ from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image
+from atlasmith.core.outputs import About, check_claims, claiming
 from atlasmith.io.formats.dispatch import stem
 from atlasmith.io.images import write_image
-from atlasmith.io.tables import write_table
 from atlasmith.manifold.fit import outlier_limit
 from atlasmith.manifold.generative import (
     MODEL_DIMENSION,
@@ -35,12 +34,13 @@ from atlasmith.manifold.generative import (
 )
 from atlasmith.manifold.model import DenoisedManifold
 from atlasmith.pipeline.embed import LEAST_MATCH
-from atlasmith.pipeline.kinds.base import Frame
+from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.subjects import Subjects
 from atlasmith.pipeline.values import Clusters
-from atlasmith.run.steps import Keyed
 from atlasmith.study.state import Covariate
 
+_TABLE = "placements.tsv"
 _MOST_SIMILAR = 10  # As many as a subject has neighbours by default.
 _MOST_COMPARED = {2: 64, 3: 24}  # In 2D and 3D: enough for a deviation at each voxel, and quick.
 _COVERAGE = 0.99  # Of the weight: the rest would not show in the projection.
@@ -112,30 +112,30 @@ def place(
     """Find a scan's coordinates, its cluster, the subjects like it, and where it differs."""
     state = results.state
     batch.require_scans(state)
-    clusters, frame = results.clusters(), results.frame()
+    clusters, subjects = results.clusters(), results.subjects()
     cohort, manifold = clusters.map, clusters.map.manifold
-    newcomer = batch.admit(results, image, mask, covariates)
-    distances = newcomer.distances
+    new_scan = results.admit(image, mask, covariates)
+    distances = new_scan.distances
     coordinates = place_by_geodesics(manifold, distances)
-    cluster, confidence = choose_cluster(clusters, newcomer)
+    cluster, confidence = choose_cluster(clusters, new_scan)
 
     # One of the study's own scans is projected on the others, as the cohort's distances were.
     kernel, point = Kernel(cohort.embedding[:, :MODEL_DIMENSION]), coordinates[:MODEL_DIMENSION]
     twin = np.flatnonzero(distances == 0)[:1]
     weights = kernel.weights(point, without=twin)
     distance = float(distance_to_mean(cohort.distances, distances, weights))
-    usual = frame.cache.get(projected(Keyed(cohort.key, manifold)))
+    usual = results.projection_distances()
 
     shares = heaviest(weights, _COVERAGE, _MOST_COMPARED[cohort.ndim])
     likeliest = np.argsort(-weights, kind="stable")[: _MOST_COMPARED[cohort.ndim]]
-    others = [frame.alignments[cohort.ids[row]] for row in likeliest if row not in twin]
-    reference = frame.cache.get(frame.reference)
-    difference = compare(reference, newcomer.alignment, frame.cache.lazily(others))
+    others = subjects.alignments(cohort.ids[row] for row in likeliest if row not in twin)
+    difference = compare(subjects.reference(), new_scan.alignment, others)
+    mixed = {id: share for id, share in zip(cohort.ids, shares, strict=True) if share}
 
     reasons = ["far from the manifold"] if distance > outlier_limit(usual) else []
-    if not resembles(clusters, newcomer):
+    if not resembles(clusters, new_scan):
         reasons.append("unlike the reference even after registration")
-    elif newcomer.alignment.doubt:
+    elif new_scan.alignment.doubt:
         reasons.append("in doubt after registration")
     elif difference.is_large:
         reasons.append(f"unlike similar subjects in {difference.extent:.1%} of its anatomy")
@@ -158,26 +158,26 @@ def place(
         ),
         eigenmap=neighbour_shares(manifold.toward(distances), manifold.neighbours)
         @ cohort.eigenmap,
-        **_images(frame, newcomer, shares, difference.scores),
-        scan_grid=newcomer.grid,
-        reference_to_scan=newcomer.alignment.reference_to_subject.affine,
-        doubt=newcomer.alignment.doubt,
-        estimated=newcomer.estimated,
+        **_images(subjects, new_scan, mixed, difference.scores),
+        scan_grid=new_scan.grid,
+        reference_to_scan=new_scan.alignment.reference_to_subject.affine,
+        doubt=new_scan.alignment.doubt,
+        estimated=new_scan.estimated,
     )
 
 
-def choose_cluster(clusters: Clusters, newcomer: Newcomer) -> tuple[int, float]:
-    """The position of a newcomer's cluster, and the confidence in it."""
+def choose_cluster(clusters: Clusters, new_scan: NewScan) -> tuple[int, float]:
+    """The position of a new scan's cluster, and the confidence in it."""
     manifold, classifier = clusters.map.manifold, clusters.classifier
-    if isinstance(manifold, DenoisedManifold) and newcomer.distances.min() == 0:
-        twin = newcomer.distances.argmin()
+    if isinstance(manifold, DenoisedManifold) and new_scan.distances.min() == 0:
+        twin = new_scan.distances.argmin()
         return int(clusters.membership[twin]), float(clusters.confidence[twin])
-    near = manifold.toward(newcomer.distances)
+    near = manifold.toward(new_scan.distances)
     if classifier is None or not isinstance(manifold, DenoisedManifold):
         return vote(near, clusters.membership, clusters.confidence, manifold.neighbours)
     # Labels may follow an axis that neighbours do not share, so they decide the class. Its
     # nearest members only say which cluster the user's merges and splits have made of it.
-    beliefs = classifier.newcomer(newcomer.distances, newcomer.size)
+    beliefs = classifier.new_scan(new_scan.distances, new_scan.size)
     classes, votes = classifier.partition().clusters, np.zeros(len(clusters))
     for class_, belief in zip(classifier.classes, beliefs, strict=True):
         shares = neighbour_shares(near[classes == class_], manifold.neighbours)
@@ -185,18 +185,19 @@ def choose_cluster(clusters: Clusters, newcomer: Newcomer) -> tuple[int, float]:
     return int(votes.argmax()), min(float(votes.max()), 1.0)
 
 
-def resembles(clusters: Clusters, newcomer: Newcomer) -> bool:
+def resembles(clusters: Clusters, new_scan: NewScan) -> bool:
     """Whether a scan registered at all as the subjects did."""
-    return bool(newcomer.alignment.similarity >= LEAST_MATCH * np.median(clusters.map.similarity))
+    return bool(new_scan.alignment.similarity >= LEAST_MATCH * np.median(clusters.map.similarity))
 
 
-def _images(frame: Frame, newcomer: Newcomer, shares: Array, scores: Array) -> dict[str, Any]:
-    reference, own = frame.cache.get(frame.reference), newcomer.alignment
+def _images(
+    subjects: Subjects, new_scan: NewScan, shares: Mapping[str, float], scores: Array
+) -> dict[str, Any]:
+    reference, own = subjects.reference(), new_scan.alignment
     grid, to_scan = reference.preview_grid, own.reference_to_subject
-    steps = [step for step, share in zip(frame.alignments.values(), shares, strict=True) if share]
-    others, weights = frame.cache.lazily(steps), shares[shares > 0]
+    others, weights = subjects.alignments(shares), shares.values()
     difference = Image(scores, grid.affine)
-    image = Transform(to_scan.affine).resample(newcomer.scan.image, grid)
+    image = Transform(to_scan.affine).resample(new_scan.scan.image, grid)
     return {
         "image": reference.in_units(image),
         "projection": reference.in_units(preview(reference, others, weights)),
@@ -209,11 +210,12 @@ def place_all(
     inputs: Sequence[PathLike] | PathLike,
     folder: PathLike,
     covariates: Mapping[str, Covariate] | None = None,
+    overwrite: bool = False,
 ) -> list[dict[str, Any]]:
     """Place scans, write the results into `folder`, and return the rows of `placements.tsv`.
 
     `covariates` hold for all of them. Scans that cannot be used raise one error after the others
-    have been written.
+    have been written. Other scans' rows stay in the tables, unless `overwrite`.
     """
     state, folder = results.state, Path(folder)
     batch.require_scans(state)
@@ -223,13 +225,17 @@ def place_all(
             f"The study does not remove {some(idle)}, so its value has no use here. "
             f"It removes {some(list(state.settings.remove)) or 'nothing'}."
         )
-    entries = batch.find_newcomers(inputs, state.settings.drive)
+    entries = batch.find_scans(inputs, state.settings.drive)
     paths = {
         entry.id: {part: folder / f"{name}_{part}.nii.gz" for part in ("projection", "difference")}
         for entry, name in zip(entries, batch.file_stems(entries), strict=True)
     }
     outputs = (path for parts in paths.values() for path in parts.values())
     refuse_overwriting(outputs, [*state.files, *(f for e in entries for f in e.files)])
+    marks = {id: parts["projection"] for id, parts in paths.items()}
+    claims = batch.claims("the placement", marks, entries, results.folder)
+    claims[_TABLE] = About("placements in a study", str(results.folder))
+    check_claims(folder, claims, overwrite)
     results.clusters()
 
     def work(entry: Entry) -> tuple[dict[str, Any], tuple[Neighbour, ...]]:
@@ -241,16 +247,16 @@ def place_all(
         return placement.row(), placement.similar
 
     rows, similar = [], []
-    try:
-        for row, found in batch.each_newcomer(
-            results.pipeline.bytes_each, work, entries, "Placing"
-        ):
-            rows.append(row)
-            similar += [_similar_row(row["id"], *ranked) for ranked in enumerate(found, 1)]
-    finally:
-        if rows:
-            write_table(folder / "placements.tsv", rows)
-            write_table(folder / "similar.tsv", similar)
+    with claiming(folder, claims, overwrite) as own:
+        try:
+            placed = batch.each_scan(results.subjects().bytes_each, work, entries, "Placing")
+            for row, found in placed:
+                rows.append(row)
+                similar += [_similar_row(row["id"], *ranked) for ranked in enumerate(found, 1)]
+        finally:
+            if rows:
+                batch.add_to_table(folder / _TABLE, rows, _TABLE in own)
+                batch.add_to_table(folder / "similar.tsv", similar, _TABLE in own)
     return rows
 
 

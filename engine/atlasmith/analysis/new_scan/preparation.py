@@ -15,9 +15,10 @@ from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.outputs import claiming
 from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import write_image
-from atlasmith.pipeline.scans import read_lender, read_scan
+from atlasmith.pipeline.scans import read_scan, read_template
 from atlasmith.prepare.head import NO_BRAIN
 from atlasmith.prepare.tissues import is_human_brain, tissues
 from atlasmith.registration.scan import Scan
@@ -52,20 +53,23 @@ def prepare_scan(
     """Find the brain in a head, correct its bias field and classify its tissues, as a study does.
 
     A `mask` wins over the search. `template` is a stripped scan to find the brain from, for other
-    species or ages. `n4` corrects shading in any scan, or in none; by default in whole heads.
+    species or ages. `n4` corrects the bias field in any scan, or in none; by default in whole
+    heads.
     """
-    return prepare_file(image, mask, n4, read_lender(template) if template else None)
+    return prepare_file(image, mask, n4, read_template(template) if template else None)
 
 
 def prepare_file(
-    image: PathLike, mask: PathLike | None, n4: bool | None, lender: Scan | None
+    image: PathLike, mask: PathLike | None, n4: bool | None, brain_template: Scan | None
 ) -> Prepared:
-    scan, grid = read_scan(image, mask, n4, "auto", lender), inspect(image).grid
+    scan, grid = read_scan(image, mask, n4, "auto", brain_template), inspect(image).grid
     if scan.doubt == NO_BRAIN:
         raise InputError(
             f"No brain was found in {image}. If it holds one, give a mask or a template."
         )
-    human = (scan.head is not None and not (lender or mask or scan.doubt)) or is_human_brain(scan)
+    human = (
+        scan.head is not None and not (brain_template or mask or scan.doubt)
+    ) or is_human_brain(scan)
     stripped = scan.head is not None or mask or human
     notes = [scan.doubt, None if stripped else _LEFT_ALONE, None if human else _NO_TISSUES]
     return Prepared(
@@ -88,25 +92,28 @@ def prepare_files(
     folder: PathLike,
     template: PathLike | None = None,
     n4: bool | None = None,
+    overwrite: bool = False,
 ) -> Iterator[tuple[str, str | None]]:
     """Write each scan's mask, brain and tissues; yield its id and its warning, if any.
 
     A cohort table may bring masks. Scans that cannot be used raise one error after the others.
     """
-    entries = batch.find_newcomers(inputs)
+    entries = batch.find_scans(inputs)
     paths = {
         entry.id: [Path(folder, f"{name}_{part}.nii.gz") for part in _PARTS]
         for entry, name in zip(entries, batch.file_stems(entries), strict=True)
     }
     given = [p for e in entries for p in (e.image, e.mask, e.segmentation, template) if p]
     refuse_overwriting((path for parts in paths.values() for path in parts), given)
-    lender = read_lender(template) if template else None
+    brain_template = read_template(template) if template else None
 
     def work(entry: Entry) -> tuple[str, str | None]:
-        prepared = prepare_file(entry.image, entry.mask, n4, lender)
+        prepared = prepare_file(entry.image, entry.mask, n4, brain_template)
         for part, path in zip(_PARTS, paths[entry.id], strict=True):
             if (image := getattr(prepared, part)) is not None:
                 write_image(image, path)
         return entry.id, prepared.warning
 
-    return batch.each_newcomer(_BYTES_EACH, work, entries, "Preparing")
+    claims = batch.claims("the brain", {id: parts[0] for id, parts in paths.items()}, entries)
+    with claiming(folder, claims, overwrite):
+        yield from batch.each_scan(_BYTES_EACH, work, entries, "Preparing")

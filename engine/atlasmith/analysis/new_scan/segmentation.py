@@ -12,26 +12,27 @@ import numpy as np
 
 from atlasmith.analysis.new_scan import batch
 from atlasmith.analysis.new_scan.placement import choose_cluster, resembles
-from atlasmith.analysis.volumes import own_regions, require_regions, volume_rows
+from atlasmith.analysis.volumes import require_regions, volume_rows
 from atlasmith.cohort.entries import Entry
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.image import Segmentation
+from atlasmith.core.outputs import About, check_claims, claiming
 from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.images import read_on_grid, write_image
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.segments import common_regions, numbering, segments_of
-from atlasmith.io.tables import write_table
-from atlasmith.pipeline.kinds.base import Frame
 from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.subjects import Subjects
 from atlasmith.regions import segment as engine
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
 from atlasmith.study.state import Covariate
 
-_DONORS = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
+_TABLE = "segmentations.tsv"
+_SOURCES = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
 
 
@@ -83,15 +84,16 @@ def segment(
     named = segments_of(Path(truth) if truth else None)
     ids = numbering(named, common_regions([named], state.segments))
     known = read_on_grid(truth, inspect(image).grid, ids) if truth else None
-    clusters, frame = results.clusters(), results.frame()
-    newcomer = batch.admit(results, image, mask, covariates)
-    cluster = clusters[choose_cluster(clusters, newcomer)[0]]
-    scan, start, grid = newcomer.scan, newcomer.alignment.reference_to_subject, newcomer.grid
+    clusters, subjects = results.clusters(), results.subjects()
+    outlined = set(subjects.with_regions())
+    new_scan = results.admit(image, mask, covariates)
+    cluster = clusters[choose_cluster(clusters, new_scan)[0]]
+    scan, start, grid = new_scan.scan, new_scan.alignment.reference_to_subject, new_scan.grid
 
-    if (own := own_regions(results, newcomer)) is not None:
+    if (own := results.regions_of(new_scan)) is not None:
         found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
         source = "the parcellation" if state.settings.parcellation else "its own intensities"
-    elif quality != "best" and frame.segmentations.keys() & set(cluster.members):
+    elif quality != "best" and outlined & set(cluster.members):
         atlas = results.atlas(cluster)
         assert atlas.probabilities is not None
         found = engine.segment_from_atlas(
@@ -99,9 +101,11 @@ def segment(
         )
         source = f"the atlas of {cluster.name}"
     else:
-        ranked = (clusters.map.ids[row] for row in np.argsort(newcomer.distances, kind="stable"))
-        donors = [subject for subject in ranked if subject in frame.segmentations]
-        loaders = [partial(_donor, frame, subject) for subject in donors[: _DONORS[grid.ndim]]]
+        ranked = (clusters.map.ids[row] for row in np.argsort(new_scan.distances, kind="stable"))
+        sources = [subject for subject in ranked if subject in outlined]
+        loaders = [
+            partial(_source, subjects, subject) for subject in sources[: _SOURCES[grid.ndim]]
+        ]
         found = engine.segment_from_subjects(scan, start, grid, loaders)
         source = f"the {len(loaders)} nearest subjects"
 
@@ -115,7 +119,7 @@ def segment(
         volumes=volumes,
         dice=dice,
         mean_dice=engine.mean_dice(known, found) if known else None,
-        warning=newcomer.alignment.doubt if resembles(clusters, newcomer) else _UNLIKE,
+        warning=new_scan.alignment.doubt if resembles(clusters, new_scan) else _UNLIKE,
     )
 
 
@@ -125,15 +129,17 @@ def segment_all(
     folder: PathLike,
     quality: str = "standard",
     truths: Sequence[PathLike] = (),
+    overwrite: bool = False,
 ) -> list[dict[str, Any]]:
     """Segment scans, write the results into `folder`, and return the rows of `segmentations.tsv`.
 
     `truths` are their true segmentations, in order; a cohort table brings its own. Scans that
-    cannot be used raise one error after the others have been written.
+    cannot be used raise one error after the others have been written. Other scans' rows stay in the
+    tables, unless `overwrite`.
     """
     state, folder = results.state, Path(folder)
     _check(results, quality)
-    entries = batch.find_newcomers(inputs, state.settings.drive)
+    entries = batch.find_scans(inputs, state.settings.drive)
     if truths:
         if len(truths) != len(entries):
             raise InputError(
@@ -144,6 +150,9 @@ def segment_all(
     names = batch.file_stems(entries)
     paths = {e.id: folder / f"{name}_dseg.nii.gz" for e, name in zip(entries, names, strict=True)}
     refuse_overwriting(paths.values(), [*state.files, *(f for e in entries for f in e.files)])
+    claims = batch.claims("the segmentation", paths, entries, results.folder)
+    claims[_TABLE] = About("segmentations from a study", str(results.folder))
+    check_claims(folder, claims, overwrite)
     clusters = results.clusters()
     # While an atlas is missing, scans take turns, so that it is made once and with all the cores.
     ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)
@@ -162,20 +171,18 @@ def segment_all(
         return result
 
     rows, volumes = [], []
-    try:
-        for result in batch.each_newcomer(
-            results.pipeline.bytes_each, work, entries, "Segmenting", ready
-        ):
-            rows.append(result.row() | {"file": paths[result.id].name})
-            volumes += result.table()
-    finally:
-        if rows:
-            write_table(folder / "segmentations.tsv", rows)
-            write_table(folder / "volumes.tsv", volumes)
-            regions = complete_regions(
-                sorted({row["region"] for row in volumes}), state.named_regions
-            )
-            write_regions(regions, folder / "dseg.tsv")
+    each = results.subjects().bytes_each
+    with claiming(folder, claims, overwrite) as own:
+        try:
+            for result in batch.each_scan(each, work, entries, "Segmenting", ready):
+                rows.append(result.row() | {"file": paths[result.id].name})
+                volumes += result.table()
+        finally:
+            if rows:
+                batch.add_to_table(folder / _TABLE, rows, _TABLE in own)
+                volumes = batch.add_to_table(folder / "volumes.tsv", volumes, _TABLE in own)
+                ids = sorted({int(row["region"]) for row in volumes})
+                write_regions(complete_regions(ids, state.named_regions), folder / "dseg.tsv")
     return rows
 
 
@@ -185,7 +192,7 @@ def _check(results: Results, quality: str) -> None:
     require_regions(results, "segment with")
 
 
-def _donor(frame: Frame, subject: str) -> tuple[Scan, Segmentation, Transform]:
-    get = frame.cache.get
-    to_subject = get(frame.alignments[subject]).reference_to_subject
-    return get(frame.subjects[subject]), get(frame.segmentations[subject]), to_subject
+def _source(subjects: Subjects, id: str) -> tuple[Scan, Segmentation, Transform]:
+    regions = subjects.regions(id)
+    assert regions is not None
+    return subjects.scan(id), regions, subjects.alignment(id).reference_to_subject

@@ -11,8 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.analysis.new_scan import batch
-from atlasmith.analysis.new_scan.batch import Newcomer
-from atlasmith.analysis.volumes import own_regions, regions_are_computed
+from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -21,7 +20,7 @@ from atlasmith.io.formats.dispatch import inspect, stem, suffix
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.pipeline.embed import flag_misfits
-from atlasmith.pipeline.kinds.scan_common import register_to_common
+from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.results import Results
 from atlasmith.registration.scan import Scan
 from atlasmith.study.state import Subject
@@ -29,7 +28,7 @@ from atlasmith.study.state import Subject
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """An included `subject`, or with a `newcomer` any other scan. It keeps its registrations.
+    """An included `subject`, or with a `new_scan` any other scan. It keeps its registrations.
 
     No subject of its `persons` is among its peers.
     """
@@ -38,37 +37,33 @@ class Case:
     id: str
     subject: Subject
     persons: frozenset[str]
-    newcomer: Newcomer | None = None
+    new_scan: NewScan | None = None
     is_twin: bool = False
     """Whether it came as a scan from outside, and proved to be the subject's."""
 
     @property
     def scan(self) -> Scan:
-        frame = self.results.frame()
         return (
-            self.newcomer.scan
-            if self.newcomer
-            else frame.cache.get(frame.subjects[self.subject.id])
+            self.new_scan.scan if self.new_scan else self.results.subjects().scan(self.subject.id)
         )
 
     @cached_property
     def common_to_scan(self) -> Transform:
-        results, newcomer = self.results, self.newcomer
-        if newcomer is None:
-            return results.pipeline.runner.get(results.common().transforms[self.subject.id])
-        frame, common = results.frame(), results.common()
-        return register_to_common(frame, common, newcomer.scan, newcomer.alignment)
+        template, new_scan = self.results.template(), self.new_scan
+        if new_scan is None:
+            return template.transforms([self.subject.id])[0]
+        return template.register(new_scan.scan, new_scan.alignment)
 
     @cached_property
     def regions(self) -> Segmentation | None:
         """In its own world, if they can be had in the way that the subjects' were."""
         results, subject = self.results, self.subject
         state = results.state
-        if self.newcomer is None:
-            return results.steps.regions(results.frame(), subject.id)
+        if self.new_scan is None:
+            return results.subjects().regions(subject.id)
         if regions_are_computed(state):
             way = self.common_to_scan if state.settings.parcellation else None
-            return own_regions(results, self.newcomer, way)
+            return results.regions_of(self.new_scan, way)
         if subject.segmentation is None:
             return None
         named = segments_of(Path(subject.segmentation))
@@ -79,9 +74,9 @@ class Case:
     def flag(self) -> str | None:
         """Why its alignment should be checked by eye."""
         cohort = self.results.map()
-        if self.newcomer is None:
+        if self.new_scan is None:
             return cohort.scan_flags.get(self.subject.id)
-        own = self.newcomer.alignment
+        own = self.new_scan.alignment
         doubts = [""] * len(cohort.ids) + [own.doubt or ""]
         fits = np.append(cohort.similarity, own.similarity)
         return flag_misfits([*cohort.ids, ""], fits, doubts).get("")
@@ -150,9 +145,9 @@ def scan_case(
 
 
 def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ()) -> Case:
-    newcomer = batch.admit(results, subject.image, subject.mask, subject.covariates)
+    new_scan = results.admit(subject.image, subject.mask, subject.covariates)
     persons = frozenset([subject.whose, *namesakes])
-    if newcomer.distances.min() > 0:
-        return Case(results, subject.id, subject, persons, newcomer)
-    twin = results.state.included[newcomer.distances.argmin()]
+    if new_scan.distances.min() > 0:
+        return Case(results, subject.id, subject, persons, new_scan)
+    twin = results.state.included[new_scan.distances.argmin()]
     return Case(results, subject.id, twin, persons | {twin.whose}, is_twin=True)

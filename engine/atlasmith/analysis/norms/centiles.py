@@ -11,7 +11,7 @@ from scipy import ndimage, special
 
 from atlasmith.analysis.norms.cases import Case
 from atlasmith.analysis.norms.peers import Peers, Person
-from atlasmith.analysis.spaces import InSpace, common_in_space
+from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
@@ -26,7 +26,7 @@ MAP_THRESHOLD, MAP_LIMIT = 2.0, 5.0
 """Where a map's colours begin and end, in standard deviations."""
 RESEARCH_ONLY = "For research only. This is not a diagnosis, and not a medical device."
 
-_RARE = 0.05  # A departure is beyond chance if at most this share of people have one as large.
+_RARE = 0.05  # A deviation is beyond chance if at most this share of people have one as large.
 _LARGEST = 3
 _CURVE_POINTS = 60
 _DEEP = 0.8  # Of the largest distance from a region's border.
@@ -37,7 +37,7 @@ class Centile:
     """One region. Volumes are in cubic millimetres, and in square ones in a slice.
 
     `expected` is the median of such people, and `low` and `high` hold their central 90%. `chance`
-    is the share of people who depart as far in some region or other.
+    is the share of people who deviate as far in some region or other.
     """
 
     region: Region
@@ -91,10 +91,10 @@ class Centile:
         if self.is_usual:
             return "That is within the usual range."
         if self.beyond_chance:
-            return "Hardly any peer departs so far in any region."
+            return "Hardly any peer deviates so far in any region."
         if self.chance > 0.5:
-            return "Most peers depart as far in some region."
-        return f"About 1 in {1 / self.chance:.0f} people depart as far in some region."
+            return "Most peers deviate as far in some region."
+        return f"About 1 in {1 / self.chance:.0f} people deviate as far in some region."
 
     def __str__(self) -> str:
         return f"{self.region.name}: {self.finding}. {self.remark}"
@@ -104,7 +104,7 @@ class Centile:
 class Curve:
     """A region's `quantiles` at `ages`, by centile, for the subject's sex and head size.
 
-    `peer_volumes` are adjusted to these too. If age is not allowed for, every age is 0.
+    `peer_volumes` are adjusted to these too. If age is not adjusted for, every age is 0.
     """
 
     ages: Array
@@ -116,7 +116,7 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class DepartureMap:
+class DeviationMap:
     """Local volume in the peers' standard deviations: above 0 where the subject's is larger.
 
     `scores` are those of evenly spread points of the brain, before any interpolation.
@@ -128,14 +128,14 @@ class DepartureMap:
     def __str__(self) -> str:
         share, usual = np.mean(abs(self.scores) > MAP_THRESHOLD), 2 * special.ndtr(-MAP_THRESHOLD)
         return (
-            f"Local volume departs by over {MAP_THRESHOLD:g} standard deviations in {share:.0%} of "
-            f"this brain. In the average peer it does so in {usual:.0%}."
+            f"In {share:.0%} of this brain, local volume is over {MAP_THRESHOLD:g} standard "
+            f"deviations from the peers'. In the average peer that is so in {usual:.0%}."
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Centiles:
-    """One subject against their peers. `regions` begin with the largest departure.
+    """One subject against their peers. `regions` begin with the largest deviation.
 
     `image`, `segmentation` and the `map` share a grid in the study's frame, and have the
     subject's own shape.
@@ -147,10 +147,10 @@ class Centiles:
     regions: tuple[Centile, ...]
     warnings: tuple[str, ...]
     in_doubt: bool
-    """Whether one of the `warnings` may itself explain a departure."""
+    """Whether one of the `warnings` may itself explain a deviation."""
     image: Image
     segmentation: Segmentation | None
-    map: DepartureMap | None
+    map: DeviationMap | None
     reference_to_scan: Array
     norm: VolumeNorm | None
     """Of the regions, in the order of their ids."""
@@ -161,7 +161,7 @@ class Centiles:
 
     @property
     def largest(self) -> tuple[Centile, ...]:
-        """The three largest departures, whether or not they are beyond chance."""
+        """The three largest deviations, whether or not they are beyond chance."""
         return self.regions[:_LARGEST]
 
     @property
@@ -171,15 +171,15 @@ class Centiles:
             return "There are no regions to measure."
         if rare:
             doubt = ", but a warning may explain that" if self.in_doubt else ""
-            return f"{rare} of {_regions(count)} depart{'s' * (rare == 1)} beyond chance{doubt}."
+            return f"{rare} of {_regions(count)} deviate{'s' * (rare == 1)} beyond chance{doubt}."
         if not (outside := sum(not one.is_usual for one in self.regions)):
             return "Every region is within the usual range."
         lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"
         if (len(self.peers.ids) + 1) * _RARE < 1:
             return f"{lie}. There are too few peers to tell that from chance."
         if self.is_widespread:
-            return f"No single region departs beyond chance, but {lie}, which few peers match."
-        return f"No region departs beyond chance. {lie}, as happens among the peers too."
+            return f"No single region deviates beyond chance, but {lie}, which few peers match."
+        return f"No region deviates beyond chance. {lie}, as happens among the peers too."
 
     @property
     def is_widespread(self) -> bool:
@@ -191,18 +191,18 @@ class Centiles:
 
     @property
     def basis(self) -> str:
-        """Whom the subject is set against, and what is allowed for."""
+        """Whom the subject is set against, and what is adjusted for."""
         peers, ages = self.peers, self.peers.traits.ages
         return (
             f"Against {len(ages)} peers"
-            + (f" aged {ages.min():.3g} to {ages.max():.3g}" if "age" in peers.allowed else "")
+            + (f" aged {ages.min():.3g} to {ages.max():.3g}" if "age" in peers.adjusted_for else "")
             + (f" with {_listed(peers.where)}" if peers.where else "")
-            + (f", allowing for {_listed(peers.allowed)}." if peers.allowed else ".")
+            + (f", adjusted for {_listed(peers.adjusted_for)}." if peers.adjusted_for else ".")
         )
 
     @property
     def curve_caption(self) -> str:
-        others = [trait for trait in self.peers.allowed if trait != "age"]
+        others = [trait for trait in self.peers.adjusted_for if trait != "age"]
         adjusted = f", adjusted to its {_listed(others)}" if others else ""
         return (
             f"The diamond is this scan, and the dots are its peers{adjusted}. The line is the "
@@ -252,7 +252,7 @@ class Centiles:
         """How `image` and `position` lie in the study's space, which it must have."""
         way = self.case.common_to_scan
         to_image = Transform(np.linalg.solve(self.reference_to_scan, way.affine), way.field)
-        return replace(common_in_space(self.case.results), atlas_to_own=to_image)
+        return replace(self.case.results.in_space(), atlas_to_own=to_image)
 
     def on_scan(self, image: Image) -> Image:
         """One of the images on the grid of the scan's file, for laying over it."""

@@ -13,7 +13,6 @@ from atlasmith.analysis.norms.centiles import USUAL, Centile, Centiles
 from atlasmith.analysis.norms.maps import MapNorm
 from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age
 from atlasmith.analysis.volumes import region_sizes
-from atlasmith.atlas.morphometry import local_volume
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.labelspace import warp_segmentation
@@ -22,9 +21,6 @@ from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import complete_regions
-from atlasmith.pipeline import measures
-from atlasmith.pipeline import regions as region_measures
-from atlasmith.pipeline.head_sizes import head_size, head_size_steps
 from atlasmith.pipeline.results import Results
 from atlasmith.regions.segment import region_volumes
 from atlasmith.stats.centiles import VolumeNorm, fit_volumes, has_norm
@@ -33,7 +29,7 @@ from atlasmith.study.covariates import as_sex
 Sizes = Mapping[int, float]
 
 _CUT = "The field of view cuts the brain, so some volumes are too small."
-_ELSEWHERE = "A scan from another scanner or sequence may depart for that reason alone."
+_ELSEWHERE = "A scan from another scanner or sequence may deviate for that reason alone."
 _CARRIED = (
     "It has no segmentation, so it and its peers are measured alike by registration, which can "
     "miss thin or small changes."
@@ -100,7 +96,7 @@ class Norms:
         doubts, remarks = self._doubts(case), []
         if case.is_twin:
             remarks.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
-        elif case.newcomer and not case.subject.excluded:
+        elif case.new_scan and not case.subject.excluded:
             remarks.append(_ELSEWHERE)
         remarks += measured.warnings if measured else ()
         found = Centiles(
@@ -122,19 +118,18 @@ class Norms:
         if found.map or not self.results.state.kind.has_intensities:
             return found
         grid, affine = found.image.grid, found.reference_to_scan
-        return replace(found, map=self.maps.departures(found.case, found.peers, grid, affine))
+        return replace(found, map=self.maps.deviations(found.case, found.peers, grid, affine))
 
     @cached_property
     def maps(self) -> MapNorm:
-        return MapNorm(self.results.measures("volume"))
+        return MapNorm(self.results.template().maps("volume"))
 
     def _person(self, case: Case, age: float | None, sex: str | None) -> Person:
         if age is not None and as_age(age) is None:
             raise InputError(f"An age is a number from 0, in the table's unit, and not {age!r}.")
         size = self._head_sizes.get(case.subject.id)
-        if case.newcomer is not None:
-            frame = self.results.frame()
-            size = head_size(frame.cache.get(frame.reference), case.newcomer.alignment)
+        if case.new_scan is not None:
+            size = self.results.subjects().head_size(case.new_scan.alignment)
         age = self.roster.age(case.subject) if age is None else as_age(age)
         return Person(age, as_sex(sex) or self.roster.sex(case.subject), size)
 
@@ -143,30 +138,22 @@ class Norms:
         if not self.results.state.kind.has_intensities:
             return {}
         self.results.map()
-        frame = self.results.frame()
-        steps = head_size_steps(frame)
-        frame.runner.make(steps.values())
-        return {id: float(frame.cache.get(step)[0]) for id, step in steps.items()}
+        return self.results.subjects().head_sizes()
 
     @cached_property
     def _cut(self) -> set[str] | None:
-        """The subjects whose field of view cuts the brain; None if that is the cohort's way."""
-        ids = self.results.map().ids
-        if not self.results.state.kind.has_intensities:
-            return None
-        cut = region_measures.cut_subjects(self.results.frame(), ids)
-        return set(cut) if 2 * len(cut) < len(ids) else None
+        return self.results.subjects().cut()
 
     @property
     def _doubtful(self) -> set[str]:
         return {*self.results.map().scan_flags, *(self._cut or ())}
 
     def _doubts(self, case: Case) -> list[str]:
-        doubts, newcomer = [], case.newcomer
+        doubts, new_scan = [], case.new_scan
         if flag := case.flag:
             doubts.append(f"Its alignment is flagged, so every figure here may be wrong. {flag}")
         if self._cut is not None and (
-            newcomer.scan.cut.any() if newcomer else case.subject.id in self._cut
+            new_scan.scan.cut.any() if new_scan else case.subject.id in self._cut
         ):
             doubts.append(_CUT)
         return doubts
@@ -185,18 +172,16 @@ class Norms:
 
     def _carry(self, case: Case) -> _Measured:
         """A segmentation made in another way than the peers' would bias every centile."""
-        results = self.results
-        frame, common = results.frame(), results.common()
-        ids = results.map().ids
-        carried = region_measures.region_sizes(results.state, frame, common, "volume", ids, True)
-        step = region_measures.template_regions(frame, common)
-        assert carried is not None and step is not None
-        regions, to_scan = frame.runner.get(step), case.common_to_scan
-        domain = frame.runner.get(measures.domain(common.rounds[-1]))
-        found = region_measures.carried_volumes(domain, regions, local_volume(domain, to_scan))
+        template, ids, to_scan = (
+            self.results.template(),
+            self.results.map().ids,
+            case.common_to_scan,
+        )
+        carried, regions = template.region_sizes("volume", ids, True), template.mean_regions()
+        assert carried is not None and regions is not None
         grid = inspect(case.subject.image).grid
         return _Measured(
-            dict(zip(regions.regions.tolist(), found.tolist(), strict=True)),
+            template.carried_volumes(to_scan),
             {
                 id: dict(zip(carried.ids.tolist(), row, strict=True))
                 for id, row in zip(ids, carried.sizes, strict=True)
@@ -233,13 +218,13 @@ class Norms:
         self, case: Case, regions: Segmentation | None
     ) -> tuple[Image, Segmentation | None, Array]:
         """The case's brain and regions in its own shape, and the affine from there to its scan."""
-        frame, id, newcomer = self.results.frame(), case.subject.id, case.newcomer
-        alignment = newcomer.alignment if newcomer else frame.cache.get(frame.alignments[id])
+        subjects, id, new_scan = self.results.subjects(), case.subject.id, case.new_scan
+        alignment = new_scan.alignment if new_scan else subjects.alignment(id)
         to_scan = Transform(alignment.reference_to_subject.affine)
         if not self.results.state.kind.has_intensities:
             view = self.results.subject_view(id)
             return view.image, view.segmentation, to_scan.affine
-        reference = frame.cache.get(frame.reference)
+        reference = subjects.reference()
         scan, grid = case.scan, reference.working_grid
         if regions is not None:
             regions = warp_segmentation(regions, to_scan.coordinates(grid, regions.grid), grid)

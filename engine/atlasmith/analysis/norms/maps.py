@@ -1,4 +1,4 @@
-"""Where a subject's local volume departs from their peers'."""
+"""Where a subject's local volume deviates from their peers'."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith.analysis.norms.cases import Case
-from atlasmith.analysis.norms.centiles import DepartureMap
+from atlasmith.analysis.norms.centiles import DeviationMap
 from atlasmith.analysis.norms.peers import Peers
 from atlasmith.atlas.morphometry import Domain
 from atlasmith.core.geometry.transforms import Transform
@@ -35,14 +35,14 @@ class MapNorm:
         )
 
     def scores(self, case: Case, peers: Peers) -> Array:
-        if case.newcomer is None:
+        if case.new_scan is None:
             own = self._values[self._rows[case.subject.id]]
         else:
             own = self._measures.of_scan(case.common_to_scan)[self._picked]
         theirs = self._values[[self._rows[id] for id in peers.ids]]
         return map_scores(theirs, peers.traits, own, peers.own)
 
-    def departures(self, case: Case, peers: Peers, grid: Grid, to_scan: Array) -> DepartureMap:
+    def deviations(self, case: Case, peers: Peers, grid: Grid, to_scan: Array) -> DeviationMap:
         """The map in the case's own shape, on a grid that the affine `to_scan` leads from."""
         scores, fine = self.scores(case, peers), self._measures.domain
         filled = Image(self._domain.image(scores).data[self._nearest], self._domain.grid.affine)
@@ -50,4 +50,4 @@ class MapNorm:
         inside = to_common.resample(fine.image(np.ones(1)), in_scan).data > 0.5
         inside &= np.isfinite(pull(case.scan, Transform(), in_scan))  # its field of view
         data = to_common.resample(filled, in_scan).data * inside
-        return DepartureMap(Image(data, grid.affine), scores)
+        return DeviationMap(Image(data, grid.affine), scores)

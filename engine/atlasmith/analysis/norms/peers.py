@@ -1,4 +1,4 @@
-"""Who makes a norm, what it allows for, and what the reader must be warned of."""
+"""Who makes a norm, what it is adjusted for, and what the reader must be warned of."""
 
 from __future__ import annotations
 
@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atlasmith.analysis.terms import listed
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.grid import Array
 from atlasmith.io.columns import column_key, named, number, without_bound
 from atlasmith.stats.centiles import Traits
-from atlasmith.study.covariates import SEX_NAMES, SEXES, as_sex, missing_codes, select
+from atlasmith.study.covariates import SEX_NAMES, SEXES, as_sex, listed, missing_codes, select
 from atlasmith.study.state import Covariate, State, Subject
 
 FEWEST, ENOUGH = 10, 40
@@ -29,7 +28,8 @@ _ODD_SIZE = 4.0  # Standard deviations of the peers' log head size.
 
 @dataclass(frozen=True)
 class Person:
-    """What a norm allows for, None where it is not known. `head_size` is in cubic millimetres."""
+    """What a norm is adjusted for, None where it is not known. `head_size` is in cubic
+    millimetres."""
 
     age: float | None = None
     sex: str | None = None
@@ -45,17 +45,17 @@ class Person:
 class Peers:
     """One subject for each person of a norm, with their `traits` and the `own` of the one judged.
 
-    `allowed` names the traits that enter the norm, and `where` the peers' conditions.
+    `adjusted_for` names the traits that enter the norm, and `where` the peers' conditions.
     """
 
     ids: tuple[str, ...]
     traits: Traits
     own: Traits
-    allowed: tuple[str, ...]
+    adjusted_for: tuple[str, ...]
     where: tuple[str, ...]
     warnings: tuple[str, ...]
     mislead: bool
-    """Whether a departure may come from an age or a head that the norm does not cover."""
+    """Whether a deviation may come from an age or a head that the norm does not cover."""
 
 
 class Roster:
@@ -109,31 +109,31 @@ class Roster:
         """The earliest `usable` subject of each person, but for the persons `without`."""
         pool = [s for s in self._candidates if s.whose not in without and s.id in usable]
         self._require_enough(pool, usable)
-        allowed, warnings = [], []
+        adjusted_for, warnings = [], []
         for trait, own, read in (("age", person.age, self.age), ("sex", person.sex, self.sex)):
             having = [subject for subject in pool if read(subject) is not None]
             if why := _why_not(trait, own, {read(s) for s in having}, having, pool):
-                warnings.append(f"{trait.capitalize()} is not allowed for: {why}.")
+                warnings.append(f"Not adjusted for {trait}, because {why}.")
             else:
                 pool = having
-                allowed.append(trait)
+                adjusted_for.append(trait)
         chosen = _earliest(pool)
         ages, others = np.zeros(1 + len(chosen)), [np.zeros(1 + len(chosen))]
         mislead = True
-        if "age" in allowed:
+        if "age" in adjusted_for:
             ages = np.array([person.age, *map(self.age, chosen)])
             warnings += (uncovered := _age_warnings(ages[0], ages[1:]))
             mislead = bool(uncovered)
-        if "sex" in allowed:
+        if "sex" in adjusted_for:
             sexes = np.array([person.sex, *map(self.sex, chosen)])
             others += [sexes == sex for sex in np.unique(sexes)[1:]]
         if person.head_size is None:
-            warnings.append("Head size is not allowed for: segmentations alone do not give it.")
+            warnings.append("Not adjusted for head size, which segmentations alone do not give.")
         else:
             others.append(sizes := np.log([person.head_size, *(head_sizes[s.id] for s in chosen)]))
             warnings += (uncovered := _size_warnings(sizes[0], sizes[1:]))
             mislead |= bool(uncovered)
-            allowed.append("head size")
+            adjusted_for.append("head size")
         if len(chosen) < ENOUGH:
             warnings.append(
                 f"The cohort is too small for firm centiles: it gives {len(chosen)} peers, and "
@@ -141,7 +141,7 @@ class Roster:
             )
         traits, ids = Traits(ages, np.column_stack(others)), tuple(s.id for s in chosen)
         return Peers(
-            ids, traits[1:], traits[:1], tuple(allowed), self.where, tuple(warnings), mislead
+            ids, traits[1:], traits[:1], tuple(adjusted_for), self.where, tuple(warnings), mislead
         )
 
     def _require_enough(self, pool: Sequence[Subject], usable: Collection[str]) -> None:

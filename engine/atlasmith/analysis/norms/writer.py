@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,11 +18,12 @@ from atlasmith.analysis.norms.centiles import (
     Centiles,
 )
 from atlasmith.core.files import PathLike, refuse_overwriting, write_text
+from atlasmith.core.outputs import About, claiming
 from atlasmith.io.images import write_image
 from atlasmith.io.tables import write_table
-from atlasmith.render import pictures
-from atlasmith.render.map_pictures import map_ramp, map_views
-from atlasmith.render.pages import render_page
+from atlasmith.render.pages import plot_url, render_page
+from atlasmith.render.scene import Overlay, Picture
+from atlasmith.render.views import colour_bar, views
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,41 +37,52 @@ _LISTED, _LINES, _LINE = 12, 17, 105
 _FARTHEST = 4.0  # Standard deviations at the ends of the table's bars.
 
 
-def write_centiles(found: Centiles, folder: PathLike) -> Path:
+def write_centiles(found: Centiles, folder: PathLike, overwrite: bool = False) -> Path:
     """Write the page, the table and the map on the scan's grid; return the page's path.
 
-    A table or a map of an earlier run that this one lacks is removed.
+    They replace the files of the same scan and peers, and with `overwrite` anyone's.
     """
     page, table, map = (Path(folder, name) for name in (PAGE, TABLE, MAP))
     inputs = [*found.case.results.state.files, *found.case.subject.files.values()]
     refuse_overwriting([page, table, map], inputs)
-    write_text(page, render_centiles(found))
-    if found.regions:
-        write_table(table, found.table())
-    else:
-        table.unlink(missing_ok=True)
-    if found.map:
-        write_image(found.on_scan(found.map.image), map)
-    else:
-        map.unlink(missing_ok=True)
+    with claiming(folder, {PAGE: _about(found)}, overwrite):
+        write_text(page, render_centiles(found))
+        if found.regions:
+            write_table(table, found.table())
+        else:
+            table.unlink(missing_ok=True)
+        if found.map:
+            write_image(found.on_scan(found.map.image), map)
+        else:
+            map.unlink(missing_ok=True)
     return page
+
+
+def _about(found: Centiles) -> About:
+    case, where = found.case, found.peers.where
+    # One patient after another may come as the same file, so a new scan is known by its voxels.
+    scan = hashlib.sha256(case.scan.image.data.tobytes()).hexdigest() if case.new_scan else None
+    peers = f" among peers with {' and '.join(where)}" if where else ""
+    identity = str(case.results.folder), case.subject.id, scan, where
+    return About(f"the centiles of {found.id}{peers}", identity, [found.id])
 
 
 def render_centiles(found: Centiles) -> str:
     """One self-contained page of HTML, which prints on one sheet of A4 or Letter."""
     at = found.position(found.regions[0].region.id) if found.regions else None
-    values = found.map.image if found.map else None
+    overlay = Overlay("", found.map.image, MAP_LIMIT, True, MAP_THRESHOLD) if found.map else None
+    picture = Picture.of("", found.image, overlay=overlay)
     room = _LINES - sum(1 + len(warning) // _LINE for warning in found.warnings)
     return render_page(
         "centiles.html",
         state=found.case.results.state,
         found=found,
         research_only=RESEARCH_ONLY,
-        largest=[(one, pictures.plot_url(curve_figure(found, one))) for one in found.largest],
+        largest=[(one, plot_url(curve_figure(found, one))) for one in found.largest],
         listed=[(one, _along_bar(one.z)) for one in found.regions[: min(_LISTED, max(room, 0))]],
         usual=[_along_bar(z) for z in special.ndtri(USUAL)],
-        slices=map_views(found.image, values, MAP_THRESHOLD, MAP_LIMIT, at),
-        ramp=map_ramp(MAP_THRESHOLD, MAP_LIMIT),
+        slices=views(picture, at=at),
+        ramp=colour_bar(picture),
         limit=MAP_LIMIT,
     )
 

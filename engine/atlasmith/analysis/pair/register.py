@@ -17,6 +17,7 @@ from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.outputs import About, claiming, file_identity
 from atlasmith.core.progress import report
 from atlasmith.core.threads import serial_blas, spread
 from atlasmith.io import images
@@ -24,7 +25,7 @@ from atlasmith.io.formats import dispatch
 from atlasmith.io.transforms import RECORD, is_planar, write_transforms
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import is_ct, is_negative, prepare, windowed
-from atlasmith.registration.checks import Verdict, prepare_verdict
+from atlasmith.registration.checks import RegistrationCheck, prepare_check
 from atlasmith.registration.contrast import check_metric
 from atlasmith.registration.pair import deform, find_pose
 from atlasmith.registration.poses import centroid
@@ -120,12 +121,10 @@ def register(
 
     first, second = spread(ready, [("fixed", fixed), ("moving", moving)])
     masks = fixed_mask, moving_mask
-    transform, verdict = register_prepared(
+    transform, check = register_prepared(
         first, second, None if linear else quality, align, metric, masks
     )
-    return Registration(
-        fixed.grid, moving.grid, transform, verdict.doubt, verdict.match, verdict.metric
-    )
+    return Registration(fixed.grid, moving.grid, transform, check.doubt, check.match, check.metric)
 
 
 def prepare_for_pair(image: Image, brain: str = "auto") -> Scan:
@@ -144,7 +143,7 @@ def register_prepared(
     align: str = "affine",
     metric: str = "auto",
     masks: tuple[Image | None, Image | None] = (None, None),
-) -> tuple[Transform, Verdict]:
+) -> tuple[Transform, RegistrationCheck]:
     """What `register` does once the images are prepared. Without a `quality` there is no field."""
 
     def masked(first: Scan, second: Scan) -> tuple[Scan, Scan]:
@@ -157,21 +156,21 @@ def register_prepared(
 
     def meanwhile() -> None:
         if target.grid.ndim == source.grid.ndim:
-            prepare_verdict(target, source)
+            prepare_check(target, source)
             for scan in (target, source):
                 prepare_passes(scan, target.grid, levels(target))
 
     # The linear search has work for one thread only.
     jobs: list[Callable[[], Any]] = [partial(find_pose, target, source, align, metric), meanwhile]
     pose, _ = spread(lambda job: job(), jobs)
-    if not pose.verdict.aligned and fixed.head and moving.head:  # A brain may have been misplaced.
+    if not pose.check.aligned and fixed.head and moving.head:  # A brain may have been misplaced.
         heads = masked(fixed.head, moving.head)
-        if (again := find_pose(*heads, align, metric)).verdict.aligned:
+        if (again := find_pose(*heads, align, metric)).check.aligned:
             (target, source), pose = heads, again
     transform = Transform(pose.fixed_to_moving)
     if quality:
-        transform = deform(target, source, transform, levels(target), pose.verdict.metric)
-    return transform, pose.verdict
+        transform = deform(target, source, transform, levels(target), pose.check.metric)
+    return transform, pose.check
 
 
 def _beside(scan: Scan, other: Scan) -> Scan:
@@ -208,12 +207,13 @@ def register_files(
     quality: str = "standard",
     fixed_mask: PathLike | None = None,
     moving_mask: PathLike | None = None,
+    overwrite: bool = False,
     **options: Any,
 ) -> list[str]:
     """Write the moving scan and its segmentation on the fixed grid, and the transforms.
 
-    They replace an earlier registration's files in `folder`. `options` go to `register`. Returns
-    doubts about the inputs and the result.
+    They replace the same pair's files in `folder`, and with `overwrite` any pair's. `options` go to
+    `register`. Returns doubts about the inputs and the result.
     """
     check_quality(quality)
     given = fixed, moving, segmentation, fixed_mask, moving_mask
@@ -237,7 +237,10 @@ def register_files(
         options[name] = None if mask is None else images.read_image(mask)
     planar = is_planar(fixed) and is_planar(moving)
 
-    with atomic_folder(folder, overwrite=True, stale=_RESULTS) as draft:
+    names = [path.name for path in inputs[:2]]
+    words = "the registration of {1} to {0}".format(*names)
+    claim = {RECORD: About(words, [*map(file_identity, inputs[:2])], names)}
+    with claiming(folder, claim, overwrite), atomic_folder(folder, True, _RESULTS) as draft:
         report("Registering", 0, 1)
         result = register(target, source, quality, **options)
         transform, grid = result.fixed_to_moving, result.fixed_grid

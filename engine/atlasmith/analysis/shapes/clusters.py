@@ -14,7 +14,6 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, apply_affine
 from atlasmith.core.image import Segmentation
 from atlasmith.core.threads import spread
-from atlasmith.pipeline.kinds.points import joint_mean
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.shapes.points.annealing import AnnealingStep
@@ -37,14 +36,12 @@ def cluster_shape(
 
     Boundaries are first turned into the atlases' frame. The modes count all its subjects alike.
     """
-    frame, weights = results.frame(), results.weights(cluster)
+    weights = results.weights(cluster)
     if not cluster.state.kind.has_voxels:
         if region is not None:
             raise InputError("A study of point sets has no regions. Leave the region out.")
         ids = list(cluster.members)
-        members = tuple((frame.subjects[id], frame.alignments[id]) for id in ids)
-        shares = np.array([weights[id] for id in ids])
-        shape = joint_mean(frame.cache, frame.reference, members, shares, watch)
+        shape = results.subjects().mean_of_points({id: weights[id] for id in ids}, watch)
     else:
         outlines = _outlines(results, cluster, list(weights), region_ids(region))
         ids, shares = list(outlines), np.array([weights[id] for id in outlines])
@@ -62,22 +59,22 @@ def cluster_model(results: Results, cluster: Cluster) -> LabelModel:
     """The PCA in label space of a cluster of segmentations, linearly aligned, in its order."""
     if not cluster.state.kind.is_regions:
         raise InputError(f"A study of {cluster.state.kind} has no shape model in label space.")
-    frame = results.frame()
-    grid = frame.reference_grid
+    subjects = results.subjects()
+    grid = subjects.reference().grid
     if (excess := grid.size * len(cluster.members) / (2 * MOST_CODES)) > 1:
         grid = regrid(grid, excess ** (1 / grid.ndim))
 
     def aligned(id: str) -> Segmentation:
-        transform = frame.cache.get(frame.alignments[id]).reference_to_subject
-        return frame.cache.get(frame.subjects[id]).warped(transform, grid)
+        transform = subjects.alignment(id).reference_to_subject
+        return subjects.scan(id).warped(transform, grid)
 
     return label_model(list(spread(aligned, cluster.members, "Warping")))
 
 
 def cluster_regions(results: Results, cluster: Cluster) -> list[int]:
     """The regions in the first few segmentations of a cluster."""
-    frame = results.frame()
-    found = (results.steps.regions(frame, id) for id in cluster.members)
+    subjects = results.subjects()
+    found = (subjects.regions(id) for id in cluster.members)
     return sorted(
         {int(id) for own in itertools.islice(filter(None, found), 4) for id in own.regions}
     )
@@ -87,26 +84,27 @@ def axis_letters(results: Results, cluster: Cluster) -> str:
     """What the axes of `cluster_shape` point to."""
     if not cluster.state.kind.has_voxels:
         return "xyz"
-    frame = results.frame()
-    directions = in_plane(np.eye(3), frame.reference_grid)
+    subjects = results.subjects()
+    directions = in_plane(np.eye(3), subjects.reference().grid)
     return "".join("RAS"[world] for world in np.abs(directions).argmax(axis=0))
 
 
 def _outlines(
     results: Results, cluster: Cluster, ids: list[str], regions: list[int]
 ) -> dict[str, Array]:
-    frame, state = results.frame(), results.state
-    grid = frame.reference_grid
+    subjects = results.subjects()
+    grid = subjects.reference().grid
 
     def outline(id: str) -> Array | None:
-        own = results.steps.regions(frame, id)
+        own = subjects.regions(id)
         if own is None or not np.count_nonzero(np.isin(own.data, regions) if regions else own.data):
             return None
-        to_subject: Transform = frame.cache.get(frame.alignments[id]).reference_to_subject
+        to_subject: Transform = subjects.alignment(id).reference_to_subject
         upright = np.linalg.inv(rigid_part(to_subject.affine, grid.centre))
         return in_plane(apply_affine(upright, boundary_points(own, regions)), grid)
 
-    ids = [id for id in ids if state.kind.is_regions or id in frame.segmentations]
+    outlined = set(subjects.with_regions())
+    ids = [id for id in ids if id in outlined]
     if not ids:
         raise InputError(
             f"No subject of {cluster.name} has a segmentation, so there is no region to outline."

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from atlasmith.shapes.points.meanshape import MeanShape
-from atlasmith.shapes.segmentations.representations import Comparison
+from atlasmith.shapes.segmentations.representations import ModelComparison
 
 _BLUE, _ORANGE, _GREEN, _INK = "#0072b2", "#d55e00", "#009e73", "#1b1f24"
 _MOST_DRAWN = 60  # More subjects' points merge into a smear.
@@ -52,7 +52,7 @@ def draw_mean_shape(shape: MeanShape, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def draw_comparison(comparison: Comparison, path: Path) -> None:
+def draw_comparison(comparison: ModelComparison, path: Path) -> None:
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     measures = {
         "compactness": "share of the variance",

@@ -13,6 +13,7 @@ from atlasmith.analysis.shapes.clusters import cluster_shape
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import atomic_folder, safe_name, unique_names, write_text
 from atlasmith.core.image import Image
+from atlasmith.core.outputs import About, claiming, file_identity
 from atlasmith.core.progress import report
 from atlasmith.core.threads import spread
 from atlasmith.core.version import __version__
@@ -26,9 +27,11 @@ from atlasmith.io.transforms import is_planar, write_affine, write_transforms
 from atlasmith.pipeline.results import Results
 from atlasmith.shapes.modes import Modes
 from atlasmith.shapes.points.meanshape import MeanShape
+from atlasmith.shapes.points.pointset import region_ids
 from atlasmith.shapes.segmentations.alignment import SegmentationAlignment
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
-from atlasmith.shapes.segmentations.representations import Comparison
+from atlasmith.shapes.segmentations.representations import ModelComparison
+from atlasmith.study.store import STATE_FILE
 
 # What each command writes. The first name marks a folder as its own.
 ALIGNMENT = (
@@ -56,6 +59,15 @@ def check_folder(folder: Path, results: Sequence[str], sources: Sequence[Any] = 
             raise InputError(f"{source} would be replaced by a result. Choose another folder.")
     if taken and not (folder / results[0]).is_file():
         raise InputError(f"{taken[0]} would be replaced by a result. Choose another folder.")
+
+
+def claim(
+    results: Sequence[str], sources: Sequence[Any], regions: object = None
+) -> dict[str, About]:
+    """Files from the same folders, and the same regions of them, make the same result."""
+    folders = sorted({file_identity(s.parent) for s in sources if isinstance(s, Path)})
+    what = "an alignment" if results is ALIGNMENT else "a mean shape"
+    return {results[0]: About(what, (folders, regions))}
 
 
 def write_alignment(
@@ -204,7 +216,7 @@ def _write_modes(modes: Modes, path: Path) -> None:
     )
 
 
-def _write_comparison(comparison: Comparison, folder: Path) -> None:
+def _write_comparison(comparison: ModelComparison, folder: Path) -> None:
     from atlasmith.analysis.shapes.figures import draw_comparison
 
     curves, dice = [], []
@@ -223,12 +235,17 @@ def _write_comparison(comparison: Comparison, folder: Path) -> None:
 
 
 def write_cluster_shapes(
-    results: Results, folder: Path, region: int | Sequence[int] | None = None
+    results: Results,
+    folder: Path,
+    region: int | Sequence[int] | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Path]:
     """Write each cluster's mean shape to `cohort-<number>`; return the folders by cluster name."""
     written = {}
     for cluster in results.clusters():
         written[cluster.name] = folder / f"cohort-{cluster.number}"
         check_folder(written[cluster.name], MEAN_SHAPE)
-        write_mean_shape(cluster_shape(results, cluster, region), written[cluster.name])
+        about = claim(MEAN_SHAPE, [results.folder / STATE_FILE], region_ids(region))
+        with claiming(written[cluster.name], about, overwrite):
+            write_mean_shape(cluster_shape(results, cluster, region), written[cluster.name])
     return written

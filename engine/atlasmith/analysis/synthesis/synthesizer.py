@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from atlasmith.atlas.localize import heaviest, localize
-from atlasmith.atlas.realize import preview
+from atlasmith.atlas.preview import preview
 from atlasmith.atlas.reference import Alignment
 from atlasmith.atlas.synthesize import lighten, preview_planes
 from atlasmith.core.errors import InputError
@@ -23,8 +23,6 @@ from atlasmith.manifold.people import person_shares
 from atlasmith.pipeline.contrasts import Contrasts, further
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas
-from atlasmith.pipeline.visits import founded_by_persons
-from atlasmith.run.codec import encode
 from atlasmith.study import covariates
 
 _MOST_SUBJECTS = {2: 128, 3: 32}  # In 2D and 3D: so many are mixed within a frame of a film.
@@ -36,7 +34,7 @@ _MOST_BRAINS = 1000  # A larger count is taken for a slip of the hand.
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
-    """The recipe for one brain: `weights` by id, heaviest first, which sum to 1.
+    """What one brain is made of: `weights` by id, heaviest first, which sum to 1.
 
     `point` is what was asked for: coordinates, or a covariate's value. `position` (10,) is where
     its subjects lie in the embedding on average. `warning` says when they are far from the point.
@@ -61,7 +59,7 @@ class Synthesizer:
     def __init__(self, results: Results) -> None:
         self.state = results.state
         self.map = results.map()
-        self._frame, self._steps = results.frame(), results.steps
+        self._subjects = results.subjects()
         self._kernels: dict[tuple[tuple[int, ...], bool], Kernel] = {}
         self._light = Recent(min(_MOST_REMEMBERED, free_memory() // 8))
         self._coordinates = self.map.embedding
@@ -208,10 +206,9 @@ class Synthesizer:
 
         It is quicker still to fill only the three planes of a volume `through` a world point.
         """
-        cache = self._frame.cache
         if not self.state.kind.has_intensities:
-            return cache.get(self._steps.realization(self._frame, mixture.weights).rounds[0]).image
-        reference = cache.get(self._frame.reference)
+            return self._results.mixed_preview(mixture.weights).image
+        reference = self._subjects.reference()
         mixed = mixture.weights
         if self.contrast is not None:
             mixed = self._contrasts.previewed(self.contrast, mixed, mixture.name)
@@ -227,18 +224,7 @@ class Synthesizer:
 
         A further contrast takes no part in the rounds, and comes only after the last.
         """
-        name, weights = mixture.name, mixture.weights
-        frame = self._frame
-        if self.state.kind.has_intensities:  # It shares the atlases' registrations.
-            frame = founded_by_persons(frame, self.map)
-        realization = self._steps.realization(frame, weights)
-        rounds = self._frame.runner.rounds(realization.rounds, f"{name}: ")
-        if self.contrast is None:
-            yield from rounds
-        else:
-            self._contrasts.held(self.contrast, weights, name)  # Refuse before registering.
-            driving = next(atlas for atlas in rounds if atlas.finished)
-            yield self._contrasts.atlas(self.contrast, driving, realization, weights, name)
+        return self._results.mixed_rounds(mixture.weights, mixture.name, self.contrast)
 
     def realize(self, mixture: Mixture) -> Atlas:
         """The last of `refine`: sharp, and with a segmentation if the subjects have them."""
@@ -263,11 +249,14 @@ class Synthesizer:
 
     def _alignment(self, id: str) -> Alignment:
         if (light := self._light.get(key := (id, self.contrast))) is None:
-            alignment = self._frame.cache.get(self._frame.alignments[id])
+            alignment = self._subjects.alignment(id)
             if self.contrast is not None:
                 alignment = self._contrasts.swapped(self.contrast, id, alignment)
             light = lighten(alignment)
-            self._light.put(key, light, sum(array.nbytes for array in encode(light).values()))
+            field = light.reference_to_subject.field
+            self._light.put(
+                key, light, light.warped.nbytes + (field.vectors.nbytes if field else 0)
+            )
         return light
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image as Picture
+from PIL import Image as Bitmap
 from PIL import ImageDraw, ImageFont
 
 from atlasmith.analysis.synthesis.synthesizer import Mixture, Synthesizer
@@ -17,6 +17,8 @@ from atlasmith.core.image import Image
 from atlasmith.core.progress import report
 from atlasmith.io.formats.dispatch import suffix
 from atlasmith.io.images import canonical, write_image, write_series
+from atlasmith.render.planes import sample
+from atlasmith.render.views import squares
 
 _ANIMATIONS = (".gif", ".webp")
 _SIDE = 260  # Pixels: five tiles fit across a screen.
@@ -52,13 +54,16 @@ def write_brains(
         else:
             write_series(map(canonical, brains()), len(mixtures), path)
         return
-    planes = [_planes(brain) for brain in brains()]
-    white = np.percentile([views[0] for views in planes], 99.5) or 1.0
+    planes, lattices = [], None
+    for brain in brains():  # The first one's planes serve all, so that an animation stands still.
+        lattices = lattices or [lattice for _, lattice in squares(brain, _SIDE, 1.1)]
+        planes.append([sample(brain, lattice) for lattice in lattices])
+    white = np.percentile([own[0] for own in planes], 99.7) or 1.0
     note = "simulated: " if synthesizer.state.simulated else ""
     several = ending == ".png" and len(mixtures) > 1
     tiles = [
-        _tile(views[:1] if several else views, white, note + m.name + " (far)" * bool(m.warning))
-        for views, m in zip(planes, mixtures, strict=True)
+        _tile(own[:1] if several else own, white, note + m.name + " (far)" * bool(m.warning))
+        for own, m in zip(planes, mixtures, strict=True)
     ]
     with atomic_file(path) as draft:
         if ending == ".png":
@@ -69,32 +74,17 @@ def write_brains(
             )
 
 
-def _planes(image: Image) -> list[Array]:
-    """Axial, coronal and sagittal slices, or the only one: rows run down, the right is at left."""
-    data = canonical(image).data
-    if image.ndim == 2:
-        return [data[::-1, ::-1, 0].T]
-    x, y, z = (np.array(data.shape) * [0.46, 0.5, 0.54]).astype(int)
-    return [plane[::-1, ::-1].T for plane in (data[:, :, z], data[:, y], data[x])]
-
-
-def _tile(planes: Sequence[Array], white: float, caption: str) -> Picture.Image:
-    zoom = _SIDE / max(max(plane.shape) for plane in planes)
-    sizes = [(round(plane.shape[1] * zoom), round(plane.shape[0] * zoom)) for plane in planes]
-    height = max(size[1] for size in sizes)
-    tile, left = Picture.new("L", (sum(size[0] for size in sizes), height + _CAPTION)), 0
-    for plane, size in zip(planes, sizes, strict=True):
-        grey = Picture.fromarray((255 * np.clip(plane / white, 0, 1)).astype(np.uint8))
-        tile.paste(grey.resize(size, Picture.Resampling.BICUBIC), (left, (height - size[1]) // 2))
-        left += size[0]
+def _tile(planes: Sequence[Array], white: float, caption: str) -> Bitmap.Image:
+    tile = Bitmap.new("L", (len(planes) * _SIDE, _SIDE + _CAPTION))
+    tile.paste(Bitmap.fromarray((255 * np.clip(np.hstack(planes) / white, 0, 1)).astype(np.uint8)))
     pen, font = ImageDraw.Draw(tile), ImageFont.load_default(12)
-    pen.text(((tile.width - pen.textlength(caption, font)) / 2, height + 2), caption, 230, font)
+    pen.text(((tile.width - pen.textlength(caption, font)) / 2, _SIDE + 2), caption, 230, font)
     return tile
 
 
-def _sheet(tiles: Sequence[Picture.Image], columns: int) -> Picture.Image:
+def _sheet(tiles: Sequence[Bitmap.Image], columns: int) -> Bitmap.Image:
     width, height = tiles[0].size
-    sheet = Picture.new("L", (columns * width, -(-len(tiles) // columns) * height))
+    sheet = Bitmap.new("L", (columns * width, -(-len(tiles) // columns) * height))
     for number, tile in enumerate(tiles):
         sheet.paste(tile, (number % columns * width, number // columns * height))
     return sheet

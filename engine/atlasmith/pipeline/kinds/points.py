@@ -14,7 +14,7 @@ from atlasmith.core.grid import Array, apply_affine
 from atlasmith.io.points import read_points, write_points
 from atlasmith.manifold.distances import pairwise
 from atlasmith.pipeline.failures import file_of, require_ndim
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
+from atlasmith.pipeline.frame import Frame, KindSteps, Realization
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, MAP, POINTS_1
 from atlasmith.pipeline.values import Atlas, SubjectView
 from atlasmith.run.cache import Cache
@@ -51,8 +51,10 @@ class Points(KindSteps):
     def ndim(self, subject: Array) -> int:
         return subject.shape[1]
 
-    def reference(self, founders: Sequence[Step[Array]], settings: Settings) -> Step[MeanShape]:
-        return point_reference(tuple(founders), settings)
+    def reference(
+        self, reference_subjects: Sequence[Step[Array]], settings: Settings
+    ) -> Step[MeanShape]:
+        return point_reference(tuple(reference_subjects), settings)
 
     def alignment(
         self, reference: Step[MeanShape], subject: Step[Array], settings: Settings
@@ -99,16 +101,16 @@ def joint_mean(
     return pointreference.in_frame(shape, alignments)
 
 
-@ALIGNMENTS.stage("points", POINTS_1, "Reading point sets")
+@ALIGNMENTS.stage("points", POINTS_1, "Reading point sets", copies_file=True)
 def points(cache: Cache, file: Source) -> Array:
     return point_set(read_points(file.value), file.value).points
 
 
 @ALIGNMENTS.stage("point_reference", POINTS_1, "Making the reference", reads=["align"], hot=True)
 def point_reference(
-    cache: Cache, founders: tuple[Step[Array], ...], settings: Settings
+    cache: Cache, reference_subjects: tuple[Step[Array], ...], settings: Settings
 ) -> MeanShape:
-    sets = list(cache.lazily(founders))
+    sets = list(cache.lazily(reference_subjects))
     return estimate_mean(sets, [""] * len(sets), scaling=settings.align != "rigid")
 
 

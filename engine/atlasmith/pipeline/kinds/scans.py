@@ -17,17 +17,23 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.manifold import distances
+from atlasmith.pipeline.atlas import atlas_frame, realization
 from atlasmith.pipeline.failures import file_of, require_ndim
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization, Tissues
-from atlasmith.pipeline.kinds.scan_atlas import atlas_frame, realization
+from atlasmith.pipeline.frame import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
-from atlasmith.pipeline.scans import lender_step, prepared, prepared_again, read_drawing, scan_step
+from atlasmith.pipeline.scans import (
+    prepared,
+    prepared_again,
+    read_drawing,
+    scan_step,
+    template_step,
+)
 from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import SubjectView
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Stage, Step
-from atlasmith.study.record import Record, Source
+from atlasmith.study.record import Files, Source
 from atlasmith.study.state import Settings, State
 
 
@@ -46,8 +52,8 @@ def feature_steps(frame: Frame) -> dict[str, Step[Array]]:
 
 
 class Scans(KindSteps):
-    def template(self, cache: Cache, record: Record, state: State) -> Step[Scan] | None:
-        return lender_step(cache, record, state)
+    def template(self, cache: Cache, files: Files, state: State) -> Step[Scan] | None:
+        return template_step(cache, files, state)
 
     def read(
         self, files: Mapping[str, Source], settings: Settings, template: Step[Scan] | None
@@ -61,8 +67,10 @@ class Scans(KindSteps):
     def ndim(self, subject: Scan) -> int:
         return subject.image.ndim
 
-    def reference(self, founders: Sequence[Step[Scan]], settings: Settings) -> Step[Reference]:
-        mean = reference(tuple(founders), settings)
+    def reference(
+        self, reference_subjects: Sequence[Step[Scan]], settings: Settings
+    ) -> Step[Reference]:
+        mean = reference(tuple(reference_subjects), settings)
         return upright(mean, settings) if settings.symmetric else mean
 
     def alignment(
@@ -130,8 +138,13 @@ class Scans(KindSteps):
 
 
 @ALIGNMENTS.stage("reference", SCANS_1, "Making the reference", reads=["align"], hot=True)
-def reference(cache: Cache, founders: tuple[Step[Scan], ...], settings: Settings) -> Reference:
-    return build_reference([partial(cache.get, founder) for founder in founders], settings.align)
+def reference(
+    cache: Cache, reference_subjects: tuple[Step[Scan], ...], settings: Settings
+) -> Reference:
+    return build_reference(
+        [partial(cache.get, reference_subject) for reference_subject in reference_subjects],
+        settings.align,
+    )
 
 
 @ALIGNMENTS.stage("upright", "1", "Finding the midline", reads=["symmetric"], hot=True)
@@ -213,6 +226,8 @@ def measured_distances(
     return distances.with_measured_pairs(cache.get(cheap), pairs, lengths)
 
 
-@ALIGNMENTS.stage("segmentation", COMMON_1, "Reading segmentations", compress=True)
+@ALIGNMENTS.stage(
+    "segmentation", COMMON_1, "Reading segmentations", compress=True, copies_file=True
+)
 def segmentation(cache: Cache, file: Source, scan: Source) -> Segmentation:
     return read_drawing(file, scan.value)

@@ -15,7 +15,7 @@ from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.images import read_on_grid, read_segmentation
 from atlasmith.pipeline.failures import file_of, require_ndim
-from atlasmith.pipeline.kinds.base import Frame, KindSteps, Realization
+from atlasmith.pipeline.frame import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scans import feature_distances
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, MAP, SEGMENTATIONS_1
 from atlasmith.pipeline.values import Atlas, SubjectView
@@ -48,9 +48,9 @@ class Segmentations(KindSteps):
         return subject.ndim
 
     def reference(
-        self, founders: Sequence[Step[RegionMap]], settings: Settings
+        self, reference_subjects: Sequence[Step[RegionMap]], settings: Settings
     ) -> Step[LabelReference]:
-        return label_reference(tuple(founders), settings)
+        return label_reference(tuple(reference_subjects), settings)
 
     def alignment(
         self, reference: Step[LabelReference], subject: Step[RegionMap], settings: Settings
@@ -145,7 +145,9 @@ def _mean(cache: Cache, members: Members, weights: Array, grid: Grid) -> Probabi
 # From files to distances
 
 
-@ALIGNMENTS.stage("regions", SEGMENTATIONS_1, "Reading segmentations", compress=True)
+@ALIGNMENTS.stage(
+    "regions", SEGMENTATIONS_1, "Reading segmentations", compress=True, copies_file=True
+)
 def regions(cache: Cache, image: Source, mask: Source | None) -> RegionMap:
     whole = read_segmentation(image.value, image.segments)
     if mask is not None:
@@ -158,9 +160,11 @@ def regions(cache: Cache, image: Source, mask: Source | None) -> RegionMap:
     "label_reference", SEGMENTATIONS_1, "Making the reference", reads=["align"], hot=True
 )
 def label_reference(
-    cache: Cache, founders: tuple[Step[RegionMap], ...], settings: Settings
+    cache: Cache, reference_subjects: tuple[Step[RegionMap], ...], settings: Settings
 ) -> LabelReference:
-    return labelreference.build_reference(list(cache.lazily(founders)), settings.align == "rigid")
+    return labelreference.build_reference(
+        list(cache.lazily(reference_subjects)), settings.align == "rigid"
+    )
 
 
 @ALIGNMENTS.stage("label_alignment", SEGMENTATIONS_1, "Aligning subjects", compress=True, hot=True)

@@ -30,7 +30,7 @@ from atlasmith.shapes.segmentations.regionmap import (
     finest_spacing,
     region_map,
 )
-from atlasmith.shapes.segmentations.representations import Comparison, compare
+from atlasmith.shapes.segmentations.representations import ModelComparison, compare
 
 STARTS = ("auto", "pairs", "composed", "none")
 MOST_VOXELS = 16_000_000  # In the grid of the result; it bounds the memory.
@@ -105,7 +105,7 @@ class SegmentationAlignment:
         """The PCA of the aligned segmentations in label space, for some regions or for all."""
         return label_model(self.aligned, regions=regions)
 
-    def compare_representations(self, regions: Sequence[int] | None = None) -> Comparison:
+    def compare_representations(self, regions: Sequence[int] | None = None) -> ModelComparison:
         """How label space, binary maps and signed distance maps do as shape models (table V)."""
         return compare(self.aligned, regions)
 

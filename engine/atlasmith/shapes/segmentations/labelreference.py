@@ -82,8 +82,8 @@ class LabelAlignment:
         return log_size(self.reference_to_subject.affine)
 
 
-def build_reference(founders: Sequence[RegionMap], rigid: bool) -> LabelReference:
-    subjects = [founders[index] for index in content_order(founders)]
+def build_reference(reference_subjects: Sequence[RegionMap], rigid: bool) -> LabelReference:
+    subjects = [reference_subjects[index] for index in content_order(reference_subjects)]
     group, _ = refine_affine(align_moments(as_they_lie(subjects, {}, rigid), all_pairs=True))
     boxes = extents(subjects, group.transforms, group.frame)
     boxes += _ROOM * np.ptp(boxes, axis=(0, 1)) * [[-1], [1]]

@@ -26,7 +26,7 @@ _DRAWS = 40  # Random shapes for the specificity; each is compared with every su
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """One representation's scores. The first three have a value for each of `Comparison.counts`."""
+    """One representation's scores. The first three follow `ModelComparison.counts`."""
 
     compactness: Array
     """The share of the variance that the first modes hold."""
@@ -39,7 +39,7 @@ class Quality:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class ModelComparison:
     regions: Array
     grid: Grid
     """Coarser than the segmentations' own if they have very many voxels and regions."""
@@ -48,7 +48,9 @@ class Comparison:
     qualities: dict[str, Quality]
 
 
-def compare(aligned: Sequence[Segmentation], regions: Sequence[int] | None = None) -> Comparison:
+def compare(
+    aligned: Sequence[Segmentation], regions: Sequence[int] | None = None
+) -> ModelComparison:
     """Score a PCA of each representation of segmentations on one grid (VI, table V)."""
     count = len(aligned)
     if count < 3:
@@ -61,7 +63,7 @@ def compare(aligned: Sequence[Segmentation], regions: Sequence[int] | None = Non
         report("Comparing shape models", done, len(NAMES))
         qualities[name] = _score(name, _represent(name, codes, len(ids), grid), codes, counts)
     report("Comparing shape models", len(NAMES), len(NAMES))
-    return Comparison(ids, grid, counts, qualities)
+    return ModelComparison(ids, grid, counts, qualities)
 
 
 def _represent(name: str, codes: Array, regions: int, grid: Grid) -> Array:

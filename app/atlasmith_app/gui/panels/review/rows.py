@@ -11,6 +11,7 @@ from PyQt6.QtGui import QImage
 from atlasmith.analysis.review import review_picture, worst_first
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.core.grid import Array
+from atlasmith.pipeline.values import CohortMap
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets import basic
 
@@ -25,9 +26,9 @@ class ReviewRows(QAbstractListModel):
         super().__init__(parent)
         self._model = model
         self.ids: list[str] = []
-        self._pictures: dict[str, tuple[str, QImage]] = {}
+        self._pictures: dict[str, tuple[CohortMap, QImage]] = {}
         """Each with the key of the map that it was drawn for."""
-        self._wanted: list[tuple[str, str]] = []
+        self._wanted: list[tuple[CohortMap, str]] = []
         self.sort_again()
         model.state_changed.connect(self._follow)
         model.map_changed.connect(self._follow)
@@ -82,9 +83,9 @@ class ReviewRows(QAbstractListModel):
         model, study, clusters = self._model, self._model.study, self._model.clusters
         if study is None or not clusters:
             return
-        key, results = clusters.map.key, study.results(clusters[0].state)
+        cohort, results = clusters.map, study.results(clusters[0].state)
         ids = [self.ids[row] for row in rows if self.ids[row] in clusters.map.index]
-        wanted = [(key, id) for id in ids if self._pictures.get(id, ("",))[0] != key]
+        wanted = [(cohort, id) for id in ids if self._pictures.get(id, (None,))[0] is not cohort]
         if not wanted or (model.tasks.get(TASK) and set(wanted) <= set(self._wanted)):
             return
         self._wanted = wanted
@@ -96,11 +97,11 @@ class ReviewRows(QAbstractListModel):
                 except AtlasmithError:
                     yield id, QImage()  # the viewer says what is wrong, once it is shown there
 
-        model.tasks.run(TASK, work, lambda made: self._keep(key, *made))
+        model.tasks.run(TASK, work, lambda made: self._keep(cohort, *made))
 
-    def _keep(self, key: str, id: str, picture: QImage) -> None:
+    def _keep(self, cohort: CohortMap, id: str, picture: QImage) -> None:
         self._pictures.pop(id, None)
-        self._pictures[id] = key, picture
+        self._pictures[id] = cohort, picture
         if len(self._pictures) > _KEPT:
             del self._pictures[next(iter(self._pictures))]
         self._follow()

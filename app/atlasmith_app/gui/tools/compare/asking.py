@@ -13,11 +13,10 @@ from PyQt6.QtWidgets import QMenu
 from atlasmith.analysis.compare import comparison
 from atlasmith.analysis.compare.answer import Comparison, Finding
 from atlasmith.analysis.compare.question import Question, design
-from atlasmith.analysis.terms import listed
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.render.scene import Overlay, Picture
-from atlasmith.study.covariates import select
+from atlasmith.study.covariates import listed, select
 from atlasmith_app.gui.dialogs.base import ask_folder
 from atlasmith_app.gui.dialogs.export import ExportedDialog
 from atlasmith_app.gui.model.tasks import Priority
@@ -133,7 +132,7 @@ class Compare(QObject):
         results = study.results(state)
 
         def work() -> Iterator[tuple[Comparison, Picture, dict[str, Overlay]]]:
-            if not comparison.is_registered(results, design(results, question).ids):
+            if not results.template().is_registered(design(results, question).ids):
                 found = comparison.preview(results, question)
                 yield found, template_picture(found), layers(found)
             for found in comparison.compare_in_steps(results, question):
@@ -213,7 +212,12 @@ class Compare(QObject):
         if (found := self.found) is not None and found.finished:
             self._model.tasks.run(
                 f"save {folder}",
-                partial(write_comparison, self._model.state, found, folder),
+                partial(
+                    write_comparison,
+                    mapped(self._model)[0].results(self._model.state),
+                    found,
+                    folder,
+                ),
                 lambda _: ExportedDialog(
                     self.panel, folder, "The comparison is saved", PAGE
                 ).open(),

@@ -92,7 +92,7 @@ class ShapeDialog(Dialog):
         study, cluster = self._model.study, self._cluster
         if study is None or cluster is None:
             self.reject()
-        elif before is not None and before.key == cluster.key:
+        elif before is not None and before.source is cluster.source:
             self._draw()
         elif not cluster.state.kind.has_voxels:
             self._start()

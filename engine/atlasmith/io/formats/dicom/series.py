@@ -22,9 +22,9 @@ from atlasmith.io.formats.dicom.tags import (
     SIGNATURE_BYTES,
     Acquisition,
     Damaged,
-    Frame,
+    DicomFrame,
+    DicomPlane,
     Member,
-    Plane,
     has_signature,
     read_frames,
 )
@@ -43,7 +43,7 @@ _KEPT_FOLDERS = 512  # An import looks at each series several times, and a look 
 class Series:
     """A series, or one echo or other part of it: the frames that should make one volume."""
 
-    frames: tuple[Frame, ...]
+    frames: tuple[DicomFrame, ...]
     """In the order of their files' names."""
     name: str
     """Such as `series-5`; no other series of the folder or archive has it."""
@@ -51,7 +51,7 @@ class Series:
     """Such as `echo-2` or `part-phase`, where the series has several."""
     shares_files: bool = False
     """Whether its files hold other series or parts too, so that naming one does not name it."""
-    strays: tuple[Frame, ...] = ()
+    strays: tuple[DicomFrame, ...] = ()
 
     @property
     def acquisition(self) -> Acquisition:
@@ -209,7 +209,7 @@ def _members(listing: _Listing) -> list[tuple[Member, int]]:
 def _survey(listing: _Listing) -> _Survey:
     if not listing:
         return _Survey([], [])
-    groups: dict[tuple[str, str, str], list[Frame]] = defaultdict(list)
+    groups: dict[tuple[str, str, str], list[DicomFrame]] = defaultdict(list)
     damaged, members = [], _members(listing)
     with opener(listing[0][0]) as open_member:
         for member, size in members:
@@ -236,13 +236,13 @@ def _survey(listing: _Listing) -> _Survey:
     return _Survey(found, damaged)
 
 
-def _place(frame: Frame) -> tuple[float, ...]:
+def _place(frame: DicomFrame) -> tuple[float, ...]:
     return tuple(round(coordinate, _SAME_PLACE) for coordinate in frame.position)
 
 
-def _by_lattice(frames: Sequence[Frame]) -> list[set[Plane]]:
+def _by_lattice(frames: Sequence[DicomFrame]) -> list[set[DicomPlane]]:
     """The frames' planes, in groups that differ only by rounding."""
-    groups: list[tuple[list[float], set[Plane]]] = []
+    groups: list[tuple[list[float], set[DicomPlane]]] = []
     for plane in dict.fromkeys(frame.plane for frame in frames):
         numbers = [*plane.size, *plane.spacing, *plane.directions, plane.is_colour]
         alike = (g for first, g in groups if np.allclose(first, numbers, 0, _SAME_LATTICE))
@@ -252,9 +252,9 @@ def _by_lattice(frames: Sequence[Frame]) -> list[set[Plane]]:
     return [group for _, group in groups]
 
 
-def _parts(frames: list[Frame], name: str) -> list[Series]:
+def _parts(frames: list[DicomFrame], name: str) -> list[Series]:
     """Where frames lie on one another, the tags that tell them apart divide the series."""
-    strays: tuple[Frame, ...] = ()
+    strays: tuple[DicomFrame, ...] = ()
     for planes in _by_lattice(frames):
         others = tuple(frame for frame in frames if frame.plane not in planes)
         if 0 < len(others) <= _MOST_STRAYS and len(frames) - len(others) >= _FEWEST_SLICES:

@@ -81,7 +81,7 @@ class Acquisition:
 
 
 @dataclass(frozen=True, slots=True)
-class Plane:
+class DicomPlane:
     """The lattice of a frame's pixels, in LPS millimetres."""
 
     size: tuple[int, ...]
@@ -95,13 +95,13 @@ class Plane:
 
 
 @dataclass(frozen=True, slots=True)
-class Frame:
+class DicomFrame:
     member: Member
     index: int
     instance: int | None
     """The file's number in its series."""
     acquisition: Acquisition
-    plane: Plane
+    plane: DicomPlane
     position: tuple[float, ...]
     slope: float
     intercept: float
@@ -123,7 +123,7 @@ def has_signature(name: str, start: bytes) -> bool:
     return start[128:132] == b"DICM" or bare or name.lower().endswith((".dcm", ".ima"))
 
 
-def read_frames(member: Member, file: BinaryIO, size: int) -> list[Frame]:
+def read_frames(member: Member, file: BinaryIO, size: int) -> list[DicomFrame]:
     """A file's frames; none if it is no image, as directories, reports and raw data are not."""
     import pydicom
 
@@ -165,7 +165,7 @@ def _is_no_image(dataset: Any) -> bool:
     return "Image Storage" not in kind.name if kind else False
 
 
-def _frames(member: Member, dataset: Any) -> Iterator[Frame]:
+def _frames(member: Member, dataset: Any) -> Iterator[DicomFrame]:
     count = int(_number(dataset.get("NumberOfFrames"))) or 1
     own = dataset.get("PerFrameFunctionalGroupsSequence") or ()
     if not 0 < count <= _MOST_FRAMES or 0 < len(own) < count:
@@ -185,7 +185,7 @@ def _frames(member: Member, dataset: Any) -> Iterator[Frame]:
         slope = _number(_find(sources, "RescaleSlope")) or 1.0
         intercept = _number(_find(sources, "RescaleIntercept"))
         made = _shared(_acquisition(dataset, sources))
-        yield Frame(member, index, instance, made, _shared(plane), position, slope, intercept)
+        yield DicomFrame(member, index, instance, made, _shared(plane), position, slope, intercept)
 
 
 @functools.lru_cache(maxsize=256)
@@ -208,11 +208,11 @@ def _find(sources: Sequence[Any], *keywords: str) -> Any:
     return next((value for value in values if value is not None and value != ""), None)
 
 
-def _plane(dataset: Any, sources: Sequence[Any], is_placed: bool) -> Plane:
+def _plane(dataset: Any, sources: Sequence[Any], is_placed: bool) -> DicomPlane:
     spacing = _numbers(_find(sources, "PixelSpacing", "ImagerPixelSpacing"))[::-1]
     directions = _numbers(_find(sources, "ImageOrientationPatient"))
     is_sized, is_turned = len(spacing) == 2 and min(spacing) > 0, len(directions) == 6
-    return Plane(
+    return DicomPlane(
         (int(dataset.Columns), int(dataset.Rows)),
         spacing if is_sized else (1.0, 1.0),
         directions if is_turned else (1.0, 0.0, 0.0, 0.0, 1.0, 0.0),

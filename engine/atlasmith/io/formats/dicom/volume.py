@@ -14,7 +14,7 @@ from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats.dicom.contrast import contrast_of
 from atlasmith.io.formats.dicom.pixels import read_pixels
 from atlasmith.io.formats.dicom.series import Series, opener, series_of
-from atlasmith.io.formats.dicom.tags import Frame
+from atlasmith.io.formats.dicom.tags import DicomFrame
 from atlasmith.io.formats.header import (
     LPS_TO_RAS,
     Header,
@@ -87,7 +87,7 @@ def _require_one_stack(path: Path, series: Series) -> None:
 
 
 def _step(
-    path: Path, frames: Sequence[Frame], positions: Array, notes: list[Note]
+    path: Path, frames: Sequence[DicomFrame], positions: Array, notes: list[Note]
 ) -> tuple[Array, Array | None]:
     """The vector from one slice to the next; with a tilted gantry it is not their normal.
 
@@ -117,7 +117,7 @@ def _step(
     return span / count, np.interp(np.linspace(0, length, count + 1), depths, range(len(frames)))
 
 
-def _lacks_slices(frames: Sequence[Frame], gaps: Array) -> bool:
+def _lacks_slices(frames: Sequence[DicomFrame], gaps: Array) -> bool:
     """Whether a number is skipped among the slices' files or, without numbers, a gap is alone."""
     numbers = {frame.instance for frame in frames if frame.instance is not None}
     if len(numbers) == len(frames):
@@ -126,7 +126,7 @@ def _lacks_slices(frames: Sequence[Frame], gaps: Array) -> bool:
     return bool((gaps > _SKIPPED * np.maximum(beside[:-2], beside[2:])).any())
 
 
-def _stacked(frames: Sequence[Frame]) -> Array:
+def _stacked(frames: Sequence[DicomFrame]) -> Array:
     """(slices, rows, columns), each slice with its own slope and intercept."""
     slices: list[Array] = [np.empty(0)] * len(frames)
     by_file = sorted(range(len(frames)), key=lambda at: str(frames[at].member))

@@ -50,9 +50,9 @@ def run_heads(work: Path) -> Iterator[Figure]:
             heads.append((prepare_for_pair(image), mask))
         dice, flagged = [], 0
         for (fixed, truth), (moving, mask) in itertools.permutations(heads, 2):
-            transform, verdict = register_prepared(fixed, moving)
+            transform, check = register_prepared(fixed, moving)
             dice.append(mask_dice(truth, mask, transform))
-            flagged += verdict.doubt is not None
+            flagged += check.doubt is not None
         note = f"mean {np.mean(dice):.3f}; {flagged} flagged"
         yield Figure(f"the worst of {len(dice)} pairs, {name}", min(dice), "Dice", "0.93", note)
 
@@ -114,8 +114,8 @@ def run(work: Path, heads: int = 6, others: int = 60) -> Iterator[Figure]:
         ]
         scans = [prepare_for_pair(read_image(file)) for file in files]
         for seed, (fixed, moving) in enumerate(zip(scans, scans[1:] + scans[:1], strict=True)):
-            transform, verdict = register_prepared(fixed, moving, None)
-            found = {f"good pairs of {name}": verdict}
+            transform, check = register_prepared(fixed, moving, None)
+            found = {f"good pairs of {name}": check}
             if name == "ixi-heads":
                 rng, centre = np.random.default_rng(seed), centroid(fixed)
                 axis = rng.normal(size=3)

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 
 from atlasmith.core.geometry.grids import telling_slice
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.grid import Array, Grid
+from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.pipeline.values import Atlas, SubjectView
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner
 from atlasmith.run.steps import Step
-from atlasmith.study.record import Record, Source
+from atlasmith.study.record import Files, Source
 from atlasmith.study.state import Settings, State
 
 
@@ -44,8 +44,12 @@ class Frame:
     tissues: Tissues | None = None
     parcels: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
     """Gives every subject's regions, in a study with a parcellation."""
-    founders: tuple[tuple[Step[Any], Step[Any]], ...] = ()
-    """Each included subject that the reference was made from, with its alignment."""
+    reference_ids: tuple[str, ...] = ()
+    """The included subjects among those that the reference was made from."""
+    reference_subjects: tuple[tuple[Step[Any], Step[Any]], ...] = ()
+    """Those subjects, each with its alignment."""
+    bytes_each: int = 0
+    """The memory that work on one subject takes."""
 
     @property
     def segmentations(self) -> Mapping[str, Step[Segmentation]]:
@@ -55,11 +59,6 @@ class Frame:
         if self.tissues and self.cache.get(self.tissues.apply).all():
             return self.tissues.steps
         return self.given_segmentations
-
-    @property
-    def reference_grid(self) -> Grid:
-        """The atlases' grid, for a kind that has voxels."""
-        return self.cache.get(self.reference).grid
 
     @property
     def cache(self) -> Cache:
@@ -80,7 +79,7 @@ class Realization:
     """From the finished atlas to each member; made on demand, unless a round needs them."""
     weighted: tuple[Weighted, ...] = ()
     """The members that have weight, for a kind whose atlases can be carried over."""
-    parcellated: Step[Atlas] | None = None
+    with_parcellation: Step[Atlas] | None = None
     """The finished atlas with a parcellation's regions. No round or transform depends on it."""
     ahead: tuple[Step[Any], ...] = ()
     """Of the common frame: what atlases need of every subject, whichever cluster it comes to."""
@@ -105,7 +104,7 @@ class KindSteps(ABC):
         """2 or 3, for a value that `read` gave."""
 
     @abstractmethod
-    def reference(self, founders: Sequence[Step[Any]], settings: Settings) -> Step[Any]:
+    def reference(self, subjects: Sequence[Step[Any]], settings: Settings) -> Step[Any]:
         """The cohort's common frame, from a few subjects."""
 
     @abstractmethod
@@ -135,7 +134,7 @@ class KindSteps(ABC):
         Unless `warped`, only the linear part is applied, so that the subject keeps its shape.
         """
 
-    def template(self, cache: Cache, record: Record, state: State) -> Step[Any] | None:
+    def template(self, cache: Cache, files: Files, state: State) -> Step[Any] | None:
         """What reading any of the subjects needs besides its own files."""
         return None
 

@@ -23,23 +23,17 @@ FIELDS = {
 }
 
 
-def saved(folder):
-    return json.loads((folder / "study.json").read_text())
-
-
 def encoded(folder, fields):
     subject = Subject("a", "a.nii", **fields)
     subject = subject.with_files({role: str(folder / p) for role, p in subject.files.items()})
-    state = State("s", subjects=(subject,), settings=Settings(**statefile.OFF))
+    state = State("s", subjects=(subject,), settings=Settings(**statefile.FORMAT_1_SETTINGS))
     return state, statefile.StateWriter(folder).encode(state)
 
 
 @pytest.mark.parametrize("name", FIELDS)
-def test_each_new_field_is_saved_in_a_version_that_the_release_refuses(tmp_path, name):
+def test_each_field_is_saved(tmp_path, name):
     state, text = encoded(tmp_path, FIELDS[name])
-    assert statefile.decode(text, tmp_path / "study.json") == state
-    assert json.loads(text)["version"] == 2
-    assert json.loads(encoded(tmp_path, {})[1])["version"] == 1
+    assert statefile.decode(text, tmp_path / "study.json").state == state
 
 
 @pytest.mark.parametrize(
@@ -76,7 +70,7 @@ def test_contrasts_move_with_their_study(tmp_path):
         assert study.state.subjects[1].time == pytest.approx(2021, abs=0.01)
 
 
-def test_a_released_study_takes_contrasts_only_when_asked_and_keeps_all_it_had(tmp_path):
+def test_a_released_study_takes_contrasts_and_keeps_all_it_had(tmp_path):
     with zipfile.ZipFile(RELEASED) as archive:
         archive.extractall(tmp_path)
     folder = tmp_path / "study"
@@ -85,17 +79,12 @@ def test_a_released_study_takes_contrasts_only_when_asked_and_keeps_all_it_had(t
         old, embedding = study.state, study.map().embedding
         first, second = (subject.id for subject in old.included[:2])
         lay_out(tmp_path, "t2.nii", t_csv=f"id,T2w,time\n{first},t2.nii,0\n{second},,1.5")
-        lent = intake.about_subjects(old, tmp_path / "t.csv")
-        study.edit(intake.take_in, lent)
-        assert saved(folder)["version"] == 1
-        assert "--drive T1w" in intake.remarks(old, lent, study.state)[0]
-        study.edit(intake.take_in, replace(lent, drive="T1w"))
-    assert saved(folder)["version"] == 2
+        described = intake.about_subjects(old, tmp_path / "t.csv")
+        study.edit(intake.take_in, described)
     with Study.open(folder) as study:
         new = study.state
         assert (new.contrasts, new.subject(second).time) == (("T1w", "T2w"), 1.5)
         assert (study.map().embedding == embedding).all()
-        assert all(study.cached_atlas(cluster) for cluster in study.clusters())
     assert made_since(results, folder).keys() <= {"contrast", "contrast_fit"}
     assert replace(edits.configure(new, drive=None), subjects=old.subjects) == old
     for was, now in zip(old.subjects, new.subjects, strict=True):

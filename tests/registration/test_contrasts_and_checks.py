@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from benchmarks import contrasts, verdicts
+from benchmarks import checks, contrasts
 from cohorts import write_cohort
 from phantoms import VENTRICLE, phantom, random_rotation
 from scipy import ndimage
@@ -100,7 +100,7 @@ def test_a_wrong_pose_is_doubted_though_the_outlines_agree(seed):
 
 def test_noise_is_doubted_though_a_field_fits_it():
     fixed = phantom(2, 96)[0]
-    assert "failed" in register(fixed, verdicts.noise(prepare(fixed), 2)).doubt
+    assert "failed" in register(fixed, checks.noise(prepare(fixed), 2)).doubt
 
 
 def test_half_a_brain_is_aligned_and_doubted():
@@ -147,4 +147,4 @@ def test_a_turned_head_is_found_whatever_its_neck_and_field_of_view(data):
         for image in (read_image(files[1].format(kind)) for kind in ("T1w", "mask"))
     )
     result = register(fixed, moving, linear=True, brain="off")
-    assert verdicts.mask_dice(truth, mask, result.fixed_to_moving) > 0.93
+    assert checks.mask_dice(truth, mask, result.fixed_to_moving) > 0.93

@@ -1,0 +1,176 @@
+"""The steps and results that no label changes, for one state and one look at its files."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+from atlasmith.atlas.localize import Localization
+from atlasmith.core.errors import InputError
+from atlasmith.pipeline import embed
+from atlasmith.pipeline.align import NotRead, make_frame, read_all, reading_steps
+from atlasmith.pipeline.assessment import assessment_steps
+from atlasmith.pipeline.atlas import common_frame
+from atlasmith.pipeline.contrasts import Contrasts, align_contrasts
+from atlasmith.pipeline.frame import Frame, Realization
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.measures import head_size_steps, measure_steps
+from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS
+from atlasmith.pipeline.regions import region_steps
+from atlasmith.pipeline.spaces import SpaceSteps, space_steps
+from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
+from atlasmith.pipeline.visits import common_of_persons, weighted_mean
+from atlasmith.run.runner import Runner
+from atlasmith.run.steps import Step
+from atlasmith.study.record import Files, Source
+from atlasmith.study.state import State
+
+T = TypeVar("T")
+
+
+def _once(method: Callable[[CohortResults], T]) -> Callable[[CohortResults], T]:
+    """Keep a method's result. No thread waits for another, which the window may have paused."""
+
+    @functools.wraps(method)
+    def kept(self: CohortResults) -> T:
+        if method not in self.known:
+            self.known.setdefault(method, method(self))
+        return self.known[method]
+
+    return kept
+
+
+class CohortResults:
+    """It sees only `state`, which has no labels, and `files`. So nothing that it keeps goes stale.
+
+    Several threads may call it at once.
+    """
+
+    def __init__(self, runner: Runner, files: Files, state: State) -> None:
+        self.runner, self.cache, self.files, self.state = runner, runner.cache, files, state
+        self.known: dict[object, Any] = {}
+        self._lock = threading.Lock()
+        self._sources = WeakValueDictionary[tuple[str, ...], AtlasSource]()
+        self._realizations = WeakKeyDictionary[AtlasSource, Realization]()
+
+    @_once
+    def plain_frame(self) -> Frame:
+        """Without the parcellation, so that choosing one makes no atlas again."""
+        return make_frame(self.runner, self.files, self.state)
+
+    def frame(self) -> Frame:
+        if self.state.settings.parcellation is None:
+            return self.plain_frame()
+        return replace(self.plain_frame(), parcels=lambda: self.space().parcels)
+
+    def read(self) -> None:
+        """Bring every included subject's files into the cache."""
+        frame = self.plain_frame()
+        read_all(self.runner, frame.subjects, frame.given_segmentations)
+
+    def is_mapped(self) -> bool:
+        try:
+            frame = make_frame(self.runner, self.files, self.state, may_read=False)
+        except (NotRead, InputError):
+            return False
+        return all(map(self.cache.has, frame.alignments.values()))
+
+    @_once
+    def _mapped(self) -> tuple[CohortMap, tuple[Step[Any], ...], Contrasts]:
+        frame = self.plain_frame()
+        found, steps = embed.embed(frame, self.state)
+        contrasts = align_contrasts(frame, self.files, self.state)
+        return replace(found, flags=contrasts.with_flags(found.flags)), steps, contrasts
+
+    def map(self) -> CohortMap:
+        return self._mapped()[0]
+
+    def contrasts(self) -> Contrasts:
+        return self._mapped()[2]
+
+    @_once
+    def common(self) -> Realization:
+        """The steps of the cohort's own template, and of each subject's map from it."""
+        state, frame = self.state, self.plain_frame()
+        if not state.kind.has_intensities:
+            raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
+        if state.joins_visits:
+            return common_of_persons(frame, self.map())
+        return common_frame(frame, frame.reference_ids)
+
+    @_once
+    def space(self) -> SpaceSteps:
+        """The steps of the study's space and of its parcellation."""
+        return space_steps(self.files, self.state, self.plain_frame(), self.common())
+
+    def source(self, members: tuple[str, ...]) -> AtlasSource:
+        with self._lock:
+            return self._sources.setdefault(members, AtlasSource(self, members))
+
+    def localization(self, cluster: Cluster) -> Step[Localization]:
+        found = self.map()
+        if any(id not in found.index for id in cluster.members):
+            raise InputError(f"The cluster {cluster.name} is of another study.")
+        return embed.localized(found.model, found.rows(cluster.members), self.state.settings)
+
+    def weights(self, cluster: Cluster) -> dict[str, float]:
+        weights = self.cache.get(self.localization(cluster)).weights
+        return dict(zip(cluster.members, weights.tolist(), strict=True))
+
+    def realization(self, cluster: Cluster) -> Realization:
+        if (made := self._realizations.get(cluster.source)) is None:
+            weights = self.weights(cluster)
+            made = weighted_mean(STEPS[self.state.kind], self.plain_frame(), self.map(), weights)
+            if self.state.settings.parcellation:
+                made = self.space().with_parcels(made, weights)
+            self._realizations[cluster.source] = made
+        return made
+
+    def only_copies(self) -> set[str]:
+        """The keys of results that may be all that is left of a missing file."""
+        state, settings = self.state, self.state.settings
+        own, drawn, template = reading_steps(self.cache, self.files, state, state.subjects)
+        if not self.files.some_are_missing([settings.space, settings.parcellation]):
+            return set()
+        stages = (stage for phase in (ALIGNMENTS, CLUSTERS, ATLASES) for stage in phase.stages)
+        copies = self.cache.keys({stage.name for stage in stages if stage.copies_file})
+        return copies - {
+            step.key
+            for step in filter(None, (*own.values(), *drawn.values(), template))
+            if not any(isinstance(file, Source) and file.is_missing for file in step.arguments)
+        }
+
+    def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
+        """The keys of all that a state's results are, or would be made from again."""
+        frame, contrasts = self.plain_frame(), self.contrasts()
+        todo: list[Step[Any]] = [*self._mapped()[1], *frame.segmentations.values()]
+        todo += [frame.tissues.apply] if frame.tissues else []
+        todo += filter(None, assessment_steps(self.files, state, clusters))
+        if state.kind.has_intensities:
+            todo += measure_steps(state, frame, common := self.common())
+            todo += [*region_steps(state, self.frame(), common), *common.ahead]
+            todo += head_size_steps(frame).values()
+        if state.settings.space:
+            todo += self.space().in_use(map(self.realization, clusters))
+        todo += contrasts.subject_steps()
+        finished = True
+        for cluster in clusters:
+            made = self.realization(cluster)
+            atlases = [made.rounds[-1], *contrasts.atlas_steps(made, self.weights(cluster))]
+            finished &= all(map(self.cache.has, atlases))
+            todo += [self.localization(cluster), *made.rounds, *made.transforms.values(), *atlases]
+        kept = {step.key for step in _with_needs(todo) if not (finished and step.scratch)}
+        return kept | clusters.keys | self.only_copies()
+
+
+def _with_needs(steps: Iterable[Step[Any]]) -> Iterator[Step[Any]]:
+    todo, seen = list(steps), set()
+    while todo:
+        if (step := todo.pop()).key not in seen:
+            seen.add(step.key)
+            todo += step.needs
+            yield step

@@ -1,0 +1,140 @@
+"""The included subjects' own results, as values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from atlasmith.atlas import morphometry
+from atlasmith.atlas.reference import Alignment
+from atlasmith.core.errors import InputError
+from atlasmith.core.image import Segmentation
+from atlasmith.core.threads import spread
+from atlasmith.pipeline import measures
+from atlasmith.pipeline.failures import naming_subjects
+from atlasmith.pipeline.frame import Frame
+from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.kinds.points import joint_mean
+from atlasmith.pipeline.regions import is_cut, own_sizes
+from atlasmith.pipeline.tissues import classified, human
+from atlasmith.pipeline.visits import halfway
+from atlasmith.regions.segment import region_volumes
+from atlasmith.registration.longitudinal import Halfway
+from atlasmith.run.runner import StepsFailed
+from atlasmith.run.steps import Step
+from atlasmith.shapes.points.annealing import AnnealingStep
+from atlasmith.shapes.points.meanshape import MeanShape
+from atlasmith.study.state import State
+
+T = TypeVar("T")
+
+_CROPS = 0.9  # With so large a share of the subjects cut, the scans are crops or slabs by design.
+
+
+class Subjects:
+    """What is asked for is computed first, if it is not cached."""
+
+    def __init__(self, frame: Frame, state: State) -> None:
+        self._frame, self._state, self._cache = frame, state, frame.cache
+        self.ndim, self.bytes_each = frame.ndim, frame.bytes_each
+
+    def reference(self) -> Any:
+        return self._frame.runner.get(self._frame.reference)
+
+    @property
+    def reference_ids(self) -> tuple[str, ...]:
+        """The included subjects among those that the reference was made from."""
+        return self._frame.reference_ids
+
+    def scan(self, id: str) -> Any:
+        """The subject as it is registered: a prepared scan, a region map or a point set."""
+        return self._values({id: self._frame.subjects[id]})[0]
+
+    def alignment(self, id: str) -> Any:
+        return self._cache.get(self._frame.alignments[id])
+
+    def alignments(self, ids: Iterable[str]) -> Sequence[Any]:
+        """Each is fetched when it is asked for."""
+        return self._cache.lazily([self._frame.alignments[id] for id in ids])
+
+    def are_human(self) -> bool:
+        """Whether the scans are of whole human brains, in 3D."""
+        return self.ndim == 3 and bool(self._frame.runner.get(human(self._frame.reference)).all())
+
+    def tissues(self, ids: Iterable[str]) -> Sequence[Segmentation]:
+        return self._values({id: classified(self._frame.subjects[id]) for id in ids})
+
+    def with_regions(self) -> Iterable[str]:
+        """The subjects that are a segmentation, have one, or get one."""
+        frame = self._frame
+        return (frame.subjects if self._state.kind.is_regions else frame.segmentations).keys()
+
+    def regions(self, id: str) -> Segmentation | None:
+        """A subject's regions in its own world, if it has any."""
+        if step := self._frame.segmentations.get(id):
+            return self._values({id: step})[0]
+        return STEPS[self._state.kind].regions(self._frame, id)
+
+    def region_volumes(self) -> dict[str, dict[int, float]]:
+        """Cubic millimetres by subject and region; square ones in 2D."""
+        if self._state.kind.is_regions:
+            ids = list(self._frame.subjects)
+            self._values(self._frame.subjects)
+            found = map(
+                region_volumes, filter(None, spread(self.regions, ids, "Measuring regions"))
+            )
+            return dict(zip(ids, found, strict=True))
+        segmentations = self._frame.segmentations
+        with naming_subjects(segmentations):
+            sizes = self._values({id: own_sizes(own, None) for id, own in segmentations.items()})
+        return {
+            id: dict(zip(own["ids"].tolist(), own["sizes"].tolist(), strict=True))
+            for id, own in zip(segmentations, sizes, strict=True)
+        }
+
+    def head_sizes(self) -> dict[str, float]:
+        """The cubic millimetres that the reference's brain, with its fluid, takes up in each."""
+        steps = measures.head_size_steps(self._frame)
+        sizes = self._domain().volume * np.ravel(list(self._values(steps)))
+        return dict(zip(steps, sizes.tolist(), strict=True))
+
+    def head_size(self, alignment: Alignment) -> float:
+        """The same for a scan from outside."""
+        domain = self._domain()
+        return domain.volume * morphometry.brain_size(domain, alignment.reference_to_subject)
+
+    def cut(self) -> set[str] | None:
+        """Those whose field of view ends inside the anatomy; None if that is so by design."""
+        if not self._state.kind.has_intensities:
+            return None
+        steps = {id: is_cut(scan) for id, scan in self._frame.subjects.items()}
+        cut = {id for id, is_so in zip(steps, self._values(steps), strict=True) if is_so.any()}
+        return cut if len(cut) < _CROPS * len(steps) else None
+
+    def halfway(self, first: str, second: str) -> Halfway:
+        """Two visits, registered in the frame halfway between them."""
+        steps = {id: self._frame.subjects[id] for id in (first, second)}
+        self._values(steps)
+        try:
+            return self._frame.runner.get(halfway(*steps.values()))
+        except StepsFailed as failed:
+            files = " and ".join(self._state.subject(id).image for id in steps)
+            raise InputError(f"{files} cannot be compared. {failed}") from None
+
+    def mean_of_points(
+        self, weights: Mapping[str, float], watch: Callable[[AnnealingStep], None] | None = None
+    ) -> MeanShape:
+        frame = self._frame
+        members = tuple((frame.subjects[id], frame.alignments[id]) for id in weights)
+        shares = np.array(list(weights.values()))
+        return joint_mean(self._cache, frame.reference, members, shares, watch)
+
+    def _domain(self) -> morphometry.Domain:
+        return self._frame.runner.get(measures.domain(measures.as_atlas(self._frame.reference)))
+
+    def _values(self, steps: Mapping[str, Step[T]]) -> Sequence[T]:
+        with naming_subjects(steps):
+            self._frame.runner.make(steps.values())
+        return self._cache.lazily(list(steps.values()))

@@ -1,0 +1,72 @@
+"""No command replaces another subject's or another question's results unasked."""
+
+import shutil
+
+import pytest
+from cohorts import write_cohort
+
+from atlasmith import Study
+from atlasmith.core.outputs import RECORD
+from atlasmith.io.tables import read_table
+
+# What a command is asked first, and then something else.
+ASKED = {
+    "norms": ("norms STUDY s0 --no-map", "norms STUDY s1 --no-map"),
+    "peers": ("norms STUDY s0 --no-map", "norms STUDY s0 --no-map --where age>21"),
+    "patients": ("norms STUDY a/T1.nii.gz --no-map", "norms STUDY b/T1.nii.gz --no-map"),
+    "change": ("change STUDY p0", "change STUDY p1"),
+    "compare": ("compare STUDY --covariate age", "compare STUDY --covariate time2"),
+    "stats": ("stats STUDY --covariate age", "stats STUDY --covariate time2"),
+    "place": ("place STUDY a/T1.nii.gz", "place STUDY b/T1.nii.gz"),
+    "segment": ("segment STUDY a/T1.nii.gz", "segment STUDY b/T1.nii.gz"),
+    "prepare": ("prepare a/T1.nii.gz", "prepare b/T1.nii.gz"),
+    "register": ("register s0.nii.gz s1.nii.gz", "register s0.nii.gz s2.nii.gz"),
+    "mean-shape": tuple(f"mean-shape s0_seg.nii.gz s1_seg.nii.gz --region {n}" for n in (3, 4)),
+}
+
+
+@pytest.fixture(scope="module")
+def scans(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("overwriting")
+    header, *rows = write_cohort(folder, 18, size=28).read_text().split()
+    rows = [f"{row},p{n % 14},{n % 5}" for n, row in enumerate(rows[:16])]
+    (folder / "subjects.csv").write_text("\n".join([f"{header},person,time2", *rows]))
+    for name, scan in (("a", "s16"), ("b", "s17")):
+        (folder / name).mkdir()
+        shutil.copy(folder / f"{scan}.nii.gz", folder / name / "T1.nii.gz")
+    with Study.create(folder / "STUDY", folder / "subjects.csv", quality="fast") as study:
+        study.build()
+    return folder
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("kind", ASKED)
+def test_other_results_are_replaced_only_when_asked(cli, scans, tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(scans)
+    first, second = ([*words.split(), "-o", tmp_path] for words in ASKED[kind])
+    cli(*first)
+    cli(*first)
+    before = contents(tmp_path)
+    assert "--overwrite" in cli(*second, status=2).err
+    assert contents(tmp_path) == before
+    cli(*second, "--overwrite")
+    assert contents(tmp_path) != before
+    cli(*first, status=2)
+
+
+def test_a_page_without_a_record_is_known_by_the_id_on_it(cli, scans, tmp_path):
+    cli("norms", scans / "STUDY", "s10", "--no-map", "-o", tmp_path)
+    (tmp_path / RECORD).unlink()
+    cli("norms", scans / "STUDY", "s1", "--no-map", "-o", tmp_path, status=2)
+    cli("norms", scans / "STUDY", "s10", "--no-map", "-o", tmp_path)
+
+
+@pytest.mark.parametrize(("command", "table"), [("place", "placements"), ("segment", "volumes")])
+def test_scans_given_one_after_another_share_the_tables(cli, scans, tmp_path, command, table):
+    for scan in ("s16", "s17", "s16"):
+        cli(command, scans / "STUDY", scans / f"{scan}.nii.gz", "-o", tmp_path)
+    ids = [row["id"] for row in read_table(tmp_path / f"{table}.tsv").rows]
+    assert ids == sorted(ids) and ids.count("s16") == ids.count("s17") == len(ids) / 2
