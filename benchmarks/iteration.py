@@ -16,7 +16,7 @@ from atlasmith.core.threads import spread, thread_count
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.linear import register_linear
 from atlasmith.registration.schedules import passes
-from atlasmith.registration.symmetric import register_halfway
+from atlasmith.registration.symmetric import register_symmetric
 from benchmarks.figures import Figure, data_folder
 from benchmarks.scores import PAIRS
 
@@ -36,7 +36,7 @@ def run(work: Path) -> Iterator[Figure]:
     for quality in ("standard", "best"):
         level = passes(fixed.grid, quality)[-1]
         few, many = (
-            partial(register_halfway, fixed, moving, start, [replace(level, iterations=count)])
+            partial(register_symmetric, fixed, moving, start, [replace(level, iterations=count)])
             for count in (2, 2 + _EXTRA)
         )
         words = few().field.grid.size * (_NODE_WORDS + _IMAGES * level.nodes)

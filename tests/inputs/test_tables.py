@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atlasmith import InputError
-from atlasmith.cohort.cohort_table import read_cohort_table
+from atlasmith.cohort.cohort_table import as_cohort_table
 from atlasmith.io import tables
 from atlasmith.io.ids import match_ids
 from atlasmith.io.regions import Region, read_regions, write_regions
@@ -42,6 +42,10 @@ def assert_is_clean(path):
         ("007", {"image": path.parent / "a/é.nii"}, "young", {"age": 21.5, "site": "Zürich"}),
         ("008", {"image": path.parent / "a/b.nii"}, "old", {"site": "Genève"}),
     ]
+
+
+def read_cohort_table(path):
+    return as_cohort_table(read_table(path))
 
 
 @pytest.fixture

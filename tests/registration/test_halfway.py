@@ -14,7 +14,7 @@ from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.cells import UNIT, cells
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import QUALITIES, passes
-from atlasmith.registration.symmetric import register_halfway
+from atlasmith.registration.symmetric import register_symmetric
 
 WHOLE = np.zeros((3, 2), bool)
 
@@ -45,7 +45,7 @@ def inside(vectors):
 
 def found(fixed, moving, **changes):
     levels = [replace(each, **changes) for each in passes(fixed.grid, "standard")]
-    return register_halfway(fixed, moving, Transform(), levels)
+    return register_symmetric(fixed, moving, Transform(), levels)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5])
@@ -80,7 +80,7 @@ def test_a_field_that_is_handed_in_is_carried_on(share):
     grid = scan(fixed).grid
     last = replace(passes(grid, "standard")[-1], iterations=2, share=share)
     start = Transform(field=Field(grid, u.astype(np.float32)))
-    vectors = register_halfway(scan(fixed), scan(moving), start, [last]).vectors(grid)
+    vectors = register_symmetric(scan(fixed), scan(moving), start, [last]).vectors(grid)
     assert np.linalg.norm(inside(vectors - u), axis=0).mean() < 0.1
 
 

@@ -3,7 +3,7 @@ from scipy import ndimage
 
 from atlasmith.core.geometry.labelspace import average
 from atlasmith.core.image import Segmentation
-from atlasmith.shapes.segmentations.blurring import blurred_regions
+from atlasmith.shapes.segmentations.descent import blurred_regions
 
 STRIPES = Segmentation(np.tile(np.repeat([5, 7, 3], 9), (12, 1)), np.diag([1, 2, 1, 1]))
 

@@ -9,7 +9,6 @@ from cohorts import write_subject
 
 from atlasmith import Study
 from atlasmith.study import edits, intake, statefile
-from atlasmith.study.record import Record
 from atlasmith.study.state import State, Subject
 
 
@@ -92,7 +91,7 @@ def test_persons_found_the_reference_once_and_are_exported(tmp_path):
     (tmp_path / "table.csv").write_text("\n".join(rows))
     with Study.create(tmp_path / "s", tmp_path / "table.csv", quality="fast", clusters=1) as study:
         study.export(tmp_path / "out")
-    assert set(dict(Record(tmp_path / "s", False).reference_subjects.subjects)) == {
+    assert set(study.state.reference) == {
         "s0",
         "s3",
         "s5",

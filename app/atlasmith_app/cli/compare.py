@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
 from atlasmith_app.cli.options import (
     Overwrite,
     ResultsFolder,
@@ -16,6 +15,7 @@ from atlasmith_app.cli.options import (
     working_on,
 )
 from atlasmith_app.cli.progress import printable, tell
+from atlasmith_app.cli.stats import Categories, Conditions, Controls, Orders, parse_orders
 
 if TYPE_CHECKING:
     from atlasmith.analysis.compare.answer import Finding

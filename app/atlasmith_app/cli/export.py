@@ -1,4 +1,4 @@
-"""`atlasmith export`."""
+"""`atlasmith export` and `atlasmith volumes`."""
 
 from __future__ import annotations
 
@@ -32,3 +32,28 @@ def export(
     with working_on(folder, threads) as study:
         written = study.export(output, transforms=transforms, overwrite=overwrite, meshes=meshes)
     tell(f"Exported to {written}\nThe report is {written / 'report.html'}")
+
+
+def volumes(
+    folder: StudyFolder,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .tsv or .xlsx table.")
+    ],
+    parcellation: Annotated[
+        bool,
+        typer.Option(
+            "--parcellation/--no-parcellation",
+            help="Without it, the given segmentations are measured, or else the tissues.",
+        ),
+    ] = True,
+    threads: Threads = None,
+) -> None:
+    """Measure each subject's regions, or else its grey matter, white matter and CSF."""
+    with working_on(folder, threads) as study:
+        rows = study.volumes(output, parcellation=parcellation)
+        warnings = {row["id"]: row.get("warning") for row in rows}
+        count = len(study.state.included)
+    tell(f"The regions' sizes in {len(warnings)} of {count} subjects are in {output}")
+    for id, warning in warnings.items():
+        if warning:
+            tell(f"Warning: {id}: {warning}")

@@ -15,25 +15,20 @@ import typer
 import atlasmith
 from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith_app.cli import clusters, labels, subjects
-from atlasmith_app.cli.align_segmentations import align_segmentations
 from atlasmith_app.cli.build import build
-from atlasmith_app.cli.change import change
 from atlasmith_app.cli.compare import compare
 from atlasmith_app.cli.demo import demo
 from atlasmith_app.cli.doctor import doctor
-from atlasmith_app.cli.export import export
+from atlasmith_app.cli.export import export, volumes
 from atlasmith_app.cli.info import cache, info
-from atlasmith_app.cli.mean_shape import mean_shape
-from atlasmith_app.cli.norms import norms
-from atlasmith_app.cli.place import place
-from atlasmith_app.cli.prepare import prepare
+from atlasmith_app.cli.persons import change, norms
 from atlasmith_app.cli.progress import tell
 from atlasmith_app.cli.register import apply, register
-from atlasmith_app.cli.segment import segment
+from atlasmith_app.cli.scans import place, prepare, segment
+from atlasmith_app.cli.shapes import align_segmentations, mean_shape
 from atlasmith_app.cli.shell import expand_wildcards, write_any_text
 from atlasmith_app.cli.stats import stats
 from atlasmith_app.cli.synthesize import synthesize
-from atlasmith_app.cli.volumes import volumes
 
 _INTERRUPTED = 130  # the status that Typer exits with after Ctrl+C
 

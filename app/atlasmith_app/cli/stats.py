@@ -1,4 +1,4 @@
-"""`atlasmith stats`."""
+"""`atlasmith stats`, and the options of a linear model, which `compare` shares."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from atlasmith.core.errors import InputError
-from atlasmith_app.cli.model_options import Categories, Conditions, Controls, Orders, parse_orders
 from atlasmith_app.cli.options import (
     Overwrite,
     ResultsFolder,
@@ -17,6 +16,30 @@ from atlasmith_app.cli.options import (
     working_on,
 )
 from atlasmith_app.cli.progress import printable, tell
+
+Controls = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A covariate to control for; may be repeated."),
+]
+Conditions = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="CONDITION",
+        help="Only subjects with, say, age=60..80, sex=F or 'CDR>0'. A range includes both "
+        "ends, unlike a range of `labels seed`, which leaves out the upper one.",
+    ),
+]
+Orders = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=A,B,C", help="A text covariate's values, lowest first."),
+]
+Categories = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME",
+        help="A covariate whose numbers are codes, such as sites 1, 2, 3; may be repeated.",
+    ),
+]
 
 
 def stats(
@@ -69,3 +92,13 @@ def stats(
     for reason in result.skipped.values():
         tell(f"Skipped: {reason}")
     tell(f"The tables and plots are in {output}")
+
+
+def parse_orders(texts: list[str] | None) -> dict[str, list[str]]:
+    orders = {}
+    for text in texts or ():
+        name, _, levels = text.partition("=")
+        if not levels:
+            raise InputError(f"--order {text} names no values. Write it like stage=early,mid,late.")
+        orders[name.strip()] = levels.split(",")
+    return orders

@@ -27,7 +27,7 @@ from atlasmith.io.columns import (
 )
 from atlasmith.io.formats.dispatch import suffix
 from atlasmith.io.ids import label_key, unify_labels
-from atlasmith.io.tables import Table, read_table
+from atlasmith.io.tables import Table
 
 _MOSTLY = 0.8  # A column with this share of numbers is numeric, and its other cells are slips.
 _OWN_ROLES = ("id", "label", "image", "segmentation", "mask")  # Any other role is a contrast.
@@ -60,12 +60,6 @@ class CohortTable:
     source: Table
     driving: str | None
     """The contrast of the images, if the table names it."""
-
-
-def read_cohort_table(
-    path: Path, folders: Sequence[Path] = (), id_column: str | None = None
-) -> CohortTable:
-    return as_cohort_table(read_table(path), folders, id_column)
 
 
 def column_named(table: Table, name: str) -> str:

@@ -12,7 +12,6 @@ from atlasmith.cohort.checks import check_additions, check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, best_contrast, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
 from atlasmith.cohort.entries import Entry, Problem
-from atlasmith.cohort.exam_visits import persons_by_tags, times_by_tags
 from atlasmith.cohort.examinations import Examinations, narrowed
 from atlasmith.cohort.finding_regions import find_regions
 from atlasmith.cohort.finding_tables import (
@@ -33,7 +32,7 @@ from atlasmith.cohort.listing import from_rows, only_named
 from atlasmith.cohort.other_scans import settled, with_bids_extras
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.cohort.persons import person_among, person_in
-from atlasmith.cohort.sessions import add_scan_times, add_sessions
+from atlasmith.cohort.sessions import add_scan_times, add_sessions, persons_by_tags, times_by_tags
 from atlasmith.cohort.times import with_times
 from atlasmith.cohort.visit_names import persons_by_name
 from atlasmith.core.errors import InputError, some

@@ -12,15 +12,18 @@ from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_tables import file_stem, is_point_set
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images
-from atlasmith.cohort.long_tables import widened
+from atlasmith.cohort.other_scans import two_files
 from atlasmith.cohort.pairing import Pairing, pair_files
 from atlasmith.cohort.times import time_columns
 from atlasmith.cohort.visits import (
     filled_in,
+    merge_rows,
     of_person,
 )
 from atlasmith.core.errors import InputError, some
-from atlasmith.io.columns import is_missing, visit_columns
+from atlasmith.io.columns import is_missing, named, visit_columns
+
+_COLUMNS = ("contrast", "modality", "suffix", "sequence")
 
 
 def from_rows(table: CohortTable, drive: str | None = None) -> Pairing:
@@ -114,3 +117,41 @@ def only_named(entries: list[Entry], files: list[Path], table: CohortTable) -> l
         )
     picked = set(files)
     return [entry for entry in entries if entry.image in picked]
+
+
+def widened(table: CohortTable) -> CohortTable:
+    """With one row for each visit, if its id recurs with several contrasts."""
+    columns = table.source.columns
+    column = next(iter(named(columns, _COLUMNS)), None)
+    if column is None or not table.roles.keys() >= {"id", "image"}:
+        return table
+    names = {row.line: contrast_names.spelled(row.cells[column]) or "" for row in table.rows}
+    when = visit_columns(columns) or time_columns(columns)
+    visits: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    for row in table.rows:
+        visits[row.id or str(row.line), *(row.cells[name] for name in when)].append(row)
+    if not all(names.values()) or all(
+        len({names[r.line] for r in v}) == 1 for v in visits.values()
+    ):
+        return table
+    driving = contrast_names.in_order(set(names.values()))[0]
+    problems, groups, files = list(table.problems), {}, []
+    for visit, rows in visits.items():
+        scans = defaultdict(list)
+        for row in (row for row in rows if "image" in row.files):
+            scans[names[row.line]].append(row.files["image"])
+        problems += (two_files(n, own, 0, "warning") for n, own in scans.items() if len(own) > 1)
+        rows.sort(key=lambda row: names[row.line] != driving)
+        own = rows[0].files if names[rows[0].line] == driving else {}
+        files.append({name: paths[0] for name, paths in scans.items() if name != driving} | own)
+        groups[" ".join(visit)] = [
+            replace(
+                row, files={}, covariates={n: v for n, v in row.covariates.items() if n != column}
+            )
+            for row in rows
+        ]
+    doubts: list[Problem] = []
+    merged = merge_rows(table, groups, doubts).values()
+    problems += (doubt for doubt in doubts if doubt.severity != "note")
+    wide = [replace(row, files=own) for row, own in zip(merged, files, strict=True)]
+    return replace(table, rows=wide, problems=problems, driving=driving)

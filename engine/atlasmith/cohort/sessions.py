@@ -1,21 +1,27 @@
-"""BIDS sessions and scans tables, which hold what changes between visits: the age, the date."""
+"""Visits' ages, times and persons, from BIDS tables and from DICOM tags.
+
+Neither a patient's id nor a date is kept.
+"""
 
 from __future__ import annotations
 
 import os
 import re
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from atlasmith.cohort import bids
 from atlasmith.cohort.cohort_table import Row, as_cohort_table
-from atlasmith.cohort.entries import Problem
+from atlasmith.cohort.entries import Entry, Problem
+from atlasmith.cohort.naming import shared_start
 from atlasmith.cohort.pairing import Pairing
-from atlasmith.cohort.times import in_years, read_date
+from atlasmith.cohort.times import by_person, in_years, read_date
 from atlasmith.cohort.visits import merge_rows
 from atlasmith.core.errors import InputError, some
 from atlasmith.io.columns import named
+from atlasmith.io.formats.dicom.tags import Acquisition
 from atlasmith.io.ids import id_words
 from atlasmith.io.tables import Table, read_table
 
@@ -79,3 +85,32 @@ def _add_table(found: Pairing, source: Table, visits: dict[int, tuple[str, str]]
             found.entries[at] = replace(
                 entry, label=visit.label or entry.label, covariates=covariates
             )
+
+
+def persons_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) -> dict[str, str]:
+    """The person of each id whose patient came on several days, named after their subjects."""
+    patients: dict[tuple[str, ...], list[Entry]] = defaultdict(list)
+    for entry in entries:
+        if entry.image in tags and (patient := tags[entry.image].patient):
+            patients[patient].append(entry)
+    if len({patient[0] for patient in patients}) < 2:  # as after an anonymiser
+        return {}
+    persons: dict[str, str] = {}
+    for own in patients.values():
+        if len({tags[entry.image].date for entry in own} - {""}) > 1:
+            ids = [entry.id for entry in own]
+            name = shared_start(ids)
+            is_own = name and sum(entry.id.startswith(name) for entry in entries) == len(ids)
+            persons |= dict.fromkeys(ids, name if is_own else ids[0])
+    return persons
+
+
+def times_by_tags(entries: Sequence[Entry], tags: Mapping[Path, Acquisition]) -> list[Entry]:
+    """With the years since each person's first examination, if theirs were on several days."""
+    times: dict[str, float] = {}
+    for visits in by_person(entry for entry in entries if entry.image in tags):
+        dates = {entry.id: read_date(tags[entry.image].date, "", False) for entry in visits}
+        years = {id: in_years(date) for id, date in dates.items() if date}
+        if len(set(years.values())) > 1:
+            times |= {id: year - min(years.values()) for id, year in years.items()}
+    return [replace(e, time=times[e.id], from_first=True) if e.id in times else e for e in entries]

@@ -23,10 +23,9 @@ from atlasmith.export import contrasts, spaces
 from atlasmith.export.report import render_report
 from atlasmith.export.transforms import export_transforms
 from atlasmith.io.formats.parts import on_disk
-from atlasmith.io.images import canonical, write_image
+from atlasmith.io.images import canonical, write_image, write_probabilities
 from atlasmith.io.meshes import write_surfaces
 from atlasmith.io.points import write_points
-from atlasmith.io.probseg import write_probabilities
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.tables import write_table
 from atlasmith.pipeline.results import Results

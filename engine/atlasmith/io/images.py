@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -15,15 +15,22 @@ from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats import nifti
 from atlasmith.io.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
 from atlasmith.io.formats.header import Segment
 from atlasmith.io.formats.voxels import as_intensities, as_region_ids
 
+if TYPE_CHECKING:
+    from atlasmith.core.geometry.labelspace import Probabilities
+
 AnyImage = TypeVar("AnyImage", bound=Image)
 
 _ROUNDING = 0.05
 """The share of a voxel by which two grids may differ and still be one."""
+
+_CERTAIN = 2**14
+"""The stored integer for a probability of 1. A power of two keeps 0 and 1 exact."""
 
 
 def read_image(path: PathLike) -> Image:
@@ -110,3 +117,29 @@ def write_series(images: Iterable[Image], count: int, path: PathLike) -> None:
     volumes = (image.data for image in itertools.chain([first], rest))
     with atomic_file(path) as draft:
         nifti.write(draft, volumes, (*first.shape, count), np.float32, first.affine)
+
+
+def write_probabilities(probabilities: Probabilities, path: PathLike) -> None:
+    """Write the background's map and then each region's, in canonical order, one at a time."""
+    grid = probabilities.grid
+    sources = canonical(Image(np.arange(grid.size).reshape(grid.shape), grid.affine))
+    places = np.empty(grid.size, np.intp)
+    places[sources.data.ravel("F")] = np.arange(grid.size)
+    places = places[probabilities.voxels]
+    shares = np.rint(probabilities.values * _CERTAIN).astype(np.int16)
+    count = len(probabilities.regions)
+
+    def volumes() -> Iterator[Array]:
+        taken = np.bincount(places, shares, grid.size)
+        volume = np.maximum(_CERTAIN - taken, 0).astype(np.int16)
+        yield volume.reshape(sources.shape, order="F")
+        for code in range(1, count + 1):
+            checkpoint()
+            entries = np.flatnonzero(probabilities.codes == code)
+            volume[:] = 0
+            volume[places[entries]] = shares[entries]
+            yield volume.reshape(sources.shape, order="F")
+
+    with atomic_file(path) as draft:
+        shape = (*sources.shape, count + 1)
+        nifti.write(draft, volumes(), shape, np.int16, sources.affine, slope=1 / _CERTAIN)

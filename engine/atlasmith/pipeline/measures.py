@@ -21,7 +21,7 @@ from atlasmith.core.progress import checkpoint
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
-from atlasmith.pipeline.tissues import classified, human
+from atlasmith.pipeline.scans import classified, human
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.tissues import TISSUES
 from atlasmith.run.arrayfile import FileArray

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from atlasmith.atlas.reference import Reference
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.labelspace import warp_segmentation
@@ -20,6 +21,7 @@ from atlasmith.prepare.bias_field import n4_corrected
 from atlasmith.prepare.contrasts import align_contrast
 from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
+from atlasmith.prepare.tissues import is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -176,3 +178,13 @@ def read_drawing(file: Source, scan: PathLike) -> Segmentation:
             "Exclude the subject, or let that contrast drive the map."
         )
     return warp_segmentation(drawing, Transform(fit.pose).coordinates(grid, drawing.grid), grid)
+
+
+@ALIGNMENTS.stage("human", "1", "Comparing the cohort with a human brain", hot=True)
+def human(cache: Cache, reference: Step[Reference]) -> Array:
+    return np.array([is_human_brain(cache.get(reference).scan)])
+
+
+@ALIGNMENTS.stage("tissues", "1", "Classifying tissues", compress=True)
+def classified(cache: Cache, subject: Step[Scan]) -> Segmentation:
+    return tissues(cache.get(subject))

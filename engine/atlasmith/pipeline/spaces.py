@@ -18,7 +18,7 @@ from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.atlas import RegionSource, with_regions
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
-from atlasmith.pipeline.tissues import classified, human
+from atlasmith.pipeline.scans import classified, human
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare

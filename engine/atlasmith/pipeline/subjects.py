@@ -18,7 +18,7 @@ from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.points import joint_mean
 from atlasmith.pipeline.regions import is_cut, own_sizes
-from atlasmith.pipeline.tissues import classified, human
+from atlasmith.pipeline.scans import classified, human
 from atlasmith.pipeline.visits import halfway
 from atlasmith.regions.segment import region_volumes
 from atlasmith.registration.longitudinal import Halfway

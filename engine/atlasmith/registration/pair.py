@@ -15,7 +15,7 @@ from atlasmith.registration.linear import check_linear, register_linear
 from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import passes
 from atlasmith.registration.search import search_linear
-from atlasmith.registration.symmetric import Pass, register_halfway
+from atlasmith.registration.symmetric import Pass, register_symmetric
 
 AnyLevel = TypeVar("AnyLevel", Level, Pass)
 
@@ -75,10 +75,10 @@ def deform(
 ) -> Transform:
     """Improve the field of `start`, by the metric that is given or that suits the scans.
 
-    `Pass`es are taken by the halfway descent, and `Level`s by the compositive one.
+    `Pass`es are taken by the symmetric descent, and `Level`s by the compositive one.
     """
     descend: Callable[..., Transform] = (
-        register_halfway if levels and isinstance(levels[0], Pass) else register_deformable
+        register_symmetric if levels and isinstance(levels[0], Pass) else register_deformable
     )
     if metric == "auto":
         metric = best_match(fixed, moving, start.affine, brief=True)[0]

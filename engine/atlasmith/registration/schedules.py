@@ -3,8 +3,8 @@
 A schedule follows from the size of the image alone, so the same qualities serve a slice, a small
 crop, a 2 mm scan and a 1 mm scan.
 
-`passes` is for the halfway descent. `schedule` and `refinement` are for the compositive one, and
-saved studies hold their results, so they must not change.
+`passes` is for the symmetric descent, and `schedule` for the compositive one. Saved studies hold
+their results, so a change needs new versions of the stages that use them.
 """
 
 from __future__ import annotations
@@ -93,7 +93,7 @@ def schedule(grid: Grid, quality: str) -> list[Level]:
 
 
 def passes(grid: Grid, quality: str) -> list[Pass]:
-    """The halfway descent's levels for a fixed image on this grid, from coarse to fine."""
+    """The symmetric descent's levels for a fixed image on this grid, from coarse to fine."""
     check_quality(quality)
     voxels = _voxels(grid)
     count = max(int(np.log2(voxels ** (1 / grid.ndim) / _FEWEST_NODES)) + 1, 1)

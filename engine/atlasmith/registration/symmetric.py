@@ -52,7 +52,7 @@ class Pass:
     share: float = 0.5
 
 
-def register_halfway(
+def register_symmetric(
     fixed: Scan, moving: Scan, start: Transform, passes: Sequence[Pass]
 ) -> Transform:
     """Improve the field of `start`, keeping its affine."""
@@ -69,7 +69,7 @@ def register_halfway(
 
 
 def prepare_passes(scan: Scan, fixed: Grid, passes: Sequence[Pass]) -> None:
-    """Do ahead the part of `register_halfway` that needs only one of the scans."""
+    """Do ahead the part of `register_symmetric` that needs only one of the scans."""
     for each in passes:
         _cells(scan, fixed, each)
 

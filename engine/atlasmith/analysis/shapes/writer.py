@@ -19,8 +19,8 @@ from atlasmith.core.threads import spread
 from atlasmith.core.version import __version__
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
+from atlasmith.io.images import write_probabilities
 from atlasmith.io.points import point_stem, write_points
-from atlasmith.io.probseg import write_probabilities
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.tables import write_table
 from atlasmith.io.transforms import is_planar, write_affine, write_transforms

@@ -22,13 +22,14 @@ from atlasmith.pipeline.failures import file_of, require_ndim
 from atlasmith.pipeline.frame import Frame, KindSteps, Realization, Tissues
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
 from atlasmith.pipeline.scans import (
+    classified,
+    human,
     prepared,
     prepared_again,
     read_drawing,
     scan_step,
     template_step,
 )
-from atlasmith.pipeline.tissues import classified, human
 from atlasmith.pipeline.values import SubjectView
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache

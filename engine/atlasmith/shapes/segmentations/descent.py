@@ -7,7 +7,7 @@ a subject needs only to be sampled. It is listed for each voxel and region where
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +19,6 @@ from atlasmith.core.geometry.labelspace import Probabilities
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.progress import checkpoint
-from atlasmith.shapes.segmentations.blurring import blurred_regions
 from atlasmith.shapes.segmentations.regionmap import RegionMap, scattered
 
 AFFINE_ENTRIES = 80_000
@@ -33,6 +32,8 @@ _STEP, _SETTLED = 0.9, 0.02  # Short of a full step, against overshooting; and i
 _LONGEST_STEP = 0.2  # In radii: the linearisation holds only nearby.
 _FORCE_BLUR, _FIELD_BLUR = 2.0, 0.55  # In voxels; they keep each step and the whole field smooth.
 _GAIN, _SOFTEST = 1.5, 0.15  # Force over stiffness; that has a floor, for places with no boundary.
+
+_REACH = 3.0  # Standard deviations at which a Gaussian is cut off: little weight lies beyond.
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,3 +190,30 @@ def _generators(ndim: int, rigid: bool) -> Array:
         return entries.reshape(ndim * (ndim + 1), -1)
     turns = [entries[i, j] - entries[j, i] for i, j in itertools.combinations(range(ndim), 2)]
     return np.array([*turns, *entries[:, -1]])
+
+
+def blurred_regions(
+    probabilities: Probabilities, sigma: float | Array, background: bool = False
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """Each region's code, the first voxel of a box around it, and its map there: plain, blurred."""
+    grid = probabilities.grid
+    widths = np.where(np.array(grid.shape) > 1, sigma / grid.spacing, 0)
+    margin = np.ceil(_REACH * widths).astype(int) + 1
+
+    def blur(plain: Array) -> Array:
+        return ndimage.gaussian_filter(plain, widths, mode="nearest", truncate=_REACH)
+
+    if background:
+        plain = probabilities.of(0).data
+        yield 0, np.zeros(3, int), plain, blur(plain)
+    order = np.argsort(probabilities.codes, kind="stable")
+    ends = np.cumsum(np.bincount(probabilities.codes))
+    for code, entries in enumerate(np.split(order, ends[:-1])):
+        if len(entries):
+            checkpoint()
+            where = np.array(np.unravel_index(probabilities.voxels[entries], grid.shape))
+            corner = np.maximum(where.min(axis=1) - margin, 0)
+            end = np.minimum(where.max(axis=1) + margin + 1, grid.shape)
+            plain = np.zeros(end - corner, np.float32)
+            plain[tuple(where - corner[:, None])] = probabilities.values[entries]
+            yield code, corner, plain, blur(plain)

@@ -14,8 +14,12 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.core.image import Segmentation
 from atlasmith.shapes.segmentations.alignment import MOST_VOXELS, content_order
-from atlasmith.shapes.segmentations.blurring import blurred_regions
-from atlasmith.shapes.segmentations.descent import Target, descend_affine, target_of
+from atlasmith.shapes.segmentations.descent import (
+    Target,
+    blurred_regions,
+    descend_affine,
+    target_of,
+)
 from atlasmith.shapes.segmentations.group import (
     SCALES,
     align_moments,

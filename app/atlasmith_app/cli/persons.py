@@ -1,4 +1,4 @@
-"""`atlasmith norms`."""
+"""The commands about one person: `norms` and `change`."""
 
 from __future__ import annotations
 
@@ -72,3 +72,27 @@ def norms(
     for warning in found.warnings:
         tell(f"Warning: {warning}")
     tell(f"The page to print is {page}")
+
+
+def change(
+    folder: StudyFolder,
+    person: Annotated[
+        str, typer.Argument(metavar="PERSON", help="A person, or the id of one of their visits.")
+    ],
+    output: ResultsFolder,
+    visits: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="ID ID", help="From and to.  [default: the earliest and the latest]"),
+    ] = None,
+    overwrite: Overwrite = False,
+    threads: Threads = None,
+) -> None:
+    """Measure how a person's brain changed between two visits."""
+    with working_on(folder, threads) as study:
+        found = study.change(person, output, visits=visits, overwrite=overwrite)
+    tell(found.summary)
+    for note in found.notes:
+        tell(f"Note: {note}")
+    for warning in found.warnings:
+        tell(f"Warning: {warning}")
+    tell(f"Wrote {output / 'change.tsv'}")

@@ -1,4 +1,4 @@
-"""`atlasmith place`."""
+"""The commands for new scans: `prepare`, `place` and `segment`."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ import typer
 
 from atlasmith.core.errors import InputError, some
 from atlasmith_app.cli.options import (
+    BiasCorrection,
     Overwrite,
     ResultsFolder,
     StudyFolder,
     Threads,
+    working,
     working_on,
 )
 from atlasmith_app.cli.progress import tell
@@ -57,3 +59,55 @@ def place(
             "Give them with --covariate or in a cohort table."
         )
     tell(f"Wrote {output / 'placements.tsv'}")
+
+
+def prepare(
+    images: NewScans,
+    output: ResultsFolder,
+    template: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Find brains from this stripped scan, not from MNI152."),
+    ] = None,
+    n4: BiasCorrection = None,
+    overwrite: Overwrite = False,
+    threads: Threads = None,
+) -> None:
+    """Find each head's brain, correct its bias field and classify its tissues."""
+    from atlasmith.analysis.new_scan.preparation import prepare_files
+
+    with working(threads):
+        for id, warning in prepare_files(images, output, template, n4, overwrite):
+            if warning:
+                tell(f"Warning: {id}: {warning}")
+    tell(f"Wrote the masks, brains and tissues to {output}")
+
+
+def segment(
+    folder: StudyFolder,
+    images: NewScans,
+    output: ResultsFolder,
+    quality: Annotated[
+        str,
+        typer.Option(
+            metavar="fast|standard|best",
+            help="best fuses the nearest subjects' segmentations; the others use the atlas.",
+        ),
+    ] = "standard",
+    truth: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A true segmentation, for Dice. Once for each scan."),
+    ] = None,
+    overwrite: Overwrite = False,
+    threads: Threads = None,
+) -> None:
+    """Segment new scans from a study's atlases, and measure their regions."""
+    from atlasmith.analysis.new_scan.segmentation import segment_all
+
+    with working_on(folder, threads) as study:
+        rows = segment_all(study.results(), images, output, quality, truth or (), overwrite)
+    for row in rows:
+        dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"
+        tell(f"{output / row['file']}: from {row['source']}{dice}")
+        if row["warning"]:
+            tell(f"Warning: {row['warning']}")
+    tell(f"The regions' sizes are in {output / 'volumes.tsv'}")
