@@ -1,4 +1,4 @@
-"""A `State` as JSON text, and back. docs/study-format.md describes the format.
+"""A `State` as JSON text, and back. docs/reference/study-folder.md has the format.
 
 The file may come from anyone, so every value is checked before it is used.
 """
