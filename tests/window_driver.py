@@ -8,6 +8,8 @@ from PyQt6.QtGui import QDragEnterEvent, QDropEvent, QKeySequence
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QAbstractButton, QApplication, QDialog, QFileDialog, QLineEdit
 
+from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+
 LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton
 PLAIN = Qt.KeyboardModifier.NoModifier
 SHIFT, CONTROL = Qt.KeyboardModifier.ShiftModifier, Qt.KeyboardModifier.ControlModifier
@@ -211,3 +213,20 @@ def add_labels(window, *names):
     for name in names:
         type_into(field, name)
         press(field, "Return")
+
+
+def save_in(window, parent, folder, words="Save…"):
+    """Push a button that asks for a folder, name one, and wait for the work or its question."""
+    folder.mkdir(exist_ok=True)
+    push(parent, words)
+    answer_with_path(window, folder)
+    settle(window)
+
+
+def answer_replace(window, answer="Replace"):
+    """Answer the question whether to replace results, which must be open. Returns its words."""
+    (question,) = [one for one in window.findChildren(ConfirmDialog) if one.isVisible()]
+    words = question.message
+    push(question, answer)
+    settle(window)
+    return words

@@ -5,14 +5,15 @@ import pandas as pd
 import pytest
 from phantoms import VENTRICLE, phantom
 from window_driver import (
-    answer_with_path,
+    answer_replace,
     cell,
     choose,
     click,
     click_row,
     from_menu,
     open_study,
-    push,
+    press,
+    save_in,
     settle,
     wait_for,
 )
@@ -53,10 +54,7 @@ def test_the_selected_persons_change_is_listed_shown_and_saved(window, panel, tm
 
     choose(panel.second, "bo1")
     settle(window)
-    push(panel, "Save…")
-    (tmp_path / "out").mkdir()
-    answer_with_path(window, tmp_path / "out")
-    settle(window)
+    save_in(window, panel, tmp_path / "out")
     assert set(pd.read_table(tmp_path / "out" / "change.tsv").second) == {"bo1"}
 
     click(panel.close_button)
@@ -64,7 +62,7 @@ def test_the_selected_persons_change_is_listed_shown_and_saved(window, panel, tm
     assert window.model.scene is None
 
 
-def test_the_visits_flicker_and_subtract_until_the_cohort_changes(window, panel):
+def test_the_visits_flicker_and_subtract_and_follow_the_cohort(window, panel):
     choose(panel.view, "Flicker")
     (view,) = window.viewer.views.slices
     for id in ("bo2", "bo0", "bo2"):
@@ -76,5 +74,30 @@ def test_the_visits_flicker_and_subtract_until_the_cohort_changes(window, panel)
     assert np.min(later - earlier) < -2 * np.max(later - earlier)  # fluid took the place of tissue
 
     window.model.edit("Exclude", edits.exclude, ["bo2"])
-    assert window.plot.isVisible()
+    assert panel.found is None and window.model.scene is None
+    settle(window)
+    assert panel.found.visits == ("bo0", "bo1")
+    click(panel.close_button)
     assert window.viewer.display.look.comparison == "side"
+
+
+def test_the_panel_and_the_viewer_are_about_one_person(window, panel, tmp_path):
+    def titles():
+        settle(window)
+        return panel.found.person, window.viewer.title.text()
+
+    save_in(window, panel, tmp_path / "out")
+    click_row(window, "al1")
+    assert titles() == ("al", "al")
+    press(window, "O")
+    assert titles() == ("al", "al1")
+    save_in(window, panel, tmp_path / "out")
+    assert "bo" in answer_replace(window, "Go back")
+    assert set(pd.read_table(tmp_path / "out" / "change.tsv").second) == {"bo2"}
+
+    choose(panel.person, "bo")
+    assert titles() == ("bo", "bo")
+    press(window, "O")
+    assert titles() == ("bo", "bo0")
+    click(window.cards.cards[0])
+    assert panel.found is None and not panel.save.isEnabled() and panel.person.value is None

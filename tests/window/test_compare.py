@@ -1,12 +1,14 @@
 """How do these differ?, by mouse and keys."""
 
+import time
+
 import numpy as np
 import pandas
 import pytest
 from PyQt6.QtCore import QPoint
 from viewer_driver import pixels
 from window_driver import (
-    answer_with_path,
+    answer_replace,
     cell,
     choose,
     click,
@@ -14,12 +16,14 @@ from window_driver import (
     from_menu,
     press,
     push,
+    save_in,
     settle,
     type_into,
 )
 
+from atlasmith.core.progress import checkpoint
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.export import ExportedDialog
+from atlasmith_app.gui.dialogs.saving import SavedDialog
 from atlasmith_app.gui.tools.compare.options import OptionsDialog
 from atlasmith_app.gui.tools.install import Explore
 
@@ -27,7 +31,7 @@ VENTRICLE = "Region 3"
 
 
 @pytest.fixture
-def compare(opened):
+def panel(opened):
     return opened.findChild(Explore).compare
 
 
@@ -46,14 +50,20 @@ def dark_area(window):
     )
 
 
+def until_cancelled():
+    while True:
+        time.sleep(0.01)
+        checkpoint()
+
+
 def click_finding(rows, name):
     row = [next(iter(one.values())) for one in rows.rows].index(name)
     click(rows.viewport(), cell(rows, row))
     return rows.rows[row]
 
 
-def test_two_clusters_get_a_map_a_list_and_a_morph_but_no_p(opened, compare):
-    panel, view, model = compare.panel, compare.view, opened.model
+def test_two_clusters_get_a_map_a_list_and_a_morph_but_no_p(opened, panel):
+    view, model = panel.view, opened.model
     old, young = (model.clusters.of(id).name for id in ("s11", "s00"))
     from_menu(opened, "Explore", "How do these differ?")
     choose(panel.first, old)
@@ -93,8 +103,8 @@ def test_two_clusters_get_a_map_a_list_and_a_morph_but_no_p(opened, compare):
     assert opened.plot.isVisible() and model.scene is None
 
 
-def test_a_covariate_shows_its_effect_first_and_then_where_p_passes(opened, compare, tmp_path):
-    panel, view, legends = compare.panel, compare.view, []
+def test_a_covariate_shows_its_effect_first_and_then_where_p_passes(opened, panel, tmp_path):
+    view, legends = panel.view, []
     press(opened, "H")
     settle(opened)
     opened.model.scene_changed.connect(lambda: legends.append(opened.viewer.legend.legend))
@@ -119,20 +129,36 @@ def test_a_covariate_shows_its_effect_first_and_then_where_p_passes(opened, comp
 
     bar = panel.lists.tabBar()
     click(bar, bar.tabRect(1).center())
-    assert np.allclose(opened.viewer.display.cursor, compare.found.peaks[0].position)
+    assert np.allclose(opened.viewer.display.cursor, panel.found.peaks[0].position)
     choose(view.layer, "No map")
     assert not coloured(opened) and not opened.viewer.legend.isVisible()
 
-    (tmp_path / "saved").mkdir()
-    push(panel, "Save…")
-    answer_with_path(opened, tmp_path / "saved")
-    push(dialog(opened, ExportedDialog), "Close")
+    save_in(opened, panel, tmp_path / "saved")
+    push(dialog(opened, SavedDialog), "Close")
     assert len(pandas.read_csv(tmp_path / "saved" / "subjects.tsv", sep="\t")) == 11
     assert (tmp_path / "saved" / "p_corrected.nii.gz").is_file()
 
+    choose(panel.first, opened.model.clusters[0].name)
+    save_in(opened, panel, tmp_path / "saved")
+    assert "along age" in answer_replace(opened)
+    assert not (tmp_path / "saved" / "p_corrected.nii.gz").exists()
 
-def test_the_answer_follows_the_labels_and_a_group_of_one_is_explained(opened, compare):
-    panel, model = compare.panel, opened.model
+
+def test_a_cancelled_answer_waits_to_be_asked_for_again(opened, panel):
+    opened.model.tasks.run("hold", until_cancelled)
+    press(opened, "H")
+    click(opened.status.cancel)
+    opened.model.tasks.cancel("hold")
+    click(opened.cards.cards[1])
+    settle(opened)
+    assert panel.found is None and not panel.save.isEnabled()
+    push(panel, "Try again")
+    settle(opened)
+    assert panel.found.finished and not panel.again.isVisible()
+
+
+def test_the_answer_follows_the_labels_and_a_group_of_one_is_explained(opened, panel):
+    model = opened.model
     model.edit("Label", edits.assign_labels, {"s00": "<b>young", "s01": "<b>young", "s11": "old"})
     settle(opened)
     press(opened, "H")
@@ -152,4 +178,4 @@ def test_the_answer_follows_the_labels_and_a_group_of_one_is_explained(opened, c
     assert "No voxel differs" in panel.summary.text() and coloured(opened) > 100
     press(opened, "P")
     settle(opened)
-    assert opened.plot.isVisible() and not compare.switch.isChecked()
+    assert opened.plot.isVisible() and not panel.switch.isChecked()

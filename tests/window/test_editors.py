@@ -110,7 +110,7 @@ def test_seeds_are_drawn_from_ranges_and_labels_travel_as_a_table(opened, tmp_pa
     assert sorted(drawn.values()) == ["age 70 and over"] * 3 + ["age under 70"] * 3
     assert all((id >= "s06") == ("over" in label) for id, label in drawn.items())
     user.settle(opened)
-    assert opened.editors.accuracy.text() == "Held-out labels: 6 of 6 right (100%)"
+    assert "6 of 6" in opened.editors.accuracy.text()
 
     user.from_menu(opened, "Labels", "Export labels")
     user.answer_with_path(opened, tmp_path / "labels")
@@ -225,7 +225,7 @@ def test_a_site_that_the_clusters_follow_is_told_and_can_be_removed(window, buil
     editors = window.editors
     user.wait_for(editors.warning.isVisible)
     assert editors.warning.text().startswith("The clusters follow site")
-    assert editors.accuracy.text() == "Clusters lie apart; recur in 20 of 20"
+    assert "lie apart" in editors.accuracy.text() and "20 of 20" in editors.accuracy.text()
     user.click(window.header.settings)
     form = user.dialog(window, SettingsDialog)
     site = form.remove.visualItemRect(form.remove.item(2))
@@ -233,7 +233,7 @@ def test_a_site_that_the_clusters_follow_is_told_and_can_be_removed(window, buil
     user.click(form.apply)
     assert window.model.state.settings.remove == ("site",)
     user.wait_for(editors.warning.isHidden)
-    assert "continuum" in editors.accuracy.text()
+    assert "blend" in editors.accuracy.text()
 
 
 def test_a_cleared_cache_stays_empty_until_resumed(opened):

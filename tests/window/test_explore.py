@@ -11,6 +11,7 @@ from viewer_driver import pixels, turn_wheel
 from window_driver import (
     LEFT,
     PLAIN,
+    answer_replace,
     answer_with_path,
     choose,
     click,
@@ -23,11 +24,13 @@ from window_driver import (
     point_of,
     press,
     push,
+    save_in,
     settle,
     type_into,
     wait_for,
 )
 
+from atlasmith.study import edits
 from atlasmith_app.gui.tools.brain_grid import BrainGrid
 from atlasmith_app.gui.tools.install import Explore
 from atlasmith_app.gui.tools.new_scan_details import NewScanDetails
@@ -169,13 +172,38 @@ def test_a_scan_dropped_on_the_plot_is_placed_and_segmented_but_not_added(
     answer_with_path(opened, tmp_path / "truth.nii.gz")
     settle(opened)
     assert "Mean Dice" in details.source.text() and details.regions.rows[0]["Dice"] > 0.6
-    (tmp_path / "out").mkdir()
-    push(details, "Save…")
-    answer_with_path(opened, tmp_path / "out")
-    settle(opened)
+    save_in(opened, details, tmp_path / "out")
     assert pandas.read_table(tmp_path / "out" / "placements.tsv").id.tolist() == ["visitor"]
     assert (tmp_path / "out" / "visitor_dseg.nii.gz").is_file()
     assert opened.model.state is state
+
+    (tmp_path / "other").mkdir()
+    phantom(2, 40, 0.7, seed=78)[0].save(tmp_path / "other/visitor.nii.gz")
+    push(details, "Close")
+    drop(opened.plot.canvas, tmp_path / "other/visitor.nii.gz")
+    push(scan, "Details…")
+    save_in(opened, dialog(opened, NewScanDetails), tmp_path / "out")
+    assert "visitor" in answer_replace(opened)
+    (cluster,) = pandas.read_table(tmp_path / "out" / "placements.tsv").cluster
+    assert cluster == opened.model.clusters.of("s00").name
+
+
+def test_a_placed_scan_follows_the_clusters_and_leaves_a_clicked_subject_on_show(
+    opened, explore, tmp_path
+):
+    phantom(2, 40, 1.8, seed=77)[0].save(tmp_path / "visitor.nii.gz")
+    model, scan = opened.model, explore.new_scan
+    drop(opened.plot.canvas, tmp_path / "visitor.nii.gz")
+    click_subject(opened, "s01")
+    model.edit("Rename", edits.rename_cluster, model.clusters.of("s09").id, "Wide")
+    settle(opened)
+    assert scan.summary.text().startswith("Wide")
+    assert opened.viewer.title.text() == "s01" and scan.view.value is None
+    choose(scan.view, "Where it differs")
+    assert opened.viewer.title.text() == "visitor" and not model.selection
+    click(scan.close_button)
+    settle(opened)
+    assert model.shown.is_atlas and opened.viewer.title.text() == model.cluster(model.shown.id).name
 
 
 def test_a_volume_dropped_on_a_study_of_slices_is_refused_by_name(
@@ -200,7 +228,7 @@ def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore
     settle(opened)
     manifold, pca = statistics.models.rows
     assert "x1" in manifold["Terms"] and manifold["R²"] > 0.9 and pca["Model"] == "PCA"
-    assert statistics.summary.text().startswith("Suggested") and statistics.fit_chart.image
+    assert statistics.check.text().startswith("Suggested") and statistics.fit_chart.image
     assert len(explore.surface.annotations.rings) == statistics.outliers.rowCount()
     push(statistics, "Draw on the plot")
     arrow, x1 = explore.surface.annotations.arrow, opened.model.map.embedding[:, 0]
@@ -211,11 +239,12 @@ def test_statistics_regress_age_draw_its_direction_and_are_saved(opened, explore
     press(statistics, "Return")
     settle(opened)
     assert statistics.models.rowCount() == 3 and statistics.summary.text().startswith("11 subjects")
-    (tmp_path / "out").mkdir()
-    push(statistics, "Save tables and plots…")
-    answer_with_path(opened, tmp_path / "out")
-    settle(opened)
+    save_in(opened, statistics, tmp_path / "out", "Save tables and plots…")
     assert set(pandas.read_table(tmp_path / "out" / "regressions.tsv").subjects) == {11}
+    type_into(statistics.subset, "age>23")
+    save_in(opened, statistics, tmp_path / "out", "Save tables and plots…")
+    assert "regressions" in answer_replace(opened)
+    assert set(pandas.read_table(tmp_path / "out" / "regressions.tsv").subjects) == {10}
 
     type_into(statistics.subset, "height>2")
     press(statistics, "Return")

@@ -7,8 +7,8 @@ import window_driver as user
 from PyQt6.QtCore import QPoint
 
 import atlasmith
-from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
 from atlasmith_app.gui.dialogs.importing import ImportDialog
+from atlasmith_app.gui.dialogs.saving import ExportDialog, SavedDialog
 from atlasmith_app.gui.model.model import Shown
 
 YOUNG = {f"s{n:02}" for n in range(6)}
@@ -24,7 +24,7 @@ def export(window, folder):
     form = user.dialog(window, ExportDialog)
     user.type_into(form.folder.edit, str(folder))
     user.press(form, "Return")
-    user.push(user.dialog(window, ExportedDialog), "Close")
+    user.push(user.dialog(window, SavedDialog), "Close")
     with (folder / "participants.tsv").open(encoding="utf-8") as table:
         return {row["id"]: row for row in csv.DictReader(table, delimiter="\t")}
 

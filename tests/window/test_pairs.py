@@ -24,7 +24,9 @@ def test_two_scans_are_registered_a_failure_is_told_and_regions_come_back(window
     for name, failed in (("noise", True), ("m", False)):
         user.type_into(form.moving.edit, str(tmp_path / f"{name}.nii"))
         user.click(form.start)
-        user.wait_for(form.start.isEnabled)
+        user.settle(window)
+        if not failed:
+            assert "noise.nii" in user.answer_replace(window)
         assert form.outcome.text().startswith("Saved")
         assert ("probably failed" in form.complaint.text()) == failed
     assert not (tmp_path / "pair/warp.nii.gz").exists()
@@ -36,7 +38,9 @@ def test_two_scans_are_registered_a_failure_is_told_and_regions_come_back(window
     for field, name in ((form.folder, "pair"), (form.image, "regions.nii"), (form.output, "r.nii")):
         user.type_into(field.edit, str(tmp_path / name))
     user.choose(form.inverse, "To the moving scan or the subject")
+    (tmp_path / "r.nii").write_text("an earlier result")
     user.click(form.start)
-    user.wait_for(form.start.isEnabled)
+    user.settle(window)
+    assert "r.nii" in user.answer_replace(window)
     assert mean_dice(truth, read_segmentation(tmp_path / "r.nii")) > 0.85
     user.push(form, "Close")

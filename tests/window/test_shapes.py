@@ -8,8 +8,9 @@ from PyQt6.QtCore import QPoint
 from shape_cohorts import write_cohort
 
 from atlasmith import Study
+from atlasmith.core.outputs import RECORD
 from atlasmith.io.points import read_points
-from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
+from atlasmith_app.gui.dialogs.saving import ExportDialog, SavedDialog
 from atlasmith_app.gui.tools.shapes.dialog import ShapeDialog
 
 
@@ -39,7 +40,7 @@ def test_a_few_labels_give_two_atlases_that_are_exported(window, tmp_path, kind)
     user.settle(window)
     user.press(window, "Ctrl+E")
     user.click(user.dialog(window, ExportDialog).export)
-    user.dialog(window, ExportedDialog)
+    user.dialog(window, SavedDialog)
 
     export = tmp_path / "study-export"
     table = pd.read_csv(export / "participants.tsv", sep="\t").sort_values("id")
@@ -83,6 +84,24 @@ def test_a_slider_grows_and_shrinks_a_region_in_label_space(window, tmp_path):
     user.click(view.sections.planes[0])
     user.press(view, "PgUp")
     assert view.sections.planes[0].index == index + 1
+    user.save_in(window, view, tmp_path / "saved")
+    assert "shape-model.json" in (tmp_path / "saved" / RECORD).read_text()
+
+
+def test_a_second_subjects_surfaces_do_not_replace_the_firsts_unasked(window, tmp_path):
+    open_kind(window, tmp_path, "segmentations", 3)
+    (folder := tmp_path / "surfaces").mkdir()
+    saved = []
+    for subject in ("s0", "s7"):
+        user.click_row(window, subject)
+        user.settle(window)
+        user.from_menu(window, "Slices", "Save region surfaces")
+        user.answer_with_path(window, folder)
+        user.settle(window)
+        saved.append({file: file.read_bytes() for file in folder.iterdir()})
+    assert saved[0] and saved[0] == saved[1]
+    user.answer_replace(window)
+    assert any(file.read_bytes() != before for file, before in saved[0].items())
 
 
 def test_a_study_of_scans_gives_each_clusters_mean_shape_of_a_region(opened, tmp_path):
@@ -95,8 +114,9 @@ def test_a_study_of_scans_gives_each_clusters_mean_shape_of_a_region(opened, tmp
         assert set(shape.names) == set(cluster.members)
         sizes[min(cluster.members)] = np.ptp(shape.mean, axis=0).prod()
     assert sizes["s06"] > 1.5 * sizes["s00"]
-    (tmp_path / "saved").mkdir()
-    user.click(view.save)
-    user.answer_with_path(opened, tmp_path / "saved")
-    user.settle(opened)
+    user.save_in(opened, view, tmp_path / "saved")
+    user.choose(view.clusters, opened.model.clusters[0].name)
+    user.save_in(opened, view, tmp_path / "saved")
     assert np.allclose(read_points(tmp_path / "saved" / "mean.csv"), shape.mean)
+    assert cluster.name in user.answer_replace(opened)
+    assert np.allclose(read_points(tmp_path / "saved" / "mean.csv"), view.outcome.mean)

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import threading
+from pathlib import Path
 
 import pytest
 import window_driver as user
@@ -11,8 +12,8 @@ from PyQt6.QtWidgets import QApplication
 
 from atlasmith import Study
 from atlasmith.core.progress import checkpoint
-from atlasmith_app.gui.dialogs.export import ExportDialog, ExportedDialog
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog, ErrorDialog, MessageDialog
+from atlasmith_app.gui.dialogs.saving import ExportDialog, SavedDialog, save_into
 from atlasmith_app.gui.tools.application import errors_shown
 
 
@@ -148,16 +149,16 @@ def test_a_folder_that_is_no_study_is_named_and_the_open_one_stays(opened, built
 def test_an_export_overwrites_only_when_asked(opened, tmp_path):
     (folder := tmp_path / "slices-export").mkdir()
     (folder / "notes.txt").write_text("mine")
-    user.press(opened, "Ctrl+E")
-    form = user.dialog(opened, ExportDialog)
-    user.click(form.export)
-    assert form.complaint.isVisible()
-    assert len(list(folder.iterdir())) == 1
-    for box in (form.overwrite, form.transforms):
-        user.click(box, box.rect().topLeft() + user.QPoint(8, box.height() // 2))
-    user.type_into(form.contrast, "FLAIR")
-    user.click(form.export)
-    user.dialog(opened, ExportedDialog)
+    for answer in ("Go back", "Replace"):
+        assert len(list(folder.iterdir())) == 1
+        user.press(opened, "Ctrl+E")
+        form = user.dialog(opened, ExportDialog)
+        user.click(form.transforms, user.QPoint(8, form.transforms.height() // 2))
+        user.type_into(form.contrast, "FLAIR")
+        user.click(form.export)
+        user.settle(opened)
+        assert str(folder) in user.answer_replace(opened, answer)
+    user.dialog(opened, SavedDialog)
     assert list(folder.rglob("*_cohort-1_FLAIR.nii.gz"))
     assert (folder / "transforms").is_dir()
     assert (folder / "notes.txt").read_text() == "mine"
@@ -181,3 +182,32 @@ def test_an_unexpected_error_shows_details_to_copy_and_loses_nothing(
     user.add_labels(window, "and this")
     assert len(window.model.state.labels) == 2
     new_window.errors.clear()
+
+
+def test_a_folder_takes_one_save_at_a_time_and_leaving_asks_about_it(opened, tmp_path):
+    release, written = threading.Event(), []
+
+    def write(folder, overwrite):
+        written.append(release.wait(60))
+
+    for _ in range(2):
+        save_into(opened, opened.model, tmp_path, "Saving the page", write)
+    refusal = user.dialog(opened, MessageDialog)
+    assert str(tmp_path) in refusal.message
+    user.push(refusal, "OK")
+    user.press(opened, "Ctrl+W")
+    question = user.dialog(opened, ConfirmDialog)
+    assert "Saving the page" in question.message
+    user.push(question, "Go back")
+    release.set()
+    user.settle(opened)
+    assert written == [True]
+
+
+def test_an_older_study_says_once_what_is_made_again(window, tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "released/studies/slices.zip", tmp_path)
+    user.open_study(window, tmp_path / "study", finished=False)
+    assert window.notices.isVisible() and "earlier method" in notices(window)
+    user.press(window, "Ctrl+W")
+    user.open_study(window, tmp_path / "study", finished=False)
+    assert "earlier method" not in notices(window)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from norm_cohort import SWOLLEN, make_study
 from window_driver import (
+    answer_replace,
     answer_with_path,
     choose,
     click,
@@ -16,14 +17,18 @@ from window_driver import (
     open_study,
     press,
     push,
+    save_in,
     settle,
     type_into,
 )
 
+from atlasmith import read_image
+from atlasmith.io.regions import Region
 from atlasmith.render.planes import value_at
-from atlasmith_app.gui.dialogs.export import ExportedDialog
-from atlasmith_app.gui.tools.unusual import Unusual
-from atlasmith_app.gui.tools.unusual_panel import PeersDialog
+from atlasmith.study import edits
+from atlasmith_app.gui.dialogs.saving import SavedDialog
+from atlasmith_app.gui.tools.new_scan import NewScanStrip
+from atlasmith_app.gui.tools.unusual import PeersDialog, UnusualPanel
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +37,9 @@ def home(tmp_path_factory):
 
 
 @pytest.fixture
-def unusual(window, home, tmp_path):
+def panel(window, home, tmp_path):
     open_study(window, shutil.copytree(home, tmp_path / "home") / "study")
-    return window.findChild(Unusual)
+    return window.findChild(UnusualPanel)
 
 
 def under_the_crosshair(window):
@@ -44,9 +49,8 @@ def under_the_crosshair(window):
 
 
 def test_a_subjects_deviations_stand_beside_the_viewer_and_move_the_crosshair(
-    window, unusual, tmp_path
+    window, panel, tmp_path
 ):
-    panel = unusual.panel
     from_menu(window, "Explore", "What is unusual")
     assert panel.empty.title.text() == "Choose a subject" and not window.plot.isVisible()
     click_row(window, SWOLLEN)
@@ -73,10 +77,10 @@ def test_a_subjects_deviations_stand_beside_the_viewer_and_move_the_crosshair(
     assert under_the_crosshair(window)[0] == panel.region.value
     assert not any(one.isChecked() for one in panel.deviations)
 
-    push(panel, "Save the page…")
+    push(panel, "Save…")
     (tmp_path / "page").mkdir()
     answer_with_path(window, tmp_path / "page")
-    push(dialog(window, ExportedDialog), "Close")
+    push(dialog(window, SavedDialog), "Close")
     assert SWOLLEN in (tmp_path / "page/centiles.html").read_text("utf-8")
     assert (tmp_path / "page/departures.nii.gz").exists()
 
@@ -88,11 +92,10 @@ def test_a_subjects_deviations_stand_beside_the_viewer_and_move_the_crosshair(
     assert window.plot.isVisible() and window.viewer.scene.pictures[0].overlay is None
 
 
-def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual, home):
-    panel = unusual.panel
+def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, panel, home):
     drop(window.plot, home / "new.nii.gz")
     settle(window)
-    push(window.plot, "What is unusual here?")
+    click(window.findChild(NewScanStrip).peers)
     assert panel.empty.title.text() == "How old is this person?"
     for typed in ("fifty", "50"):
         type_into(panel.age, typed)
@@ -100,7 +103,7 @@ def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual
         settle(window)
         assert panel.answer.isVisible() == (typed == "50")
     assert "this scan's sex is not given" in panel.warnings.text()
-    case, at_fifty = unusual.found.case, unusual.found.region(3).z
+    case, at_fifty = panel.found.case, panel.found.region(3).z
 
     choose(panel.sex, "Female")
     type_into(panel.age, "97")
@@ -108,8 +111,8 @@ def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual
     settle(window)
     assert "outside the peers' ages" in panel.warnings.text()
     assert "age, sex and head size" in panel.basis.text()
-    assert unusual.found.region(3).z < at_fifty - 1
-    assert unusual.found.case is case and window.viewer.scene.title == "new"
+    assert panel.found.region(3).z < at_fifty - 1
+    assert panel.found.case is case and window.viewer.scene.title == "new"
     assert np.any(window.viewer.scene.pictures[0].overlay.image.data)
 
     push(panel, "Peers…")
@@ -118,11 +121,10 @@ def test_a_placed_scan_is_asked_for_its_age_and_is_judged_for_it(window, unusual
     type_into(form.segmentation.edit, str(home / "new_seg.nii.gz"))
     push(form, "OK")
     settle(window)
-    assert "p03" not in unusual.found.peers.ids and "measured alike" not in panel.warnings.text()
+    assert "p03" not in panel.found.peers.ids and "measured alike" not in panel.warnings.text()
 
 
-def test_the_peers_follow_their_dialog_and_the_table(window, unusual):
-    panel = unusual.panel
+def test_the_peers_follow_their_dialog_and_the_table(window, panel):
     click_row(window, "p12")
     press(window, "U")
     settle(window)
@@ -148,4 +150,73 @@ def test_the_peers_follow_their_dialog_and_the_table(window, unusual):
         assert (panel.isVisible(), window.plot.isVisible()) == (key == "U", False)
     press(window, "Ctrl+W")
     settle(window)
-    assert not unusual.switch.isChecked() and not unusual.switch.isEnabled()
+    assert not panel.switch.isChecked() and not panel.switch.isEnabled()
+
+
+def test_the_viewer_and_the_centiles_are_always_of_one_patient(window, panel, home):
+    def patients():
+        settle(window)
+        return panel.found.id, window.viewer.scene.pictures[0].name
+
+    click_row(window, SWOLLEN)
+    drop(window.plot, home / "new.nii.gz")
+    assert not window.model.selection
+    settle(window)
+    press(window, "U")
+    type_into(panel.age, "50")
+    press(window, "Return")
+    assert patients() == ("new", "new")
+    press(window, "O")
+    assert patients() == ("new", "new") and window.viewer.title.text() == "new"
+    scan = read_image(home / "new.nii.gz")
+    assert np.array_equal(window.viewer.scene.pictures[0].image.data, scan.data)
+    press(window, "C")
+    assert patients() == ("new", "new")
+    assert window.viewer.scene.pictures[1].name == window.model.placement.cluster
+
+    click_row(window, SWOLLEN)
+    assert patients() == (SWOLLEN, SWOLLEN) and not panel.age.text()
+    press(window, "C")
+    assert patients() == (SWOLLEN, SWOLLEN)
+    press(window, "]")
+    assert panel.found is None and not panel.save.isEnabled()
+
+    click_row(window, SWOLLEN)
+    press(window, "U")
+    click(window.findChild(NewScanStrip).peers)
+    assert panel.who.text() == "new" and panel.found is None
+    press(window, "Return")  # Its age is not known.
+    assert patients() == ("new", "new")
+
+
+def test_a_second_patients_page_replaces_the_first_only_if_the_user_agrees(window, panel, tmp_path):
+    def page():
+        return (tmp_path / "page/centiles.html").read_text("utf-8")
+
+    press(window, "U")
+    click_row(window, "p12")
+    for _ in range(2):  # The same patient's page is saved again without a question.
+        save_in(window, panel, tmp_path / "page")
+        push(dialog(window, SavedDialog), "Close")
+    first = page()
+    click_row(window, "p13")
+    save_in(window, panel, tmp_path / "page")
+    assert "p12" in answer_replace(window, "Go back") and page() == first
+    save_in(window, panel, tmp_path / "page")
+    answer_replace(window)
+    push(dialog(window, SavedDialog), "Close")
+    assert "p13" in page()
+
+
+def test_a_label_leaves_the_centiles_alone_and_a_regions_new_name_reaches_them(window, panel):
+    model = window.model
+    click_row(window, SWOLLEN)
+    press(window, "U")
+    settle(window)
+    found = panel.found
+    model.edit("Label", edits.assign_labels, {"p01": "a", "p02": "b"})
+    settle(window)
+    assert panel.found is found
+    model.edit("Name", edits.name_regions, [Region(3, "Fluid", "#0000ff")])
+    settle(window)
+    assert panel.deviations[0].name.text() == "Fluid"

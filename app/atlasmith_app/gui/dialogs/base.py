@@ -23,8 +23,9 @@ from PyQt6.QtWidgets import (
 
 from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith.study.edits import PALETTE
+from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import Part, button, column, row, text
+from atlasmith_app.gui.widgets.basic import Part, button, column, row, tell, text
 
 PathsChosen = Callable[[list[Path]], object]
 D = TypeVar("D", bound=QDialog)
@@ -69,7 +70,7 @@ class Dialog(QDialog):
             try:
                 pressed()
             except AtlasmithError as error:
-                self.complain(str(error))
+                self.complain(error)
 
         made = button(words, attempt, "primary" if primary else "")
         made.setMinimumWidth(max(84, made.sizeHint().width()))
@@ -78,9 +79,13 @@ class Dialog(QDialog):
         made.setDefault(primary)
         return made
 
-    def complain(self, message: str) -> None:
-        self.complaint.setText(message)
-        self.complaint.setVisible(bool(message))
+    def add_confirmation(self, words: str, pressed: Callable[[], object]) -> QPushButton:
+        """Cancel, and the primary button, which is returned."""
+        self.add_button("Cancel", self.reject)
+        return self.add_button(words, pressed, primary=True)
+
+    def complain(self, message: str | Exception) -> None:
+        tell(self.complaint, without_flags(str(message)))
         self.grow()
 
     def grow(self) -> None:

@@ -18,7 +18,7 @@ from atlasmith.cohort.persons import is_person_column
 from atlasmith.cohort.times import time_columns, with_times
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.dialogs.import_draft import Draft
-from atlasmith_app.gui.model.wording import written
+from atlasmith_app.gui.model.wording import without_flags, written
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import Choice, add_item, dress_table, passing_menu, tooltip
 
@@ -108,11 +108,9 @@ class DraftRows(QAbstractTableModel):
         if role in (_Role.DisplayRole, _Role.EditRole):
             return self._cell(self.draft, entry, place, whole=False)
         if role == _Role.ToolTipRole:
-            return tooltip(
-                str(problem)
-                if problem and place == ID
-                else self._cell(self.draft, entry, place, True)
-            )
+            if problem and place == ID:
+                return tooltip(without_flags(str(problem)))
+            return tooltip(self._cell(self.draft, entry, place, whole=True))
         if role == _Role.CheckStateRole and place == ID:
             return Qt.CheckState.Checked if included else Qt.CheckState.Unchecked
         if role == _Role.DecorationRole and place == IMAGE and included:

@@ -36,7 +36,7 @@ from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
 from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
-from atlasmith_app.gui.model.wording import count_of, disk_size, duration
+from atlasmith_app.gui.model.wording import count_of, disk_size, duration, without_flags
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import (
     Choice,
@@ -334,7 +334,8 @@ class ImportDialog(Dialog):
     def _list_problems(self, problems: Sequence[Problem]) -> None:
         self.problems.clear()
         for problem in problems[:_MOST_PROBLEMS]:
-            item = QListWidgetItem(severity_sign(problem.severity), str(problem), self.problems)
+            words = without_flags(str(problem))
+            item = QListWidgetItem(severity_sign(problem.severity), words, self.problems)
             item.setData(Qt.ItemDataRole.UserRole, problem.subject)
         if len(problems) > _MOST_PROBLEMS:
             self.problems.addItem(f"And {len(problems) - _MOST_PROBLEMS:,} more.")

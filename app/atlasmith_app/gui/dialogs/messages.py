@@ -12,6 +12,7 @@ from PyQt6.QtWidgets import QPlainTextEdit, QWidget
 
 from atlasmith.core.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
+from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.widgets.basic import text
 
 _SHORT = 500  # letters; a longer message gets a page that scrolls
@@ -21,7 +22,7 @@ _MOST_ERRORS = 20  # a fault that repeats must not flood the dialog
 class MessageDialog(Dialog):
     def __init__(self, parent: QWidget, title: str, message: str) -> None:
         super().__init__(parent, title)
-        self.message = message
+        self.message = message = without_flags(message)
         if len(message) <= _SHORT and message.count("\n") < 6:
             words = text(message, wrap=True)
             words.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
@@ -38,8 +39,9 @@ class ConfirmDialog(Dialog):
         self, parent: QWidget, title: str, message: str, verb: str, confirmed: Callable[[], object]
     ) -> None:
         super().__init__(parent, title)
+        self.message = message
         self.body.addWidget(text(message, wrap=True))
-        self.confirm = self.add_button(verb, self.accept)
+        self.add_button(verb, self.accept)
         self.add_button("Go back", self.reject, primary=True).setFocus()
         self.accepted.connect(confirmed)
 

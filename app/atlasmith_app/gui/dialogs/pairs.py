@@ -8,14 +8,18 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QCheckBox, QWidget
 
-from atlasmith.pipeline.warmup import ensure_compiled
+from atlasmith.core.outputs import WouldReplace
 from atlasmith.registration.schedules import QUALITIES
 from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form, PathField, ask_file, ask_save
+from atlasmith_app.gui.dialogs.saving import SAVING, save_into
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.widgets.basic import Choice, text
 
 _ANY_FILE = partial(ask_file, kinds="")
+_WORKING = "Working…"
+
+_Job = Callable[[Path, bool], list[str]]
+"""Writes to a path, overwriting or not, and returns its warnings."""
 
 
 class _JobDialog(Dialog):
@@ -24,41 +28,36 @@ class _JobDialog(Dialog):
     def __init__(self, parent: QWidget, model: Model, title: str, subtitle: str, verb: str) -> None:
         super().__init__(parent, title, subtitle)
         self.setMinimumWidth(620)
-        self._model, self._task = model, f"{verb} {id(self)}"
+        self._model, self._task = model, ""
         self.form, self.outcome = Form(), text("", "muted", wrap=True)
         self.body.addLayout(self.form)
         self.body.addWidget(self.outcome)
         self.add_button("Close", self.reject)
         self.start = self.add_button(verb, self._start, primary=True)
         self.finished.connect(lambda: model.tasks.cancel(self._task))
+        model.tasks.changed.connect(self._follow)
 
-    def job(self) -> tuple[Callable[[], list[str]], Path]:
-        """The work, which returns its warnings, and where it writes."""
+    def job(self) -> tuple[_Job, Path]:
+        """The work, and where it writes."""
         raise NotImplementedError
 
     def _start(self) -> None:
         job, path = self.job()
 
-        def work() -> list[str]:
-            ensure_compiled()
-            return job()
+        def saved(doubts: list[str]) -> None:
+            self.outcome.setText(f"Saved {path}")
+            self.complain("\n".join(doubts))
 
-        self._tell("Working…", busy=True)
-        self._model.tasks.run(
-            self._task,
-            work,
-            lambda doubts: self._tell(f"Saved {path}", "\n".join(doubts)),
-            title=self.windowTitle(),
-            priority=Priority.REQUESTED,
-            on_error=lambda error: self._tell("", str(error)),
-            on_failure=lambda: self._tell(""),
-            on_cancel=lambda: self._tell(""),
-        )
+        self._task = f"{SAVING} {path}"
+        self.outcome.clear()
+        self.complain("")
+        save_into(self, self._model, path, self.windowTitle(), job, saved, self.complain)
 
-    def _tell(self, outcome: str, complaint: str = "", busy: bool = False) -> None:
-        self.start.setEnabled(not busy)
-        self.outcome.setText(outcome)
-        self.complain(complaint)
+    def _follow(self) -> None:
+        is_busy = self._model.tasks.get(self._task) is not None
+        self.start.setEnabled(not is_busy)
+        if self.outcome.text() in ("", _WORKING):
+            self.outcome.setText(_WORKING * is_busy)
 
 
 class RegisterDialog(_JobDialog):
@@ -92,26 +91,26 @@ class RegisterDialog(_JobDialog):
         add("Moving mask", self.moving_mask, note=note)
         add("Transform", self.kind, self.quality, note="Rigid only suits two scans of one visit.")
         add("Contrasts", self.contrasts, self.brain)
-        add("Write into", self.folder, note="An earlier registration's files there are replaced.")
+        add("Write into", self.folder)
 
-    def job(self) -> tuple[Callable[[], list[str]], Path]:
+    def job(self) -> tuple[_Job, Path]:
         from atlasmith.analysis.pair.register import register_files
 
         scans = self.fixed.path("Name the fixed scan."), self.moving.path("Name the moving scan.")
         folder, (align, linear) = self.folder.path(), self.kind.value
-        return partial(
+        register = partial(
             register_files,
             *scans,
-            folder,
-            self.regions.optional(),
-            self.quality.value,
-            self.fixed_mask.optional(),
-            self.moving_mask.optional(),
+            segmentation=self.regions.optional(),
+            quality=self.quality.value,
+            fixed_mask=self.fixed_mask.optional(),
+            moving_mask=self.moving_mask.optional(),
             metric=self.contrasts.value,
             align=align,
             linear=linear,
             brain="auto" if self.brain.isChecked() else "off",
-        ), folder
+        )
+        return lambda folder, overwrite: register(folder, overwrite=overwrite), folder
 
 
 class ApplyDialog(_JobDialog):
@@ -134,10 +133,16 @@ class ApplyDialog(_JobDialog):
         add("Grid", self.like, note="Optional: an image whose grid the result is to have.")
         add("Save as", self.output)
 
-    def job(self) -> tuple[Callable[[], list[str]], Path]:
+    def job(self) -> tuple[_Job, Path]:
         from atlasmith.analysis.pair.apply import apply_files
 
         folder, image = self.folder.path(), self.image.path("Name an image.")
         output = self.output.path("Name a file for the result.")
         inverse, like, regions = self.inverse.value, self.like.optional(), self.regions.value
-        return lambda: apply_files(folder, image, output, inverse, like, regions).doubts, output
+
+        def write(output: Path, overwrite: bool) -> list[str]:
+            if output.is_file() and not overwrite:
+                raise WouldReplace(f"{output} exists, and would be lost.")
+            return apply_files(folder, image, output, inverse, like, regions).doubts
+
+        return write, output

@@ -15,10 +15,10 @@ from atlasmith.core.files import is_vacant
 from atlasmith.study import edits
 from atlasmith.study.state import State
 from atlasmith.study.store import STATE_FILE, is_study
-from atlasmith_app.gui.dialogs import export
 from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+from atlasmith_app.gui.dialogs.saving import SAVING
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
@@ -165,9 +165,8 @@ class Studies(QObject):
         autosave.flush()
         if autosave.error is not None:
             return f"Your latest changes could not be saved, and would be lost. {autosave.error}"
-        if self._model.tasks.get(export.TASK) is not None:
-            return "An export is under way. It would be cancelled, and nothing would be written."
-        return None
+        saving = (task.title for task in self._model.tasks if task.name.startswith(SAVING))
+        return next((f"{title} is under way, and would be cancelled." for title in saving), None)
 
     def _import(self, paths: Sequence[Path], created: Callable[[Study], object] | None) -> None:
         dialog = ImportDialog(self._window, self._model, self._preferences.studies_folder, created)

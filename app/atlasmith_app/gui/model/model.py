@@ -13,14 +13,18 @@ from typing import Any, Literal
 import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
+from atlasmith.analysis.new_scan.placement import Placement
 from atlasmith.api.study import Study
 from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.io.formats.dispatch import stem
+from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
+from atlasmith.render.scene import Scene
 from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.model.autosave import Autosave
 from atlasmith_app.gui.model.contrasts import ShownContrasts
-from atlasmith_app.gui.model.tasks import Priority, Tasks
+from atlasmith_app.gui.model.tasks import Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
 
@@ -29,14 +33,19 @@ _SAMPLE = 100  # subjects, enough to tell whether a covariate is a number
 
 @dataclass(frozen=True)
 class Shown:
-    """A subject by its id, or an atlas by its cluster's."""
+    """Whom the window is about: a subject by its id, an atlas by its cluster's, or a new scan by
+    its path. No view keeps a choice of its own beside this one."""
 
-    kind: Literal["subject", "atlas"]
+    kind: Literal["subject", "atlas", "scan"]
     id: str
 
     @property
     def is_atlas(self) -> bool:
         return self.kind == "atlas"
+
+    @property
+    def name(self) -> str:
+        return stem(Path(self.id)) if self.kind == "scan" else self.id
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,10 @@ class Model(QObject):
         self.redo_steps: list[UndoStep] = []
         self.selection: tuple[str, ...] = ()
         self.shown: Shown | None = None
-        self.scene: Any = None
+        self.scene: Scene | None = None
+        """A tool's pictures, in place of the viewer's own. They go when `shown` changes."""
+        self.placement: Placement | None = None
+        """Of the new scan, once its place is found."""
         self.covariate = _first_covariate(self.state)
         """The covariate that describes the clusters."""
         self.listing = "all"
@@ -122,6 +134,23 @@ class Model(QObject):
     @property
     def clusters(self) -> Clusters | None:
         return self.results.clusters
+
+    @property
+    def mapped(self) -> Results:
+        """Those of the state whose clusters are on show: using them never starts another map."""
+        assert self.study is not None and self.clusters is not None
+        return self.study.results(self.clusters[0].state)
+
+    @property
+    def subject(self) -> Subject | None:
+        """The subject that the window is about, if it is about one."""
+        shown = self.shown
+        return self.subjects.get(shown.id) if shown and shown.kind == "subject" else None
+
+    @property
+    def simulated(self) -> str:
+        """A word to put before "subjects" or "brains", if they are no one's."""
+        return "simulated " if self.state.simulated else ""
 
     def cluster(self, id: str) -> Cluster | None:
         return next((cluster for cluster in self.clusters or () if cluster.id == id), None)
@@ -198,7 +227,7 @@ class Model(QObject):
         self.state_changed.emit()
         if table_changed:
             self.select(id for id in self.selection if id in self.subjects)
-            if self.shown and not self.shown.is_atlas and self.shown.id not in self.subjects:
+            if self.shown and self.shown.kind == "subject" and self.subject is None:
                 self._show(None)
             if self.covariate not in state.covariates:
                 self.describe_by(_first_covariate(state))
@@ -224,8 +253,18 @@ class Model(QObject):
         self._shown_members = found.members if found else ()
         self._show(Shown("atlas", cluster))
 
-    def show_scene(self, scene: Any) -> None:
-        """Hand the viewer something that is neither a subject nor an atlas, or take it back."""
+    def show_scan(self, path: Path) -> None:
+        """Turn to a new scan. No subject stays selected, for a key to label or exclude unseen."""
+        self.select(())
+        self._show(Shown("scan", str(path)))
+
+    def leave_scan(self) -> None:
+        if self.shown and self.shown.kind == "scan":
+            self._show(None)
+            self._keep_an_atlas_shown()
+
+    def show_scene(self, scene: Scene | None) -> None:
+        """Hand the viewer pictures of `shown` or of the cohort, or take them back."""
         if scene is not self.scene:
             self.scene = scene
             self.scene_changed.emit()
@@ -282,13 +321,7 @@ class Model(QObject):
 
     def save_file(self, path: Path, write: Callable[[], object], title: str = "") -> None:
         """Write off the interface thread, and say so. Long work has a `title`, to be cancelled."""
-        self.tasks.run(
-            f"save {path}",
-            write,
-            lambda _: self.notify(f"Saved {path}"),
-            title=title,
-            priority=Priority.REQUESTED if title else Priority.INTERACTIVE,
-        )
+        self.tasks.run(f"save {path}", write, lambda _: self.notify(f"Saved {path}"), title=title)
 
     def notify(self, message: str) -> None:
         """Say something in passing, in the status bar."""

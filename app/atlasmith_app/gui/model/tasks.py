@@ -6,7 +6,7 @@ import enum
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -88,7 +88,7 @@ class Tasks(QObject):
         on_result: Callable[[Any], object] | None = None,
         *,
         title: str = "",
-        priority: Priority = Priority.INTERACTIVE,
+        priority: Priority | None = None,
         after_events: bool = False,
         on_error: Callable[[Exception], object] | None = None,
         on_failure: Callable[[], object] | None = None,
@@ -100,8 +100,11 @@ class Tasks(QObject):
         an `on_error` to explain it in its view. Callbacks run on the interface thread, and never
         once the work is replaced or cancelled; `on_cancel` alone hears that the user stopped it.
         With `after_events` the task pauses less urgent work at once, but starts only when the
-        pending events, painting among them, have been handled.
+        pending events, painting among them, have been handled. Unless its `priority` is given,
+        work with a title is `REQUESTED`, and other work is `INTERACTIVE`.
         """
+        if priority is None:
+            priority = Priority.REQUESTED if title else Priority.INTERACTIVE
         task = Task(
             name, work, title, priority, on_result, on_error, on_failure, on_cancel, after_events
         )
@@ -119,6 +122,9 @@ class Tasks(QObject):
     def get(self, name: str) -> Task | None:
         return self._tasks.get(name)
 
+    def __iter__(self) -> Iterator[Task]:
+        return iter(self._tasks.values())
+
     @property
     def idle(self) -> bool:
         return not self._tasks
@@ -126,7 +132,7 @@ class Tasks(QObject):
     @property
     def foremost(self) -> Task | None:
         """The titled task that has the cores."""
-        titled = (task for task in self._tasks.values() if task.title)
+        titled = (task for task in self if task.title)
         return min(titled, key=lambda task: task.priority, default=None)
 
     def cancel(self, *names: str) -> None:

@@ -71,16 +71,17 @@ class Updates(QObject):
     @property
     def is_mapped(self) -> bool:
         """Whether the map is that of the present subjects and settings."""
-        return self.clusters is not None and self._mapped == self._state.without_labels
+        if self.clusters is None or self._mapped is None:
+            return False
+        return self.clusters[0].state.without_labels == self._state.without_labels
 
     def realized(self, cluster: str) -> Realized | None:
         return self._realized.get(cluster)
 
     def is_current(self, cluster: Cluster) -> bool:
         """Whether the cluster's atlas on show is made of its present members."""
-        return (
-            known := self._realized.get(cluster.id)
-        ) is not None and known.source is cluster.source
+        known = self._realized.get(cluster.id)
+        return known is not None and known.source is cluster.source
 
     def is_finished(self, cluster: Cluster) -> bool:
         return self.is_current(cluster) and self._realized[cluster.id].atlas.finished
@@ -168,15 +169,8 @@ class Updates(QObject):
                 self._mapped, self._mapping = self._mapping, None
                 self._partition(study)
 
-        self._tasks.run(
-            "map",
-            work,
-            arrived,
-            title="Mapping the cohort",
-            priority=Priority.REQUESTED,
-            on_error=self._fail,
-            on_cancel=self.stop,
-        )
+        title = "Mapping the cohort"
+        self._tasks.run("map", work, arrived, title=title, on_error=self._fail, on_cancel=self.stop)
 
     def _partition(self, study: Study) -> None:
         state, before = self._state, self.clusters

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,23 @@ from atlasmith.study.state import Covariate, Subject
 
 _BINS = 14  # bars that stay a few pixels wide on a card
 _CATEGORIES = 8  # the commonest; more would not fit a card
+_CONTROLS = {  # What a message says to users of the command line, and what it says here.
+    "--drive": "“Driven by”",
+    "--scans": "“Scans”",
+    "in the import dialog, or with --id-column (in Python, id_column)": "under “Ids in”",
+    "--id-column": "“Ids in”",
+    "--brain": "“Find the brain” set to",
+    "--regions": "“Import region names”",
+    "a --parcellation": "a parcellation in the settings",
+    "--center": "“Centre” in the settings",
+    "--weighting equal": "“Weights” in the settings",
+    "--no-symmetric": "“Symmetry” in the settings",
+    "leave out --inverse": "change “Direction”",
+    "add --inverse": "change “Direction”",
+    "--inverse": "“Direction”",
+    "--clusters": "choose them by their names",
+}
+_FLAGS = re.compile(rf"(?<=[ (])({'|'.join(map(re.escape, _CONTROLS))})(?![\w-])")
 
 
 def written(value: Covariate) -> str:
@@ -79,6 +97,17 @@ def _of_categories(values: Sequence[Covariate], members: Array) -> Summary:
 
 def _tally(values: Sequence[Covariate]) -> Counter[str]:
     return Counter(written(value) for value in values if value is not None)
+
+
+def without_flags(message: str) -> str:
+    """A message of the engine, with the window's controls in place of the command line's flags."""
+    message = re.sub(r"\(--order .*?=first,second,\.\.\.\)", "under “Order”", message)
+    return _FLAGS.sub(lambda found: _CONTROLS[found[0]], message)
+
+
+def split_at(separator: str, typed: str) -> tuple[str, ...]:
+    """The items of a typed list."""
+    return tuple(part.strip() for part in typed.split(separator) if part.strip())
 
 
 def count_of(number: int, noun: str) -> str:

@@ -8,7 +8,16 @@ from atlasmith_app.gui.dialogs.context_menus import ContextMenus
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.clusters import ClusterEditor
 from atlasmith_app.gui.panels.labels import LabelEditor
-from atlasmith_app.gui.widgets.basic import ElidedText, button, column, frame, row, tabs, tooltip
+from atlasmith_app.gui.widgets.basic import (
+    ElidedText,
+    button,
+    column,
+    frame,
+    row,
+    tabs,
+    text,
+    tooltip,
+)
 
 
 class Editors(QFrame):
@@ -19,13 +28,15 @@ class Editors(QFrame):
         self.labels = LabelEditor(model, menus, label_menu)
         self.clusters = ClusterEditor(model, menus)
         self.tabs = tabs({"Labels": self.labels, "Clusters": self.clusters})
-        self.accuracy = ElidedText("", "note")
-        self.accuracy.setMinimumHeight(24)
+        self.accuracy = text("", "note", wrap=True)
+        self.accuracy.setMinimumHeight(32)  # two lines, so that the editors do not jump
         tip = "List the subjects that the last edit moved to another cluster"
         self.moved = button("", lambda: model.list_subjects("moved"), "quiet", tip)
         self.warning = ElidedText("", "warning")
         self.warning.hide()
-        footer = column(frame(role="rule"), self.warning, row(self.accuracy, self.moved), spacing=3)
+        last = row(self.accuracy, self.moved)
+        last.setStretchFactor(self.accuracy, 1)
+        footer = column(frame(role="rule"), self.warning, last, spacing=3)
         self.setLayout(column(self.tabs, footer, spacing=8, margins=(10, 4, 10, 4)))
         model.clusters_changed.connect(self._refresh)
         model.results.status_changed.connect(self._refresh)
@@ -40,12 +51,11 @@ class Editors(QFrame):
         self.warning.setVisible(bool(warnings))
         if clusters is None:
             words, tip = "", ""
-        elif (found := results.assessment.reliability) is not None:
-            kind = "Cuts of a continuum" if found.continuum else "Clusters lie apart"
-            words = f"{kind}; recur in {found.recurred} of {found.draws}"
-            tip = results.assessment.summary
+        elif results.assessment.reliability is not None:
+            words = results.assessment.summary
+            tip = "The cohort is resampled and clustered again, to see how stable the clusters are."
         elif not clusters.by_labels:
-            words = "Clusters by likeness alone"
+            words = "Clusters by similarity alone"
             tip = "Once two labels are in use, the clusters follow them."
         elif results.assessment.validation is None:
             words = "Clusters follow the labels"

@@ -14,7 +14,7 @@ from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.messages import MessageDialog
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.model.wording import count_of, without_flags
 from atlasmith_app.gui.panels.review.sheet import open_review
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import button, column, frame, row, text
@@ -89,11 +89,11 @@ class Notices(QWidget):
             yield Notice(words, [why], dismissible=True)
 
     def _explain(self, problem: Exception, ways: list[tuple[str, Callable[[], object]]]) -> Notice:
-        words = details = str(problem) or "The work stopped on an unexpected error."
+        words = details = without_flags(str(problem)) or "The work stopped on an unexpected error."
         if isinstance(problem, BadSubjects):
             who, causes = count_of(len(problem.problems), "subject"), problem.problems.items()
             details = "\n".join(f"{id}: {cause}" for id, cause in causes)
-            words = f"{who} cannot be used. {details}"
+            words = f"{who} cannot be used. {without_flags(details)}"
             exclude = partial(self._model.edit, f"Exclude {who}", edits.exclude, problem.problems)
             ways.append(("Go on without them", exclude))
         if len(words) > _LONGEST or "\n" in words:

@@ -10,7 +10,7 @@ from PyQt6.QtGui import QAction, QImage
 from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
 
 from atlasmith.core.grid import Array
-from atlasmith.study.state import Subject
+from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.context_menus import ContextMenus
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.waiting import Waiting
@@ -70,7 +70,8 @@ class PlotPane(QFrame):
         self.fit = QAction("&Fit the plot", self)
         self.fit.setShortcut("Ctrl+0")
         theme.set_glyph(self.fit, "fit")
-        self._joined: tuple[Subject, ...] = ()
+        self._joined: State | None = None
+        """The state without labels whose visits are joined."""
         self._settled = timer(self, _SETTLE_MS, self._draw_thumbnails, once=True)
         self._lay_out()
         self._subscribe()
@@ -164,7 +165,7 @@ class PlotPane(QFrame):
 
     def _take_state(self) -> None:
         self.colour.offer(meanings(self._model))
-        if self._model.state.subjects is not self._joined:
+        if self._model.state.without_labels != self._joined:
             self._draw_journeys()
         if not self._model.results.is_mapped:
             self._recolour()  # no new clusters will come soon to do it
@@ -269,7 +270,7 @@ class PlotPane(QFrame):
 
     def _draw_journeys(self) -> None:
         cohort, state = self._model.map, self._model.state
-        self._joined = state.subjects
+        self._joined = state.without_labels
         self.arrows.setVisible(state.has_visits)
         is_wanted = state.has_visits and self.arrows.isChecked()
         self.canvas.marks.journeys = journeys(state, cohort.index) if cohort and is_wanted else None

@@ -14,7 +14,6 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.tools.change import ChangePanel
 from atlasmith_app.gui.tools.install import Explore
 from atlasmith_app.gui.tools.shapes.install import Shapes
 from atlasmith_app.gui.widgets.preferences import Preferences
@@ -43,7 +42,6 @@ def run_application(study: Path | None) -> int:
 def make_window(preferences: Preferences) -> Window:
     window = Window(preferences)
     Explore(window)
-    ChangePanel(window)
     Shapes(window)
     return window
 

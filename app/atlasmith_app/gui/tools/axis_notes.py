@@ -12,7 +12,7 @@ from atlasmith.analysis.embedding.axes import followers
 from atlasmith.analysis.synthesis.synthesizer import Mixture
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.tools.surface import Surface
-from atlasmith_app.gui.tools.walk import Walk, mapped
+from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.viewer.sketches import sketch, sketch_atlas
 from atlasmith_app.gui.widgets import basic
 
@@ -30,19 +30,13 @@ class AxisNotes(QObject):
         super().__init__(parent)
         self._surface, self._model, self._walk = surface, surface.model, walk
         self._axes = surface.plot.canvas.axes
-        self._subjects: object = None
         self.ends: dict[int, list[Mixture]] = {}
         self.switch = basic.switch(self, "&Brains at the axes' ends")
         self.switch.setChecked(True)
         for changed in (self.switch.toggled, surface.plot.axes_changed, self._model.map_changed):
             changed.connect(self._explain)
-        self._model.clusters_changed.connect(self._follow_table)
         for number, axis in enumerate(self._axes):
             axis.end_clicked.connect(partial(self._pick, number))
-
-    def _follow_table(self) -> None:
-        if self._model.map is not None and mapped(self._model)[1].subjects is not self._subjects:
-            self._explain()
 
     def _explain(self) -> None:
         self._model.tasks.cancel(_TASK)
@@ -52,8 +46,8 @@ class AxisNotes(QObject):
             axis.describe(axis.name)
         if self._model.map is None:
             return
-        state, brains, view = mapped(self._model)[1], self._walk.brains, self._surface.view
-        points, self._subjects = self._surface.points, state.subjects
+        state, brains, view = self._model.mapped.state, self._walk.brains, self._surface.view
+        points = self._surface.points
 
         def picture(mixture: Mixture) -> QImage:
             if state.kind.has_intensities:

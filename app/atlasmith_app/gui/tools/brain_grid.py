@@ -15,7 +15,7 @@ from atlasmith.render.planes import planes_for
 from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.dialogs.base import Dialog, ask_save
 from atlasmith_app.gui.tools.surface import Surface
-from atlasmith_app.gui.tools.walk import Walk, simulated
+from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.tile import QUIET, Align, to_qimage
 from atlasmith_app.gui.widgets import basic, theme
@@ -33,7 +33,7 @@ class BrainGrid(Dialog):
         across, up = plot.axis_names
         super().__init__(
             plot,
-            f"Grid of {simulated(surface.model)}brains",
+            f"Grid of {surface.model.simulated}brains",
             f"{across} runs across and {up} up, as on the plot. Dim brains are far from every "
             "subject. Click one to put the probe there.",
         )

@@ -15,7 +15,7 @@ from atlasmith_app.gui.dialogs.base import ask_save
 from atlasmith_app.gui.model.wording import written
 from atlasmith_app.gui.tools.annotations import Pin
 from atlasmith_app.gui.tools.surface import Strip, Surface
-from atlasmith_app.gui.tools.walk import Walk, mapped
+from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.widgets import basic, theme
 
 _FRAME_MS = 70  # a hundred steps then play in seven seconds
@@ -75,7 +75,7 @@ class CovariateSlider(Strip):
 
     def _start(self) -> None:
         model = self._surface.model
-        self._spans = _numeric_spans(mapped(model)[1])
+        self._spans = _numeric_spans(model.mapped.state)
         if not self._spans:
             self.put_away()
             model.fail(InputError(_NOTHING_TO_WALK))

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction
 
 from atlasmith.analysis.embedding import regression as analysis
+from atlasmith.analysis.embedding.regression import Regression
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.tools.annotations import Arrow
 from atlasmith_app.gui.tools.surface import Surface
-from atlasmith_app.gui.tools.walk import mapped
 from atlasmith_app.gui.widgets import basic
-
-if TYPE_CHECKING:
-    from atlasmith.analysis.embedding.regression import Regression
 
 
 class Guides(QObject):
@@ -102,18 +99,14 @@ class Guides(QObject):
             rows = [cohort.index[id] for id in self._outliers]
             self._surface.annotations.rings = list(self._surface.points[rows])
             return
-        study, state = mapped(self._model)
+        results = self._model.mapped
 
         def take(outliers: dict[str, str]) -> None:
             self._outliers = outliers
             self._model.notify(f"Found {count_of(len(outliers), 'outlier')}.")
             self._draw_outliers()
 
-        self._find(
-            self.outliers,
-            lambda: analysis.outliers(cohort, study.results(state).fit()),
-            take,
-        )
+        self._find(self.outliers, lambda: analysis.outliers(cohort, results.fit()), take)
 
     def _draw_direction(self) -> None:
         self._surface.annotations.arrow = None
@@ -122,12 +115,12 @@ class Guides(QObject):
         if self._regression is not None:
             self._surface.annotations.arrow = self._arrow(self._regression)
             return
-        (study, state), name = mapped(self._model), self._model.covariate
+        results, name = self._model.mapped, self._model.covariate
 
         def work() -> Regression:
             if name is None:
                 raise InputError("The study has no covariate to fit. Add a table that has some.")
-            return analysis.regress(study.results(state), name)
+            return analysis.regress(results, name)
 
         self._find(self.direction, work, self.show_fit)
 

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtWidgets import QWidget
 
+from atlasmith.analysis.new_scan.placement import Placement, place, place_all
+from atlasmith.analysis.new_scan.segmentation import Segmented, segment, segment_all
 from atlasmith.io.formats.dispatch import IMAGE_SUFFIXES, stem, suffix
 from atlasmith.io.images import read_image
 from atlasmith.render.scene import Overlay, Picture, Scene
 from atlasmith_app.gui.dialogs.base import ask_file
-from atlasmith_app.gui.model.tasks import Priority
+from atlasmith_app.gui.dialogs.saving import ask_to_save_into
+from atlasmith_app.gui.model.model import Shown
 from atlasmith_app.gui.tools.annotations import Pin
 from atlasmith_app.gui.tools.surface import Strip, Surface
-from atlasmith_app.gui.tools.walk import mapped
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.widgets import basic
-
-if TYPE_CHECKING:
-    from atlasmith.analysis.new_scan.placement import Placement
-    from atlasmith.analysis.new_scan.segmentation import Segmented
 
 SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All files (*)"
 PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "Its regions"
@@ -32,8 +30,10 @@ _DEVIATIONS = 4.0  # the colours' limit, so that ordinary variation stays faint
 
 
 class NewScanStrip(Strip):
+    """The scan stays on the plot while the window is about a subject; its buttons turn back."""
+
     changed = pyqtSignal()
-    """`placement` or `segmented` changed."""
+    """The model's `placement`, or `segmented`, changed."""
     details_wanted = pyqtSignal()
     peers_wanted = pyqtSignal()
 
@@ -41,7 +41,6 @@ class NewScanStrip(Strip):
         super().__init__("New scan")
         self._surface, self._model, self._display = surface, surface.model, display
         self.path = Path()
-        self.placement: Placement | None = None
         self.segmented: Segmented | None = None
         self.quality = "standard"
         self.truth: Path | None = None
@@ -49,17 +48,20 @@ class NewScanStrip(Strip):
         self.name = basic.ElidedText("", "heading")
         self.summary = basic.text("", "note", wrap=True)
         self.warning = basic.text("", "warning", wrap=True)
-        self.view = basic.Choice("What the viewer shows of the scan")
+        self.view = basic.Choice("What the viewer shows of the scan", chosen=self._show)
+        self.view.setPlaceholderText("Show it…")
         self.details = basic.button("Details…", self.details_wanted.emit, "quiet")
-        self.peers = basic.button("What is unusual here?", self.peers_wanted.emit, "quiet")
+        self.peers = basic.button("What is unusual here?", self._ask_about_peers, "quiet")
         self.fill(
             basic.row(self.name, self.view, self.details, spacing=2),
             basic.column(self.summary, self.warning, spacing=2, margins=(0, 0, 0, 2)),
             basic.row(None, self.peers),
         )
-        self.view.activated.connect(self._show)
+        self._model.clusters_changed.connect(self._find_place)
+        self._model.scene_changed.connect(self._name_scene)
         self.closed.connect(self._finish)
         surface.plot.axes_changed.connect(self._annotate)
+        self._model.map_changed.connect(self._forget)
 
     @property
     def can_segment(self) -> bool:
@@ -75,35 +77,17 @@ class NewScanStrip(Strip):
         ask_file(self, "Place a new scan", SCAN_FILES, self.place)
 
     def place(self, path: Path) -> None:
-        study, state = mapped(self._model)
         self.put_away()
         self.path, self.quality, self.truth = path, "standard", None
         self.switch.setChecked(True)
-        self._describe()
-
-        def work() -> tuple[Placement, dict[str, Scene]]:
-            from atlasmith.analysis.new_scan.placement import place
-
-            placement = place(study.results(state), path)
-            return placement, _scenes(placement, "simulated " * state.simulated)
-
-        self._model.tasks.run(
-            _PLACE,
-            work,
-            lambda found: self._take_placement(*found),
-            title=f"Placing {path.name}",
-            priority=Priority.REQUESTED,
-            on_failure=self.put_away,
-            on_cancel=self.put_away,
-        )
+        self._model.show_scan(path)
+        self._find_place()
 
     def segment(self, quality: str, truth: Path | None, then_show: bool = True) -> None:
-        (study, state), path = mapped(self._model), self.path
+        results, path = self._model.mapped, self.path
 
         def work() -> tuple[Segmented, Picture]:
-            from atlasmith.analysis.new_scan.segmentation import segment
-
-            found = segment(study.results(state), path, quality, truth)
+            found = segment(results, path, quality, truth)
             return found, Picture.of(found.id, read_image(path), found.segmentation)
 
         def take(result: tuple[Segmented, Picture]) -> None:
@@ -113,64 +97,82 @@ class NewScanStrip(Strip):
             warning = self.segmented.warning or ""
             self._scenes[REGIONS] = Scene(picture.name, (picture,), note, warning=warning)
             self._describe()
-            if then_show:
-                self.view.choose(REGIONS)
-                self._show()
+            if then_show and self._is_shown:
+                self._show(REGIONS)
 
-        self._model.tasks.run(
-            _SEGMENT, work, take, title=f"Segmenting {path.name}", priority=Priority.REQUESTED
-        )
+        self._model.tasks.run(_SEGMENT, work, take, title=f"Segmenting {path.name}")
 
-    def save(self, folder: Path) -> None:
+    def ask_to_save(self, parent: QWidget) -> None:
         """Write what `atlasmith place` and `atlasmith segment` write."""
-        study, path, truths = mapped(self._model)[0], self.path, [self.truth] if self.truth else []
+        results, path, truths = self._model.mapped, self.path, [self.truth] if self.truth else []
         quality = self.quality if self.can_segment else None
 
-        def work() -> str:
-            from atlasmith.analysis.new_scan.placement import place_all
-            from atlasmith.analysis.new_scan.segmentation import segment_all
-
-            place_all(study.results(), path, folder)
+        def write(folder: Path, overwrite: bool) -> None:
+            place_all(results, path, folder, overwrite=overwrite)
             if quality is not None:
-                segment_all(study.results(), path, folder, quality, truths)
-            return f"Saved the results for {path.name} in {folder}"
+                segment_all(results, path, folder, quality, truths, overwrite)
 
-        self._model.tasks.run(
-            f"save {path}",
-            work,
-            self._model.notify,
-            title=f"Saving the results for {path.name}",
-            priority=Priority.REQUESTED,
-        )
+        caution = "The tables there would then list this scan alone."
+        title = f"Saving the results for {path.name}"
+        ask_to_save_into(parent, self._model, title, write, caution=caution)
 
-    def _take_placement(self, placement: Placement, scenes: dict[str, Scene]) -> None:
-        self.placement, self._scenes = placement, scenes
-        self._describe()
-        self._show()
-        if self.can_segment:
-            self.segment("standard", None, then_show=False)
+    @property
+    def _is_shown(self) -> bool:
+        return self._model.shown == Shown("scan", str(self.path))
+
+    def _find_place(self) -> None:
+        """Its cluster and its regions follow the study's, so each edit places it again."""
+        if self._model.map is None or not self._model.state.kind.has_intensities:
+            self.put_away()
+        if not self.is_open:
+            return
+        self._forget()
+        results, path, simulated = self._model.mapped, self.path, self._model.simulated
+
+        def work() -> tuple[Placement, dict[str, Scene]]:
+            placement = place(results, path)
+            return placement, _scenes(placement, simulated)
+
+        def take(found: tuple[Placement, dict[str, Scene]]) -> None:
+            self._model.placement, self._scenes = found
+            self._describe()
+            if self._is_shown and self._model.scene is None:
+                self._show(PROJECTION)
+            if self.can_segment:
+                self.segment(self.quality, self.truth, then_show=False)
+
+        title, stop = f"Placing {path.name}", self.put_away
+        self._model.tasks.run(_PLACE, work, take, title=title, on_failure=stop, on_cancel=stop)
 
     def _describe(self) -> None:
-        placement = self.placement
+        placement = self._model.placement
         self.name.setText(stem(self.path))
         self.view.offer((name, name) for name in self._scenes)
-        self.view.setVisible(placement is not None)
-        self.details.setVisible(placement is not None)
-        self.peers.setVisible(placement is not None)
+        for control in (self.view, self.details, self.peers):
+            control.setVisible(placement is not None)
         self.summary.setText(summary(placement) if placement else "Finding its place…")
         outlier = placement.outlier if placement else None
-        self.warning.setText(f"An outlier: {outlier}." if outlier else "")
-        self.warning.setVisible(bool(outlier))
+        basic.tell(self.warning, f"An outlier: {outlier}." if outlier else "")
         self._annotate()
         self.changed.emit()
 
-    def _show(self) -> None:
-        if self.view.value == REGIONS and self._display.look.segmentation == "off":
+    def _show(self, view: str | None = None) -> None:
+        view = view or self.view.value
+        if view == REGIONS and self._display.look.segmentation == "off":
             self._display.change(segmentation="filled")
-        self._model.show_scene(self._scenes[self.view.value])
+        self._model.show_scan(self.path)
+        self._model.show_scene(self._scenes[view])
+
+    def _name_scene(self) -> None:
+        names = (name for name, scene in self._scenes.items() if scene is self._model.scene)
+        self.view.choose(next(names, None))
+
+    def _ask_about_peers(self) -> None:
+        self._model.show_scan(self.path)
+        self.peers_wanted.emit()
 
     def _annotate(self) -> None:
-        surface, placement, cohort = self._surface, self.placement, self._model.map
+        surface, placement, cohort = self._surface, self._model.placement, self._model.map
         if placement is not None and cohort is not None:
             nearest = cohort.rows([neighbour.id for neighbour in placement.similar[:_LINKED]])
             point = surface.project(placement.coordinates, placement.eigenmap)
@@ -180,13 +182,18 @@ class NewScanStrip(Strip):
             surface.annotations.pin = Pin(point, caption, list(links))
             surface.annotations.update()
 
-    def _finish(self) -> None:
+    def _forget(self) -> None:
         self._model.tasks.cancel(_PLACE, _SEGMENT)
-        if self._model.scene in self._scenes.values():
+        scenes, self._scenes = self._scenes, {}
+        self._model.placement = self.segmented = self._surface.annotations.pin = None
+        if self._model.scene in scenes.values():
             self._model.show_scene(None)
-        self.placement = self.segmented = self._surface.annotations.pin = None
-        self._scenes = {}
         self._surface.annotations.update()
+        self._describe()
+
+    def _finish(self) -> None:
+        self._forget()
+        self._model.leave_scan()
 
 
 def summary(placement: Placement) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from PyQt6.QtWidgets import QTabWidget
 
-from atlasmith_app.gui.dialogs.base import Dialog, ask_file, ask_folder
+from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.tools.new_scan import SCAN_FILES, NewScanStrip, summary
 from atlasmith_app.gui.tools.rows import Rows
@@ -15,12 +15,12 @@ _HEADINGS = {"name": "Region", "volume_mm3": "Volume, mm³", "area_mm2": "Area, 
 
 class NewScanDetails(Dialog):
     def __init__(self, scan: NewScanStrip, model: Model) -> None:
-        assert scan.placement is not None
-        placement = scan.placement
+        placement = model.placement
+        assert placement is not None
         place = ", ".join(f"x{n} {x:.3g}" for n, x in enumerate(placement.coordinates[:3], 1))
         distance = f"projection distance {placement.projection_distance:.3g}"
         super().__init__(scan, placement.id, f"{summary(placement)}\n{place}; {distance}.")
-        self._scan = scan
+        self._scan, self._model = scan, model
         self.similar, self.regions = Rows(), Rows()
         self.similar.fill(
             [
@@ -52,11 +52,10 @@ class NewScanDetails(Dialog):
             basic.frame(basic.column(4, controls, self.source, self.regions)), "Regions"
         )
         self.body.addWidget(self.tabs)
-        self.add_button("Save…", lambda: ask_folder(self, "Save the results in", scan.save))
+        self.add_button("Save…", lambda: scan.ask_to_save(self))
         self.add_button("Close", self.reject, primary=True)
         self.resize(600, 540)
         scan.changed.connect(self._list_regions)
-        scan.closed.connect(self.reject)
         self._list_regions()
 
     def _ask_for_truth(self) -> None:
@@ -65,6 +64,8 @@ class NewScanDetails(Dialog):
 
     def _list_regions(self) -> None:
         found = self._scan.segmented
+        if self._model.placement is None:
+            self.reject()
         if found is None:
             self.source.setText(
                 "The scan is not segmented yet."

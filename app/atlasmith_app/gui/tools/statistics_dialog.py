@@ -15,13 +15,13 @@ from atlasmith.analysis.embedding import writer as plots
 from atlasmith.analysis.embedding.regression import Regression, Statistics
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.study import covariates
-from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
+from atlasmith_app.gui.dialogs.base import Dialog
+from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.tools.chart import Chart, paint_figure
 from atlasmith_app.gui.tools.rows import Rows
-from atlasmith_app.gui.tools.walk import mapped, simulated
 from atlasmith_app.gui.widgets import basic, theme
 
 _REGRESS, _JUDGE = "regress", "judge the fit"
@@ -46,9 +46,10 @@ class StatisticsDialog(Dialog):
     """A `Regression` whose direction is to be drawn on the plot."""
 
     def __init__(self, parent: QWidget, model: Model) -> None:
-        super().__init__(parent, f"Statistics of the {simulated(model)}cohort")
+        super().__init__(parent, f"Statistics of the {model.simulated}cohort")
         self._model = model
-        self._study, self._state = mapped(model)
+        self._results = model.mapped
+        self._state = self._results.state
         self._asked: dict[str, Any] = {}
         self.regression: Regression | None = None
         self.tabs = QTabWidget()
@@ -56,7 +57,7 @@ class StatisticsDialog(Dialog):
         self.tabs.addTab(self._fit_page(), "Fit")
         self.tabs.addTab(self._outlier_page(), "Outliers")
         self.body.addWidget(self.tabs)
-        self.add_button("Save tables and plots…", lambda: ask_folder(self, "Save in", self._save))
+        self.add_button("Save tables and plots…", self._save)
         self.add_button("Close", self.reject)
         self.resize(960, 660)
         model.map_changed.connect(self.reject)
@@ -128,7 +129,7 @@ class StatisticsDialog(Dialog):
         self._judge()
 
     def _regress(self) -> None:
-        results, colours = self._study.results(self._state), theme.current()
+        results, colours = self._results, theme.current()
         name = self.covariate.value
         self.order.setVisible(name is not None and covariates.is_text(self._state, name))
         if self.order.isHidden():
@@ -180,7 +181,7 @@ class StatisticsDialog(Dialog):
             self.complain(str(error))
 
     def _judge(self) -> None:
-        results, colours = self._study.results(self._state), theme.current()
+        results, colours = self._results, theme.current()
 
         def work() -> tuple[Statistics, QImage, QImage]:
             fit = results.fit()
@@ -233,17 +234,14 @@ class StatisticsDialog(Dialog):
     def _pick_outlier(self, row: int) -> None:
         self._model.pick(self.outliers.rows[row]["Subject"])
 
-    def _save(self, folder: Path) -> None:
-        results, model, question = self._study.results(self._state), self._model, self._question()
-        model.tasks.run(
-            f"save {folder}",
-            lambda: plots.write_statistics(
-                regressions.statistics(results, **question), folder, results.folder
-            ),
-            lambda written: model.notify(f"Saved {count_of(len(written), 'file')} in {folder}"),
-            title="Saving the statistics",
-            priority=Priority.REQUESTED,
-        )
+    def _save(self) -> None:
+        results, question = self._results, self._question()
+
+        def write(folder: Path, overwrite: bool) -> None:
+            found = regressions.statistics(results, **question)
+            plots.write_statistics(found, folder, results.folder, overwrite)
+
+        ask_to_save_into(self, self._model, "Saving the statistics", write)
 
     def _stop(self) -> None:
         for line in (self.subset, self.order):

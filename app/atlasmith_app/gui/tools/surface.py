@@ -44,16 +44,16 @@ class Surface:
         self.view = lru_cache(1)(lambda synthesizer: synthesizer.over(points, names))
 
 
-class Strip(QFrame):
-    """A tool's controls under the plot. They are there while its `switch` is on."""
+class Tool(QFrame):
+    """Controls that are in the window while their `switch` is on."""
 
     opening = pyqtSignal()
     opened = pyqtSignal()
     closed = pyqtSignal()
 
-    def __init__(self, words: str, keys: str = "", glyph: str = "") -> None:
+    def __init__(self, role: str, words: str, keys: str, glyph: str) -> None:
         super().__init__()
-        self.setProperty("role", "well")
+        self.setProperty("role", role)
         self.switch = basic.switch(self, words, keys, glyph)
         self.switch.toggled.connect(self._toggle)
         self.close_button = basic.tool("close", "Close", self.put_away)
@@ -66,12 +66,19 @@ class Strip(QFrame):
     def put_away(self) -> None:
         self.switch.setChecked(False)
 
-    def fill(self, first: QLayout, *others: QLayout) -> None:
-        first.addWidget(self.close_button)
-        self.setLayout(basic.column(first, *others, spacing=3, margins=(8, 4, 4, 4)))
-
     def _toggle(self, on: bool) -> None:
         if on:
             self.opening.emit()
         self.setVisible(on)
         (self.opened if on else self.closed).emit()
+
+
+class Strip(Tool):
+    """A tool under the plot."""
+
+    def __init__(self, words: str, keys: str = "", glyph: str = "") -> None:
+        super().__init__("well", words, keys, glyph)
+
+    def fill(self, first: QLayout, *others: QLayout) -> None:
+        first.addWidget(self.close_button)
+        self.setLayout(basic.column(first, *others, spacing=3, margins=(8, 4, 4, 4)))

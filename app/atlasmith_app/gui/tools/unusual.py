@@ -1,269 +1,335 @@
-"""Asks "What is unusual here?" of the selected subject, or of the placed scan."""
+"""Asks "What is unusual here?" of the subject or the new scan that the window is about."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 
-from PyQt6.QtCore import QObject
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtGui import QResizeEvent
+from PyQt6.QtWidgets import QLineEdit, QPushButton, QSizePolicy, QWidget
 
 from atlasmith.analysis.norms.cases import Case, scan_case, subject_case
-from atlasmith.analysis.norms.centiles import MAP_LIMIT, MAP_THRESHOLD, Centiles
+from atlasmith.analysis.norms.centiles import (
+    MAP_LIMIT,
+    MAP_THRESHOLD,
+    RESEARCH_ONLY,
+    Centile,
+    Centiles,
+)
 from atlasmith.analysis.norms.cohort import Norms
-from atlasmith.analysis.norms.peers import as_age
+from atlasmith.analysis.norms.peers import Roster, as_age
 from atlasmith.analysis.norms.writer import curve_figure, write_centiles
+from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.core.grid import Array
-from atlasmith.io.formats.dispatch import stem
+from atlasmith.pipeline.results import Results
 from atlasmith.render.scene import Overlay, Picture, Scene
 from atlasmith.study.state import State
-from atlasmith_app.gui.dialogs.base import ask_folder
-from atlasmith_app.gui.dialogs.export import ExportedDialog
-from atlasmith_app.gui.model.tasks import Priority
-from atlasmith_app.gui.tools.chart import paint_figure
-from atlasmith_app.gui.tools.new_scan import NewScanStrip
-from atlasmith_app.gui.tools.unusual_panel import (
-    QUESTION,
-    PeerChoice,
-    PeersDialog,
-    ScanFacts,
-    UnusualPanel,
-)
-from atlasmith_app.gui.tools.walk import simulated
+from atlasmith_app.gui.dialogs.base import Dialog, Form, PathField, ask_file
+from atlasmith_app.gui.model.model import Shown
+from atlasmith_app.gui.model.wording import split_at
+from atlasmith_app.gui.tools.chart import Chart, paint_figure
+from atlasmith_app.gui.tools.new_scan import SCAN_FILES
+from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
 from atlasmith_app.gui.widgets import basic, theme
-from atlasmith_app.gui.widgets.basic import DropTarget
 from atlasmith_app.gui.window.window import Window
 
-_JUDGE, _CURVE, _GO = "set against peers", "draw the centiles", "find the region"
+_CURVE, _GO = "draw the centiles", "find the region"
 _PIXELS_AN_INCH = 96  # at which a figure's letters are as large as the window's
 _MAP_NAME = "Local volume against the peers', in standard deviations"
+_REDRAW_MS = 150  # after the last step of a resize
+_LOWEST_CHART = 125  # pixels; with less room the panel scrolls
 
 
-class Unusual(QObject):
-    """While `switch` is on, the panel stands in the plot's place and follows the selection."""
+@dataclass(frozen=True)
+class PeerChoice:
+    where: tuple[str, ...] = ()
+    age_column: str | None = None
+    sex_column: str | None = None
 
-    def __init__(self, window: Window, new_scan: NewScanStrip) -> None:
-        super().__init__(window)
-        self._window, self._model, self._new_scan = window, window.model, new_scan
-        self.switch = basic.switch(self, QUESTION.replace("unusual", "&unusual"), "U", "info")
-        self.panel = panel = UnusualPanel()
-        window.show_beside_viewer(panel, False)
-        self.found: Centiles | None = None
-        self._who: str | Path | None = None
-        self._choice = PeerChoice()
-        self._facts = ScanFacts()
-        self._norms: Norms | None = None
-        self._case: Case | None = None
+
+@dataclass(frozen=True)
+class ScanFacts:
+    """What only the user can tell of a placed scan."""
+
+    person: str | None = None
+    segmentation: Path | None = None
+
+
+@dataclass(frozen=True)
+class _Question:
+    who: Shown
+    facts: ScanFacts
+    peers: PeerChoice
+    age: float | None
+    sex: str | None
+
+
+class UnusualPanel(QuestionPanel[_Question, Centiles]):
+    busy, refusal = "Comparing with the peers", "There are no centiles"
+
+    def __init__(self, window: Window) -> None:
+        super().__init__(window, "What is &unusual here?", "U", "info")
+        self._peers, self._facts = PeerChoice(), ScanFacts()
+        self._typed_for: Shown | None = None
+        self._age_is_awaited = False
+        # Other peers or another age do not measure anyone again.
+        self._norms, self._case = lru_cache(1)(Norms), lru_cache(1)(_find_case)
         self._scene: Scene | None = None
-        self._region: int | None = None
-        self._asked: tuple[object, ...] = ()
+        self.peers = basic.button("Peers…", self._ask_for_peers, "quiet", "Whom to compare with")
+        self.who = basic.ElidedText("", "muted")
+        self.age, self.sex = basic.field("Age"), basic.Choice("Sex", chosen=self.ask)
+        self.age.setFixedWidth(58)
+        self.fields = basic.frame(basic.row(basic.text("Age", "muted"), self.age, self.sex))
+        self.fields.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        foot = basic.text(RESEARCH_ONLY, "note", wrap=True)
+        self.lay_out(self.peers, basic.row(self.who, self.fields), self._answer(), foot)
 
-        self.switch.toggled.connect(self._toggle)
-        panel.close_button.clicked.connect(self.put_away)
-        panel.displaced.connect(self.put_away)
-        panel.chosen.connect(self.choose)
-        panel.chart.resized.connect(self._draw)
-        panel.age.returnPressed.connect(self._judge)
-        panel.age.returnPressed.connect(panel.setFocus)  # Keys are shortcuts again.
-        panel.age.editingFinished.connect(self._follow_fields)
-        panel.sex.activated.connect(self._follow_fields)
-        panel.peers.clicked.connect(self._ask_for_peers)
-        panel.save.clicked.connect(lambda: ask_folder(panel, "Save the page in", self._save))
-        DropTarget(panel, new_scan.accepts, lambda paths: new_scan.place(min(paths)))
-        new_scan.opened.connect(lambda: self._turn_to(new_scan.path))
-        self._model.selection_changed.connect(lambda: self._turn_to(self._selected))
-        self._model.state_changed.connect(self._follow_state)
-        self._model.map_changed.connect(self._follow_state)
-        self._model.study_changed.connect(self._start_over)
-        self._model.results.files_changed.connect(self._start_over)
-        self._model.theme_changed.connect(self._draw)
-        self._start_over()
+        self.age.returnPressed.connect(self._confirm_age)
+        self.age.editingFinished.connect(self.ask)
+        self.chart.resized.connect(self._draw)
+        self.model.theme_changed.connect(self._draw)
+        self.closed.connect(partial(self._turn_to, None, False))
 
-    def put_away(self) -> None:
-        self.switch.setChecked(False)
+    def _answer(self) -> QWidget:
+        self.warnings = basic.text("", "warning", wrap=True)
+        self.headline = basic.text("", wrap=True)
+        self.deviations = [Deviation(self._choose) for _ in range(3)]
+        self.region = basic.Choice("The region whose curve is drawn")
+        self.region.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.region.activated.connect(lambda: self._choose(self.region.value))
+        self.chart = FittedChart()
+        self.chart.setMinimumHeight(_LOWEST_CHART)
+        self.basis = basic.text("", "note", wrap=True)
+        parts = self.warnings, self.headline, *self.deviations, self.region, self.chart, self.basis
+        layout = basic.column(*parts, spacing=5, margins=(0, 0, 4, 0))
+        layout.setStretchFactor(self.chart, 1)
+        area = basic.scrolling(layout)
+        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        return area
 
-    def choose(self, region: int) -> None:
+    def is_possible(self, state: State) -> bool:
+        return state.kind.has_voxels
+
+    def question(self) -> _Question:
+        shown = self.model.shown
+        who = None if shown is None or shown.is_atlas else shown
+        self._offer_fields(who)
+        if who is None:
+            raise NoQuestion("Choose a subject", "Click one in the list, or drop a new scan here.")
+        typed = self.age.text().strip()
+        if self._age_is_awaited and not typed:
+            raise NoQuestion("How old is this person?", "Type the age above, and press Enter.")
+        if (age := as_age(typed.replace(",", "."))) is None and typed:
+            raise NoQuestion(
+                "That is not an age", "Type a number, in the unit of the table's ages."
+            )
+        return _Question(who, self._facts, self._peers, age, self.sex.value)
+
+    def work(self, results: Results, asked: _Question) -> Iterator[tuple[Centiles, Scene]]:
+        norms = self._norms(results, **vars(asked.peers))
+        case = self._case(results, asked.who, asked.facts)
+        found = norms.centiles(case, asked.age, asked.sex, map=False)
+        picture = Picture.of(found.id, found.image, found.segmentation)
+        note = f"against {len(found.peers.ids)} {'simulated ' * results.state.simulated}peers"
+        yield found, Scene(found.id, (picture,), note)
+        if (found := norms.with_map(found)).map is not None:
+            overlay = Overlay(_MAP_NAME, found.map.image, MAP_LIMIT, True, MAP_THRESHOLD)
+            origin = found.in_space() if results.state.settings.space else None
+            yield found, Scene(found.id, (replace(picture, overlay=overlay, origin=origin),), note)
+
+    def take(self, found: Centiles, scene: Scene, is_first: bool) -> None:
+        if is_first or self.model.scene is self._scene:
+            self.model.show_scene(scene)
+        self._scene = scene
+        lacks_map = found.map is None and self.model.state.kind.has_intensities
+        basic.tell(self.pending, "The map of deviations is on its way." * lacks_map)
+        self.basis.setText(f"{found.basis}\n{found.map or ''}".strip())
+        if not is_first:
+            return
+        self.who.setText(found.id + ("" if self.fields.isVisible() else f". {found.person}"))
+        basic.tell(self.warnings, "\n".join(found.warnings))
+        self.headline.setText(found.headline)
+        for place, deviation in enumerate(self.deviations):
+            deviation.setVisible(place < len(found.largest))
+        for deviation, one in zip(self.deviations, found.largest, strict=False):
+            deviation.say(one)
+        self.region.offer((f"{r.region.name}, {r.rank}", r.region.id) for r in found.regions)
+        self.region.setVisible(bool(found.regions))
+        self.chart.setToolTip(basic.tooltip(found.curve_caption if found.regions else ""))
+        self.chart.show_image(None)
+        if found.regions:
+            self._choose(found.regions[0].region.id)
+
+    def write(self, results: Results, found: Centiles, folder: Path, overwrite: bool) -> Path:
+        norms = self._norms(results, **vars(self._peers))
+        return write_centiles(norms.with_map(found), folder, overwrite)
+
+    def forget(self) -> None:
+        self.model.tasks.cancel(_CURVE, _GO)
+        super().forget()
+
+    def start_over(self) -> None:
+        super().start_over()
+        self._peers = PeerChoice()
+        self._norms.cache_clear()
+
+    def _offer_fields(self, who: Shown | None) -> None:
+        """Show fields for the traits that the table does not give."""
+        state, subject = self.model.state, self.model.subject
+        try:
+            roster = Roster(state, **vars(self._peers))
+        except AtlasmithError as error:  # The table has changed under the choice.
+            self._peers, roster = PeerChoice(), Roster(state)
+            self.model.notify(f"Everyone is a peer again. {error}")
+        age = bool(roster.age_column) and (subject is None or roster.age(subject) is None)
+        sex = bool(roster.sex_column) and (subject is None or roster.sex(subject) is None)
+        self.sex.offer([("Sex not known", None), *((s.capitalize(), s) for s in roster.sexes)])
+        self.sex.setVisible(self.sex.count() > 1)
+        self.fields.setVisible(who is not None and (age or sex))
+        if who != self._typed_for:
+            self._turn_to(who, awaits_age=age and who is not None and subject is None)
+
+    def _turn_to(self, who: Shown | None, awaits_age: bool) -> None:
+        """What the user has told of one person must not pass to the next."""
+        self._typed_for, self._facts = who, ScanFacts()
+        self._case = lru_cache(1)(_find_case)  # A file that is dropped again may have changed.
+        self._age_is_awaited = awaits_age
+        self.who.setText(who.name if who else "")
+        self.age.clear()
+        self.sex.choose(None)
+        if awaits_age:
+            self.age.setFocus()
+
+    def _confirm_age(self) -> None:
+        """Enter in an empty field says that the age is not known."""
+        self._age_is_awaited = False
+        self.setFocus()  # Keys are shortcuts again.
+        self.ask()
+
+    def _choose(self, region: int) -> None:
         """Draw a region's curve, and move the crosshair into it."""
-        found, self._region = self.found, region
-        assert found is not None
-        self.panel.mark(region)
-        self._model.show_scene(self._scene)
+        assert self.found is not None
+        self.region.choose(region)
+        for deviation in self.deviations:
+            deviation.setChecked(deviation.region == region)
+        self.model.show_scene(self._scene)
         self._draw()
-        self._model.tasks.run(_GO, lambda: found.position(region), self._go_to)
+        self.model.tasks.run(_GO, partial(self.found.position, region), self._go_to)
 
     def _go_to(self, point: Array | None) -> None:
         if point is not None:
-            self._model.go_to(point)
-
-    @property
-    def _selected(self) -> str | None:
-        return self._model.selection[0] if len(self._model.selection) == 1 else None
-
-    def _start_over(self) -> None:
-        self.put_away()
-        self._choice, self._norms = PeerChoice(), None
-        self._follow_state()
-
-    def _follow_state(self) -> None:
-        state = self._model.state
-        self.switch.setEnabled(self._model.map is not None and state.kind.has_voxels)
-        if not self.switch.isEnabled():
-            self.put_away()
-        if self._norms is not None and not _measures_alike(self._norms.results.state, state):
-            self._norms = self._case = None
-            self._judge()
-
-    def _toggle(self, on: bool) -> None:
-        self._window.show_beside_viewer(self.panel, on)
-        if not on:
-            self._forget()
-            self._who = self._case = None
-        elif self._new_scan.is_open and (self._model.scene or not self._selected):
-            self._turn_to(self._new_scan.path)
-        elif self._selected:
-            self._turn_to(self._selected)
-        else:
-            self.panel.ask_about("", (), age=False, sex=False)
-            self.panel.say("Choose a subject", "Click one in the list, or drop a new scan here.")
-
-    def _turn_to(self, who: str | Path | None) -> None:
-        if who is None or not self.switch.isChecked():
-            return
-        self._forget()
-        self._who, self._case, self._facts = who, None, ScanFacts()
-        if isinstance(who, Path):
-            self._model.select(())  # so that a click on any subject turns to it
-        subject = self._model.subjects[who] if isinstance(who, str) else None
-        roster = self._cohort().roster
-        age = bool(roster.age_column) and (subject is None or roster.age(subject) is None)
-        sex = bool(roster.sex_column) and (subject is None or roster.sex(subject) is None)
-        self.panel.ask_about(subject.id if subject else stem(who), roster.sexes, age, sex)
-        if subject is None and age:
-            self.panel.say("How old is this person?", "Type the age above, and press Enter.")
-            self.panel.age.setFocus()
-        else:
-            self._judge()
-
-    def _cohort(self) -> Norms:
-        if self._norms is None:
-            assert self._model.study is not None
-            results = self._model.study.results(self._model.state)
-            try:
-                self._norms = Norms(results, **vars(self._choice))
-            except AtlasmithError as error:  # The table has changed under the choice.
-                self._choice, self._norms = PeerChoice(), Norms(results)
-                self._model.notify(f"Everyone is a peer again. {error}")
-        return self._norms
-
-    def _follow_fields(self) -> None:
-        typed = self.panel.age.text().strip(), self.panel.sex.value
-        if typed != self._asked and (typed[0] or self._asked):
-            self._judge()
-
-    def _judge(self) -> None:
-        if (who := self._who) is None:
-            return
-        self._forget()
-        typed, sex = self._asked = self.panel.age.text().strip(), self.panel.sex.value
-        if (age := as_age(typed.replace(",", "."))) is None and typed:
-            self.panel.say("That is not an age", "Type a number, in the unit of the study's table.")
-            return
-        norms, known, cohort = self._cohort(), self._case, f"{simulated(self._model)}peers"
-        facts = self._facts
-
-        def work() -> Iterator[tuple[Centiles, Scene]]:
-            case = known or (
-                scan_case(norms.results, who, segmentation=facts.segmentation, person=facts.person)
-                if isinstance(who, Path)
-                else subject_case(norms.results, who)
-            )
-            found = norms.centiles(case, age, sex, map=False)
-            picture = Picture.of(found.id, found.image, found.segmentation)
-            scene = Scene(found.id, (picture,), f"against {len(found.peers.ids)} {cohort}")
-            yield found, scene
-            if (found := norms.with_map(found)).map is not None:
-                overlay = Overlay(_MAP_NAME, found.map.image, MAP_LIMIT, True, MAP_THRESHOLD)
-                origin = found.in_space() if norms.results.state.settings.space else None
-                picture = replace(picture, overlay=overlay, origin=origin)
-                yield found, replace(scene, pictures=(picture,))
-
-        self.panel.say("Measuring…", "The first subject takes longest.")
-        self._model.tasks.run(
-            _JUDGE,
-            work,
-            lambda result: self._take(*result),
-            title=f"Setting {stem(who) if isinstance(who, Path) else who} against their peers",
-            priority=Priority.REQUESTED,
-            on_error=lambda error: self._give_up(str(error)),
-            on_cancel=lambda: self._give_up("It was cancelled."),
-        )
-
-    def _take(self, found: Centiles, scene: Scene) -> None:
-        is_first, on_show = self.found is None, self._model.scene is self._scene
-        self._case, self.found, self._scene = found.case, found, scene
-        if is_first or on_show:
-            self._model.show_scene(scene)
-        waiting = "The map of where it deviates is on its way."
-        is_scan = self._model.state.kind.has_intensities
-        self.panel.map_note.setText(str(found.map or waiting * is_scan))
-        if is_first:
-            self.panel.show_centiles(found)
-            self.panel.chart.show_image(None)
-            if found.regions:
-                self.choose(found.regions[0].region.id)
-
-    def _give_up(self, why: str) -> None:
-        if self.found is None:
-            self.panel.say("There are no centiles", why)
-        else:
-            self.panel.map_note.setText(f"There is no map. {why}")
-
-    def _forget(self) -> None:
-        self._model.tasks.cancel(_JUDGE, _CURVE, _GO)
-        if self._scene is not None and self._model.scene is self._scene:
-            self._model.show_scene(None)
-        self.found = self._scene = self._region = None
-        self._asked = ()
+            self.model.go_to(point)
 
     def _draw(self) -> None:
-        found, region, chart, colours = self.found, self._region, self.panel.chart, theme.current()
+        found, region, chart, colours = self.found, self.region.value, self.chart, theme.current()
         if found is None or region is None:
             return
         size = chart.width() / _PIXELS_AN_INCH, chart.height() / _PIXELS_AN_INCH
-        self._model.tasks.run(
+        self.model.tasks.run(
             _CURVE,
             lambda: paint_figure(curve_figure(found, found.region(region), size), colours),
             chart.show_image,
         )
 
     def _ask_for_peers(self) -> None:
-        def take(choice: PeerChoice, facts: ScanFacts) -> None:
-            if facts != self._facts:
-                self._facts, self._case = facts, None
-            self._choice, self._norms = choice, None
-            self._judge()
+        def take(peers: PeerChoice, facts: ScanFacts) -> None:
+            self._peers, self._facts = peers, facts
+            self.ask()
 
-        facts = self._facts if isinstance(self._who, Path) else None
-        PeersDialog(self.panel, self._model.state, self._choice, facts, take).open()
-
-    def _save(self, folder: Path) -> None:
-        norms, found = self._norms, self.found
-        if norms is None or found is None:
-            return
-        self._model.tasks.run(
-            f"save {folder}",
-            lambda: write_centiles(norms.with_map(found), folder),
-            lambda page: ExportedDialog(self.panel, folder, "The page is saved", page.name).open(),
-            title=f"Saving the page of {found.id}",
-            priority=Priority.REQUESTED,
-        )
+        is_scan = self.model.shown is not None and self.model.shown.kind == "scan"
+        facts = self._facts if is_scan else None
+        PeersDialog(self, self.model.state, self._peers, facts, take).open()
 
 
-def _measures_alike(one: State, other: State) -> bool:
-    """Labels and clusters do not enter a norm."""
-    return (
-        one.subjects is other.subjects
-        and one.settings == other.settings
-        and one.named_regions == other.named_regions
-    )
+def _find_case(results: Results, who: Shown, facts: ScanFacts) -> Case:
+    if who.kind == "subject":
+        return subject_case(results, who.id)
+    return scan_case(results, Path(who.id), segmentation=facts.segmentation, person=facts.person)
+
+
+class Deviation(QPushButton):
+    """One of the largest deviations, in two lines."""
+
+    def __init__(self, chosen: Callable[[int], object]) -> None:
+        super().__init__()
+        self.setCheckable(True)
+        self.region = 0
+        self.clicked.connect(lambda: chosen(self.region))
+        self.name = basic.text("", "heading", wrap=True)
+        self.words = basic.text("", "note", wrap=True)
+        self.setLayout(basic.column(self.name, self.words, spacing=1, margins=(10, 5, 10, 6)))
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+
+    def say(self, one: Centile) -> None:
+        self.region = one.region.id
+        self.name.setText(one.region.name)
+        self.words.setText(f"{one.finding[0].upper()}{one.finding[1:]}. {one.remark}")
+        self.setAccessibleName(str(one))
+
+
+class FittedChart(Chart):
+    """Its figure is drawn again for each size, so that the letters keep theirs."""
+
+    resized = pyqtSignal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._settling = basic.timer(self, _REDRAW_MS, self.resized.emit, once=True)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self._settling.start()
+
+
+class PeersDialog(Dialog):
+    """With `facts`, it also asks about the placed scan."""
+
+    def __init__(
+        self,
+        parent: QWidget,
+        state: State,
+        now: PeerChoice,
+        facts: ScanFacts | None,
+        chosen: Callable[[PeerChoice, ScanFacts], object],
+    ) -> None:
+        super().__init__(parent, "Peers", "A subject's own person is never among them.")
+        self._state, self._chosen = state, chosen
+        self.where = QLineEdit("; ".join(now.where))
+        self.where.setPlaceholderText("everyone, or for example CDR=0; site=Guys")
+        self.where.setMinimumWidth(300)
+        usual, form = Roster(state), Form()
+        form.add("Among", self.where, note="Keep to the healthy, if the table says who they are.")
+        self.age, self.sex = (basic.Choice(f"The column of {one}") for one in ("ages", "sexes"))
+        for caption, choice, found, named in (
+            ("Age", self.age, usual.age_column, now.age_column),
+            ("Sex", self.sex, usual.sex_column, now.sex_column),
+        ):
+            others = ((name, name) for name in state.covariates if name != found)
+            choice.offer([(found or "no column", None), *others])
+            choice.choose(named)
+            choice.setMaximumWidth(300)
+            form.add(caption, choice, None)
+        self.person = basic.Choice("Whose scan it is", [("someone new", None)])
+        ask = partial(ask_file, kinds=SCAN_FILES)
+        self.segmentation = PathField("Its segmentation", ask, (facts and facts.segmentation) or "")
+        if facts is not None:
+            persons = dict.fromkeys(subject.whose for subject in state.subjects)
+            self.person.offer([("someone new", None), *((name, name) for name in persons)])
+            self.person.choose(facts.person)
+            self.person.setMaximumWidth(300)
+            form.add("The scan is of", self.person, None)
+        if facts is not None and state.has_regions and not regions_are_computed(state):
+            form.add("Segmentation", self.segmentation, note="Only if made as the subjects' were.")
+        self.body.addLayout(form)
+        self.add_button("Cancel", self.reject)
+        self.add_button("OK", self._confirm, primary=True)
+
+    def _confirm(self) -> None:
+        where = split_at(";", self.where.text())
+        choice = PeerChoice(where, self.age.value, self.sex.value)
+        Roster(self._state, **vars(choice))
+        self.accept()
+        self._chosen(choice, ScanFacts(self.person.value, self.segmentation.optional()))

@@ -9,11 +9,10 @@ from pathlib import Path
 from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.analysis.synthesis.synthesizer import Mixture, Synthesizer
-from atlasmith.api.study import Study
 from atlasmith.core.grid import Array
+from atlasmith.pipeline.results import Results
 from atlasmith.render.planes import TIE_BREAK
 from atlasmith.render.scene import Levels, Picture, Scene
-from atlasmith.study.state import State
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
@@ -29,15 +28,15 @@ _STILL_MS = 200  # a drag that rests this long gets the whole brain, not only sl
 class Brains:
     """The brains of one map, all in the same grey levels. For worker threads."""
 
-    def __init__(self, study: Study, state: State, contrast: str | None = None) -> None:
-        self.study, self.state, self.contrast = study, state, contrast
+    def __init__(self, results: Results, contrast: str | None) -> None:
+        self._results, self.contrast = results, contrast
         self._synthesizer: Synthesizer | None = None
         self._levels: Levels | None = None
 
     @property
     def synthesizer(self) -> Synthesizer:
         if self._synthesizer is None:
-            self._synthesizer = self.study.synthesizer(self.state).in_contrast(self.contrast)
+            self._synthesizer = Synthesizer(self._results).in_contrast(self.contrast)
         return self._synthesizer
 
     def morph(self, mixture: Mixture, through: Array | None = None) -> Picture:
@@ -54,15 +53,10 @@ class Brains:
         for atlas in self.synthesizer.refine(mixture):
             if atlas.round:
                 stage = "refined" if atlas.finished else f"round {atlas.round} of {atlas.rounds}"
-                image = atlas.image if self.state.kind.has_intensities else atlas.segmentation
-                picture = Picture.of(
-                    mixture.name,
-                    image or atlas.image,
-                    atlas.segmentation,
-                    None,
-                    self._levels,
-                    atlas.mask,
-                )
+                regions = atlas.segmentation
+                is_scan = self._results.state.kind.has_intensities
+                image = atlas.image if is_scan else regions or atlas.image
+                picture = Picture.of(mixture.name, image, regions, None, self._levels, atlas.mask)
                 yield picture if skull else picture.stripped, stage
 
 
@@ -90,16 +84,12 @@ class Walk(QObject):
 
     @property
     def brains(self) -> Brains:
-        study, state = mapped(self._model)
-        shown, known = self._model.contrasts.shown, self._brains
-        contrast = shown if shown in state.contrasts[1:] else None
-        if (
-            known is None
-            or known.state.subjects is not state.subjects
-            or known.contrast != contrast
-        ):
-            known = self._brains = Brains(study, state, contrast)
-        return known
+        """They are kept until the map or the contrast on show changes."""
+        results, shown = self._model.mapped, self._model.contrasts.shown
+        contrast = shown if shown in results.state.contrasts[1:] else None
+        if self._brains is None or self._brains.contrast != contrast:
+            self._brains = Brains(results, contrast)
+        return self._brains
 
     def go(self, choose: Choose, title: str = "", rest: bool = False) -> None:
         """Show a brain, under its own name or a `title`, and refine it if it is to `rest`."""
@@ -171,16 +161,11 @@ class Walk(QObject):
         )
 
     def _show(self, title: str, mixture: Mixture, picture: Picture, stage: str) -> None:
-        source = count_of(len(mixture.weights), simulated(self._model) + "subject")
+        source = count_of(len(mixture.weights), self._model.simulated + "subject")
         note = f"synthesized from {source} · {stage}"
         self.mixture, self._title = mixture, title
-        self._scene = Scene(
-            title or mixture.name,
-            (picture,),
-            note,
-            warning=mixture.warning or "",
-            follows_contrast=True,
-        )
+        title, warning = title or mixture.name, mixture.warning or ""
+        self._scene = Scene(title, (picture,), note, warning=warning, follows_contrast=True)
         self._model.show_scene(self._scene)
 
     def _stop(self) -> None:
@@ -200,13 +185,3 @@ class Walk(QObject):
     def _forget(self) -> None:
         self.leave()
         self._brains = self.mixture = None
-
-
-def mapped(model: Model) -> tuple[Study, State]:
-    """The study, and the state whose map is on the plot: using it never starts another map."""
-    assert model.study is not None and model.clusters is not None
-    return model.study, model.clusters[0].state
-
-
-def simulated(model: Model) -> str:
-    return "simulated " if model.state.simulated else ""

@@ -142,7 +142,7 @@ class ViewerPane(QWidget):
             model.has_regions and regions_are_computed(model.state)
         )
         self.controls.offer_sides(model.clusters or (), model.state.kind.has_intensities)
-        handed = model.scene if isinstance(model.scene, Scene) else None
+        handed = model.scene
         plan = None if handed else make_plan(model, self.controls.options)
         if plan is None:
             self._plan = None
@@ -174,6 +174,8 @@ class ViewerPane(QWidget):
     def _why_empty(self) -> tuple[str, str]:
         if (shown := self._model.shown) is not None and shown.is_atlas:
             return "The atlas is on its way", "A preview comes first, and then it sharpens."
+        if shown is not None and shown.kind == "scan":
+            return "The new scan is being placed", "It is shown once it is aligned."
         if shown is not None:
             return "Not on the map", "A point set is drawn once it is aligned with the others."
         return "Nothing to show yet", "Click a subject in the list to see it."

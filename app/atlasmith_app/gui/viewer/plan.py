@@ -18,6 +18,7 @@ from atlasmith_app.gui.viewer.sources import (
     Layer,
     MapSource,
     MaskSource,
+    NewScanSource,
     PictureCache,
     SubjectSource,
 )
@@ -110,13 +111,17 @@ class _Planner:
         self.contrast = model.contrasts.further(contrast)
         self.model, self.options, self.shown = model, options, model.shown
         self.is_scan = not model.state.kind.is_regions
-        self.subject: str | None
+        self.subject: str | None = None
         self.cluster: Cluster | None = None
-        if not self.shown.is_atlas:
+        self.placement = model.placement if self.shown.kind == "scan" else None
+        if self.placement is not None:
+            name = self.placement.cluster
+            self.cluster = next((one for one in model.clusters or () if one.name == name), None)
+        elif self.shown.kind == "subject":
             self.subject = self.shown.id
             if model.clusters is not None and self.subject in model.clusters.map.index:
                 self.cluster = model.clusters.of(self.subject)
-        else:
+        elif self.shown.is_atlas:
             self.cluster = model.cluster(self.shown.id)
             self.subject = self._member_to_compare()
         self.atlas = model.atlas(self.cluster.id) if self.cluster else None
@@ -138,9 +143,11 @@ class _Planner:
     def plan(self) -> Plan | None:
         if self.options.all_atlases and (row := self._all_atlases()):
             return row
+        if self.placement is not None and self.contrast is not None:
+            raise _Lacking(f"{self.placement.id} has no {self.contrast}")
         if self.options.compare and (comparison := self._comparison(*self.options.compare)):
             return comparison
-        plan = self._one_atlas() if self.shown.is_atlas else self._one_subject()
+        plan = self._one_atlas() if self.shown.is_atlas else self._new_scan() or self._one_subject()
         if plan is not None and self.options.compare:
             return replace(plan, warning="No atlas to compare it with")
         return plan
@@ -160,9 +167,15 @@ class _Planner:
             members = having | members.intersection(self.model.selection)
         return next((id for id in candidates if id in members), self.cluster.members[0])
 
+    def _new_scan(self) -> Plan | None:
+        if self.placement is None:
+            return None
+        source = NewScanSource(self.placement, self.shown.id if self.options.as_scanned else None)
+        note = "new scan" + " · as scanned" * self.options.as_scanned
+        return Plan(self.placement.id, note, ((source, None),))
+
     def _one_subject(self) -> Plan | None:
-        subject = self.model.subjects.get(self.shown.id)
-        if subject is None:
+        if (subject := self.model.subject) is None:
             return None
         facts = [self.cluster.name] if self.cluster else ["excluded"] * subject.excluded
         covariate = self.model.covariate
@@ -219,6 +232,10 @@ class _Planner:
         sources: list[Layer] = []
         names = []
         for side in sides:
+            if side in (SUBJECT, REGISTERED) and self.placement is not None:
+                sources.append((NewScanSource(self.placement), None))
+                names.append(self.placement.id)
+                continue
             if side in (SUBJECT, REGISTERED):
                 if (source := self._aligned(warped=side == REGISTERED)) is None:
                     return None

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import QObject
-from PyQt6.QtGui import QAction
 
+from atlasmith.core.outputs import WouldReplace
 from atlasmith.io.regions import read_regions, write_regions
 from atlasmith.render.scene import Picture
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import ask_file, ask_folder, ask_save
+from atlasmith_app.gui.dialogs.base import ask_file, ask_save
+from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.views import Views
+from atlasmith_app.gui.widgets import basic
 
 _TABLES = (
     "BIDS table (*.tsv);;ITK-SNAP labels (*.label);;FreeSurfer colour table (*.txt);;"
@@ -29,15 +31,13 @@ class RegionFiles(QObject):
     def __init__(self, model: Model, views: Views) -> None:
         super().__init__(views)
         self._model, self._views = model, views
-        read = QAction("&Import region names…", self)
-        write = QAction("&Export region names…", self)
-        surfaces = QAction("Save re&gion surfaces…", self)
-        self.actions = [read, write, surfaces]
-        read.triggered.connect(lambda: ask_file(views, "Region names", _ANY_TABLE, self._read))
-        write.triggered.connect(
-            lambda: ask_save(views, "Region names", _TABLES, "regions", self._write)
-        )
-        surfaces.triggered.connect(lambda: ask_folder(views, "Save surfaces in", self._mesh))
+        read = partial(ask_file, views, "Region names", _ANY_TABLE, self._read)
+        write = partial(ask_save, views, "Region names", _TABLES, "regions", self._write)
+        self.actions = [
+            basic.action(self, "&Import region names…", read),
+            basic.action(self, "&Export region names…", write),
+            basic.action(self, "Save re&gion surfaces…", self._save_surfaces),
+        ]
 
     def follow_scene(self) -> None:
         picture = self._picture
@@ -62,22 +62,21 @@ class RegionFiles(QObject):
             regions = list(map(self._views.display.look.region, picture.regions))
             self._model.save_file(path, lambda: write_regions(regions, path))
 
-    def _mesh(self, folder: Path) -> None:
+    def _save_surfaces(self) -> None:
         picture, look = self._picture, self._views.display.look
         if picture is None or (segmentation := picture.segmentation) is None:
             return
         regions = [look.region(id) for id in picture.regions if id not in look.hidden]
 
-        def work() -> str:
+        def write(folder: Path, overwrite: bool) -> str:
             from atlasmith.io.meshes import write_surfaces
 
+            # Their names do not tell whose they are.
+            if not overwrite and any(folder.glob("*.ply")):
+                raise WouldReplace(
+                    f"{folder} holds surfaces. Those of these regions would be lost."
+                )
             count = count_of(len(write_surfaces(segmentation, regions, folder)), "surface")
             return f"Saved {count} of {picture.name} in {folder}, in RAS millimetres"
 
-        self._model.tasks.run(
-            f"save {folder}",
-            work,
-            self._model.notify,
-            title="Saving surfaces",
-            priority=Priority.REQUESTED,
-        )
+        ask_to_save_into(self._views, self._model, "Saving surfaces", write, self._model.notify)

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from atlasmith.analysis.new_scan.placement import Placement
 from atlasmith.api.study import Study
 from atlasmith.core.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
@@ -38,7 +39,7 @@ class FileSource:
     image: str
     segmentation: str | None
     is_scan: bool
-    segments: Mapping[str, int] | None = field(default=None, compare=False)
+    segments: Mapping[str, int] | None = field(default=None, hash=False)
 
     def load(self) -> Picture:
         if not self.is_scan:
@@ -110,7 +111,19 @@ class AtlasPicture:
         return Picture.of(self.name, image, atlas.segmentation, None, levels, atlas.mask)
 
 
-Source = FileSource | SubjectSource | AtlasPicture
+@dataclass(frozen=True)
+class NewScanSource:
+    """A new scan, aligned to the atlases or as it was scanned."""
+
+    placement: Placement
+    file: str | None = None
+
+    def load(self) -> Picture:
+        image = self.placement.image if self.file is None else read_image(self.file)
+        return Picture.of(self.placement.id, image)
+
+
+Source = FileSource | SubjectSource | AtlasPicture | NewScanSource
 
 
 @dataclass(frozen=True)

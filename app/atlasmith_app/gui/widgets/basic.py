@@ -10,15 +10,20 @@ from typing import Any, TypeAlias, TypeVar
 from PyQt6.QtCore import QEvent, QObject, QRectF, QSignalBlocker, QSize, Qt, QTimer
 from PyQt6.QtGui import QAction, QColor, QDropEvent, QKeySequence, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
+    QAbstractButton,
     QBoxLayout,
     QComboBox,
     QFrame,
     QHBoxLayout,
     QLabel,
     QLayout,
+    QLineEdit,
     QMenu,
     QPushButton,
+    QScrollArea,
     QSizePolicy,
+    QSlider,
+    QStackedLayout,
     QStyledItemDelegate,
     QTableView,
     QTabWidget,
@@ -27,6 +32,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.widgets import theme
 
 Part: TypeAlias = QWidget | QLayout | int | None
@@ -83,6 +89,12 @@ def _cast(label: QLabel, role: str) -> None:
         label.setFont(theme.font(bold=True))
 
 
+def tell(label: QLabel | QAbstractButton, words: str) -> None:
+    """Give a label or a button its words. Without any, it takes no room."""
+    label.setText(words)
+    label.setVisible(bool(words))
+
+
 def tooltip(words: str) -> str:
     """A tooltip that wraps, and shows a user's words as they were typed."""
     return f"<qt>{html.escape(words).replace(chr(10), '<br>')}</qt>" if words else ""
@@ -127,15 +139,54 @@ def tool(
     return made
 
 
+def action(parent: QObject, words: str, chosen: Callable[[], object], keys: str = "") -> QAction:
+    """`keys` are its shortcuts, with spaces between them."""
+    made = QAction(words, parent)
+    made.setShortcuts([QKeySequence(key) for key in keys.split()])
+    made.triggered.connect(lambda: chosen())
+    return made
+
+
 def switch(parent: QObject, words: str, keys: str = "", glyph: str = "") -> QAction:
     """An action that is on or off. Its glyph is for its button: a menu shows a tick instead."""
-    action = QAction(words, parent)
-    action.setCheckable(True)
-    action.setShortcut(keys)
-    action.setIconVisibleInMenu(False)
+    made = QAction(words, parent)
+    made.setCheckable(True)
+    made.setShortcut(keys)
+    made.setIconVisibleInMenu(False)
     if glyph:
-        theme.set_glyph(action, glyph)
-    return action
+        theme.set_glyph(made, glyph)
+    return made
+
+
+def field(name: str, example: str = "", words: str = "") -> QLineEdit:
+    """A line to type in. `name` is for screen readers, and `example` stands in it while empty."""
+    made = QLineEdit(words)
+    made.setAccessibleName(name)
+    made.setPlaceholderText(example)
+    return made
+
+
+def slider(name: str, low: int, high: int, moved: Callable[[], object]) -> QSlider:
+    made = QSlider(Qt.Orientation.Horizontal)
+    made.setAccessibleName(name)
+    made.setRange(low, high)
+    made.valueChanged.connect(lambda: moved())
+    return made
+
+
+def scrolling(layout: QLayout) -> QScrollArea:
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setWidget(frame(layout))
+    return area
+
+
+def pages(*widgets: QWidget) -> QStackedLayout:
+    """One of the widgets shows at a time, at first the first."""
+    stack = QStackedLayout()
+    for widget in widgets:
+        stack.addWidget(widget)
+    return stack
 
 
 def timer(parent: QObject, ms: int, due: Callable[[], object], once: bool = False) -> QTimer:
@@ -160,14 +211,13 @@ def action_button(action: QAction) -> QToolButton:
 def add_item(
     menu: QMenu, words: str, chosen: Callable[[], object], enabled: bool = True, colour: str = ""
 ) -> QAction:
-    action = QAction(words, menu)
-    action.triggered.connect(lambda: chosen())
-    action.setEnabled(enabled)
+    item = action(menu, words, chosen)
+    item.setEnabled(enabled)
     if colour:
-        action.setIcon(theme.swatch(colour))
-        action.setIconVisibleInMenu(True)
-    menu.addAction(action)
-    return action
+        item.setIcon(theme.swatch(colour))
+        item.setIconVisibleInMenu(True)
+    menu.addAction(item)
+    return item
 
 
 def add_submenu(menu: QMenu, title: str) -> QMenu:
@@ -223,9 +273,19 @@ def write(
 
 
 class Choice(QComboBox):
-    """A drop-down list of values, each shown under a caption."""
+    """A drop-down list of values, each shown under a caption.
 
-    def __init__(self, tip: str = "", options: Iterable[tuple[str, Any]] = ()) -> None:
+    `chosen` hears of the user's choices. With a placeholder text, none need be chosen.
+    """
+
+    def __init__(
+        self,
+        tip: str = "",
+        options: Iterable[tuple[str, Any]] = (),
+        value: Any = None,
+        chosen: Callable[[], object] | None = None,
+        widest: int | None = None,
+    ) -> None:
         super().__init__()
         self.setToolTip(tooltip(tip))
         self.setAccessibleName(tip)
@@ -234,10 +294,15 @@ class Choice(QComboBox):
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self._options: list[tuple[str, Any]] = []
         self.offer(options)
+        self.choose(value)
+        if chosen is not None:
+            self.activated.connect(lambda: chosen())
+        if widest is not None:
+            self.setMaximumWidth(widest)
 
     @property
     def value(self) -> Any:
-        return self._options[self.currentIndex()][1] if self._options else None
+        return self._options[self.currentIndex()][1] if self.currentIndex() >= 0 else None
 
     def offer(self, options: Iterable[tuple[str, Any]]) -> None:
         """Replace the options, keeping the chosen value if it is still among them. No signal."""
@@ -253,9 +318,9 @@ class Choice(QComboBox):
     def choose(self, value: Any) -> None:
         """Show a value, if it is on offer. No signal."""
         values = [option for _, option in self._options]
-        if value in values:
+        if value in values or self.placeholderText():
             with QSignalBlocker(self):
-                self.setCurrentIndex(values.index(value))
+                self.setCurrentIndex(values.index(value) if value in values else -1)
 
     def showPopup(self) -> None:
         if (view := self.view()) is not None:
@@ -296,7 +361,7 @@ class EmptyState(QWidget):
 
     def say(self, title: str, detail: str = "") -> None:
         self.title.setText(title)
-        self.detail.setText(detail)
+        self.detail.setText(without_flags(detail))
 
 
 class DropTarget(QObject):

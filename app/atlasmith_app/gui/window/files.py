@@ -12,10 +12,10 @@ from PyQt6.QtWidgets import QWidget
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.core.files import safe_name
 from atlasmith.io.tables import read_labels
-from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_folder, ask_save
+from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_save
 from atlasmith_app.gui.dialogs.importing import TABLES
+from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.plot.pane import PlotPane
@@ -55,18 +55,15 @@ def export_volumes(window: QWidget, model: Model) -> None:
 def prepare_scans(window: QWidget, model: Model) -> None:
     """Ask for scans and a folder, and write there what `atlasmith prepare` does."""
 
-    def write(scans: Sequence[Path], folder: Path) -> None:
-        def work() -> None:
-            from atlasmith.analysis.new_scan.preparation import prepare_files
+    def write(scans: Sequence[Path], folder: Path, overwrite: bool) -> None:
+        from atlasmith.analysis.new_scan.preparation import prepare_files
 
-            ensure_compiled()
-            if doubts := [f"{id}: {why}" for id, why in prepare_files(scans, folder) if why]:
-                raise AtlasmithError("\n".join([f"Saved in {folder}, with warnings.", *doubts]))
-
-        model.save_file(folder, work, "Finding brains and tissues")
+        prepared = prepare_files(scans, folder, overwrite=overwrite)
+        if doubts := [f"{id}: {why}" for id, why in prepared if why]:
+            raise AtlasmithError("\n".join([f"Saved in {folder}, with warnings.", *doubts]))
 
     def choose_folder(scans: Sequence[Path]) -> None:
-        ask_folder(window, "A folder for the masks, brains and tissues", partial(write, scans))
+        ask_to_save_into(window, model, "Finding brains and tissues", partial(write, scans))
 
     ask_files(window, "The scans to find brains in", "", choose_folder)
 

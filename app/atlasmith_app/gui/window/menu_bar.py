@@ -11,9 +11,9 @@ from PyQt6.QtWidgets import QMenu, QMenuBar, QWidget
 
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.context_menus import ContextMenus
-from atlasmith_app.gui.dialogs.export import ExportDialog
 from atlasmith_app.gui.dialogs.help import AboutDialog, ShortcutSheet
 from atlasmith_app.gui.dialogs.pairs import ApplyDialog, RegisterDialog
+from atlasmith_app.gui.dialogs.saving import ExportDialog
 from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.dialogs.studies import Studies

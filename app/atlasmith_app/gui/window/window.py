@@ -50,7 +50,6 @@ class Window(QMainWindow):
         self.editors = Editors(model, menus, bar.label_menu)
         self.header = TitleBar(model, bar.undo, bar.redo, bar.settings, bar.export)
         self._splitters: dict[str, QSplitter] = {}
-        self._wanted: QWidget = self.plot
         self._laid_out = self._may_close = False
         self._lay_out()
         self.viewer.readout.connect(self.status.readout.setText)
@@ -67,14 +66,11 @@ class Window(QMainWindow):
         self.preferences.remember("theme", name)
         self.model.theme_changed.emit()
 
-    def show_beside_viewer(self, panel: QWidget, shown: bool = True) -> None:
-        """Put a panel in the plot's place, or give that back. The one before is hidden."""
-        if self._beside.indexOf(panel) < 0:
+    def show_beside_viewer(self, panel: QWidget | None) -> None:
+        """Put a panel in the plot's place, or with None give that back."""
+        if panel is not None and self._beside.indexOf(panel) < 0:
             self._beside.addWidget(panel)
-        # A panel gives its place back while it is being hidden, when it is still the current one.
-        if shown or self._wanted is panel:
-            self._wanted = panel if shown else self.plot
-            self._beside.setCurrentWidget(self._wanted)
+        self._beside.setCurrentWidget(panel or self.plot)
 
     def reset_layout(self) -> None:
         width, height = self._pages.width() - 2 * _GAP, self._pages.height() - 50

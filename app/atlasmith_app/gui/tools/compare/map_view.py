@@ -15,7 +15,6 @@ from atlasmith.pipeline.results import Results
 from atlasmith.render.scene import COMMON, Overlay, Picture, Scene
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
-from atlasmith_app.gui.tools.walk import simulated
 from atlasmith_app.gui.widgets import basic
 
 EFFECT, PASSING, T, NO_MAP = "Effect", f"Where p < {SIGNIFICANT:g}", "t", "No map"
@@ -85,7 +84,7 @@ class MapView(QWidget):
         self.morph.valueChanged.connect(self._slide)
 
     def take(
-        self, results: Results, found: Comparison, picture: Picture, maps: dict[str, Overlay]
+        self, found: Comparison, results: Results, picture: Picture, maps: dict[str, Overlay]
     ) -> None:
         """A comparison, or more of the same. Once p is there, the map keeps to where it passes."""
         is_on_show = self._shown is None or self._model.scene is self._scene
@@ -112,10 +111,7 @@ class MapView(QWidget):
             self._show()
 
     def forget(self) -> None:
-        """Give the viewer back."""
         self._model.tasks.cancel(_PREPARE, _FRAME)
-        if self._scene is not None and self._model.scene is self._scene:
-            self._model.show_scene(None)
         self._shown = self._morph = self._scene = None
 
     @property
@@ -198,6 +194,6 @@ class MapView(QWidget):
         self._model.tasks.run(_FRAME, work, take, on_failure=self._centre)
 
     def _hand_over(self, picture: Picture, stage: str) -> None:
-        note = " · ".join(filter(None, (simulated(self._model).strip(), stage)))
+        note = " · ".join(filter(None, (self._model.simulated.strip(), stage)))
         self._scene = Scene(picture.name, (picture,), note)
         self._model.show_scene(self._scene)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import (
@@ -19,16 +18,17 @@ from atlasmith.analysis.compare.question import Question
 from atlasmith.study import covariates
 from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.base import Dialog, Form
+from atlasmith_app.gui.model.wording import split_at
 
 _MOST_ROWS = 5  # of the list; more are scrolled to
 _WIDEST = 30  # millimetres of smoothing
 
 
 class OptionsDialog(Dialog):
-    """`chosen` gets the changed question, and may refuse it with an `InputError`."""
+    """`chosen` gets these fields of the question, and may refuse them with an `InputError`."""
 
     def __init__(
-        self, parent: QWidget, state: State, now: Question, chosen: Callable[[Question], object]
+        self, parent: QWidget, state: State, now: Question, chosen: Callable[[dict], object]
     ) -> None:
         super().__init__(parent, "Controls and subset")
         self._now, self._chosen, self._terms = now, chosen, list[tuple[str, bool]]()
@@ -81,23 +81,18 @@ class OptionsDialog(Dialog):
             for term, item in zip(self._terms, items, strict=True)
             if item is not None and item.checkState() == Qt.CheckState.Checked
         ]
-        order, orders = _parts(self.order.text(), ","), dict(self._now.orders or {})
+        order, orders = split_at(",", self.order.text()), dict(self._now.orders or {})
         if name := self._now.covariate:
             orders = {other: levels for other, levels in orders.items() if other != name}
             orders |= {name: order} if order else {}
         self._chosen(
-            replace(
-                self._now,
-                controls=tuple(dict.fromkeys(name for name, _ in ticked)),
-                categories=tuple(name for name, as_categories in ticked if as_categories),
-                subset=_parts(self.subset.text(), ";"),
-                orders=orders,
-                relative=self.relative.isChecked(),
-                smoothing=self.smoothing.value() or None,
-            )
+            {
+                "controls": tuple(dict.fromkeys(name for name, _ in ticked)),
+                "categories": tuple(name for name, as_categories in ticked if as_categories),
+                "subset": split_at(";", self.subset.text()),
+                "orders": orders,
+                "relative": self.relative.isChecked(),
+                "smoothing": self.smoothing.value() or None,
+            }
         )
         self.accept()
-
-
-def _parts(text: str, separator: str) -> tuple[str, ...]:
-    return tuple(part.strip() for part in text.split(separator) if part.strip())

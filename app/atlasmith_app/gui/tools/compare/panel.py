@@ -1,23 +1,33 @@
-"""The panel that asks how groups differ, and ranks the regions and the peaks."""
+"""Asks "How do these differ?" of two groups or along a covariate, and ranks what is found."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
-from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
-from PyQt6.QtGui import QHideEvent
-from PyQt6.QtWidgets import QComboBox, QFrame, QHeaderView, QSizePolicy, QWidget
+from PyQt6.QtCore import QSignalBlocker, Qt
+from PyQt6.QtWidgets import QHeaderView, QMenu, QSizePolicy, QWidget
 
+from atlasmith.analysis.compare import comparison
 from atlasmith.analysis.compare.answer import Comparison, Finding
+from atlasmith.analysis.compare.question import Question, design
 from atlasmith.pipeline.measures import MEASURES
-from atlasmith.pipeline.values import Clusters
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Cluster
+from atlasmith.study.covariates import select
+from atlasmith_app.gui.tools.compare.map_view import MapView, layers, template_picture
+from atlasmith_app.gui.tools.compare.options import OptionsDialog
 from atlasmith_app.gui.tools.compare.values_plot import ValuesPlot
+from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
 from atlasmith_app.gui.tools.rows import Rows
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.window.window import Window
 
-QUESTION = "How do these differ?"
+_NOTHING = "That takes two clusters, two labels, or a table with a covariate such as age."
 
 
 @dataclass(frozen=True)
@@ -28,50 +38,39 @@ class Side:
     name: str
 
 
-class ComparePanel(QFrame):
-    """It only shows; `Compare` decides what. `sliders` are the viewer's controls, at its foot."""
+class ComparePanel(QuestionPanel[Question, Comparison]):
+    busy, refusal = "Comparing", "These cannot be compared"
 
-    asked = pyqtSignal()
-    chosen = pyqtSignal(object)
-    """The `Finding` that the user went to."""
-    displaced = pyqtSignal()
-    """Something else took its place."""
-
-    def __init__(self, sliders: QWidget) -> None:
-        super().__init__()
-        self.setProperty("role", "panel")
+    def __init__(self, window: Window) -> None:
+        super().__init__(window, "&How do these differ?", "H", "differ")
+        self.view = MapView(self.model)
         self._sides: list[tuple[str, Side]] = []
         self._findings: dict[Rows, tuple[Finding, ...]] = {}
-        self.options = basic.button("Controls…", int, "quiet", "Controls, a subset, head size")
-        self.save = basic.button("Save…", int, "quiet", "The maps, the tables and a page")
-        self.close_button = basic.tool("close", "Back to the plot")
+        self._options: dict[str, Any] = {}
+        tip = "Controls, a subset, head size"
+        self.options = basic.button("Controls…", self._ask_for_options, "quiet", tip)
         self.first = basic.Choice("A cluster, the subjects with a label, or a covariate")
         self.second = basic.Choice("The group that it is measured against")
         captions = ((words.capitalize(), name) for name, words in MEASURES.items())
         self.measure = basic.Choice("What is measured", captions)
         self._against = basic.text("against", "muted")
-        for choice in (self.first, self.second):
-            choice.setSizeAdjustPolicy(
-                QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
-            )
-        self.first.currentIndexChanged.connect(self._offer_second)
-        for choice in (self.first, self.second, self.measure):
-            choice.activated.connect(self.asked)
-        self.empty = basic.EmptyState()
-        self.answer = self._answer(sliders)
-
-        title = basic.ElidedText(QUESTION, "heading")
         question = basic.row(self.first, self._against, self.second, self.measure)
         for choice in (self.first, self.second):
+            choice.setSizeAdjustPolicy(
+                choice.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+            )
             question.setStretchFactor(choice, 1)
-        header = basic.row(title, self.options, self.save, self.close_button, spacing=2)
-        layout = basic.column(header, question, spacing=5, margins=(12, 8, 10, 8))
-        layout.addWidget(self.empty, 1)
-        layout.addWidget(self.answer, 1)
-        self.setLayout(layout)
-        self.say("")
+        self.lay_out(self.options, question, self._answer())
 
-    def _answer(self, sliders: QWidget) -> QWidget:
+        for choice in (self.first, self.second, self.measure):
+            choice.activated.connect(self.ask)
+            choice.activated.connect(self.view.show_template)
+        self.plot.picked.connect(self.model.pick)
+        window.context_menus.cluster_menu_opening.connect(self._offer_in_menu)
+        self.model.selection_changed.connect(lambda: self.plot.mark(self.model.selection))
+        self.model.theme_changed.connect(self.plot.restyle)
+
+    def _answer(self) -> QWidget:
         self.summary = basic.text("", wrap=True)
         self.notes = basic.text("", "note", wrap=True)
         self.regions, self.peaks, self.plot = Rows(), Rows(), ValuesPlot()
@@ -81,22 +80,79 @@ class ComparePanel(QFrame):
             rows.cellClicked.connect(self._choose)
         self.lists = basic.tabs({"Regions": self.regions, "Peaks": self.peaks})
         self.lists.currentChanged.connect(self._choose)
-        self.plotted = basic.ElidedText("", "note")
-        layout = basic.column(self.summary, self.notes, spacing=3)
-        layout.addWidget(self.lists, 5)
-        layout.addWidget(self.plotted)
-        layout.addWidget(self.plot, 4)
-        layout.addWidget(sliders)
-        for part in (self.lists, self.plot):
-            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.lists.setMinimumHeight(110)
+        self.plotted = basic.ElidedText("", "note")
+        parts = self.summary, self.notes, self.lists, self.plotted, self.plot, self.view
+        layout = basic.column(*parts, spacing=3)
+        for part, share in ((self.lists, 5), (self.plot, 4)):
+            part.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+            layout.setStretchFactor(part, share)
         return basic.frame(layout)
 
-    def offer(
-        self, clusters: Clusters, first: Side | None = None, second: Side | None = None
-    ) -> None:
+    def question(self) -> Question:
+        self._offer()
+        first, second, asked = self.first.value, self.second.value, dict(self._options)
+        self.options.setEnabled(first is not None)
+        if first is None:
+            raise NoQuestion("There is nothing to compare", _NOTHING)
+        if first.kind == "covariate":
+            # A control that was chosen for another question may now be the covariate itself.
+            for name in ("controls", "categories"):
+                asked[name] = tuple(one for one in asked.get(name, ()) if one != first.name)
+            asked["covariate"] = first.name
+        else:
+            asked |= {"between": (first.name, second.name), "clusters": first.kind == "cluster"}
+        return Question(measure=self.measure.value, **asked)
+
+    def needs_labels(self, question: Question) -> bool:
+        return question.between is not None
+
+    def work(self, results: Results, question: Question) -> Iterator[tuple[Comparison, Any]]:
+        if not results.template().is_registered(design(results, question).ids):
+            found = comparison.preview(results, question)
+            yield found, (results, template_picture(found), layers(found))
+        for found in comparison.compare_in_steps(results, question):
+            yield found, (results, template_picture(found), layers(found))
+
+    def take(self, found: Comparison, pictures: Any, is_first: bool) -> None:
+        """Fill in what is known by now. A row that was chosen stays so."""
+        had_finding = self.finding is not None
+        self.view.take(found, *pictures)
+        self.save.setEnabled(found.finished)
+        basic.tell(self.summary, found.summary if found.finished else "")
+        basic.tell(self.pending, "" if found.finished else _awaited(found))
+        size = "adjusted" if found.maps.relative else "not adjusted"
+        self.notes.setText(" ".join([f"{found.design.who}; {size} for head size.", *found.notes]))
+        self._list(found)
+        for part in (self.plotted, self.plot):
+            part.setVisible(self.finding is not None)
+        self._plot(go_there=not had_finding)
+
+    def write(self, results: Results, found: Comparison, folder: Path, overwrite: bool) -> Path:
+        from atlasmith.analysis.compare.writer import PAGE, write_comparison
+
+        write_comparison(results, found, folder, overwrite)
+        return folder / PAGE
+
+    def forget(self) -> None:
+        self.view.forget()
+        self._findings = {}
+        super().forget()
+
+    def start_over(self) -> None:
+        self._options = {}
+        super().start_over()
+
+    @property
+    def finding(self) -> Finding | None:
+        """The region or peak that is chosen."""
+        rows = self.peaks if self.lists.currentWidget() is self.peaks else self.regions
+        findings = self._findings.get(rows, ())
+        return findings[max(rows.currentRow(), 0)] if findings else None
+
+    def _offer(self, first: Side | None = None, second: Side | None = None) -> None:
         """What can be compared now. Unless one is given, the choice stays where it can."""
-        state = clusters[0].state
+        state, clusters = self.model.mapped.state, self.model.clusters or ()
         was, before = self.first.value, [side for _, side in self._sides if side.kind == "label"]
         now = [Side("label", one.name) for one in state.labels_in_use]
         if first is None and was in before and len(now) == len(before):
@@ -110,67 +166,68 @@ class ComparePanel(QFrame):
         if self.first.value != was and len(groups) > 1:
             self.first.choose(groups[-1][1])
         self.first.choose(first)
-        self._offer_second()
+        first = self.first.value
+        kind = first.kind if first and first.kind != "covariate" else None
+        self.second.offer(one for one in self._sides if one[1].kind == kind and one[1] != first)
         self.second.choose(second)
+        for part in (self._against, self.second):
+            part.setVisible(kind is not None)
 
-    def say(self, title: str, detail: str = "") -> None:
-        self.empty.say(title, detail)
-        self._findings = {}
-        self._turn(answered=False)
+    def _offer_in_menu(self, menu: QMenu, cluster: Cluster) -> None:
+        def compare(other: Cluster) -> None:
+            self._offer(Side("cluster", cluster.id), Side("cluster", other.id))
+            self.switch.setChecked(True)
+            self.ask()
+            self.view.show_template()
 
-    def show_comparison(self, found: Comparison) -> None:
-        """Fill in what is known by now. A row that was chosen stays so."""
-        self.summary.setText(found.summary if found.finished else _awaited(found))
-        self.summary.setVisible(bool(self.summary.text()))
-        size = "taken out" if found.maps.relative else "left in"
-        self.notes.setText(" ".join([f"{found.design.who}; head size is {size}.", *found.notes]))
-        is_first = not self._findings.get(self.regions)
+        others = [other for other in self.model.clusters or () if other.id != cluster.id]
+        if others and self.switch.isEnabled():
+            submenu = basic.add_submenu(menu, "How it differs from")
+            for other in others:
+                name = basic.menu_text(other.name)
+                basic.add_item(submenu, name, partial(compare, other), colour=other.color)
+
+    def _ask_for_options(self) -> None:
+        state = self.model.mapped.state
+
+        def take(options: dict[str, Any]) -> None:
+            select(state, options["subset"])  # A slip in a condition is told in the dialog.
+            self._options = options
+            self.ask()
+
+        OptionsDialog(self, state, self.question(), take).open()
+
+    def _list(self, found: Comparison) -> None:
+        is_new = not self._findings.get(self.regions)
         self._findings = {self.regions: found.regions, self.peaks: found.peaks}
         with QSignalBlocker(self.lists):
             for place, (rows, findings) in enumerate(self._findings.items()):
                 self.lists.setTabEnabled(place, bool(findings))
-                at = 0 if is_first else max(rows.currentRow(), 0)
+                at = 0 if is_new else max(rows.currentRow(), 0)
                 with QSignalBlocker(rows):
                     rows.fill([_row(found, one, rows is self.regions) for one in findings])
                     _stretch_names(rows)
                     rows.selectRow(at)
-            if is_first:
+            if is_new:
                 self.lists.setCurrentWidget(self.regions if found.regions else self.peaks)
-        for part in (self.plotted, self.plot):
-            part.setVisible(self.finding is not None)
-        self._turn(answered=True)
-        self.save.setEnabled(found.finished)
-
-    @property
-    def finding(self) -> Finding | None:
-        """The region or peak that is chosen."""
-        rows = self.peaks if self.lists.currentWidget() is self.peaks else self.regions
-        findings = self._findings.get(rows, ())
-        return findings[max(rows.currentRow(), 0)] if findings else None
-
-    def hideEvent(self, event: QHideEvent | None) -> None:
-        if event is not None and not event.spontaneous():
-            self.displaced.emit()
-
-    def _offer_second(self) -> None:
-        first = self.first.value
-        is_group = first is not None and first.kind != "covariate"
-        self.second.offer(
-            (caption, side)
-            for caption, side in self._sides
-            if is_group and side.kind == first.kind and side != first
-        )
-        for part in (self._against, self.second):
-            part.setVisible(is_group)
 
     def _choose(self) -> None:
-        if (finding := self.finding) is not None:
-            self.chosen.emit(finding)
+        if self.finding is not None:
+            self.view.show_template()
+            self._plot(go_there=True)
 
-    def _turn(self, answered: bool) -> None:
-        self.empty.setVisible(not answered)
-        self.answer.setVisible(answered)
-        self.save.setEnabled(False)
+    def _plot(self, go_there: bool) -> None:
+        found, finding, model = self.found, self.finding, self.model
+        if found is None or finding is None:
+            return
+        known = {one.name: one.color for one in (*model.state.labels, *(model.clusters or ()))}
+        colours = [known[name] for name in found.design.levels if name in known]
+        is_whole = len(colours) == len(found.design.levels)
+        self.plot.show_values(found, finding, colours if is_whole else ())
+        where = finding.name if finding in found.regions else f"The peak's voxel ({finding.name})"
+        self.plotted.setText(f"{where} in each subject")
+        if go_there and finding.position is not None:
+            model.go_to(finding.position)
 
 
 def _awaited(found: Comparison) -> str:

@@ -16,12 +16,14 @@ from atlasmith.analysis.shapes.clusters import (
     cluster_shape,
 )
 from atlasmith.core.errors import AtlasmithError
+from atlasmith.core.outputs import About, claiming
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.values import Cluster
 from atlasmith.shapes.points.annealing import AnnealingStep
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
-from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
+from atlasmith_app.gui.dialogs.base import Dialog
+from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
@@ -220,21 +222,18 @@ class ShapeDialog(Dialog):
             self.cloud.mark([row for row, id in enumerate(self.outcome.names) if id in chosen])
 
     def _ask_where(self) -> None:
-        outcome, cluster, model = self.outcome, self._cluster, self._model
-        if outcome is None or cluster is None:
+        outcome, cluster, study = self.outcome, self._cluster, self._model.study
+        if outcome is None or cluster is None or study is None:
             return
+        identity = str(study.folder), cluster.members, self.regions.value
+        about = About(f"a mean shape of {cluster.name}", identity, cluster.members)
 
-        def write(folder: Path) -> None:
+        def write(folder: Path, overwrite: bool) -> None:
             if isinstance(outcome, MeanShape):
-                work = partial(shape_files.write_mean_shape, outcome, folder)
+                with claiming(folder, {shape_files.MEAN_SHAPE[0]: about}, overwrite):
+                    shape_files.write_mean_shape(outcome, folder)
             else:
-                work = partial(shape_files.save_label_model, outcome, cluster.members, folder)
-            model.tasks.run(
-                f"save shapes {folder}",
-                work,
-                lambda _: model.notify(f"Saved the shapes to {folder}"),
-                title="Saving the shapes",
-                priority=Priority.REQUESTED,
-            )
+                with claiming(folder, {"shape-model.json": about}, overwrite):
+                    shape_files.save_label_model(outcome, cluster.members, folder)
 
-        ask_folder(self, "Save the mean shape and its modes", write)
+        ask_to_save_into(self, self._model, "Saving the shapes", write)

@@ -1,0 +1,201 @@
+"""What the panels that answer a question share: opening, following the study, and saving."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from PyQt6.QtWidgets import QLayout, QWidget
+
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import CohortMap
+from atlasmith.study.state import State
+from atlasmith_app.gui.dialogs.saving import SavedDialog, ask_to_save_into
+from atlasmith_app.gui.model.wording import without_flags
+from atlasmith_app.gui.tools.surface import Tool
+from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.window.window import Window
+
+Q = TypeVar("Q")
+A = TypeVar("A")
+
+_TASK = "answer"  # One name serves, since one panel is open at a time.
+
+
+class NoQuestion(Exception):
+    """Why nothing can be asked yet: a title, and what to do about it."""
+
+
+class QuestionPanel(Tool, Generic[Q, A]):
+    """Stands in the plot's place, and keeps `found` the answer to its `question`.
+
+    The work is given the question and one `Results`, and sees nothing else. So its answer holds
+    exactly as long as those two stay the same.
+    """
+
+    needs_map = True
+    busy: str
+    """The title of the work, such as "Comparing"."""
+    refusal: str
+    """The title over the engine's reason for giving no answer."""
+
+    def __init__(self, window: Window, words: str, keys: str = "", glyph: str = "") -> None:
+        super().__init__("panel", words, keys, glyph)
+        self._window, self.model = window, window.model
+        self.setParent(window)
+        self.found: A | None = None
+        self._inputs: tuple[CohortMap | None, State] | None = None
+        self._results: Results | None = None
+        self._asked: tuple[Results, Q] | None = None
+        self.empty = basic.EmptyState()
+        self.pending = basic.text("", "note", wrap=True)
+        """What the answer on show still lacks."""
+        self.again = basic.button("Try again", self.ask, "quiet")
+        self.save = basic.button("Save…", self._ask_to_save, "quiet", "The maps and the tables")
+        self.switch.setEnabled(False)
+        self.opened.connect(self._open)
+        self.closed.connect(self._close)
+        model = self.model
+        model.study_changed.connect(self.start_over)
+        for signal in (model.state_changed, model.clusters_changed, model.shown_changed):
+            signal.connect(self._follow)
+
+    # What each panel brings
+
+    def is_possible(self, state: State) -> bool:
+        return state.kind.has_intensities
+
+    def question(self) -> Q:
+        """Bring the controls up to date with the model, and read them. May raise `NoQuestion`."""
+        raise NotImplementedError
+
+    def needs_labels(self, question: Q) -> bool:
+        """If not, the work gets a state without them, and a new label leaves its answer alone."""
+        return False
+
+    def work(self, results: Results, question: Q) -> Iterator[tuple[A, Any]]:
+        """Yield the answer, ever more complete, each with its pictures. For a worker thread."""
+        raise NotImplementedError
+
+    def take(self, found: A, pictures: Any, is_first: bool) -> None:
+        raise NotImplementedError
+
+    def write(self, results: Results, found: A, folder: Path, overwrite: bool) -> Path | None:
+        """Save the answer, and return its page if it has one. For a worker thread."""
+        raise NotImplementedError
+
+    def forget(self) -> None:
+        """Drop the answer, and give the viewer back."""
+        self.model.tasks.cancel(_TASK)
+        if self.found is not None:
+            self.model.show_scene(None)
+        self.found = self._asked = None
+
+    def start_over(self) -> None:
+        """Drop what belonged to another study."""
+        self.put_away()
+        self._inputs = self._results = None
+
+    # What they share
+
+    def lay_out(self, tool: QWidget, question: QLayout, answer: QWidget, *foot: QWidget) -> None:
+        title = basic.ElidedText(self.switch.iconText().rstrip("…"), "heading")
+        header = basic.row(title, self.again, tool, self.save, self.close_button, spacing=2)
+        self.answer, self._pages = answer, basic.pages(self.empty, answer)
+        layout = basic.column(header, question, self.pending, self._pages, *foot, spacing=5)
+        layout.setContentsMargins(12, 8, 8, 8)
+        layout.setStretchFactor(self._pages, 1)
+        self.setLayout(layout)
+
+    def ask(self) -> None:
+        """Follow the controls. Work that was cancelled or refused starts again."""
+        if not self.again.isHidden():
+            self.forget()
+        self._follow()
+
+    def _open(self) -> None:
+        self._window.show_beside_viewer(self)
+        self.setFocus()
+        self._follow()
+
+    def _close(self) -> None:
+        self._window.show_beside_viewer(None)
+        self.forget()
+
+    def _follow(self) -> None:
+        model = self.model
+        is_ready = model.map is not None if self.needs_map else model.study is not None
+        self.switch.setEnabled(is_ready and self.is_possible(model.state))
+        if not self.switch.isEnabled():
+            self.put_away()
+        if not self.is_open:
+            return
+        try:
+            if self.needs_map and not model.results.is_mapped:
+                raise NoQuestion("Waiting for the map", "The subjects or the settings changed.")
+            question = self.question()
+        except NoQuestion as lack:
+            self.forget()
+            self._say(*lack.args)
+            return
+        asked = self._results_for(question), question
+        if asked != self._asked:
+            self.forget()
+            self._asked = asked
+            self._say(f"{self.busy}…", "The first answer in a study takes longest.")
+            model.tasks.run(
+                _TASK,
+                partial(self.work, *asked),
+                lambda result: self._take(*result),
+                title=self.busy,
+                on_error=lambda error: self._give_up(self.refusal, str(error)),
+                on_cancel=partial(self._give_up, "Cancelled", "The work was cancelled."),
+            )
+
+    def _results_for(self, question: Q) -> Results:
+        """The same object until its state changes, or the files do, which makes a new map."""
+        model = self.model
+        if self.needs_labels(question):
+            state = model.mapped.state
+        else:
+            state = replace(model.state.without_labels, regions=model.state.regions)
+        if self._results is None or self._inputs != (model.map, state):
+            assert model.study is not None
+            self._inputs, self._results = (model.map, state), model.study.results(state)
+        return self._results
+
+    def _take(self, found: A, pictures: Any) -> None:
+        is_first, self.found = self.found is None, found
+        self._pages.setCurrentWidget(self.answer)
+        self.save.setEnabled(True)
+        self.take(found, pictures, is_first)
+
+    def _give_up(self, title: str, why: str) -> None:
+        """What is known by now stays on show."""
+        if self.found is None:
+            self._say(title, why)
+        else:
+            basic.tell(self.pending, f"This answer is not complete. {without_flags(why)}")
+        self.again.show()
+
+    def _say(self, title: str, detail: str) -> None:
+        self.empty.say(title, detail)
+        self._pages.setCurrentWidget(self.empty)
+        self.save.setEnabled(False)
+        self.again.hide()
+        self.pending.hide()
+
+    def _ask_to_save(self) -> None:
+        assert self._asked is not None and self.found is not None
+
+        def saved(page: Path | None) -> None:
+            if page is None:
+                self.model.notify("The results are saved.")
+            else:
+                SavedDialog(self, "The results are saved", page).open()
+
+        write = partial(self.write, self._asked[0], self.found)
+        ask_to_save_into(self, self.model, "Saving the results", write, saved)
