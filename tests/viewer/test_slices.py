@@ -20,7 +20,7 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.regions import Region
 from atlasmith.render.planes import planes_for, sample
 from atlasmith.render.scene import Levels, Overlay, Picture, Scene
-from atlasmith_app.gui.viewer.tile import Align, Tile
+from atlasmith_app.gui.viewer.display import Align, Tile
 
 LEFT, RIGHT, MIDDLE = (getattr(Qt.MouseButton, f"{n}Button") for n in ("Left", "Right", "Middle"))
 

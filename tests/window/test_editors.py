@@ -12,12 +12,11 @@ from PyQt6.QtGui import QColor, QTextDocumentFragment
 from PyQt6.QtWidgets import QColorDialog
 
 from atlasmith import Study
-from atlasmith_app.gui.dialogs.base import NameDialog
-from atlasmith_app.gui.dialogs.messages import ConfirmDialog, MessageDialog
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, MessageDialog, NameDialog
 from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.model.wording import summarise
-from atlasmith_app.gui.panels.histogram import summaries
+from atlasmith_app.gui.panels.cards import summaries
 
 
 def open_tab(tabs, title):

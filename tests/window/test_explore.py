@@ -33,7 +33,7 @@ from window_driver import (
 from atlasmith.study import edits
 from atlasmith_app.gui.tools.brain_grid import BrainGrid
 from atlasmith_app.gui.tools.install import Explore
-from atlasmith_app.gui.tools.new_scan_details import NewScanDetails
+from atlasmith_app.gui.tools.new_scan import NewScanDetails
 from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
 
 

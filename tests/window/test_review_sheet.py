@@ -21,7 +21,7 @@ from window_driver import (
 from atlasmith import Image, Study
 from atlasmith.io.tables import read_table
 from atlasmith.study import edits
-from atlasmith_app.gui.panels.review.sheet import ReviewSheet
+from atlasmith_app.gui.panels.review import ReviewSheet
 
 
 def test_a_flagged_subject_is_retried_masked_and_excluded_and_all_is_undone(window, built):

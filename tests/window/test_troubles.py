@@ -12,7 +12,7 @@ from PyQt6.QtWidgets import QApplication
 
 from atlasmith import Study
 from atlasmith.core.progress import checkpoint
-from atlasmith_app.gui.dialogs.messages import ConfirmDialog, ErrorDialog, MessageDialog
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, ErrorDialog, MessageDialog
 from atlasmith_app.gui.dialogs.saving import ExportDialog, SavedDialog, save_into
 from atlasmith_app.gui.tools.application import errors_shown
 

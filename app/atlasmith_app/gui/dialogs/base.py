@@ -1,20 +1,23 @@
-"""The frame that all dialogs share, and the small questions: a name, a colour, a path."""
+"""The frame that all dialogs share, the small questions, and the dialogs that only tell."""
 
 from __future__ import annotations
 
 import os
+import platform
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from PyQt6.QtCore import Qt
-from PyQt6.QtGui import QColor
+from PyQt6.QtCore import QT_VERSION_STR, Qt
+from PyQt6.QtGui import QColor, QFontDatabase, QGuiApplication
 from PyQt6.QtWidgets import (
     QColorDialog,
     QDialog,
     QFileDialog,
     QFormLayout,
     QLineEdit,
+    QPlainTextEdit,
     QPushButton,
     QSizePolicy,
     QToolButton,
@@ -22,6 +25,7 @@ from PyQt6.QtWidgets import (
 )
 
 from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.version import __version__
 from atlasmith.study.edits import PALETTE
 from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.widgets import theme
@@ -38,6 +42,8 @@ _CHOOSER_GLYPHS = {
     "listModeButton": "grid",
     "detailModeButton": "list",
 }
+_SHORT = 500  # letters; a longer message gets a page that scrolls
+_MOST_ERRORS = 20  # a fault that repeats must not flood the dialog
 
 
 class Dialog(QDialog):
@@ -230,3 +236,70 @@ def _file_dialog(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -
             theme.set_glyph(arrow, _CHOOSER_GLYPHS[arrow.objectName()])
     dialog.accepted.connect(lambda: chosen([Path(name) for name in dialog.selectedFiles()]))
     return dialog
+
+
+class MessageDialog(Dialog):
+    def __init__(self, parent: QWidget, title: str, message: str) -> None:
+        super().__init__(parent, title)
+        self.message = message = without_flags(message)
+        if len(message) <= _SHORT and message.count("\n") < 6:
+            words = text(message, wrap=True)
+            words.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+            self.body.addWidget(words)
+        else:
+            self.body.addWidget(_page(message))
+        self.add_button("OK", self.accept, primary=True)
+
+
+class ConfirmDialog(Dialog):
+    """Enter takes the safe way."""
+
+    def __init__(
+        self, parent: QWidget, title: str, message: str, verb: str, confirmed: Callable[[], object]
+    ) -> None:
+        super().__init__(parent, title)
+        self.message = message
+        self.body.addWidget(text(message, wrap=True))
+        self.add_button(verb, self.accept)
+        self.add_button("Go back", self.reject, primary=True).setFocus()
+        self.accepted.connect(confirmed)
+
+
+class ErrorDialog(Dialog):
+    """One dialog gathers all the errors that come while it is open."""
+
+    def __init__(self, parent: QWidget, error: BaseException) -> None:
+        super().__init__(
+            parent,
+            "Something went wrong",
+            "This is a fault in Atlasmith. Your labels and settings are kept, and you can go on "
+            "working. To report it, copy the details; they may name your files.",
+        )
+        versions = f"Python {platform.python_version()}, Qt {QT_VERSION_STR}, {platform.platform()}"
+        self.details = _page(f"Atlasmith {__version__}, {versions}")
+        fixed = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont)
+        fixed.setPixelSize(11)
+        self.details.setFont(fixed)
+        self._seen: set[str] = set()
+        self.body.addWidget(self.details)
+        self.copy = self.add_button("Copy the details", self._copy)
+        self.add_button("Continue", self.accept, primary=True)
+        self.add(error)
+
+    def add(self, error: BaseException) -> None:
+        trace = "".join(traceback.format_exception(error))
+        if trace not in self._seen and len(self._seen) < _MOST_ERRORS:
+            self._seen.add(trace)
+            self.details.appendPlainText("\n" + trace)
+
+    def _copy(self) -> None:
+        if (clipboard := QGuiApplication.clipboard()) is not None:
+            clipboard.setText(self.details.toPlainText())
+            self.copy.setText("Copied")
+
+
+def _page(words: str) -> QPlainTextEdit:
+    page = QPlainTextEdit(words)
+    page.setReadOnly(True)
+    page.setMinimumSize(580, 240)
+    return page

@@ -43,6 +43,7 @@ from atlasmith_app.gui.widgets.basic import (
     DropTarget,
     ElidedText,
     EmptyState,
+    ProgressBar,
     button,
     column,
     frame,
@@ -50,7 +51,6 @@ from atlasmith_app.gui.widgets.basic import (
     text,
     tool,
 )
-from atlasmith_app.gui.widgets.progress_bar import ProgressBar
 
 TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
 

@@ -18,8 +18,7 @@ from atlasmith.core.filesystem import can_list
 from atlasmith.core.outputs import WouldReplace
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form, ask_folder
-from atlasmith_app.gui.dialogs.messages import ConfirmDialog
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, FolderField, Form, ask_folder
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets.basic import text
 

@@ -15,9 +15,8 @@ from atlasmith.core.files import is_vacant
 from atlasmith.study import edits
 from atlasmith.study.state import State
 from atlasmith.study.store import STATE_FILE, is_study
-from atlasmith_app.gui.dialogs.base import Dialog, ask_folder
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, ask_folder
 from atlasmith_app.gui.dialogs.importing import ImportDialog
-from atlasmith_app.gui.dialogs.messages import ConfirmDialog
 from atlasmith_app.gui.dialogs.saving import SAVING
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority

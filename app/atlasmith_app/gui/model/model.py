@@ -22,9 +22,8 @@ from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap
 from atlasmith.render.scene import Scene
 from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
-from atlasmith_app.gui.model.autosave import Autosave
 from atlasmith_app.gui.model.contrasts import ShownContrasts
-from atlasmith_app.gui.model.tasks import Tasks
+from atlasmith_app.gui.model.tasks import Autosave, Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
 

@@ -1,4 +1,4 @@
-"""Work off the interface thread: urgent work goes first, and newer work replaces older."""
+"""Work off the interface thread: tasks, the most urgent first, and the saving of each state."""
 
 from __future__ import annotations
 
@@ -7,15 +7,20 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from PyQt6.QtCore import QObject, Qt, QTimer, pyqtSignal
 
+from atlasmith.api.study import Study
 from atlasmith.core.errors import AtlasmithError, Cancelled
 from atlasmith.core.progress import Monitor, checkpoint, monitored
 from atlasmith.core.threads import threads
+from atlasmith.study.state import State
+
+_NICENESS = 10  # Linux then gives the window about nine tenths of a core that both want
 
 
 class Priority(enum.IntEnum):
@@ -31,7 +36,6 @@ class Priority(enum.IntEnum):
 
 # Short tasks must not queue behind one another; one long task already fills the cores.
 _AT_ONCE = {Priority.INTERACTIVE: 3, Priority.REQUESTED: 2, Priority.BACKGROUND: 1}
-_NICENESS = 10  # Linux then gives the window about nine tenths of a core that both want
 
 
 @dataclass(eq=False)
@@ -210,4 +214,43 @@ class Tasks(QObject):
                 task.on_error(error)
             if task.on_error is None or not isinstance(error, AtlasmithError):
                 self.failed.emit(error)
+        self.changed.emit()
+
+
+class Autosave(QObject):
+    """Saves are never cancelled and never wait for a task. Of a burst, the last is written."""
+
+    changed = pyqtSignal()
+
+    def __init__(self, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self._writer: ThreadPoolExecutor | None = None
+        self._latest: Future[None] | None = None
+
+    def save(self, study: Study, state: State) -> None:
+        self._writer = self._writer or ThreadPoolExecutor(1, thread_name_prefix="atlasmith-save")
+        replaced, self._latest = self._latest, self._writer.submit(study.apply, state)
+        if replaced is not None:
+            replaced.cancel()
+        self._latest.add_done_callback(lambda _: self.changed.emit())
+        self.changed.emit()
+
+    @property
+    def saving(self) -> bool:
+        return self._latest is not None and not self._latest.done()
+
+    @property
+    def error(self) -> BaseException | None:
+        """Why the latest state is not on the disk."""
+        return self._latest.exception() if self._latest and self._latest.done() else None
+
+    def flush(self) -> None:
+        """Wait, on any thread, until what was handed over has been written or has failed."""
+        if self._writer is not None:
+            self._writer.submit(int).result()
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.shutdown()
+        self._writer = self._latest = None
         self.changed.emit()

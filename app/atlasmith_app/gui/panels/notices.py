@@ -11,11 +11,11 @@ from PyQt6.QtWidgets import QFrame, QLabel, QWidget
 from atlasmith.core.errors import some
 from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.messages import MessageDialog
+from atlasmith_app.gui.dialogs.base import MessageDialog
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of, without_flags
-from atlasmith_app.gui.panels.review.sheet import open_review
+from atlasmith_app.gui.panels.review import open_review
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import button, column, frame, row, text
 

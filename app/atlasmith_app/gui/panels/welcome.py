@@ -12,9 +12,16 @@ from atlasmith_app.gui.dialogs.help import RESEARCH_ONLY, TAGLINE
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import ElidedText, button, column, frame, row, text
+from atlasmith_app.gui.widgets.basic import (
+    ElidedText,
+    ProgressBar,
+    button,
+    column,
+    frame,
+    row,
+    text,
+)
 from atlasmith_app.gui.widgets.preferences import Preferences
-from atlasmith_app.gui.widgets.progress_bar import ProgressBar
 
 _WIDTH, _LISTED = 780, 4  # pixels and recent studies that fit a laptop's screen
 

@@ -6,26 +6,26 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from PyQt6.QtCore import QPoint, pyqtSignal
-from PyQt6.QtGui import QAction, QImage
+from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
 
 from atlasmith.core.grid import Array
 from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.context_menus import ContextMenus
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.panels.waiting import Waiting
 from atlasmith_app.gui.plot.canvas import Canvas
-from atlasmith_app.gui.plot.colouring import BY_CLUSTER, colour_subjects, meanings
+from atlasmith_app.gui.plot.colouring import BY_CLUSTER, Legend, colour_subjects, meanings
 from atlasmith_app.gui.plot.hover import HoverCard
-from atlasmith_app.gui.plot.legend import Legend
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
-from atlasmith_app.gui.plot.picture import draw_plot
 from atlasmith_app.gui.plot.visits import VisitStrip, journeys
 from atlasmith_app.gui.viewer.sketches import Sketches
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import (
     Choice,
+    EmptyState,
+    ProgressBar,
     action_button,
+    button,
     column,
     frame,
     row,
@@ -110,11 +110,6 @@ class PlotPane(QFrame):
 
     def menu_actions(self) -> list[QAction]:
         return [self.thumbnails, self.edges, self.places, self.arrows, self.fit]
-
-    def picture(self, suffix: str) -> QImage | bytes:
-        state = self._model.state
-        title = state.name + (" (simulated)" if state.simulated else "")
-        return draw_plot(self.canvas, self.legend, suffix, title)
 
     def _lay_out(self) -> None:
         self.buttons = [
@@ -349,3 +344,30 @@ class PlotPane(QFrame):
             self._model.pick(subject)
         self._hover(-1)
         self._menus.for_subjects().popup(position)
+
+
+class Waiting(EmptyState):
+    """What stands in the plot's place until the cohort is mapped."""
+
+    def __init__(self, model: Model) -> None:
+        bar = ProgressBar(model.tasks, 260, "map")
+        resume = button("Resume", model.results.resume, "primary")
+        super().__init__(action=frame(column(bar, row(None, resume, None))))
+        self._model, self._resume, self._stage = model, resume, ""
+        bar.described.connect(self._take_stage)
+        model.results.status_changed.connect(self._explain)
+
+    def _take_stage(self, stage: str) -> None:
+        self._stage = stage
+        self._explain()
+
+    def _explain(self) -> None:
+        results = self._model.results
+        self._resume.setVisible(results.stopped and results.problem is None)
+        if results.problem is not None:
+            self.say("The cohort could not be mapped", "The notice above says why, and what to do.")
+        elif results.stopped:
+            self.say("The map is not made yet", "Finished subjects are kept; it goes on from them.")
+        else:
+            advice = "Each subject is registered once. You can make labels meanwhile."
+            self.say("Mapping the cohort", f"{advice}\n\n{self._stage}")

@@ -14,8 +14,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.tools.install import Explore
-from atlasmith_app.gui.tools.shapes.install import Shapes
+from atlasmith_app.gui.tools.install import Explore, Shapes
 from atlasmith_app.gui.widgets.preferences import Preferences
 from atlasmith_app.gui.window.window import Window
 

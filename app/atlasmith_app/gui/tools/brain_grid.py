@@ -16,8 +16,7 @@ from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.dialogs.base import Dialog, ask_save
 from atlasmith_app.gui.tools.surface import Surface
 from atlasmith_app.gui.tools.walk import Walk
-from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.tile import QUIET, Align, to_qimage
+from atlasmith_app.gui.viewer.display import QUIET, Align, Display, to_qimage
 from atlasmith_app.gui.widgets import basic, theme
 
 _TASK = "grid of brains"

@@ -17,8 +17,8 @@ from atlasmith.render.scene import Overlay, Picture, Scene
 from atlasmith.study.state import State
 from atlasmith.study.timeline import timelines
 from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
-from atlasmith_app.gui.tools.rows import Rows
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.results import Rows
 from atlasmith_app.gui.window.window import Window
 
 _MAP = "map"

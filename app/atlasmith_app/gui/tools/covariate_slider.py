@@ -13,8 +13,7 @@ from atlasmith.study import covariates
 from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.base import ask_save
 from atlasmith_app.gui.model.wording import written
-from atlasmith_app.gui.tools.annotations import Pin
-from atlasmith_app.gui.tools.surface import Strip, Surface
+from atlasmith_app.gui.tools.surface import Pin, Strip, Surface
 from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.widgets import basic, theme
 

@@ -1,28 +1,29 @@
-"""Adds the tools that walk the manifold to the window."""
+"""Adds the tools of the Explore menu to the window."""
 
 from __future__ import annotations
 
 from functools import partial
 
 from PyQt6.QtCore import QObject
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QMenu
 
 from atlasmith.analysis.synthesis.synthesizer import Mixture
+from atlasmith.pipeline.values import Cluster
 from atlasmith_app.gui.dialogs.base import raise_open
-from atlasmith_app.gui.tools.axis_notes import AxisNotes
 from atlasmith_app.gui.tools.brain_grid import BrainGrid
 from atlasmith_app.gui.tools.change import ChangePanel
 from atlasmith_app.gui.tools.compare.panel import ComparePanel
 from atlasmith_app.gui.tools.covariate_slider import CovariateSlider
-from atlasmith_app.gui.tools.guides import Guides
-from atlasmith_app.gui.tools.new_scan import NewScanStrip
-from atlasmith_app.gui.tools.new_scan_details import NewScanDetails
+from atlasmith_app.gui.tools.guides import AxisNotes, Guides
+from atlasmith_app.gui.tools.new_scan import NewScanDetails, NewScanStrip
 from atlasmith_app.gui.tools.probe import Probe
 from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
 from atlasmith_app.gui.tools.surface import Surface, Tool
 from atlasmith_app.gui.tools.unusual import UnusualPanel
 from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.widgets import basic
-from atlasmith_app.gui.widgets.basic import DropTarget
+from atlasmith_app.gui.widgets.basic import DropTarget, add_item
 from atlasmith_app.gui.window.window import Window
 
 
@@ -108,3 +109,45 @@ class Explore(QObject):
             dialog = StatisticsDialog(self._window, self._model)
             dialog.fitted.connect(self.guides.show_fit)
             dialog.show()
+
+
+class Shapes(QObject):
+    """An item in the Explore menu, and one in each cluster's."""
+
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
+        self._window, self._model = window, window.model
+        self.action = QAction(self)
+        self.action.triggered.connect(lambda: self._open(None))
+        window.menus.menu("E&xplore").addAction(self.action)
+        window.context_menus.cluster_menu_opening.connect(self._offer)
+        self._model.clusters_changed.connect(self._follow)
+        self._model.study_changed.connect(self._follow)
+        self._follow()
+
+    def _follow(self) -> None:
+        scans = self._model.state.kind.has_intensities
+        self.action.setText("&Mean Shape of a Region…" if scans else "&Mean Shape and Modes…")
+        self.action.setEnabled(any(map(self._has_shapes, self._model.clusters or ())))
+
+    def _has_shapes(self, cluster: Cluster) -> bool:
+        state = cluster.state
+        if state.may_have_tissues:
+            return self._model.has_regions
+        return not state.kind.has_intensities or any(
+            state.subject(id).segmentation for id in cluster.members
+        )
+
+    def _offer(self, menu: QMenu, cluster: Cluster) -> None:
+        if self._has_shapes(cluster):
+            add_item(menu, self.action.text().replace("&", ""), lambda: self._open(cluster.id))
+
+    def _open(self, cluster: str | None) -> None:
+        from atlasmith_app.gui.tools.shapes.dialog import ShapeDialog
+
+        shown = self._model.shown
+        if cluster is None and shown is not None and shown.is_atlas:
+            cluster = shown.id
+        dialog = raise_open(self._window, ShapeDialog) or ShapeDialog(self._window, self._model)
+        dialog.show_cluster(cluster)
+        dialog.show()

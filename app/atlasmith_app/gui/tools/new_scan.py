@@ -6,20 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtWidgets import QWidget
+from PyQt6.QtWidgets import QTabWidget, QWidget
 
 from atlasmith.analysis.new_scan.placement import Placement, place, place_all
 from atlasmith.analysis.new_scan.segmentation import Segmented, segment, segment_all
 from atlasmith.io.formats.dispatch import IMAGE_SUFFIXES, stem, suffix
 from atlasmith.io.images import read_image
 from atlasmith.render.scene import Overlay, Picture, Scene
-from atlasmith_app.gui.dialogs.base import ask_file
+from atlasmith_app.gui.dialogs.base import Dialog, ask_file
 from atlasmith_app.gui.dialogs.saving import ask_to_save_into
-from atlasmith_app.gui.model.model import Shown
-from atlasmith_app.gui.tools.annotations import Pin
-from atlasmith_app.gui.tools.surface import Strip, Surface
+from atlasmith_app.gui.model.model import Model, Shown
+from atlasmith_app.gui.tools.surface import Pin, Strip, Surface
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.results import Rows
 
 SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All files (*)"
 PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "Its regions"
@@ -27,6 +27,7 @@ PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "
 _PLACE, _SEGMENT = "place scan", "segment scan"
 _LINKED = 5  # lines to the nearest subjects; more would hide the plot
 _DEVIATIONS = 4.0  # the colours' limit, so that ordinary variation stays faint
+_HEADINGS = {"name": "Region", "volume_mm3": "Volume, mm³", "area_mm2": "Area, mm²", "dice": "Dice"}
 
 
 class NewScanStrip(Strip):
@@ -214,3 +215,75 @@ def _scenes(placement: Placement, simulated: str) -> dict[str, Scene]:
         ),
         DIFFERENCE: Scene(placement.id, (marked,), "where it differs"),
     }
+
+
+class NewScanDetails(Dialog):
+    """The subjects that are most like the scan, and its regions."""
+
+    def __init__(self, scan: NewScanStrip, model: Model) -> None:
+        placement = model.placement
+        assert placement is not None
+        place = ", ".join(f"x{n} {x:.3g}" for n, x in enumerate(placement.coordinates[:3], 1))
+        distance = f"projection distance {placement.projection_distance:.3g}"
+        super().__init__(scan, placement.id, f"{summary(placement)}\n{place}; {distance}.")
+        self._scan, self._model = scan, model
+        self.similar, self.regions = Rows(), Rows()
+        self.similar.fill(
+            [
+                {"Subject": like.id, "Distance": like.distance, "Cluster": like.cluster}
+                | {f"{name} ": value for name, value in like.covariates.items()}
+                for like in placement.similar
+            ]
+        )
+        self.similar.cellClicked.connect(lambda row: model.pick(placement.similar[row].id))
+        self.source = basic.text("", "note", wrap=True)
+        self.quality = basic.Choice(
+            "Where the regions come from",
+            [
+                ("From the atlas", "standard"),
+                ("From the nearest subjects (slower, better)", "best"),
+            ],
+        )
+        self.quality.choose(scan.quality)
+        self.quality.activated.connect(lambda: scan.segment(self.quality.value, scan.truth))
+        self.truth = basic.button(
+            "True segmentation…", self._ask_for_truth, tip="Measure Dice against it"
+        )
+        for control in (self.quality, self.truth):
+            control.setEnabled(scan.can_segment)
+        controls = basic.row(self.quality, None, self.truth)
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.similar, "Most similar subjects")
+        self.tabs.addTab(
+            basic.frame(basic.column(4, controls, self.source, self.regions)), "Regions"
+        )
+        self.body.addWidget(self.tabs)
+        self.add_button("Save…", lambda: scan.ask_to_save(self))
+        self.add_button("Close", self.reject, primary=True)
+        self.resize(600, 540)
+        scan.changed.connect(self._list_regions)
+        self._list_regions()
+
+    def _ask_for_truth(self) -> None:
+        scan, quality = self._scan, self.quality.value
+        ask_file(self, "True segmentation", SCAN_FILES, lambda path: scan.segment(quality, path))
+
+    def _list_regions(self) -> None:
+        found = self._scan.segmented
+        if self._model.placement is None:
+            self.reject()
+        if found is None:
+            self.source.setText(
+                "The scan is not segmented yet."
+                if self._scan.can_segment
+                else "No subject of this study has a segmentation, so none can be made."
+            )
+            return
+        dice = "" if found.mean_dice is None else f" Mean Dice: {found.mean_dice:.3f}."
+        self.source.setText(f"Segmented from {found.source}.{dice} {found.warning or ''}")
+        self.regions.fill(
+            [
+                {heading: row[key] for key, heading in _HEADINGS.items() if key in row}
+                for row in found.table()
+            ]
+        )

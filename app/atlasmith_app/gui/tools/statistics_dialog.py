@@ -20,9 +20,8 @@ from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
-from atlasmith_app.gui.tools.chart import Chart, paint_figure
-from atlasmith_app.gui.tools.rows import Rows
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.results import Chart, Rows, paint_figure
 
 _REGRESS, _JUDGE = "regress", "judge the fit"
 _HEADINGS = {

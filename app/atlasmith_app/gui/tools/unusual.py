@@ -31,10 +31,10 @@ from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.base import Dialog, Form, PathField, ask_file
 from atlasmith_app.gui.model.model import Shown
 from atlasmith_app.gui.model.wording import split_at
-from atlasmith_app.gui.tools.chart import Chart, paint_figure
 from atlasmith_app.gui.tools.new_scan import SCAN_FILES
 from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.results import Chart, paint_figure
 from atlasmith_app.gui.window.window import Window
 
 _CURVE, _GO = "draw the centiles", "find the region"

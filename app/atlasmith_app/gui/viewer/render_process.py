@@ -1,18 +1,20 @@
-"""The window's handle on the process that draws in 3D, and the test for OpenGL."""
+"""The window's handle on the process that draws in 3D, their messages, and the test for OpenGL."""
 
 from __future__ import annotations
 
 import contextlib
+import json
 import subprocess
 import tempfile
 import threading
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
+
+import numpy as np
 
 from atlasmith.core.child import start_child
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.core.grid import Array
-from atlasmith_app.gui.viewer import messages
 
 _PATIENCE = 60.0
 """Seconds after which a driver that has not started is taken to hang."""
@@ -62,8 +64,8 @@ class RenderProcess:
         assert self._child.stdin is not None and self._child.stdout is not None
         try:
             if request is not None:
-                messages.send(self._child.stdin, request)
-            return messages.receive(self._child.stdout)
+                send(self._child.stdin, request)
+            return receive(self._child.stdout)
         except (EOFError, OSError):
             self.kill()
             status = self._child.wait()
@@ -76,3 +78,32 @@ def probe_opengl() -> str:
     """The name of the OpenGL renderer that the 3D view would use; RenderError if there is none."""
     with contextlib.closing(RenderProcess()) as process:
         return process.connect()
+
+
+def send(stream: IO[bytes], message: Mapping[str, Any]) -> None:
+    """A message is a line of JSON, followed by the bytes of its arrays."""
+    arrays = {
+        name: np.ascontiguousarray(value)
+        for name, value in message.items()
+        if isinstance(value, np.ndarray)
+    }
+    plain = {name: value for name, value in message.items() if name not in arrays}
+    layout = {name: (array.dtype.str, array.shape) for name, array in arrays.items()}
+    stream.write(json.dumps([plain, layout]).encode() + b"\n")
+    for array in arrays.values():
+        stream.write(array.data.cast("B"))
+    stream.flush()
+
+
+def receive(stream: IO[bytes]) -> dict[str, Any]:
+    """The next message; EOFError if the other side has gone."""
+    line = stream.readline()
+    if not line.endswith(b"\n"):
+        raise EOFError
+    message, layout = json.loads(line)
+    for name, (dtype, shape) in layout.items():
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if len(data := stream.read(size)) < size:
+            raise EOFError
+        message[name] = np.frombuffer(data, dtype).reshape(shape)
+    return message

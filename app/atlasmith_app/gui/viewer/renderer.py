@@ -43,7 +43,7 @@ from vtkmodules.vtkRenderingVolume import (
 
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
-from atlasmith_app.gui.viewer import messages
+from atlasmith_app.gui.viewer.render_process import receive, send
 
 _SOFTWARE = re.compile("llvmpipe|softpipe|swrast|software|basic render", re.IGNORECASE)
 
@@ -247,9 +247,9 @@ def _textured_plane(corners: Array, pixels: Array) -> Any:
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     view = OffscreenView()
     with contextlib.suppress(EOFError, BrokenPipeError):
-        messages.send(replies, {"opengl": view.opengl})
+        send(replies, {"opengl": view.opengl})
         while True:
-            messages.send(replies, {"frame": view.draw(messages.receive(requests))})
+            send(replies, {"frame": view.draw(receive(requests))})
 
 
 if __name__ == "__main__":

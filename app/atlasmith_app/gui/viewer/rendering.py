@@ -17,7 +17,6 @@ from atlasmith.core.image import Image
 from atlasmith.render.planes import planes_for
 from atlasmith.render.scene import Look, Overlay, Picture
 from atlasmith.render.slices import colour_slice, flatten, tinted
-from atlasmith_app.gui.viewer.camera import Camera
 from atlasmith_app.gui.viewer.render_process import RenderError, RenderProcess
 
 _WHITE = 200
@@ -27,6 +26,14 @@ _SEEN = 0.15  # of white; darker voxels are clear in 3D, so they are cropped awa
 _UNPAINTED = 127  # the palette's middle, which stands for a map's zero
 _TISSUE = (226.0, 222.0, 218.0)  # near grey, so that warm colours stand out from it
 _REACH = 0.012  # of the brain's length; a map's mask may end just short of the surface
+STANDARD_VIEWS = {
+    "Left": (90.0, 0.0),
+    "Right": (-90.0, 0.0),
+    "Front": (0.0, 0.0),
+    "Back": (180.0, 0.0),
+    "Top": (180.0, 90.0),
+    "Bottom": (0.0, -90.0),
+}
 
 
 @dataclass(frozen=True)
@@ -184,3 +191,22 @@ def _textured(picture: Picture, lattice: Grid, look: Look) -> tuple[Array, Array
     bottom, right = np.array(lattice.shape[:2]) - 0.5
     corners = [[-0.5, -0.5, 0], [-0.5, right, 0], [bottom, right, 0], [bottom, -0.5, 0]]
     return lattice.to_world(np.array(corners)), np.dstack([colours, inside * np.uint8(255)])
+
+
+@dataclass(frozen=True)
+class Camera:
+    """Degrees from the front toward the subject's left, and upward; pan in view heights."""
+
+    azimuth: float = 55.0
+    elevation: float = 18.0
+    zoom: float = 1.0
+    pan: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def basis(self) -> Array:
+        """The screen's right, its up, and the direction to the eye, as rows in RAS."""
+        around, above = np.radians([self.azimuth, self.elevation])
+        right = np.array([-np.cos(around), -np.sin(around), 0])
+        level = np.array([-np.sin(around), np.cos(around), 0])
+        eye = level * np.cos(above) + [0, 0, np.sin(above)]
+        return np.array([right, np.cross(eye, right), eye])

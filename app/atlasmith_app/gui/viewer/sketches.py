@@ -17,8 +17,8 @@ from atlasmith.render.planes import planes_for, sample
 from atlasmith.render.scene import Look, Overlay, Picture
 from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.viewer.display import to_qimage
 from atlasmith_app.gui.viewer.sources import brain_window
-from atlasmith_app.gui.viewer.tile import to_qimage
 
 _SIDE = 256  # pixels: sharp on the tallest card
 _KEPT = 400  # sketches, at most 100 MB

@@ -1,24 +1,25 @@
-"""Lays the slice views and the 3D view out for a scene."""
+"""Lays the slice views and the 3D view out for a scene, with a colour bar to go under them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-from PyQt6.QtCore import QRect, pyqtSignal
-from PyQt6.QtGui import QColor, QResizeEvent
+from PyQt6.QtCore import QRect, QRectF, Qt, pyqtSignal
+from PyQt6.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
 from atlasmith.render.planes import Plane, planes_for
 from atlasmith.render.scene import Picture, Scene
-from atlasmith_app.gui.viewer.display import Display
+from atlasmith.render.slices import ColourBar
+from atlasmith_app.gui.viewer.display import BRIGHT, Display, Tile
 from atlasmith_app.gui.viewer.slice_view import SliceView
-from atlasmith_app.gui.viewer.tile import BRIGHT, Tile
 from atlasmith_app.gui.viewer.volume_view import VolumeView
-from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets import basic, theme
 
 _GAP = 3  # pixels that part the black tiles
 _FLICKER_MS = 500  # what moves catches the eye, and each picture can still be read
+_BAR = 120  # pixels; the name keeps its room in a narrow viewer
 
 
 class Views(QWidget):
@@ -145,3 +146,43 @@ class Views(QWidget):
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         self._place()
+
+
+class LegendBar(QWidget):
+    """The colour bar under the slices. It takes no room while there is nothing to explain."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.legend: ColourBar | None = None
+        self.setFixedHeight(18)
+        self.hide()
+
+    def explain(self, legend: ColourBar | None) -> None:
+        self.legend = legend
+        self.setVisible(legend is not None)
+        self.update()
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:
+        if (legend := self.legend) is None:
+            return
+        with QPainter(self) as painter:
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setFont(theme.font(12))
+            painter.setPen(QColor(theme.current().muted))
+            metrics, middle = painter.fontMetrics(), Qt.AlignmentFlag.AlignVCenter
+            bar = QRectF(
+                self.width() - _BAR - metrics.horizontalAdvance(legend.high) - 10, 5, _BAR, 8
+            )
+            low = bar.left() - metrics.horizontalAdvance(legend.low) - 6
+            name = metrics.elidedText(legend.name, Qt.TextElideMode.ElideRight, int(low) - 16)
+            for words, left in ((name, 4), (legend.low, low), (legend.high, bar.right() + 6)):
+                painter.drawText(QRectF(left, 0, self.width(), self.height()), middle, words)
+            ramp = QLinearGradient(bar.topLeft(), bar.topRight())
+            for index, colour in enumerate(legend.colours):
+                ramp.setColorAt(index / (len(legend.colours) - 1), QColor(colour))
+            painter.setPen(QColor(theme.current().border))
+            painter.setBrush(ramp)
+            painter.drawRoundedRect(bar, 3, 3)
+            start, end = (_BAR * edge for edge in legend.hidden)
+            gap = QRectF(bar.left() + start, bar.top(), end - start, bar.height())
+            painter.fillRect(gap, QColor(theme.current().border))

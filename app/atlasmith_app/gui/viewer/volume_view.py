@@ -22,10 +22,8 @@ from PyQt6.QtWidgets import QMenu
 from atlasmith.core.grid import Array
 from atlasmith.render.planes import side_letter
 from atlasmith.render.scene import Picture
-from atlasmith_app.gui.viewer.camera import STANDARD_VIEWS, Camera
-from atlasmith_app.gui.viewer.display import Display
-from atlasmith_app.gui.viewer.rendering import Rendering, Shot
-from atlasmith_app.gui.viewer.tile import BRIGHT, QUIET, Align, Tile
+from atlasmith_app.gui.viewer.display import BRIGHT, QUIET, Align, Display, Tile
+from atlasmith_app.gui.viewer.rendering import STANDARD_VIEWS, Camera, Rendering, Shot
 from atlasmith_app.gui.widgets import basic, theme
 
 _PARTS = ("Volume", "Region surfaces", "Slice planes")

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtGui import QImage
+from PyQt6.QtCore import QBuffer, QPoint, QRect, QRectF, QSize
+from PyQt6.QtGui import QColor, QImage, QPainter
+from PyQt6.QtSvg import QSvgGenerator
 from PyQt6.QtWidgets import QWidget
 
-from atlasmith.core.errors import AtlasmithError
-from atlasmith.core.files import safe_name
+from atlasmith.core.errors import AtlasmithError, InputError
+from atlasmith.core.files import atomic_file, safe_name
 from atlasmith.io.tables import read_labels
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_save
@@ -19,10 +21,11 @@ from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.plot.pane import PlotPane
-from atlasmith_app.gui.plot.picture import write_picture
+from atlasmith_app.gui.widgets import theme
 
 _TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
 _PNG = "PNG picture (*.png)"
+_MARGIN, _ENLARGED = 12, 3  # pixels; enlarged enough for print
 
 
 def import_labels(window: QWidget, model: Model) -> None:
@@ -70,17 +73,62 @@ def prepare_scans(window: QWidget, model: Model) -> None:
 
 def save_plot(window: QWidget, model: Model, plot: PlotPane) -> None:
     def write(path: Path) -> None:
-        model.save_file(path, partial(write_picture, plot.picture(path.suffix), path))
+        title = model.state.name + " (simulated)" * model.state.simulated
+        model.save_file(path, partial(_write_picture, _draw_plot(plot, path.suffix, title), path))
 
     ask_save(window, "Save the plot", f"{_PNG};;SVG drawing (*.svg)", _name(model, "plot"), write)
 
 
 def save_screenshot(window: QWidget, model: Model, picture: QImage, what: str) -> None:
     def write(path: Path) -> None:
-        model.save_file(path, partial(write_picture, picture, path))
+        model.save_file(path, partial(_write_picture, picture, path))
 
     ask_save(window, f"Save a picture of the {what}", _PNG, _name(model, what), write)
 
 
 def _name(model: Model, what: str) -> str:
     return safe_name(f"{model.state.name} {what}")
+
+
+def _draw_plot(plot: PlotPane, suffix: str, title: str) -> QImage | bytes:
+    """The plot with its legend: an image for `.png`, and the file's content for `.svg`."""
+    canvas, legend = plot.canvas, plot.legend
+    size = canvas.size() + QSize(2 * _MARGIN, legend.height() + 2 * _MARGIN)
+
+    def paint(painter: QPainter) -> None:
+        painter.fillRect(QRect(QPoint(), size), QColor(theme.current().panel))
+        painter.translate(_MARGIN, _MARGIN)
+        legend.paint(painter)
+        canvas.paint_for_file(painter, QRectF(0, legend.height(), canvas.width(), canvas.height()))
+
+    if suffix.lower() == ".svg":
+        buffer, drawing = QBuffer(), QSvgGenerator(QSvgGenerator.SvgVersion.Svg11)
+        drawing.setOutputDevice(buffer)
+        drawing.setSize(size)
+        drawing.setViewBox(QRect(QPoint(), size))
+        drawing.setResolution(canvas.logicalDpiX())
+        drawing.setTitle(title)
+        drawing.setDescription("The embedding, from Atlasmith")
+        with QPainter(drawing) as painter:
+            paint(painter)
+        return buffer.data().data()
+    image = QImage(size * _ENLARGED, QImage.Format.Format_RGB32)
+    with QPainter(image) as painter:
+        painter.scale(_ENLARGED, _ENLARGED)
+        paint(painter)
+    return image
+
+
+def _write_picture(picture: QImage | bytes, path: Path) -> Path:
+    """Write an image as PNG, or a drawing as it is. Any thread may call this."""
+    if isinstance(picture, QImage):
+        if path.suffix.lower() != ".png":
+            raise InputError(f"{path.name} would hold a PNG picture; end its name with .png.")
+        buffer = QBuffer()
+        picture.save(buffer, "PNG")
+        content: bytes = buffer.data().data()
+    else:
+        content = picture
+    with atomic_file(path) as draft:
+        draft.write_bytes(content)
+    return path

@@ -18,7 +18,7 @@ from atlasmith_app.gui.dialogs.seeds import SeedsDialog
 from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.panels.review.sheet import open_review
+from atlasmith_app.gui.panels.review import open_review
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import add_item, add_submenu, menu_text, tooltip
 from atlasmith_app.gui.widgets.preferences import Preferences

@@ -9,15 +9,14 @@ from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QMainWindow, QSplitter, QStackedWidget, QWidget
 
 from atlasmith.core.errors import AtlasmithError
+from atlasmith_app.gui.dialogs.base import ErrorDialog, MessageDialog
 from atlasmith_app.gui.dialogs.context_menus import ContextMenus
-from atlasmith_app.gui.dialogs.messages import ErrorDialog, MessageDialog
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.panels.bars import StatusBar, TitleBar
 from atlasmith_app.gui.panels.cards import AtlasCards
 from atlasmith_app.gui.panels.editors import Editors
-from atlasmith_app.gui.panels.header import TitleBar
 from atlasmith_app.gui.panels.notices import Notices
-from atlasmith_app.gui.panels.status import StatusBar
 from atlasmith_app.gui.panels.subjects import SubjectTable
 from atlasmith_app.gui.panels.welcome import Welcome
 from atlasmith_app.gui.plot.pane import PlotPane

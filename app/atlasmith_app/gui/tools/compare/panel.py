@@ -19,12 +19,11 @@ from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.study.covariates import select
-from atlasmith_app.gui.tools.compare.map_view import MapView, layers, template_picture
 from atlasmith_app.gui.tools.compare.options import OptionsDialog
-from atlasmith_app.gui.tools.compare.values_plot import ValuesPlot
+from atlasmith_app.gui.tools.compare.views import MapView, ValuesPlot, layers, template_picture
 from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
-from atlasmith_app.gui.tools.rows import Rows
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.results import Rows
 from atlasmith_app.gui.window.window import Window
 
 _NOTHING = "That takes two clusters, two labels, or a table with a covariate such as age."

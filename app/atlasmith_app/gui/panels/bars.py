@@ -1,0 +1,115 @@
+"""The lines above and below the views."""
+
+from __future__ import annotations
+
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QSizePolicy, QStatusBar, QWidget
+
+from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.panels.coordinates import Coordinates
+from atlasmith_app.gui.widgets.basic import (
+    ElidedText,
+    ProgressBar,
+    action_button,
+    button,
+    frame,
+    row,
+    text,
+    timer,
+    tooltip,
+)
+
+_MESSAGE_MS = 8000  # time to notice a sentence and read it
+
+
+class TitleBar(QWidget):
+    """Which study this is, whether it is saved, and the main actions."""
+
+    def __init__(
+        self, model: Model, undo: QAction, redo: QAction, settings: QAction, export: QAction
+    ) -> None:
+        super().__init__()
+        self._model = model
+        self.name = ElidedText("", "title")
+        self.facts, self.saved = text("", "muted"), text("", "note")
+        self.name.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self.simulated = text("Simulated", "chip")
+        self.simulated.setFixedHeight(20)
+        self.simulated.setToolTip("These brains were made by a program; they are no one's scans")
+        self.undo, self.redo = action_button(undo), action_button(redo)
+        tip = "The method, the cache and this computer"
+        self.settings = button("Settings", settings.trigger, tip=tip, glyph="settings")
+        tip = "Write the atlases and a report"
+        self.export = button("Export", export.trigger, "primary", tip, glyph="export")
+        left = self.name, 4, self.simulated, 4, self.facts
+        right = self.saved, 6, self.undo, self.redo, 6, self.settings, self.export
+        self.setLayout(row(*left, None, *right, margins=(5, 0, 0, 0)))
+        for signal in (model.state_changed, model.map_changed, model.autosave.changed):
+            signal.connect(self._refresh)
+
+    def _refresh(self) -> None:
+        model, state = self._model, self._model.state
+        if model.study is None:
+            return
+        self.name.setText(state.name)
+        self.name.setToolTip(tooltip(str(model.study.folder)))
+        self.simulated.setVisible(state.simulated)
+        facts = [count_of(len(state.included), "subject")]
+        if excluded := len(state.subjects) - len(state.included):
+            facts[0] += f", {excluded:,} excluded"
+        facts.append((f"{model.map.ndim}D " if model.map else "") + f"{state.kind.noun}s")
+        self.facts.setText("  ·  ".join(facts))
+        if model.autosave.saving:
+            self.saved.setText("Saving…")
+        elif model.autosave.error is not None:
+            self.saved.setText("Not saved")
+        else:
+            self.saved.setText("Read-only" if model.study.read_only else "Saved")
+
+
+class StatusBar(QStatusBar):
+    """Work in progress with its Cancel, passing messages, and the viewer's readout."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self._model, self._stage = model, ""
+        self.setSizeGripEnabled(False)
+        self.bar = ProgressBar(model.tasks, 110)
+        self.activity, self.message = ElidedText("", "note"), ElidedText()
+        self.readout = ElidedText("", "note")
+        for label in (self.activity, self.readout):
+            label.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
+        self.message.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.cancel = button(
+            "Cancel", model.tasks.cancel_foremost, "quiet", "Finished work is kept"
+        )
+        self.resume = button("Resume", model.results.resume, "quiet", "Go on where it stopped")
+        self.coordinates = Coordinates(model)
+        parts = self.bar, self.cancel, self.resume, self.activity, 12, self.message, self.readout
+        layout = row(*parts, self.coordinates, spacing=8, margins=(10, 0, 10, 0))
+        layout.setStretchFactor(self.message, 1)
+        content = frame(layout)
+        content.setFixedHeight(25)
+        self.addPermanentWidget(content, 1)
+        self._fade = timer(self, _MESSAGE_MS, self.message.clear, once=True)
+        self.bar.described.connect(self._take_stage)
+        model.results.status_changed.connect(self._refresh)
+        model.study_changed.connect(self.message.clear)
+        model.notified.connect(self._say)
+        self._refresh()
+
+    def _say(self, message: str) -> None:
+        self.message.setText(message)
+        self._fade.start()
+
+    def _take_stage(self, stage: str) -> None:
+        self._stage = stage
+        self._refresh()
+
+    def _refresh(self) -> None:
+        stopped = self._model.results.stopped and not self._stage
+        resting = "Stopped" if stopped else "Ready" if self._model.study else ""
+        self.activity.setText(self._stage or resting)
+        self.cancel.setVisible(bool(self._stage))
+        self.resume.setVisible(stopped)

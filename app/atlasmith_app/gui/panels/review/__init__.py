@@ -1,1 +1,0 @@
-"""The sheet on which masks and registrations are checked by eye."""
