@@ -69,17 +69,25 @@ def prepare(
         typer.Option(metavar="FILE", help="Find brains from this stripped scan, not from MNI152."),
     ] = None,
     n4: BiasCorrection = None,
+    flair: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A FLAIR of the same head, to find lesions in."),
+    ] = None,
+    lesions: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A mask of lesions, to keep out of the tissues."),
+    ] = None,
     overwrite: Overwrite = False,
     threads: Threads = None,
 ) -> None:
-    """Find each head's brain, correct its bias field and classify its tissues."""
+    """Find each head's brain, correct its bias field and find its tissues and lesions."""
     from atlasmith.analysis.new_scan.preparation import prepare_files
 
     with working(threads):
-        for id, warning in prepare_files(images, output, template, n4, overwrite):
+        for id, warning in prepare_files(images, output, template, n4, overwrite, flair, lesions):
             if warning:
                 tell(f"Warning: {id}: {warning}")
-    tell(f"Wrote the masks, brains and tissues to {output}")
+    tell(f"Wrote the masks, brains, tissues and lesions to {output}")
 
 
 def segment(

@@ -27,6 +27,7 @@ from atlasmith.analysis.spaces import subject_in_space
 from atlasmith.analysis.synthesis.synthesizer import Synthesizer
 from atlasmith.analysis.volumes import volumes
 from atlasmith.atlas.spaces import InSpace
+from atlasmith.cohort.contrast_names import is_lesion_mask
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -435,6 +436,13 @@ class Study(EditableStudy):
                 "This study's atlases were made by an earlier method, and are made again by "
                 "today's. Its subjects, labels and edits are kept."
             )
+        if saved.version < 3 and (state.may_have_tissues or state.settings.parcellation):
+            notes.append(
+                "Tissues and named regions of human brains are found again, by a method that "
+                "allows for atrophy and lesions. Do not mix volumes with those of earlier releases."
+            )
+        if any(map(is_lesion_mask, state.contrasts[1:])):
+            notes.append("Lesion masks now stay out of registrations, atlases and volumes.")
         return notes
 
     def _forward(self, method: Callable[[Results, Cluster], T], cluster: Cluster | str) -> T:

@@ -21,7 +21,7 @@ from atlasmith.core.progress import checkpoint
 from atlasmith.prepare.intensity import template_scan
 from atlasmith.registration import schedules
 from atlasmith.registration.pair import deform
-from atlasmith.registration.scan import Scan, pull
+from atlasmith.registration.scan import Scan, pull, without_ignored
 
 Centred: TypeAlias = tuple[Image, Transform]
 """A mean at its members' mean shape, and the map from it to the frame that they were aligned in."""
@@ -94,8 +94,13 @@ def tighten(template: Image, scan: Scan, start: Transform, quality: str) -> Tran
     return deform(fixed, scan, start, schedules.later_round(fixed.grid, quality))
 
 
+def to_average(scan: Scan, transform: Transform, grid: Grid) -> Array:
+    """A subject on an atlas's grid. It is NaN beyond the field of view and in a lesion mask."""
+    return without_ignored(pull(scan, transform, grid, 3), scan, transform, grid)
+
+
 def weigh_scan(scan: Scan, transform: Transform, mean: Image, share: float) -> Array:
     """A subject on the grid of the `mean` that it has a `share` in, with its `detail_weights`."""
-    warped = pull(scan, transform, mean.grid, 3)
+    warped = to_average(scan, transform, mean.grid)
     local = detail_weights(warped, mean.data, share, mean.grid)
     return np.stack([warped, local], axis=1, dtype=np.float16)

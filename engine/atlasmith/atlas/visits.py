@@ -21,7 +21,7 @@ from atlasmith.core.threads import spread
 from atlasmith.prepare.intensity import prepare
 from atlasmith.registration.deformable import Level, register_deformable, working_spacing
 from atlasmith.registration.groupwise import groupwise_round
-from atlasmith.registration.scan import FOREGROUND, Scan, pull
+from atlasmith.registration.scan import FOREGROUND, Scan, pull, without_ignored
 from atlasmith.registration.schedules import schedule
 
 _ROUNDS = 2  # The first mean is blurred by what the visits differ in; the second is not.
@@ -70,7 +70,20 @@ def _gentle(level: Level) -> Level:
 
 
 def person_template(person: PersonFrame, scans: Sequence[Scan]) -> Scan:
-    """The mean of the visits, each resampled once, as a scan like any of them."""
+    """The mean of the visits, each resampled once, as a scan like any of them.
+
+    What any visit has `ignored` is ignored in it.
+    """
+    mean = _mean_scan(person, scans)
+    if all(scan.ignored is None for scan in scans):
+        return mean
+    marks = np.zeros(mean.grid.shape, np.float32)
+    for scan, way in zip(scans, person.maps, strict=True):
+        marks = without_ignored(marks, scan, way, mean.grid)
+    return replace(mean, ignored=np.isnan(marks))
+
+
+def _mean_scan(person: PersonFrame, scans: Sequence[Scan]) -> Scan:
     grid, maps, heads = person.grid, list(person.maps), [s.head for s in scans if s.head]
     if len(heads) < len(scans):
         return _as_scan(_mean(scans, maps, grid, 3), scans, maps)

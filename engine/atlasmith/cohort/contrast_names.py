@@ -41,7 +41,11 @@ def is_quantitative(contrast: str) -> bool:
 
 def is_mask(contrast: str) -> bool:
     """Whether it marks voxels, so that its atlas is a frequency."""
-    return spelled(contrast) == LESION or contrast.casefold().endswith((LESION, "mask", "roi"))
+    return is_lesion_mask(contrast) or contrast.casefold().endswith(("mask", "roi"))
+
+
+def is_lesion_mask(contrast: str) -> bool:
+    return spelled(contrast) == LESION or contrast.casefold().endswith(LESION)
 
 
 def spelled(name: str) -> str | None:

@@ -67,6 +67,11 @@ class Segmentation(Image):
         if self.data.dtype.kind not in "iu":
             raise InputError(f"A segmentation holds integers; this array holds {self.data.dtype}.")
 
+    def volumes(self) -> dict[int, float]:
+        """Cubic millimetres of each region; square millimetres in 2D."""
+        ids, counts = np.unique(self.data[self.data != 0], return_counts=True)
+        return dict(zip(ids.tolist(), (counts * self.grid.voxel_volume).tolist(), strict=True))
+
     @property
     def regions(self) -> Array:
         """The ids that occur, in ascending order, without the background."""

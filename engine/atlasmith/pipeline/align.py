@@ -88,7 +88,6 @@ def make_frame(runner: Runner, files: Files, state: State, may_read: bool = True
         segmentations,
         alignments,
         template,
-        kind.tissues(reference, subjects) if state.may_have_tissues and ndim == 3 else None,
         reference_ids=included,
         reference_subjects=tuple((subjects[id], alignments[id]) for id in included),
         bytes_each=bytes_each,

@@ -21,7 +21,7 @@ from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES, SCANS_1
 from atlasmith.pipeline.values import Atlas
 from atlasmith.regions.fusion import mean_regions
-from atlasmith.registration.scan import Scan, pull
+from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.state import Settings
@@ -226,7 +226,7 @@ def round_image(
     cache: Cache, reference: Step[Reference], subject: Step[Scan], transform: Step[Transform]
 ) -> Array:
     grid = cache.get(reference).working_grid
-    return pull(cache.get(subject), cache.get(transform), grid, 3).astype(np.float16)
+    return realize.to_average(cache.get(subject), cache.get(transform), grid).astype(np.float16)
 
 
 @ATLASES.stage("centred_mean", "1", "Centring", reads=["symmetric"])

@@ -10,14 +10,16 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from atlasmith.atlas.localize import Localization
+from atlasmith.cohort.contrast_names import is_lesion_mask
 from atlasmith.core.errors import InputError
 from atlasmith.pipeline import embed
 from atlasmith.pipeline.align import NotRead, make_frame, read_all, reading_steps
 from atlasmith.pipeline.assessment import assessment_steps
 from atlasmith.pipeline.atlas import common_frame
-from atlasmith.pipeline.contrasts import Contrasts, align_contrasts
+from atlasmith.pipeline.contrasts import Contrasts, align_contrasts, are_aligned
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.kinds import STEPS
+from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS
 from atlasmith.pipeline.regions import region_steps
@@ -58,9 +60,24 @@ class CohortResults:
         self._realizations = WeakKeyDictionary[AtlasSource, Realization]()
 
     @_once
+    def _as_read(self) -> Frame:
+        return make_frame(self.runner, self.files, self.state)
+
+    @_once
+    def _aligned_contrasts(self) -> Contrasts:
+        frame = self._as_read()
+        if len(self.state.contrasts) > 1:
+            read_all(self.runner, frame.subjects, frame.given_segmentations)
+        return align_contrasts(frame, self.files, self.state)
+
+    @_once
     def plain_frame(self) -> Frame:
         """Without the parcellation, so that choosing one makes no atlas again."""
-        return make_frame(self.runner, self.files, self.state)
+        frame, state = self._as_read(), self.state
+        if not state.kind.has_intensities:
+            return frame
+        needed = any(map(shows_lesions, state.contrasts[1:]))
+        return with_tissues(frame, state, self._aligned_contrasts() if needed else None)
 
     def frame(self) -> Frame:
         if self.state.settings.parcellation is None:
@@ -69,7 +86,7 @@ class CohortResults:
 
     def read(self) -> None:
         """Bring every included subject's files into the cache."""
-        frame = self.plain_frame()
+        frame = self._as_read()
         read_all(self.runner, frame.subjects, frame.given_segmentations)
 
     def is_mapped(self) -> bool:
@@ -77,13 +94,17 @@ class CohortResults:
             frame = make_frame(self.runner, self.files, self.state, may_read=False)
         except (NotRead, InputError):
             return False
+        if any(map(is_lesion_mask, self.state.contrasts[1:])):
+            if not are_aligned(frame, self.files, self.state):
+                return False
+            frame = self.plain_frame()
         return all(map(self.cache.has, frame.alignments.values()))
 
     @_once
     def _mapped(self) -> tuple[CohortMap, tuple[Step[Any], ...], Contrasts]:
         frame = self.plain_frame()
         found, steps = embed.embed(frame, self.state)
-        contrasts = align_contrasts(frame, self.files, self.state)
+        contrasts = replace(self._aligned_contrasts(), frame=frame)
         return replace(found, flags=contrasts.with_flags(found.flags)), steps, contrasts
 
     def map(self) -> CohortMap:

@@ -15,9 +15,10 @@ from atlasmith.core.image import Image
 from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import read_image
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES
+from atlasmith.pipeline.scans import read_placed_mask
 from atlasmith.pipeline.values import Atlas
-from atlasmith.prepare.contrasts import ContrastFit, Placed, drawn_on, place_contrast, place_mask
-from atlasmith.registration.scan import Scan, pull
+from atlasmith.prepare.contrasts import ContrastFit, Placed, place_contrast
+from atlasmith.registration.scan import Scan, pull, without_ignored
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.record import Source
@@ -56,14 +57,8 @@ def placed_mask(
     cache: Cache, file: Source, driver: Source, others: tuple[Step[ContrastFit], ...]
 ) -> Placed:
     """`others` are the subject's further scans that can be used."""
-    mask = read_image(file.value)
     scans = [ContrastFit(np.eye(4), inspect(driver.value).grid, 1.0), *cache.lazily(others)]
-    if (index := drawn_on(mask.grid, [scan.grid for scan in scans])) is None:
-        raise InputError(
-            f"{file.value} is not on the grid of any aligned scan of its subject, so where it lies "
-            "is unknown. Save it on the grid of the scan that it was drawn on."
-        )
-    return place_mask(mask, scans[index])
+    return read_placed_mask(file.value, scans)
 
 
 @ALIGNMENTS.stage("contrast_fit", "1", "Checking contrasts")
@@ -100,6 +95,18 @@ def resampled(
     """Calibrated values are interpolated linearly, as a spline overshoots their range."""
     scan, grid = cache.get(contrast).scan, cache.get(reference).grid
     return _stored(pull(scan, cache.get(transform), grid, 1 if calibrated else 3), gain)
+
+
+@ATLASES.stage("outside_lesions", "1", "Resampling", scratch=True)
+def outside_lesions(
+    cache: Cache,
+    reference: Step[Reference],
+    values: Step[Array],
+    driver: Step[Scan],
+    transform: Step[Transform],
+) -> Array:
+    grid = cache.get(reference).grid
+    return without_ignored(cache.get(values), cache.get(driver), cache.get(transform), grid)
 
 
 @ATLASES.stage("contrast_atlas", "1", "Fusing", reads=["symmetric"], compress=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from atlasmith.atlas.preview import preview
 from atlasmith.atlas.reference import Alignment, Reference
-from atlasmith.cohort.contrast_names import is_mask, is_quantitative
+from atlasmith.cohort.contrast_names import is_lesion_mask, is_mask, is_quantitative
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
@@ -22,6 +22,7 @@ from atlasmith.pipeline import contrast_stages
 from atlasmith.pipeline.atlas import atlas_frame
 from atlasmith.pipeline.embed import LEAST_MATCH
 from atlasmith.pipeline.frame import Frame, Realization
+from atlasmith.pipeline.scans import lesions_masked
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.contrasts import ContrastFit, Placed
 from atlasmith.run.runner import StepsFailed
@@ -114,6 +115,8 @@ class Contrasts:
         for contrast in self:
             for id, why in contrast.left_out.items():
                 said = f"Its {contrast.name} is left out of that contrast's atlas. {why}"
+                if is_lesion_mask(contrast.name):
+                    said = f"Its lesion mask is not used, so the lesion counts as tissue. {why}"
                 all_flags[id] = f"{all_flags.get(id, '')} {said}".strip()
         return all_flags
 
@@ -148,16 +151,16 @@ class Contrasts:
     ) -> Step[Atlas] | None:
         contrast, shares = self[name], self.shares(name, weights)
         reference = atlas_frame(self.frame)
-        stack = tuple(
-            contrast_stages.resampled(
-                reference,
-                contrast.steps[id],
-                realization.transforms[id],
-                contrast.gain(id),
-                contrast.calibrated,
-            )
-            for id in shares
-        )
+
+        def resampled(id: str) -> Step[Array]:
+            scan, way = self.frame.subjects[id], realization.transforms[id]
+            own = contrast.steps[id], way, contrast.gain(id), contrast.calibrated
+            step = contrast_stages.resampled(reference, *own)
+            if scan.stage is not lesions_masked or is_mask(name):
+                return step
+            return contrast_stages.outside_lesions(reference, step, scan, way)
+
+        stack = tuple(map(resampled, shares))
         parts = np.array(list(shares.values())), contrast.calibrated, self.frame.settings
         return contrast_stages.fused(reference, stack, *parts) if stack else None
 
@@ -287,6 +290,12 @@ def align_contrasts(frame: Frame, files: Files, state: State) -> Contrasts:
                 steps[id] = contrast_stages.placed_mask(file, own["image"], others)
         found[name] = _checked(frame, state, name, steps)
     return Contrasts(frame, state, {name: found[name] for name in state.contrasts[1:]})
+
+
+def are_aligned(frame: Frame, files: Files, state: State) -> bool:
+    """Whether `align_contrasts` has no scan left to register."""
+    scans = (step for own in _scan_steps(frame, files, state).values() for step in own.values())
+    return all(map(frame.cache.has, [*frame.subjects.values(), *scans]))
 
 
 def _scan_steps(frame: Frame, files: Files, state: State) -> dict[str, dict[str, Step[Placed]]]:

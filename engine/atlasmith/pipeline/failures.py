@@ -53,4 +53,5 @@ def file_of(subject: Step[Any]) -> str:
 
     A child process is not sent it; its parent meets any error again, and tells of it.
     """
-    return subject.arguments[0].value if subject.arguments else ""
+    first = next(iter(subject.arguments), None)
+    return file_of(first) if isinstance(first, Step) else first.value if first else ""

@@ -12,6 +12,7 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.pipeline.values import Atlas, SubjectView
+from atlasmith.prepare.tissues import Tissues
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner
 from atlasmith.run.steps import Step
@@ -20,11 +21,13 @@ from atlasmith.study.state import Settings, State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tissues:
+class TissueSteps:
     """Each subject's tissues by id, and the step that tells whether they `apply` to the cohort."""
 
     apply: Step[Array]
-    steps: Mapping[str, Step[Segmentation]]
+    steps: Mapping[str, Step[Tissues]]
+    are_regions: bool
+    """Whether they stand in for segmentations, which no subject has."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +44,8 @@ class Frame:
     """For the scans that come with one."""
     alignments: Mapping[str, Step[Any]]
     template: Step[Any] | None = None
-    tissues: Tissues | None = None
+    tissues: TissueSteps | None = None
+    """For scans in 3D."""
     parcels: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
     """Gives every subject's regions, in a study with a parcellation."""
     reference_ids: tuple[str, ...] = ()
@@ -52,11 +56,11 @@ class Frame:
     """The memory that work on one subject takes."""
 
     @property
-    def segmentations(self) -> Mapping[str, Step[Segmentation]]:
+    def segmentations(self) -> Mapping[str, Step[Any]]:
         """The parcellation's; else the given ones; else tissues, if the cohort proves human."""
         if self.parcels:
             return self.parcels()
-        if self.tissues and self.cache.get(self.tissues.apply).all():
+        if self.tissues and self.tissues.are_regions and self.cache.get(self.tissues.apply).all():
             return self.tissues.steps
         return self.given_segmentations
 
@@ -144,10 +148,6 @@ class KindSteps(ABC):
 
     def segmentation(self, files: Mapping[str, Source]) -> Step[Segmentation] | None:
         """The segmentation that comes with a subject's own file, if any."""
-        return None
-
-    def tissues(self, reference: Step[Any], subjects: Mapping[str, Step[Any]]) -> Tissues | None:
-        """The segmentations that can be computed for 3D subjects that come without any."""
         return None
 
     def regions(self, frame: Frame, subject: str) -> Segmentation | None:

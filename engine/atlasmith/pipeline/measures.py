@@ -16,14 +16,15 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.sampling import widen
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
-from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.image import Image
 from atlasmith.core.progress import checkpoint
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
-from atlasmith.pipeline.scans import classified, human
+from atlasmith.pipeline.scans import human
 from atlasmith.pipeline.values import Atlas
-from atlasmith.prepare.tissues import TISSUES
+from atlasmith.prepare.priors import GREY
+from atlasmith.prepare.tissues import TISSUES, Tissues
 from atlasmith.run.arrayfile import FileArray
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -32,7 +33,7 @@ from atlasmith.study.state import State
 MEASURES = {"volume": "local volume", "grey": "grey matter"}
 """The measures' names, and what users read for them."""
 
-Grey: TypeAlias = tuple[Step[Segmentation], int]
+Grey: TypeAlias = tuple[Step[Any], int]
 """A subject's segmentation, and the region in it that is grey matter."""
 
 _GREY_NAME = re.compile(r"gr[ae]y[ _-]?matter|gm", re.IGNORECASE)
@@ -165,7 +166,11 @@ def grey_matter(state: State, frame: Frame) -> Mapping[str, Grey]:
     """The region called grey matter, if every subject comes with it; or else the computed one."""
     if (region := given_grey(state, frame)) is not None:
         return {id: (step, region) for id, step in frame.given_segmentations.items()}
-    return {id: (classified(scan), TISSUES[0].id) for id, scan in frame.subjects.items()}
+    return (
+        {id: (step, TISSUES[0].id) for id, step in frame.tissues.steps.items()}
+        if frame.tissues
+        else {}
+    )
 
 
 def require_grey(state: State, frame: Frame) -> None:
@@ -178,8 +183,11 @@ def require_grey(state: State, frame: Frame) -> None:
 
 
 def grey_mask(cache: Cache, grey: Grey) -> Image:
+    """Each voxel's share of grey matter."""
     own = cache.get(grey[0])
-    return Image(own.data == grey[1], own.affine)
+    return (
+        own.fraction(GREY) if isinstance(own, Tissues) else Image(own.data == grey[1], own.affine)
+    )
 
 
 def given_grey(state: State, frame: Frame) -> int | None:

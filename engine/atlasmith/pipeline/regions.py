@@ -10,7 +10,7 @@ import numpy as np
 
 from atlasmith.atlas import morphometry
 from atlasmith.atlas.morphometry import Domain
-from atlasmith.core.geometry.labelspace import Probabilities
+from atlasmith.core.geometry.labelspace import Probabilities, encode
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
@@ -18,8 +18,9 @@ from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.measures import Grey, domain, grey_mask, grey_matter, transform_of
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.scans import classified
 from atlasmith.regions.fusion import mean_regions
-from atlasmith.regions.segment import region_volumes
+from atlasmith.regions.parcellation import Parcels
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -97,7 +98,7 @@ def region_steps(state: State, frame: Frame, common: Realization) -> list[Step[A
         return steps
     grey = grey_matter(state, frame)
     for id, own in frame.segmentations.items():
-        steps += [own_sizes(own, None), own_sizes(own, grey[id])]
+        steps += [own_sizes(own, None), own_sizes(own, grey.get(id))]
     return [*steps, regions]
 
 
@@ -112,10 +113,16 @@ def fused_regions(
 @ATLASES.stage("own_sizes", "1", "Measuring regions", hot=True)
 def own_sizes(cache: Cache, regions: Step[Segmentation], grey: Grey | None) -> dict[str, Array]:
     own = cache.get(regions)
-    if grey is not None:
-        inside = Transform().resample(grey_mask(cache, grey), own.grid, order=0).data > 0
-        own = Segmentation(own.data * inside, own.affine)
-    sizes = region_volumes(own)
+    if grey is None:
+        sizes = own.volumes()
+    elif isinstance(own, Parcels) and grey[0].stage is classified:
+        sizes = own.grey_volumes()
+    elif regions.key == grey[0].key:
+        sizes = {grey[1]: own.volumes().get(grey[1], 0.0)}
+    else:
+        coded, share = encode(own), Transform().resample(grey_mask(cache, grey), own.grid, order=0)
+        sums = np.bincount(coded.codes.ravel(), share.data.ravel())[1:] * own.grid.voxel_volume
+        sizes = {id: size for id, size in zip(coded.ids[1:].tolist(), sums, strict=True) if size}
     return {"ids": np.array(list(sizes), np.int64), "sizes": np.array(list(sizes.values()), float)}
 
 

@@ -231,8 +231,9 @@ class Results:
         state, scan = self.state, new_scan.scan
         if state.settings.parcellation is None:
             return tissues(scan) if state.may_have_tissues and self.has_regions() else None
-        way = common_to_scan or self.template().register(scan, new_scan.alignment)
-        return self._cohort.space().regions_of(scan, way)
+        return self._cohort.space().regions_of(
+            scan, lambda: common_to_scan or self.template().register(scan, new_scan.alignment)
+        )
 
     def subject_view(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -18,10 +19,10 @@ from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
 from atlasmith.prepare.bias_field import n4_corrected
-from atlasmith.prepare.contrasts import align_contrast
-from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head
+from atlasmith.prepare.contrasts import ContrastFit, Placed, align_contrast, drawn_on, place_mask
+from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head, with_lesions
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
-from atlasmith.prepare.tissues import is_human_brain, tissues
+from atlasmith.prepare.tissues import Tissues, is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -180,11 +181,31 @@ def read_drawing(file: Source, scan: PathLike) -> Segmentation:
     return warp_segmentation(drawing, Transform(fit.pose).coordinates(grid, drawing.grid), grid)
 
 
-@ALIGNMENTS.stage("human", "1", "Comparing the cohort with a human brain", hot=True)
+def read_placed_mask(path: PathLike, scans: Sequence[ContrastFit]) -> Placed:
+    """A mask in the driving scan's world, through the one of `scans` whose grid it has."""
+    mask = read_image(path)
+    if (index := drawn_on(mask.grid, [scan.grid for scan in scans])) is None:
+        raise InputError(
+            f"{path} is not on the grid of any aligned scan of its subject, so where it lies "
+            "is unknown. Save it on the grid of the scan that it was drawn on."
+        )
+    return place_mask(mask, scans[index])
+
+
+@ALIGNMENTS.stage("human", "2", "Comparing the cohort with a human brain", hot=True)
 def human(cache: Cache, reference: Step[Reference]) -> Array:
     return np.array([is_human_brain(cache.get(reference).scan)])
 
 
-@ALIGNMENTS.stage("tissues", "1", "Classifying tissues", compress=True)
-def classified(cache: Cache, subject: Step[Scan]) -> Segmentation:
-    return tissues(cache.get(subject))
+@ALIGNMENTS.stage("tissues", "2", "Finding tissues", compress=True)
+def classified(cache: Cache, subject: Step[Scan], flair: Step[Placed] | None) -> Tissues:
+    return tissues(cache.get(subject), cache.get(flair).scan if flair else None)
+
+
+@ALIGNMENTS.stage(
+    "lesions_masked", "1", "Masking lesions", reads=["n4", "correct_heads"], compress=True
+)
+def lesions_masked(
+    cache: Cache, subject: Step[Scan], lesions: Step[Placed], settings: Settings
+) -> Scan:
+    return with_lesions(cache.get(subject), cache.get(lesions).scan.image, corrects_bias(settings))

@@ -5,9 +5,11 @@ They come after the atlases and the common frame, and change neither.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
+
+import numpy as np
 
 from atlasmith.atlas import symmetry
 from atlasmith.atlas.spaces import InSpace, Space, map_to_space
@@ -18,12 +20,12 @@ from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.atlas import RegionSource, with_regions
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
-from atlasmith.pipeline.scans import classified, human
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
-from atlasmith.prepare.tissues import is_human_brain, tissues
+from atlasmith.prepare.tissues import Tissues, is_human_brain, tissues
 from atlasmith.regions import parcellation as parcels
+from atlasmith.regions.parcellation import Parcels, RegionsByTissue
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner
@@ -36,25 +38,16 @@ from atlasmith.study.templateflow import is_name
 
 @dataclass(frozen=True, eq=False)
 class Parcellation:
-    """A space's regions; for a human brain also `parcels.regions_by_tissue`, on the same grid."""
-
     regions: Segmentation
-    by_tissue: Array | None = None
 
     STORED_AS: ClassVar = {"regions": "regions/"}
 
-    def of_scan(
-        self,
-        scan: Scan,
-        template_to_scan: Transform,
-        template_to_space: Transform,
-        own_tissues: Segmentation | None,
+    def carried(
+        self, scan: Scan, template_to_scan: Transform, template_to_space: Transform
     ) -> Segmentation:
         """The regions on a scan's grid, through a template that is mapped to both."""
         to_space = template_to_space.after(template_to_scan.inverse(), scan.grid)
-        if self.by_tissue is None or own_tissues is None:
-            return parcels.carried(self.regions, to_space, scan.grid)
-        return parcels.refined(self.by_tissue, self.regions.grid, to_space, own_tissues)
+        return parcels.carried(self.regions, to_space, scan.grid)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,10 +59,10 @@ class SpaceSteps:
     common_to_space: Step[Transform]
     settings: Settings
     parcellation: Step[Parcellation] | None = None
-    parcels: Mapping[str, Step[Segmentation]] = field(default_factory=dict)
+    parcels: Mapping[str, Step[Any]] = field(default_factory=dict)
     """Each included subject's regions."""
-    refined: bool = False
-    """Whether they follow the subjects' tissues, as they do in human brains."""
+    by_tissue: Step[RegionsByTissue] | None = None
+    """In human brains the regions follow the tissues."""
 
     def from_atlas(self, atlas: Step[Atlas]) -> Step[Transform]:
         return to_space(atlas, self.space, self.settings)
@@ -80,11 +73,13 @@ class SpaceSteps:
         template, way = self.runner.get(self.space), self.from_atlas(made.rounds[-1])
         return InSpace(template.name, template.grid, self.runner.get(way), atlas.image.grid)
 
-    def regions_of(self, scan: Scan, common_to_scan: Transform) -> Segmentation:
+    def regions_of(self, scan: Scan, common_to_scan: Callable[[], Transform]) -> Segmentation:
         """The regions of a scan from outside the study, made just as a subject's are."""
+        if self.by_tissue is not None:
+            return self.runner.get(self.by_tissue).in_brain(tissues(scan))
         assert self.parcellation is not None
         drawn, way = self.runner.get(self.parcellation), self.runner.get(self.common_to_space)
-        return drawn.of_scan(scan, common_to_scan, way, tissues(scan) if self.refined else None)
+        return drawn.carried(scan, common_to_scan(), way)
 
     def with_parcels(self, made: Realization, weights: Mapping[str, float]) -> Realization:
         """The realization with a last step, which gives its atlas the members' mean regions."""
@@ -103,6 +98,8 @@ class SpaceSteps:
         """What outlasts pruning."""
         yield self.common_to_space
         yield from self.parcels.values()
+        if self.parcellation:
+            yield human_space(self.space)
         for made in atlases:
             yield self.from_atlas(made.rounds[-1])
             if made.with_parcellation:
@@ -123,18 +120,17 @@ def space_steps(files: Files, state: State, frame: Frame, common: Realization) -
         return SpaceSteps(frame.runner, template, common_to_space, settings)
     fluid = tuple(region.id for region in state.parcels if parcels.is_fluid(region.name))
     drawn = parcellation(_source(files, settings.parcellation), template, fluid, settings)
-    refine = frame.ndim == 3 and bool(frame.runner.get(human(frame.reference)).all())
-    own = {
-        id: subject_regions(
-            drawn,
-            common_to_space,
-            scan,
-            common.transforms[id],
-            classified(scan) if refine else None,
-        )
+    steps = SpaceSteps(frame.runner, template, common_to_space, settings, drawn)
+    get = frame.runner.get
+    if frame.tissues and get(frame.tissues.apply).all() and get(human_space(template)).all():
+        way = by_tissue(drawn, template, fluid)
+        fitted = {id: fitted_regions(way, own) for id, own in frame.tissues.steps.items()}
+        return replace(steps, parcels=fitted, by_tissue=way)
+    carried = {
+        id: carried_regions(drawn, common_to_space, scan, common.transforms[id])
         for id, scan in frame.subjects.items()
     }
-    return SpaceSteps(frame.runner, template, common_to_space, settings, drawn, own, refine)
+    return replace(steps, parcels=carried)
 
 
 def _source(files: Files, name: str) -> Source | None:
@@ -171,30 +167,40 @@ def parcellation(
     fluid: tuple[int, ...],
     settings: Settings,
 ) -> Parcellation:
+    """`fluid` is part of the key under which saved studies hold their copy."""
     assert settings.space is not None and settings.parcellation is not None
-    template = cache.get(space)
-    regions = spaces.read_parcellation(settings.parcellation, settings.space, template)
-    if not is_human_brain(template.brain):
-        return Parcellation(regions)
-    regions = parcels.carried(regions, Transform(), template.brain.grid)
-    return Parcellation(regions, parcels.regions_by_tissue(regions, tissues(template.brain), fluid))
+    regions = spaces.read_parcellation(settings.parcellation, settings.space, cache.get(space))
+    return Parcellation(regions)
 
 
-@ATLASES.stage("parcelled", "1", "Naming regions", compress=True)
-def subject_regions(
+@ATLASES.stage("human_space", "1", "Reading the space", hot=True)
+def human_space(cache: Cache, space: Step[Space]) -> Array:
+    return np.array([is_human_brain(cache.get(space).brain)])
+
+
+@ATLASES.stage("by_tissue", "1", "Reading the parcellation", compress=True, hot=True)
+def by_tissue(
+    cache: Cache, drawn: Step[Parcellation], space: Step[Space], fluid: tuple[int, ...]
+) -> RegionsByTissue:
+    own = tissues(cache.get(space).brain)
+    return parcels.regions_by_tissue(cache.get(drawn).regions, own, fluid)
+
+
+@ATLASES.stage("fitted_regions", "1", "Naming regions", compress=True)
+def fitted_regions(cache: Cache, drawn: Step[RegionsByTissue], own: Step[Tissues]) -> Parcels:
+    return cache.get(drawn).in_brain(cache.get(own))
+
+
+@ATLASES.stage("carried_regions", "1", "Naming regions", compress=True)
+def carried_regions(
     cache: Cache,
     drawn: Step[Parcellation],
     common_to_space: Step[Transform],
     subject: Step[Scan],
     common_to_subject: Step[Transform],
-    own_tissues: Step[Segmentation] | None,
 ) -> Segmentation:
-    return cache.get(drawn).of_scan(
-        cache.get(subject),
-        cache.get(common_to_subject),
-        cache.get(common_to_space),
-        cache.get(own_tissues) if own_tissues else None,
-    )
+    ways = cache.get(common_to_subject), cache.get(common_to_space)
+    return cache.get(drawn).carried(cache.get(subject), *ways)
 
 
 @ATLASES.stage("parcellated", "1", "Naming the atlas's regions", reads=["symmetric"], compress=True)

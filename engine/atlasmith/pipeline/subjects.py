@@ -18,9 +18,9 @@ from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.points import joint_mean
 from atlasmith.pipeline.regions import is_cut, own_sizes
-from atlasmith.pipeline.scans import classified, human
+from atlasmith.pipeline.scans import human
 from atlasmith.pipeline.visits import halfway
-from atlasmith.regions.segment import region_volumes
+from atlasmith.prepare.tissues import Tissues
 from atlasmith.registration.longitudinal import Halfway
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
@@ -63,8 +63,10 @@ class Subjects:
         """Whether the scans are of whole human brains, in 3D."""
         return self.ndim == 3 and bool(self._frame.runner.get(human(self._frame.reference)).all())
 
-    def tissues(self, ids: Iterable[str]) -> Sequence[Segmentation]:
-        return self._values({id: classified(self._frame.subjects[id]) for id in ids})
+    def tissues(self, ids: Iterable[str]) -> Sequence[Tissues]:
+        """They mean something only if the scans `are_human`."""
+        assert self._frame.tissues is not None
+        return self._values({id: self._frame.tissues.steps[id] for id in ids})
 
     def with_regions(self) -> Iterable[str]:
         """The subjects that are a segmentation, have one, or get one."""
@@ -82,9 +84,7 @@ class Subjects:
         if self._state.kind.is_regions:
             ids = list(self._frame.subjects)
             self._values(self._frame.subjects)
-            found = map(
-                region_volumes, filter(None, spread(self.regions, ids, "Measuring regions"))
-            )
+            found = (own.volumes() for own in spread(self.regions, ids, "Measuring regions") if own)
             return dict(zip(ids, found, strict=True))
         segmentations = self._frame.segmentations
         with naming_subjects(segmentations):

@@ -20,6 +20,7 @@ from atlasmith.pipeline.atlas import common_frame
 from atlasmith.pipeline.frame import Frame, KindSteps, Realization
 from atlasmith.pipeline.kinds.scans import Scans
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.scans import classified
 from atlasmith.pipeline.values import CohortMap
 from atlasmith.regions.fusion import mean_regions
 from atlasmith.registration.longitudinal import Halfway, register_visits
@@ -124,6 +125,9 @@ class _Persons:
                     found[head] = person_regions(person, own)
             return found
 
+        if tissues := frame.tissues:
+            of_persons = {head: classified(scans[head], None) for head in templates}
+            tissues = replace(tissues, steps={**tissues.steps, **of_persons})
         entries = {id: heads.get(original, original) for id, original in originals.items()}
         kept = dict.fromkeys(entries.values())
         inner = replace(
@@ -131,7 +135,7 @@ class _Persons:
             subjects={id: scans[id] for id in kept},
             alignments={id: alignments[id] for id in kept},
             given_segmentations=with_means(frame.given_segmentations),
-            tissues=frame.tissues and replace(frame.tissues, steps=with_means(frame.tissues.steps)),
+            tissues=tissues,
             parcels=None,
         )
         return cls(inner, entries, originals, places)

@@ -24,7 +24,9 @@ from atlasmith.core.geometry import labelspace
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint, report
 from atlasmith.core.version import __version__
+from atlasmith.prepare import tissue_kernels
 from atlasmith.prepare.intensity import prepare
+from atlasmith.regions import parcellation
 from atlasmith.registration.pair import deform, find_pose, register_scans
 from atlasmith.registration.schedules import schedule
 from atlasmith.run.steps import digest
@@ -39,6 +41,8 @@ def warm_up() -> None:
     _register()
     labelspace.warm_up()
     fusion.warm_up()
+    tissue_kernels.warm_up()
+    parcellation.warm_up()
     _average_shapes()
     with suppress(OSError):
         _mark().write_text(_edition())

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -27,6 +29,7 @@ _CLASSES = 4  # Three tissues, and their mixtures.
 _BINS, _MIXTURE_ROUNDS = 128, 8  # The mixture is fitted to a histogram, which costs nothing.
 _NARROWEST = 0.02  # A class's least deviation of the logarithm, so that none takes all the weight.
 _OUTLIERS = 0.02  # The prior share of vessels, lesions and fat, which fit no class.
+_FALSE_SLOPE = 0.3  # Of the logarithm, over half a brain. In whole brains the two differ by 0.2.
 _STIFFNESS = 2e-4  # Holds the higher terms near zero where few samples determine them.
 
 
@@ -40,26 +43,54 @@ def bias_field(image: Image, brain: Array) -> Array:
     if count < _FEWEST_VOXELS or image.ndim == 2:
         return np.ones(image.shape, np.float32)
     size = float(np.cbrt(count * image.grid.voxel_volume))
-    logs, voxels, trust = _samples(image, brain, size)
+    logs, voxels, trust, gradients = _samples(image, brain, size)
     if len(logs) < _FEWEST_VOXELS:
         return np.ones(image.shape, np.float32)
     centre, spread = voxels.mean(axis=0), 2 * np.maximum(voxels.std(axis=0), 1)
-    terms = _powers((voxels - centre) / spread)
-    coefficients = _fit(logs, terms, trust)
-    coarse = regrid(image.grid, np.maximum(_COARSE * size / image.grid.spacing, 1), margin=1)
-    nodes = image.grid.to_voxels(coarse.to_world(np.indices(coarse.shape).reshape(3, -1).T))
-    inside = np.zeros(coarse.shape, bool)
-    inside[tuple(np.rint(coarse.to_voxels(image.grid.to_world(voxels))).astype(int).T)] = True
-    inside = ndimage.binary_dilation(inside)
-    log_field = np.zeros(coarse.shape, np.float32)
-    log_field[inside] = coefficients @ _powers((nodes[inside.ravel()] - centre) / spread)
-    field = resize(_continued(log_field, inside, coarse, _FADE * size), coarse, image.grid)
+    slope = _slope(gradients, trust) * spread
+    coefficients = _fit(logs, _powers((voxels - centre) / spread), trust, slope)
+    field = _on_grid(coefficients, centre, spread, voxels, image.grid, size)
     field -= field[brain].mean(dtype=np.float64)
     return np.exp(field, out=field)
 
 
-def _samples(image: Image, brain: Array, size: float) -> tuple[Array, Array, Array]:
-    """Log intensities on a lattice in the brain, their voxel indices, and a weight for each.
+def polynomial_field(
+    grid: Grid, voxels: Array, logs: Array, weights: Array, degree: int
+) -> tuple[Array, Callable[[], Array]]:
+    """A polynomial fitted to `logs` at `voxels` (n, 3): its values there, and on the whole grid."""
+    centre, spread = voxels.mean(axis=0), 2 * np.maximum(voxels.std(axis=0), 1)
+    terms = _powers((voxels - centre) / spread, degree)
+    weighted = terms * weights.astype(np.float32)
+    ridge = (_STIFFNESS * (np.arange(len(terms)) >= 4) + 1e-6) * weights.sum() + 1e-9
+    coefficients = np.linalg.solve(weighted @ terms.T + np.diag(ridge), weighted @ logs)
+    size = float(np.cbrt(np.prod(2 * spread * grid.spacing) / 2))
+    return coefficients @ terms, partial(_on_grid, coefficients, centre, spread, voxels, grid, size)
+
+
+def _on_grid(
+    coefficients: Array, centre: Array, spread: Array, voxels: Array, grid: Grid, size: float
+) -> Array:
+    """The polynomial around the `voxels` that it was fitted to; beyond them it levels off."""
+    coarse = regrid(grid, np.maximum(_COARSE * size / grid.spacing, 1), margin=1)
+    nodes = grid.to_voxels(coarse.to_world(np.indices(coarse.shape).reshape(3, -1).T))
+    inside = np.zeros(coarse.shape, bool)
+    inside[tuple(np.rint(coarse.to_voxels(grid.to_world(voxels))).astype(int).T)] = True
+    inside = ndimage.binary_dilation(inside)
+    log_field = np.zeros(coarse.shape, np.float32)
+    terms = _powers((nodes[inside.ravel()] - centre) / spread)
+    log_field[inside] = coefficients @ terms[: len(coefficients)]
+    return resize(_continued(log_field, inside, coarse, _FADE * size), coarse, grid)
+
+
+def _slope(gradients: Array, trust: Array) -> Array:
+    """The field's overall slope for each voxel, from neighbours in one tissue. No step enters
+    it."""
+    weights = trust**2
+    return gradients @ weights / weights.sum()
+
+
+def _samples(image: Image, brain: Array, size: float) -> tuple[Array, ...]:
+    """Log intensities on a lattice in the brain, with their voxels, weights and gradients.
 
     The weight falls with the local gradient, since a voxel on an edge mixes two tissues.
     """
@@ -77,11 +108,13 @@ def _samples(image: Image, brain: Array, size: float) -> tuple[Array, Array, Arr
     values = averaged(np.zeros(3, int))
     usable = values > _NOISE * max(np.percentile(values, 90), 0) if len(values) else values > 0
     if not usable.any():
-        return values[usable], corners[usable], values[usable]
+        return values[usable], corners[usable], values[usable], corners[usable].T
     steps = [averaged(step) - values for step in np.vstack([np.diag(block), -np.diag(block)])]
     roughness = np.linalg.norm(steps, axis=0)[usable] / values[usable]
     trust = 1 / (1 + (roughness / max(np.median(roughness), _NARROWEST)) ** 2) ** 2
-    return np.log(values[usable]), corners[usable] + (block - 1) / 2, trust.astype(np.float32)
+    gradients = np.subtract(steps[:3], steps[3:])[:, usable] / values[usable] / (2 * block[:, None])
+    places = corners[usable] + (block - 1) / 2
+    return np.log(values[usable]), places, trust.astype(np.float32), gradients
 
 
 def _exponents(degree: int) -> list[tuple[int, ...]]:
@@ -90,19 +123,21 @@ def _exponents(degree: int) -> list[tuple[int, ...]]:
     return sorted((term for term in every if sum(term) <= degree), key=sum)
 
 
-def _powers(points: Array) -> Array:
+def _powers(points: Array, degree: int = _DEGREES[-1][0]) -> Array:
     """The polynomial's terms at points (n, 3), as (terms, n)."""
-    degree = _DEGREES[-1][0]
     x, y, z = (np.vander(axis, degree + 1, True).T.astype(np.float32) for axis in points.T)
     return np.array([x[i] * y[j] * z[k] for i, j, k in _exponents(degree)])
 
 
-def _fit(logs: Array, terms: Array, trust: Array) -> Array:
+def _fit(logs: Array, terms: Array, trust: Array, slope: Array) -> Array:
     """The polynomial's coefficients, by expectation-maximisation."""
     coefficients = np.zeros(len(terms), np.float32)
     # Under a strong bias field the histogram shows no tissues, so the overall slope goes first.
     root = np.sqrt(trust)
     coefficients[:4] = np.linalg.lstsq((terms[:4] * root).T, logs * root, rcond=None)[0]
+    # A large cavity or tumour tilts that fit too, but not the `slope` between neighbours.
+    if np.linalg.norm(coefficients[3:0:-1] - slope) > _FALSE_SLOPE:
+        coefficients[3:0:-1] = slope
     classes = None
     for degree, rounds in _DEGREES:
         checkpoint()

@@ -67,6 +67,23 @@ def prepare_head(
     return replace(scan, doubt=doubt)
 
 
+@serial_blas()
+def with_lesions(scan: Scan, lesions: Image, bias: bool | None = None) -> Scan:
+    """The scan with the voxels of a lesion mask `ignored`. The mask may be on any grid.
+
+    In a head they join the brain, and its bias field is fitted again without them.
+    """
+    marked = Image(lesions.data >= 0.5, lesions.affine)
+    if not (inside := _on_grid(marked, scan.head or scan)).any():
+        return scan
+    earlier = None if scan.ignored is None else Image(scan.ignored, scan.grid.affine)
+    if scan.head is not None:
+        brain = _stripped(scan.head, _on_grid(scan.mask, scan.head) | inside, bias, inside)
+        scan = replace(brain, doubt=scan.doubt)
+    ignored = _on_grid(marked, scan)
+    return replace(scan, ignored=ignored if earlier is None else ignored | _on_grid(earlier, scan))
+
+
 def as_template(image: Image, mask: Image | None = None) -> Scan:
     """A stripped brain, or a head with its mask, from which other heads' brains are found."""
     if mask is None:
@@ -98,10 +115,12 @@ def _may_be_head(scan: Scan) -> bool:
     return bool(filled > _LARGEST_BRAIN or filled > _FILLED_BOX * sides.prod() or scan.cut.any())
 
 
-def _stripped(whole: Scan, inside: Array, bias: bool | None) -> Scan:
+def _stripped(whole: Scan, inside: Array, bias: bool | None, lesions: Array | None = None) -> Scan:
     data = whole.image.data * np.float32(whole.scale)
     if bias is not False:
-        data /= bias_field(Image(data, whole.grid.affine), inside)
+        data /= bias_field(
+            Image(data, whole.grid.affine), inside if lesions is None else inside & ~lesions
+        )
     floor = np.float32(_FAINTEST * whole.scale)
     brain = prepare(Image(np.maximum(data, floor) * inside, whole.grid.affine))
     head = Image(data / np.float32(brain.scale), whole.grid.affine)

@@ -1,91 +1,138 @@
-"""Grey matter, white matter and CSF in a human brain, of any MR contrast."""
+"""The fractions of grey matter, white matter, CSF and lesions in a human brain, of any contrast.
+
+MNI152 is registered to the scan, and says which tissue has which intensity. A voxel then mixes the
+two tissues between whose intensities it lies (Van Leemput et al. 2003), as far as those can meet at
+its place: `tissue_kernels.unmix` has the rules.
+"""
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage
 
 from atlasmith.core.errors import InputError
-from atlasmith.core.geometry.grids import regrid, resize, working_order
+from atlasmith.core.geometry.grids import resize
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.grid import Array, Grid
+from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
+from atlasmith.core.threads import slabs
 from atlasmith.io.regions import Region
-from atlasmith.prepare.bias_field import bias_field
-from atlasmith.prepare.intensity import prepare
-from atlasmith.prepare.template import mni152
-from atlasmith.registration.deformable import register_deformable
-from atlasmith.registration.linear import register_linear
+from atlasmith.prepare import priors as template
+from atlasmith.prepare.bias_field import polynomial_field
+from atlasmith.prepare.lesions import flair_lesions, without_specks
+from atlasmith.prepare.priors import FLUID, GREY, INTERIOR, SPACING, WHITE, TemplateFit, priors
+from atlasmith.prepare.skull import fluid_under_skull
+from atlasmith.prepare.tissue_kernels import LESION, OTHER, unmix
 from atlasmith.registration.scan import FOREGROUND, Scan
-from atlasmith.registration.schedules import schedule
 
 TISSUES = (
     Region(1, "Grey matter", "#d9776b"),
     Region(2, "White matter", "#f0e2a8"),
     Region(3, "CSF", "#4f9be0"),
+    Region(4, "Lesions", "#c45fd8"),
 )
-_GREY, _WHITE, _CSF = range(3)  # Rows of the arrays here.
 
-_SPACING = 2.0  # Millimetres at which the priors are registered; they hold no finer detail.
-# The tissues' typical intensities in T1 and in T2. Between them they find the pose of any contrast.
-_CONTRASTS = ((0.65, 1.0, 0.25), (0.6, 0.42, 1.0))
 _SURENESS = 4  # The priors' power in measuring a tissue: it leaves the voxels that are surely it.
-_PURE_CSF = 0.2  # Most of CSF's voxels hold some tissue too, so its intensity is this quantile.
-_FLOOR = 0.03  # Added to each prior, so that intensity can overrule it, as in a large ventricle.
-_PRIOR_WEIGHT = 1.5  # Above 1, as deep grey matter is nearly as bright as white matter.
-_SMOOTHING = 1.0  # The pull of a voxel's neighbours toward their tissues, against noise.
+_PURE_FLUID = 0.2  # Most of CSF's voxels hold some tissue too, so its intensity is this quantile.
 _QUARTILES_APART = 1.349  # In a normal distribution's standard deviations.
-_SAMPLE = 40_000  # Enough voxels to measure three intensities.
+_SAMPLE = 25_000  # Enough voxels to measure three intensities and a bias field.
+_PURE = 1.0, 0.25  # A voxel within so many deviations of noise is pure, up to this share of a step.
+_ALIKE = 2.0  # Tissues whose levels are fewer deviations of noise apart cannot be told apart.
+_PARTIAL = 1.6  # Millimetres over which tissues mix, and at least a voxel.
+_SMOOTHEST = 0.55  # Millimetres of blur against noise, in scans with finer voxels than `SPACING`.
 
 _HUMAN_LITRES = (0.7, 2.6)  # From an infant's brain to the largest adult's, with a loose mask.
 _HUMAN_LIKENESS = 0.65  # Human brains reach 0.75 to 0.93; enlarged mice and phantoms, 0.53.
 
 
 @dataclass(frozen=True, eq=False)
-class _Template:
-    """The MNI152 brain as each tissue's share, (3, *grid.shape)."""
+class Tissues(Segmentation):
+    """The likeliest of `TISSUES` at each voxel of a brain, and the `fractions` behind that.
 
-    shares: Array
-    grid: Grid
+    Those are bytes (5, *shape): grey matter, white matter, CSF, lesions of the white matter, and
+    what fits no tissue or lies in a given lesion mask.
+    """
 
-    def painted(self, intensities: Array) -> Scan:
-        """The template in the contrast that gives the tissues these intensities."""
-        return prepare(Image(np.tensordot(intensities, self.shares, 1), self.grid.affine))
+    fractions: Array
+    fit: TemplateFit
+    levels: Array
+    """The intensities of the three tissues."""
+    noise: float
+    """The deviation within white matter, on the same scale."""
+    from_flair: bool
+    """Whether the lesions were found in a FLAIR."""
+    outer_fluid: Segmentation | None = None
+    """In a whole head, the CSF between the brain's mask and the skull."""
 
-    def priors(self, grid: Grid, to_template: Transform) -> Array:
-        coordinates = to_template.coordinates(grid, self.grid)
-        return np.stack([sample(share, coordinates, 1) for share in self.shares])
+    STORED_AS: ClassVar = {"outer_fluid": "outer/"}
+
+    def fraction(self, *rows: int) -> Image:
+        """The sum of some of the fractions, from 0 to 1."""
+        total = self.fractions[list(rows)].sum(axis=0, dtype=np.float32)
+        return Image(total / np.float32(255), self.affine)
+
+    def three(self) -> Array:
+        """Grey matter, white matter with its lesions, and CSF, from 0 to 1: (3, *shape)."""
+        return np.stack(
+            [self.fraction(*rows).data for rows in ((GREY,), (WHITE, LESION), (FLUID,))]
+        )
+
+    def volumes(self) -> dict[int, float]:
+        """They add up to the intracranial volume."""
+        sums = [
+            int(row.sum(dtype=np.int64)) * self.grid.voxel_volume / 255 for row in self.fractions
+        ]
+        outer = sum(self.outer_fluid.volumes().values()) if self.outer_fluid else 0.0
+        sizes = sums[GREY], sums[WHITE], sums[FLUID] + outer, sums[LESION] + sums[OTHER]
+        return {region.id: size for region, size in zip(TISSUES, sizes, strict=True)}
 
 
-def tissues(scan: Scan) -> Segmentation:
-    """1 for grey matter, 2 for white matter and 3 for CSF, on the grid of a stripped brain.
+def tissues(scan: Scan, flair: Scan | None = None) -> Tissues:
+    """The tissues of a stripped brain, on its grid. What it has `ignored` is a lesion.
 
-    The template's priors say which tissue is which, so no order of intensities is assumed.
+    A `flair` that lies in the scan's world shows the lesions of the white matter better.
     """
     if scan.grid.ndim != 3:
         raise InputError("Tissues can be found only in a 3D scan of a brain; this is a slice.")
-    brain, even, coarse = _evened(scan)
-    priors = resize(_priors(coarse), coarse.grid, scan.grid)[:, brain]
+    coarse, grid = scan.reduced(SPACING), scan.grid
+    whole, levels = _registered(coarse)
+    voxels, shares = _sampled(coarse, whole)
+    log_field, levels, noise = _even(coarse, voxels, shares, levels)
+    even = Image(coarse.image.data / np.exp(log_field), coarse.grid.affine)
+    fit = template.refine_deep(replace(coarse, image=even), levels, whole)
     checkpoint()
-    values = even[brain]
-    means, variance = _intensities(values, priors)
-    evidence = _PRIOR_WEIGHT * np.log(priors + np.float32(_FLOOR))
-    evidence -= (np.clip(values, means.min(), means.max()) - means[:, None]) ** 2 / (2 * variance)
-    # One mean-field step of a Potts model.
-    odds = np.exp(evidence - evidence.max(axis=0))
-    odds /= odds.sum(axis=0)
-    support = np.zeros(brain.shape, np.float32)
-    for row, probability in zip(evidence, odds, strict=True):
-        support[brain] = probability
-        row += _SMOOTHING * ndimage.uniform_filter(support, 3)[brain]
-    found = np.zeros(brain.shape, np.uint8)
-    found[brain] = evidence.argmax(axis=0) + 1
-    return Segmentation(found, scan.grid.affine)
+    values = scan.image.data / np.exp(resize(log_field, coarse.grid, grid))
+    if (finer := grid.spacing < 0.75 * SPACING).any():
+        values = ndimage.gaussian_filter(values, finer * _SMOOTHEST / grid.spacing, truncate=2)
+    coordinates, maps = fit.coordinates(grid, priors().grid), priors().maps
+    inside = scan.image.data > 0
+    if scan.head is None:  # Stripping may have blanked the fluid in the ventricles.
+        inside |= sample(maps[INTERIOR], coordinates, 0) > 0.9
+    fractions = np.zeros((5, *grid.shape), np.uint8)
+    steps = np.diff(np.sort(levels))
+    gaps = np.abs(np.roll(levels, 1) - np.roll(levels, -1))
+    tuning = (
+        np.clip(2 - gaps / (_ALIKE * noise), 0, 1).astype(np.float32),
+        np.minimum(_PURE[0] * noise / np.maximum(steps, 1e-4), _PURE[1]).astype(np.float32),
+        np.maximum(np.rint(_PARTIAL / grid.spacing), 1).astype(np.int64),
+    )
+    interleaved = np.ascontiguousarray(np.moveaxis(maps, 0, -1))
+    slabs(unmix, grid.shape, values, inside, coordinates, interleaved, levels, *tuning, fractions)
+    without_specks(fractions, grid)
+    if flair is None and levels[FLUID] < levels[WHITE] < levels[GREY]:
+        flair = scan
+    from_flair = flair is not None and flair_lesions(fractions, flair, grid, coordinates)
+    if scan.ignored is not None:
+        fractions[:, scan.ignored & inside] = np.array([0, 0, 0, 0, 255], np.uint8)[:, None]
+    likeliest = np.zeros(grid.shape, np.uint8)
+    likeliest[inside] = np.minimum(fractions[:, inside].argmax(axis=0), LESION) + 1
+    outer = fluid_under_skull(scan, levels, whole.affine)
+    return Tissues(likeliest, grid.affine, fractions, fit, levels, noise, from_flair, outer)
 
 
 def is_human_brain(scan: Scan) -> bool:
@@ -98,60 +145,71 @@ def is_human_brain(scan: Scan) -> bool:
 
 def _likeness(scan: Scan) -> float:
     """The correlation with the registered template, away from the outline that any blob shares."""
-    coarse = _evened(scan)[2]
+    coarse = scan.reduced(SPACING)
+    whole, levels = _registered(coarse)
     inner = ndimage.binary_erosion(coarse.image.data > FOREGROUND, iterations=3)
-    values, priors = coarse.image.data[inner], _priors(coarse)[:, inner]
-    if not len(values) or values.min() == values.max():
+    voxels, shares = _sampled(coarse, whole, inner)
+    if voxels.shape[1] < 100 or not np.ptp(values := coarse.image.data[tuple(voxels)]):
         return 0.0
-    return float(np.corrcoef(values, _intensities(values, priors)[0] @ priors)[0, 1])
+    log_field, levels, _ = _even(coarse, voxels, shares, levels)
+    return float(np.corrcoef(values / np.exp(log_field[tuple(voxels)]), levels @ shares)[0, 1])
 
 
-@functools.cache
-def _template() -> _Template:
-    whole, grey, white = (working_order(mni152(name)) for name in ("t1", "gm", "wm"))
-    grid = regrid(whole.grid, _SPACING / whole.grid.spacing)
-    shares = grey.data, white.data, np.maximum(1 - grey.data - white.data, 0)
-    inside = whole.data > 0
-    return _Template(np.stack([resize(s * inside, whole.grid, grid, 0.35) for s in shares]), grid)
+def _registered(scan: Scan) -> tuple[Transform, Array]:
+    """The map to the template, painted in the scan's own contrast; and that contrast."""
+    pose = template.pose(scan)
+    voxels, shares = _sampled(scan, pose)
+    levels = _levels(scan.image.data[tuple(voxels)], shares)[0]
+    return template.deform(scan, levels, pose), levels
 
 
-@functools.cache
-def _typical() -> list[Scan]:
-    return [_template().painted(np.array(contrast)) for contrast in _CONTRASTS]
+def _sampled(scan: Scan, to_template: Transform, where: Array | None = None) -> tuple[Array, Array]:
+    """Voxels (3, n) throughout the brain, outside any lesion mask, and the priors there."""
+    where = scan.image.data > FOREGROUND / 2 if where is None else where
+    flat = np.flatnonzero(where & scan.counted(scan.grid))
+    voxels = np.array(np.unravel_index(flat[:: len(flat) // _SAMPLE | 1], where.shape))
+    places = to_template.map_points(scan.grid.to_world(voxels.T))
+    return voxels, priors().shares_at(priors().grid.to_voxels(places).T)
 
 
-def _evened(scan: Scan) -> tuple[Array, Array, Scan]:
-    """The brain's mask, its intensities without the bias field, and those at the priors'
-    spacing."""
-    brain = ndimage.binary_fill_holes(scan.mask.data)
-    even = Image(scan.image.data / bias_field(scan.image, brain), scan.grid.affine)
-    coarse = Scan(even, scan.scale, scan.cut).shrunk(_SPACING)
-    return brain, even.data, Scan(coarse, scan.scale, scan.cut)
+def _levels(values: Array, shares: Array) -> tuple[Array, float]:
+    """Each tissue's intensity, and the deviation within white matter.
 
-
-def _priors(scan: Scan) -> Array:
-    """Register the template, painted in the scan's own contrast, and give its tissues there."""
-    template, inside = _template(), scan.image.data > FOREGROUND
-    fits = (register_linear(scan, typical) for typical in _typical())
-    affine = Transform(max(fits, key=lambda fit: fit.similarity).fixed_to_moving)
-    means, _ = _intensities(scan.image.data[inside], template.priors(scan.grid, affine)[:, inside])
-    levels = schedule(scan.grid, "fast")
-    to_template = register_deformable(scan, template.painted(means), affine, levels)
-    return template.priors(scan.grid, to_template)
-
-
-def _intensities(values: Array, priors: Array) -> tuple[Array, float]:
-    """Each tissue's intensity, and the variance within grey and white matter.
-
-    Both come from quantiles, since even the surest voxels include some of another tissue.
+    They come from quantiles, since even the surest voxels include some of another tissue. Fluid is
+    measured first, and kept out of the others, where a cavity would put it.
     """
-    step = len(values) // _SAMPLE | 1
-    order = np.argsort(values[::step], kind="stable") * step
-    below = (priors[:, order].astype(float) ** _SURENESS + 1e-9).cumsum(axis=1)
-    shares = (0.25, 0.5, 0.75, _PURE_CSF, 1 - _PURE_CSF)
-    lower, means, upper, dark, bright = np.transpose(
-        [np.interp(shares, row / row[-1], values[order]) for row in below]
-    )
-    means[_CSF] = (dark if means[_CSF] < means[_GREY] else bright)[_CSF]
-    deviation = (upper - lower)[[_GREY, _WHITE]].mean() / _QUARTILES_APART
-    return means.astype(np.float32), float(deviation**2) + 1e-6
+    order = np.argsort(values, kind="stable")
+    values, weights = values[order], shares[:, order].astype(float) ** _SURENESS + 1e-9
+
+    def quantiles(weight: Array, *wanted: float) -> Array:
+        return np.interp(wanted, np.cumsum(weight) / weight.sum(), values)
+
+    dark, middle, bright = quantiles(weights[FLUID], _PURE_FLUID, 0.5, 1 - _PURE_FLUID)
+    solid = quantiles(weights[GREY] + weights[WHITE], 0.1, 0.5, 0.9)
+    fluid = dark if middle < solid[1] else bright
+    apart = np.abs(values - fluid) > 0.3 * np.abs(solid - fluid).max()
+    for row in weights[:FLUID]:
+        if row[apart].sum() > 0.3 * row.sum():
+            row *= apart + 1e-6
+    lower, white, upper = quantiles(weights[WHITE], 0.25, 0.5, 0.75)
+    levels = np.array([*quantiles(weights[GREY], 0.5), white, fluid], np.float32)
+    return levels, float(upper - lower) / _QUARTILES_APART + 1e-3
+
+
+def _even(scan: Scan, voxels: Array, shares: Array, levels: Array) -> tuple[Array, Array, float]:
+    """The log bias field that is left, from voxels that are surely grey or white matter.
+
+    Also the tissues' levels and the noise without it. A voxel far from its tissue's level has no
+    say, so a lesion or a cavity is not taken for the field.
+    """
+    values = scan.image.data[tuple(voxels)]
+    tissue = shares[:FLUID].argmax(axis=0)
+    sureness, field = shares[:FLUID].max(axis=0) ** (2 * _SURENESS), np.zeros(len(values))
+    for degree, tolerance in ((1, 0.2), (2, 0.12), (3, 0.08), (4, 0.06), (4, 0.05)):
+        checkpoint()
+        logs = np.log(values / np.maximum(levels[tissue], 1e-3))
+        # White matter is purer than cortex, which mixes with fluid more as a brain shrinks.
+        weights = sureness * (0.15 + tissue) / (1 + np.square((logs - field) / tolerance)) ** 2
+        field, whole = polynomial_field(scan.grid, voxels.T, logs, weights, degree)
+        levels, noise = _levels(values / np.exp(field), shares)
+    return whole(), levels, noise

@@ -113,12 +113,6 @@ def mean_dice(truth: Segmentation, found: Segmentation) -> float:
     return float(np.mean(scores)) if scores else float("nan")
 
 
-def region_volumes(segmentation: Segmentation) -> dict[int, float]:
-    """Cubic millimetres of each region; square millimetres in 2D."""
-    voxel = segmentation.grid.voxel_volume
-    return {region: count * voxel for region, count in _counts(segmentation.data).items()}
-
-
 def given_intensities(prior: Probabilities, scan: Array) -> Probabilities:
     """The posterior by Bayes' rule. `scan` lies on the prior's grid, and is NaN where unknown.
 

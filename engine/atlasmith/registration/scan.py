@@ -44,7 +44,7 @@ class Scan:
     offset: float | None = None
     """The source's intensity for 0, if the source is calibrated, as CT is."""
     ignored: Array | None = None
-    """True at the voxels that registration is not to compare. It is not stored."""
+    """True at the voxels that are not to be compared or averaged, such as a lesion's."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -118,6 +118,8 @@ class Scan:
         }
         if self.offset is not None:
             arrays["offset"] = np.array(self.offset)
+        if self.ignored is not None:
+            arrays["ignored"] = self.ignored
         if self.head is not None:
             arrays |= {f"head/{name}": array for name, array in self.head.to_arrays().items()}
         return arrays | ({"doubt": np.array(self.doubt)} if self.doubt else {})
@@ -130,7 +132,8 @@ class Scan:
         doubt = str(arrays["doubt"]) if "doubt" in arrays else None
         offset = float(arrays["offset"]) if "offset" in arrays else None
         cut = np.asarray(arrays["cut"], bool)
-        return cls(image, float(arrays["scale"]), cut, head, doubt, offset)
+        ignored = np.array(arrays["ignored"], bool) if "ignored" in arrays else None
+        return cls(image, float(arrays["scale"]), cut, head, doubt, offset, ignored)
 
 
 def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:
@@ -138,3 +141,11 @@ def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:
     image = scan.shrunk(resolution(grid))
     coordinates = transform.coordinates(grid, image.grid)
     return sample(image.data, coordinates, order, scan.bounds(image.grid), np.nan)
+
+
+def without_ignored(values: Array, scan: Scan, transform: Transform, grid: Grid) -> Array:
+    """Values on a template's grid, with NaN wherever they touch what the scan has `ignored`."""
+    if scan.ignored is None:
+        return values
+    touched = sample(scan.ignored, transform.coordinates(grid, scan.grid), 1) > _LEAK
+    return np.where(touched, np.nan, values).astype(values.dtype)

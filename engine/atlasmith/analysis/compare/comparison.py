@@ -21,10 +21,6 @@ from atlasmith.pipeline.template import CommonTemplate
 from atlasmith.stats.permutation import Slopes
 
 _MOST_NAMED = 3  # Subjects in a note.
-_CLASSIFIED = (
-    "Grey matter is classified by intensity, so a change of contrast passes for one of volume. "
-    "With age the deep nuclei and the hippocampi can seem to gain it."
-)
 _PREVIEW = (
     "This is a preview from the map's coarse alignments; a full comparison registers every subject "
     "to one sharp template."
@@ -61,9 +57,8 @@ def preview(results: Results, question: Question, regions: bool = False) -> Comp
 def effect_map(results: Results, question: Question, common: CommonTemplate) -> Comparison:
     model = design(results, question)
     notes, flags = model.notes, results.map().scan_flags
-    if question.measure == "grey" and not common.grey_is_given:
+    if question.measure == "grey":
         common.require_grey()
-        notes += (_CLASSIFIED,)
     atlas = common.atlas()
     maps = common.maps(question.measure, model.ids, question.smoothing, question.relative)
     with serial_blas():

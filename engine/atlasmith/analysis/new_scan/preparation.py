@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from atlasmith.analysis.new_scan import batch
+from atlasmith.cohort.contrast_names import LESION
 from atlasmith.cohort.entries import Entry
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
@@ -17,16 +18,17 @@ from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.outputs import claiming
 from atlasmith.io.formats.dispatch import inspect
-from atlasmith.io.images import write_image
-from atlasmith.pipeline.scans import read_scan, read_template
-from atlasmith.prepare.head import NO_BRAIN
-from atlasmith.prepare.tissues import is_human_brain, tissues
+from atlasmith.io.images import read_image, write_image, write_series
+from atlasmith.pipeline.scans import read_placed_mask, read_scan, read_template
+from atlasmith.prepare.contrasts import ContrastFit, Placed, place_contrast
+from atlasmith.prepare.head import NO_BRAIN, with_lesions
+from atlasmith.prepare.tissues import TISSUES, Tissues, is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 
 _LEFT_ALONE = "It is no whole human head, so its mask is all that is brighter than its background."
 _NO_TISSUES = "It does not look like a human brain in 3D, so it has no tissues."
 
-_PARTS = ("mask", "brain", "tissues")
+_PARTS = ("mask", "brain", "tissues", "probseg", "lesions")
 _BYTES_EACH = 1 << 29  # A 1 mm head, with the maps that its tissues are found from.
 
 
@@ -41,6 +43,12 @@ class Prepared:
     brain: Image
     tissues: Segmentation | None
     warning: str | None
+    fractions: tuple[Image, ...] = ()
+    """Each voxel's shares of those three tissues. They are 0 in what is no tissue, or masked."""
+    lesions: Segmentation | None = None
+    """1 in lesions: those of the white matter, which also count as that, and any others."""
+    volumes: Mapping[str, float] = field(default_factory=dict)
+    """In cubic millimetres, by name. Here white matter is without its lesions."""
 
 
 def prepare_scan(
@@ -49,34 +57,73 @@ def prepare_scan(
     mask: PathLike | None = None,
     template: PathLike | None = None,
     n4: bool | None = None,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> Prepared:
     """Find the brain in a head, correct its bias field and classify its tissues, as a study does.
 
     A `mask` wins over the search. `template` is a stripped scan to find the brain from, for other
     species or ages. `n4` corrects the bias field in any scan, or in none; by default in whole
-    heads.
+    heads. A `flair` of the same head shows the lesions of the white matter better. `lesions` is a
+    mask, on the grid of either scan, of what is to be kept out of the tissues.
     """
-    return prepare_file(image, mask, n4, read_template(template) if template else None)
+    brain_template = read_template(template) if template else None
+    return prepare_file(image, mask, n4, brain_template, flair, lesions)
 
 
 def prepare_file(
-    image: PathLike, mask: PathLike | None, n4: bool | None, brain_template: Scan | None
+    image: PathLike,
+    mask: PathLike | None,
+    n4: bool | None,
+    brain_template: Scan | None,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> Prepared:
     scan, grid = read_scan(image, mask, n4, "auto", brain_template), inspect(image).grid
     if scan.doubt == NO_BRAIN:
         raise InputError(
             f"No brain was found in {image}. If it holds one, give a mask or a template."
         )
+    second = _placed(scan, image, flair, n4) if flair else None
+    if lesions:
+        scans = [ContrastFit(np.eye(4), grid, 1.0), *([second.fit] if second else [])]
+        scan = with_lesions(scan, read_placed_mask(lesions, scans).scan.image, n4)
     human = (
         scan.head is not None and not (brain_template or mask or scan.doubt)
     ) or is_human_brain(scan)
     stripped = scan.head is not None or mask or human
     notes = [scan.doubt, None if stripped else _LEFT_ALONE, None if human else _NO_TISSUES]
-    return Prepared(
+    prepared = Prepared(
         _regions_on(scan.mask, grid),
         Transform().resample(scan.image, grid, order=0).scaled(scan.scale),
-        _regions_on(tissues(scan), grid) if human else None,
+        None,
         " ".join(filter(None, notes)) or None,
+    )
+    return (
+        _with_tissues(prepared, tissues(scan, second.scan if second else None))
+        if human
+        else prepared
+    )
+
+
+def _placed(scan: Scan, image: PathLike, flair: PathLike, n4: bool | None) -> Placed:
+    placed = place_contrast(scan, read_image(flair), False, n4)
+    if placed.fit.failure:
+        raise InputError(f"{flair} does not align with {image}. {placed.fit.failure}")
+    return placed
+
+
+def _with_tissues(prepared: Prepared, found: Tissues) -> Prepared:
+    grid, three, sizes = prepared.mask.grid, found.three(), found.volumes()
+    likeliest = (three.argmax(axis=0) + 1) * (three.sum(axis=0) > 0.5)
+    maps = (Transform().resample(Image(one, found.affine), grid, order=0) for one in three)
+    lesions = (found.data == TISSUES[3].id).view(np.uint8)
+    return replace(
+        prepared,
+        tissues=_regions_on(Segmentation(likeliest, found.affine), grid),
+        fractions=tuple(maps),
+        lesions=_regions_on(Segmentation(lesions, found.affine), grid),
+        volumes={region.name: sizes[region.id] for region in TISSUES},
     )
 
 
@@ -93,24 +140,39 @@ def prepare_files(
     template: PathLike | None = None,
     n4: bool | None = None,
     overwrite: bool = False,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> Iterator[tuple[str, str | None]]:
-    """Write each scan's mask, brain and tissues; yield its id and its warning, if any.
+    """Write each scan's mask, brain, tissues and lesions; yield its id and its warning, if any.
 
-    A cohort table may bring masks. Scans that cannot be used raise one error after the others.
+    A cohort table or a folder may bring masks, FLAIRs and lesion masks; `flair` and `lesions` are
+    for a single scan. Scans that cannot be used raise one error after the others.
     """
     entries = batch.find_scans(inputs)
+    named = {name: Path(path) for name, path in (("FLAIR", flair), (LESION, lesions)) if path}
+    if named and len(entries) > 1:
+        raise InputError(
+            f"{', '.join(map(str, named.values()))} can belong to only one of the {len(entries)} "
+            "scans. For several, give a cohort table with FLAIR and lesion columns."
+        )
+    entries = [replace(entry, contrasts=entry.contrasts | named) for entry in entries]
     paths = {
         entry.id: [Path(folder, f"{name}_{part}.nii.gz") for part in _PARTS]
         for entry, name in zip(entries, batch.file_stems(entries), strict=True)
     }
-    given = [p for e in entries for p in (e.image, e.mask, e.segmentation, template) if p]
+    given = [p for e in entries for p in (*e.files, template) if p]
     refuse_overwriting((path for parts in paths.values() for path in parts), given)
     brain_template = read_template(template) if template else None
 
     def work(entry: Entry) -> tuple[str, str | None]:
-        prepared = prepare_file(entry.image, entry.mask, n4, brain_template)
+        others = {name: path for name, path in entry.contrasts.items() if path != entry.image}
+        own = entry.mask, n4, brain_template, others.get("FLAIR"), others.get(LESION)
+        prepared = prepare_file(entry.image, *own)
         for part, path in zip(_PARTS, paths[entry.id], strict=True):
-            if (image := getattr(prepared, part)) is not None:
+            if part == "probseg":
+                if prepared.fractions:
+                    write_series(prepared.fractions, len(prepared.fractions), path)
+            elif (image := getattr(prepared, part)) is not None:
                 write_image(image, path)
         return entry.id, prepared.warning
 

@@ -109,7 +109,7 @@ def segment(
         found = engine.segment_from_subjects(scan, start, grid, loaders)
         source = f"the {len(loaders)} nearest subjects"
 
-    volumes, dice = engine.region_volumes(found), engine.dice(known, found) if known else {}
+    volumes, dice = (own or found).volumes(), engine.dice(known, found) if known else {}
     return Segmented(
         id=id or stem(image),
         cluster=cluster.name,

@@ -24,7 +24,6 @@ from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.measures import Measures
 from atlasmith.pipeline.results import Results
-from atlasmith.regions.segment import region_volumes
 from atlasmith.registration.scan import pull
 from atlasmith.stats.centiles import VolumeNorm, fit_volumes, has_norm, map_scores
 from atlasmith.study.covariates import as_sex
@@ -170,7 +169,7 @@ class Norms:
         if not results.has_regions():
             return None
         if (own := case.regions) is not None:
-            return _Measured(region_volumes(own), self._sizes, own)
+            return _Measured(own.volumes(), self._sizes, own)
         return self._carry(case)
 
     def _carry(self, case: Case) -> _Measured:

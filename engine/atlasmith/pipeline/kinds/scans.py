@@ -19,11 +19,9 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.manifold import distances
 from atlasmith.pipeline.atlas import atlas_frame, realization
 from atlasmith.pipeline.failures import file_of, require_ndim
-from atlasmith.pipeline.frame import Frame, KindSteps, Realization, Tissues
+from atlasmith.pipeline.frame import Frame, KindSteps, Realization
 from atlasmith.pipeline.phases import ALIGNMENTS, COMMON_1, MAP, SCANS_1
 from atlasmith.pipeline.scans import (
-    classified,
-    human,
     prepared,
     prepared_again,
     read_drawing,
@@ -102,9 +100,6 @@ class Scans(KindSteps):
         if "segmentation" not in files:
             return None
         return segmentation(files["segmentation"], files["image"])
-
-    def tissues(self, reference: Step[Reference], subjects: Mapping[str, Step[Scan]]) -> Tissues:
-        return Tissues(human(reference), {id: classified(scan) for id, scan in subjects.items()})
 
     def regions(self, frame: Frame, subject: str) -> Segmentation | None:
         step = frame.segmentations.get(subject)

@@ -1,0 +1,168 @@
+"""Where each tissue may lie in a human brain, from MNI152, and that template's fit to a scan."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import ndimage
+
+from atlasmith.core.geometry.grids import regrid, resize, subgrid, working_order
+from atlasmith.core.geometry.sampling import sample
+from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
+from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.template import mni152
+from atlasmith.registration.deformable import register_deformable
+from atlasmith.registration.linear import register_linear
+from atlasmith.registration.scan import Scan
+from atlasmith.registration.schedules import schedule
+from atlasmith.registration.symmetric import Pass, register_symmetric
+
+GREY, WHITE, FLUID, MAY_BE_GREY, NUCLEI, INTERIOR = range(6)
+"""The priors: three shares; how far grey intensity can be grey matter; where the deep nuclei and
+the brain stem are; and what lies well below the brain's surface."""
+
+SPACING = 2.0  # Millimetres at which the template is registered; it holds no finer detail.
+_BLUR = 0.35
+# The tissues' typical intensities in T1 and in T2. Between them they find the pose of any contrast.
+_CONTRASTS = ((0.65, 1.0, 0.25), (0.6, 0.42, 1.0))
+
+# Places are in MNI millimetres.
+_AROUND_VENTRICLES = (-42, -78, -6), (42, 40, 38)
+_IN_VENTRICLES = (-10, -10, 23), (10, -10, 23)
+_WALL = 4.0  # Within this of a lateral ventricle, thin grey matter is the template's own blur.
+_SURE_GREY = 0.7  # Beside the ventricles, a voxel is grey only as far as its prior reaches this.
+_ELLIPSOIDS = ((0, -7, 7), (34, 32, 19)), ((0, -29, -30), (19, 17, 27))  # The nuclei; the stem.
+DEEP = (-46, -58, -36), (46, 34, 38)
+"""The box around the deep nuclei, the hippocampi and the ventricles' bodies."""
+_FEATHER = 6.0  # Millimetres over which the deep registration takes over.
+# It follows local detail more than tissue, so that a lesion beside a nucleus does not stretch it.
+_DEEP_PASS = Pass(1, 1, 12, detail=0.55, gain=1.0, tension=0.06, momentum=0.63, share=0.0)
+
+_loading = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """`maps` (6, ...) on `grid`, and the three tissues' shares at 1 mm on `fine`."""
+
+    grid: Grid
+    maps: Array
+    fine: Grid
+    fine_shares: Array
+
+    def painted(self, levels: Array) -> Scan:
+        """The template in the contrast that gives the tissues these intensities."""
+        return prepare(Image(np.tensordot(levels, self.maps[:3], 1), self.grid.affine))
+
+    def shares_at(self, coordinates: Array) -> Array:
+        """(3, n) for positions (3, n) among the voxels of `grid`."""
+        points = np.ascontiguousarray(coordinates)[:, None, None]
+        return np.stack([sample(share, points, 1).ravel() for share in self.maps[:3]])
+
+    @functools.cached_property
+    def typical(self) -> list[Scan]:
+        return [self.painted(np.array(contrast)) for contrast in _CONTRASTS]
+
+
+@dataclass(frozen=True, eq=False)
+class TemplateFit:
+    """The map from a scan to the template: one for the `whole` brain, and a finer `deep` in it."""
+
+    whole: Transform
+    deep: Transform
+
+    STORED_AS: ClassVar = {"whole": "whole/", "deep": "deep/"}
+
+    def coordinates(self, grid: Grid, template: Grid) -> Array:
+        """As `Transform.coordinates`, for a grid with the scan's axes."""
+        found = self.whole.coordinates(grid, template)
+        if self.deep.field is None:
+            return found
+        corners = grid.to_voxels(self.deep.field.grid.corners)
+        start = np.ceil(corners.min(axis=0)).clip(0).astype(int)
+        stop = np.floor(corners.max(axis=0) + 1).clip(start, grid.shape).astype(int)
+        share = np.ones((1, 1, 1), np.float32)
+        for axis, (length, step) in enumerate(zip(stop - start, grid.spacing, strict=True)):
+            inward = np.minimum(np.arange(length), np.arange(length)[::-1]) * step - 2 * SPACING
+            share = share * np.moveaxis((inward / _FEATHER).clip(0, 1)[:, None, None], 0, axis)
+        part = found[(slice(None), *map(slice, start, stop))]
+        part += share * (self.deep.coordinates(subgrid(grid, start, stop), template) - part)
+        return found
+
+
+def priors() -> Priors:
+    with _loading:
+        return _priors()
+
+
+def pose(scan: Scan) -> Transform:
+    """The affine map from a brain of any contrast to the template."""
+    fits = (register_linear(scan, typical) for typical in priors().typical)
+    return Transform(max(fits, key=lambda fit: fit.similarity).fixed_to_moving)
+
+
+def deform(scan: Scan, levels: Array, start: Transform) -> Transform:
+    return register_deformable(scan, priors().painted(levels), start, schedule(scan.grid, "fast"))
+
+
+def refine_deep(scan: Scan, levels: Array, whole: Transform) -> TemplateFit:
+    """Register the box `DEEP` again with a field at every voxel, where small structures lie."""
+    box = np.array(np.meshgrid(*zip(*DEEP, strict=True))).reshape(3, -1).T
+    voxels = scan.grid.to_voxels(Transform(np.linalg.inv(whole.affine)).map_points(box))
+    start = np.floor(voxels.min(axis=0)).clip(0).astype(int)
+    stop = np.ceil(voxels.max(axis=0) + 1).clip(start, scan.grid.shape).astype(int)
+    if (stop - start).min() * SPACING < 4 * _FEATHER:
+        return TemplateFit(whole, Transform(whole.affine))
+    part = scan.image.data[tuple(map(slice, start, stop))].copy()
+    image = Image(part, subgrid(scan.grid, start, stop).affine)
+    cut = np.ones((3, 2), bool)
+    painted = Image(np.tensordot(levels, priors().maps[:3], 1), priors().grid.affine)
+    ignored = None if scan.ignored is None else scan.ignored[tuple(map(slice, start, stop))].copy()
+    pair = Scan(image, 1.0, cut, ignored=ignored), Scan(painted, 1.0, cut)
+    return TemplateFit(whole, register_symmetric(*pair, whole, [_DEEP_PASS]))
+
+
+@functools.cache
+def _priors() -> Priors:
+    t1, grey, white = (working_order(mni152(name)) for name in ("t1", "gm", "wm"))
+    fine, inside = t1.grid, t1.data > 0
+    shares = np.stack([grey.data, white.data, np.maximum(1 - grey.data - white.data, 0)]) * inside
+    wall = _clear_walls(shares, fine)
+    grid = regrid(fine, SPACING / fine.spacing)
+    *coarse, wall = (resize(part, fine, grid, _BLUR) for part in (*shares, wall))
+    depth = ndimage.distance_transform_edt(sum(coarse) > 0.5, grid.spacing)
+    interior = np.clip((depth - 7) / 3, 0, 1)
+    # Folds are registered to within a few millimetres, so cortex may lie that far from its prior.
+    deep_white = np.clip(1 - ndimage.gaussian_filter(coarse[GREY], 0.8) / 0.25, 0, 1) * interior
+    beside = np.clip(coarse[GREY] / _SURE_GREY, 0, 1)
+    may_be_grey = wall * beside + (1 - wall) * (1 - np.clip(2 * deep_white, 0, 1))
+    places = grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1))
+    radius = np.min([np.linalg.norm((places - c) / r, axis=-1) for c, r in _ELLIPSOIDS], axis=0)
+    maps = np.stack([*coarse, may_be_grey, np.clip((1 - radius) * 8, 0, 1), interior])
+    return Priors(grid, maps.astype(np.float32), fine, shares.astype(np.float16))
+
+
+def _clear_walls(shares: Array, grid: Grid) -> Array:
+    """Give the grey rim between the lateral ventricles and white matter to those two, in place.
+
+    Returns where the ventricles and their walls are.
+    """
+    corners = grid.to_voxels(np.array(_AROUND_VENTRICLES, float)).astype(int)
+    box = tuple(map(slice, corners.min(axis=0), corners.max(axis=0)))
+    part = shares[(slice(None), *box)]
+    pieces = ndimage.label(part[FLUID] > 0.6)[0]
+    seeds = grid.to_voxels(np.array(_IN_VENTRICLES, float)).astype(int) - corners.min(axis=0)
+    away = ndimage.distance_transform_edt(~np.isin(pieces, pieces[tuple(seeds.T)]))
+    thick = ndimage.grey_dilation(ndimage.grey_opening(part[GREY], 4), 3)
+    beyond = ndimage.distance_transform_edt(np.minimum(part[GREY], thick) <= 0.55)
+    rim = part[GREY] * np.clip(beyond - 1.5, 0, 1) * (away < _WALL)
+    part += np.array([-1, 0.55, 0.45], np.float32)[:, None, None, None] * rim
+    wall = np.zeros(grid.shape, np.float32)
+    wall[box] = np.clip((_WALL + 5 - away) / 3, 0, 1)
+    return wall
