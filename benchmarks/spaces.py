@@ -14,7 +14,6 @@ from atlasmith import Image, Study, read_image, read_segmentation
 from atlasmith.core.grid import Array
 from atlasmith.io.images import canonical
 from atlasmith.io.tables import write_table
-from atlasmith.regions.segment import region_volumes
 from benchmarks import heads, peers
 from benchmarks.figures import Figure, data_folder
 
@@ -60,7 +59,7 @@ def agreement(study: Study) -> Iterator[Figure]:
     """On every second subject: the refinement was chosen on the others."""
     ours = {(row["id"], row["name"]): row["volume_mm3"] for row in study.volumes()}
     ids = [subject.id for subject in study.state.included]
-    theirs = [region_volumes(read_segmentation(_dlmuse(id))) for id in ids]
+    theirs = [read_segmentation(_dlmuse(id)).volumes() for id in ids]
     for name, (regions, target) in _STRUCTURES.items():
         found = np.array([ours[id, f"Left {name}"] + ours[id, f"Right {name}"] for id in ids])
         true = np.array([sum(sizes.get(region, 0) for region in regions) for sizes in theirs])

@@ -13,7 +13,7 @@ from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
 from atlasmith.io.tables import write_table
 from atlasmith.prepare.intensity import prepare
-from atlasmith.regions.segment import dice, mean_dice, region_volumes
+from atlasmith.regions.segment import dice, mean_dice
 from atlasmith.registration.linear import register_linear
 
 
@@ -81,7 +81,7 @@ def test_the_atlas_has_the_mean_shape_size_and_intensity(tmp_path):
     sizes = zip((0.8, 1.0, 1.2, 1.4), (1.1, 0.9, 1 / 1.1, 1 / 0.9), strict=True)
     subjects = [phantom(2, 96, v, pose=np.diag([s, s, 1, 1])) for v, s in sizes]
     atlas = atlas_of(tmp_path / "a", subjects)
-    found, expected = region_volumes(atlas.segmentation), region_volumes(phantom(2, 96, 1.1)[1])
+    found, expected = atlas.segmentation.volumes(), phantom(2, 96, 1.1)[1].volumes()
     assert found[VENTRICLE] == pytest.approx(expected[VENTRICLE], rel=0.08)
     assert sum(found.values()) == pytest.approx(sum(expected.values()), rel=0.03)
     assert np.median(atlas.image.data[atlas.segmentation.data == WHITE]) == pytest.approx(100, 0.02)
@@ -162,4 +162,4 @@ def test_dice_is_counted_by_hand():
     truth, found = Segmentation(truth, np.diag([2.0, 3, 9, 1])), Segmentation(found, np.eye(4))
     assert dice(truth, found) == {7: 0.6, 2**30: 0}
     assert mean_dice(truth, found) == 0.6
-    assert region_volumes(truth) == pytest.approx({7: 240, 2**30: 30})
+    assert truth.volumes() == pytest.approx({7: 240, 2**30: 30})

@@ -8,13 +8,12 @@ from scipy import ndimage
 from spirals import write_spirals
 
 from atlasmith import Study, read_image
-from atlasmith.regions.segment import region_volumes
 
 
 def test_the_brain_at_an_age_has_that_ages_ventricle(ageing_study):
     for age, size in (32, 0.8), (65, 1.35):
-        found = region_volumes(ageing_study.synthesize(where={"age": age}).segmentation)
-        true = region_volumes(phantom(2, 200, size)[1])
+        found = ageing_study.synthesize(where={"age": age}).segmentation.volumes()
+        true = phantom(2, 200, size)[1].volumes()
         assert found[VENTRICLE] == pytest.approx(true[VENTRICLE], rel=0.15)
 
 

@@ -23,14 +23,13 @@ _SAMPLE = 20_000
 def without_specks(fractions: Array, grid: Grid) -> None:
     """Give lesions that are too small back to white matter, in place."""
     for row, smallest in _SMALLEST.items():
-        if not (boxes := ndimage.find_objects((fractions[row] > 0).view(np.uint8))):
+        own, white = fractions[row].ravel(), fractions[WHITE].ravel()
+        if not len(voxels := np.flatnonzero(own)):
             continue
-        own, white = fractions[row][boxes[0]], fractions[WHITE][boxes[0]]
-        pieces = ndimage.label(own > 63)[0]
-        sizes = np.bincount(pieces.ravel(), own.ravel()) * grid.voxel_volume / 255
-        kept = (sizes >= smallest) & (np.arange(len(sizes)) > 0)
-        specks = ~kept[pieces]
-        white += own * specks
+        pieces = ndimage.label(fractions[row] > 63)[0].ravel()[voxels]
+        sizes = np.bincount(pieces, own[voxels]) * grid.voxel_volume / 255
+        specks = voxels[(sizes[pieces] < smallest) | (pieces == 0)]
+        white[specks] += own[specks]
         own[specks] = 0
 
 
@@ -69,10 +68,10 @@ def flair_lesions(fractions: Array, flair: Scan, grid: Grid, coordinates: Array)
     sizes, cores = sums(seen), sums((scores > _CORE) & (place > 0.5))
     kept = (cores > 0) & (sizes * grid.voxel_volume >= _SMALLEST_IN_FLAIR)
     kept &= sums(place) > 0.6 * sizes  # Bright cortex lies mostly outside the white matter.
-    found = kept[pieces] & (fractions[OTHER] == 0)
+    found = kept[pieces]
     fractions[WHITE] += fractions[LESION] * seen
     fractions[LESION][seen] = 0
-    for row in (GREY, WHITE, FLUID):
+    for row in (GREY, WHITE, FLUID, OTHER):
         fractions[row][found] = 0
     fractions[LESION][found] = 255
     return True

@@ -23,12 +23,14 @@ from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import schedule
 from atlasmith.registration.symmetric import Pass, register_symmetric
 
-GREY, WHITE, FLUID, MAY_BE_GREY, NUCLEI, INTERIOR = range(6)
+GREY, WHITE, FLUID, MAY_BE_GREY, NUCLEI, NUCLEUS, INTERIOR = range(7)
 """The priors: three shares; how far grey intensity can be grey matter; where the deep nuclei and
-the brain stem are; and what lies well below the brain's surface."""
+the brain stem are, and the share of grey matter in the solid tissue there; and what lies well below
+the brain's surface."""
 
 SPACING = 2.0  # Millimetres at which the template is registered; it holds no finer detail.
 _BLUR = 0.35
+_PLAINLY_POSED = 0.9  # The right contrast reaches this similarity in most brains, and no other.
 # The tissues' typical intensities in T1 and in T2. Between them they find the pose of any contrast.
 _CONTRASTS = ((0.65, 1.0, 0.25), (0.6, 0.42, 1.0))
 
@@ -38,18 +40,20 @@ _IN_VENTRICLES = (-10, -10, 23), (10, -10, 23)
 _WALL = 4.0  # Within this of a lateral ventricle, thin grey matter is the template's own blur.
 _SURE_GREY = 0.7  # Beside the ventricles, a voxel is grey only as far as its prior reaches this.
 _ELLIPSOIDS = ((0, -7, 7), (34, 32, 19)), ((0, -29, -30), (19, 17, 27))  # The nuclei; the stem.
+_PALE = 0.1, 0.65  # The template's shares of grey matter at which a nucleus begins, and is solid.
 DEEP = (-46, -58, -36), (46, 34, 38)
 """The box around the deep nuclei, the hippocampi and the ventricles' bodies."""
 _FEATHER = 6.0  # Millimetres over which the deep registration takes over.
+_DEEP_SPACING = 1.4
 # It follows local detail more than tissue, so that a lesion beside a nucleus does not stretch it.
-_DEEP_PASS = Pass(1, 1, 12, detail=0.55, gain=1.0, tension=0.06, momentum=0.63, share=0.0)
+_DEEP_PASSES = [Pass(2, 1, 28, detail=0.65, gain=1.0, tension=0.045, momentum=0.63, share=0.0)]
 
 _loading = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """`maps` (6, ...) on `grid`, and the three tissues' shares at 1 mm on `fine`."""
+    """`maps` (7, ...) on `grid`, and the three tissues' shares at 1 mm on `fine`."""
 
     grid: Grid
     maps: Array
@@ -64,6 +68,20 @@ class Priors:
         """(3, n) for positions (3, n) among the voxels of `grid`."""
         points = np.ascontiguousarray(coordinates)[:, None, None]
         return np.stack([sample(share, points, 1).ravel() for share in self.maps[:3]])
+
+    @functools.cached_property
+    def deep(self) -> tuple[Grid, Array]:
+        """The shares in and around the box `DEEP`."""
+        grid = regrid(_boxed(self.fine, np.array(DEEP) + np.array([[-8], [8]])), _DEEP_SPACING)
+        shares = (
+            resize(one.astype(np.float32), self.fine, grid, _BLUR) for one in self.fine_shares
+        )
+        return grid, np.stack(list(shares))
+
+    @functools.cached_property
+    def interleaved(self) -> Array:
+        """`maps` with the priors last and a rim of zeros, as `unmix` reads them."""
+        return np.pad(np.moveaxis(self.maps, 0, -1), [(1, 1), (1, 1), (1, 1), (0, 0)]).copy()
 
     @functools.cached_property
     def typical(self) -> list[Scan]:
@@ -103,7 +121,11 @@ def priors() -> Priors:
 
 def pose(scan: Scan) -> Transform:
     """The affine map from a brain of any contrast to the template."""
-    fits = (register_linear(scan, typical) for typical in priors().typical)
+    fits = []
+    for typical in priors().typical:
+        fits.append(register_linear(scan, typical))
+        if fits[-1].similarity > _PLAINLY_POSED:
+            break
     return Transform(max(fits, key=lambda fit: fit.similarity).fixed_to_moving)
 
 
@@ -112,20 +134,29 @@ def deform(scan: Scan, levels: Array, start: Transform) -> Transform:
 
 
 def refine_deep(scan: Scan, levels: Array, whole: Transform) -> TemplateFit:
-    """Register the box `DEEP` again with a field at every voxel, where small structures lie."""
+    """Register the box `DEEP` again with a finer field, since small structures lie there."""
     box = np.array(np.meshgrid(*zip(*DEEP, strict=True))).reshape(3, -1).T
-    voxels = scan.grid.to_voxels(Transform(np.linalg.inv(whole.affine)).map_points(box))
-    start = np.floor(voxels.min(axis=0)).clip(0).astype(int)
-    stop = np.ceil(voxels.max(axis=0) + 1).clip(start, scan.grid.shape).astype(int)
-    if (stop - start).min() * SPACING < 4 * _FEATHER:
+    own = _boxed(scan.grid, Transform(np.linalg.inv(whole.affine)).map_points(box))
+    if (own.shape * own.spacing).min() < 4 * _FEATHER:
         return TemplateFit(whole, Transform(whole.affine))
-    part = scan.image.data[tuple(map(slice, start, stop))].copy()
-    image = Image(part, subgrid(scan.grid, start, stop).affine)
-    cut = np.ones((3, 2), bool)
-    painted = Image(np.tensordot(levels, priors().maps[:3], 1), priors().grid.affine)
-    ignored = None if scan.ignored is None else scan.ignored[tuple(map(slice, start, stop))].copy()
-    pair = Scan(image, 1.0, cut, ignored=ignored), Scan(painted, 1.0, cut)
-    return TemplateFit(whole, register_symmetric(*pair, whole, [_DEEP_PASS]))
+    grid, cut = regrid(own, _DEEP_SPACING / own.spacing), np.ones((3, 2), bool)
+    ignored = None if scan.ignored is None else ~scan.counted(grid)
+    part = Scan(
+        Image(resize(scan.image.data, scan.grid, grid, _BLUR), grid.affine),
+        1.0,
+        cut,
+        ignored=ignored,
+    )
+    deep, shares = priors().deep
+    painted = Scan(Image(np.tensordot(levels, shares, 1), deep.affine), 1.0, cut)
+    return TemplateFit(whole, register_symmetric(part, painted, whole, _DEEP_PASSES))
+
+
+def _boxed(grid: Grid, points: Array) -> Grid:
+    """The part of a grid that lies around some places."""
+    voxels = grid.to_voxels(points)
+    start = np.floor(voxels.min(axis=0)).clip(0).astype(int)
+    return subgrid(grid, start, np.ceil(voxels.max(axis=0) + 1).clip(start, grid.shape).astype(int))
 
 
 @functools.cache
@@ -143,8 +174,14 @@ def _priors() -> Priors:
     beside = np.clip(coarse[GREY] / _SURE_GREY, 0, 1)
     may_be_grey = wall * beside + (1 - wall) * (1 - np.clip(2 * deep_white, 0, 1))
     places = grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1))
-    radius = np.min([np.linalg.norm((places - c) / r, axis=-1) for c, r in _ELLIPSOIDS], axis=0)
-    maps = np.stack([*coarse, may_be_grey, np.clip((1 - radius) * 8, 0, 1), interior])
+    nuclei, stem = (
+        np.clip((1 - np.linalg.norm((places - centre) / radii, axis=-1)) * 8, 0, 1)
+        for centre, radii in _ELLIPSOIDS
+    )
+    # The template's own shares follow its intensity, so they miss the paler parts of the nuclei.
+    share = coarse[GREY] / np.maximum(coarse[GREY] + coarse[WHITE], 1e-3)
+    nucleus = np.interp(share, _PALE, (0, 1)) * (1 - stem)
+    maps = np.stack([*coarse, may_be_grey, np.maximum(nuclei, stem), nucleus, interior])
     return Priors(grid, maps.astype(np.float32), fine, shares.astype(np.float16))
 
 

@@ -2,74 +2,80 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import ndimage
 
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.grid import Array, Grid, apply_affine
-from atlasmith.core.image import Segmentation
 from atlasmith.prepare.priors import FLUID, GREY
 from atlasmith.registration.scan import Scan
 
-# Rays leave this point of MNI152, and pass through the vault alone, where the scalp lies bare.
+# Rays leave this point of MNI152. Their angles are from the vertex; the vault's scalp lies bare.
 _CENTRE = np.array([0.0, -20, 12])
-_RINGS, _SPOKES, _LOWEST = 28, 96, np.radians(96)  # The last is the angle from the vertex.
-_RADII = np.arange(45.0, 135, 0.5)
+_RINGS, _SPOKES, _VAULT, _LOWEST = 28, 72, np.radians(96), np.radians(120)
+_STEP = 0.5
+_RADII = np.arange(45, 135, _STEP, np.float32)
 _FURTHEST = 12.0  # Millimetres of fluid beyond the mask.
 _AIR = 0.25  # Of grey matter's intensity.
-_PATCH = 9  # Rays across the patches in which the brain is taken to touch the skull somewhere.
-_SLACK = 1.0  # Millimetres by which the scalp and the skull vary within such a patch.
-_APART = 0.12  # Of grey matter's intensity: so far from bone, fluid can be followed up to it.
+_PATCH = 7  # Rays across the patches in which the brain is taken to touch the skull somewhere.
+_SLACK = 2.0  # Millimetres by which the scalp and the skull vary within such a patch.
+_APART = 0.08  # Of grey matter's intensity: so far from bone, fluid can be followed up to it.
+_CORTEX, _THINNEST = 3.0, 4.0  # Millimetres: the most cortex beyond a mask; the thinnest scalp.
+_SKULL = 6.0  # Where fluid is as dark as bone, so much of the dark band is taken to be bone.
+_BLURRED = 1.5  # Millimetres over which any mask's edge fades to bone, as if it were fluid.
 
 
-def fluid_under_skull(scan: Scan, levels: Array, to_template: Array) -> Segmentation | None:
-    """On the head's grid; None for a stripped scan. `to_template` is the affine to MNI152.
+def fluid_under_skull(scan: Scan, levels: Array, to_template: Array) -> float:
+    """In cubic millimetres; 0 for a stripped scan. `to_template` is the affine to MNI152.
 
     The skull's inner surface is found along rays. It runs parallel to the scalp, over hollows of
     the brain; and where fluid and bone differ in intensity, it lies where the fluid ends.
+    Where they do not, a skull of usual thickness is assumed, and only some of the fluid is found.
     """
     if (head := scan.head) is None:
-        return None
-    down, around = np.meshgrid(
-        (np.arange(_RINGS) + 0.5) * _LOWEST / _RINGS,
-        np.arange(_SPOKES) * 2 * np.pi / _SPOKES,
-        indexing="ij",
-    )
-    rays = np.stack(
-        [np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)], -1
-    )
-    to_scan = np.linalg.inv(to_template)
-    points = apply_affine(to_scan, _CENTRE + rays[:, :, None] * _RADII[:, None])
+        return 0.0
+    down = (np.arange(_RINGS)[:, None] + 0.5) * _LOWEST / _RINGS
+    around = np.arange(_SPOKES) * 2 * np.pi / _SPOKES
+    parts = np.sin(down) * np.cos(around), np.sin(down) * np.sin(around), np.cos(down)
+    rays = np.stack(np.broadcast_arrays(*parts))
 
     def along(data: Array, grid: Grid, fill: float) -> Array:
-        return sample(data, np.moveaxis(grid.to_voxels(points), -1, 0), 1, fill=fill)
+        to_voxels = np.linalg.inv(to_template @ grid.affine)
+        steps = np.tensordot(to_voxels[:3, :3], rays, 1).astype(np.float32)
+        start = apply_affine(to_voxels, _CENTRE).astype(np.float32)
+        return sample(data, start[:, None, None, None] + steps[..., None] * _RADII, 1, fill=fill)
 
     values = along(head.image.data, head.grid, np.nan)
     edge = _last(along(scan.mask.data, scan.grid, 0) > 0.5)
-    beyond = edge[..., None] < _RADII
-    scalp = _last(values > _AIR * levels[GREY])
-    known = np.isfinite(np.take_along_axis(values, _index(scalp + 1), -1)[..., 0]) | ~head.cut.any()
-    cover = np.where(known & (scalp > edge), scalp - edge, 0)
-    thinnest = _filtered(
-        ndimage.maximum_filter, _filtered(ndimage.minimum_filter, np.where(cover > 0, cover, 99))
+    scalp, depth = _last(values > _AIR * levels[GREY]), _RADII - edge[..., None]
+    outside = np.searchsorted(_RADII, scalp + 1).clip(max=len(_RADII) - 1)[..., None]
+    seen = np.isfinite(np.take_along_axis(values, outside, -1)[..., 0]) | ~head.cut.any()
+    cover = np.where(seen & (scalp > edge), scalp - edge, np.nan)
+    thinnest = _filtered(ndimage.minimum_filter, np.nan_to_num(cover, nan=99))
+    gap = np.nan_to_num(cover - _filtered(ndimage.maximum_filter, thinnest) - _SLACK) * (
+        down < _VAULT
     )
-    gap = np.clip(cover - thinnest - _SLACK, 0, _FURTHEST)
 
-    fluid = levels[FLUID]
-    shell = np.where(
-        beyond & (edge[..., None] + _FURTHEST > _RADII) & (scalp[..., None] - 3 > _RADII),
-        values,
-        np.nan,
-    )
-    darkest = np.nan_to_num(shell, nan=np.inf).min(axis=-1)
-    bone = float(np.median(darkest)) if np.isfinite(darkest).mean() > 0.5 else np.inf
-    if fluid - bone > _APART * levels[GREY]:
-        is_fluid = np.abs(values - fluid) < (fluid - bone) * 0.45
-        is_fluid |= (values > fluid) & (fluid > levels[GREY])
-        run = _RADII[(beyond & ~is_fluid).argmax(axis=-1)] - _RADII[1] + _RADII[0] - edge
-        gap = np.maximum(gap, run.clip(0, _FURTHEST))
-    gap = _filtered(ndimage.median_filter, gap, 3)
-    return _filled(scan, levels, to_template, edge + gap, gap > 0.5)
+    fluid, grey = levels[FLUID], levels[GREY]
+    shell = (depth > 0) & (depth < _FURTHEST) & (scalp[..., None] - 3 > _RADII)
+    darkest = np.where(shell & np.isfinite(values), values, np.inf).min(axis=-1)
+    bone = float(np.median(darkest))
+    differs = fluid - bone > _APART * grey
+    # Beside the mask a bright voxel is cortex; further out it is dura, marrow or scalp.
+    beyond = (values > max(1.45 * fluid - 0.45 * bone, (fluid + grey) / 2)) & (fluid < grey)
+    beyond = (beyond & (depth > _CORTEX)) | np.isnan(values)
+    if differs:
+        beyond |= values < 0.55 * fluid + 0.45 * bone
+    ends = _RADII[((depth > 0) & beyond).argmax(axis=-1)] - edge
+    followed = ends - _BLURRED if differs else (ends - _SKULL) * (down < _VAULT)
+    gap = np.maximum(gap, np.where(edge + ends < scalp - _THINNEST, followed, 0))
+    gap = _filtered(ndimage.median_filter, gap.clip(0, _FURTHEST), 3)
+    counted = (depth > 0) & (depth <= gap[..., None]) & ((values - fluid) / (grey - fluid) < 0.6)
+    solid_angles = np.sin(down) * (_LOWEST / _RINGS) * (2 * np.pi / _SPOKES)
+    volume = np.sum(counted @ np.square(_RADII) * solid_angles) * _STEP
+    return float(volume / abs(np.linalg.det(to_template)))
 
 
 def _last(marked: Array) -> Array:
@@ -77,34 +83,6 @@ def _last(marked: Array) -> Array:
     return np.where(marked.any(axis=-1), _RADII[-1 - marked[..., ::-1].argmax(axis=-1)], _RADII[0])
 
 
-def _index(radii: Array) -> Array:
-    return np.searchsorted(_RADII, radii).clip(max=len(_RADII) - 1)[..., None]
-
-
-def _filtered(filter: object, values: Array, size: int = _PATCH) -> Array:
+def _filtered(filter: Callable[..., Array], values: Array, size: int = _PATCH) -> Array:
     wrapped = np.pad(values, ((0, 0), (size, size)), "wrap")
-    return filter(wrapped, size, mode="nearest")[:, size:-size]  # type: ignore[operator]
-
-
-def _filled(
-    scan: Scan, levels: Array, to_template: Array, skull: Array, grown: Array
-) -> Segmentation:
-    """The voxels outside the mask and within the radii `skull`, but for those of solid tissue."""
-    head = scan.head
-    assert head is not None
-    offset = np.rint(head.grid.to_voxels(scan.grid.to_world(np.zeros(3)))).astype(int)
-    brain = np.argwhere(scan.mask.data) + offset
-    mask = np.zeros(head.grid.shape, bool)
-    mask[tuple(brain.clip(0, np.array(mask.shape) - 1).T)] = True
-    near = ndimage.maximum_filter(mask, 2 * np.ceil(_FURTHEST / head.grid.spacing).astype(int) + 1)
-    fluid, grey = levels[FLUID], levels[GREY]
-    near &= ~mask & ((head.image.data - fluid) / (grey - fluid) < 0.6)
-    voxels = np.argwhere(near)
-    x, y, z = (apply_affine(to_template @ head.grid.affine, voxels) - _CENTRE).T
-    radius = np.sqrt(x * x + y * y + z * z)
-    ring = (np.arccos(z / radius) * _RINGS / _LOWEST).astype(int)
-    spoke = np.rint(np.arctan2(y, x) * _SPOKES / (2 * np.pi)).astype(int) % _SPOKES
-    at = ring.clip(max=_RINGS - 1), spoke
-    found = np.zeros(mask.shape, np.uint8)
-    found[tuple(voxels[(ring < _RINGS) & grown[at] & (radius < skull[at])].T)] = 1
-    return Segmentation(found, head.grid.affine)
+    return filter(wrapped, size, mode="nearest")[:, size:-size]

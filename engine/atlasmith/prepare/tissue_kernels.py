@@ -6,10 +6,12 @@ import numpy as np
 
 from atlasmith.core.compiled import Scalar, inlined, kernel
 from atlasmith.core.grid import Array
-from atlasmith.prepare.priors import FLUID, GREY, INTERIOR, MAY_BE_GREY, NUCLEI, WHITE
+from atlasmith.prepare.priors import FLUID, GREY, INTERIOR, MAY_BE_GREY, NUCLEI, NUCLEUS, WHITE
 
 LESION, OTHER = 3, 4
 """After the three tissues: lesions of the white matter, and what fits no tissue or is masked."""
+
+PRIORS = INTERIOR + 1
 
 _SURE_SHARE = 0.25  # A prior of white matter or fluid that leaves no doubt of its presence.
 
@@ -21,16 +23,19 @@ def _unit(value: Scalar) -> Scalar:
 
 @inlined
 def _priors_at(maps: Array, x: Scalar, y: Scalar, z: Scalar, out: Array) -> None:
-    """Linear interpolation of `maps` (*shape, priors); zero beyond them."""
-    out[:] = 0
-    i, j, k = int(np.floor(x)), int(np.floor(y)), int(np.floor(z))
-    if min(i, j, k) < 0 or i > maps.shape[0] - 2 or j > maps.shape[1] - 2 or k > maps.shape[2] - 2:
-        return
-    for corner in range(8):
-        a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
-        weight = (1 - abs(x - i - a)) * (1 - abs(y - j - b)) * (1 - abs(z - k - c))
-        for n in range(len(out)):
-            out[n] += weight * maps[i + a, j + b, k + c, n]
+    """Linear interpolation of `maps` (*shape, priors), whose faces are zero."""
+    x, y = min(max(x, 0), maps.shape[0] - 1.001), min(max(y, 0), maps.shape[1] - 1.001)
+    z = min(max(z, 0), maps.shape[2] - 1.001)
+    i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
+    a, b, c, one = np.float32(x - i), np.float32(y - j), np.float32(z - k), np.uint64(1)
+    for n in range(PRIORS):
+        p, q = maps[i, j, k, n], maps[i, j + one, k, n]
+        r, s = maps[i + one, j, k, n], maps[i + one, j + one, k, n]
+        p, q = p + c * (maps[i, j, k + one, n] - p), q + c * (maps[i, j + one, k + one, n] - q)
+        r += c * (maps[i + one, j, k + one, n] - r)
+        s += c * (maps[i + one, j + one, k + one, n] - s)
+        p, r = p + b * (q - p), r + b * (s - r)
+        out[n] = p + a * (r - p)
 
 
 @inlined
@@ -42,6 +47,25 @@ def _nearby(values: Array, i: Scalar, j: Scalar, k: Scalar, reach: Array, sign: 
             for c in range(max(k - reach[2], 0), min(k + reach[2] + 1, values.shape[2])):
                 best = max(best, sign * values[a, b, c])
     return sign * best
+
+
+@kernel
+def smooth(values: Array, weights: Array, out: Array, start: int, stop: int) -> None:
+    """Mix each voxel with its neighbours along each axis, by that axis's weight. Zeros stay out."""
+    x, y, z = values.shape
+    for i in range(start, stop):
+        for j in range(y):
+            for k in range(z):
+                total, count = float(values[i, j, k]), 1.0
+                if total <= 0:
+                    continue
+                for step in range(-1, 2, 2):
+                    a = values[min(max(i + step, 0), x - 1), j, k]
+                    b = values[i, min(max(j + step, 0), y - 1), k]
+                    c = values[i, j, min(max(k + step, 0), z - 1)]
+                    total += weights[0] * a + weights[1] * b + weights[2] * c
+                    count += weights[0] * (a > 0) + weights[1] * (b > 0) + weights[2] * (c > 0)
+                out[i, j, k] = total / count
 
 
 @kernel
@@ -74,11 +98,11 @@ def unmix(
                 if not inside[i, j, k]:
                     continue
                 x, y, z = coordinates[0, i, j, k], coordinates[1, i, j, k], coordinates[2, i, j, k]
-                _priors_at(maps, x, y, z, prior)
+                _priors_at(maps, x + 1, y + 1, z + 1, prior)
                 # By intensity alone, a voxel mixes the two tissues whose levels it lies between.
                 value = values[i, j, k]
                 rise = ((value - levels[low]) / lower - margins[0]) / (1 - 2 * margins[0])
-                f[:] = 0
+                f[LESION] = f[OTHER] = 0
                 f[high] = _unit(
                     ((value - levels[middle]) / upper - margins[1]) / (1 - 2 * margins[1])
                 )
@@ -89,14 +113,22 @@ def unmix(
                     f[middle] -= hidden
                     f[high] += hidden * share_of_high
                     f[low] += hidden * (1 - share_of_high)
+                if low == WHITE:  # At the brain's edge, what is dark is bone or background.
+                    edge = f[WHITE] * (1 - _unit(prior[WHITE] / 0.04)) * (1 - prior[INTERIOR])
+                    f[WHITE] -= edge
+                    f[FLUID] += edge
                 # The priors part what the intensities cannot: tissues that look alike, and the
                 # deep nuclei from white matter, whose contrast changes with age and scanner.
                 for other in range(3):
+                    if pooled[other] == 0:
+                        continue
                     a, b = (other + 1) % 3, (other + 2) % 3
-                    trust = max(pooled[other], prior[NUCLEI]) if other == FLUID else pooled[other]
                     both, share = f[a] + f[b], (prior[a] + 1e-3) / (prior[a] + prior[b] + 2e-3)
-                    f[a] += trust * (both * share - f[a])
+                    f[a] += pooled[other] * (both * share - f[a])
                     f[b] = both - f[a]
+                both = f[GREY] + f[WHITE]
+                f[GREY] += prior[NUCLEI] * (both * prior[NUCLEUS] - f[GREY])
+                f[WHITE] = both - f[GREY]
                 # Where no grey matter lies, its intensity is fluid beside white matter, or a
                 # lesion.
                 false = f[GREY] * (1 - prior[MAY_BE_GREY])
@@ -111,7 +143,7 @@ def unmix(
                         _unit((fluid - 0.35) / 0.35), _unit((prior[FLUID] - 0.1) / _SURE_SHARE)
                     )
                     mixed = (
-                        wet * _unit(max(white / 0.6, 1 - prior[WHITE] / 0.3))
+                        wet * _unit(max((white - 0.55) / 0.4, 1 - prior[WHITE] / 0.12))
                         if middle == GREY
                         else 0.0
                     )
@@ -135,8 +167,9 @@ def unmix(
 
 
 def warm_up() -> None:
-    """Compile the kernel."""
+    """Compile the kernels."""
     one, three = np.ones((2, 2, 2), np.float32), np.arange(3, dtype=np.float32)
-    places, maps = np.zeros((3, 2, 2, 2), np.float32), np.zeros((2, 2, 2, 6), np.float32)
+    places, maps = np.zeros((3, 2, 2, 2), np.float32), np.zeros((2, 2, 2, PRIORS), np.float32)
     out = np.zeros((5, 2, 2, 2), np.uint8)
+    smooth(one, three, one.copy(), 0, 2)
     unmix(one, one > 0, places, maps, three, three, three / 9, np.ones(3, np.int64), out, 0, 2)

@@ -8,7 +8,6 @@ its place: `tissue_kernels.unmix` has the rules.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage
@@ -27,7 +26,7 @@ from atlasmith.prepare.bias_field import polynomial_field
 from atlasmith.prepare.lesions import flair_lesions, without_specks
 from atlasmith.prepare.priors import FLUID, GREY, INTERIOR, SPACING, WHITE, TemplateFit, priors
 from atlasmith.prepare.skull import fluid_under_skull
-from atlasmith.prepare.tissue_kernels import LESION, OTHER, unmix
+from atlasmith.prepare.tissue_kernels import LESION, OTHER, smooth, unmix
 from atlasmith.registration.scan import FOREGROUND, Scan
 
 TISSUES = (
@@ -38,13 +37,14 @@ TISSUES = (
 )
 
 _SURENESS = 4  # The priors' power in measuring a tissue: it leaves the voxels that are surely it.
-_PURE_FLUID = 0.2  # Most of CSF's voxels hold some tissue too, so its intensity is this quantile.
+_PURE_FLUID = 0.1  # Most of CSF's voxels hold some tissue too, so its intensity is this quantile.
 _QUARTILES_APART = 1.349  # In a normal distribution's standard deviations.
-_SAMPLE = 25_000  # Enough voxels to measure three intensities and a bias field.
+_SAMPLE = 16_000  # Enough voxels to measure three intensities and a bias field.
 _PURE = 1.0, 0.25  # A voxel within so many deviations of noise is pure, up to this share of a step.
-_ALIKE = 2.0  # Tissues whose levels are fewer deviations of noise apart cannot be told apart.
+_ALIKE = 1.0, 2.5  # Deviations of noise between two levels: they cannot be told apart; they can.
+_UNEVEN = 0.04  # Even without noise, a tissue varies by this share of its intensity.
 _PARTIAL = 1.6  # Millimetres over which tissues mix, and at least a voxel.
-_SMOOTHEST = 0.55  # Millimetres of blur against noise, in scans with finer voxels than `SPACING`.
+_SMOOTHEST = 0.62  # Millimetres of blur against noise, in scans with finer voxels than `SPACING`.
 
 _HUMAN_LITRES = (0.7, 2.6)  # From an infant's brain to the largest adult's, with a loose mask.
 _HUMAN_LIKENESS = 0.65  # Human brains reach 0.75 to 0.93; enlarged mice and phantoms, 0.53.
@@ -66,10 +66,8 @@ class Tissues(Segmentation):
     """The deviation within white matter, on the same scale."""
     from_flair: bool
     """Whether the lesions were found in a FLAIR."""
-    outer_fluid: Segmentation | None = None
-    """In a whole head, the CSF between the brain's mask and the skull."""
-
-    STORED_AS: ClassVar = {"outer_fluid": "outer/"}
+    outer_fluid: float
+    """Cubic millimetres of CSF between the brain's mask and the skull, in a whole head."""
 
     def fraction(self, *rows: int) -> Image:
         """The sum of some of the fractions, from 0 to 1."""
@@ -87,8 +85,7 @@ class Tissues(Segmentation):
         sums = [
             int(row.sum(dtype=np.int64)) * self.grid.voxel_volume / 255 for row in self.fractions
         ]
-        outer = sum(self.outer_fluid.volumes().values()) if self.outer_fluid else 0.0
-        sizes = sums[GREY], sums[WHITE], sums[FLUID] + outer, sums[LESION] + sums[OTHER]
+        sizes = sums[GREY], sums[WHITE], sums[FLUID] + self.outer_fluid, sums[LESION] + sums[OTHER]
         return {region.id: size for region, size in zip(TISSUES, sizes, strict=True)}
 
 
@@ -103,12 +100,13 @@ def tissues(scan: Scan, flair: Scan | None = None) -> Tissues:
     whole, levels = _registered(coarse)
     voxels, shares = _sampled(coarse, whole)
     log_field, levels, noise = _even(coarse, voxels, shares, levels)
-    even = Image(coarse.image.data / np.exp(log_field), coarse.grid.affine)
-    fit = template.refine_deep(replace(coarse, image=even), levels, whole)
+    values = scan.image.data * resize(np.exp(-log_field), coarse.grid, grid)
+    fit = template.refine_deep(replace(scan, image=Image(values, grid.affine)), levels, whole)
     checkpoint()
-    values = scan.image.data / np.exp(resize(log_field, coarse.grid, grid))
     if (finer := grid.spacing < 0.75 * SPACING).any():
-        values = ndimage.gaussian_filter(values, finer * _SMOOTHEST / grid.spacing, truncate=2)
+        weights = np.exp(-0.5 * np.square(grid.spacing / _SMOOTHEST)) * finer
+        rough, values = values, np.zeros_like(values)
+        slabs(smooth, grid.shape, rough, weights.astype(np.float32), values)
     coordinates, maps = fit.coordinates(grid, priors().grid), priors().maps
     inside = scan.image.data > 0
     if scan.head is None:  # Stripping may have blanked the fluid in the ventricles.
@@ -117,20 +115,32 @@ def tissues(scan: Scan, flair: Scan | None = None) -> Tissues:
     steps = np.diff(np.sort(levels))
     gaps = np.abs(np.roll(levels, 1) - np.roll(levels, -1))
     tuning = (
-        np.clip(2 - gaps / (_ALIKE * noise), 0, 1).astype(np.float32),
+        np.interp(gaps / max(noise, _UNEVEN * levels[:FLUID].max()), _ALIKE, (1, 0)).astype(
+            np.float32
+        ),
         np.minimum(_PURE[0] * noise / np.maximum(steps, 1e-4), _PURE[1]).astype(np.float32),
         np.maximum(np.rint(_PARTIAL / grid.spacing), 1).astype(np.int64),
     )
-    interleaved = np.ascontiguousarray(np.moveaxis(maps, 0, -1))
-    slabs(unmix, grid.shape, values, inside, coordinates, interleaved, levels, *tuning, fractions)
+    slabs(
+        unmix,
+        grid.shape,
+        values,
+        inside,
+        coordinates,
+        priors().interleaved,
+        levels,
+        *tuning,
+        fractions,
+    )
     without_specks(fractions, grid)
     if flair is None and levels[FLUID] < levels[WHITE] < levels[GREY]:
         flair = scan
     from_flair = flair is not None and flair_lesions(fractions, flair, grid, coordinates)
     if scan.ignored is not None:
         fractions[:, scan.ignored & inside] = np.array([0, 0, 0, 0, 255], np.uint8)[:, None]
-    likeliest = np.zeros(grid.shape, np.uint8)
-    likeliest[inside] = np.minimum(fractions[:, inside].argmax(axis=0), LESION) + 1
+    likeliest, most = np.zeros(grid.shape, np.uint8), fractions.max(axis=0)
+    for row in reversed(range(len(fractions))):
+        np.putmask(likeliest, (fractions[row] == most) & inside, min(row, LESION) + 1)
     outer = fluid_under_skull(scan, levels, whole.affine)
     return Tissues(likeliest, grid.affine, fractions, fit, levels, noise, from_flair, outer)
 
@@ -191,9 +201,13 @@ def _levels(values: Array, shares: Array) -> tuple[Array, float]:
     for row in weights[:FLUID]:
         if row[apart].sum() > 0.3 * row.sum():
             row *= apart + 1e-6
-    lower, white, upper = quantiles(weights[WHITE], 0.25, 0.5, 0.75)
+    # White matter is the narrowest range that holds half of it, as lesions lie to one side.
+    ends = quantiles(weights[WHITE], *np.linspace(0, 1, 41))
+    widths = ends[20:] - ends[:21]
+    near_best = np.exp(-20 * (widths / (widths.min() + 1e-6) - 1))
+    white = near_best @ ends[10:31] / near_best.sum()
     levels = np.array([*quantiles(weights[GREY], 0.5), white, fluid], np.float32)
-    return levels, float(upper - lower) / _QUARTILES_APART + 1e-3
+    return levels, float(widths.min()) / _QUARTILES_APART + 1e-3
 
 
 def _even(scan: Scan, voxels: Array, shares: Array, levels: Array) -> tuple[Array, Array, float]:
@@ -205,7 +219,7 @@ def _even(scan: Scan, voxels: Array, shares: Array, levels: Array) -> tuple[Arra
     values = scan.image.data[tuple(voxels)]
     tissue = shares[:FLUID].argmax(axis=0)
     sureness, field = shares[:FLUID].max(axis=0) ** (2 * _SURENESS), np.zeros(len(values))
-    for degree, tolerance in ((1, 0.2), (2, 0.12), (3, 0.08), (4, 0.06), (4, 0.05)):
+    for degree, tolerance in ((1, 0.2), (2, 0.12), (3, 0.07), (4, 0.05)):
         checkpoint()
         logs = np.log(values / np.maximum(levels[tissue], 1e-3))
         # White matter is purer than cortex, which mixes with fluid more as a brain shrinks.

@@ -27,6 +27,7 @@ from atlasmith.prepare.tissue_kernels import LESION, OTHER
 from atlasmith.prepare.tissues import Tissues
 
 _MADE_OF = 0.28  # A region keeps grey and white matter if it has this share of each: the putamen.
+_PLEXUS = 1.2  # Millimetres inside a ventricle, from where solid tissue counts as part of it.
 _REACH = 2.5, 2.5, 8.0  # Millimetres that a border may move, for each tissue.
 # Deep structures hold white matter of their own, so a voxel counts for one until it is half white.
 # Their voxels that show fluid hide some more of it behind white matter, as at the alveus.
@@ -103,15 +104,17 @@ def regions_by_tissue(
     grey, white, wet = (np.bincount(flat, share.ravel(), len(coded.ids)) for share in shares)
     is_wet = np.isin(coded.ids, fluid) | (wet > grey + white)
     made_of = [~is_wet & (own >= _MADE_OF * (grey + white)) for own in (grey, white)] + [is_wet]
-    likeliest, solid = shares.argmax(axis=0), np.where(is_wet[codes], 0, codes)
+    likeliest = shares.argmax(axis=0)
     found = np.zeros((*fine.shape, 3), np.uint16)
     for tissue, reach in enumerate(_REACH):
         checkpoint()
         unnamed = (likeliest == tissue) & (shares[tissue] > 0)
         fits = np.where(codes > 0, made_of[tissue][codes], unnamed)
         distance, nearest = ndimage.distance_transform_edt(~fits, return_indices=True)
+        if tissue != FLUID:  # Solid tissue well inside a ventricle is its choroid plexus.
+            distance[is_wet[codes] & (distance > _PLEXUS)] = np.inf
         near = (distance <= reach) & fits.any()
-        found[..., tissue] = np.where(near, codes[tuple(nearest)], 0 if tissue == FLUID else solid)
+        found[..., tissue] = np.where(near, codes[tuple(nearest)], 0 if tissue == FLUID else codes)
     return RegionsByTissue(np.asarray(coded.ids, np.int64), found)
 
 
