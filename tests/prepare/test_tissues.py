@@ -21,7 +21,8 @@ def dice(found, truth, ours):
 def test_grey_and_white_matter_match_a_drawn_segmentation(data):
     found = tissues(prepare(read_image(data / "oasis-volumes/1010_SS.nii.gz")))
     truth = read_image(data / "oasis-volumes/1010_classified.nii.gz")
-    assert dice(found, truth, 1) > 0.88 and dice(found, truth, 2) > 0.88
+    assert dice(found, truth, 1) > 0.9 and dice(found, truth, 2) > 0.9
+    assert set(np.unique(found.fractions.sum(axis=0))) == {0, 255}
 
 
 @pytest.mark.parametrize("fluid_grey_white", [(200, 110, 75), (20, 110, 85)], ids=["T2", "FLAIR"])

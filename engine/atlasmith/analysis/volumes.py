@@ -13,6 +13,7 @@ from atlasmith.pipeline.results import Results
 from atlasmith.study.state import State
 
 _CUT = "The field of view cuts the brain, so the volumes are too small."
+_NO_FLAIR = "Its lesions were found without a FLAIR, unlike others', so they are too small."
 
 
 def volumes(results: Results, path: PathLike | None = None) -> list[dict[str, Any]]:
@@ -45,7 +46,17 @@ def regions_are_computed(state: State) -> bool:
 
 
 def _doubts(results: Results) -> dict[str, str]:
-    return dict.fromkeys(results.subjects().cut() or (), _CUT) | dict(results.map().scan_flags)
+    subjects = results.subjects()
+    doubts = dict.fromkeys(subjects.cut() or (), _CUT) | dict(results.map().scan_flags)
+    if not subjects.are_human():
+        return doubts
+    totals = subjects.totals()
+    some_flair = any(one.from_flair for one in totals.values())
+    for id, own in totals.items():
+        said = [doubts.get(id), *own.doubts(), _NO_FLAIR if some_flair > own.from_flair else None]
+        if any(said):
+            doubts[id] = " ".join(filter(None, said))
+    return doubts
 
 
 def volume_rows(

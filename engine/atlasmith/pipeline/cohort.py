@@ -23,6 +23,7 @@ from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS
 from atlasmith.pipeline.regions import region_steps
+from atlasmith.pipeline.scans import totals
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
 from atlasmith.pipeline.visits import common_of_persons, weighted_mean
@@ -169,7 +170,7 @@ class CohortResults:
         """The keys of all that a state's results are, or would be made from again."""
         frame, contrasts = self.plain_frame(), self.contrasts()
         todo: list[Step[Any]] = [*self._mapped()[1], *frame.segmentations.values()]
-        todo += [frame.tissues.apply] if frame.tissues else []
+        todo += map(totals, frame.tissues.steps.values()) if frame.tissues else []
         todo += filter(None, assessment_steps(self.files, state, clusters))
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, common := self.common())

@@ -23,8 +23,9 @@ from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.scans import human
 from atlasmith.pipeline.values import Atlas
+from atlasmith.prepare.intensity import template_scan
 from atlasmith.prepare.priors import GREY
-from atlasmith.prepare.tissues import TISSUES, Tissues
+from atlasmith.prepare.tissues import TISSUES, Tissues, to_template
 from atlasmith.run.arrayfile import FileArray
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -77,12 +78,10 @@ class Measures:
             checkpoint()
             yield voxels, self.read(voxels, rows)
 
-    def of_scan(self, template_to_scan: Transform, grey: Image | None = None) -> Array:
-        """The same map for a scan from outside the study. "grey" needs its mask of grey matter."""
-        if self.measure == "grey" and grey is None:
-            raise InputError("A map of grey matter needs the scan's own grey matter.")
-        tissue = grey if self.measure == "grey" else None
-        values = _map(self.domain, template_to_scan, self.smoothing, tissue)
+    def of_scan(self, template_to_scan: Transform) -> Array:
+        """The map of local volume for a scan from outside the study."""
+        assert self.measure == "volume"
+        values = morphometry.log_volume(self.domain, template_to_scan, self.smoothing)
         return self._scaled(values, np.array(morphometry.brain_size(self.domain, template_to_scan)))
 
     def _scaled(self, values: Array, sizes: Array) -> Array:
@@ -202,6 +201,9 @@ def _map_steps(
 ) -> dict[str, Step[Array]]:
     where, grey = domain(common.rounds[-1]), grey_matter(state, frame) if measure == "grey" else {}
     width = None if smoothing is None else float(smoothing)
+    if grey and given_grey(state, frame) is None:
+        way = to_priors(common.rounds[-1])
+        return {id: grey_map(where, way, width, grey[id][0]) for id in common.transforms}
     return {id: measured(where, way, width, grey.get(id)) for id, way in common.transforms.items()}
 
 
@@ -241,3 +243,23 @@ def measured(
     width = found.default_smoothing if smoothing is None else smoothing
     tissue = grey_mask(cache, grey) if grey else None
     return _map(found, transform_of(cache, transform), width, tissue).astype(np.float16)
+
+
+@ATLASES.stage("to_priors", "1", "Measuring subjects", hot=True)
+def to_priors(cache: Cache, template: Step[Atlas]) -> Transform:
+    return to_template(template_scan(cache.get(template).template))
+
+
+@ATLASES.stage("grey_map", "1", "Measuring subjects")
+def grey_map(
+    cache: Cache,
+    where: Step[Domain],
+    template_to_priors: Step[Transform],
+    smoothing: float | None,
+    own: Step[Tissues],
+) -> Array:
+    """As `measured`, but through the tissues' own fit. The cohort's registration follows the
+    ventricles' walls, and would move grey matter along them as they widen."""
+    found, grey = cache.get(where), cache.get(own).grey_in_template()
+    width = found.default_smoothing if smoothing is None else smoothing
+    return _map(found, cache.get(template_to_priors), width, grey).astype(np.float16)

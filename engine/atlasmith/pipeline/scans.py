@@ -22,7 +22,7 @@ from atlasmith.prepare.bias_field import n4_corrected
 from atlasmith.prepare.contrasts import ContrastFit, Placed, align_contrast, drawn_on, place_mask
 from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head, with_lesions
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
-from atlasmith.prepare.tissues import Tissues, is_human_brain, tissues
+from atlasmith.prepare.tissues import Tissues, Totals, is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -209,3 +209,8 @@ def lesions_masked(
     cache: Cache, subject: Step[Scan], lesions: Step[Placed], settings: Settings
 ) -> Scan:
     return with_lesions(cache.get(subject), cache.get(lesions).scan.image, corrects_bias(settings))
+
+
+@ALIGNMENTS.stage("totals", "1", "Measuring tissues", hot=True)
+def totals(cache: Cache, own: Step[Tissues]) -> Totals:
+    return cache.get(own).totals()

@@ -18,9 +18,9 @@ from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.points import joint_mean
 from atlasmith.pipeline.regions import is_cut, own_sizes
-from atlasmith.pipeline.scans import human
+from atlasmith.pipeline.scans import human, totals
 from atlasmith.pipeline.visits import halfway
-from atlasmith.prepare.tissues import Tissues
+from atlasmith.prepare.tissues import Tissues, Totals
 from atlasmith.registration.longitudinal import Halfway
 from atlasmith.run.runner import StepsFailed
 from atlasmith.run.steps import Step
@@ -67,6 +67,12 @@ class Subjects:
         """They mean something only if the scans `are_human`."""
         assert self._frame.tissues is not None
         return self._values({id: self._frame.tissues.steps[id] for id in ids})
+
+    def totals(self) -> dict[str, Totals]:
+        """Every subject's tissues in sum, likewise."""
+        assert self._frame.tissues is not None
+        steps = {id: totals(own) for id, own in self._frame.tissues.steps.items()}
+        return dict(zip(steps, self._values(steps), strict=True))
 
     def with_regions(self) -> Iterable[str]:
         """The subjects that are a segmentation, have one, or get one."""

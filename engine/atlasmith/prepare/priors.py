@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -37,16 +38,20 @@ _CONTRASTS = ((0.65, 1.0, 0.25), (0.6, 0.42, 1.0))
 # Places are in MNI millimetres.
 _AROUND_VENTRICLES = (-42, -78, -6), (42, 40, 38)
 _IN_VENTRICLES = (-10, -10, 23), (10, -10, 23)
+_BASE = (-26, -56, -56), (26, 8, -6)  # Here white matter meets fluid: the stem, the optic tracts.
 _WALL = 4.0  # Within this of a lateral ventricle, thin grey matter is the template's own blur.
 _SURE_GREY = 0.7  # Beside the ventricles, a voxel is grey only as far as its prior reaches this.
 _ELLIPSOIDS = ((0, -7, 7), (34, 32, 19)), ((0, -29, -30), (19, 17, 27))  # The nuclei; the stem.
 _PALE = 0.1, 0.65  # The template's shares of grey matter at which a nucleus begins, and is solid.
-DEEP = (-46, -58, -36), (46, 34, 38)
+DEEP = (-46, -58, -36), (46, 42, 42)
 """The box around the deep nuclei, the hippocampi and the ventricles' bodies."""
 _FEATHER = 6.0  # Millimetres over which the deep registration takes over.
 _DEEP_SPACING = 1.4
-# It follows local detail more than tissue, so that a lesion beside a nucleus does not stretch it.
-_DEEP_PASSES = [Pass(2, 1, 28, detail=0.65, gain=1.0, tension=0.045, momentum=0.63, share=0.0)]
+# The first pass is stiff, and takes back what a lesion has stretched the nucleus beside it.
+_DEEP_PASSES = [
+    Pass(3, 1.5, 16, detail=0.4, gain=1.0, tension=0.15, momentum=0.63, share=0.0),
+    Pass(2, 1, 28, detail=0.65, gain=1.0, tension=0.045, momentum=0.63, share=0.0),
+]
 
 _loading = threading.Lock()
 
@@ -73,10 +78,8 @@ class Priors:
     def deep(self) -> tuple[Grid, Array]:
         """The shares in and around the box `DEEP`."""
         grid = regrid(_boxed(self.fine, np.array(DEEP) + np.array([[-8], [8]])), _DEEP_SPACING)
-        shares = (
-            resize(one.astype(np.float32), self.fine, grid, _BLUR) for one in self.fine_shares
-        )
-        return grid, np.stack(list(shares))
+        parts = (one.astype(np.float32) for one in self.fine_shares)
+        return grid, np.stack([resize(one, self.fine, grid, _BLUR) for one in parts])
 
     @functools.cached_property
     def interleaved(self) -> Array:
@@ -141,13 +144,8 @@ def refine_deep(scan: Scan, levels: Array, whole: Transform) -> TemplateFit:
         return TemplateFit(whole, Transform(whole.affine))
     grid, cut = regrid(own, _DEEP_SPACING / own.spacing), np.ones((3, 2), bool)
     ignored = None if scan.ignored is None else ~scan.counted(grid)
-    part = Scan(
-        Image(resize(scan.image.data, scan.grid, grid, _BLUR), grid.affine),
-        1.0,
-        cut,
-        ignored=ignored,
-    )
-    deep, shares = priors().deep
+    values, (deep, shares) = resize(scan.image.data, scan.grid, grid, _BLUR), priors().deep
+    part = Scan(Image(values, grid.affine), 1.0, cut, ignored=ignored)
     painted = Scan(Image(np.tensordot(levels, shares, 1), deep.affine), 1.0, cut)
     return TemplateFit(whole, register_symmetric(part, painted, whole, _DEEP_PASSES))
 
@@ -165,14 +163,17 @@ def _priors() -> Priors:
     fine, inside = t1.grid, t1.data > 0
     shares = np.stack([grey.data, white.data, np.maximum(1 - grey.data - white.data, 0)]) * inside
     wall = _clear_walls(shares, fine)
+    base, stalks = _box(fine, _BASE), np.zeros(fine.shape, np.float32)
+    stalks[base] = np.clip((_beyond_grey(shares[GREY][base]) - 1.5) / 1.5, 0, 1)
     grid = regrid(fine, SPACING / fine.spacing)
-    *coarse, wall = (resize(part, fine, grid, _BLUR) for part in (*shares, wall))
+    *coarse, wall, stalks = (resize(part, fine, grid, _BLUR) for part in (*shares, wall, stalks))
     depth = ndimage.distance_transform_edt(sum(coarse) > 0.5, grid.spacing)
     interior = np.clip((depth - 7) / 3, 0, 1)
     # Folds are registered to within a few millimetres, so cortex may lie that far from its prior.
     deep_white = np.clip(1 - ndimage.gaussian_filter(coarse[GREY], 0.8) / 0.25, 0, 1) * interior
     beside = np.clip(coarse[GREY] / _SURE_GREY, 0, 1)
     may_be_grey = wall * beside + (1 - wall) * (1 - np.clip(2 * deep_white, 0, 1))
+    may_be_grey *= 1 - stalks
     places = grid.to_world(np.moveaxis(np.indices(grid.shape), 0, -1))
     nuclei, stem = (
         np.clip((1 - np.linalg.norm((places - centre) / radii, axis=-1)) * 8, 0, 1)
@@ -190,16 +191,26 @@ def _clear_walls(shares: Array, grid: Grid) -> Array:
 
     Returns where the ventricles and their walls are.
     """
-    corners = grid.to_voxels(np.array(_AROUND_VENTRICLES, float)).astype(int)
-    box = tuple(map(slice, corners.min(axis=0), corners.max(axis=0)))
+    box = _box(grid, _AROUND_VENTRICLES)
     part = shares[(slice(None), *box)]
     pieces = ndimage.label(part[FLUID] > 0.6)[0]
-    seeds = grid.to_voxels(np.array(_IN_VENTRICLES, float)).astype(int) - corners.min(axis=0)
+    seeds = grid.to_voxels(np.array(_IN_VENTRICLES, float)).astype(int) - [
+        axis.start for axis in box
+    ]
     away = ndimage.distance_transform_edt(~np.isin(pieces, pieces[tuple(seeds.T)]))
-    thick = ndimage.grey_dilation(ndimage.grey_opening(part[GREY], 4), 3)
-    beyond = ndimage.distance_transform_edt(np.minimum(part[GREY], thick) <= 0.55)
-    rim = part[GREY] * np.clip(beyond - 1.5, 0, 1) * (away < _WALL)
+    rim = part[GREY] * np.clip(_beyond_grey(part[GREY]) - 1.5, 0, 1) * (away < _WALL)
     part += np.array([-1, 0.55, 0.45], np.float32)[:, None, None, None] * rim
     wall = np.zeros(grid.shape, np.float32)
     wall[box] = np.clip((_WALL + 5 - away) / 3, 0, 1)
     return wall
+
+
+def _beyond_grey(grey: Array) -> Array:
+    """Millimetres from grey matter that is too thick to be the blur between the other tissues."""
+    thick = ndimage.grey_dilation(ndimage.grey_opening(grey, 4), 3)
+    return ndimage.distance_transform_edt(np.minimum(grey, thick) <= 0.55)
+
+
+def _box(grid: Grid, corners: Sequence[Sequence[float]]) -> tuple[slice, ...]:
+    voxels = grid.to_voxels(np.array(corners, float)).astype(int)
+    return tuple(map(slice, voxels.min(axis=0), voxels.max(axis=0)))

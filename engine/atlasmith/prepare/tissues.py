@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith.core.errors import InputError
-from atlasmith.core.geometry.grids import resize
+from atlasmith.core.geometry.grids import regrid, resize
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
@@ -26,8 +26,8 @@ from atlasmith.prepare.bias_field import polynomial_field
 from atlasmith.prepare.lesions import flair_lesions, without_specks
 from atlasmith.prepare.priors import FLUID, GREY, INTERIOR, SPACING, WHITE, TemplateFit, priors
 from atlasmith.prepare.skull import fluid_under_skull
-from atlasmith.prepare.tissue_kernels import LESION, OTHER, smooth, unmix
-from atlasmith.registration.scan import FOREGROUND, Scan
+from atlasmith.prepare.tissue_kernels import LESION, smooth, unmix
+from atlasmith.registration.scan import ANTIALIAS, FOREGROUND, Scan
 
 TISSUES = (
     Region(1, "Grey matter", "#d9776b"),
@@ -42,12 +42,49 @@ _QUARTILES_APART = 1.349  # In a normal distribution's standard deviations.
 _SAMPLE = 16_000  # Enough voxels to measure three intensities and a bias field.
 _PURE = 1.0, 0.25  # A voxel within so many deviations of noise is pure, up to this share of a step.
 _ALIKE = 1.0, 2.5  # Deviations of noise between two levels: they cannot be told apart; they can.
-_UNEVEN = 0.04  # Even without noise, a tissue varies by this share of its intensity.
+_UNEVEN = np.array([0.04, 0.06])  # A tissue varies by so much of its level; any more is disease.
 _PARTIAL = 1.6  # Millimetres over which tissues mix, and at least a voxel.
 _SMOOTHEST = 0.62  # Millimetres of blur against noise, in scans with finer voxels than `SPACING`.
 
+_NOTABLE, _CONFLUENT = 2e3, 1e4  # Cubic millimetres of lesions that other volumes suffer from.
+
 _HUMAN_LITRES = (0.7, 2.6)  # From an infant's brain to the largest adult's, with a loose mask.
 _HUMAN_LIKENESS = 0.65  # Human brains reach 0.75 to 0.93; enlarged mice and phantoms, 0.53.
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A brain's tissues in cubic millimetres. `other` is what fits no tissue, or is masked."""
+
+    grey: float
+    white: float
+    fluid: float
+    lesions: float
+    other: float
+    from_flair: bool
+
+    @property
+    def brain(self) -> float:
+        return self.grey + self.white + self.lesions
+
+    @property
+    def intracranial(self) -> float:
+        return self.brain + self.fluid + self.other
+
+    def doubts(self) -> list[str]:
+        """What the lesions may do to the other volumes."""
+        found = []
+        if self.other > _NOTABLE:
+            found.append(
+                f"{self.other / 1000:.0f} ml are masked or fit no tissue. They count as lesions, "
+                "and are missing from the tissues and regions that they lie in."
+            )
+        if self.lesions > _CONFLUENT and not self.from_flair:
+            found.append(
+                f"It has at least {self.lesions / 1000:.0f} ml of white matter lesions. Some may "
+                "count as grey matter, above all as caudate; a FLAIR would tell them apart."
+            )
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +117,31 @@ class Tissues(Segmentation):
             [self.fraction(*rows).data for rows in ((GREY,), (WHITE, LESION), (FLUID,))]
         )
 
+    def grey_in_template(self) -> Image:
+        """The grey matter that lies in each voxel of the priors' grid, as a share of that voxel.
+
+        It is carried forward, so none is gained or lost where the fit stretches or squeezes.
+        """
+        grid, target = regrid(self.grid, np.maximum(SPACING / self.grid.spacing, 1)), priors().grid
+        grey = resize(self.fraction(GREY).data, self.grid, grid, ANTIALIAS)
+        places = self.fit.coordinates(grid, target)[:, grey > 0]
+        amounts, low = grey[grey > 0] * (grid.voxel_volume / target.voxel_volume), np.floor(places)
+        sums = np.zeros(target.size)
+        for corner in np.ndindex(2, 2, 2):
+            at = low + np.array(corner, np.float32)[:, None]
+            flat = np.ravel_multi_index(tuple(at.astype(np.intp)), target.shape, mode="clip")
+            sums += np.bincount(flat, amounts * np.prod(1 - np.abs(places - at), 0), target.size)
+        return Image(sums.reshape(target.shape).astype(np.float32), target.affine)
+
+    def totals(self) -> Totals:
+        sums = self.fractions.sum(axis=(1, 2, 3), dtype=np.int64) * self.grid.voxel_volume / 255
+        grey, white, fluid, lesions, other = sums.tolist()
+        return Totals(grey, white, fluid + self.outer_fluid, lesions, other, self.from_flair)
+
     def volumes(self) -> dict[int, float]:
         """They add up to the intracranial volume."""
-        sums = [
-            int(row.sum(dtype=np.int64)) * self.grid.voxel_volume / 255 for row in self.fractions
-        ]
-        sizes = sums[GREY], sums[WHITE], sums[FLUID] + self.outer_fluid, sums[LESION] + sums[OTHER]
+        own = self.totals()
+        sizes = own.grey, own.white, own.fluid, own.lesions + own.other
         return {region.id: size for region, size in zip(TISSUES, sizes, strict=True)}
 
 
@@ -115,7 +171,7 @@ def tissues(scan: Scan, flair: Scan | None = None) -> Tissues:
     steps = np.diff(np.sort(levels))
     gaps = np.abs(np.roll(levels, 1) - np.roll(levels, -1))
     tuning = (
-        np.interp(gaps / max(noise, _UNEVEN * levels[:FLUID].max()), _ALIKE, (1, 0)).astype(
+        np.interp(gaps / np.clip(noise, *levels[:FLUID].max() * _UNEVEN), _ALIKE, (1, 0)).astype(
             np.float32
         ),
         np.minimum(_PURE[0] * noise / np.maximum(steps, 1e-4), _PURE[1]).astype(np.float32),
@@ -143,6 +199,11 @@ def tissues(scan: Scan, flair: Scan | None = None) -> Tissues:
         np.putmask(likeliest, (fractions[row] == most) & inside, min(row, LESION) + 1)
     outer = fluid_under_skull(scan, levels, whole.affine)
     return Tissues(likeliest, grid.affine, fractions, fit, levels, noise, from_flair, outer)
+
+
+def to_template(scan: Scan) -> Transform:
+    """The map from a stripped brain to the priors."""
+    return _registered(scan.reduced(SPACING))[0]
 
 
 def is_human_brain(scan: Scan) -> bool:

@@ -16,7 +16,7 @@ from atlasmith.io.regions import Region, complete_regions
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.template import CommonTemplate
 
-LEAST_GREY = 0.1  # Where the subjects average less grey matter, a percentage of it means little.
+LEAST_GREY = 0.2  # Where the subjects average less grey matter, a percentage of it means little.
 _RAREST = 0.25  # Of the subjects. A region that fewer have is too far from normal for a t test.
 _MOST_PEAKS = 30
 _PEAKS_APART = 2  # In the default smoothing's widths: nearer maxima are one peak.

@@ -121,6 +121,7 @@ def _with_tissues(prepared: Prepared, found: Tissues) -> Prepared:
     return replace(
         prepared,
         tissues=_regions_on(Segmentation(likeliest, found.affine), grid),
+        warning=" ".join(filter(None, [prepared.warning, *found.totals().doubts()])) or None,
         fractions=tuple(maps),
         lesions=_regions_on(Segmentation(lesions, found.affine), grid),
         volumes={region.name: sizes[region.id] for region in TISSUES},
