@@ -22,12 +22,13 @@ from PyQt6.QtWidgets import QApplication
 from atlasmith.api.study import Study
 from atlasmith.core.image import Image
 from atlasmith.manifold.model import learn_manifold
+from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, Cluster, CohortMap, SubjectView
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.run.steps import Keyed
 from atlasmith.study import edits
 from atlasmith.study.record import FileCheck
-from atlasmith.study.state import Subject
+from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.window.window import Window
 from benchmarks.figures import Figure, data_folder
 from benchmarks.screen import open_window, user
@@ -250,5 +251,7 @@ class _MadeUpStudy(Study):
     def subject_view(self, *arguments: Any, **options: Any) -> SubjectView:
         return SubjectView(self._picture)
 
-    def subject_slice(self, *arguments: Any) -> Image:
-        return self._picture
+    def results(self, state: State | None = None) -> Results:
+        results = super().results(state)
+        results.subject_slice = lambda subject: self._picture
+        return results

@@ -24,7 +24,7 @@ from window_driver import (
 from atlasmith.core.progress import checkpoint
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.saving import SavedDialog
-from atlasmith_app.gui.tools.compare.options import OptionsDialog
+from atlasmith_app.gui.tools.compare.panel import OptionsDialog
 from atlasmith_app.gui.tools.install import Explore
 
 VENTRICLE = "Region 3"

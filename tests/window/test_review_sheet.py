@@ -36,7 +36,7 @@ def test_a_flagged_subject_is_retried_masked_and_excluded_and_all_is_undone(wind
     push(window.notices, "Review…")
     sheet = dialog(window, ReviewSheet)
     assert sheet.cards.chosen == ["noise"] == sheet.rows.ids[:1] and sheet.rows.flag("noise")
-    first = wait_for(lambda: sheet.rows.picture("noise"))
+    first = wait_for(lambda: sheet.rows.pictures.get("noise"))
     assert not first.isNull()
 
     push(sheet, "Retry")
@@ -47,7 +47,7 @@ def test_a_flagged_subject_is_retried_masked_and_excluded_and_all_is_undone(wind
     push(sheet, "Give a mask…")
     answer_with_path(window, home / "mask.nii")
     assert wait_for(lambda: model.subjects["noise"].mask) == str(home / "mask.nii")
-    wait_for(lambda: sheet.rows.is_shown("noise") and sheet.rows.picture("noise") != first)
+    wait_for(lambda: sheet.rows.is_shown("noise") and sheet.rows.pictures.get("noise") != first)
     push(sheet, "Exclude")
     wait_for(lambda: "noise" not in model.map.index and not window.notices.shown)
     assert sheet.rows.ids[0] == "noise" and sheet.exclude.text() == "Include"
@@ -69,11 +69,11 @@ def test_only_the_cards_in_sight_are_drawn(window, built):
     press(window, "Ctrl+R")
     sheet = dialog(window, ReviewSheet)
     rows = sheet.rows
-    wait_for(lambda: rows.picture(rows.ids[0]) and not window.model.tasks.get("review"))
-    assert rows.picture(rows.ids[-1]) is None
+    wait_for(lambda: rows.pictures.get(rows.ids[0]) and not window.model.tasks.get("review"))
+    assert rows.pictures.get(rows.ids[-1]) is None
     press(sheet, "End")
-    wait_for(lambda: rows.picture(rows.ids[-1]))
-    assert rows.picture(rows.ids[36]) is None
+    wait_for(lambda: rows.pictures.get(rows.ids[-1]))
+    assert rows.pictures.get(rows.ids[36]) is None
 
 
 def test_volumes_are_saved_from_the_menu(opened, tmp_path):

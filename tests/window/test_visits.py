@@ -34,6 +34,8 @@ def test_the_import_shows_people_and_contrasts_and_takes_the_driving_one(window,
     form = user.dialog(window, ImportDialog)
     user.settle(window)
     assert form.summary.text() == "4 visits of 3 persons  ·  2 contrasts"
+    notes = " ".join(form.problems.item(n).text() for n in range(form.problems.count()))
+    assert "Driven by" in notes and "--" not in notes, "it names the dialog's control, and no flag"
     places = (import_table.CONTRASTS, import_table.PERSON, import_table.YEARS)
     assert [form.subjects.rows.index(1, at).data() for at in places] == ["T1w, FLAIR", "P1", "1.50"]
     user.choose(form.families["scans"], "Only flair")

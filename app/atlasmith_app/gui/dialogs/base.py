@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import platform
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QColor, QFontDatabase, QGuiApplication
@@ -17,6 +17,8 @@ from PyQt6.QtWidgets import (
     QFileDialog,
     QFormLayout,
     QLineEdit,
+    QListWidget,
+    QListWidgetItem,
     QPlainTextEdit,
     QPushButton,
     QSizePolicy,
@@ -29,9 +31,10 @@ from atlasmith.core.version import __version__
 from atlasmith.study.edits import PALETTE
 from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import Part, button, column, row, tell, text
+from atlasmith_app.gui.widgets.basic import Part, button, column, field, row, tell, text
 
 PathsChosen = Callable[[list[Path]], object]
+_Mode = QFileDialog.FileMode
 D = TypeVar("D", bound=QDialog)
 
 _CHOOSER_GLYPHS = {
@@ -42,6 +45,7 @@ _CHOOSER_GLYPHS = {
     "listModeButton": "grid",
     "detailModeButton": "list",
 }
+_MOST_TICKS = 4  # rows in sight; more are scrolled to
 _SHORT = 500  # letters; a longer message gets a page that scrolls
 _MOST_ERRORS = 20  # a fault that repeats must not flood the dialog
 
@@ -60,10 +64,8 @@ class Dialog(QDialog):
         self.body = column(spacing=10)
         self.footer = row(spacing=8)
         self.footer.addStretch(0)
-        layout = column(self.heading, self.subtitle, 8, spacing=4, margins=(22, 18, 22, 16))
-        layout.addLayout(self.body, 1)
-        layout.addLayout(column(2, self.complaint, 4, self.footer))
-        self.setLayout(layout)
+        parts = self.heading, self.subtitle, 8, self.body, column(2, self.complaint, 4, self.footer)
+        self.setLayout(column(*parts, spacing=4, margins=(22, 18, 22, 16), grow=self.body))
         self.subtitle.setVisible(bool(subtitle))
         self.complaint.hide()
 
@@ -111,27 +113,48 @@ class Form(QFormLayout):
         self.setVerticalSpacing(12)
         self.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
 
-    def add(self, caption: str, *parts: Part, note: str | QWidget = "") -> None:
+    def add(self, caption: str, *parts: Part, note: str | QWidget = "", shown: bool = True) -> None:
         label = text(caption)
         label.setMinimumHeight(26)
         label.setAlignment(Qt.AlignmentFlag.AlignTop)
         label.setContentsMargins(0, 5, 0, 0)
         line = row(*parts)
         line.addStrut(26)
-        field = column(line, spacing=4)
+        cell = column(line, spacing=4)
         if note:
-            field.addWidget(text(note, "note", wrap=True) if isinstance(note, str) else note)
-        self.addRow(label, field)
+            cell.addWidget(text(note, "note", wrap=True) if isinstance(note, str) else note)
+        self.addRow(label, cell)
+        if not shown:
+            self.setRowVisible(cell, False)
+
+
+class Ticks(QListWidget):
+    """A short list of values to tick, each shown under a caption."""
+
+    def __init__(self, name: str, options: Sequence[tuple[str, Any]]) -> None:
+        super().__init__()
+        self.setAccessibleName(name)
+        self._items = [(QListWidgetItem(caption, self), value) for caption, value in options]
+        self.setFixedHeight(min(len(options), _MOST_TICKS) * max(self.sizeHintForRow(0), 0) + 6)
+
+    @property
+    def ticked(self) -> list[Any]:
+        return [value for item, value in self._items if item.checkState() == Qt.CheckState.Checked]
+
+    def tick(self, is_on: Callable[[Any], bool]) -> None:
+        for item, value in self._items:
+            item.setCheckState(Qt.CheckState.Checked if is_on(value) else Qt.CheckState.Unchecked)
 
 
 class PathField(QWidget):
-    """A path, to type or to choose by `ask`, which is called as `ask_folder` is."""
+    """A path, to type or to choose: a folder's, unless there is another way to `ask`."""
 
-    def __init__(self, title: str, ask: Callable[..., None], path: Path | str = "") -> None:
+    def __init__(
+        self, title: str, path: Path | str = "", ask: Callable[..., None] | None = None
+    ) -> None:
         super().__init__()
-        self.edit = QLineEdit(str(path))
-        self.edit.setAccessibleName(title)
-        self.browse = button("Choose…", lambda: ask(self, title, chosen=self.take))
+        self.edit = field(title, words=str(path))
+        self.browse = button("Choose…", lambda: (ask or ask_folder)(self, title, chosen=self.take))
         self.setLayout(row(self.edit, self.browse))
 
     def take(self, path: Path) -> None:
@@ -150,13 +173,6 @@ class PathField(QWidget):
         return Path.home() / os.path.expanduser(typed)  # noqa: PTH111
 
 
-class FolderField(PathField):
-    """A folder's path. It need not exist yet."""
-
-    def __init__(self, title: str, folder: Path | str = "") -> None:
-        super().__init__(title, ask_folder, folder)
-
-
 class NameDialog(Dialog):
     def __init__(
         self, parent: QWidget, title: str, name: str, chosen: Callable[[str], object]
@@ -165,8 +181,7 @@ class NameDialog(Dialog):
         self.name = QLineEdit(name)
         self.name.selectAll()
         self.body.addWidget(self.name)
-        self.add_button("Cancel", self.reject)
-        confirm = self.add_button("OK", self.accept, primary=True)
+        confirm = self.add_confirmation("OK", self.accept)
         confirm.setEnabled(bool(name))
         self.name.textChanged.connect(lambda typed: confirm.setEnabled(bool(typed.strip())))
         self.accepted.connect(lambda: chosen(self.name.text()))
@@ -192,29 +207,22 @@ def ask_colour(parent: QWidget, title: str, colour: str, chosen: Callable[[str],
 
 
 def ask_folder(parent: QWidget, title: str, chosen: Callable[[Path], object]) -> None:
-    dialog = _file_dialog(parent, title, "", lambda paths: chosen(paths[0]))
-    dialog.setFileMode(QFileDialog.FileMode.Directory)
-    dialog.setOption(QFileDialog.Option.ShowDirsOnly)
-    dialog.open()
+    _file_dialog(parent, title, "", _Mode.Directory, lambda paths: chosen(paths[0])).open()
 
 
 def ask_files(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -> None:
-    dialog = _file_dialog(parent, title, kinds, chosen)
-    dialog.setFileMode(QFileDialog.FileMode.ExistingFiles)
-    dialog.open()
+    _file_dialog(parent, title, kinds, _Mode.ExistingFiles, chosen).open()
 
 
 def ask_file(parent: QWidget, title: str, kinds: str, chosen: Callable[[Path], object]) -> None:
-    dialog = _file_dialog(parent, title, kinds, lambda paths: chosen(paths[0]))
-    dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
-    dialog.open()
+    _file_dialog(parent, title, kinds, _Mode.ExistingFile, lambda paths: chosen(paths[0])).open()
 
 
 def ask_save(
     parent: QWidget, title: str, kinds: str, name: str, chosen: Callable[[Path], object]
 ) -> None:
     """`kinds` reads "PNG picture (*.png);;SVG drawing (*.svg)"; a bare name gets the chosen end."""
-    dialog = _file_dialog(parent, title, kinds, lambda paths: chosen(paths[0]))
+    dialog = _file_dialog(parent, title, kinds, _Mode.AnyFile, lambda paths: chosen(paths[0]))
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
 
     def follow(kind: str) -> None:
@@ -226,9 +234,13 @@ def ask_save(
     dialog.open()
 
 
-def _file_dialog(parent: QWidget, title: str, kinds: str, chosen: PathsChosen) -> QFileDialog:
+def _file_dialog(
+    parent: QWidget, title: str, kinds: str, mode: _Mode, chosen: PathsChosen
+) -> QFileDialog:
     dialog = QFileDialog(parent.window(), title, "", kinds)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setFileMode(mode)
+    dialog.setOption(QFileDialog.Option.ShowDirsOnly, mode == _Mode.Directory)
     dialog.resize(780, 500)
     # Where the desktop has no chooser, Qt's own comes with black arrows whatever the theme.
     for arrow in dialog.findChildren(QToolButton):

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 
 from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QKeySequence
-from PyQt6.QtWidgets import QGridLayout, QLabel, QMenu, QScrollArea, QWidget
+from PyQt6.QtWidgets import QGridLayout, QLabel, QMenu, QWidget
 
 from atlasmith.core.version import __version__
 from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import column, frame, row, text
+from atlasmith_app.gui.widgets.basic import column, frame, row, scrolling, text
 
 TAGLINE = "A map of your cohort, and one sharp atlas for each group in it."
 RESEARCH_ONLY = "For research, not for diagnosis. Atlasmith is not a medical device."
@@ -82,12 +82,9 @@ class ShortcutSheet(Dialog):
         found["Labels"].insert(0, ("Label the selected subjects", "1 to 9"))
         self.sections = [*((name, keys) for name, keys in found.items() if keys), *_GESTURES]
         sheet = row(*map(_lay_out, _deal(self.sections)), spacing=32, margins=(0, 0, 10, 0))
-        page, scroll = frame(sheet), QScrollArea()
-        scroll.setWidget(page)
-        scroll.setWidgetResizable(True)
-        self.body.addWidget(scroll)
+        self.body.addWidget(scrolling(sheet))
         self.add_button("Close", self.accept, primary=True)
-        size = page.sizeHint()
+        size = sheet.sizeHint()
         self.resize(size.width() + 60, min(size.height() + 124, parent.height() - 30))
 
 

@@ -24,6 +24,7 @@ from atlasmith_app.gui.widgets.basic import Choice, add_item, dress_table, passi
 
 ID, IMAGE, CONTRASTS, PERSON, YEARS, SEGMENTATION, LABEL, COVARIATES = range(8)
 
+_TITLES = ("Subject", "", "Contrasts", "Person", "Years", "Segmentation", "Label", "From the table")
 _FIELDS = {ID: "id", IMAGE: "image", SEGMENTATION: "segmentation", LABEL: "label"}
 _ROOT = QModelIndex()
 _Role = Qt.ItemDataRole
@@ -81,18 +82,8 @@ class DraftRows(QAbstractTableModel):
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
         file = (self.draft.found.kind if self.draft else Kind.SCANS).noun.capitalize()
-        titles = (
-            "Subject",
-            file,
-            "Contrasts",
-            "Person",
-            "Years",
-            "Segmentation",
-            "Label",
-            "From the table",
-        )
         across = orientation == Qt.Orientation.Horizontal
-        return titles[section] if across and role == _Role.DisplayRole else None
+        return (_TITLES[section] or file) if across and role == _Role.DisplayRole else None
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         flags = super().flags(index)
@@ -233,12 +224,8 @@ class DraftTable(QTableView):
             add_item(menu, "Choose a segmentation…", partial(correct, SEGMENTATION))
             remove = partial(self.rows.correct, line, segmentation=None)
             add_item(menu, "Use no segmentation", remove, bool(draft.entries[line].segmentation))
-        add_item(
-            menu,
-            "Choose its row of the table…",
-            partial(correct, COVARIATES),
-            bool(draft.found.rows),
-        )
+        has_rows = bool(draft.found.rows)
+        add_item(menu, "Choose its row of the table…", partial(correct, COVARIATES), has_rows)
         menu.popup(viewport.mapToGlobal(position))
 
 
@@ -250,15 +237,10 @@ class RowDialog(Dialog):
         super().__init__(table, "Row of the table", f"Which row is about {entry.id}?")
         rows = [(f"{row.id} (line {row.line})", row) for row in draft.found.rows]
         self.row = Choice("The table's rows", [("None", None), *rows])
-        same = [
-            row
-            for row in draft.found.rows
-            if entry.covariates and row.covariates == entry.covariates
-        ]
+        same = [row for _, row in rows if entry.covariates and row.covariates == entry.covariates]
         self.row.choose(min(same, key=lambda row: row.id != entry.id, default=None))
         self.body.addWidget(self.row)
-        self.add_button("Cancel", self.reject)
-        self.add_button("Use this row", self.accept, primary=True)
+        self.add_confirmation("Use this row", self.accept)
 
         def take() -> None:
             row = self.row.value

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtWidgets import (
     QGridLayout,
-    QLineEdit,
     QListWidget,
     QListWidgetItem,
     QSizePolicy,
@@ -31,26 +31,14 @@ from atlasmith.io.tables import TABLE_SUFFIXES
 from atlasmith.study import intake
 from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs import import_draft
-from atlasmith_app.gui.dialogs.base import Dialog, FolderField, ask_file, ask_files, ask_folder
+from atlasmith_app.gui.dialogs.base import Dialog, PathField, ask_file, ask_files, ask_folder
 from atlasmith_app.gui.dialogs.import_draft import Checked, Draft, Sources
 from atlasmith_app.gui.dialogs.import_table import DraftTable, severity_sign
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of, disk_size, duration, without_flags
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import (
-    Choice,
-    DropTarget,
-    ElidedText,
-    EmptyState,
-    ProgressBar,
-    button,
-    column,
-    frame,
-    row,
-    text,
-    tool,
-)
+from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.basic import Choice, ElidedText, button, column, frame, row, text
 
 TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_SUFFIXES)})"
 
@@ -87,18 +75,16 @@ class ImportDialog(Dialog):
         self.checked: Checked | None = None
         self.body.addLayout(self._source_fields())
         self.body.addLayout(self._findings(), 1)
-        self.name, self.folder = QLineEdit(), FolderField("Keep the study in", home)
+        self.name, self.folder = basic.field("Name"), PathField("Keep the study in", home)
         self.name.setFixedWidth(200)
-        self.name.setAccessibleName("Name")
         self._destination = frame(row(text("Name"), self.name, 10, text("Keep it in"), self.folder))
         self.body.addWidget(self._destination)
         self.forecast = ElidedText("", "muted")
         self.footer.insertWidget(0, self.forecast, 1)
-        self.add_button("Cancel", self.reject)
-        self.confirm = self.add_button("", self._confirm, primary=True)
+        self.confirm = self.add_confirmation("", self._confirm)
         self.name.textChanged.connect(self._suggest_folder)
         self.finished.connect(lambda: model.tasks.cancel(_TASK))
-        DropTarget(self, bool, self.add)
+        basic.DropTarget(self, bool, self.add)
         self.resize(min(1000, parent.width() - 40), min(720, parent.height() - 50))
         self._search(self._sources)
         self.add_folder.setFocus()
@@ -107,7 +93,7 @@ class ImportDialog(Dialog):
         """A table that comes alone joins the files that are there; files join the inputs."""
         sources = self._sources
         if len(paths) == 1 and paths[0].suffix.lower() in TABLE_SUFFIXES and paths[0].is_file():
-            self._search(replace(sources, table=paths[0], id_column=None))
+            self._amend(table=paths[0], id_column=None)
         else:
             self._search(Sources(tuple(dict.fromkeys((*sources.inputs, *paths))), sources.table))
 
@@ -123,29 +109,18 @@ class ImportDialog(Dialog):
             tip="A row for each subject: its id, and age, diagnosis or anything else",
         )
         self._clears = (
-            tool(
-                "close",
-                "Forget these files",
-                lambda: self._search(Sources((), self._sources.table)),
-            ),
-            tool(
-                "close",
-                "Forget this table",
-                lambda: self._search(replace(self._sources, table=None, id_column=None)),
+            basic.tool("close", "Forget these files", self._forget_files),
+            basic.tool(
+                "close", "Forget this table", partial(self._amend, table=None, id_column=None)
             ),
         )
-        self.id_column = Choice("Which column of the table holds the subjects' ids")
-        self.id_column.setMaximumWidth(220)
-        self.id_column.activated.connect(
-            lambda: self._search(replace(self._sources, id_column=self.id_column.value))
-        )
+        self.id_column = Choice("Which column of the table holds the subjects' ids", widest=220)
+        self.id_column.activated.connect(lambda: self._amend(id_column=self.id_column.value))
         self._id_field = frame(row(text("Ids in", "muted"), self.id_column, margins=(6, 0, 0, 0)))
         grid = QGridLayout()
         grid.setColumnStretch(1, 1)
         grid.setSpacing(6)
-        for line, (caption, label) in enumerate(
-            (("Files", self.inputs), ("Table", self.table_name))
-        ):
+        for line, caption, label in ((0, "Files", self.inputs), (1, "Table", self.table_name)):
             well = frame(row(label, self._clears[line], margins=(9, 0, 2, 0)), "well")
             well.setMinimumHeight(28)
             well.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
@@ -169,12 +144,8 @@ class ImportDialog(Dialog):
             choice.setMaximumWidth(220)
             choice.activated.connect(lambda _, role=role: self._choose_family(role))
             self._family_fields[role] = frame(row(text(role.capitalize(), "muted"), choice))
-        self.drive = Choice(
-            "The contrast that makes the map. The others follow it into the atlases"
-        )
-        self.drive.activated.connect(
-            lambda: self._search(replace(self._sources, drive=self.drive.value))
-        )
+        tip = "The contrast that makes the map. The others follow it into the atlases"
+        self.drive = Choice(tip, chosen=lambda: self._amend(drive=self.drive.value))
         self._drive_field = frame(row(text("Driven by", "muted"), self.drive))
         self.subjects.rows.corrected.connect(self._check)
         self.problems.setWordWrap(True)
@@ -186,21 +157,19 @@ class ImportDialog(Dialog):
             lambda item: self.subjects.go_to(item.data(Qt.ItemDataRole.UserRole))
         )
         self._problem_well = frame(row(self.problems, margins=4), "well")
-        bar, stage = ProgressBar(self._model.tasks, 110, _TASK), text("", "note")
+        bar, stage = basic.ProgressBar(self._model.tasks, 110, _TASK), text("", "note")
         bar.described.connect(stage.setText)
         hint = text("Double-click a cell to correct it. Untick a subject to leave it out.", "note")
         found = column(
             row(self.summary, self._drive_field, *self._family_fields.values(), spacing=14),
-            frame(row(self.subjects, margins=3), "panel"),
+            table := frame(row(self.subjects, margins=3), "panel"),
             row(hint, None, stage, bar),
             self._problem_well,
             margins=(0, 4, 0, 0),
+            grow=table,
         )
-        found.setStretch(1, 1)
-        self.empty = EmptyState()
-        self._pages = QStackedLayout()
-        self._pages.addWidget(frame(row(self.empty), "drop"))
-        self._pages.addWidget(frame(found))
+        self.empty = basic.EmptyState()
+        self._pages = basic.pages(frame(row(self.empty), "drop"), frame(found))
         return self._pages
 
     # Finding and checking
@@ -214,6 +183,12 @@ class ImportDialog(Dialog):
         self._model.tasks.run(
             _TASK, work, done, priority=Priority.REQUESTED, on_error=lambda e: failed(str(e))
         )
+
+    def _amend(self, **changes: Any) -> None:
+        self._search(replace(self._sources, **changes))
+
+    def _forget_files(self) -> None:
+        self._search(Sources((), self._sources.table))
 
     def _search(self, sources: Sources) -> None:
         self._sources = sources
@@ -236,13 +211,9 @@ class ImportDialog(Dialog):
 
     def _show_sources(self, table: Path | None) -> None:
         inputs = self._sources.inputs
-        names = (
-            str(inputs[0]) + (f" and {len(inputs) - 1:,} more") * (len(inputs) > 1)
-            if inputs
-            else ""
-        )
+        more = f" and {len(inputs) - 1:,} more" * (len(inputs) > 1)
         nothing = "Those that the table names" if table else "None yet"
-        self.inputs.setText(names or nothing)
+        self.inputs.setText(f"{inputs[0]}{more}" if inputs else nothing)
         self.table_name.setText(str(table or "Optional: age, diagnosis, labels"))
         for label, clear, given in zip(
             (self.inputs, self.table_name), self._clears, (inputs, self._sources.table), strict=True
@@ -267,14 +238,12 @@ class ImportDialog(Dialog):
             choice.choose(chosen)
             self._family_fields[role].setVisible(bool(names))
         drivers = [name for name in contrasts if not is_mask(name)]
-        self.drive.offer((name, name) for name in drivers)
+        self.drive.offer(drivers)
         self.drive.choose(draft.found.drive or draft.found.driving)
         self._drive_field.setVisible(len(drivers) > 1 and self._created is not None)
-        columns, taken = (
-            draft.found.choices.get("id_column", []),
-            draft.found.chosen.get("id_column"),
-        )
-        self.id_column.offer([("Choose…", None)] * (not taken) + [(name, name) for name in columns])
+        columns = draft.found.choices.get("id_column", [])
+        taken = draft.found.chosen.get("id_column")
+        self.id_column.offer([*[("Choose…", None)] * (not taken), *columns])
         self.id_column.choose(taken)
         self._id_field.setVisible(len(columns) > 1)
         self._pages.setCurrentIndex(1)
@@ -321,9 +290,8 @@ class ImportDialog(Dialog):
                 facts.append(f"{n:,} without {drive}")
         if checked.cohort.kind.has_intensities and (n := sum(bool(e.segmentation) for e in usable)):
             facts.append(f"{n:,} with a segmentation")
-        if n := len(
-            {name for entry in usable for name in entry.covariates if not is_person_column(name)}
-        ):
+        columns = {name for entry in usable for name in entry.covariates}
+        if n := sum(not is_person_column(name) for name in columns):
             facts.append(count_of(n, "covariate"))
         self.summary.setText("  ·  ".join(facts))
         time, disk = duration(checked.estimate.seconds), disk_size(checked.estimate.disk_bytes)
@@ -358,12 +326,8 @@ class ImportDialog(Dialog):
             return
         cohort = self.checked.cohort
         if self._created is None:
-            step = (
-                f"Add {count_of(self.checked.new, 'subject')}"
-                if self.checked.new
-                else "Import a table"
-            )
-            before = self._model.state
+            before, new = self._model.state, self.checked.new
+            step = f"Add {count_of(new, 'subject')}" if new else "Import a table"
             if self._model.edit(step, intake.take_in, cohort, skip_bad=True):
                 self.accept()
                 if remarks := intake.remarks(before, cohort, self._model.state):

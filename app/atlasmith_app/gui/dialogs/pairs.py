@@ -10,12 +10,12 @@ from PyQt6.QtWidgets import QCheckBox, QWidget
 
 from atlasmith.core.outputs import WouldReplace
 from atlasmith.registration.schedules import QUALITIES
-from atlasmith_app.gui.dialogs.base import Dialog, FolderField, Form, PathField, ask_file, ask_save
+from atlasmith_app.gui.dialogs.base import Dialog, Form, PathField, ask_file, ask_save
 from atlasmith_app.gui.dialogs.saving import SAVING, save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets.basic import Choice, text
 
-_ANY_FILE = partial(ask_file, kinds="")
+_file_field = partial(PathField, ask=partial(ask_file, kinds=""))
 _WORKING = "Working…"
 
 _Job = Callable[[Path, bool], list[str]]
@@ -65,10 +65,10 @@ class RegisterDialog(_JobDialog):
         about = "Warps one scan onto another, and writes transforms that ITK and ANTs read."
         super().__init__(parent, model, "Register two scans", about, "Register")
         self.fixed, self.moving, self.regions, self.fixed_mask, self.moving_mask = (
-            PathField(title, _ANY_FILE)
+            _file_field(title)
             for title in ("Fixed scan", "Moving scan", "Segmentation", "Fixed mask", "Moving mask")
         )
-        self.folder = FolderField("Write into")
+        self.folder = PathField("Write into")
         kinds = {
             "Affine, then deformable": ("affine", False),
             "Rigid, then deformable": ("rigid", False),
@@ -76,8 +76,9 @@ class RegisterDialog(_JobDialog):
             "Rigid only": ("rigid", True),
         }
         self.kind = Choice("Transform", kinds.items())
-        self.quality = Choice("Quality", [(name.capitalize(), name) for name in QUALITIES])
-        self.quality.choose("standard")
+        self.quality = Choice(
+            "Quality", [(name.capitalize(), name) for name in QUALITIES], value="standard"
+        )
         metrics = {"Find out": "auto", "The same": "same", "Different": "cross"}
         self.contrasts = Choice("Contrasts", metrics.items())
         self.brain = QCheckBox("In whole heads, compare only the brains")
@@ -117,14 +118,14 @@ class ApplyDialog(_JobDialog):
     def __init__(self, parent: QWidget, model: Model) -> None:
         about = "Takes an image or a segmentation through a pair's or a subject's transforms."
         super().__init__(parent, model, "Apply transforms", about, "Apply")
-        self.folder = FolderField("Transforms")
-        self.image, self.like = PathField("Image", _ANY_FILE), PathField("Grid", _ANY_FILE)
+        self.folder = PathField("Transforms")
+        self.image, self.like = _file_field("Image"), _file_field("Grid")
         ways = {"To the fixed scan or the atlas": False, "To the moving scan or the subject": True}
         self.inverse = Choice("Direction", ways.items())
         kinds = {"Find out": None, "Intensities": False, "Regions": True}
         self.regions = Choice("It holds", kinds.items())
         save = partial(ask_save, kinds="NIfTI image (*.nii.gz)", name="warped")
-        self.output = PathField("Save as", save)
+        self.output = PathField("Save as", ask=save)
         add = self.form.add
         add("Transforms", self.folder, note="The folder that holds affine.txt.")
         add("Image", self.image)

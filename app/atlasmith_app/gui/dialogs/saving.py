@@ -18,7 +18,7 @@ from atlasmith.core.filesystem import can_list
 from atlasmith.core.outputs import WouldReplace
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, FolderField, Form, ask_folder
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, Form, PathField, ask_folder
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets.basic import text
 
@@ -99,9 +99,7 @@ class ExportDialog(Dialog):
         )
         self.setMinimumWidth(580)
         self._model, self._study, self._window = model, study, parent
-        self.folder = FolderField(
-            "Export into", study.folder.with_name(f"{study.folder.name}-export")
-        )
+        self.folder = PathField("Export into", f"{study.folder}-export")
         self.transforms = QCheckBox("Transforms between each subject and its atlas")
         self.meshes = QCheckBox("Region surfaces")
         self.meshes.setEnabled(model.has_regions and (model.map is None or model.map.ndim == 3))

@@ -10,14 +10,14 @@ from collections import Counter
 
 import numpy as np
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QLineEdit, QSpinBox, QTableWidget, QTableWidgetItem, QWidget
+from PyQt6.QtWidgets import QSpinBox, QTableWidget, QTableWidgetItem, QWidget
 
 from atlasmith.core.errors import InputError
 from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.base import Dialog, Form
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import as_numbers, written
-from atlasmith_app.gui.widgets.basic import Choice, dress_table, text
+from atlasmith_app.gui.widgets.basic import Choice, dress_table, field, text
 
 Group = tuple[float, float] | float | str
 
@@ -29,16 +29,14 @@ class SeedsDialog(Dialog):
         super().__init__(
             parent,
             "Draw labels from a covariate",
-            "A few random subjects from each group get a label, and the rest follow by likeness. "
+            "A few random subjects from each group get a label, and the rest follow by similarity. "
             "Subjects that have a label keep it.",
         )
         self.setMinimumWidth(500)
         self._model = model
         self._groups: list[Group] = []
-        self.covariate = Choice("The covariate", ((name, name) for name in model.state.covariates))
-        self.covariate.choose(model.covariate)
-        self.cuts = QLineEdit()
-        self.cuts.setPlaceholderText("For example 40, 60")
+        self.covariate = Choice("The covariate", model.state.covariates, value=model.covariate)
+        self.cuts = field("Cut at", "For example 40, 60")
         self.count = QSpinBox()
         self.count.setRange(1, 100_000)
         self.count.setValue(min(20, max(2, len(model.state.included) // 12)))
@@ -56,8 +54,7 @@ class SeedsDialog(Dialog):
         form.add("Draw", self.count, text("random subjects from each group"), None)
         self.body.addLayout(form)
         self.body.addWidget(self.table, 1)
-        self.add_button("Cancel", self.reject)
-        self.draw = self.add_button("Draw labels", self._draw, primary=True)
+        self.draw = self.add_confirmation("Draw labels", self._draw)
         self.covariate.currentIndexChanged.connect(self._suggest)
         self.cuts.textChanged.connect(self._list_groups)
         self.count.valueChanged.connect(self._count_drawn)
@@ -78,7 +75,7 @@ class SeedsDialog(Dialog):
             self.complain("")
         except InputError as error:
             groups = {}
-            self.complain(str(error))
+            self.complain(error)
         self._groups = list(groups.values())
         self.table.setRowCount(len(groups))
         for line, name in enumerate(groups):

@@ -14,8 +14,6 @@ from PyQt6.QtWidgets import (
     QComboBox,
     QDoubleSpinBox,
     QLineEdit,
-    QListWidget,
-    QListWidgetItem,
     QSpinBox,
     QStyledItemDelegate,
     QWidget,
@@ -26,13 +24,13 @@ from atlasmith.core.threads import thread_count
 from atlasmith.pipeline import phases
 from atlasmith.study import driving, edits, spaces, templateflow
 from atlasmith.study.state import CHOICES, Settings, State, corrects_bias
-from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, Form, ask_file
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, Form, Ticks, ask_file
+from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of, disk_size
-from atlasmith_app.gui.widgets.basic import Choice, button, column, frame, tabs, text
-from atlasmith_app.gui.widgets.preferences import Preferences
+from atlasmith_app.gui.widgets.basic import Choice, button, column, field, frame, tabs, text
 
+_AGAIN = " Changing it registers every subject again."
 _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
     "distance": DISTANCES,
     "align": {
@@ -44,7 +42,7 @@ _EXPLANATIONS: Mapping[str, Mapping[str, str]] = {
         "off": "Scans are used as they are, within their masks if they have any.",
     },
     "denoise": {
-        "auto": "What is each brain's own is left out, so the map is steadier and labels see more.",
+        "auto": "Variation that no other brain shares is left out, so the map is steadier.",
         "off": "The graph is built on the distances as measured, as in the papers.",
     },
     "center": {
@@ -71,20 +69,10 @@ _USUAL_SPACES = (
 
 
 class SettingsDialog(Dialog):
-    def __init__(
-        self,
-        parent: QWidget,
-        model: Model,
-        preferences: Preferences,
-        clear_cache: Callable[[], None],
-        relink: Callable[[], None],
-        use_computer: Callable[[int | None, str], None],
-    ) -> None:
+    def __init__(self, parent: QWidget, model: Model, studies: Studies) -> None:
         super().__init__(parent, "Settings")
         self.setMinimumWidth(580)
-        self._model, self._preferences = model, preferences
-        self._clear_cache, self._ask_for_relink = clear_cache, relink
-        self._use_computer = use_computer
+        self._model, self._studies, self._preferences = model, studies, studies.preferences
         self.choices: dict[str, Choice] = {}
         self.space = SpaceForm(self, model)
         forms = {
@@ -100,13 +88,9 @@ class SettingsDialog(Dialog):
         self.tabs.setMinimumHeight(350)
         self.body.addWidget(self.tabs)
         tip = "Put the settings of the map and the atlases back as they came"
-        self.footer.insertWidget(
-            0, button("Defaults", lambda: self._show(Settings()), "quiet", tip)
-        )
-        self.add_button("Cancel", self.reject)
-        self.apply = self.add_button(
-            "Apply", lambda: self.space.when_checked(self._apply), primary=True
-        )
+        defaults = button("Defaults", partial(self._show, Settings()), "quiet", tip)
+        self.footer.insertWidget(0, defaults)
+        self.apply = self.add_confirmation("Apply", partial(self.space.when_checked, self._apply))
         self._show(model.state.settings)
         self.finished.connect(lambda: model.tasks.cancel("cache size"))
         self._measure_cache()
@@ -119,36 +103,24 @@ class SettingsDialog(Dialog):
         self._offer(form, "Denoise", "denoise")
         self.neighbours = QSpinBox()
         self.neighbours.setRange(1, max(200, self._model.state.settings.neighbours))
-        note = (
-            "Each subject is linked to so many of its likes. Few follow fine structure; many give "
-            "a steadier map."
-        )
+        note = "Links to the nearest subjects. Few follow fine structure; many give a steadier map."
         form.add("Neighbours", self.neighbours, None, note=note)
         self._offer(form, "Alignment", "align")
-        self.remove = QListWidget()
-        self.remove.setAccessibleName("Covariates to remove")
-        self.remove.setFixedHeight(78)
         # One that the table has lost is listed too, so that it can be unticked.
         names = {name.casefold(): name for name in (*state.covariates, *state.settings.remove)}
-        self._removable = [QListWidgetItem(name, self.remove) for name in names.values()]
+        self.remove = Ticks("Covariates to remove", [(name, name) for name in names.values()])
         note = "Ticked covariates, such as the site, are taken out of the map and the clusters."
-        form.add("Remove", self.remove, note=note)
-        form.setRowVisible(form.rowCount() - 1, bool(names))
+        form.add("Remove", self.remove, note=note, shown=bool(names))
         return form
 
     def _scans(self) -> Form:
         form, state = Form(), self._model.state
-        self.drive = Choice("Driven by", ((name, name) for name in driving.drivers(state)))
-        self.drive.choose(state.modality)
+        self.drive = Choice("Driven by", driving.drivers(state), value=state.modality)
         self.drive.setMinimumWidth(150)
         note = "The contrast that makes the map. Subjects without it are excluded."
-        form.add(
-            "Driven by", self.drive, None, note=note + " Changing it registers every subject again."
-        )
-        form.setRowVisible(0, self.drive.count() > 1)
+        form.add("Driven by", self.drive, None, note=note + _AGAIN, shown=self.drive.count() > 1)
         self._offer(form, "Find the brain", "brain")
-        self.template = QLineEdit()
-        self.template.setPlaceholderText("MNI152, for human adults and children")
+        self.template = field("Template", "MNI152, for human adults and children")
         note = "For animals or infants: a masked subject's id, or the path of a stripped scan."
         form.add("Template", self.template, note=note + _cost("template"))
         self.n4 = Choice(
@@ -208,8 +180,8 @@ class SettingsDialog(Dialog):
         self.threads.setMinimumWidth(90)
         note = "Fewer leave room for other programs. The results are the same."
         form.add("Threads", self.threads, None, note=note)
-        self.scheduler = QLineEdit(self._preferences.scheduler or "")
-        self.scheduler.setPlaceholderText("None: work on this computer")
+        address = self._preferences.scheduler or ""
+        self.scheduler = field("Scheduler", "None: work on this computer", address)
         note = (
             "The address of a Dask scheduler, as tcp://host:8786, to share the work among "
             "machines. They must see the study and the scans at the same paths. Use it only on a "
@@ -236,9 +208,7 @@ class SettingsDialog(Dialog):
             choice.setCurrentIndex(CHOICES[name].index(getattr(settings, name)))
         self.neighbours.setValue(settings.neighbours)
         removed = {name.casefold() for name in settings.remove}
-        for item in self._removable:
-            ticked = item.text().casefold() in removed
-            item.setCheckState(Qt.CheckState.Checked if ticked else Qt.CheckState.Unchecked)
+        self.remove.tick(lambda name: name.casefold() in removed)
         self.n4.setCurrentIndex((None, True, False).index(corrects_bias(settings)))
         self.spacing.setValue(settings.spacing or 0)
         self.symmetric.setChecked(settings.symmetric)
@@ -255,7 +225,7 @@ class SettingsDialog(Dialog):
     def _ask_to_clear(self) -> None:
         def clear() -> None:
             self.reject()
-            self._clear_cache()
+            self._studies.clear_cache()
 
         message = (
             "The map and the atlases will have to be made again. Labels and settings stay, and so "
@@ -265,7 +235,7 @@ class SettingsDialog(Dialog):
 
     def _relink(self) -> None:
         self.reject()
-        self._ask_for_relink()
+        self._studies.ask_for_relink()
 
     def _apply(self, with_space: Callable[[State], State]) -> None:
         state, name = self._model.state, self.name.text()
@@ -273,9 +243,8 @@ class SettingsDialog(Dialog):
         wanted |= {"neighbours": self.neighbours.value(), "n4": bool(self.n4.value)}
         same = self.n4.value == corrects_bias(state.settings)
         wanted["correct_heads"] = state.settings.correct_heads if same else self.n4.value is None
-        ticked = [i.text() for i in self._removable if i.checkState() == Qt.CheckState.Checked]
-        if set(ticked) != set(state.settings.remove):
-            wanted["remove"] = tuple(ticked)
+        if set(self.remove.ticked) != set(state.settings.remove):
+            wanted["remove"] = tuple(self.remove.ticked)
         wanted |= {"spacing": self.spacing.value() or None, "symmetric": self.symmetric.isChecked()}
         wanted["template"] = self.template.text().strip() or None
         wanted["join_visits"] = self.join_visits.isChecked()
@@ -288,14 +257,14 @@ class SettingsDialog(Dialog):
         changed = name != state.name or not wanted.items() <= asdict(state.settings).items()
         changed |= with_space(state) is not state
         if not changed or self._model.edit("Change the settings", change):
-            self._use_computer(self.threads.value() or None, self.scheduler.text().strip())
+            self._studies.use_computer(self.threads.value() or None, self.scheduler.text().strip())
             self.accept()
             if excluded := driving.excluded_by(state, self._model.state):
                 self._model.notify(excluded)
 
 
 def _cost(setting: str) -> str:
-    return " Changing it registers every subject again." * (setting in phases.ALIGNMENTS.reads)
+    return _AGAIN * (setting in phases.ALIGNMENTS.reads)
 
 
 class SpaceForm(Form):
@@ -330,7 +299,7 @@ class SpaceForm(Form):
     def when_checked(self, go_on: Callable[[Callable[[State], State]], object]) -> None:
         """Call `go_on` with the edit that makes the choice, once its files are fetched and read."""
         state, fields = self._model.state, {"space": self.space, "parcellation": self.parcellation}
-        typed = {name: _typed(field) for name, field in fields.items()}
+        typed = {name: _typed(box) for name, box in fields.items()}
         chosen = {name: new for name, new in typed.items() if new != getattr(state.settings, name)}
         if not chosen:
             go_on(lambda state: state)
@@ -346,9 +315,8 @@ class SpaceForm(Form):
             _SPACE_TASK,
             partial(spaces.choose, state, chosen),
             finish,
-            priority=Priority.INTERACTIVE,
             on_failure=self.busy.clear,
-            on_error=lambda error: self._dialog.complain(str(error)),
+            on_error=self._dialog.complain,
         )
 
     def _follow_space(self, name: str) -> None:
@@ -356,27 +324,27 @@ class SpaceForm(Form):
             self.parcellation.setCurrentText(_NONE)
 
     def _field(self, caption: str, names: Iterable[str], note: str) -> QComboBox:
-        field = QComboBox()
-        field.setEditable(True)
-        field.setCompleter(None)
-        field.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
-        field.setItemDelegate(QStyledItemDelegate(field))
-        field.setAccessibleName(caption)
-        field.setMinimumWidth(300)
-        field.addItems([_NONE, *names])
+        box = QComboBox()
+        box.setEditable(True)
+        box.setCompleter(None)
+        box.setInsertPolicy(QComboBox.InsertPolicy.NoInsert)
+        box.setItemDelegate(QStyledItemDelegate(box))
+        box.setAccessibleName(caption)
+        box.setMinimumWidth(300)
+        box.addItems([_NONE, *names])
 
         def take(path: Path) -> None:
-            field.setCurrentText(str(path))
+            box.setCurrentText(str(path))
 
         browse = button("File\u2026", lambda: ask_file(self._dialog, caption, "", take))
-        for control in (field, browse):
+        for control in (box, browse):
             control.setEnabled(self._model.state.kind.has_intensities)
-        self.add(caption, field, browse, None, note=note)
-        return field
+        self.add(caption, box, browse, None, note=note)
+        return box
 
 
-def _typed(field: QComboBox) -> str | None:
-    words = field.currentText().strip()
+def _typed(box: QComboBox) -> str | None:
+    words = box.currentText().strip()
     return None if words in ("", _NONE) else words
 
 

@@ -19,7 +19,6 @@ from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, ask_folder
 from atlasmith_app.gui.dialogs.importing import ImportDialog
 from atlasmith_app.gui.dialogs.saving import SAVING
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.widgets.preferences import Preferences
 
@@ -29,12 +28,12 @@ class Studies(QObject):
 
     def __init__(self, model: Model, preferences: Preferences, window: QWidget) -> None:
         super().__init__(window)
-        self._model, self._preferences, self._window = model, preferences, window
+        self._model, self.preferences, self._window = model, preferences, window
         model.tasks.threads = preferences.threads
 
     def ask_for_new(self, paths: Sequence[Path] = ()) -> None:
         def created(study: Study) -> None:
-            self._preferences.remember("studies", str(study.folder.parent))
+            self.preferences.remember("studies", str(study.folder.parent))
             self._adopt(study)
 
         self.when_safe(partial(self._import, paths, created))
@@ -56,39 +55,27 @@ class Studies(QObject):
 
     def open(self, folder: Path) -> None:
         folder, study = folder.resolve(), self._model.study
-        if study is not None and study.folder in (
-            folder,
-            folder.name == STATE_FILE and folder.parent,
-        ):
+        if study is not None and folder in (study.folder, study.folder / STATE_FILE):
             self._model.notify("That study is already open.")
             return
 
         def refused() -> None:
             if not is_study(folder):
-                self._set_recent(
-                    [known for known in self._preferences.recent if known[1] != folder]
-                )
+                self._set_recent(self._recent_but(folder))
 
-        self.when_safe(
-            lambda: self._load("Opening the study", partial(Study.open, folder), refused)
-        )
+        self._open(folder, refused)
 
     def open_demo(self) -> None:
-        def make() -> Study:
-            from atlasmith.demo.cohort import make_study
+        from atlasmith.demo.cohort import default_folder, make_study
 
-            return Study.open(make_study())
-
-        if self._model.study and self._model.study.folder == _demo_folder():
+        if self._model.study and self._model.study.folder == default_folder().resolve():
             self._model.notify("The demo is already open.")
         else:
-            self.when_safe(lambda: self._load("Making the demo", make))
+            self.when_safe(lambda: self._load("Making the demo", lambda: Study.open(make_study())))
 
     def reopen(self) -> None:
         if (study := self._model.study) is not None:
-            self.when_safe(
-                lambda: self._load("Opening the study", partial(Study.open, study.folder))
-            )
+            self._open(study.folder)
 
     def close(self) -> None:
         self.when_safe(partial(self._model.open, None))
@@ -126,9 +113,7 @@ class Studies(QObject):
                 model.notify(f"Found the files of {count_of(len(found), 'subject')}.")
 
         work = partial(study.relinked, before, folder)
-        model.tasks.run(
-            "relink", work, arrived, title="Looking for files", priority=Priority.REQUESTED
-        )
+        model.tasks.run("relink", work, arrived, title="Looking for files")
 
     def clear_cache(self) -> None:
         model, study = self._model, self._model.study
@@ -141,7 +126,7 @@ class Studies(QObject):
 
     def use_computer(self, threads: int | None, scheduler: str) -> None:
         """Work that is under way starts again on the new footing, from what it had finished."""
-        model, preferences, study = self._model, self._preferences, self._model.study
+        model, preferences, study = self._model, self.preferences, self._model.study
         if (threads, scheduler or None) == (preferences.threads, preferences.scheduler):
             return
         preferences.remember("threads", str(threads or ""))
@@ -168,33 +153,31 @@ class Studies(QObject):
         return next((f"{title} is under way, and would be cancelled." for title in saving), None)
 
     def _import(self, paths: Sequence[Path], created: Callable[[Study], object] | None) -> None:
-        dialog = ImportDialog(self._window, self._model, self._preferences.studies_folder, created)
+        dialog = ImportDialog(self._window, self._model, self.preferences.studies_folder, created)
         dialog.open()
         if paths:
             dialog.add(paths)
 
+    def _open(self, folder: Path, refused: Callable[[], object] | None = None) -> None:
+        work = partial(Study.open, folder)
+        self.when_safe(partial(self._load, "Opening the study", work, refused))
+
     def _load(
         self, title: str, work: Callable[[], Study], refused: Callable[[], object] | None = None
     ) -> None:
-        self._model.tasks.run(
-            "open", work, self._adopt, title=title, priority=Priority.REQUESTED, on_failure=refused
-        )
+        self._model.tasks.run("open", work, self._adopt, title=title, on_failure=refused)
 
     def _adopt(self, study: Study) -> None:
-        study.scheduler = self._preferences.scheduler
-        others = [known for known in self._preferences.recent if known[1] != study.folder]
-        self._set_recent([(study.state.name, study.folder), *others])
+        study.scheduler = self.preferences.scheduler
+        self._set_recent([(study.state.name, study.folder), *self._recent_but(study.folder)])
         self._model.open(study)
 
+    def _recent_but(self, folder: Path) -> list[tuple[str, Path]]:
+        return [known for known in self.preferences.recent if known[1] != folder]
+
     def _set_recent(self, studies: list[tuple[str, Path]]) -> None:
-        self._preferences.set_recent(studies)
+        self.preferences.set_recent(studies)
         self.recent_changed.emit()
-
-
-def _demo_folder() -> Path:
-    from atlasmith.demo.cohort import default_folder
-
-    return default_folder().resolve()
 
 
 class DropDialog(Dialog):

@@ -6,7 +6,7 @@ It knows no widget. Views subscribe to its signals, and change it through its me
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -27,6 +27,7 @@ from atlasmith_app.gui.model.tasks import Autosave, Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
 
+_KEPT = 3  # results: the present state's, and the mapped one's with and without labels
 _SAMPLE = 100  # subjects, enough to tell whether a covariate is a number
 
 
@@ -100,6 +101,7 @@ class Model(QObject):
         """The covariate that describes the clusters."""
         self.listing = "all"
         """Which subjects the table lists: a word of `subject_rows.LISTINGS`, or a cluster's id."""
+        self._given: list[tuple[CohortMap | None, Results]] = []
         self._passed_over: list[str] = []
         self._shown_members: tuple[str, ...] = ()
 
@@ -137,8 +139,29 @@ class Model(QObject):
     @property
     def mapped(self) -> Results:
         """Those of the state whose clusters are on show: using them never starts another map."""
-        assert self.study is not None and self.clusters is not None
-        return self.study.results(self.clusters[0].state)
+        assert self.clusters is not None
+        return self.results_of(self.clusters[0].state)
+
+    @property
+    def unlabelled(self) -> Results:
+        """`mapped` for work that reads no labels, and so need not be done again for a new one."""
+        assert self.clusters is not None
+        return self.results_of(self.clusters[0].state, with_labels=False)
+
+    def results_of(self, state: State, with_labels: bool = True) -> Results:
+        """One object for one state and one look at the files, which the map stands for.
+
+        What is worked out from it alone is current for as long as it is the object given here.
+        """
+        assert self.study is not None
+        if not with_labels:
+            state = replace(state.without_labels, regions=state.regions)
+        known = (one for map, one in self._given if map is self.map and one.state == state)
+        if (results := next(known, None)) is None:
+            results = self.study.results(state)
+        others = [(map, one) for map, one in self._given if map is self.map and one is not results]
+        self._given = [(self.map, results), *others[: _KEPT - 1]]
+        return results
 
     @property
     def subject(self) -> Subject | None:
@@ -199,7 +222,7 @@ class Model(QObject):
             self.autosave.save(self.study, self.state)
 
     def label_selection(self, label: str | None) -> None:
-        """Give the selected subjects a label; None clears theirs."""
+        """Give the selected subjects a label; None clears trenamed."""
         if not self.selection:
             self.notify("Select subjects first: click them, or draw around them on the plot.")
             return
@@ -311,8 +334,8 @@ class Model(QObject):
         """Start on the first atlas, and stay with an atlas whose cluster was renamed."""
         if not self.clusters or (self.shown and not self.shown.is_atlas):
             return
-        heirs = (cluster for cluster in self.clusters if cluster.members == self._shown_members)
-        cluster = (self.shown and self.cluster(self.shown.id)) or next(heirs, self.clusters[0])
+        renamed = (cluster for cluster in self.clusters if cluster.members == self._shown_members)
+        cluster = (self.shown and self.cluster(self.shown.id)) or next(renamed, self.clusters[0])
         self._shown_members = cluster.members
         self._show(Shown("atlas", cluster.id), keep_scene=True)
 

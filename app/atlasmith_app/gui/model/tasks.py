@@ -50,7 +50,7 @@ class Task:
     on_error: Callable[[Exception], object] | None
     on_failure: Callable[[], object] | None
     on_cancel: Callable[[], object] | None
-    held: bool
+    held: bool = False
     progress: tuple[str, int, int] = ("", 0, 0)
     """The stage, and how much of it is done. The task's thread writes it; views poll it."""
 
@@ -109,9 +109,8 @@ class Tasks(QObject):
         """
         if priority is None:
             priority = Priority.REQUESTED if title else Priority.INTERACTIVE
-        task = Task(
-            name, work, title, priority, on_result, on_error, on_failure, on_cancel, after_events
-        )
+        task = Task(name, work, title, priority, on_result, on_error, on_failure, on_cancel)
+        task.held = after_events
         if (replaced := self._tasks.pop(name, None)) is not None:
             replaced.monitor.cancel()
         self._tasks[name] = task
@@ -141,8 +140,9 @@ class Tasks(QObject):
 
     def cancel(self, *names: str) -> None:
         dropped = [self._tasks.pop(name) for name in names if name in self._tasks]
-        for task in dropped:
-            task.monitor.cancel()
+        with self._lock:  # or the first, on ending, might start the next before that is cancelled
+            for task in dropped:
+                task.monitor.cancel()
         if dropped:
             self._schedule()
             self.changed.emit()

@@ -12,6 +12,8 @@ import numpy as np
 from atlasmith.core.grid import Array
 from atlasmith.study.state import Covariate, Subject
 
+SUBSET_EXAMPLE = "all subjects, or for example age=60..80; sex=F"
+
 _BINS = 14  # bars that stay a few pixels wide on a card
 _CATEGORIES = 8  # the commonest; more would not fit a card
 _CONTROLS = {  # What a message says to users of the command line, and what it says here.

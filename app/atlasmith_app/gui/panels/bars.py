@@ -3,22 +3,13 @@
 from __future__ import annotations
 
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QSizePolicy, QStatusBar, QWidget
+from PyQt6.QtWidgets import QStatusBar, QWidget
 
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.panels.coordinates import Coordinates
-from atlasmith_app.gui.widgets.basic import (
-    ElidedText,
-    ProgressBar,
-    action_button,
-    button,
-    frame,
-    row,
-    text,
-    timer,
-    tooltip,
-)
+from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.basic import ElidedText, button, frame, row, text
 
 _MESSAGE_MS = 8000  # time to notice a sentence and read it
 
@@ -31,13 +22,12 @@ class TitleBar(QWidget):
     ) -> None:
         super().__init__()
         self._model = model
-        self.name = ElidedText("", "title")
+        self.name = ElidedText("", "title", basic.OWN_WIDTH)
         self.facts, self.saved = text("", "muted"), text("", "note")
-        self.name.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
         self.simulated = text("Simulated", "chip")
         self.simulated.setFixedHeight(20)
         self.simulated.setToolTip("These brains were made by a program; they are no one's scans")
-        self.undo, self.redo = action_button(undo), action_button(redo)
+        self.undo, self.redo = basic.action_button(undo), basic.action_button(redo)
         tip = "The method, the cache and this computer"
         self.settings = button("Settings", settings.trigger, tip=tip, glyph="settings")
         tip = "Write the atlases and a report"
@@ -53,7 +43,7 @@ class TitleBar(QWidget):
         if model.study is None:
             return
         self.name.setText(state.name)
-        self.name.setToolTip(tooltip(str(model.study.folder)))
+        self.name.setToolTip(basic.tooltip(str(model.study.folder)))
         self.simulated.setVisible(state.simulated)
         facts = [count_of(len(state.included), "subject")]
         if excluded := len(state.subjects) - len(state.included):
@@ -73,27 +63,23 @@ class StatusBar(QStatusBar):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self._model, self._stage = model, ""
+        self._model = model
         self.setSizeGripEnabled(False)
-        self.bar = ProgressBar(model.tasks, 110)
-        self.activity, self.message = ElidedText("", "note"), ElidedText()
-        self.readout = ElidedText("", "note")
-        for label in (self.activity, self.readout):
-            label.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
-        self.message.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.bar = basic.ProgressBar(model.tasks, 110)
+        self.activity, self.readout = (ElidedText("", "note", basic.OWN_WIDTH) for _ in range(2))
+        self.message = ElidedText(width=basic.ANY_WIDTH)
         self.cancel = button(
             "Cancel", model.tasks.cancel_foremost, "quiet", "Finished work is kept"
         )
         self.resume = button("Resume", model.results.resume, "quiet", "Go on where it stopped")
         self.coordinates = Coordinates(model)
         parts = self.bar, self.cancel, self.resume, self.activity, 12, self.message, self.readout
-        layout = row(*parts, self.coordinates, spacing=8, margins=(10, 0, 10, 0))
-        layout.setStretchFactor(self.message, 1)
+        layout = row(*parts, self.coordinates, spacing=8, margins=(10, 0, 10, 0), grow=self.message)
         content = frame(layout)
         content.setFixedHeight(25)
         self.addPermanentWidget(content, 1)
-        self._fade = timer(self, _MESSAGE_MS, self.message.clear, once=True)
-        self.bar.described.connect(self._take_stage)
+        self._fade = basic.timer(self, _MESSAGE_MS, self.message.clear, once=True)
+        self.bar.described.connect(self._refresh)
         model.results.status_changed.connect(self._refresh)
         model.study_changed.connect(self.message.clear)
         model.notified.connect(self._say)
@@ -103,13 +89,9 @@ class StatusBar(QStatusBar):
         self.message.setText(message)
         self._fade.start()
 
-    def _take_stage(self, stage: str) -> None:
-        self._stage = stage
-        self._refresh()
-
     def _refresh(self) -> None:
-        stopped = self._model.results.stopped and not self._stage
+        stopped = self._model.results.stopped and not self.bar.words
         resting = "Stopped" if stopped else "Ready" if self._model.study else ""
-        self.activity.setText(self._stage or resting)
-        self.cancel.setVisible(bool(self._stage))
+        self.activity.setText(self.bar.words or resting)
+        self.cancel.setVisible(bool(self.bar.words))
         self.resume.setVisible(stopped)

@@ -25,7 +25,8 @@ from atlasmith_app.gui.model.model import Model, Shown
 from atlasmith_app.gui.model.wording import Summary, count_of, summarise, values_of
 from atlasmith_app.gui.viewer.sketches import draw_sketch, sketch_atlas, sketch_frequency
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import EmptyState, frame, row, timer, tooltip, write
+from atlasmith_app.gui.widgets.basic import EmptyState, frame, row, shorten, timer, tooltip
+from atlasmith_app.gui.widgets.painting import dot, rounded, smooth_painter, write
 
 _NARROWEST, _WIDEST, _MARGIN = 238, 560, 8  # pixels; the widest also holds a histogram
 _PULSE_MS = 250  # how soon a card notices that its next round has begun
@@ -64,9 +65,7 @@ class AtlasCards(QScrollArea):
         for cluster in clusters[len(self.cards) :]:
             self.cards.append(Card(self._model, self._menus, cluster))
             self._row.insertWidget(len(self.cards), self.cards[-1], 1)
-        while len(self.cards) > len(clusters):
-            self.cards[-1].hide()
-            self.cards.pop().deleteLater()
+        shorten(self.cards, len(clusters))
         for card, cluster in zip(self.cards, clusters, strict=True):
             card.take(cluster, described.get(cluster.id))
         self._empty.setVisible(not clusters)
@@ -76,9 +75,9 @@ class AtlasCards(QScrollArea):
         model, state = self._model, self._model.state
         for card in self.cards:
             atlas, id = card.wanted, card.cluster.id
-            if atlas is card.atlas:
+            if atlas is card.atlas and state.regions == card.regions:
                 continue
-            card.atlas = atlas
+            card.atlas, card.regions = atlas, state.regions
             if atlas is None:
                 card.set_picture(None)
                 continue
@@ -108,7 +107,9 @@ class Card(QAbstractButton):
         self._model, self._menus, self.cluster = model, menus, cluster
         self._summary: Summary | None = None
         self.atlas: Atlas | None = None
+        self.regions = model.state.regions
         self.picture: QImage | None = None
+        """Of `atlas`, in the colours of `regions`."""
         self.setMinimumWidth(_NARROWEST)
         self.setMaximumWidth(_WIDEST)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
@@ -182,11 +183,8 @@ class Card(QAbstractButton):
         shown = self._model.shown == Shown("atlas", self.cluster.id)
         lit = self.underMouse() or self.hasFocus()
         edge = colours.accent_hover if shown else colours.outline if lit else colours.border
-        with QPainter(self) as painter:
-            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-            painter.setPen(QPen(QColor(edge), 1))
-            painter.setBrush(QColor(colours.panel))
-            painter.drawRoundedRect(box, 8, 8)
+        with smooth_painter(self) as painter:
+            rounded(painter, box, colours.panel, 8, edge)
             inner = box.adjusted(_MARGIN, _MARGIN, -_MARGIN - 4, -_MARGIN)
             side = min(inner.height(), inner.width() - 138)
             tile = QRectF(inner.left(), inner.center().y() - side / 2, side, side)
@@ -204,33 +202,25 @@ class Card(QAbstractButton):
     def _write(self, painter: QPainter, box: QRectF) -> None:
         cluster, colours = self.cluster, theme.current()
         line = QRectF(box.left(), box.top(), box.width(), 18)
-        painter.setPen(Qt.PenStyle.NoPen)
-        painter.setBrush(QColor(cluster.color))
-        painter.drawEllipse(QPointF(line.left() + 5, line.center().y()), 5, 5)
-        painter.setFont(theme.font(13, bold=True))
-        write(painter, line.adjusted(16, 0, 0, 0), cluster.name, colours.text)
-        painter.setFont(theme.font(12))
+        draw_name(painter, line, cluster)
         write(painter, line.translated(0, 20), self.size_words, colours.muted)
         if self._summary is not None:
             described = f"{self._model.covariate} {self._summary.words}"
             write(painter, line.translated(0, 37), described, colours.muted)
         words, share = self.stage
-        painter.setFont(theme.font(11))
-        finished = share == 1
-        write(
-            painter,
-            line.translated(0, 57),
-            words,
-            (colours.good if self.wanted else colours.muted) if finished else colours.accent_text,
-        )
-        if not finished:
-            track = QRectF(box.left(), box.bottom() - 2, box.width(), 3)
-            painter.setPen(Qt.PenStyle.NoPen)
+        ink = colours.accent_text if share < 1 else colours.good if self.wanted else colours.muted
+        write(painter, line.translated(0, 57), words, ink, theme.font(11))
+        if share < 1:
             for colour, width in ((colours.hover, 1), (colours.accent, max(share, 0.04))):
-                painter.setBrush(QColor(colour))
-                painter.drawRoundedRect(
-                    track.adjusted(0, 0, (width - 1) * box.width(), 0), 1.5, 1.5
-                )
+                track = QRectF(box.left(), box.bottom() - 2, width * box.width(), 3)
+                rounded(painter, track, colour, 1.5)
+
+
+def draw_name(painter: QPainter, line: QRectF, cluster: Cluster) -> None:
+    """After a dot of its colour."""
+    dot(painter, QPointF(line.left() + 5, line.center().y()), cluster.color, 5)
+    font = theme.font(13, bold=True)
+    write(painter, line.adjusted(17, 0, 0, 0), cluster.name, theme.current().text, font)
 
 
 def summaries(model: Model) -> dict[str, Summary]:
@@ -257,18 +247,16 @@ def draw_histogram(painter: QPainter, box: QRectF, summary: Summary, colour: str
     floor = box.bottom() - 6
     if box.height() > 50:
         floor -= 13
-        painter.setFont(theme.font(10))
+        font = theme.font(10)
         half = QRectF(box.left(), box.bottom() - 12, box.width() / 2, 12)
-        write(painter, half, summary.ends[0], colours.muted)
+        write(painter, half, summary.ends[0], colours.muted, font)
         half.moveRight(box.right())
-        write(painter, half, summary.ends[1], colours.muted, Qt.AlignmentFlag.AlignRight)
+        write(painter, half, summary.ends[1], colours.muted, font, Qt.AlignmentFlag.AlignRight)
     width, tallest = box.width() / len(summary.counts), max(int(summary.counts.max()), 1)
-    painter.setPen(Qt.PenStyle.NoPen)
     for place, count in enumerate(summary.counts.tolist()):
         height = max((floor - box.top()) * count / tallest, 2 if count else 1)
-        painter.setBrush(QColor(colour if count else colours.outline))
         bar = QRectF(box.left() + place * width, floor - height, width - 1, height)
-        painter.drawRoundedRect(bar, 1, 1)
+        rounded(painter, bar, colour if count else colours.outline, 1)
     if summary.mean is not None:
         left, middle, right = (
             QPointF(box.left() + box.width() * min(max(share, 0), 1), floor + 4)
@@ -276,6 +264,4 @@ def draw_histogram(painter: QPainter, box: QRectF, summary: Summary, colour: str
         )
         painter.setPen(QPen(QColor(colours.muted), 1.2))
         painter.drawLine(left, right)
-        painter.setPen(Qt.PenStyle.NoPen)
-        painter.setBrush(QColor(colours.text))
-        painter.drawEllipse(middle, 2.3, 2.3)
+        dot(painter, middle, colours.text, 2.3)

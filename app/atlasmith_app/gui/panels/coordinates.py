@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 from PyQt6.QtCore import QEvent, QObject, Qt, pyqtSignal
-from PyQt6.QtGui import QAction, QKeyEvent
-from PyQt6.QtWidgets import QLineEdit, QWidget
+from PyQt6.QtGui import QKeyEvent
+from PyQt6.QtWidgets import QWidget
 
 from atlasmith.analysis import spaces
 from atlasmith.atlas.spaces import InSpace
@@ -21,7 +21,7 @@ from atlasmith.study.spaces import title
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.viewer.sources import AtlasPicture, FileSource, SubjectSource
-from atlasmith_app.gui.widgets.basic import ElidedText, row, tooltip
+from atlasmith_app.gui.widgets.basic import OWN_WIDTH, ElidedText, action, field, row, tooltip
 
 _TASK = "coordinates"
 _KEPT = 8  # Maps to the space: those of the atlases on show, and of the last few subjects.
@@ -56,18 +56,14 @@ class Coordinates(QWidget):
         self._made: dict[Hashable, InSpace | None] = {}
         self._making: Hashable = None
         self._known = False
-        self.name, self.field = ElidedText("", "note"), QLineEdit()
-        self.name.setSizePolicy(self.sizePolicy())
+        self.name, self.field = ElidedText("", "note", OWN_WIDTH), field("Coordinates in the space")
         self.name.setMaximumWidth(160)
-        self.field.setAccessibleName("Coordinates in the space")
         self.field.setStyleSheet("padding: 0 6px; border-radius: 4px;")
         self.field.setFixedSize(self.fontMetrics().horizontalAdvance("-00.00, " * 3) + 6, 21)
         self.field.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
         self.field.installEventFilter(self)
         self.setLayout(row(10, self.name, self.field))
-        self.ask = QAction("&Go to coordinates", self)
-        self.ask.setShortcut("Ctrl+J")
-        self.ask.triggered.connect(self._ask)
+        self.ask = action(self, "&Go to coordinates", self._ask, "Ctrl+J")
         self.field.returnPressed.connect(self._go)
         model.study_changed.connect(self._made.clear)
         model.results.files_changed.connect(self._made.clear)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 
-from PyQt6.QtCore import QEvent, QModelIndex, QPoint, QPointF, QRectF, QSignalBlocker, QSize, Qt
+from PyQt6.QtCore import QEvent, QModelIndex, QPoint, QRectF, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import (
     QColor,
     QContextMenuEvent,
@@ -13,7 +13,6 @@ from PyQt6.QtGui import (
     QMouseEvent,
     QPainter,
     QPaintEvent,
-    QPen,
 )
 from PyQt6.QtWidgets import (
     QAbstractButton,
@@ -21,8 +20,6 @@ from PyQt6.QtWidgets import (
     QLineEdit,
     QListWidget,
     QMenu,
-    QScrollArea,
-    QStackedLayout,
     QStyle,
     QStyledItemDelegate,
     QStyleOptionViewItem,
@@ -35,22 +32,10 @@ from atlasmith.study.state import Label
 from atlasmith_app.gui.dialogs.context_menus import ContextMenus
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import Summary, count_of
-from atlasmith_app.gui.panels.cards import draw_histogram, summaries
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import (
-    Choice,
-    ElidedText,
-    EmptyState,
-    button,
-    column,
-    frame,
-    row,
-    tabs,
-    text,
-    tool,
-    tooltip,
-    write,
-)
+from atlasmith_app.gui.panels.cards import draw_histogram, draw_name, summaries
+from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.basic import Choice, ElidedText, button, column, frame, row, text
+from atlasmith_app.gui.widgets.painting import rounded, smooth_painter, write
 
 _MOST_CLUSTERS = 30  # on offer; a longer list is hard to choose from
 
@@ -62,15 +47,14 @@ class Editors(QFrame):
         self._model = model
         self.labels = LabelEditor(model, menus, label_menu)
         self.clusters = ClusterEditor(model, menus)
-        self.tabs = tabs({"Labels": self.labels, "Clusters": self.clusters})
+        self.tabs = basic.tabs({"Labels": self.labels, "Clusters": self.clusters})
         self.accuracy = text("", "note", wrap=True)
         self.accuracy.setMinimumHeight(32)  # two lines, so that the editors do not jump
         tip = "List the subjects that the last edit moved to another cluster"
         self.moved = button("", lambda: model.list_subjects("moved"), "quiet", tip)
         self.warning = ElidedText("", "warning")
         self.warning.hide()
-        last = row(self.accuracy, self.moved)
-        last.setStretchFactor(self.accuracy, 1)
+        last = row(self.accuracy, self.moved, grow=self.accuracy)
         footer = column(frame(role="rule"), self.warning, last, spacing=3)
         self.setLayout(column(self.tabs, footer, spacing=8, margins=(10, 4, 10, 4)))
         model.clusters_changed.connect(self._refresh)
@@ -78,12 +62,10 @@ class Editors(QFrame):
 
     def _refresh(self) -> None:
         clusters, results = self._model.clusters, self._model.results
-        self.moved.setText(f"{len(results.moved):,} moved")
-        self.moved.setVisible(bool(results.moved))
+        basic.tell(self.moved, f"{len(results.moved):,} moved" if results.moved else "")
         warnings = results.assessment.warnings
-        self.warning.setText(warnings[0].partition(", so ")[0] if warnings else "")
-        self.warning.setToolTip(tooltip(" ".join(warnings)))
-        self.warning.setVisible(bool(warnings))
+        basic.tell(self.warning, warnings[0].partition(", so ")[0] if warnings else "")
+        self.warning.setToolTip(basic.tooltip(" ".join(warnings)))
         if clusters is None:
             words, tip = "", ""
         elif results.assessment.reliability is not None:
@@ -99,7 +81,7 @@ class Editors(QFrame):
             words = f"Held-out labels: {results.assessment.validation}"
             tip = "Each person's labels are hidden in turn, and predicted from the others'."
         self.accuracy.setText(words)
-        self.accuracy.setToolTip(tooltip(tip))
+        self.accuracy.setToolTip(basic.tooltip(tip))
 
 
 class LabelEditor(QWidget):
@@ -115,21 +97,18 @@ class LabelEditor(QWidget):
         self.next = button("Next to label", self._next, tip=tip, glyph="target")
         self.hint = text("", "note", wrap=True)
         self._list = column(None, spacing=0)
-        scroll = QScrollArea()
-        scroll.setWidgetResizable(True)
+        scroll = basic.scrolling(self._list)
         scroll.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        scroll.setWidget(frame(self._list))
-        self._pages = QStackedLayout()
         advice = "Name two or more groups, such as young and old. Label a few subjects of each."
-        self._pages.addWidget(EmptyState("No labels yet", advice))
-        self._pages.addWidget(scroll)
-        self.more = tool("more", "Draw labels from a covariate, import or export them", menu=more)
-        top = row(self.new_name, tool("plus", "Add the label", self._add), self.more, spacing=2)
-        bottom = row(self.hint, self.next)
-        bottom.setStretchFactor(self.hint, 1)
-        layout = column(top, self._pages, bottom, margins=(0, 8, 0, 0))
-        layout.setStretchFactor(self._pages, 1)
-        self.setLayout(layout)
+        self._pages = basic.pages(basic.EmptyState("No labels yet", advice), scroll)
+        self.more = basic.tool(
+            "more", "Draw labels from a covariate, import or export them", menu=more
+        )
+        top = row(
+            self.new_name, basic.tool("plus", "Add the label", self._add), self.more, spacing=2
+        )
+        bottom = row(self.hint, self.next, grow=self.hint)
+        self.setLayout(column(top, self._pages, bottom, margins=(0, 8, 0, 0), grow=self._pages))
         model.state_changed.connect(self._refresh)
         model.selection_changed.connect(self._advise)
         model.study_changed.connect(self.new_name.clear)
@@ -150,9 +129,7 @@ class LabelEditor(QWidget):
         while len(self.rows) < len(labels):
             self.rows.append(LabelRow(self._model, self._menus, len(self.rows) + 1))
             self._list.insertWidget(len(self.rows) - 1, self.rows[-1])
-        while len(self.rows) > len(labels):
-            self.rows[-1].hide()
-            self.rows.pop().deleteLater()
+        basic.shorten(self.rows, len(labels))
         counts = Counter(self._model.state.assignments.values())
         for line, label in zip(self.rows, labels, strict=True):
             line.take(label, counts[label.name])
@@ -190,7 +167,7 @@ class LabelRow(QWidget):
         self.name, self.count = ElidedText(), text("", "muted")
         self.key = _Key(str(number) if number < 10 else "")
         self.key.clicked.connect(lambda: model.label_selection(self.name.text()))
-        self.more = tool("more", "Rename, recolour, merge or delete", self._open_below)
+        self.more = basic.tool("more", "Rename, recolour, merge or delete", self._open_below)
         self.setLayout(row(self.key, 2, self.name, self.count, self.more, margins=(1, 1, 0, 1)))
 
     def take(self, label: Label, count: int) -> None:
@@ -199,7 +176,7 @@ class LabelRow(QWidget):
         self.count.setToolTip(f"{count_of(count, 'subject')} with this label")
         self.key.colour = label.color
         self.key.setAccessibleName(f"Label as {label.name}")
-        self.key.setToolTip(tooltip(f"Label the selected subjects as {label.name}"))
+        self.key.setToolTip(basic.tooltip(f"Label the selected subjects as {label.name}"))
         self.key.update()
 
     def contextMenuEvent(self, event: QContextMenuEvent | None) -> None:
@@ -228,14 +205,11 @@ class _Key(QAbstractButton):
     def paintEvent(self, event: QPaintEvent | None) -> None:
         colour, box = QColor(self.colour), QRectF(self.rect()).adjusted(1, 1, -1, -1)
         light = 0.3 * colour.redF() + 0.59 * colour.greenF() + 0.11 * colour.blueF() > 0.55
-        with QPainter(self) as painter:
-            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-            painter.setPen(QPen(QColor(theme.current().text) if self.hasFocus() else colour, 1))
-            painter.setBrush(colour.darker(120) if self.isDown() else colour)
-            painter.drawRoundedRect(box, 6, 6)
-            painter.setFont(theme.font(12, bold=True))
-            ink = "#10141a" if light else "#ffffff"
-            write(painter, box, self.text(), ink, Qt.AlignmentFlag.AlignHCenter)
+        with smooth_painter(self) as painter:
+            edge = theme.current().text if self.hasFocus() else colour
+            rounded(painter, box, colour.darker(120) if self.isDown() else colour, 6, edge)
+            ink, font = "#10141a" if light else "#ffffff", theme.font(12, bold=True)
+            write(painter, box, self.text(), ink, font, Qt.AlignmentFlag.AlignHCenter)
 
 
 class ClusterEditor(QWidget):
@@ -245,8 +219,7 @@ class ClusterEditor(QWidget):
         self._rows = _ClusterRows(self)
         self.number = Choice("How many clusters to find. Two or more labels in use take over.")
         self.number.activated.connect(self._choose_number)
-        self.covariate = Choice("The covariate that describes each cluster")
-        self.covariate.setMaximumWidth(110)
+        self.covariate = Choice("The covariate that describes each cluster", widest=110)
         self.covariate.activated.connect(lambda: model.describe_by(self.covariate.value))
         self.list = QListWidget()
         self.list.setAccessibleName("Clusters")
@@ -263,14 +236,11 @@ class ClusterEditor(QWidget):
         self.split = button("Split", lambda: menus.split(self.chosen[0]), tip="Cut it in two")
         tip = "List the cluster's subjects below, by their weight in its atlas"
         self.members = button("By weight", self._list_members, tip=tip)
-        self._pages = QStackedLayout()
-        self._pages.addWidget(EmptyState("No clusters yet", "They appear once the map is made."))
-        self._pages.addWidget(self.list)
+        empty = basic.EmptyState("No clusters yet", "They appear once the map is made.")
+        self._pages = basic.pages(empty, self.list)
         top = row(text("Number", "muted"), self.number, None, self.covariate)
         bottom = row(self.merge, self.split, None, self.members)
-        layout = column(top, self._pages, bottom, margins=(0, 8, 0, 0))
-        layout.setStretchFactor(self._pages, 1)
-        self.setLayout(layout)
+        self.setLayout(column(top, self._pages, bottom, margins=(0, 8, 0, 0), grow=self._pages))
         model.state_changed.connect(self._offer)
         model.clusters_changed.connect(self._refresh)
         model.covariate_changed.connect(self._refresh)
@@ -288,7 +258,7 @@ class ClusterEditor(QWidget):
         self.number.offer([("By labels", wanted)] if by_labels else numbers)
         self.number.choose(wanted)
         self.number.setEnabled(not by_labels)
-        self.covariate.offer((name, name) for name in state.covariates)
+        self.covariate.offer(state.covariates)
         self.covariate.choose(self._model.covariate)
         self.covariate.setVisible(bool(state.covariates))
 
@@ -366,21 +336,15 @@ class _ClusterRows(QStyledItemDelegate):
         box, summary = QRectF(option.rect).adjusted(0, 1, 0, -1), self.summaries.get(cluster.id)
         painter.save()
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        painter.setPen(Qt.PenStyle.NoPen)
         if option.state & QStyle.StateFlag.State_Selected:
-            painter.setBrush(QColor(colours.selection))
-            painter.drawRoundedRect(box, 6, 6)
-        painter.setBrush(QColor(cluster.color))
-        painter.drawEllipse(box.topLeft() + QPointF(12, 14), 5, 5)
+            rounded(painter, box, colours.selection, 6)
         chart = min(0.3 * box.width(), 130) if summary else 0
-        line = QRectF(box.left() + 24, box.top() + 5, box.width() - chart - 36, 18)
-        painter.setFont(theme.font(13, bold=True))
-        write(painter, line, cluster.name, colours.text)
-        painter.setFont(theme.font(12))
+        line = QRectF(box.left() + 7, box.top() + 5, box.width() - chart - 19, 18)
+        draw_name(painter, line, cluster)
         facts = f"n = {len(cluster.members):,}"
         if summary is not None:
             facts += f"  ·  {summary.words}"
-        write(painter, line.translated(0, 17), facts, colours.muted)
+        write(painter, line.adjusted(17, 17, 0, 17), facts, colours.muted)
         if summary is not None:
             place = QRectF(box.right() - chart - 7, box.top() + 7, chart, box.height() - 11)
             draw_histogram(painter, place, summary, cluster.color)

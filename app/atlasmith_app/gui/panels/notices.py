@@ -17,7 +17,7 @@ from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of, without_flags
 from atlasmith_app.gui.panels.review import open_review
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import button, column, frame, row, text
+from atlasmith_app.gui.widgets.basic import button, column, frame, row, shorten, text
 
 _LONGEST = 260  # letters, about two lines; the rest goes behind Details
 
@@ -112,9 +112,7 @@ class Notices(QWidget):
         self._refresh()
 
     def _draw(self) -> None:
-        for banner in self._banners:
-            banner.hide()
-            banner.deleteLater()
+        shorten(self._banners)
         self._banners = [self._banner(notice) for notice in self.shown]
         for banner in self._banners:
             self._column.addWidget(banner)
@@ -124,12 +122,10 @@ class Notices(QWidget):
     def _banner(self, notice: Notice) -> QFrame:
         sign = QLabel()
         sign.setPixmap(theme.glyph("warning", theme.current().warning).pixmap(18, 18))
-        layout = row(sign, spacing=8, margins=(10, 5, 6, 5))
-        layout.addWidget(text(notice.words, wrap=True), 1)
-        for words, way in notice.ways:
-            layout.addWidget(button(words, way))
+        words, buttons = text(notice.words, wrap=True), [button(*way) for way in notice.ways]
         if notice.dismissible:
-            layout.addWidget(button("Dismiss", partial(self._dismiss, notice)))
+            buttons.append(button("Dismiss", partial(self._dismiss, notice)))
+        layout = row(sign, words, *buttons, spacing=8, margins=(10, 5, 6, 5), grow=words)
         return frame(layout, "banner")
 
 

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from PyQt6.QtCore import QAbstractListModel, QModelIndex, QObject, QRectF, QSize, Qt
 from PyQt6.QtGui import (
-    QColor,
     QImage,
     QKeySequence,
     QPainter,
     QPaintEvent,
-    QPen,
     QResizeEvent,
     QShortcut,
 )
@@ -28,19 +25,18 @@ from PyQt6.QtWidgets import (
 )
 
 from atlasmith.analysis.review import EDGES, OUTLINE, review_picture, worst_first
-from atlasmith.core.errors import AtlasmithError
-from atlasmith.core.grid import Array
-from atlasmith.pipeline.values import CohortMap
+from atlasmith.pipeline.results import Results
 from atlasmith.study import edits, intake
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file, raise_open
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
-from atlasmith_app.gui.viewer.sketches import draw_sketch
+from atlasmith_app.gui.viewer.sketches import Sketches, draw_sketch
 from atlasmith_app.gui.widgets import basic, theme
-from atlasmith_app.gui.widgets.basic import button, row, text, write
+from atlasmith_app.gui.widgets.basic import button, row, text
+from atlasmith_app.gui.widgets.painting import rounded, to_qimage, write
 
 _MASK_TASK = "check mask"
-TASK = "review"
+_TASK = "review"
 _KEPT = 120  # pictures, about 100 MB
 _NARROWEST = {1: 250, 3: 520}  # pixels of a card, by its number of planes
 _DIMMED = 0.65  # of black over a picture that is out of date
@@ -87,7 +83,7 @@ class ReviewSheet(Dialog):
         for signal in (self.rows.modelReset, self.rows.dataChanged):
             signal.connect(self._follow)
         model.study_changed.connect(self.reject)
-        self.finished.connect(lambda: model.tasks.cancel(TASK, _MASK_TASK))
+        self.finished.connect(lambda: model.tasks.cancel(_TASK, _MASK_TASK))
         self.cards.setCurrentIndex(self.rows.index(0))
         self.cards.setFocus()
         window = parent.window() or parent
@@ -127,7 +123,7 @@ class ReviewSheet(Dialog):
             _MASK_TASK,
             partial(intake.checked_mask, model.state.subject(id), path),
             lambda mask: model.edit(f"Give {id} a mask", edits.set_mask, id, mask),
-            on_error=lambda error: self.complain(str(error)),
+            on_error=self.complain,
         )
 
 
@@ -144,9 +140,8 @@ class ReviewRows(QAbstractListModel):
         super().__init__(parent)
         self._model = model
         self.ids: list[str] = []
-        self._pictures: dict[str, tuple[CohortMap, QImage]] = {}
-        """Each with the key of the map that it was drawn for."""
-        self._wanted: list[tuple[CohortMap, str]] = []
+        self.pictures = Sketches(model, self, _draw, _KEPT)
+        self.pictures.arrived.connect(self._follow)
         self.sort_again()
         model.state_changed.connect(self._follow)
         model.map_changed.connect(self._follow)
@@ -167,10 +162,6 @@ class ReviewRows(QAbstractListModel):
         self.beginResetModel()
         self.ids = list(dict.fromkeys([*mapped, *subjects]))
         self.endResetModel()
-
-    def picture(self, id: str) -> QImage | None:
-        """The latest that there is, which may be of an earlier map."""
-        return self._pictures[id][1] if id in self._pictures else None
 
     def match(self, id: str) -> float | None:
         cohort = self._model.map
@@ -198,31 +189,8 @@ class ReviewRows(QAbstractListModel):
 
     def request(self, rows: range) -> None:
         """Draw the pictures that these rows lack, in place of those asked for before."""
-        model, study, clusters = self._model, self._model.study, self._model.clusters
-        if study is None or not clusters:
-            return
-        cohort, results = clusters.map, study.results(clusters[0].state)
-        ids = [self.ids[row] for row in rows if self.ids[row] in clusters.map.index]
-        wanted = [(cohort, id) for id in ids if self._pictures.get(id, (None,))[0] is not cohort]
-        if not wanted or (model.tasks.get(TASK) and set(wanted) <= set(self._wanted)):
-            return
-        self._wanted = wanted
-
-        def work() -> Iterator[tuple[str, QImage]]:
-            for _, id in wanted:
-                try:
-                    yield id, _to_qimage(review_picture(results, id))
-                except AtlasmithError:
-                    yield id, QImage()  # the viewer says what is wrong, once it is shown there
-
-        model.tasks.run(TASK, work, lambda made: self._keep(cohort, *made))
-
-    def _keep(self, cohort: CohortMap, id: str, picture: QImage) -> None:
-        self._pictures.pop(id, None)
-        self._pictures[id] = cohort, picture
-        if len(self._pictures) > _KEPT:
-            del self._pictures[next(iter(self._pictures))]
-        self._follow()
+        mapped = self._model.map.index if self._model.map else ()
+        self.pictures.request(_TASK, [self.ids[row] for row in rows if self.ids[row] in mapped])
 
     def _follow(self) -> None:
         if self._model.subjects.keys() != set(self.ids):
@@ -231,9 +199,8 @@ class ReviewRows(QAbstractListModel):
             self.dataChanged.emit(self.index(0), self.index(len(self.ids) - 1))
 
 
-def _to_qimage(pixels: Array) -> QImage:
-    rows, columns, _ = pixels.shape
-    return QImage(pixels.tobytes(), columns, rows, 3 * columns, QImage.Format.Format_RGB888).copy()
+def _draw(results: Results, id: str) -> QImage:
+    return to_qimage(review_picture(results, id))
 
 
 class Cards(QListView):
@@ -294,20 +261,18 @@ class _Card(QStyledItemDelegate):
         inner = card.adjusted(_PADDING, _PADDING, -_PADDING, -_PADDING)
         painter.save()
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        painter.setPen(QPen(QColor(colours.accent if chosen else colours.border), 1 + chosen))
-        painter.setBrush(QColor(colours.warning_ground if rows.flag(id) else colours.raised))
-        painter.drawRoundedRect(card, 8, 8)
+        ground = colours.warning_ground if rows.flag(id) else colours.raised
+        rounded(painter, card, ground, 8, colours.accent if chosen else colours.border, 1 + chosen)
 
         line, match = QRectF(inner.left() + 2, inner.top(), inner.width() - 4, 20), rows.match(id)
-        painter.setFont(theme.font(13, bold=True))
-        write(painter, line.adjusted(0, 0, -90, 0), id, colours.text)
-        painter.setFont(theme.font(12))
+        write(painter, line.adjusted(0, 0, -90, 0), id, colours.text, theme.font(13, bold=True))
         if match is not None:
-            write(painter, line, f"Match {match:.0%}", colours.muted, Qt.AlignmentFlag.AlignRight)
+            right = Qt.AlignmentFlag.AlignRight
+            write(painter, line, f"Match {match:.0%}", colours.muted, side=right)
         tone = colours.warning if rows.flag(id) else colours.muted
         write(painter, line.translated(0, 20), rows.remark(id), tone)
         tile = inner.adjusted(0, _CAPTION, 0, 0)
-        draw_sketch(painter, tile, rows.picture(id))
+        draw_sketch(painter, tile, rows.pictures.get(id))
         if not rows.is_shown(id):
             painter.setOpacity(_DIMMED)
             draw_sketch(painter, tile, None)

@@ -40,8 +40,8 @@ TIME = TableColumn("Years", "The years since the person's first visit")
 LABEL = TableColumn("Label", "The label that you gave")
 CLUSTER = TableColumn("Cluster", "The cluster that the subject is in")
 WEIGHT = TableColumn("Weight", "The subject's share in its cluster's atlas")
-CONFIDENCE = TableColumn("Confidence", "How sure its cluster is")
-MATCH = TableColumn("Match", "How well it registered to the cohort's mean")
+CONFIDENCE = TableColumn("Confidence", "How surely it belongs to its cluster")
+MATCH = TableColumn("Match", "The registration check: its similarity to the reference")
 _PERCENTAGES = {WEIGHT: ".2%", CONFIDENCE: ".0%", MATCH: ".0%"}
 
 
@@ -166,10 +166,8 @@ class SubjectRows(QAbstractTableModel):
     def _columns(self) -> list[TableColumn]:
         model = self._model
         names = sorted(model.state.covariates, key=lambda name: name != model.covariate)
-        first, rest = (
-            [TableColumn(name) for name in names[:1]],
-            [TableColumn(name) for name in names[1:]],
-        )
+        covariates = [TableColumn(name) for name in names]
+        first, rest = covariates[:1], covariates[1:]
         person = [PERSON, *[TIME] * bool(self._years())] if model.state.has_visits else []
         columns = [SUBJECT, LABEL, *first, CLUSTER, *person, CONFIDENCE, WEIGHT, MATCH, *rest]
         telling = {"flagged": MATCH, "moved": CLUSTER}.get(model.listing)

@@ -18,8 +18,6 @@ from PyQt6.QtWidgets import (
     QApplication,
     QFrame,
     QHeaderView,
-    QLineEdit,
-    QStackedLayout,
     QStyle,
     QStyledItemDelegate,
     QStyleOptionViewItem,
@@ -37,17 +35,8 @@ from atlasmith_app.gui.panels.subject_rows import (
     SubjectRows,
     TableColumn,
 )
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import (
-    Choice,
-    EmptyState,
-    button,
-    column,
-    dress_table,
-    row,
-    text,
-    tooltip,
-)
+from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.basic import Choice, button, column, row, text
 
 _Select = QItemSelectionModel.SelectionFlag
 
@@ -63,9 +52,10 @@ class SubjectTable(QFrame):
         self.count = text("", "note")
         tip = "These registered badly or lie far from the rest: have a look at them"
         self.flagged = button("", lambda: model.list_subjects("flagged"), "quiet", tip)
-        self.search = QLineEdit()
-        self.search.setPlaceholderText("Filter")
-        self.search.setToolTip(tooltip("Words, or comparisons such as age>60 or confidence<70"))
+        self.search = basic.field("Filter the subjects", "Filter")
+        self.search.setToolTip(
+            basic.tooltip("Words, or comparisons such as age>60 or confidence<70")
+        )
         self.search.setClearButtonEnabled(True)
         self.listing = Choice("Which subjects to list")
         self.listing.setFixedWidth(112)
@@ -73,9 +63,8 @@ class SubjectTable(QFrame):
         self.view = SubjectCells(self.rows, self.header)
         self._marked = QItemSelectionModel(self.rows)
         self.view.setSelectionModel(self._marked)
-        self._pages = QStackedLayout()
-        self._pages.addWidget(EmptyState("No such subjects", "Clear the filter, or list all."))
-        self._pages.addWidget(self.view)
+        empty = basic.EmptyState("No such subjects", "Clear the filter, or list all.")
+        self._pages = basic.pages(empty, self.view)
         title = text("Subjects", "heading")
         title.setMinimumHeight(24)
         top = row(title, self.count, None, self.flagged)
@@ -106,8 +95,7 @@ class SubjectTable(QFrame):
         options = [(word.capitalize(), word) for word in LISTINGS]
         self.listing.offer(options + [(c.name, c.id) for c in model.clusters or ()])
         flags = len(model.map.flags) if model.map else 0
-        self.flagged.setText(f"{flags:,} flagged")
-        self.flagged.setVisible(bool(flags))
+        basic.tell(self.flagged, f"{flags:,} flagged" if flags else "")
         if model.listing not in LISTINGS and model.cluster(model.listing) is None:
             model.list_subjects("all")
         self._refresh()
@@ -217,7 +205,7 @@ class SubjectCells(QTableView):
         self.setHorizontalHeader(header)
         header.setSectionsClickable(True)
         header.setSortIndicatorShown(True)
-        dress_table(self)
+        basic.dress_table(self)
         self.setItemDelegate(self._painter)
         self.setAccessibleName("Subjects")
         self.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
@@ -256,11 +244,8 @@ class _CellPainter(QStyledItemDelegate):
         """The words, whether they are faint, and the sign before them."""
         rows = self._rows
         id, shown = rows.ids[row], rows.columns[column]
-        return (
-            rows.words(id, shown),
-            rows.is_excluded(id),
-            rows.sign(id) if shown is SUBJECT else None,
-        )
+        sign = rows.sign(id) if shown is SUBJECT else None
+        return rows.words(id, shown), rows.is_excluded(id), sign
 
     def paint(
         self, painter: QPainter | None, option: QStyleOptionViewItem, index: QModelIndex

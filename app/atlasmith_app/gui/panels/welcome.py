@@ -11,34 +11,22 @@ from PyQt6.QtWidgets import QLabel, QLayout, QPushButton, QWidget
 from atlasmith_app.gui.dialogs.help import RESEARCH_ONLY, TAGLINE
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import (
-    ElidedText,
-    ProgressBar,
-    button,
-    column,
-    frame,
-    row,
-    text,
-)
-from atlasmith_app.gui.widgets.preferences import Preferences
+from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.basic import ElidedText, button, column, frame, row, text
 
 _WIDTH, _LISTED = 780, 4  # pixels and recent studies that fit a laptop's screen
 
 
 class Welcome(QWidget):
-    def __init__(self, model: Model, studies: Studies, preferences: Preferences) -> None:
+    def __init__(self, model: Model, studies: Studies) -> None:
         super().__init__()
-        self._studies, self._preferences = studies, preferences
+        self._studies = studies
         self._signs: dict[QLabel, str] = {}
         logo = QLabel()
         logo.setPixmap(theme.application_icon().pixmap(68, 68))
         name = column(None, text("Atlasmith", "display"), text(TAGLINE, "lead"), None, spacing=0)
         self.new = self._tile(
-            "plus",
-            "New study",
-            "Start from a folder of scans, or from a table.",
-            studies.ask_for_new,
+            "plus", "New study", "Start from a folder of scans, or a table.", studies.ask_for_new
         )
         self.open = self._tile(
             "folder", "Open a study", "Go on with your own, or a colleague's.", studies.ask_to_open
@@ -47,24 +35,15 @@ class Welcome(QWidget):
             "play", "Try the demo", "48 simulated brains, aged 20 to 90.", studies.open_demo
         )
         self._invitation = text("", "muted")
-        bar = ProgressBar(model.tasks, 180)
+        bar = basic.ProgressBar(model.tasks, 180)
         bar.described.connect(self._take_stage)
         drop = frame(row(None, bar, self._invitation, None, spacing=12, margins=20), "drop")
         self.recent: list[QPushButton] = []
         self._recent = column(spacing=4)
         self._heading = text("Recent studies", "heading")
-        page = frame(
-            column(
-                row(logo, name, None, spacing=16),
-                14,
-                row(self.new, self.open, self.demo, spacing=12),
-                drop,
-                6,
-                self._heading,
-                self._recent,
-                spacing=12,
-            )
-        )
+        title = row(logo, name, None, spacing=16)
+        tiles = row(self.new, self.open, self.demo, spacing=12)
+        page = frame(column(title, 14, tiles, drop, 6, self._heading, self._recent, spacing=12))
         page.setFixedWidth(_WIDTH)
         foot = row(None, text(RESEARCH_ONLY, "note"), None)
         self.setLayout(column(None, row(None, page, None), None, foot, margins=12))
@@ -94,10 +73,8 @@ class Welcome(QWidget):
             sign.setPixmap(theme.glyph(glyph, theme.current().accent_text).pixmap(26, 26))
 
     def _list_recent(self) -> None:
-        while self.recent:
-            self.recent[-1].hide()
-            self.recent.pop().deleteLater()
-        for name, folder in self._preferences.recent[:_LISTED]:
+        basic.shorten(self.recent)
+        for name, folder in self._studies.preferences.recent[:_LISTED]:
             title, place = ElidedText(name, "heading"), ElidedText(str(folder), "note")
             title.setFixedWidth(220)
             place.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)

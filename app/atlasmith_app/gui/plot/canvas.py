@@ -16,6 +16,7 @@ from atlasmith.core.grid import Array
 from atlasmith_app.gui.plot.marks import Marks, Place, paint_marks, thumbnail_side
 from atlasmith_app.gui.viewer.sketches import draw_sketch
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.painting import style_plot
 
 _ADDING = Qt.KeyboardModifier.ShiftModifier | Qt.KeyboardModifier.ControlModifier
 _REACH = 11
@@ -64,12 +65,7 @@ class Canvas(pg.PlotWidget):
 
     def restyle(self) -> None:
         colours = theme.current()
-        self.setBackground(colours.panel)
-        for axis in self.axes:
-            axis.setPen(colours.outline)
-            axis.setTextPen(colours.muted)
-            axis.setStyle(tickFont=theme.font(10), maxTickLevel=0, tickLength=3, tickAlpha=255)
-            axis.label.setFont(theme.font(12))
+        style_plot(self, 10)
         self._lasso.setPen(QPen(QColor(colours.accent_text), 1.4, Qt.PenStyle.DashLine))
         fill = QColor(colours.accent)
         fill.setAlpha(45)
@@ -244,7 +240,6 @@ class Axis(pg.AxisItem):
 
     def __init__(self, side: str) -> None:
         super().__init__(side)
-        self.enableAutoSIPrefix(False)
         self.name = self.remark = ""
         self.brains: Sequence[QImage] = ()
         self._side = 0

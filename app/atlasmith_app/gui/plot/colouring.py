@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt
-from PyQt6.QtGui import QColor, QFontMetricsF, QLinearGradient, QPainter, QPaintEvent, QResizeEvent
+from PyQt6.QtGui import QFontMetricsF, QPainter, QPaintEvent, QResizeEvent
 from PyQt6.QtWidgets import QWidget
 
 from atlasmith.core.grid import Array
@@ -19,8 +19,8 @@ from atlasmith.study.edits import PALETTE
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import as_numbers, values_of, written
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, draw_dot
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import write
+from atlasmith_app.gui.widgets import painting, theme
+from atlasmith_app.gui.widgets.painting import write
 
 Meaning = tuple[str, str]
 """A source, with a name if the source is `covariate`."""
@@ -130,17 +130,12 @@ class Legend(QWidget):
 
     def paint(self, painter: QPainter) -> None:
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        painter.setFont(theme.font(12))
         colouring, x = self.colouring, 4.0
         x = _write(painter, x, 0, _short(colouring.title), theme.current().text)
         if colouring.ramp:
             x = _write(painter, x, 0, colouring.ends[0], theme.current().muted)
-            gradient = QLinearGradient(x, 0, x + _BAR, 0)
-            for step, colour in enumerate(colouring.ramp):
-                gradient.setColorAt(step / (len(colouring.ramp) - 1), QColor(colour))
-            painter.setPen(Qt.PenStyle.NoPen)
-            painter.setBrush(gradient)
-            painter.drawRoundedRect(QRectF(x, 6, _BAR, 8), 4, 4)
+            bar = QRectF(x, 6, _BAR, 8)
+            painting.rounded(painter, bar, painting.ramp(bar, colouring.ramp), 4)
             _write(painter, x + _BAR + 6, 0, colouring.ends[1], theme.current().muted)
         for x, y, (words, colour, style) in self._flow():
             if colour:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from PyQt6.QtCore import QPoint, QRectF, Qt
-from PyQt6.QtGui import QFontMetrics, QPainter, QPaintEvent
+from PyQt6.QtGui import QFontMetrics, QPaintEvent
 from PyQt6.QtWidgets import QFrame, QWidget
 
 from atlasmith.study.timeline import visits_of
@@ -11,7 +11,7 @@ from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import written
 from atlasmith_app.gui.viewer.sketches import Sketches, draw_sketch
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import write
+from atlasmith_app.gui.widgets.painting import smooth_painter, write
 
 _PICTURE, _MARGIN, _LINE, _MOST_COVARIATES = 120, 9, 17, 8  # the card stays smaller than the plot
 
@@ -76,18 +76,16 @@ class HoverCard(QFrame):
     def paintEvent(self, event: QPaintEvent | None) -> None:
         super().paintEvent(event)
         colours, (split, width) = theme.current(), self._columns
-        with QPainter(self) as painter:
-            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        with smooth_painter(self) as painter:
             box = QRectF(_MARGIN, _MARGIN, _PICTURE, _PICTURE)
             draw_sketch(painter, box, self._sketches.get(self.subject or ""))
             x, y = box.right() + _MARGIN, box.top()
-            painter.setFont(theme.font(13, bold=True))
-            write(painter, QRectF(x, y, width, 20), self.subject or "", colours.text)
-            painter.setFont(theme.font(12))
+            bold = theme.font(13, bold=True)
+            write(painter, QRectF(x, y, width, 20), self.subject or "", colours.text, bold)
             for line, (name, value) in enumerate(self.facts):
                 top = y + 22 + line * _LINE
                 write(painter, QRectF(x, top, split - 8, _LINE), name, colours.muted)
                 write(painter, QRectF(x + split, top, width - split, _LINE), value, colours.text)
             if self._flagged:
                 box = QRectF(x, y + 22 + len(self.facts) * _LINE, width, _LINE)
-                write(painter, box, "Flagged for a look", colours.warning)
+                write(painter, box, "Flagged for review", colours.warning)

@@ -15,6 +15,7 @@ from PyQt6.QtGui import QColor, QFontMetricsF, QImage, QPainter, QPen, QPixmap, 
 from atlasmith.core.grid import Array
 from atlasmith_app.gui.viewer.sketches import draw_sketch
 from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.painting import rounded, smooth_painter, write
 
 LABELLED, SELECTED, MOVED = 1, 2, 4
 """The bits of a subject's style."""
@@ -177,8 +178,7 @@ def _sprite(colour: str, style: int, radius: float, density: float, theme_name: 
     sprite = QPixmap(side, side)
     sprite.setDevicePixelRatio(density)
     sprite.fill(Qt.GlobalColor.transparent)
-    with QPainter(sprite) as painter:
-        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+    with smooth_painter(sprite) as painter:
         draw_dot(painter, QPointF(reach, reach), colour, style, radius)
     return sprite
 
@@ -236,16 +236,10 @@ def _place(painter: QPainter, centre: QPointF, place: Place, subjects: Array) ->
     name = QFontMetricsF(font).elidedText(place.name, Qt.TextElideMode.ElideRight, 110)
     box = QRectF(0, 0, QFontMetricsF(font).horizontalAdvance(name) + 12, 17)
     reach, aside = np.array([box.width(), box.height()]) / 2 + 5, box.width() / 2 + 15
-    spots = np.array([(0, 22), (0, -22), (aside, 0), (-aside, 0)]) + np.array(
-        [centre.x(), centre.y()]
-    )
+    spots = np.add([(0, 22), (0, -22), (aside, 0), (-aside, 0)], [centre.x(), centre.y()])
     hidden = (np.abs(subjects - spots[:, None]) < reach).all(axis=2).sum(axis=1)
     box.moveCenter(QPointF(*spots[hidden.argmin()]))
     ground = QColor(theme.current().raised)
     ground.setAlpha(225)
-    painter.setPen(Qt.PenStyle.NoPen)
-    painter.setBrush(ground)
-    painter.drawRoundedRect(box, 5, 5)
-    painter.setFont(font)
-    painter.setPen(QColor(theme.current().text))
-    painter.drawText(box, Qt.AlignmentFlag.AlignCenter, name)
+    rounded(painter, box, ground, 5)
+    write(painter, box, name, theme.current().text, font, Qt.AlignmentFlag.AlignHCenter)

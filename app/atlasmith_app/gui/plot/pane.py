@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from PyQt6.QtCore import QPoint, pyqtSignal
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QFrame, QStackedLayout, QWidget
+from PyQt6.QtWidgets import QFrame, QWidget
 
 from atlasmith.core.grid import Array
 from atlasmith.study.state import State
@@ -18,21 +18,9 @@ from atlasmith_app.gui.plot.colouring import BY_CLUSTER, Legend, colour_subjects
 from atlasmith_app.gui.plot.hover import HoverCard
 from atlasmith_app.gui.plot.marks import LABELLED, MOVED, SELECTED, Marks, Place, spaced_out
 from atlasmith_app.gui.plot.visits import VisitStrip, journeys
-from atlasmith_app.gui.viewer.sketches import Sketches
-from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import (
-    Choice,
-    EmptyState,
-    ProgressBar,
-    action_button,
-    button,
-    column,
-    frame,
-    row,
-    switch,
-    text,
-    timer,
-)
+from atlasmith_app.gui.viewer.sketches import Sketches, sketch_subject
+from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.basic import Choice, button, column, frame, row, text
 
 _AXES = 10  # as many as the embedding has
 _SPACES = (("Isomap", "isomap"), ("Eigenmap", "eigenmap"))
@@ -42,6 +30,7 @@ _SPACES_TIP = (
     "label axes are those that separate them."
 )
 _MOST_THUMBNAILS = 150  # each needs a slice read, and all must fit the sketches' cache
+_KEPT = 400  # sketches, at most 100 MB
 _SETTLE_MS = 120  # thumbnails are chosen again once a zoom or a pan has rested
 
 
@@ -53,26 +42,24 @@ class PlotPane(QFrame):
         super().__init__()
         self.setProperty("role", "panel")
         self._model, self._menus = model, menus
-        self._sketches = Sketches(model)
+        self._sketches = Sketches(model, self, sketch_subject, _KEPT)
         self.canvas, self.legend = Canvas(), Legend()
         self.plot_item = self.canvas.plotItem
         self.hover = HoverCard(self, model, self._sketches)
-        self.colour = Choice("What the colours stand for")
-        self.colour.setMaximumWidth(150)
+        self.colour = Choice("What the colours stand for", widest=150)
         self.method = Choice(_SPACES_TIP, _SPACES)
         self.across, self.up = Choice("The horizontal axis"), Choice("The vertical axis")
-        self.thumbnails = switch(self, "Slice &thumbnails", "Ctrl+T", "image")
-        self.edges = switch(self, "Neighbour &graph", "Ctrl+G", "graph")
-        self.places = switch(self, "&Atlases and their subjects", "Ctrl+P", "star")
-        self.arrows = switch(self, "Arrows between &visits")
+        self.thumbnails = basic.switch(self, "Slice &thumbnails", "Ctrl+T", "image")
+        self.edges = basic.switch(self, "Neighbour &graph", "Ctrl+G", "graph")
+        self.places = basic.switch(self, "&Atlases and their subjects", "Ctrl+P", "star")
+        self.arrows = basic.switch(self, "Arrows between &visits")
         self.arrows.setChecked(True)
         self.visits = VisitStrip(model)
-        self.fit = QAction("&Fit the plot", self)
-        self.fit.setShortcut("Ctrl+0")
+        self.fit = basic.action(self, "&Fit the plot", self.canvas.fit, "Ctrl+0")
         theme.set_glyph(self.fit, "fit")
         self._joined: State | None = None
         """The state without labels whose visits are joined."""
-        self._settled = timer(self, _SETTLE_MS, self._draw_thumbnails, once=True)
+        self._settled = basic.timer(self, _SETTLE_MS, self._draw_thumbnails, once=True)
         self._lay_out()
         self._subscribe()
         self._name_axes()
@@ -113,24 +100,22 @@ class PlotPane(QFrame):
 
     def _lay_out(self) -> None:
         self.buttons = [
-            action_button(action) for action in self.menu_actions() if action is not self.arrows
+            basic.action_button(one) for one in self.menu_actions() if one is not self.arrows
         ]
         self._tools, self._strips = row(*self.buttons, spacing=1), column()
         top = row(text("Colour", "muted"), self.colour, None, self._tools, margins=(4, 0, 0, 0))
         self._pair = [self.across, text("×", "muted"), self.up]  # noqa: RUF001
-        bottom = row(self.method, *self._pair, None)
         self._selected = text("", "note")
-        bottom.addWidget(self._selected)
-        body = column(top, self.legend, self.canvas, self.visits, self._strips, bottom, spacing=5)
-        body.setStretchFactor(self.canvas, 1)
-        self._pages = QStackedLayout()
-        self._pages.addWidget(Waiting(self._model))
-        self._pages.addWidget(frame(body))
+        bottom = row(self.method, *self._pair, None, self._selected)
+        parts = top, self.legend, self.canvas, self.visits, self._strips, bottom
+        self._pages = basic.pages(
+            Waiting(self._model), frame(column(*parts, spacing=5, grow=self.canvas))
+        )
         self.setLayout(column(self._pages, margins=8))
 
     def _subscribe(self) -> None:
         model, canvas = self._model, self.canvas
-        model.study_changed.connect(self._start)
+        model.study_changed.connect(lambda: self.colour.choose(BY_CLUSTER))
         model.map_changed.connect(self._take_map)
         model.clusters_changed.connect(self._take_clusters)
         model.state_changed.connect(self._take_state)
@@ -144,7 +129,6 @@ class PlotPane(QFrame):
         self.arrows.toggled.connect(self._draw_journeys)
         self.places.toggled.connect(self._draw_places)
         self.thumbnails.toggled.connect(self._draw_thumbnails)
-        self.fit.triggered.connect(canvas.fit)
         self._sketches.arrived.connect(self._take_sketch)
         canvas.view_changed.connect(self._view_moved)
         canvas.hovered.connect(self._hover)
@@ -154,9 +138,6 @@ class PlotPane(QFrame):
         canvas.menu_requested.connect(self._open_menu)
 
     # From the model to the marks
-
-    def _start(self) -> None:
-        self.colour.choose(BY_CLUSTER)
 
     def _take_state(self) -> None:
         self.colour.offer(meanings(self._model))
@@ -180,6 +161,7 @@ class PlotPane(QFrame):
             self.axes_changed.emit()
         else:
             self._recolour()
+            self._draw_thumbnails()
 
     def _offer_spaces(self) -> None:
         """Without two labels there are no label axes, and the plot goes back to Isomap's."""
@@ -346,20 +328,16 @@ class PlotPane(QFrame):
         self._menus.for_subjects().popup(position)
 
 
-class Waiting(EmptyState):
+class Waiting(basic.EmptyState):
     """What stands in the plot's place until the cohort is mapped."""
 
     def __init__(self, model: Model) -> None:
-        bar = ProgressBar(model.tasks, 260, "map")
+        bar = basic.ProgressBar(model.tasks, 260, "map")
         resume = button("Resume", model.results.resume, "primary")
         super().__init__(action=frame(column(bar, row(None, resume, None))))
-        self._model, self._resume, self._stage = model, resume, ""
-        bar.described.connect(self._take_stage)
+        self._model, self._resume, self._bar = model, resume, bar
+        bar.described.connect(self._explain)
         model.results.status_changed.connect(self._explain)
-
-    def _take_stage(self, stage: str) -> None:
-        self._stage = stage
-        self._explain()
 
     def _explain(self) -> None:
         results = self._model.results
@@ -370,4 +348,4 @@ class Waiting(EmptyState):
             self.say("The map is not made yet", "Finished subjects are kept; it goes on from them.")
         else:
             advice = "Each subject is registered once. You can make labels meanwhile."
-            self.say("Mapping the cohort", f"{advice}\n\n{self._stage}")
+            self.say("Mapping the cohort", f"{advice}\n\n{self._bar.words}")

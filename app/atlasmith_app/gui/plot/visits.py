@@ -66,16 +66,8 @@ class VisitStrip(QFrame):
         self.everyone = _chip("All", self._select_all)
         self.everyone.setToolTip(tooltip(tip))
         self._visits: tuple[Subject, ...] = ()
-        self.setLayout(
-            row(
-                self.person,
-                *self.buttons,
-                self.more,
-                self.everyone,
-                spacing=2,
-                margins=(4, 0, 0, 0),
-            )
-        )
+        parts = self.person, *self.buttons, self.more, self.everyone
+        self.setLayout(row(*parts, spacing=2, margins=(4, 0, 0, 0)))
         # The plot must not jump under the pointer when the strip's buttons come and go.
         self.setFixedHeight(self.sizeHint().height())
         model.selection_changed.connect(self._follow)

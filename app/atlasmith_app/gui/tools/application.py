@@ -14,7 +14,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QApplication
 
-from atlasmith_app.gui.tools.install import Explore, Shapes
+from atlasmith_app.gui.tools.install import Explore
 from atlasmith_app.gui.widgets.preferences import Preferences
 from atlasmith_app.gui.window.window import Window
 
@@ -41,7 +41,6 @@ def run_application(study: Path | None) -> int:
 def make_window(preferences: Preferences) -> Window:
     window = Window(preferences)
     Explore(window)
-    Shapes(window)
     return window
 
 

@@ -16,12 +16,12 @@ from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.dialogs.base import Dialog, ask_save
 from atlasmith_app.gui.tools.surface import Surface
 from atlasmith_app.gui.tools.walk import Walk
-from atlasmith_app.gui.viewer.display import QUIET, Align, Display, to_qimage
+from atlasmith_app.gui.viewer.display import QUIET, Align, Display
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.painting import centred, rounded, smooth_painter, to_qimage
 
 _TASK = "grid of brains"
 _FAR_OPACITY = 0.3  # dim, but still readable, for brains far from every subject
-_KEEP = Qt.AspectRatioMode.KeepAspectRatio
 
 
 class BrainGrid(Dialog):
@@ -39,9 +39,8 @@ class BrainGrid(Dialog):
         self._model, self._walk, self._display = surface.model, walk, display
         self._view = surface.view
         self.sheet = Sheet()
-        self.count = basic.Choice("How many", [(f"{n} by {n}", n) for n in (3, 4, 5, 7)])
-        self.count.choose(5)
-        self.plane = basic.Choice("The plane", [(n, n) for n in ("Axial", "Sagittal", "Coronal")])
+        self.count = basic.Choice("How many", [(f"{n} by {n}", n) for n in (3, 4, 5, 7)], value=5)
+        self.plane = basic.Choice("The plane", ("Axial", "Sagittal", "Coronal"))
         self.body.addWidget(self.sheet, 1)
         self.footer.insertLayout(0, basic.row(self.count, self.plane, None))
         self.plane.setVisible(self._model.map is not None and self._model.map.ndim == 3)
@@ -111,20 +110,14 @@ class Sheet(QWidget):
         return QRectF(index % self._count * width, index // self._count * height, width, height)
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
-        with QPainter(self) as painter:
-            painter.setRenderHints(
-                QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
-            )
-            painter.setPen(Qt.PenStyle.NoPen)
-            painter.setBrush(Qt.GlobalColor.black)
-            painter.drawRoundedRect(self.rect(), 6, 6)
+        with smooth_painter(self) as painter:
+            painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
+            rounded(painter, QRectF(self.rect()), "black", 6)
             painter.setFont(theme.font(10))
             painter.setPen(QColor(QUIET))
             for index, (mixture, layers, size) in enumerate(self.cells):
                 box = self.box(index).adjusted(3, 3, -3, -3)
-                room = box.adjusted(0, 0, 0, -11)
-                target = QRectF(room.topLeft(), size.scaled(room.size(), _KEEP))
-                target.moveCenter(room.center())
+                target = centred(size, box.adjusted(0, 0, 0, -11))
                 painter.setOpacity(_FAR_OPACITY if mixture.warning else 1)
                 for layer in layers:
                     painter.drawImage(target, layer)

@@ -17,18 +17,13 @@ from atlasmith.render.scene import Overlay, Picture, Scene
 from atlasmith.study.state import State
 from atlasmith.study.timeline import timelines
 from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
+from atlasmith_app.gui.viewer.controls import COMPARISONS
 from atlasmith_app.gui.widgets import basic
 from atlasmith_app.gui.widgets.results import Rows
 from atlasmith_app.gui.window.window import Window
 
 _MAP = "map"
-_VIEWS = (  # All but the map are the viewer's own ways to compare two pictures.
-    ("Local volume change", _MAP),
-    ("Flicker", "flicker"),
-    ("Difference", "difference"),
-    ("Side by side", "side"),
-    ("Checkerboard", "checkerboard"),
-)
+_VIEWS = (("Local volume change", _MAP), *COMPARISONS)
 _LIMIT = 20.0  # percent; fixed, so that a rescan's noise stays faint
 
 
@@ -53,13 +48,11 @@ class ChangePanel(QuestionPanel[tuple[str, str], Change]):
         self.warnings = basic.text("", "warning", wrap=True)
         self.rows = Rows()
         since, until = basic.text("from", "muted"), basic.text("to", "muted")
-        choices = basic.row(self.person, since, self.first, until, self.second)
-        for choice in (self.person, self.first, self.second):
+        for choice in (choices := (self.person, self.first, self.second)):
             choice.setMinimumWidth(80)
-            choices.setStretchFactor(choice, 1)
-        answer = basic.column(self.summary, self.warnings, self.rows, self.notes)
-        answer.setStretchFactor(self.rows, 1)
-        self.lay_out(self.view, choices, basic.frame(answer))
+        question = basic.row(self.person, since, self.first, until, self.second, grow=choices)
+        answer = basic.column(self.summary, self.warnings, self.rows, self.notes, grow=self.rows)
+        self.lay_out(self.view, question, basic.frame(answer))
 
         self.first.activated.connect(partial(self._take_visit, self.first, self.second))
         self.second.activated.connect(partial(self._take_visit, self.second, self.first))
@@ -72,7 +65,7 @@ class ChangePanel(QuestionPanel[tuple[str, str], Change]):
 
     def question(self) -> tuple[str, str]:
         persons, subject = timelines(self.model.state), self.model.subject
-        self.person.offer((person, person) for person in persons)
+        self.person.offer(persons)
         self.person.choose(subject and subject.whose)
         ids = [visit.id for visit in persons.get(self.person.value, ())]
         if ids != self._visits:
@@ -80,7 +73,7 @@ class ChangePanel(QuestionPanel[tuple[str, str], Change]):
             selected = [id for id in ids if id in self.model.selection]
             ends = selected if len(selected) == 2 else ids
             for choice, end in ((self.first, 0), (self.second, -1)):
-                choice.offer((id, id) for id in ids)
+                choice.offer(ids)
                 choice.choose(ends[end] if ends else None)
         if not ids:
             raise NoQuestion("Choose a person", "The change takes someone with several visits.")

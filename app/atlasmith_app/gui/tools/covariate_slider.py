@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from PyQt6.QtCore import QSignalBlocker, Qt
-from PyQt6.QtWidgets import QSlider
 
 from atlasmith.analysis.synthesis.synthesizer import Mixture
 from atlasmith.core.errors import InputError
@@ -34,11 +33,9 @@ class CovariateSlider(Strip):
         self._values: Array = np.zeros(1)
         self._trail: list[Mixture] = []
 
-        self.covariate = basic.Choice("The covariate to walk along")
-        self.covariate.setMaximumWidth(110)
+        self.covariate = basic.Choice("The covariate to walk along", widest=110)
         self.play_button = basic.tool("play", "Play or pause", self.toggle_playing)
-        self.slider = QSlider(Qt.Orientation.Horizontal)
-        self.slider.setAccessibleName("The covariate's value")
+        self.slider = basic.slider("The covariate's value", 0, 0, self._visit)
         self.value = basic.text()
         self.value.setMinimumWidth(34)
         self.value.setAlignment(Qt.AlignmentFlag.AlignCenter)
@@ -49,7 +46,6 @@ class CovariateSlider(Strip):
         self.fill(basic.row(*parts, spacing=4))
         self.clock = basic.timer(self, _FRAME_MS, self._advance)
         self.covariate.currentIndexChanged.connect(self._choose)
-        self.slider.valueChanged.connect(self._visit)
         self.slider.sliderPressed.connect(self._pause)
         self.slider.sliderReleased.connect(self._visit)
         self.opened.connect(self._start)
@@ -79,7 +75,7 @@ class CovariateSlider(Strip):
             self.put_away()
             model.fail(InputError(_NOTHING_TO_WALK))
             return
-        self.covariate.offer((name, name) for name in self._spans)
+        self.covariate.offer(self._spans)
         self.covariate.choose(model.covariate)
         self._choose()
 
@@ -105,7 +101,7 @@ class CovariateSlider(Strip):
         self._trail = trail
         self._annotate()
 
-    def _visit(self, *changed: object, rest: bool = True) -> None:
+    def _visit(self, rest: bool = True) -> None:
         name, value = self.covariate.value, float(self._values[self.slider.value()])
         self.value.setText(written(value))
         rest = rest and not (self.is_playing or self.slider.isSliderDown())
@@ -132,10 +128,8 @@ class CovariateSlider(Strip):
     def _place(self, mixture: Mixture) -> Array:
         cohort = self._surface.model.map
         assert cohort is not None
-        return (
-            np.array([*mixture.weights.values()])
-            @ self._surface.points[cohort.rows(mixture.weights)]
-        )
+        points = self._surface.points[cohort.rows(mixture.weights)]
+        return np.array([*mixture.weights.values()]) @ points
 
     def _ask_to_save(self) -> None:
         name = self.covariate.value

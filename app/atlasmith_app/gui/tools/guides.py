@@ -16,6 +16,7 @@ from atlasmith.analysis.embedding.regression import Regression
 from atlasmith.analysis.synthesis.synthesizer import Mixture
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
+from atlasmith.pipeline.results import Results
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.tools.surface import Arrow, Surface
@@ -178,10 +179,16 @@ class AxisNotes(QObject):
         self.ends: dict[int, list[Mixture]] = {}
         self.switch = basic.switch(self, "&Brains at the axes' ends")
         self.switch.setChecked(True)
-        for changed in (self.switch.toggled, surface.plot.axes_changed, self._model.map_changed):
+        self._results: Results | None = None
+        self._model.clusters_changed.connect(self._follow)
+        for changed in (self.switch.toggled, surface.plot.axes_changed):
             changed.connect(self._explain)
         for number, axis in enumerate(self._axes):
             axis.end_clicked.connect(partial(self._pick, number))
+
+    def _follow(self) -> None:
+        if self._model.map is None or self._model.unlabelled is not self._results:
+            self._explain()
 
     def _explain(self) -> None:
         self._model.tasks.cancel(_TASK)
@@ -189,9 +196,10 @@ class AxisNotes(QObject):
         self._surface.plot.canvas.keep_room_for_brains(with_brains)
         for axis in self._axes:
             axis.describe(axis.name)
-        if self._model.map is None:
+        self._results = self._model.unlabelled if self._model.map else None
+        if self._results is None:
             return
-        state, brains, view = self._model.mapped.state, self._walk.brains, self._surface.view
+        state, brains, view = self._results.state, self._walk.brains, self._surface.view
         points = self._surface.points
 
         def picture(mixture: Mixture) -> QImage:

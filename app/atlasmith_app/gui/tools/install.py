@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 
 from PyQt6.QtCore import QObject
-from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QMenu
 
 from atlasmith.analysis.synthesis.synthesizer import Mixture
@@ -23,7 +22,7 @@ from atlasmith_app.gui.tools.surface import Surface, Tool
 from atlasmith_app.gui.tools.unusual import UnusualPanel
 from atlasmith_app.gui.tools.walk import Walk
 from atlasmith_app.gui.widgets import basic
-from atlasmith_app.gui.widgets.basic import DropTarget, add_item
+from atlasmith_app.gui.widgets.basic import DropTarget
 from atlasmith_app.gui.window.window import Window
 
 
@@ -46,6 +45,7 @@ class Explore(QObject):
         self.place = basic.action(self, "Place a &new scan…", self.new_scan.ask)
         grid = basic.action(self, "&Grid of brains…", self._open_grid)
         statistics = basic.action(self, "&Statistics, fit and outliers…", self._open_statistics)
+        self.shapes = basic.action(self, "", self._open_shapes)
         self._strips = self.probe, self.slider, self.new_scan
         self._panels = self.compare, self.unusual, self.change
         synthesizing = [self.probe.switch, self.slider.switch, grid, self.axis_notes.switch]
@@ -54,7 +54,7 @@ class Explore(QObject):
 
         menu = window.menus.menu("E&xplore")
         asking = [*(panel.switch for panel in self._panels), self.place]
-        for group in (asking, synthesizing, fitting):
+        for group in (asking, synthesizing, fitting, [self.shapes]):
             menu.addActions(group)
             menu.addSeparator()
         for tool in (self.probe, self.compare, self.unusual):
@@ -70,7 +70,10 @@ class Explore(QObject):
         self.new_scan.details_wanted.connect(self._open_details)
         self.new_scan.peers_wanted.connect(self.unusual.switch.trigger)
         self._model.map_changed.connect(self._follow_map)
+        window.context_menus.cluster_menu_opening.connect(self._offer_shapes)
+        self._model.clusters_changed.connect(self._name_shapes)
         self._follow_map()
+        self._name_shapes()
 
     def _follow_map(self) -> None:
         self.probe.put_away()
@@ -110,25 +113,10 @@ class Explore(QObject):
             dialog.fitted.connect(self.guides.show_fit)
             dialog.show()
 
-
-class Shapes(QObject):
-    """An item in the Explore menu, and one in each cluster's."""
-
-    def __init__(self, window: Window) -> None:
-        super().__init__(window)
-        self._window, self._model = window, window.model
-        self.action = QAction(self)
-        self.action.triggered.connect(lambda: self._open(None))
-        window.menus.menu("E&xplore").addAction(self.action)
-        window.context_menus.cluster_menu_opening.connect(self._offer)
-        self._model.clusters_changed.connect(self._follow)
-        self._model.study_changed.connect(self._follow)
-        self._follow()
-
-    def _follow(self) -> None:
+    def _name_shapes(self) -> None:
         scans = self._model.state.kind.has_intensities
-        self.action.setText("&Mean Shape of a Region…" if scans else "&Mean Shape and Modes…")
-        self.action.setEnabled(any(map(self._has_shapes, self._model.clusters or ())))
+        self.shapes.setText("&Mean Shape of a Region…" if scans else "&Mean Shape and Modes…")
+        self.shapes.setEnabled(any(map(self._has_shapes, self._model.clusters or ())))
 
     def _has_shapes(self, cluster: Cluster) -> bool:
         state = cluster.state
@@ -138,11 +126,12 @@ class Shapes(QObject):
             state.subject(id).segmentation for id in cluster.members
         )
 
-    def _offer(self, menu: QMenu, cluster: Cluster) -> None:
+    def _offer_shapes(self, menu: QMenu, cluster: Cluster) -> None:
         if self._has_shapes(cluster):
-            add_item(menu, self.action.text().replace("&", ""), lambda: self._open(cluster.id))
+            words = self.shapes.text().replace("&", "")
+            basic.add_item(menu, words, partial(self._open_shapes, cluster.id))
 
-    def _open(self, cluster: str | None) -> None:
+    def _open_shapes(self, cluster: str | None = None) -> None:
         from atlasmith_app.gui.tools.shapes.dialog import ShapeDialog
 
         shown = self._model.shown

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from PyQt6.QtCore import pyqtSignal
-from PyQt6.QtWidgets import QTabWidget, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from atlasmith.analysis.new_scan.placement import Placement, place, place_all
 from atlasmith.analysis.new_scan.segmentation import Segmented, segment, segment_all
@@ -25,6 +25,7 @@ SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All
 PROJECTION, DIFFERENCE, REGIONS = "Beside its projection", "Where it differs", "Its regions"
 
 _PLACE, _SEGMENT = "place scan", "segment scan"
+_SOURCES = (("From the atlas", "standard"), ("From the nearest subjects (slower, better)", "best"))
 _LINKED = 5  # lines to the nearest subjects; more would hide the plot
 _DEVIATIONS = 4.0  # the colours' limit, so that ordinary variation stays faint
 _HEADINGS = {"name": "Region", "volume_mm3": "Volume, mm³", "area_mm2": "Area, mm²", "dice": "Dice"}
@@ -148,7 +149,7 @@ class NewScanStrip(Strip):
     def _describe(self) -> None:
         placement = self._model.placement
         self.name.setText(stem(self.path))
-        self.view.offer((name, name) for name in self._scenes)
+        self.view.offer(self._scenes)
         for control in (self.view, self.details, self.peers):
             control.setVisible(placement is not None)
         self.summary.setText(summary(placement) if placement else "Finding its place…")
@@ -237,14 +238,7 @@ class NewScanDetails(Dialog):
         )
         self.similar.cellClicked.connect(lambda row: model.pick(placement.similar[row].id))
         self.source = basic.text("", "note", wrap=True)
-        self.quality = basic.Choice(
-            "Where the regions come from",
-            [
-                ("From the atlas", "standard"),
-                ("From the nearest subjects (slower, better)", "best"),
-            ],
-        )
-        self.quality.choose(scan.quality)
+        self.quality = basic.Choice("Where the regions come from", _SOURCES, scan.quality)
         self.quality.activated.connect(lambda: scan.segment(self.quality.value, scan.truth))
         self.truth = basic.button(
             "True segmentation…", self._ask_for_truth, tip="Measure Dice against it"
@@ -252,11 +246,8 @@ class NewScanDetails(Dialog):
         for control in (self.quality, self.truth):
             control.setEnabled(scan.can_segment)
         controls = basic.row(self.quality, None, self.truth)
-        self.tabs = QTabWidget()
-        self.tabs.addTab(self.similar, "Most similar subjects")
-        self.tabs.addTab(
-            basic.frame(basic.column(4, controls, self.source, self.regions)), "Regions"
-        )
+        regions = basic.frame(basic.column(4, controls, self.source, self.regions))
+        self.tabs = basic.tabs({"Most similar subjects": self.similar, "Regions": regions})
         self.body.addWidget(self.tabs)
         self.add_button("Save…", lambda: scan.ask_to_save(self))
         self.add_button("Close", self.reject, primary=True)

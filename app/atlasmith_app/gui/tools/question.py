@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -11,7 +10,6 @@ from typing import Any, Generic, TypeVar
 from PyQt6.QtWidgets import QLayout, QWidget
 
 from atlasmith.pipeline.results import Results
-from atlasmith.pipeline.values import CohortMap
 from atlasmith.study.state import State
 from atlasmith_app.gui.dialogs.saving import SavedDialog, ask_to_save_into
 from atlasmith_app.gui.model.wording import without_flags
@@ -47,8 +45,6 @@ class QuestionPanel(Tool, Generic[Q, A]):
         self._window, self.model = window, window.model
         self.setParent(window)
         self.found: A | None = None
-        self._inputs: tuple[CohortMap | None, State] | None = None
-        self._results: Results | None = None
         self._asked: tuple[Results, Q] | None = None
         self.empty = basic.EmptyState()
         self.pending = basic.text("", "note", wrap=True)
@@ -97,7 +93,6 @@ class QuestionPanel(Tool, Generic[Q, A]):
     def start_over(self) -> None:
         """Drop what belonged to another study."""
         self.put_away()
-        self._inputs = self._results = None
 
     # What they share
 
@@ -105,10 +100,8 @@ class QuestionPanel(Tool, Generic[Q, A]):
         title = basic.ElidedText(self.switch.iconText().rstrip("…"), "heading")
         header = basic.row(title, self.again, tool, self.save, self.close_button, spacing=2)
         self.answer, self._pages = answer, basic.pages(self.empty, answer)
-        layout = basic.column(header, question, self.pending, self._pages, *foot, spacing=5)
-        layout.setContentsMargins(12, 8, 8, 8)
-        layout.setStretchFactor(self._pages, 1)
-        self.setLayout(layout)
+        parts: list[basic.Part] = [header, question, self.pending, self._pages, *foot]
+        self.setLayout(basic.column(*parts, spacing=5, margins=(12, 8, 8, 8), grow=self._pages))
 
     def ask(self) -> None:
         """Follow the controls. Work that was cancelled or refused starts again."""
@@ -141,8 +134,9 @@ class QuestionPanel(Tool, Generic[Q, A]):
             self.forget()
             self._say(*lack.args)
             return
-        asked = self._results_for(question), question
-        if asked != self._asked:
+        labelled = self.needs_labels(question)
+        results = model.mapped if labelled else model.results_of(model.state, with_labels=False)
+        if (asked := (results, question)) != self._asked:
             self.forget()
             self._asked = asked
             self._say(f"{self.busy}…", "The first answer in a study takes longest.")
@@ -154,18 +148,6 @@ class QuestionPanel(Tool, Generic[Q, A]):
                 on_error=lambda error: self._give_up(self.refusal, str(error)),
                 on_cancel=partial(self._give_up, "Cancelled", "The work was cancelled."),
             )
-
-    def _results_for(self, question: Q) -> Results:
-        """The same object until its state changes, or the files do, which makes a new map."""
-        model = self.model
-        if self.needs_labels(question):
-            state = model.mapped.state
-        else:
-            state = replace(model.state.without_labels, regions=model.state.regions)
-        if self._results is None or self._inputs != (model.map, state):
-            assert model.study is not None
-            self._inputs, self._results = (model.map, state), model.study.results(state)
-        return self._results
 
     def _take(self, found: A, pictures: Any) -> None:
         is_first, self.found = self.found is None, found

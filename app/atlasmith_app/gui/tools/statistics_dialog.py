@@ -8,7 +8,7 @@ from typing import Any
 
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QImage
-from PyQt6.QtWidgets import QCheckBox, QLineEdit, QTabWidget, QWidget
+from PyQt6.QtWidgets import QCheckBox, QWidget
 
 from atlasmith.analysis.embedding import regression as regressions
 from atlasmith.analysis.embedding import writer as plots
@@ -19,7 +19,7 @@ from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
-from atlasmith_app.gui.model.wording import count_of
+from atlasmith_app.gui.model.wording import SUBSET_EXAMPLE, count_of, split_at
 from atlasmith_app.gui.widgets import basic, theme
 from atlasmith_app.gui.widgets.results import Chart, Rows, paint_figure
 
@@ -35,7 +35,7 @@ _HEADINGS = {
     "terms": "Terms",
     "t": "t",
 }
-_CAUTION = "Only p and the cross-validated R² allow for the choice of terms."
+_CAUTION = "Only p and the cross-validated R² are adjusted for the choice of terms."
 
 
 class StatisticsDialog(Dialog):
@@ -51,10 +51,8 @@ class StatisticsDialog(Dialog):
         self._state = self._results.state
         self._asked: dict[str, Any] = {}
         self.regression: Regression | None = None
-        self.tabs = QTabWidget()
-        self.tabs.addTab(self._regression_page(), "Regression")
-        self.tabs.addTab(self._fit_page(), "Fit")
-        self.tabs.addTab(self._outlier_page(), "Outliers")
+        regression, fit, outliers = self._regression_page(), self._fit_page(), self._outlier_page()
+        self.tabs = basic.tabs({"Regression": regression, "Fit": fit, "Outliers": outliers})
         self.body.addWidget(self.tabs)
         self.add_button("Save tables and plots…", self._save)
         self.add_button("Close", self.reject)
@@ -65,18 +63,18 @@ class StatisticsDialog(Dialog):
         self._compute()
 
     def _regression_page(self) -> QWidget:
-        names = [(name, name) for name in self._state.covariates]
-        self.covariate = basic.Choice("The covariate to explain", names)
-        self.covariate.choose(self._model.covariate)
+        names = self._state.covariates
+        self.covariate = basic.Choice(
+            "The covariate to explain", names, value=self._model.covariate
+        )
         self.control = basic.Choice("Always in the model", [("nothing", None), *names])
         self.category = QCheckBox("as categories")
         self.category.setToolTip("The control's numbers are only codes, such as sites 1, 2 and 3.")
         self.category.clicked.connect(self._regress)
         self.control.currentIndexChanged.connect(lambda: self.category.setChecked(False))
-        self.subset, self.order = QLineEdit(), QLineEdit()
-        self.subset.setPlaceholderText("all subjects, or for example age=60..80; sex=F")
+        self.subset = basic.field("Among", SUBSET_EXAMPLE)
         self.subset.setToolTip("A range includes both ends: age=60..80 takes in 60 and 80.")
-        self.order.setPlaceholderText("its values in order: low, high")
+        self.order = basic.field("Order", "Order: its values from low to high")
         self.models, self.regression_chart = Rows(), Chart()
         self.models.setFixedHeight(122)
         self.summary = basic.text("", "note", wrap=True)
@@ -89,21 +87,14 @@ class StatisticsDialog(Dialog):
         self.covariate.currentIndexChanged.connect(self.order.clear)
         for line in (self.subset, self.order):
             line.editingFinished.connect(self._regress)
-        question = basic.row(
-            self.covariate,
-            self.order,
-            basic.text("controlling for", "muted"),
-            self.control,
-            self.category,
-            basic.text("among", "muted"),
-            self.subset,
-        )
-        answer = basic.row(self.summary, self.draw)
-        answer.setStretchFactor(self.summary, 1)
+        controls = basic.text("controlling for", "muted"), self.control, self.category
+        among = basic.text("among", "muted"), self.subset
+        question = basic.row(self.covariate, self.order, *controls, *among)
+        answer = basic.row(self.summary, self.draw, grow=self.summary)
         return basic.frame(basic.column(6, question, self.regression_chart, self.models, answer))
 
     def _fit_page(self) -> QWidget:
-        self.fit_chart, self.check = Chart(), basic.text("Judging the fit…", "muted", wrap=True)
+        self.fit_chart, self.check = Chart(), basic.text("Measuring the fit…", "muted", wrap=True)
         return basic.frame(basic.column(6, self.check, self.fit_chart))
 
     def _outlier_page(self) -> QWidget:
@@ -114,10 +105,10 @@ class StatisticsDialog(Dialog):
         return basic.frame(basic.column(6, self.count, self.density_chart, self.outliers))
 
     def _question(self) -> dict[str, Any]:
-        order = [level.strip() for level in self.order.text().split(",") if level.strip()]
+        order = split_at(",", self.order.text())
         return {
             "controls": [self.control.value] if self.control.value else [],
-            "subset": [part.strip() for part in self.subset.text().split(";") if part.strip()],
+            "subset": split_at(";", self.subset.text()),
             "orders": {self.covariate.value: order} if order else None,
             "categories": [self.control.value] if self.category.isChecked() else [],
         }
@@ -177,7 +168,7 @@ class StatisticsDialog(Dialog):
         self.regression_chart.show_image(None)
         self.summary.setText("")
         if isinstance(error, AtlasmithError):
-            self.complain(str(error))
+            self.complain(error)
 
     def _judge(self) -> None:
         results, colours = self._results, theme.current()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtGui import QResizeEvent
-from PyQt6.QtWidgets import QLineEdit, QPushButton, QSizePolicy, QWidget
+from PyQt6.QtWidgets import QPushButton, QSizePolicy, QWidget
 
 from atlasmith.analysis.norms.cases import Case, scan_case, subject_case
 from atlasmith.analysis.norms.centiles import (
@@ -105,8 +105,7 @@ class UnusualPanel(QuestionPanel[_Question, Centiles]):
         self.chart.setMinimumHeight(_LOWEST_CHART)
         self.basis = basic.text("", "note", wrap=True)
         parts = self.warnings, self.headline, *self.deviations, self.region, self.chart, self.basis
-        layout = basic.column(*parts, spacing=5, margins=(0, 0, 4, 0))
-        layout.setStretchFactor(self.chart, 1)
+        layout = basic.column(*parts, spacing=5, margins=(0, 0, 4, 0), grow=self.chart)
         area = basic.scrolling(layout)
         area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         return area
@@ -297,35 +296,32 @@ class PeersDialog(Dialog):
     ) -> None:
         super().__init__(parent, "Peers", "A subject's own person is never among them.")
         self._state, self._chosen = state, chosen
-        self.where = QLineEdit("; ".join(now.where))
-        self.where.setPlaceholderText("everyone, or for example CDR=0; site=Guys")
+        example = "everyone, or for example CDR=0; site=Guys"
+        self.where = basic.field("Among", example, "; ".join(now.where))
         self.where.setMinimumWidth(300)
         usual, form = Roster(state), Form()
         form.add("Among", self.where, note="Keep to the healthy, if the table says who they are.")
-        self.age, self.sex = (basic.Choice(f"The column of {one}") for one in ("ages", "sexes"))
-        for caption, choice, found, named in (
-            ("Age", self.age, usual.age_column, now.age_column),
-            ("Sex", self.sex, usual.sex_column, now.sex_column),
-        ):
-            others = ((name, name) for name in state.covariates if name != found)
-            choice.offer([(found or "no column", None), *others])
-            choice.choose(named)
-            choice.setMaximumWidth(300)
+
+        def column(caption: str, found: str | None, named: str | None) -> basic.Choice:
+            others = (name for name in state.covariates if name != found)
+            choice = basic.Choice(
+                caption, [(found or "no column", None), *others], named, widest=300
+            )
             form.add(caption, choice, None)
-        self.person = basic.Choice("Whose scan it is", [("someone new", None)])
+            return choice
+
+        self.age = column("Age", usual.age_column, now.age_column)
+        self.sex = column("Sex", usual.sex_column, now.sex_column)
+        persons: list = [("someone new", None), *dict.fromkeys(one.whose for one in state.subjects)]
+        self.person = basic.Choice("Whose scan it is", persons, facts and facts.person, widest=300)
         ask = partial(ask_file, kinds=SCAN_FILES)
-        self.segmentation = PathField("Its segmentation", ask, (facts and facts.segmentation) or "")
+        self.segmentation = PathField("Its segmentation", (facts and facts.segmentation) or "", ask)
         if facts is not None:
-            persons = dict.fromkeys(subject.whose for subject in state.subjects)
-            self.person.offer([("someone new", None), *((name, name) for name in persons)])
-            self.person.choose(facts.person)
-            self.person.setMaximumWidth(300)
             form.add("The scan is of", self.person, None)
         if facts is not None and state.has_regions and not regions_are_computed(state):
             form.add("Segmentation", self.segmentation, note="Only if made as the subjects' were.")
         self.body.addLayout(form)
-        self.add_button("Cancel", self.reject)
-        self.add_button("OK", self._confirm, primary=True)
+        self.add_confirmation("OK", self._confirm)
 
     def _confirm(self) -> None:
         where = split_at(";", self.where.text())

@@ -14,7 +14,6 @@ from atlasmith.pipeline.results import Results
 from atlasmith.render.planes import TIE_BREAK
 from atlasmith.render.scene import Levels, Picture, Scene
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.widgets.basic import timer
@@ -142,7 +141,6 @@ class Walk(QObject):
                     lambda: brains.refine(mixture, self._display.look.skull),
                     lambda round: self._show(title, mixture, *round),
                     title="Refining the brain",
-                    priority=Priority.REQUESTED,
                 )
             elif not frame[1].whole:
                 self._still.start()

@@ -17,6 +17,13 @@ from atlasmith_app.gui.viewer.plan import ATLAS, MEAN, REGISTERED, SUBJECT, Opti
 from atlasmith_app.gui.viewer.sources import PROBABILITY
 from atlasmith_app.gui.widgets import basic, theme
 
+COMPARISONS = (
+    ("Side by side", "side"),
+    ("Checkerboard", "checkerboard"),
+    ("Difference", "difference"),
+    ("Flicker", "flicker"),
+)
+
 _SEGMENTATION_CYCLE = {"off": "filled", "filled": "outline", "outline": "off"}
 _WIDEST = 110  # pixels; a longer name would crowd the title out
 
@@ -145,15 +152,7 @@ class Controls(QObject):
         self.first = basic.Choice("The first picture")
         self.second = basic.Choice("The second picture")
         self._and, self._beside = basic.text("and", "muted"), basic.text("Beside it", "muted")
-        self.comparison = basic.Choice(
-            "How the two are shown",
-            [
-                ("Side by side", "side"),
-                ("Checkerboard", "checkerboard"),
-                ("Difference", "difference"),
-                ("Flicker", "flicker"),
-            ],
-        )
+        self.comparison = basic.Choice("How the two are shown", COMPARISONS)
         for choice in (self.first, self.second):
             choice.setMinimumWidth(90)
             choice.setMaximumWidth(190)
@@ -166,9 +165,7 @@ class Controls(QObject):
         self.comparison_bar.hide()
 
     def _action(self, words: str, key: str, triggered: Callable[[], object]) -> QAction:
-        self.actions.append(action := QAction(words, self))
-        action.setShortcut(key)
-        action.triggered.connect(lambda: triggered())
+        self.actions.append(action := basic.action(self, words, triggered, key))
         return action
 
     def _switch(self, words: str, key: str, toggled: Callable[[bool], object]) -> QAction:
@@ -202,14 +199,12 @@ class ContrastControls(QObject):
     def __init__(self, contrasts: ShownContrasts, parent: QObject) -> None:
         super().__init__(parent)
         self._contrasts, self._applies = contrasts, True
-        self.next = QAction("Ne&xt contrast", self)
-        self.next.setShortcut("M")
+        self.next = basic.action(self, "Ne&xt contrast", self._show_next, "M")
         self.pair = basic.switch(self, "&Two contrasts side by side", "Shift+M")
         self.shown = basic.Choice("The contrast on show (M). Shift+M puts a second beside it.")
         self.beside = basic.Choice("The second contrast")
         for choice in (self.shown, self.beside):
             choice.setMaximumWidth(_WIDEST)
-        self.next.triggered.connect(lambda: self._show(contrasts.after(contrasts.shown)))
         self.pair.toggled.connect(self._pair)
         self.shown.currentIndexChanged.connect(lambda: self._show(self.shown.value))
         self.beside.currentIndexChanged.connect(
@@ -224,14 +219,17 @@ class ContrastControls(QObject):
 
     def follow(self) -> None:
         contrasts = self._contrasts
-        self.shown.offer((name, name) for name in contrasts.names)
-        self.beside.offer((name, name) for name in contrasts.names if name != contrasts.shown)
+        self.shown.offer(contrasts.names)
+        self.beside.offer(name for name in contrasts.names if name != contrasts.shown)
         self.shown.choose(contrasts.shown)
         self.beside.choose(contrasts.beside)
         self.shown.setVisible(self._applies and bool(contrasts.names))
         self.pair.setChecked(contrasts.beside is not None)
         for action in (self.next, self.pair):
             action.setVisible(self._applies and bool(contrasts.names))
+
+    def _show_next(self) -> None:
+        self._show(self._contrasts.after(self._contrasts.shown))
 
     def _show(self, name: str | None) -> None:
         self._contrasts.choose(name, self._contrasts.beside)

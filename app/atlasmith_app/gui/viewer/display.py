@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from PyQt6.QtCore import QObject, QPointF, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPainterPath, QPaintEvent
+from PyQt6.QtGui import QColor, QMouseEvent, QPainter, QPainterPath, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
 from atlasmith.core.grid import Array, Grid
@@ -140,11 +140,3 @@ class Tile(QWidget):
         self._pressed_at = self._last = event.position()
         if event.button() == Qt.MouseButton.LeftButton:
             self.display.toggle_maximised(self.name)
-
-
-def to_qimage(pixels: Array) -> QImage:
-    """0xAARRGGBB pixels (rows, columns) as an image that owns its memory."""
-    rows, columns = pixels.shape
-    data = np.ascontiguousarray(pixels, np.uint32)
-    image = QImage(data.data, columns, rows, 4 * columns, QImage.Format.Format_ARGB32)  # type: ignore[call-overload]
-    return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)

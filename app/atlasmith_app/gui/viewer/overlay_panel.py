@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from PyQt6.QtCore import QPoint, QSignalBlocker, Qt, pyqtSignal
-from PyQt6.QtWidgets import QFormLayout, QLineEdit, QListWidget, QListWidgetItem, QSlider, QWidget
+from PyQt6.QtWidgets import QFormLayout, QListWidget, QListWidgetItem, QWidget
 
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.sources import LOG_JACOBIAN, PROBABILITY, VARIANCE
@@ -34,7 +34,7 @@ class OverlayPanel(QWidget):
             "Probability: how many of the atlas's subjects have a region here.\n"
             "Variance: where they differ after registration.\n"
             "Log Jacobian: where a subject is larger (orange) or smaller (blue) than its atlas.",
-            [("None", None), *((name, name) for name in (PROBABILITY, VARIANCE, LOG_JACOBIAN))],
+            [("None", None), *(PROBABILITY, VARIANCE, LOG_JACOBIAN)],
         )
         self.region = basic.Choice("The region whose probability is shown")
         self.region.setSizeAdjustPolicy(
@@ -42,12 +42,10 @@ class OverlayPanel(QWidget):
         )
         for choice in (self.map, self.region):
             choice.currentIndexChanged.connect(self._choose_map)
-        self.opacity = QSlider(Qt.Orientation.Horizontal)
-        self.opacity.setRange(5, 100)
-        self.opacity.setAccessibleName("Opacity")
-        self.opacity.valueChanged.connect(lambda percent: display.change(opacity=percent / 100))
-        self.search = QLineEdit()
-        self.search.setPlaceholderText("Find a region")
+        self.opacity = basic.slider(
+            "Opacity", 5, 100, lambda: display.change(opacity=self.opacity.value() / 100)
+        )
+        self.search = basic.field("Find a region", "Find a region")
         self.search.textChanged.connect(self._filter)
         self.list = QListWidget()
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtGui import QAction, QImage
-from PyQt6.QtWidgets import QSizePolicy, QStackedLayout, QWidget
+from PyQt6.QtWidgets import QWidget
 
 from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.core.grid import Array
@@ -58,24 +58,16 @@ class ViewerPane(QWidget):
         self.controls = Controls(self.display, model.contrasts, self.views.volume.menu, self)
         self.controls.more.addSeparator()
         self.controls.more.addActions(self.region_files.actions)
-        self.title = basic.ElidedText("", "heading")
-        self.title.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
-        self.note = basic.ElidedText("", "note")
-        self.note.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        self.warning = basic.ElidedText("", "warning")
-        self.warning.setSizePolicy(self.note.sizePolicy())
+        self.title = basic.ElidedText("", "heading", basic.OWN_WIDTH)
+        self.note = basic.ElidedText("", "note", basic.ANY_WIDTH)
+        self.warning = basic.ElidedText("", "warning", basic.ANY_WIDTH)
         self.legend = LegendBar()
         self.empty = basic.EmptyState()
-        self._stack = QStackedLayout()
-        self._stack.addWidget(self.empty)
-        self._stack.addWidget(self.views)
-        header = basic.row(4, self.title, 2, self.note, self.warning, self.controls.buttons)
-        for label in (self.note, self.warning):
-            header.setStretchFactor(label, 1)
-        layout = basic.column(header, self.controls.comparison_bar, spacing=5)
-        layout.addLayout(self._stack, 1)
-        layout.addWidget(self.legend)
-        self.setLayout(layout)
+        self._stack = basic.pages(self.empty, self.views)
+        remarks = self.note, self.warning
+        header = basic.row(4, self.title, 2, *remarks, self.controls.buttons, grow=remarks)
+        parts = header, self.controls.comparison_bar, self._stack, self.legend
+        self.setLayout(basic.column(*parts, spacing=5, grow=self._stack))
         self.addActions(self.controls.actions)
         self._slow = basic.timer(self, _SLOW_MS, lambda: self.note.setText("loading…"), once=True)
 
@@ -169,9 +161,8 @@ class ViewerPane(QWidget):
         self._slow.stop()
         self.title.setText(scene.title if scene else "")
         self.note.setText(scene.note if scene else "")
-        self.warning.setText(scene.warning if scene else "")
+        basic.tell(self.warning, scene.warning if scene else "")
         self.warning.setToolTip(basic.tooltip(self.warning.text()))
-        self.warning.setVisible(bool(self.warning.text()))
         self.note.setVisible(not self.warning.text())
         if scene is None:
             self.empty.say(*self._why_empty())

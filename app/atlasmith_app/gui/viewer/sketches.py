@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from PyQt6.QtCore import QObject, QRectF, QSizeF, Qt, pyqtSignal
@@ -12,58 +12,74 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.core.errors import AtlasmithError
 from atlasmith.core.image import Image
 from atlasmith.io.regions import Region
-from atlasmith.pipeline.values import Atlas, CohortMap
+from atlasmith.pipeline.results import Results
+from atlasmith.pipeline.values import Atlas
 from atlasmith.render.planes import planes_for, sample
 from atlasmith.render.scene import Look, Overlay, Picture
 from atlasmith.render.slices import colour_slice
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.viewer.display import to_qimage
 from atlasmith_app.gui.viewer.sources import brain_window
+from atlasmith_app.gui.widgets.painting import centred, to_qimage
 
 _SIDE = 256  # pixels: sharp on the tallest card
-_KEPT = 400  # sketches, at most 100 MB
 
 
 class Sketches(QObject):
-    """Subjects' pictures, made off the interface thread when they are first wanted."""
+    """Subjects' pictures, made by `draw` off the interface thread when they are first wanted."""
 
     arrived = pyqtSignal(str)
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        self._model = model
-        self._made: dict[str, QImage] = {}
-        model.map_changed.connect(self._made.clear)
+    def __init__(
+        self, model: Model, parent: QObject, draw: Callable[[Results, str], QImage], kept: int
+    ) -> None:
+        super().__init__(parent)
+        self._model, self._draw, self._kept = model, draw, kept
+        self._made: dict[str, tuple[Results, QImage]] = {}
+        self._asked: dict[str, set[tuple[Results, str]]] = {}
+        model.study_changed.connect(self._forget)
 
     def get(self, subject: str) -> QImage | None:
-        return self._made.get(subject)
+        """The latest that there is, which may be of an earlier map."""
+        return self._made[subject][1] if subject in self._made else None
 
     def request(self, purpose: str, subjects: Sequence[str]) -> None:
         """Make the missing pictures, in place of those last asked for to the same purpose."""
-        study, clusters = self._model.study, self._model.clusters
-        missing = [id for id in subjects if id not in self._made]
-        if study is None or not clusters or not missing:
-            self._model.tasks.cancel(purpose)
+        tasks = self._model.tasks
+        if self._model.map is None:
             return
-        state, cohort = clusters[0].state, clusters.map
+        results = self._model.unlabelled
+        missing = [id for id in subjects if self._made.get(id, (None,))[0] is not results]
+        wanted = {(results, id) for id in missing}
+        if not missing:
+            tasks.cancel(purpose)
+        if not missing or (tasks.get(purpose) and wanted <= self._asked.get(purpose, set())):
+            return
+        self._asked[purpose] = wanted
 
         def work() -> Iterator[tuple[str, QImage]]:
             for id in missing:
                 try:
-                    regions = state.kind.is_regions
-                    drawn = study.subject_view(id, state=state).segmentation if regions else None
-                    yield id, sketch(drawn or study.subject_slice(id, state), state.regions)
+                    yield id, self._draw(results, id)
                 except AtlasmithError:
                     yield id, QImage()  # the viewer says what is wrong, once it is clicked
 
-        self._model.tasks.run(purpose, work, lambda made: self._keep(cohort, *made))
+        tasks.run(purpose, work, lambda made: self._keep(results, *made))
 
-    def _keep(self, cohort: CohortMap, subject: str, picture: QImage) -> None:
-        if self._model.map is cohort:
-            self._made[subject] = picture
-            if len(self._made) > _KEPT:
-                del self._made[next(iter(self._made))]
-            self.arrived.emit(subject)
+    def _keep(self, results: Results, subject: str, picture: QImage) -> None:
+        self._made.pop(subject, None)
+        self._made[subject] = results, picture
+        if len(self._made) > self._kept:
+            del self._made[next(iter(self._made))]
+        self.arrived.emit(subject)
+
+    def _forget(self) -> None:
+        self._made, self._asked = {}, {}
+
+
+def sketch_subject(results: Results, id: str) -> QImage:
+    state = results.state
+    drawn = results.subject_view(id).segmentation if state.kind.is_regions else None
+    return sketch(drawn or results.subject_slice(id), state.regions)
 
 
 def sketch_atlas(atlas: Atlas, kind: Kind, regions: Sequence[Region]) -> QImage:
@@ -101,9 +117,7 @@ def draw_sketch(painter: QPainter, box: QRectF, picture: QImage | None, radius: 
     if picture is None or picture.isNull():
         return
     inset, fit = radius / 3, Qt.AspectRatioMode.KeepAspectRatio
-    target = QRectF(box)
-    target.setSize(QSizeF(picture.size()).scaled(box.size() - QSizeF(2 * inset, 2 * inset), fit))
-    target.moveCenter(box.center())
+    target = centred(QSizeF(picture.size()), box.adjusted(inset, inset, -inset, -inset))
     density = painter.deviceTransform().m11()
     if target.width() * density < picture.width() and density > 0:
         # Painting shrinks by sampling, which would make the cortex sparkle.

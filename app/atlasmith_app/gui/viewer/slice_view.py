@@ -13,7 +13,8 @@ from atlasmith.core.grid import Array, Grid
 from atlasmith.render.planes import Plane, extent
 from atlasmith.render.scene import Picture
 from atlasmith.render.slices import colour_slice
-from atlasmith_app.gui.viewer.display import BRIGHT, QUIET, Align, Display, Tile, to_qimage
+from atlasmith_app.gui.viewer.display import BRIGHT, QUIET, Align, Display, Tile
+from atlasmith_app.gui.widgets.painting import to_qimage
 
 _EDGES = {
     "left": Align.AlignLeft | Align.AlignVCenter,

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 from PyQt6.QtCore import QRect, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QColor, QLinearGradient, QPainter, QPaintEvent, QResizeEvent
+from PyQt6.QtGui import QColor, QPaintEvent, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
 from atlasmith.render.planes import Plane, planes_for
@@ -16,6 +16,7 @@ from atlasmith_app.gui.viewer.display import BRIGHT, Display, Tile
 from atlasmith_app.gui.viewer.slice_view import SliceView
 from atlasmith_app.gui.viewer.volume_view import VolumeView
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.painting import ramp, rounded, smooth_painter
 
 _GAP = 3  # pixels that part the black tiles
 _FLICKER_MS = 500  # what moves catches the eye, and each picture can still be read
@@ -165,8 +166,7 @@ class LegendBar(QWidget):
     def paintEvent(self, event: QPaintEvent | None) -> None:
         if (legend := self.legend) is None:
             return
-        with QPainter(self) as painter:
-            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        with smooth_painter(self) as painter:
             painter.setFont(theme.font(12))
             painter.setPen(QColor(theme.current().muted))
             metrics, middle = painter.fontMetrics(), Qt.AlignmentFlag.AlignVCenter
@@ -177,12 +177,7 @@ class LegendBar(QWidget):
             name = metrics.elidedText(legend.name, Qt.TextElideMode.ElideRight, int(low) - 16)
             for words, left in ((name, 4), (legend.low, low), (legend.high, bar.right() + 6)):
                 painter.drawText(QRectF(left, 0, self.width(), self.height()), middle, words)
-            ramp = QLinearGradient(bar.topLeft(), bar.topRight())
-            for index, colour in enumerate(legend.colours):
-                ramp.setColorAt(index / (len(legend.colours) - 1), QColor(colour))
-            painter.setPen(QColor(theme.current().border))
-            painter.setBrush(ramp)
-            painter.drawRoundedRect(bar, 3, 3)
+            rounded(painter, bar, ramp(bar, legend.colours), 3, theme.current().border)
             start, end = (_BAR * edge for edge in legend.hidden)
             gap = QRectF(bar.left() + start, bar.top(), end - start, bar.height())
             painter.fillRect(gap, QColor(theme.current().border))

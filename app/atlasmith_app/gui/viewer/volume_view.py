@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from PyQt6.QtCore import QPointF, QRectF, Qt
+from PyQt6.QtCore import QPointF, QRectF, QSizeF, Qt
 from PyQt6.QtGui import (
     QColor,
     QImage,
@@ -25,6 +25,7 @@ from atlasmith.render.scene import Picture
 from atlasmith_app.gui.viewer.display import BRIGHT, QUIET, Align, Display, Tile
 from atlasmith_app.gui.viewer.rendering import STANDARD_VIEWS, Camera, Rendering, Shot
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.painting import centred, to_qimage
 
 _PARTS = ("Volume", "Region surfaces", "Slice planes")
 _AXIS_COLOURS = ("#f0a35e", "#5fd0a8", "#6ebeff")
@@ -121,9 +122,7 @@ class VolumeView(Tile):
             self.update()
 
     def _take_frame(self, shot: Shot, pixels: Array) -> None:
-        rows, columns, _ = pixels.shape
-        frame = QImage(pixels.tobytes(), columns, rows, 3 * columns, QImage.Format.Format_RGB888)
-        self.frame, self._shown = frame.convertToFormat(QImage.Format.Format_RGB32), shot
+        self.frame, self._shown = to_qimage(pixels), shot
         self.update()
 
     def _give_up(self, trouble: str, cause: str) -> None:
@@ -137,10 +136,7 @@ class VolumeView(Tile):
             QPainter.RenderHint.Antialiasing | QPainter.RenderHint.SmoothPixmapTransform
         )
         if self.frame is not None:
-            size = self.frame.size().scaled(self.size(), Qt.AspectRatioMode.KeepAspectRatio)
-            target = QRectF(0, 0, size.width(), size.height())
-            target.moveCenter(QRectF(self.rect()).center())
-            painter.drawImage(target, self.frame)
+            painter.drawImage(centred(QSizeF(self.frame.size()), QRectF(self.rect())), self.frame)
             self._draw_marker(painter)
         self.write(painter, self.name, Align.AlignTop | Align.AlignLeft)
         if self.trouble:

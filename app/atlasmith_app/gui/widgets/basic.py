@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from PyQt6.QtCore import QEvent, QObject, QRectF, QSignalBlocker, QSize, Qt, QTimer, pyqtSignal
-from PyQt6.QtGui import QAction, QColor, QDropEvent, QKeySequence, QPainter, QPaintEvent
+from PyQt6.QtCore import QEvent, QObject, QSignalBlocker, QSize, Qt, QTimer, pyqtSignal
+from PyQt6.QtGui import QAction, QDropEvent, QKeySequence, QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QAbstractButton,
     QBoxLayout,
@@ -41,19 +41,26 @@ Part: TypeAlias = QWidget | QLayout | int | None
 """A widget, a layout, a gap in pixels, or None for a gap that stretches."""
 
 Margins = int | tuple[int, int, int, int]
+Grown: TypeAlias = Part | tuple[Part, ...]
+_Policy = QSizePolicy.Policy
+OWN_WIDTH, ANY_WIDTH = _Policy.Preferred, _Policy.Ignored
+"""A widget's wish: to be as wide as its content, or to take what is left."""
+W = TypeVar("W", bound=QWidget)
 L = TypeVar("L", bound=QBoxLayout)
 _POLL_MS = 150  # looks continuous, and leaves the interpreter to the work
 
 
-def row(*parts: Part, spacing: int = 6, margins: Margins = 0) -> QHBoxLayout:
-    return _fill(QHBoxLayout(), parts, spacing, margins)
+def row(*parts: Part, spacing: int = 6, margins: Margins = 0, grow: Grown = ()) -> QHBoxLayout:
+    """The room that is left over goes to the part or the parts that `grow`."""
+    return _fill(QHBoxLayout(), parts, spacing, margins, grow)
 
 
-def column(*parts: Part, spacing: int = 6, margins: Margins = 0) -> QVBoxLayout:
-    return _fill(QVBoxLayout(), parts, spacing, margins)
+def column(*parts: Part, spacing: int = 6, margins: Margins = 0, grow: Grown = ()) -> QVBoxLayout:
+    return _fill(QVBoxLayout(), parts, spacing, margins, grow)
 
 
-def _fill(layout: L, parts: Iterable[Part], spacing: int, margins: Margins) -> L:
+def _fill(layout: L, parts: Iterable[Part], spacing: int, margins: Margins, grow: Grown) -> L:
+    growing = grow if isinstance(grow, tuple) else (grow,)
     layout.setSpacing(spacing)
     layout.setContentsMargins(*((margins,) * 4 if isinstance(margins, int) else margins))
     for part in parts:
@@ -62,9 +69,9 @@ def _fill(layout: L, parts: Iterable[Part], spacing: int, margins: Margins) -> L
         elif isinstance(part, int):
             layout.addSpacing(part)
         elif isinstance(part, QLayout):
-            layout.addLayout(part)
+            layout.addLayout(part, int(part in growing))
         else:
-            layout.addWidget(part)
+            layout.addWidget(part, int(part in growing))
     return layout
 
 
@@ -96,6 +103,13 @@ def tell(label: QLabel | QAbstractButton, words: str) -> None:
     """Give a label or a button its words. Without any, it takes no room."""
     label.setText(words)
     label.setVisible(bool(words))
+
+
+def shorten(widgets: list[W], length: int = 0) -> None:
+    """Take the widgets beyond `length` out of the list and out of the window."""
+    while len(widgets) > length:
+        widgets[-1].hide()
+        widgets.pop().deleteLater()
 
 
 def tooltip(words: str) -> str:
@@ -172,6 +186,7 @@ def field(name: str, example: str = "", words: str = "") -> QLineEdit:
 def slider(name: str, low: int, high: int, moved: Callable[[], object]) -> QSlider:
     made = QSlider(Qt.Orientation.Horizontal)
     made.setAccessibleName(name)
+    made.setToolTip(name)
     made.setRange(low, high)
     made.valueChanged.connect(lambda: moved())
     return made
@@ -262,21 +277,8 @@ def tabs(pages: Mapping[str, QWidget]) -> QTabWidget:
     return made
 
 
-def write(
-    painter: QPainter,
-    box: QRectF,
-    words: str,
-    colour: str,
-    side: Qt.AlignmentFlag = Qt.AlignmentFlag.AlignLeft,
-) -> None:
-    """Paint one line of text in a box, with an ellipsis if it is too long."""
-    shown = painter.fontMetrics().elidedText(words, Qt.TextElideMode.ElideRight, int(box.width()))
-    painter.setPen(QColor(colour))
-    painter.drawText(box, side | Qt.AlignmentFlag.AlignVCenter, shown)
-
-
 class Choice(QComboBox):
-    """A drop-down list of values, each shown under a caption.
+    """A drop-down list of values, each shown under a caption. A name is its own caption.
 
     `chosen` hears of the user's choices. With a placeholder text, none need be chosen.
     """
@@ -284,7 +286,7 @@ class Choice(QComboBox):
     def __init__(
         self,
         tip: str = "",
-        options: Iterable[tuple[str, Any]] = (),
+        options: Iterable[str | tuple[str, Any]] = (),
         value: Any = None,
         chosen: Callable[[], object] | None = None,
         widest: int | None = None,
@@ -307,15 +309,15 @@ class Choice(QComboBox):
     def value(self) -> Any:
         return self._options[self.currentIndex()][1] if self.currentIndex() >= 0 else None
 
-    def offer(self, options: Iterable[tuple[str, Any]]) -> None:
+    def offer(self, options: Iterable[str | tuple[str, Any]]) -> None:
         """Replace the options, keeping the chosen value if it is still among them. No signal."""
-        options = list(options)
-        if options == self._options:
+        pairs = [(one, one) if isinstance(one, str) else one for one in options]
+        if pairs == self._options:
             return
-        chosen, self._options = self.value, options
+        chosen, self._options = self.value, pairs
         with QSignalBlocker(self):
             self.clear()
-            self.addItems([caption for caption, _ in options])
+            self.addItems([caption for caption, _ in pairs])
         self.choose(chosen)
 
     def choose(self, value: Any) -> None:
@@ -334,10 +336,10 @@ class Choice(QComboBox):
 class ElidedText(QLabel):
     """One line of plain text that ends in an ellipsis rather than widen its layout."""
 
-    def __init__(self, words: str = "", role: str = "") -> None:
+    def __init__(self, words: str = "", role: str = "", width: _Policy = _Policy.Expanding) -> None:
         super().__init__(words)
         _cast(self, role)
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
+        self.setSizePolicy(width, _Policy.Preferred)
 
     def minimumSizeHint(self) -> QSize:
         return QSize(0, super().minimumSizeHint().height())
@@ -408,7 +410,7 @@ class ProgressBar(QProgressBar):
 
     def __init__(self, tasks: Tasks, width: int, name: str | None = None) -> None:
         super().__init__()
-        self._tasks, self._name, self._words = tasks, name, ""
+        self._tasks, self._name, self.words = tasks, name, ""
         self.setFixedWidth(width)
         self.setTextVisible(False)
         self.hide()
@@ -435,6 +437,6 @@ class ProgressBar(QProgressBar):
             self.setValue(done)
             if not self._timer.isActive():
                 self._timer.start()
-        if (words := describe(task) if task else "") != self._words:
-            self._words = words
+        if (words := describe(task) if task else "") != self.words:
+            self.words = words
             self.described.emit(words)

@@ -6,12 +6,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from PyQt6.QtCore import QRectF, Qt
+from PyQt6.QtCore import QRectF, QSizeF, Qt
 from PyQt6.QtGui import QImage, QPainter, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QTableWidget, QTableWidgetItem, QWidget
 
 from atlasmith_app.gui.model.wording import written
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.painting import centred
 from atlasmith_app.gui.widgets.theme import Theme
 
 if TYPE_CHECKING:
@@ -100,13 +101,8 @@ class Chart(QWidget):
     def paintEvent(self, event: QPaintEvent | None) -> None:
         if self.image is None:
             return
-        density = self.devicePixelRatioF()
-        fitted = self.image.scaled(
-            self.size() * density,
-            Qt.AspectRatioMode.KeepAspectRatio,
-            Qt.TransformationMode.SmoothTransformation,
-        )
-        target = QRectF(0, 0, fitted.width() / density, fitted.height() / density)
-        target.moveCenter(QRectF(self.rect()).center())
+        target = centred(QSizeF(self.image.size()), QRectF(self.rect())).toRect()
+        size = target.size() * self.devicePixelRatioF()
+        fitted = self.image.scaled(size, transformMode=Qt.TransformationMode.SmoothTransformation)
         with QPainter(self) as painter:
-            painter.drawImage(target.toRect(), fitted)
+            painter.drawImage(target, fitted)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 
+from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction, QActionGroup, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QMenu, QMenuBar, QWidget
 
@@ -19,42 +19,32 @@ from atlasmith_app.gui.dialogs.settings import SettingsDialog
 from atlasmith_app.gui.dialogs.studies import Studies
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.panels.review import open_review
+from atlasmith_app.gui.plot.pane import PlotPane
+from atlasmith_app.gui.viewer.pane import ViewerPane
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import add_item, add_submenu, menu_text, tooltip
-from atlasmith_app.gui.widgets.preferences import Preferences
 from atlasmith_app.gui.window import files
-
-
-@dataclass(frozen=True)
-class ViewActions:
-    """What the window and its views offer in the menus."""
-
-    save_plot: Callable[[], object]
-    save_viewer: Callable[[], object]
-    save_window: Callable[[], object]
-    filter_subjects: Callable[[], object]
-    use_theme: Callable[[str], object]
-    reset_layout: Callable[[], object]
-    quit: Callable[[], object]
-    plot: Sequence[QAction]
-    slices: Sequence[QAction]
 
 
 class MenuBar(QMenuBar):
     """`parent` only owns the dialogs and the shortcuts."""
+
+    theme_chosen = pyqtSignal(str)
+    layout_reset = pyqtSignal()
+    filter_wanted = pyqtSignal()
 
     def __init__(
         self,
         parent: QWidget,
         model: Model,
         studies: Studies,
-        preferences: Preferences,
         menus: ContextMenus,
-        views: ViewActions,
+        plot: PlotPane,
+        viewer: ViewerPane,
     ) -> None:
         super().__init__()
         self._parent, self._model, self._studies = parent, model, studies
-        self._preferences, self._context, self._views = preferences, menus, views
+        self._context, self._plot, self._viewer = menus, plot, viewer
         self.label_menu = QMenu(self)
         self._conditions: dict[QAction, Callable[[], object]] = {}
         self.menus: dict[str, QMenu] = {}
@@ -119,16 +109,14 @@ class MenuBar(QMenuBar):
             action.setToolTip(tooltip(name))
 
     def _file(self) -> None:
-        studies, views = self._studies, self._views
+        studies, owners = self._studies, (self._parent, self._model)
         item = partial(self._item, menu := self.menu("&File", needs_study=False))
         item("&New study…", studies.ask_for_new, "Ctrl+N", _always)
         item("&Open a study…", studies.ask_to_open, "Ctrl+O", _always)
         recent = add_submenu(menu, "Open &recent")
         menu.aboutToShow.connect(partial(self._fill_recent, recent))
         item("Open the &demo", studies.open_demo, when=_always)
-        prepare = partial(files.prepare_scans, self._parent, self._model)
-        item("Find &brains and tissues…", prepare, when=_always)
-        owners = self._parent, self._model
+        item("Find &brains and tissues…", partial(files.prepare_scans, *owners), when=_always)
         item("Re&gister two scans…", lambda: RegisterDialog(*owners).show(), when=_always)
         item("Apply &transforms…", lambda: ApplyDialog(*owners).show(), when=_always)
         menu.addSeparator()
@@ -137,14 +125,15 @@ class MenuBar(QMenuBar):
         item("Work on a cop&y…", studies.ask_for_copy)
         menu.addSeparator()
         self.export = item("&Export the atlases…", self._export, "Ctrl+E")
-        volumes = partial(files.export_volumes, self._parent, self._model)
-        item("Export the vol&umes…", volumes, when=self._has_map)
-        item("Save the &plot…", views.save_plot, "Ctrl+Shift+P", self._has_map)
-        item("Save the &viewer…", views.save_viewer, "Ctrl+Shift+S")
-        item("Save the &window…", views.save_window)
+        item("Export the vol&umes…", partial(files.export_volumes, *owners), when=self._has_map)
+        save_plot = partial(files.save_plot, *owners, self._plot)
+        item("Save the &plot…", save_plot, "Ctrl+Shift+P", self._has_map)
+        save = partial(files.save_screenshot, *owners)
+        item("Save the &viewer…", lambda: save(self._viewer.screenshot(), "viewer"), "Ctrl+Shift+S")
+        item("Save the &window…", lambda: save(self._parent.grab().toImage(), "window"))
         menu.addSeparator()
         item("&Close the study", studies.close, "Ctrl+W")
-        item("&Quit", views.quit, "Ctrl+Q", _always)
+        item("&Quit", self._parent.close, "Ctrl+Q", _always)
 
     def _edit(self) -> None:
         model, menus = self._model, self._context
@@ -156,7 +145,7 @@ class MenuBar(QMenuBar):
         menu.addSeparator()
         item("Select &all", lambda: model.select(s.id for s in model.state.included), "Ctrl+A")
         item("Select &none", partial(model.select, ()), "Esc", self._has_selection)
-        item("&Filter the subjects", self._views.filter_subjects, "Ctrl+F")
+        item("&Filter the subjects", self.filter_wanted.emit, "Ctrl+F")
         menu.addSeparator()
         item("E&xclude the selected", partial(menus.exclude, True), "Del", self._has_selection)
         item("&Include the selected", partial(menus.exclude, False), when=self._has_selection)
@@ -164,7 +153,8 @@ class MenuBar(QMenuBar):
         review = partial(open_review, self._parent, model)
         item("Re&view the subjects…", review, "Ctrl+R", self._can_review)
         menu.addSeparator()
-        self.settings = item("&Settings…", self._show_settings, "Ctrl+,")
+        settings = partial(SettingsDialog, self._parent, model, self._studies)
+        self.settings = item("&Settings…", lambda: settings().open(), "Ctrl+,")
 
     def _labels(self) -> None:
         parent, model, menus = self._parent, self._model, self._context
@@ -175,25 +165,16 @@ class MenuBar(QMenuBar):
         item("&Clear their label", partial(model.label_selection, None), "0", self._has_selection)
         item("Ne&xt to label", model.next_to_label, "N", self._has_map)
         menu.addSeparator()
-        tables = [
-            item(
-                "&Draw from a covariate…",
-                lambda: SeedsDialog(parent, model).open(),
-                "Ctrl+D",
-                lambda: model.state.covariates,
-            ),
-            item("&Import labels…", partial(files.import_labels, parent, model)),
-            item(
-                "&Export labels…",
-                partial(files.export_labels, parent, model),
-                when=lambda: model.state.assignments,
-            ),
-        ]
-        self.label_menu.addActions(tables)
+        draw, export = self._draw_labels, partial(files.export_labels, parent, model)
+        item("&Draw from a covariate…", draw, "Ctrl+D", lambda: model.state.covariates)
+        item("&Import labels…", partial(files.import_labels, parent, model))
+        item("&Export labels…", export, when=lambda: model.state.assignments)
+        self.label_menu.addActions(menu.actions()[-3:])
         for number in range(1, 10):
-            QShortcut(QKeySequence(str(number)), parent).activated.connect(
-                partial(self._label, number)
-            )
+            QShortcut(QKeySequence(str(number)), parent, partial(self._label, number))
+
+    def _draw_labels(self) -> None:
+        SeedsDialog(self._parent, self._model).open()
 
     def _clusters(self) -> None:
         model, menus = self._model, self._context
@@ -209,21 +190,22 @@ class MenuBar(QMenuBar):
         item("&Forget merges, splits and moves", reset, when=lambda: model.state.cluster_edits)
 
     def _view(self) -> None:
-        views = self._views
         menu = self.menu("&View", needs_study=False)
-        for action in views.plot:
+        for action in self._plot.menu_actions():
             menu.addAction(action)
             self._conditions[action] = self._has_map
         menu.addSeparator()
         self.themes = QActionGroup(self)
         for name in theme.NAMES:
-            action = add_item(menu, f"&{name.capitalize()} theme", partial(views.use_theme, name))
+            action = add_item(
+                menu, f"&{name.capitalize()} theme", partial(self.theme_chosen.emit, name)
+            )
             action.setCheckable(True)
             action.setData(name)
             self.themes.addAction(action)
         menu.aboutToShow.connect(self._tick_theme)
-        self._item(menu, "&Reset the layout", views.reset_layout)
-        self.menu("&Slices").addActions(views.slices)
+        self._item(menu, "&Reset the layout", self.layout_reset.emit)
+        self.menu("&Slices").addActions(self._viewer.menu_actions())
 
     def _tick_theme(self) -> None:
         for action in self.themes.actions():
@@ -232,7 +214,7 @@ class MenuBar(QMenuBar):
     def _fill_recent(self, menu: QMenu) -> None:
         menu.clear()
         menu.setToolTipsVisible(True)
-        for name, folder in self._preferences.recent:
+        for name, folder in self._studies.preferences.recent:
             action = add_item(menu, menu_text(name), partial(self._studies.open, folder))
             action.setToolTip(tooltip(str(folder)))
         menu.setEnabled(not menu.isEmpty())
@@ -263,11 +245,6 @@ class MenuBar(QMenuBar):
     def _export(self) -> None:
         if self._model.study is not None:
             ExportDialog(self._parent, self._model, self._model.study).open()
-
-    def _show_settings(self) -> None:
-        studies = self._studies
-        actions = studies.clear_cache, studies.ask_for_relink, studies.use_computer
-        SettingsDialog(self._parent, self._model, self._preferences, *actions).open()
 
     def _show_shortcuts(self) -> None:
         ShortcutSheet(self._parent, [*self.menus.values(), self._help]).open()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QMainWindow, QSplitter, QStackedWidget, QWidget
@@ -24,8 +22,7 @@ from atlasmith_app.gui.viewer.pane import ViewerPane
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import DropTarget, column, frame, row
 from atlasmith_app.gui.widgets.preferences import Preferences
-from atlasmith_app.gui.window import files
-from atlasmith_app.gui.window.menu_bar import MenuBar, ViewActions
+from atlasmith_app.gui.window.menu_bar import MenuBar
 
 _GAP = 8  # pixels between panels, wide enough to grab
 
@@ -38,14 +35,15 @@ class Window(QMainWindow):
         self.model = model = Model(self)
         self.studies = Studies(model, preferences, self)
         self.context_menus = menus = ContextMenus(model, self)
-        self.welcome = Welcome(model, self.studies, preferences)
+        self.welcome = Welcome(model, self.studies)
         self.subjects = SubjectTable(model, menus)
         self.plot = PlotPane(model, menus)
         self.viewer = ViewerPane(model)
         self.cards = AtlasCards(model, menus)
         self.notices = Notices(model, self.studies)
         self.status = StatusBar(model)
-        self.menus = bar = MenuBar(self, model, self.studies, preferences, menus, self._actions())
+        self.menus = bar = MenuBar(self, model, self.studies, menus, self.plot, self.viewer)
+        bar.menu("&Slices").addAction(self.status.coordinates.ask)
         self.editors = Editors(model, menus, bar.label_menu)
         self.header = TitleBar(model, bar.undo, bar.redo, bar.settings, bar.export)
         self._splitters: dict[str, QSplitter] = {}
@@ -54,6 +52,9 @@ class Window(QMainWindow):
         self.viewer.readout.connect(self.status.readout.setText)
         self.viewer.pointed.connect(self.status.coordinates.point_at)
         self.status.coordinates.known_changed.connect(self.viewer.leave_out_place)
+        bar.theme_chosen.connect(self.use_theme)
+        bar.layout_reset.connect(self.reset_layout)
+        bar.filter_wanted.connect(self.subjects.search.setFocus)
         model.study_changed.connect(self._turn_page)
         model.state_changed.connect(self._entitle)
         model.failed.connect(self.show_error)
@@ -101,20 +102,6 @@ class Window(QMainWindow):
         self.model.open(None)
         self.viewer.shutdown()
 
-    def _actions(self) -> ViewActions:
-        plot, screenshot = self.plot, partial(files.save_screenshot, self, self.model)
-        return ViewActions(
-            save_plot=partial(files.save_plot, self, self.model, plot),
-            save_viewer=lambda: screenshot(self.viewer.screenshot(), "viewer"),
-            save_window=lambda: screenshot(self.grab().toImage(), "window"),
-            filter_subjects=self.subjects.search.setFocus,
-            use_theme=self.use_theme,
-            reset_layout=self.reset_layout,
-            quit=self.close,
-            plot=plot.menu_actions(),
-            slices=[*self.viewer.menu_actions(), self.status.coordinates.ask],
-        )
-
     def _close_anyway(self) -> None:
         self._may_close = True
         self.close()
@@ -128,8 +115,8 @@ class Window(QMainWindow):
         stage = self._split("stage", down, views, self.cards, (1, 0))
         side = self._split("side", down, self.editors, self.subjects, (1, 2))
         page = self._split("page", across, side, stage, (0, 1))
-        workspace = column(self.header, self.notices, spacing=_GAP, margins=(_GAP, 4, _GAP, 0))
-        workspace.addWidget(page, 1)
+        parts = self.header, self.notices, page
+        workspace = column(*parts, spacing=_GAP, margins=(_GAP, 4, _GAP, 0), grow=page)
         self._pages = QStackedWidget()
         self._pages.addWidget(self.welcome)
         self._pages.addWidget(frame(workspace))

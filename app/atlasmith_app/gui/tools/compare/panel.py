@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from PyQt6.QtCore import QSignalBlocker, Qt
-from PyQt6.QtWidgets import QHeaderView, QMenu, QSizePolicy, QWidget
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QDoubleSpinBox,
+    QHeaderView,
+    QMenu,
+    QSizePolicy,
+    QWidget,
+)
 
 from atlasmith.analysis.compare import comparison
 from atlasmith.analysis.compare.answer import Comparison, Finding
@@ -18,14 +25,18 @@ from atlasmith.analysis.compare.question import Question, design
 from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
+from atlasmith.study import covariates
 from atlasmith.study.covariates import select
-from atlasmith_app.gui.tools.compare.options import OptionsDialog
+from atlasmith.study.state import State
+from atlasmith_app.gui.dialogs.base import Dialog, Form, Ticks
+from atlasmith_app.gui.model.wording import SUBSET_EXAMPLE, split_at
 from atlasmith_app.gui.tools.compare.views import MapView, ValuesPlot, layers, template_picture
 from atlasmith_app.gui.tools.question import NoQuestion, QuestionPanel
 from atlasmith_app.gui.widgets import basic
 from atlasmith_app.gui.widgets.results import Rows
 from atlasmith_app.gui.window.window import Window
 
+_WIDEST = 30  # millimetres of smoothing
 _NOTHING = "That takes two clusters, two labels, or a table with a covariate such as age."
 
 
@@ -268,3 +279,66 @@ def _stretch_names(rows: Rows) -> None:
         header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         rows.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+
+class OptionsDialog(Dialog):
+    """All that a comparison seldom needs: controls, a subset, head size and smoothing.
+
+    `chosen` gets these fields of the question, and may refuse them with an `InputError`.
+    """
+
+    def __init__(
+        self, parent: QWidget, state: State, now: Question, chosen: Callable[[dict], object]
+    ) -> None:
+        super().__init__(parent, "Controls and subset")
+        self._now, self._chosen = now, chosen
+        terms = []
+        for name in (one for one in state.covariates if one != now.covariate):
+            terms.append((name, (name, False)))
+            if covariates.predictor(state, name).may_be_code:
+                terms.append((f"{name}, as categories", (name, True)))
+        self.controls = Ticks("The covariates to control for", terms)
+        wanted = {(name, name in now.categories) for name in now.controls}
+        self.controls.tick(wanted.__contains__)
+        self.subset = basic.field("Among", SUBSET_EXAMPLE, "; ".join(now.subset))
+        self.subset.setMinimumWidth(320)
+        order = ", ".join((now.orders or {}).get(now.covariate or "", ()))
+        self.order = basic.field("Order", "its values from low to high, with commas", order)
+        self.relative = QCheckBox("Scale everyone to one head size")
+        self.relative.setChecked(now.relative)
+        self.smoothing = QDoubleSpinBox()
+        self.smoothing.setRange(0, _WIDEST)
+        self.smoothing.setDecimals(1)
+        self.smoothing.setSuffix(" mm")
+        self.smoothing.setSpecialValueText("Automatic")
+        self.smoothing.setValue(now.smoothing or 0)
+
+        form = Form()
+        if state.covariates:
+            form.add("Control for", self.controls)
+            form.add("Among", self.subset, note="A range includes both ends.")
+        if now.covariate and covariates.is_text(state, now.covariate):
+            form.add("Order", self.order)
+        form.add("Head size", self.relative)
+        note = "The full width at half maximum. Automatic is 8 mm in a human."
+        form.add("Smoothing", self.smoothing, None, note=note)
+        self.body.addLayout(form)
+        self.add_confirmation("OK", self._confirm)
+
+    def _confirm(self) -> None:
+        ticked = self.controls.ticked
+        order, orders = split_at(",", self.order.text()), dict(self._now.orders or {})
+        if name := self._now.covariate:
+            orders = {other: levels for other, levels in orders.items() if other != name}
+            orders |= {name: order} if order else {}
+        self._chosen(
+            {
+                "controls": tuple(dict.fromkeys(name for name, _ in ticked)),
+                "categories": tuple(name for name, as_categories in ticked if as_categories),
+                "subset": split_at(";", self.subset.text()),
+                "orders": orders,
+                "relative": self.relative.isChecked(),
+                "smoothing": self.smoothing.value() or None,
+            }
+        )
+        self.accept()

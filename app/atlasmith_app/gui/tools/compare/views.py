@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPoint, QPointF, QSignalBlocker, Qt, pyqtSignal
-from PyQt6.QtWidgets import QGridLayout, QSlider, QWidget
+from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from atlasmith.analysis.compare.answer import Comparison, Finding
 from atlasmith.analysis.compare.morph import Morph, end_names, morph
@@ -19,8 +19,8 @@ from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.render.scene import COMMON, Overlay, Picture, Scene
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.widgets import basic, theme
+from atlasmith_app.gui.widgets.painting import style_plot
 
 EFFECT, PASSING, T, NO_MAP = "Effect", f"Where p < {SIGNIFICANT:g}", "t", "No map"
 
@@ -63,16 +63,10 @@ class MapView(QWidget):
         self._share: float | None = None
         self._scene: Scene | None = None
         self._was_chosen = self._is_busy = self._is_stale = False
-        self.layer = basic.Choice("The map that lies over the atlas")
-        self.threshold, self.morph = (QSlider(Qt.Orientation.Horizontal) for _ in range(2))
-        self.threshold.setRange(1, _STEPS)
-        self.morph.setRange(0, _MORPH_STEPS)
-        for slider, words in (
-            (self.threshold, "Smaller values are not drawn"),
-            (self.morph, "Morph one side's atlas into the other's"),
-        ):
-            slider.setAccessibleName(words)
-            slider.setToolTip(words)
+        self.layer = basic.Choice("The map that lies over the atlas", chosen=self._choose_layer)
+        self.threshold = basic.slider("Smaller values are not drawn", 1, _STEPS, self._choose)
+        words = "Morph one side's atlas into the other's"
+        self.morph = basic.slider(words, 0, _MORPH_STEPS, self._slide)
         self.cut = basic.text("", "muted")
         self.ends = basic.ElidedText("", "muted"), basic.ElidedText("", "muted")
         self.ends[0].setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
@@ -86,9 +80,6 @@ class MapView(QWidget):
         for label in (*self.ends, self.cut):
             label.setFixedWidth(_NAME_WIDTH)
         self.layer.setFixedWidth(_NAME_WIDTH + 12)
-        self.layer.activated.connect(self._choose_layer)
-        self.threshold.valueChanged.connect(self._choose_threshold)
-        self.morph.valueChanged.connect(self._slide)
 
     def take(
         self, found: Comparison, results: Results, picture: Picture, maps: dict[str, Overlay]
@@ -100,7 +91,7 @@ class MapView(QWidget):
             self._centre()
         self._shown, self._layers = (results, found, picture), maps
         was = self.layer.value
-        self.layer.offer((name, name) for name in (*maps, NO_MAP))
+        self.layer.offer((*maps, NO_MAP))
         if not self._was_chosen:
             self.layer.choose(PASSING if found.p and found.peaks else EFFECT)
         if not self._was_chosen or self.layer.value != was:
@@ -142,9 +133,9 @@ class MapView(QWidget):
 
     def _choose_layer(self) -> None:
         self._reset_threshold()
-        self._choose_threshold()
+        self._choose()
 
-    def _choose_threshold(self) -> None:
+    def _choose(self) -> None:
         self._was_chosen = True
         self._show()
 
@@ -168,7 +159,6 @@ class MapView(QWidget):
                 lambda: morph(results, found),
                 self._take_morph,
                 title="Making the two atlases",
-                priority=Priority.REQUESTED,
                 on_failure=self._centre,
                 on_cancel=self._centre,
             )
@@ -226,16 +216,8 @@ class ValuesPlot(pg.PlotWidget):
         self.restyle()
 
     def restyle(self) -> None:
-        colours = theme.current()
-        self.setBackground(colours.panel)
-        self.line.setPen(pg.mkPen(colours.text, width=1.2))
-        for side in ("bottom", "left"):
-            axis = self.getAxis(side)
-            axis.enableAutoSIPrefix(False)
-            axis.setPen(colours.outline)
-            axis.setTextPen(colours.muted)
-            axis.setStyle(tickFont=theme.font(11), maxTickLevel=0, tickLength=3, tickAlpha=255)
-            axis.label.setFont(theme.font(12))
+        style_plot(self, 11)
+        self.line.setPen(pg.mkPen(theme.current().text, width=1.2))
 
     def show_values(self, found: Comparison, finding: Finding, colours: Sequence[str]) -> None:
         """`colours` are those of the design's levels, where they have any."""

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from atlasmith.core.grid import Array
 from atlasmith.shapes.points.pointset import thinned
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import write
+from atlasmith_app.gui.widgets.painting import write
 
 _MOST_POINTS = 9_000  # more would make turning jerky
 _DEPTHS = 5  # shades of nearness; each costs a drawing call
@@ -162,12 +162,13 @@ class Cloud(QWidget):
 
     def _compass(self, painter: QPainter) -> None:
         colours, origin = theme.current(), np.array([46, self.height() - 46])
-        painter.setFont(theme.font(11))
         for letter, way in zip(self.letters[: 3 - self._flat], self.turn.T, strict=False):
             painter.setPen(_pen(colours.faint, 1.2, 1))
             painter.drawLine(QLineF(*origin, *(origin + 24 * way[:2] * [1, -1])))
             box = QRectF(*(origin + 34 * way[:2] * [1, -1] - 8), 16, 16)
-            write(painter, box, letter, colours.muted, Qt.AlignmentFlag.AlignHCenter)
+            write(
+                painter, box, letter, colours.muted, theme.font(11), Qt.AlignmentFlag.AlignHCenter
+            )
 
 
 def _spatial(points: Array) -> Array:

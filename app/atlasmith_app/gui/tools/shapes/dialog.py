@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
-from PyQt6.QtWidgets import QCheckBox, QFrame, QScrollArea, QSlider, QStackedWidget, QWidget
+from PyQt6.QtCore import QSignalBlocker, pyqtSignal
+from PyQt6.QtWidgets import QCheckBox, QWidget
 
 from atlasmith.analysis.shapes import writer as shape_files
 from atlasmith.analysis.shapes.clusters import (
@@ -28,21 +28,11 @@ from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui.dialogs.base import Dialog
 from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
-from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.tools.shapes.cloud import Cloud
 from atlasmith_app.gui.tools.shapes.sections import Sections
-from atlasmith_app.gui.widgets.basic import (
-    Choice,
-    ElidedText,
-    EmptyState,
-    button,
-    column,
-    frame,
-    row,
-    text,
-    timer,
-)
+from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.basic import Choice, ElidedText, button, column, frame, row, text
 
 _WORK, _REGIONS = "cluster shapes", "cluster regions"
 _LABEL_SPACE = "label space"
@@ -63,17 +53,15 @@ class ShapeDialog(Dialog):
         self.outcome: MeanShape | LabelModel | None = None
         self._cluster: Cluster | None = None
         self._due: deque[AnnealingStep | MeanShape] = deque()
-        self._timer = timer(self, _FRAME_MS, self._play)
+        self._timer = basic.timer(self, _FRAME_MS, self._play)
 
         self.clusters, self.regions = Choice("Cluster"), Choice("Region")
         self.with_subjects = QCheckBox("Show the subjects")
         self.with_subjects.setChecked(True)
-        self.waiting, self.cloud, self.sections = EmptyState(), Cloud(), Sections()
+        self.waiting, self.cloud, self.sections = basic.EmptyState(), Cloud(), Sections()
         self.modes, self.status = ModeSliders(), ElidedText("", "muted")
-        self._views = QStackedWidget()
-        for view in (self.waiting, self.cloud, self.sections):
-            self._views.addWidget(view)
-        self._views.setMinimumSize(420, 300)
+        self._views = basic.pages(self.waiting, self.cloud, self.sections)
+        self.waiting.setMinimumSize(420, 300)
         self.body.addLayout(row(self.clusters, self.regions, None, self.with_subjects))
         well = frame(column(self._views, margins=1), "well")
         self.body.addLayout(row(column(well, self.status), self.modes, spacing=16), 1)
@@ -140,7 +128,6 @@ class ShapeDialog(Dialog):
             self._model.tasks.run,
             _WORK,
             title=f"Mean shape of {cluster.name}",
-            priority=Priority.REQUESTED,
             on_error=self._fail,
             on_cancel=self._stopped,
         )
@@ -251,25 +238,20 @@ class ModeSliders(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.sliders = [QSlider(Qt.Orientation.Horizontal) for _ in range(MOST_MODES)]
+        reach, modes = _REACH * _STEPS, range(1, MOST_MODES + 1)
+        self.sliders = [basic.slider(f"Mode {n}", -reach, reach, self._follow) for n in modes]
         self._captions = [text() for _ in self.sliders]
         self._values = [text("", "muted") for _ in self.sliders]
         self._rows = []
         self._count = 0
         for mode, slider in enumerate(self.sliders):
-            slider.setRange(-_REACH * _STEPS, _REACH * _STEPS)
             slider.setPageStep(_STEPS)
-            slider.setAccessibleName(f"Mode {mode + 1}")
-            slider.valueChanged.connect(self._follow)
             heading = row(self._captions[mode], None, self._values[mode])
             self._rows.append(frame(column(heading, slider, spacing=0)))
         self._note = text("", "note", wrap=True)
         self.reset = button("Back to the Mean", self._reset)
-        scroll = QScrollArea()
-        scroll.setWidgetResizable(True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
-        scroll.setWidget(
-            frame(column(self._note, *self._rows, None, spacing=8, margins=(0, 0, 6, 0)))
+        scroll = basic.scrolling(
+            column(self._note, *self._rows, None, spacing=8, margins=(0, 0, 6, 0))
         )
         self.setLayout(column(text("Modes of variation", "heading"), scroll, self.reset))
         self.setFixedWidth(236)
@@ -286,7 +268,7 @@ class ModeSliders(QWidget):
         self._count = len(shares)
         for mode, share in enumerate(shares):
             self._captions[mode].setText(f"Mode {mode + 1} · {share:.0%}")
-            self._rows[mode].setToolTip(f"This mode holds {share:.1%} of the variance.")
+            self.sliders[mode].setToolTip(f"This mode holds {share:.1%} of the variance.")
         for mode, part in enumerate(self._rows):
             part.setVisible(mode < self._count)
         waiting = "They appear when the mean is finished."

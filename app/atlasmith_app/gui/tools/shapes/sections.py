@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from PyQt6.QtCore import QRectF, Qt
-from PyQt6.QtGui import QColor, QImage, QKeyEvent, QPainter, QPaintEvent, QWheelEvent
+from PyQt6.QtCore import QRectF, QSizeF, Qt
+from PyQt6.QtGui import QColor, QKeyEvent, QPainter, QPaintEvent, QWheelEvent
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from atlasmith.core.grid import Array
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith_app.gui.widgets import theme
-from atlasmith_app.gui.widgets.basic import write
+from atlasmith_app.gui.widgets.painting import centred, to_qimage, write
 
 _MOST_OUTLINES = 40  # more would only blur into a band
 _PIXELS = 420  # a slice is enlarged to about this, so that outlines are thin
@@ -42,32 +42,37 @@ class Section(QWidget):
         self.regions = self._upright(self._plane.shape(scores).data)
         order = np.argsort(self._ids)
         pixels = self._palette[order[np.searchsorted(self._ids[order], self.regions)]]
-        self._layers = [_picture(pixels * [1, 1, 1, 0.8])]
+        self._layers = [to_qimage(pixels * [1, 1, 1, 0.8])]
         ink = QColor(theme.current().text).getRgb()[:3]
         for outline, shown in ((self._outlines, with_subjects), (self._mean, scores.any())):
             if shown:
                 self._layers.append(
-                    _picture(np.dstack([np.full((*outline.shape, 3), ink), outline]))
+                    to_qimage(np.dstack([np.full((*outline.shape, 3), ink), outline]))
                 )
         self.update()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
         colours = theme.current()
         rows, columns = np.delete(self._model.grid.shape * self._model.grid.spacing, self._axis)
-        scale = min((self.width() - 2 * _MARGIN) / columns, (self.height() - 2 * _MARGIN) / rows)
-        box = QRectF(0, 0, scale * columns, scale * rows)
-        box.moveCenter(QRectF(self.rect()).center())
+        room = QRectF(self.rect()).adjusted(_MARGIN, _MARGIN, -_MARGIN, -_MARGIN)
+        box = centred(QSizeF(columns, rows), room)
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), QColor(colours.window))
             painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform)
             for layer in self._layers:
                 painter.drawImage(box, layer)
-            painter.setFont(theme.font(11))
             x, y = (self.width() - _MARGIN) / 2, (self.height() - _MARGIN) / 2
             places = (x, 0), (x, 2 * y), (0, y), (2 * x, y)
             for letter, place in zip("".join(self._letters), places, strict=True):
                 spot = QRectF(*place, _MARGIN, _MARGIN)
-                write(painter, spot, letter, colours.muted, Qt.AlignmentFlag.AlignHCenter)
+                write(
+                    painter,
+                    spot,
+                    letter,
+                    colours.muted,
+                    theme.font(11),
+                    Qt.AlignmentFlag.AlignHCenter,
+                )
 
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         if event is not None:
@@ -124,9 +129,3 @@ class Sections(QWidget):
 
 def _outline(regions: Array) -> Array:
     return (regions != np.roll(regions, 1, axis=0)) | (regions != np.roll(regions, 1, axis=1))
-
-
-def _picture(pixels: Array) -> QImage:
-    data = np.ascontiguousarray(pixels, np.uint8)
-    rows, columns = data.shape[:2]
-    return QImage(data.tobytes(), columns, rows, 4 * columns, QImage.Format.Format_RGBA8888).copy()
