@@ -115,3 +115,9 @@ def test_the_label_axes_follow_the_labels_and_serve_the_tools(opened, cohort):
         label(subject, "1")
     assert plot.space == "isomap" and plot.across.isVisible()
     assert np.allclose(plot.canvas.marks.points, model.map.embedding[:, :2])
+
+
+def test_another_theme_leaves_the_axes_numbers_unscaled(opened):
+    opened.plot.canvas.box.setRange(xRange=(0, 0.01), yRange=(0, 0.01))
+    opened.use_theme("light")
+    assert [axis.autoSIPrefixScale for axis in opened.plot.canvas.axes] == [1, 1]

@@ -78,7 +78,9 @@ class ShortcutSheet(Dialog):
 
     def __init__(self, parent: QWidget, menus: Sequence[QMenu]) -> None:
         super().__init__(parent, "Keys and mouse")
-        found = {menu.title().replace("&", ""): list(_shortcuts(menu)) for menu in menus}
+        found = {
+            menu.title().replace("&", ""): list(dict.fromkeys(_shortcuts(menu))) for menu in menus
+        }
         found["Labels"].insert(0, ("Label the selected subjects", "1 to 9"))
         self.sections = [*((name, keys) for name, keys in found.items() if keys), *_GESTURES]
         sheet = row(*map(_lay_out, _deal(self.sections)), spacing=32, margins=(0, 0, 10, 0))

@@ -61,7 +61,8 @@ def save_into(
     def refuse(error: Exception) -> None:
         if isinstance(error, WouldReplace):
             loss = f"{error.loss} {caution}".strip()
-            ConfirmDialog(window, "Replace them?", loss, "Replace", partial(start, True)).open()
+            again = partial(start, overwrite=True)
+            ConfirmDialog(window, "Replace the earlier results?", loss, "Replace", again).open()
         elif isinstance(error, AtlasmithError):
             (refused or model.fail)(error)
 

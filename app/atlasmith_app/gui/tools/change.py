@@ -76,7 +76,7 @@ class ChangePanel(QuestionPanel[tuple[str, str], Change]):
                 choice.offer(ids)
                 choice.choose(ends[end] if ends else None)
         if not ids:
-            raise NoQuestion("Choose a person", "The change takes someone with several visits.")
+            raise NoQuestion("Choose a person", "Click a visit of someone who has several.")
         return self.first.value, self.second.value
 
     def work(self, results: Results, visits: tuple[str, str]) -> Iterator[tuple[Change, Any]]:

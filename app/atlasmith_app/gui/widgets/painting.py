@@ -87,7 +87,8 @@ def style_plot(plot: Any, pixels: int) -> None:
     colours = theme.current()
     plot.setBackground(colours.panel)
     for axis in map(plot.getAxis, ("bottom", "left")):
-        axis.enableAutoSIPrefix(False)
+        if axis.autoSIPrefix:  # Asked again, pyqtgraph would scale small numbers by a thousand.
+            axis.enableAutoSIPrefix(False)
         axis.setPen(colours.outline)
         axis.setTextPen(colours.muted)
         axis.setStyle(tickFont=theme.font(pixels), maxTickLevel=0, tickLength=3, tickAlpha=255)

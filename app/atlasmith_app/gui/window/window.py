@@ -75,7 +75,7 @@ class Window(QMainWindow):
     def reset_layout(self) -> None:
         width, height = self._pages.width() - 2 * _GAP, self._pages.height() - 50
         side, cards = max(296, round(0.228 * width)), max(102, round(0.135 * height))
-        editors, plot = max(280, round(0.37 * height)), round(0.475 * (width - side))
+        editors, plot = max(288, round(0.39 * height)), round(0.475 * (width - side))
         for name, (first, whole) in {
             "page": (side, width),
             "side": (editors, height),
