@@ -18,7 +18,7 @@ from atlasmith.core.filesystem import can_list
 from atlasmith.core.outputs import WouldReplace
 from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, FolderField, Form, ask_folder
+from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, Form, PathField, ask_folder
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets.basic import text
 
@@ -61,7 +61,8 @@ def save_into(
     def refuse(error: Exception) -> None:
         if isinstance(error, WouldReplace):
             loss = f"{error.loss} {caution}".strip()
-            ConfirmDialog(window, "Replace them?", loss, "Replace", partial(start, True)).open()
+            again = partial(start, overwrite=True)
+            ConfirmDialog(window, "Replace the earlier results?", loss, "Replace", again).open()
         elif isinstance(error, AtlasmithError):
             (refused or model.fail)(error)
 
@@ -99,9 +100,7 @@ class ExportDialog(Dialog):
         )
         self.setMinimumWidth(580)
         self._model, self._study, self._window = model, study, parent
-        self.folder = FolderField(
-            "Export into", study.folder.with_name(f"{study.folder.name}-export")
-        )
+        self.folder = PathField("Export into", f"{study.folder}-export")
         self.transforms = QCheckBox("Transforms between each subject and its atlas")
         self.meshes = QCheckBox("Region surfaces")
         self.meshes.setEnabled(model.has_regions and (model.map is None or model.map.ndim == 3))
