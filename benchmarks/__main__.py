@@ -29,7 +29,7 @@ ROWS = {
     "change": "change:run",
     "head-pairs": "checks:run_heads",
     "ixi-pairs": "checks:run_ixi",
-    "verdicts": "checks:run",
+    "checks": "checks:run",
     "iteration": "iteration:run",
     "atlas-slices": "atlases:run_slices",
     "atlas-volumes": "atlases:run_volumes",

@@ -291,7 +291,7 @@ def test_the_command_writes_maps_on_one_grid_and_leaves_no_stale_test(folder, tm
     assert len(pandas.read_csv(tmp_path / "subjects.tsv", sep="\t")) == 12
     assert json.loads((tmp_path / "comparison.json").read_text())["degrees_of_freedom"] == 8
 
-    assert run("--between", "Cluster 1", "Cluster 2") == 0
+    assert run("--between", "Cluster 1", "Cluster 2", "--overwrite") == 0
     assert "circular" in capsys.readouterr().err
     assert "circular" in (tmp_path / "comparison.html").read_text()
     left = {path.name for path in tmp_path.iterdir()}

@@ -55,6 +55,4 @@ def test_the_ends_of_an_axis_are_its_outermost_subjects(ageing_study):
 def test_the_statistics_and_the_report_name_what_follows_x1(ageing_study):
     found = ageing_study.stats(covariates=()).axes["x1"]
     assert found.covariate == "age"
-    assert f">x1: age {found.trend}, R² {found.r2:.2f}</text>" in render_report(
-        ageing_study.results()
-    )
+    assert f">x1: age {found.trend}, R² {found.r2:.2f};" in render_report(ageing_study.results())

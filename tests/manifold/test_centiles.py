@@ -210,7 +210,7 @@ def test_scans_without_regions_have_a_map_alone(home, tmp_path):
         found = study.norms().of("p10")
         study.save_centiles(found, tmp_path / "page")
     assert found.basis == "Against 10 peers, adjusted for head size."
-    assert {path.name for path in (tmp_path / "page").iterdir()} == {
+    assert {path.name for path in (tmp_path / "page").glob("[!.]*")} == {
         "centiles.html",
         "departures.nii.gz",
     }

@@ -53,7 +53,7 @@ def test_clusters_that_follow_the_scanner_are_told_until_the_site_is_removed(hom
     told = run(capsys, *build, "--remove", "Site")[1]
     assert "Removed from the map: site (2 categories)." in told
     assert "follow" not in told
-    assert "cuts through a continuum" in told
+    assert "blend into each other" in told
     assert json.loads((home / "study/study.json").read_text())["settings"]["remove"] == ["Site"]
 
 

@@ -1,5 +1,7 @@
 """Atrophy, lesions and cavities, planted in real scans or drawn by raters."""
 
+from dataclasses import replace
+
 import diseases
 import nibabel as nb
 import numpy as np
@@ -9,9 +11,11 @@ from scipy import ndimage
 from atlasmith import Image, Segmentation, Study, prepare_scan, read_image, read_segmentation
 from atlasmith.analysis.new_scan.preparation import prepare_files
 from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.tables import write_table
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
+from atlasmith.prepare.priors import TemplateFit
 from atlasmith.prepare.tissues import tissues
 from atlasmith.regions.parcellation import regions_by_tissue
 
@@ -52,6 +56,15 @@ def test_dark_white_matter_is_a_lesion_and_no_caudate(brain, cerebra, healthy):
     found = tissues(prepare(image))
     assert ratio(cerebra.in_brain(found), healthy, CAUDATES) == pytest.approx(1, abs=0.15)
     assert 0.3 * where.sum() < found.volumes()[4] < where.sum()
+
+
+def test_a_fit_that_is_two_millimetres_off_hardly_moves_the_ventricles(brain, cerebra):
+    found = tissues(prepare(brain[0]))
+    shift = np.eye(4) + np.eye(4, k=3) * 2
+    maps = (replace(one, affine=shift @ one.affine) for one in (found.fit.whole, found.fit.deep))
+    moved = cerebra.in_brain(replace(found, fit=TemplateFit(*maps))).data
+    truth = Transform().resample(Image(brain[1], brain[0].affine), found.grid, order=0).data
+    assert np.mean(np.isin(moved, FLUID)[np.isin(truth, (51, 52)) & (found.data == 3)]) > 0.95
 
 
 def test_regions_have_hardly_a_voxel_that_stands_alone(healthy):

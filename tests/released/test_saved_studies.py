@@ -18,12 +18,12 @@ from atlasmith.study import edits
 
 FIELDS = ("id", "number", "name", "color")
 FORMAT_2 = ["contrasts", "visits", "recipe_1"]
-REMADE = {"slices", "volumes", "recipe_1"}
-"""Their atlases are of a method that is gone. The last also has a removed reference subject."""
+REMADE = {"slices", "volumes", "recipe_1", "lesions"}
+"""Their atlases are of a method that is gone. "recipe_1" also has a removed reference subject."""
 KEPT = ["segmentations", "points", "contrasts", "visits"]
 
 
-@pytest.fixture(params=["slices", "volumes", "segmentations", "points", *FORMAT_2])
+@pytest.fixture(params=["slices", "volumes", "segmentations", "points", "lesions", *FORMAT_2])
 def home(request, unpack):
     return unpack(request.param)
 
@@ -204,9 +204,15 @@ def test_the_regions_have_the_saved_volumes(study, facts):
 @pytest.mark.parametrize("home", ["contrasts"], indirect=True)
 def test_the_further_contrasts_have_the_saved_atlases(study, arrays):
     for cluster in study.clusters():
-        for contrast in ("T2w", "lesion"):
-            found = study.atlas(cluster, contrast).image.data
-            np.testing.assert_array_equal(found, arrays[f"{contrast} of {cluster.number}"])
+        found = study.atlas(cluster, "T2w").image.data
+        np.testing.assert_array_equal(found, arrays[f"T2w of {cluster.number}"])
+
+
+@pytest.mark.parametrize("home", ["lesions"], indirect=True)
+def test_lesions_are_as_frequent_as_they_were(study, arrays):
+    for cluster in study.clusters():
+        found, saved = study.atlas(cluster, "lesion").image, arrays[f"lesion of {cluster.number}"]
+        assert found.data.sum() == pytest.approx(saved.sum(), rel=0.15)
 
 
 def test_a_cleared_cache_keeps_what_the_missing_files_held(study):

@@ -5,8 +5,6 @@ import nibabel
 import numpy as np
 import pytest
 from cohorts import cache_files, made_since, write_cohort, write_subject
-from hypothesis import given
-from hypothesis import strategies as st
 from itk_tools import apply_backward, apply_forward
 from phantoms import NUCLEUS, phantom
 from space_files import NAMES, POSE, centre_of, nucleus, write_space
@@ -18,7 +16,6 @@ from atlasmith.core.geometry.grids import regrid, resize
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.io.regions import Region
 from atlasmith.io.tables import read_table
-from atlasmith.regions import parcellation as parcels
 from atlasmith.regions.segment import dice
 from atlasmith.study import edits
 
@@ -223,32 +220,6 @@ def test_mice_are_told_that_a_human_space_does_not_suit_them(cli, data, tmp_path
     assert not folder.exists()
 
 
-def _layers(*runs):
-    """A block of 1 mm voxels whose values change along x alone, as `(value, length)`."""
-    line = np.concatenate([np.full(length, value, np.uint8) for value, length in runs])
-    return Segmentation(np.tile(line[:, None, None], (1, 3, 3)), np.eye(4))
-
-
-GREY, WHITE, CSF = 1, 2, 3
-# Unnamed white matter, a nucleus (7), a ventricle (9) that is too thin to look wet, and more white.
-DRAWN = _layers((0, 12), (7, 12), (9, 2), (0, 12))
-BY_TISSUE = parcels.regions_by_tissue(DRAWN, _layers((WHITE, 12), (GREY, 14), (WHITE, 12)), [9])
-
-
-@given(st.integers(-3, 3), st.integers(-3, 1), st.integers(0, 3))
-def test_borders_that_registration_missed_move_to_the_subjects_tissues(first, second, third):
-    lengths = np.diff([0, 12 + first, 24 + second, 26 + third, 38])
-    tissues = _layers(*zip((WHITE, GREY, CSF, WHITE), lengths, strict=True))
-    found = parcels.refined(BY_TISSUE, DRAWN.grid, Transform(), tissues)
-    assert (found.data == _layers(*zip((0, 7, 9, 0), lengths, strict=True)).data).all()
-
-
-def test_far_from_a_fitting_region_fluid_has_none_and_tissue_keeps_its_own():
-    assert BY_TISSUE[CSF - 1, 14, 1, 1] == 0
-    assert BY_TISSUE[WHITE - 1, 18, 1, 1] == 7
-    assert BY_TISSUE[GREY - 1, 2, 1, 1] == 0
-
-
 def test_real_brains_get_cerebra_and_a_marker_on_the_left_stays_there(data, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(data / "templateflow"))
     drawn = {}
@@ -275,7 +246,7 @@ def test_real_brains_get_cerebra_and_a_marker_on_the_left_stays_there(data, tmp_
         found = Transform().resample(regions[id], true.grid, order=0).data
         for region, name in ((52, "Left Lateral Ventricle"), (48, "Left Hippocampus")):
             ours, theirs = found == ids[name], true.data == region
-            assert sizes[id, name] == pytest.approx(theirs.sum(), rel=0.4)
+            assert sizes[id, name] == pytest.approx(theirs.sum(), rel=0.25)
             assert 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()) > 0.65
     marker = Segmentation((drawn["1107"].data == 48).view(np.uint8), drawn["1107"].affine)
     placed.warp_segmentation(marker).save(tmp_path / "marker.nii")

@@ -64,8 +64,6 @@ class Cohort:
     """The contrast of the entries' images, where a table or tags name it, or others lie beside."""
     drive: str | None = None
     """The contrast that is to drive the map. A study swaps the files as it takes them in."""
-    is_reviewed: bool = False
-    """Whether the user has seen its contrasts and visits. A study of format 1 then takes them."""
 
     @property
     def contrasts(self) -> list[str]:

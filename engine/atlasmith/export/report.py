@@ -128,7 +128,12 @@ def _with_places(plot: Any, points: Array) -> dict[str, Any]:
     """The picture, and where the points lie on it, so that the page can name them on hovering."""
     picture = plot_url(plot.figure)
     shares = plot.figure.transFigure.inverted().transform(plot.transData.transform(points))
-    return {"picture": picture, "places": np.round((0, 400) + shares * (520, -400), 1).tolist()}
+    places = np.round((0, 400) + shares * (520, -400), 1).tolist()
+    return {
+        "picture": picture,
+        "places": places,
+        "axes": f"{plot.get_xlabel()}; {plot.get_ylabel()}",
+    }
 
 
 def _atlas(results: Results, cluster: Cluster) -> dict[str, Any]:

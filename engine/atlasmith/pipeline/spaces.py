@@ -127,7 +127,7 @@ def space_steps(files: Files, state: State, frame: Frame, common: Realization) -
         fitted = {id: fitted_regions(way, own) for id, own in frame.tissues.steps.items()}
         return replace(steps, parcels=fitted, by_tissue=way)
     carried = {
-        id: carried_regions(drawn, common_to_space, scan, common.transforms[id])
+        id: carried_regions(drawn, common_to_space, scan, common.transforms[id], None)
         for id, scan in frame.subjects.items()
     }
     return replace(steps, parcels=carried)
@@ -191,14 +191,16 @@ def fitted_regions(cache: Cache, drawn: Step[RegionsByTissue], own: Step[Tissues
     return cache.get(drawn).in_brain(cache.get(own))
 
 
-@ATLASES.stage("carried_regions", "1", "Naming regions", compress=True)
+@ATLASES.stage("parcelled", "1", "Naming regions", compress=True)
 def carried_regions(
     cache: Cache,
     drawn: Step[Parcellation],
     common_to_space: Step[Transform],
     subject: Step[Scan],
     common_to_subject: Step[Transform],
+    unused: None,
 ) -> Segmentation:
+    """`unused` is part of the key under which saved studies hold these."""
     ways = cache.get(common_to_subject), cache.get(common_to_space)
     return cache.get(drawn).carried(cache.get(subject), *ways)
 

@@ -140,7 +140,7 @@ def refine_deep(scan: Scan, levels: Array, whole: Transform) -> TemplateFit:
     """Register the box `DEEP` again with a finer field, since small structures lie there."""
     box = np.array(np.meshgrid(*zip(*DEEP, strict=True))).reshape(3, -1).T
     own = _boxed(scan.grid, Transform(np.linalg.inv(whole.affine)).map_points(box))
-    if (own.shape * own.spacing).min() < 4 * _FEATHER:
+    if (own.spacing * own.shape).min() < 4 * _FEATHER:
         return TemplateFit(whole, Transform(whole.affine))
     grid, cut = regrid(own, _DEEP_SPACING / own.spacing), np.ones((3, 2), bool)
     ignored = None if scan.ignored is None else ~scan.counted(grid)

@@ -16,7 +16,7 @@ from atlasmith.registration.scan import Scan
 _CENTRE = np.array([0.0, -20, 12])
 _RINGS, _SPOKES, _VAULT, _LOWEST = 28, 72, np.radians(96), np.radians(120)
 _STEP = 0.5
-_RADII = np.arange(45, 135, _STEP, np.float32)
+_RADII = np.arange(45, 135, _STEP, dtype=np.float32)
 _FURTHEST = 12.0  # Millimetres of fluid beyond the mask.
 _AIR = 0.25  # Of grey matter's intensity.
 _PATCH = 7  # Rays across the patches in which the brain is taken to touch the skull somewhere.

@@ -109,6 +109,8 @@ def regions_by_tissue(
     for tissue, reach in enumerate(_REACH):
         checkpoint()
         unnamed = (likeliest == tissue) & (shares[tissue] > 0)
+        if tissue == FLUID:  # Ventricles are drawn a little within their walls.
+            unnamed &= ~ndimage.maximum_filter(is_wet[codes], 5)
         fits = np.where(codes > 0, made_of[tissue][codes], unnamed)
         distance, nearest = ndimage.distance_transform_edt(~fits, return_indices=True)
         if tissue != FLUID:  # Solid tissue well inside a ventricle is its choroid plexus.

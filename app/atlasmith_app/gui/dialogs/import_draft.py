@@ -97,7 +97,7 @@ def check(draft: Draft, state: State) -> Iterator[Checked]:
         problems = check_entries(entries, found.kind, voxels, found.drive) + standing
         problems += _lacking(entries, found)
         problems.sort(key=lambda problem: ("error", "warning", "note").index(problem.severity))
-        cohort = replace(found, entries=entries, problems=problems, is_reviewed=True)
+        cohort = replace(found, entries=entries, problems=problems)
         new = [entry.image for entry in cohort.usable if entry.id not in known]
         yield Checked(cohort, estimate(new, state.settings), len(new))
 
