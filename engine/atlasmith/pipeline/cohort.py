@@ -95,7 +95,7 @@ class CohortResults:
             frame = make_frame(self.runner, self.files, self.state, may_read=False)
         except (NotRead, InputError):
             return False
-        if any(map(is_lesion_mask, self.state.contrasts[1:])):
+        if self.state.outlines or any(map(is_lesion_mask, self.state.contrasts[1:])):
             if not are_aligned(frame, self.files, self.state):
                 return False
             frame = self.plain_frame()

@@ -21,6 +21,7 @@ from atlasmith.manifold.fit import Fit
 from atlasmith.pipeline import embed
 from atlasmith.pipeline.assessment import Assessment, assess
 from atlasmith.pipeline.atlas import atlas_frame
+from atlasmith.pipeline.canvas import Canvas, atlas_canvas, subject_canvas
 from atlasmith.pipeline.clusters import label_numbers
 from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
 from atlasmith.pipeline.kinds import STEPS
@@ -252,6 +253,21 @@ class Results:
         if (name := further(self.state, contrast)) is None:
             return view
         return replace(view, image=self.contrasts().image(subject, name, transform, warped))
+
+    def canvas(self, on: str | Cluster) -> Canvas:
+        """A subject's own voxels or a cluster's finished atlas, with all that can be drawn
+        there."""
+        state = self.state
+        if not state.kind.has_intensities:
+            raise InputError(f"Outlines are drawn on scans, and {state.name} holds {state.kind}.")
+        if isinstance(on, Cluster):
+            atlas = self.atlas(on)
+            regions = atlas.segmentation if state.has_regions else None
+            return atlas_canvas(state, on.name, atlas, regions)
+        self.require_included(on)
+        subjects = self.subjects()
+        regions = subjects.regions(on) if state.has_regions else None
+        return subject_canvas(state, on, subjects.scan(on), regions)
 
     def subject_slice(self, subject: str) -> Image:
         self.require_included(subject)

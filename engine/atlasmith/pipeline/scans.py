@@ -20,12 +20,19 @@ from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_seg
 from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
 from atlasmith.prepare.bias_field import n4_corrected
 from atlasmith.prepare.contrasts import ContrastFit, Placed, align_contrast, drawn_on, place_mask
-from atlasmith.prepare.head import SMALLEST_HUMAN, as_template, prepare_head, with_lesions
+from atlasmith.prepare.head import (
+    SMALLEST_HUMAN,
+    as_template,
+    prepare_head,
+    with_lesions,
+    with_mask,
+)
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
 from atlasmith.prepare.tissues import Tissues, Totals, is_human_brain, tissues
+from atlasmith.regions.drawing import Drawing
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
-from atlasmith.run.steps import Step
+from atlasmith.run.steps import Keyed, Step
 from atlasmith.study.record import Files, Source
 from atlasmith.study.state import Settings, State, Subject, corrects_bias
 
@@ -206,9 +213,19 @@ def classified(cache: Cache, subject: Step[Scan], flair: Step[Placed] | None) ->
     "lesions_masked", "1", "Masking lesions", reads=["n4", "correct_heads"], compress=True
 )
 def lesions_masked(
-    cache: Cache, subject: Step[Scan], lesions: Step[Placed], settings: Settings
+    cache: Cache, subject: Step[Scan], lesions: Step[Placed] | Keyed[Drawing], settings: Settings
 ) -> Scan:
-    return with_lesions(cache.get(subject), cache.get(lesions).scan.image, corrects_bias(settings))
+    mask = lesions.value.image() if isinstance(lesions, Keyed) else cache.get(lesions).scan.image
+    return with_lesions(cache.get(subject), mask, corrects_bias(settings))
+
+
+@ALIGNMENTS.stage(
+    "brain_masked", "1", "Masking brains", reads=["n4", "correct_heads"], compress=True
+)
+def brain_masked(
+    cache: Cache, subject: Step[Scan], mask: Keyed[Drawing], settings: Settings
+) -> Scan:
+    return with_mask(cache.get(subject), mask.value.image(), corrects_bias(settings))
 
 
 @ALIGNMENTS.stage("totals", "1", "Measuring tissues", hot=True)

@@ -84,6 +84,13 @@ def with_lesions(scan: Scan, lesions: Image, bias: bool | None = None) -> Scan:
     return replace(scan, ignored=ignored if earlier is None else ignored | _on_grid(earlier, scan))
 
 
+def with_mask(scan: Scan, mask: Image, bias: bool | None = None) -> Scan:
+    """The scan's brain by another mask, which may be on any grid. That settles its `doubt`."""
+    whole = scan.head or scan
+    brain = _stripped(whole, _on_grid(mask, whole), bias if scan.head else False)
+    return replace(brain, head=brain.head if scan.head else None, offset=scan.offset)
+
+
 def as_template(image: Image, mask: Image | None = None) -> Scan:
     """A stripped brain, or a head with its mask, from which other heads' brains are found."""
     if mask is None:

@@ -355,6 +355,7 @@ def remove_subjects(state: State, subjects: Iterable[str]) -> State:
         _unpin(state, gone),
         subjects=tuple(subject for subject in state.subjects if subject.id not in gone),
         assignments={id: name for id, name in state.assignments.items() if id not in gone},
+        outlines=tuple(one for one in state.outlines if one.on.subject not in gone),
     )
 
 
@@ -450,11 +451,13 @@ def set_contrast(state: State, contrast: str) -> State:
 
 
 def name_regions(state: State, regions: Iterable[Region]) -> State:
-    """`set_regions` for the regions on show, which are the parcellation's if there is one."""
+    """`set_regions` for the regions on show, among them the parcellation's if there is one."""
     if state.settings.parcellation is None:
         return set_regions(state, regions)
-    by_id = {region.id: region for region in regions}
-    return replace(state, parcels=tuple(by_id.get(one.id, one) for one in state.parcels))
+    by_id, offset = {region.id: region for region in regions}, state.own_offset
+    own = (replace(one, id=id - offset) for id, one in by_id.items() if id > offset)
+    parcels = tuple(by_id.get(one.id, one) for one in state.parcels)
+    return replace(set_regions(state, own), parcels=parcels)
 
 
 def set_regions(state: State, regions: Iterable[Region]) -> State:

@@ -23,6 +23,7 @@ from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.template import mni152
 from atlasmith.study import templateflow
+from atlasmith.study.outlines import as_own_regions
 from atlasmith.study.state import State
 from atlasmith.study.templateflow import CEREBRA_SPACE, is_name
 
@@ -80,6 +81,8 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
     names = _checked(state, space, parcellation) if space else ()
     if "parcellation" not in chosen:  # The user may have renamed some.
         names = tuple(complete_regions((one.id for one in names), [*names, *state.parcels]))
+    if parcellation != state.settings.parcellation:
+        state = as_own_regions(state)
     settings = replace(state.settings, space=space, parcellation=parcellation)
     return replace(state, settings=settings, parcels=names)
 

@@ -21,6 +21,7 @@ from atlasmith.core.grid import Array
 from atlasmith.io.regions import Region
 from atlasmith.manifold.graph import NEIGHBOURS
 from atlasmith.prepare.tissues import TISSUES
+from atlasmith.regions.drawing import Drawing
 from atlasmith.registration.linear import ALIGNMENTS
 from atlasmith.registration.schedules import QUALITIES
 
@@ -189,6 +190,35 @@ class ClusterEdit:
     subjects: tuple[str, ...] = ()
 
 
+MASK, LESIONS = "mask", "lesions"
+"""What an outline may be of, besides a region."""
+
+
+@dataclass(frozen=True)
+class Ground:
+    """What an outline is drawn on: a subject by its id, or an atlas by its name."""
+
+    name: str
+    atlas: Drawing | None = None
+    """A small copy of the atlas as it was then, so that the outline outlasts any change to it."""
+
+    @property
+    def subject(self) -> str | None:
+        return self.name if self.atlas is None else None
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The whole of one region, brain mask or lesion mask, on one subject or atlas."""
+
+    on: Ground
+    what: int | str
+    """`MASK`, `LESIONS`, or the id of one of the state's `regions`."""
+    drawing: Drawing
+    of_parcel: bool = False
+    """Whether the id is that of one of the `parcels` instead, which the outline corrects."""
+
+
 @dataclass(frozen=True)
 class State:
     """A study's table, labels and settings. Change it through `atlasmith.study.edits`."""
@@ -216,6 +246,7 @@ class State:
     They stay while most are included and the cohort has not outgrown them, so that adding or
     excluding a few subjects does not register the others again. Otherwise they are drawn anew.
     """
+    outlines: tuple[Outline, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", Kind(self.kind))
@@ -236,7 +267,7 @@ class State:
 
     @cached_property
     def without_labels(self) -> State:
-        """Without all that only names subjects, clusters and regions, or sorts them into groups."""
+        """Without all that only names or groups the subjects, or names or outlines regions."""
         return replace(
             self,
             labels=(),
@@ -245,13 +276,14 @@ class State:
             cluster_names={},
             cluster_colors={},
             regions=(),
+            outlines=tuple(one for one in self.outlines if isinstance(one.what, str)),
             settings=replace(self.settings, clusters="auto"),
         )
 
     @property
     def has_regions(self) -> bool:
         """Whether any included subject is or has a segmentation, or gets a parcellation."""
-        if self.settings.parcellation:
+        if self.settings.parcellation or self.region_outlines:
             return True
         return self.kind.is_regions or any(subject.segmentation for subject in self.included)
 
@@ -259,14 +291,42 @@ class State:
     def may_have_tissues(self) -> bool:
         """Whether tissues stand in for segmentations, should the scans be of human brains."""
         wanted = self.kind.has_intensities and self.settings.brain == "auto"
-        return wanted and not any(subject.segmentation for subject in self.subjects)
+        given = any(subject.segmentation for subject in self.subjects)
+        return wanted and not given and not self.region_outlines
+
+    @cached_property
+    def region_outlines(self) -> tuple[Outline, ...]:
+        """The outlines of regions on atlases and on included subjects."""
+        used = {None, *(subject.id for subject in self.included)} if self.outlines else ()
+        return tuple(o for o in self.outlines if isinstance(o.what, int) and o.on.subject in used)
+
+    @property
+    def region_sources(self) -> object:
+        """Equal for two states of one cohort if their subjects have the same regions."""
+        return self.region_outlines, self.regions if self.settings.parcellation else ()
+
+    @property
+    def own_offset(self) -> int:
+        """What is added to the ids of `regions` so that they differ from the parcellation's."""
+        if not self.settings.parcellation:
+            return 0
+        return 10 ** len(str(max((region.id for region in self.parcels), default=0)))
+
+    def shown_id(self, outline: Outline) -> int:
+        """The id that an outline's region has among `named_regions`."""
+        return int(outline.what) + (0 if outline.of_parcel else self.own_offset)
+
+    @cached_property
+    def outline_regions(self) -> tuple[Region, ...]:
+        """The parcellation's regions and the user's own: those that can be drawn."""
+        own = tuple(replace(region, id=region.id + self.own_offset) for region in self.regions)
+        return (*self.parcels, *own) if self.settings.parcellation else own
 
     @property
     def named_regions(self) -> tuple[Region, ...]:
-        """The names and colours to show: the parcellation's, or else the tissues' or `regions`."""
-        if self.settings.parcellation:
-            return self.parcels
-        return TISSUES if self.may_have_tissues else self.regions
+        """The names and colours to show: the tissues', unless there are other regions."""
+        are_tissues = self.may_have_tissues and not self.settings.parcellation
+        return TISSUES if are_tissues else self.outline_regions
 
     @cached_property
     def included(self) -> tuple[Subject, ...]:

@@ -5,6 +5,7 @@ The file may come from anyone, so every value is checked before it is used.
 
 from __future__ import annotations
 
+import base64
 import dataclasses
 import functools
 import json
@@ -18,8 +19,19 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_among
 from atlasmith.core.errors import InputError
 from atlasmith.io.regions import Region
+from atlasmith.regions.drawing import Drawing
 from atlasmith.study import edits
-from atlasmith.study.state import ClusterEdit, Covariate, Settings, State, Subject
+from atlasmith.study.state import (
+    LESIONS,
+    MASK,
+    ClusterEdit,
+    Covariate,
+    Ground,
+    Outline,
+    Settings,
+    State,
+    Subject,
+)
 
 T = TypeVar("T")
 
@@ -83,6 +95,10 @@ class StateWriter:
         }
         if state.parcels:
             fields["parcels"] = _region_rows(state.parcels)
+        if state.outlines:
+            atlases = {one.on.atlas for one in state.outlines if one.on.atlas}
+            fields["outlines"] = list(map(_outline_row, state.outlines))
+            fields["drawn_atlases"] = dict(sorted((a.key, _drawing_row(a)) for a in atlases))
         lines = b"".join(b"  %b: %b,\n" % (_json(name), _json(v)) for name, v in fields.items())
         return b'{\n%b  "subjects": [\n%b\n  ]\n}\n' % (lines, self._table)
 
@@ -178,7 +194,40 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
     state = edits.assign_labels(state, _texts(fields.get("assignments", {})))
     changes = tuple(map(_cluster_edit, _rows(fields, "cluster_edits")))
     reference = dict.fromkeys(_of(str, id) for id in _of(list, fields.get("reference", [])))
-    return dataclasses.replace(state, cluster_edits=changes, reference=tuple(reference))
+    atlases = {k: _drawing(row) for k, row in _of(dict, fields.get("drawn_atlases", {})).items()}
+    outlines = tuple(_outline(row, atlases, state) for row in _rows(fields, "outlines"))
+    return dataclasses.replace(
+        state, cluster_edits=changes, reference=tuple(reference), outlines=outlines
+    )
+
+
+def _outline_row(outline: Outline) -> dict[str, Any]:
+    row = {"on": outline.on.name, "parcel" if outline.of_parcel else "what": outline.what}
+    atlas = {"atlas": outline.on.atlas.key} if outline.on.atlas else {}
+    return row | atlas | _drawing_row(outline.drawing)
+
+
+def _outline(row: dict[str, Any], atlases: dict[str, Drawing], state: State) -> Outline:
+    ground = Ground(_of(str, row["on"]), atlases[row["atlas"]] if "atlas" in row else None)
+    if ground.subject is not None:
+        state.subject(ground.subject)
+    what = row["parcel" if "parcel" in row else "what"]
+    known = [region.id for region in (state.parcels if "parcel" in row else state.regions)]
+    if what not in (known if ground.atlas or "parcel" in row else [*known, MASK, LESIONS]):
+        raise ValueError(f"an outline is of {what!r}, which is no region")
+    return Outline(ground, what if type(what) is str else int(what), _drawing(row), "parcel" in row)
+
+
+def _drawing_row(drawing: Drawing) -> dict[str, Any]:
+    voxels = base64.b64encode(drawing.packed).decode()
+    return {"shape": drawing.shape, "affine": drawing.affine, "voxels": voxels}
+
+
+def _drawing(row: dict[str, Any]) -> Drawing:
+    shape = tuple(_of(int, length) for length in row["shape"])
+    drawing = Drawing(shape, tuple(map(float, row["affine"])), base64.b64decode(row["voxels"]))
+    drawing.image()
+    return drawing
 
 
 def _region_rows(regions: tuple[Region, ...]) -> list[dict[str, Any]]:
