@@ -238,8 +238,10 @@ def test_a_study_of_archives_tells_series_apart_moves_and_holds_no_patients_name
         assert study.check_files().missing == ("s1", "s2")
         study.relink(tmp_path / "moved")
         assert vars(study.check_files()) == {"missing": (), "changed": ()}
+        t1 = study.results().subjects().scan("s1").scale
         study.edit(intake.take_in, find_cohort([tmp_path / "moved"], scans="T2w"), whole=True)
-        assert study.check_files().changed == ("s1", "s2")
+        assert study.results().subjects().scan("s1").scale == pytest.approx(t1 / 2, rel=0.05)
+        assert vars(study.check_files()) == {"missing": (), "changed": ()}
     for path in (tmp_path / "out").rglob("*"):
         assert "Zzyzx" not in path.name
         assert path.is_dir() or b"zzyzx" not in path.read_bytes().lower()

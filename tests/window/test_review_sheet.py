@@ -103,5 +103,5 @@ def test_the_skull_is_hidden_and_tissues_are_shown_on_request(window, data, tmp_
     assert picture.segmentation is None
     press(window, "S")
     settle(window)
-    assert window.viewer.scene.pictures[0].regions == (1, 2, 3)
+    assert window.viewer.scene.pictures[0].regions == (1, 2, 3, 4)
     assert window.viewer.display.look.region(2).name == "White matter"

@@ -117,7 +117,10 @@ def slabs(kernel: Callable[..., Any], shape: tuple[int, ...], *arguments: Any) -
         kernel(*arguments, 0, planes)
         return
     first, *rest = itertools.pairwise(planes * part // count for part in range(count + 1))
-    pool = _slab_pool(os.nice(0) if sys.platform == "linux" else 0)
+    niceness = 0
+    if sys.platform == "linux":
+        niceness = os.nice(0)
+    pool = _slab_pool(niceness)
     futures = [pool.submit(kernel, *arguments, *slab) for slab in rest]
     try:
         kernel(*arguments, *first)

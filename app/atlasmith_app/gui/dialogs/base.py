@@ -7,7 +7,7 @@ import platform
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from PyQt6.QtCore import QT_VERSION_STR, Qt
 from PyQt6.QtGui import QColor, QFontDatabase, QGuiApplication
@@ -34,7 +34,7 @@ from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.basic import Part, button, column, field, row, tell, text
 
 PathsChosen = Callable[[list[Path]], object]
-_Mode = QFileDialog.FileMode
+_Mode: TypeAlias = QFileDialog.FileMode
 D = TypeVar("D", bound=QDialog)
 
 _CHOOSER_GLYPHS = {

@@ -42,7 +42,7 @@ Part: TypeAlias = QWidget | QLayout | int | None
 
 Margins = int | tuple[int, int, int, int]
 Grown: TypeAlias = Part | tuple[Part, ...]
-_Policy = QSizePolicy.Policy
+_Policy: TypeAlias = QSizePolicy.Policy
 OWN_WIDTH, ANY_WIDTH = _Policy.Preferred, _Policy.Ignored
 """A widget's wish: to be as wide as its content, or to take what is left."""
 W = TypeVar("W", bound=QWidget)
