@@ -2,10 +2,13 @@
 
 import shutil
 
+import nibabel
+import numpy as np
 import pytest
 from cohorts import write_cohort
 
-from atlasmith import Study
+from atlasmith import AtlasmithError, Study
+from atlasmith.analysis.norms import writer as centile_files
 from atlasmith.core.outputs import RECORD
 from atlasmith.io.tables import read_table
 
@@ -70,3 +73,28 @@ def test_scans_given_one_after_another_share_the_tables(cli, scans, tmp_path, co
         cli(command, scans / "STUDY", scans / f"{scan}.nii.gz", "-o", tmp_path)
     ids = [row["id"] for row in read_table(tmp_path / f"{table}.tsv").rows]
     assert ids == sorted(ids) and ids.count("s16") == ids.count("s17") == len(ids) / 2
+
+
+def test_the_centiles_of_a_missing_scan_lie_on_its_grid(cli, scans, tmp_path):
+    home = shutil.copytree(scans, tmp_path / "home")
+    cli("norms", home / "STUDY", "s3", "-o", tmp_path / "before")
+    (home / "s3.nii.gz").unlink()
+    cli("norms", home / "STUDY", "s3", "-o", tmp_path / "after")
+    before, after = (nibabel.load(tmp_path / f"{n}/departures.nii.gz") for n in ("before", "after"))
+    scan = nibabel.load(scans / "s3.nii.gz")
+    assert after.shape == scan.shape and np.allclose(after.affine, scan.affine)
+    assert np.array_equal(after.get_fdata(), before.get_fdata())
+
+
+def test_centiles_that_cannot_be_written_leave_the_earlier_ones_whole(
+    cli, scans, tmp_path, monkeypatch
+):
+    def full(*arguments):
+        raise AtlasmithError("The disk is full.")
+
+    cli("norms", scans / "STUDY", "s3", "-o", tmp_path)
+    before = contents(tmp_path)
+    monkeypatch.setattr(centile_files, "write_image", full)
+    with Study.open(scans / "STUDY") as study, pytest.raises(AtlasmithError, match="full"):
+        study.save_centiles(study.norms().of("s4"), tmp_path, overwrite=True)
+    assert contents(tmp_path) == before

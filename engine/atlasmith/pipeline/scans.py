@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,9 +51,10 @@ def read_scan(
     inside = read_drawing(file, path) if file else None
     try:
         if brain == "auto":
-            return prepare_head(image, inside, n4, brain_template, thorough)
-        # Studies of format 1 hold scans that were made so, and new ones must match those.
-        return prepare(n4_corrected(image, inside) if n4 else image, inside, hounsfield=False)
+            scan = prepare_head(image, inside, n4, brain_template, thorough)
+        else:  # Studies of format 1 hold scans that were made so, and new ones must match those.
+            scan = prepare(n4_corrected(image, inside) if n4 else image, inside, hounsfield=False)
+        return replace(scan, file_grid=image.grid)
     except InputError as error:
         where = f"{path} inside its mask {file.value}" if file else path
         raise InputError(f"{where} cannot be used. {error}") from error

@@ -79,7 +79,7 @@ def with_lesions(scan: Scan, lesions: Image, bias: bool | None = None) -> Scan:
     earlier = None if scan.ignored is None else Image(scan.ignored, scan.grid.affine)
     if scan.head is not None:
         brain = _stripped(scan.head, _on_grid(scan.mask, scan.head) | inside, bias, inside)
-        scan = replace(brain, doubt=scan.doubt)
+        scan = replace(brain, doubt=scan.doubt, file_grid=scan.file_grid)
     ignored = _on_grid(marked, scan)
     return replace(scan, ignored=ignored if earlier is None else ignored | _on_grid(earlier, scan))
 

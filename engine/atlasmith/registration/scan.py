@@ -45,6 +45,8 @@ class Scan:
     """The source's intensity for 0, if the source is calibrated, as CT is."""
     ignored: Array | None = None
     """True at the voxels that are not to be compared or averaged, such as a lesion's."""
+    file_grid: Grid | None = None
+    """The grid of the file that it was read from. Earlier releases did not store it."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -120,6 +122,8 @@ class Scan:
             arrays["offset"] = np.array(self.offset)
         if self.ignored is not None:
             arrays["ignored"] = self.ignored
+        if (grid := self.file_grid) is not None:
+            arrays |= {"file_shape": np.array(grid.shape), "file_affine": grid.affine}
         if self.head is not None:
             arrays |= {f"head/{name}": array for name, array in self.head.to_arrays().items()}
         return arrays | ({"doubt": np.array(self.doubt)} if self.doubt else {})
@@ -133,7 +137,9 @@ class Scan:
         offset = float(arrays["offset"]) if "offset" in arrays else None
         cut = np.asarray(arrays["cut"], bool)
         ignored = np.array(arrays["ignored"], bool) if "ignored" in arrays else None
-        return cls(image, float(arrays["scale"]), cut, head, doubt, offset, ignored)
+        shape = arrays.get("file_shape")
+        grid = None if shape is None else Grid(tuple(shape.tolist()), arrays["file_affine"])
+        return cls(image, float(arrays["scale"]), cut, head, doubt, offset, ignored, grid)
 
 
 def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Grid
 from atlasmith.core.image import Segmentation
 from atlasmith.io.formats.dispatch import inspect, stem, suffix
 from atlasmith.io.images import read_on_grid
@@ -48,6 +50,15 @@ class Case:
         )
 
     @cached_property
+    def grid(self) -> Grid:
+        """Its file's, even if that is missing; failing that, the cached scan's cropped grid."""
+        if not self.results.state.kind.has_intensities:
+            return inspect(self.subject.image).grid
+        with suppress(InputError):
+            return self.scan.file_grid or inspect(self.subject.image).grid
+        return self.scan.grid
+
+    @cached_property
     def common_to_scan(self) -> Transform:
         template, new_scan = self.results.template(), self.new_scan
         if new_scan is None:
@@ -68,7 +79,7 @@ class Case:
             return None
         named = segments_of(Path(subject.segmentation))
         ids = subject.segments or numbering(named, common_regions([named], state.segments))
-        return read_on_grid(subject.segmentation, inspect(subject.image).grid, ids)
+        return read_on_grid(subject.segmentation, self.grid, ids)
 
     @property
     def flag(self) -> str | None:

@@ -16,7 +16,6 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
-from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import Region
 from atlasmith.stats.centiles import VolumeNorm
 
@@ -256,8 +255,7 @@ class Centiles:
 
     def on_scan(self, image: Image) -> Image:
         """One of the images on the grid of the scan's file, for laying over it."""
-        grid = inspect(self.case.subject.image).grid
-        return Transform(np.linalg.inv(self.reference_to_scan)).resample(image, grid)
+        return Transform(np.linalg.inv(self.reference_to_scan)).resample(image, self.case.grid)
 
     def table(self) -> list[dict[str, Any]]:
         """The lines of `centiles.tsv`."""

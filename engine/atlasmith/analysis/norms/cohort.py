@@ -20,7 +20,6 @@ from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
-from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.measures import Measures
 from atlasmith.pipeline.results import Results
@@ -181,7 +180,7 @@ class Norms:
         )
         carried, regions = template.region_sizes("volume", ids, True), template.mean_regions()
         assert carried is not None and regions is not None
-        grid = inspect(case.subject.image).grid
+        grid = case.grid
         return _Measured(
             template.carried_volumes(to_scan),
             {

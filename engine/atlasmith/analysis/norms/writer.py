@@ -17,7 +17,7 @@ from atlasmith.analysis.norms.centiles import (
     Centile,
     Centiles,
 )
-from atlasmith.core.files import PathLike, refuse_overwriting, write_text
+from atlasmith.core.files import PathLike, atomic_folder, refuse_overwriting, write_text
 from atlasmith.core.outputs import About, claiming
 from atlasmith.io.images import write_image
 from atlasmith.io.tables import write_table
@@ -40,22 +40,20 @@ _FARTHEST = 4.0  # Standard deviations at the ends of the table's bars.
 def write_centiles(found: Centiles, folder: PathLike, overwrite: bool = False) -> Path:
     """Write the page, the table and the map on the scan's grid; return the page's path.
 
-    They replace the files of the same scan and peers, and with `overwrite` anyone's.
+    All are written, or none. They replace the files of the same scan and peers, and with
+    `overwrite` anyone's.
     """
-    page, table, map = (Path(folder, name) for name in (PAGE, TABLE, MAP))
+    names = PAGE, TABLE, MAP
     inputs = [*found.case.results.state.files, *found.case.subject.files.values()]
-    refuse_overwriting([page, table, map], inputs)
-    with claiming(folder, {PAGE: _about(found)}, overwrite):
-        write_text(page, render_centiles(found))
+    refuse_overwriting((Path(folder, name) for name in names), inputs)
+    claim = {PAGE: _about(found)}
+    with claiming(folder, claim, overwrite), atomic_folder(folder, True, names) as draft:
+        write_text(draft / PAGE, render_centiles(found))
         if found.regions:
-            write_table(table, found.table())
-        else:
-            table.unlink(missing_ok=True)
+            write_table(draft / TABLE, found.table())
         if found.map:
-            write_image(found.on_scan(found.map.image), map)
-        else:
-            map.unlink(missing_ok=True)
-    return page
+            write_image(found.on_scan(found.map.image), draft / MAP)
+    return Path(folder, PAGE)
 
 
 def _about(found: Centiles) -> About:
