@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,11 @@ class Plane:
         depth = float(self.basis[2] @ point) + TIE_BREAK - low
         return min(max(round(depth / step), 0), last), last + 1
 
+    def axis_of(self, grid: Grid) -> int:
+        """The array axis that the plane lies most nearly across."""
+        normals = np.linalg.inv(grid.affine[:3, :3])
+        return int((np.abs(normals @ self.basis[2]) / np.linalg.norm(normals, axis=1)).argmax())
+
     def cut(self, grid: Grid, point: Array) -> Grid:
         """The lattice (rows, columns, 1) that covers `grid` in the slice nearest to a point.
 
@@ -82,8 +88,26 @@ def planes_for(grid: Grid, radiological: bool = True) -> list[Plane]:
     return [_plane(name, normal, radiological) for name, normal in normals.items()]
 
 
-def _plane(name: str, normal: Array, radiological: bool) -> Plane:
-    right, down = np.array(_RADIOLOGICAL[name], float)
+def voxel_planes(grid: Grid, radiological: bool = True) -> list[Plane]:
+    """The planes of the grid's own slices, each named after the anatomical one that is nearest.
+
+    In an oblique scan only these show each voxel once, as drawing needs.
+    """
+    edges, normals = grid.affine[:3, :3] / grid.spacing, np.linalg.inv(grid.affine[:3, :3])
+    order = max(itertools.permutations(range(3)), key=lambda axes: abs(edges[:, axes]).trace())
+    signs = np.where(edges[:, order].diagonal() < 0, -1, 1)
+    planes = []
+    for name in _RADIOLOGICAL:
+        axis = order[side := _ACROSS_AXIS.index(name)]
+        if grid.ndim == 3 or grid.shape[axis] == 1:
+            normal = signs[side] * normals[axis] / np.linalg.norm(normals[axis])
+            planes.append(_plane(name, normal, radiological, edges[:, order] * signs))
+    return planes
+
+
+def _plane(name: str, normal: Array, radiological: bool, axes: Array | None = None) -> Plane:
+    """The columns of `axes` stand in for right, anterior and superior."""
+    right, down = np.array(_RADIOLOGICAL[name], float) @ (np.eye(3) if axes is None else axes.T)
     if not radiological and name != "Sagittal":
         right = -right
     # Gram-Schmidt, for a single slice that is tilted.

@@ -88,6 +88,8 @@ class Picture:
     """The brain, on the grid of an `image` that is a whole head."""
     origin: object = None
     """Where it lies in the study's space: the source that loaded it, `COMMON` or an `InSpace`."""
+    edited: int | None = None
+    """The region that is being drawn, whose surface alone is shown in 3D."""
 
     @classmethod
     def of(
@@ -133,6 +135,8 @@ class Scene:
     """A colour to mark a picture with, by its name."""
     follows_contrast: bool = False
     """For a scene that is handed to the viewer: whether it is made in the contrast on show."""
+    drawable: tuple[Region, ...] | None = None
+    """The editor's regions. With them, the slices are the picture's own and not the world's."""
 
 
 def _within(image: Image, mask: Segmentation, blur: float = 0.0) -> Image:

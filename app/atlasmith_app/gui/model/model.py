@@ -23,6 +23,7 @@ from atlasmith.render.scene import Scene
 from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.model.contrasts import ShownContrasts
+from atlasmith_app.gui.model.regions import FollowedRegions
 from atlasmith_app.gui.model.tasks import Autosave, Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
@@ -78,6 +79,7 @@ class Model(QObject):
         self.autosave = Autosave(self)
         self.results = Updates(self.tasks, self)
         self.contrasts = ShownContrasts(self.results, self.tasks, self)
+        self.regions = FollowedRegions(self)
         self.map_changed = self.results.map_changed
         self.clusters_changed = self.results.clusters_changed
         self.atlas_changed = self.results.atlas_changed
@@ -115,6 +117,7 @@ class Model(QObject):
         self._reset(study)
         self.results.start(study, self.state)
         self.contrasts.follow(study, self.state)
+        self.regions.follow(study, self.state)
         for signal in (
             self.study_changed,
             self.state_changed,
@@ -245,6 +248,7 @@ class Model(QObject):
             self.subjects = {subject.id: subject for subject in state.subjects}
         self.results.follow(state)
         self.contrasts.follow(self.study, state)
+        self.regions.follow(self.study, state)
         self.save_again()
         self.state_changed.emit()
         if table_changed:

@@ -79,6 +79,7 @@ class Tasks(QObject):
         self._tasks: dict[str, Task] = {}
         """Those whose results are wanted. Only the interface thread uses it."""
         self._lock = threading.RLock()
+        self._held = False
         self._waiting: list[Task] = []
         self._running: list[Task] = []
         self._threads: list[threading.Thread] = []
@@ -154,6 +155,11 @@ class Tasks(QObject):
             if task.on_cancel is not None:
                 task.on_cancel()
 
+    def hold(self, held: bool) -> None:
+        """Pause all but interactive work, as while a stroke is being drawn."""
+        self._held = held
+        self._schedule()
+
     def stop_all(self) -> None:
         """Cancel everything, and wait until the threads have ended."""
         self.cancel(*self._tasks)
@@ -171,6 +177,7 @@ class Tasks(QObject):
             self._waiting = [task for task in self._waiting if not task.monitor.cancelled]
             wanted = (t for t in (*self._running, *self._waiting) if not t.monitor.cancelled)
             urgent = min((task.priority for task in wanted), default=Priority.BACKGROUND)
+            urgent = Priority.INTERACTIVE if self._held else urgent
             for task in self._running:
                 (task.monitor.pause if task.priority > urgent else task.monitor.resume)()
             room = _AT_ONCE[urgent] - sum(task.priority == urgent for task in self._running)

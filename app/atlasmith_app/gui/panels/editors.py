@@ -89,7 +89,7 @@ class LabelEditor(QWidget):
         super().__init__()
         self._model, self._menus = model, menus
         self.rows: list[LabelRow] = []
-        self.new_name = _NameField()
+        self.new_name = NameField()
         self.new_name.setPlaceholderText("Type a new label, then Enter")
         self.new_name.setAccessibleName("New label")
         self.new_name.returnPressed.connect(self._add)
@@ -147,7 +147,7 @@ class LabelEditor(QWidget):
             self.hint.setText(f"Select subjects, then press {keys}.")
 
 
-class _NameField(QLineEdit):
+class NameField(QLineEdit):
     """While it is empty, Undo and Redo are the study's, and not those of the typing."""
 
     def event(self, event: QEvent | None) -> bool:

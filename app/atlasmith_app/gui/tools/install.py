@@ -16,6 +16,7 @@ from atlasmith_app.gui.tools.compare.panel import ComparePanel
 from atlasmith_app.gui.tools.covariate_slider import CovariateSlider
 from atlasmith_app.gui.tools.guides import AxisNotes, Guides
 from atlasmith_app.gui.tools.new_scan import NewScanDetails, NewScanStrip
+from atlasmith_app.gui.tools.outline.panel import OutlinePanel
 from atlasmith_app.gui.tools.probe import Probe
 from atlasmith_app.gui.tools.statistics_dialog import StatisticsDialog
 from atlasmith_app.gui.tools.surface import Surface, Tool
@@ -40,6 +41,7 @@ class Explore(QObject):
         self.unusual = UnusualPanel(window)
         self.compare = ComparePanel(window)
         self.change = ChangePanel(window)
+        self.outline = OutlinePanel(window)
         self.guides = guides = Guides(self.surface, self)
         self.axis_notes = AxisNotes(self.surface, self.walk, self)
         self.place = basic.action(self, "Place a &new scan…", self.new_scan.ask)
@@ -47,13 +49,13 @@ class Explore(QObject):
         statistics = basic.action(self, "&Statistics, fit and outliers…", self._open_statistics)
         self.shapes = basic.action(self, "", self._open_shapes)
         self._strips = self.probe, self.slider, self.new_scan
-        self._panels = self.compare, self.unusual, self.change
+        self._panels = self.compare, self.unusual, self.change, self.outline
         synthesizing = [self.probe.switch, self.slider.switch, grid, self.axis_notes.switch]
         fitting = [statistics, guides.density, guides.outliers, guides.direction]
         self._needing_map = synthesizing + fitting
 
         menu = window.menus.menu("E&xplore")
-        asking = [*(panel.switch for panel in self._panels), self.place]
+        asking = [*(panel.switch for panel in self._panels[:-1]), self.place]
         for group in (asking, synthesizing, fitting, [self.shapes]):
             menu.addActions(group)
             menu.addSeparator()
@@ -85,7 +87,7 @@ class Explore(QObject):
 
     def _make_room(self, opening: Tool | None) -> None:
         staying: list[Tool | None] = [opening]
-        if opening in self._panels:
+        if opening in self._panels and opening is not self.outline:
             staying.append(self.new_scan)
         elif opening is self.new_scan:
             staying.append(self.unusual)

@@ -101,6 +101,8 @@ class Controls(QObject):
         for part in (self._beside, self.contrasts.beside):
             part.setVisible(own and paired)
         self.overlays.map.setEnabled(own)
+        for action in (self.compare, self.all_atlases, self.as_scanned):
+            action.setEnabled(scene is None or scene.drawable is None)
         self.list_regions(scene)
         if scene is not None:
             self.volume_button.setVisible(scene.pictures[0].image.ndim == 3)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from PyQt6.QtCore import QObject, QPointF, QRectF, Qt, pyqtSignal
+from PyQt6.QtCore import QEvent, QObject, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QMouseEvent, QPainter, QPainterPath, QPaintEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
@@ -19,6 +19,15 @@ from atlasmith_app.gui.widgets import theme
 # Scans are read against black in either theme.
 BRIGHT, QUIET = "#e8ebf0", "#9aa3b2"
 Align = Qt.AlignmentFlag
+
+
+class Pen(Protocol):
+    """A tool that draws on the slice views."""
+
+    def take(self, view: Any, event: QEvent) -> bool:
+        """Whether the event was the pen's, so that the view must leave it alone."""
+
+    def draw(self, view: Any, painter: QPainter) -> None: ...
 
 
 class Display(QObject):
@@ -37,6 +46,7 @@ class Display(QObject):
         self.pan: Array = np.zeros(3)
         self.maximised: str | None = None
         self.dragging_sets_window = False
+        self.pen: Pen | None = None
         self._grid: Grid | None = None
 
     def change(self, **changes: Any) -> None:

@@ -139,7 +139,8 @@ class ViewerPane(QWidget):
 
     def _follow(self) -> None:
         model = self._model
-        self.display.name_regions(model.state.named_regions)
+        drawable = model.scene.drawable if model.scene else None
+        self.display.name_regions(model.state.named_regions if drawable is None else drawable)
         self.controls.list_regions(self.scene)
         self.controls.overlays.offer_tissues(
             model.has_regions and regions_are_computed(model.state)

@@ -11,9 +11,11 @@ import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 from scipy import ndimage
 
+from atlasmith.core.geometry.grids import subgrid
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
-from atlasmith.core.image import Image
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.regions.drawing import bounding_box
 from atlasmith.render.planes import planes_for
 from atlasmith.render.scene import Look, Overlay, Picture
 from atlasmith.render.slices import colour_slice, flatten, tinted
@@ -136,10 +138,12 @@ class _Requests:
         if shot.surfaces and (regions := picture.segmentation) is not None:
             if regions is not self._segmentation:
                 self._segmentation = regions
+                if picture.edited is not None:
+                    regions = _alone(regions, picture.edited)
                 request |= {"regions": regions.data, "regions_affine": regions.affine}
             request["surfaces"] = [
                 (id, [byte / 255 for byte in look.region(id).rgb])
-                for id in picture.regions
+                for id in (picture.regions if picture.edited is None else [picture.edited])
                 if id not in look.hidden
             ]
         if shot.cursor is not None:
@@ -156,6 +160,14 @@ class _Requests:
             "target": target.tolist(),
             "basis": camera.basis.tolist(),
         }
+
+
+def _alone(regions: Image, id: int) -> Segmentation:
+    """One region in its own box, which is quick to send after every stroke."""
+    inside = regions.data == id
+    start, stop = bounding_box(inside) or (np.zeros(3, int), np.ones(3, int))
+    box = inside[tuple(map(slice, start, stop))] * regions.data.dtype.type(id)
+    return Segmentation(box, subgrid(regions.grid, start, stop).affine)
 
 
 def _as_bytes(picture: Picture) -> Image:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from PyQt6.QtCore import QEvent, QLineF, QPointF, QRectF, Qt, pyqtSignal
+from PyQt6.QtCore import QEvent, QLineF, QObject, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPen, QWheelEvent
 
 from atlasmith.core.grid import Array, Grid
@@ -52,6 +52,7 @@ class SliceView(Tile):
         self._layers: list[QImage] = []
         self._wheel = 0
         self.setMouseTracking(True)
+        self.installEventFilter(self)
         display.look_changed.connect(self.update)
         display.moved.connect(self.update)
 
@@ -126,6 +127,8 @@ class SliceView(Tile):
         if look.crosshair:
             self._draw_crosshair(painter)
         self._draw_captions(painter)
+        if self.display.pen is not None:
+            self.display.pen.draw(self, painter)
 
     def _draw_crosshair(self, painter: QPainter) -> None:
         x, y = (centre := self.to_screen(self.display.cursor).toPoint()).x(), centre.y()
@@ -149,6 +152,10 @@ class SliceView(Tile):
         number, count = self.plane.slice_of(self._grid, self.display.cursor)
         if count > 1 and self.width() > 130:
             self.write(painter, f"{number + 1} / {count}", Align.AlignBottom | Align.AlignRight)
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        pen = self.display.pen
+        return bool(pen and event and self.pictures and pen.take(self, event))
 
     def drag(self, event: QMouseEvent, by: QPointF) -> None:
         if not self.pictures:

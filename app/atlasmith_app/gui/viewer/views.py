@@ -9,7 +9,7 @@ from PyQt6.QtCore import QRect, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QPaintEvent, QResizeEvent
 from PyQt6.QtWidgets import QSizePolicy, QWidget
 
-from atlasmith.render.planes import Plane, planes_for
+from atlasmith.render.planes import Plane, planes_for, voxel_planes
 from atlasmith.render.scene import Picture, Scene
 from atlasmith.render.slices import ColourBar
 from atlasmith_app.gui.viewer.display import BRIGHT, Display, Tile
@@ -82,7 +82,8 @@ class Views(QWidget):
         if self.scene is not None:
             first = self.scene.pictures[0]
             frame = first.image.grid
-            planes = planes_for(frame, self.display.look.radiological)
+            cut = planes_for if self.scene.drawable is None else voxel_planes
+            planes = cut(frame, self.display.look.radiological)
             solid = first if len(groups) == 1 and frame.ndim == 3 else None
             if chosen := [plane for plane in planes if plane.name == maximised]:
                 planes, solid = chosen, None

@@ -107,6 +107,7 @@ class VolumeView(Tile):
             return
         volume, surfaces, planes = (action.isChecked() for action in self.parts.values())
         surfaces = (surfaces or not (picture.is_scan or planes)) and bool(picture.regions)
+        surfaces = surfaces or picture.edited is not None
         volume = picture.is_scan and (volume or not (surfaces or planes))
         # A small view is drawn at twice its size, which smooths its edges.
         pixels = self.width() * self.height()

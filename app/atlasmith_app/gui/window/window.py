@@ -72,6 +72,12 @@ class Window(QMainWindow):
             self._beside.addWidget(panel)
         self._beside.setCurrentWidget(panel or self.plot)
 
+    def show_in_viewer(self, panel: QWidget, shown: bool) -> None:
+        """Put a narrow panel at the viewer's side, and give the viewer the plot's room."""
+        self._viewer_row.insertWidget(0, panel)
+        panel.setVisible(shown)
+        self._beside.setVisible(not shown)
+
     def reset_layout(self) -> None:
         width, height = self._pages.width() - 2 * _GAP, self._pages.height() - 50
         side, cards = max(296, round(0.228 * width)), max(102, round(0.135 * height))
@@ -108,7 +114,8 @@ class Window(QMainWindow):
 
     def _lay_out(self) -> None:
         across, down = Qt.Orientation.Horizontal, Qt.Orientation.Vertical
-        viewer = frame(row(self.viewer, margins=(6, 8, 6, 6)), "panel")
+        self._viewer_row = row(self.viewer, margins=(6, 8, 6, 6), grow=self.viewer)
+        viewer = frame(self._viewer_row, "panel")
         self._beside = QStackedWidget()
         self._beside.addWidget(self.plot)
         views = self._split("views", across, self._beside, viewer, (1, 1))

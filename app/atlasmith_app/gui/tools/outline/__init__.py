@@ -1,0 +1,1 @@
+"""The editor of regions, brain masks and lesion masks."""
