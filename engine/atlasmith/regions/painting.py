@@ -254,6 +254,6 @@ def _blended(first: Array, last: Array, shares: Array, spacing: Array) -> Array:
 
 
 def _signed_distance(shape: Array, spacing: Array) -> Array:
-    """Millimetres to the outline; negative inside."""
+    """Millimetres to the outline, which runs between the voxels; negative inside."""
     outside, inside = (ndimage.distance_transform_edt(part, spacing) for part in (~shape, shape))
-    return outside - inside
+    return outside - inside + np.where(shape, 0.5, -0.5) * spacing.min()

@@ -14,6 +14,7 @@ from atlasmith.render.scene import Look, Overlay, Picture, Scene
 OPAQUE = np.uint32(0xFF000000)
 _SQUARES = 8  # along the checkerboard's longer side, so that each shows some anatomy
 _DIFFERENCE_LIMIT = 0.5  # of tissue's brightness: about tissue against fluid
+_FAINT = 0.3  # of the opacity, for regions around the one being drawn: the scan must show
 
 RISING = ("#3b0f70", "#8c2981", "#de4968", "#fe9f6d", "#fcfdbf")
 SIGNED = ("#a8e1ff", "#2b83e0", "#000000", "#e0662b", "#ffe2a8")
@@ -81,6 +82,8 @@ def colour_slice(
     outline = look.segmentation == "outline" or not (first.is_scan or alone)
     alpha = 1.0 if alone else min(look.opacity * (1.8 if outline else 1), 1)
     colours = _region_colours(ids, look, alpha)
+    if first.edited is not None and not outline:
+        colours = np.where(ids == first.edited, colours, _region_colours(ids, look, _FAINT * alpha))
     return _pack(ground) | OPAQUE, _outlines(ids, colours, magnify) if outline else colours
 
 
