@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import requests
 from filelock import FileLock
 from hypothesis import settings
 
@@ -19,6 +20,20 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "data" in item.fixturenames or item.path.parent.name in SLOW_FOLDERS:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _offline(tmp_path_factory):
+    """No test downloads a template, or touches the user's own TemplateFlow folder."""
+
+    def get(url, **_):
+        raise requests.ConnectionError(url)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("no-templates")))
+        patch.delenv("TEMPLATEFLOW_USE_DATALAD", raising=False)
+        patch.setattr(requests, "get", get)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ modules += collect_submodules("osqp", lambda name: "test" not in name and ".nn" 
 modules += [f"matplotlib.backends.backend_{kind}" for kind in ("agg", "svg")]
 
 data = collect_data_files("atlasmith_resources") + collect_data_files("fontpkg_inter")
+data += collect_data_files("templateflow.conf")  # Its list of templates, with their tables.
 data += copy_metadata("atlasmith", recursive=True)
 # Of nilearn only the demo's template is needed.
 templates = Path(importlib.util.find_spec("nilearn").origin).parent / "datasets" / "data"

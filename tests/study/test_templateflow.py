@@ -1,6 +1,5 @@
 """TemplateFlow's own client, with its own list of files, and a stand-in for the network."""
 
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -79,11 +78,10 @@ def test_without_a_network_it_says_what_to_download_and_where_to(network, _folde
         assert not (_folder / file).read_bytes()
 
 
-def test_files_that_are_put_there_need_no_client(network, tmp_path, monkeypatch):
+def test_files_that_are_put_there_need_no_network(network, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
-    monkeypatch.setitem(sys.modules, "templateflow", None)
-    with pytest.raises(InputError, match="pip install templateflow") as refusal:
-        templateflow.find("MNI152NLin2009cSym", "T1w", "CerebrA", download=True)
+    with pytest.raises(InputError, match="Download these files") as refusal:
+        templateflow.find("MNI152NLin2009cSym", "T1w", "CerebrA")
     assert str(tmp_path / SYM) in str(refusal.value)
     (tmp_path / SYM).mkdir()
     for address in (word for word in str(refusal.value).split() if word.startswith(SERVER)):
@@ -123,3 +121,21 @@ def test_cerebras_own_table_gives_each_name_its_side(listed, _folder):
 def test_an_id_that_serves_both_sides_is_named_for_neither(tmp_path):
     (tmp_path / "dseg.tsv").write_text("index\themi\tname\n7\tL\tcuneus\n7\tR\tcuneus\n")
     assert [region.name for region in read_regions(tmp_path / "dseg.tsv")] == ["cuneus"]
+
+
+@pytest.mark.parametrize(
+    ("status", "size", "content", "message"),
+    [
+        (404, 4, b"gone", "did not give tpl-MNI305_T1w.nii.gz .HTTP status 404"),
+        (200, 7, b"\n<html>", "cannot be reached"),
+        (200, 900, b"\x1f\x8bhalf", "cannot be reached"),
+    ],
+)
+def test_a_wrong_answer_is_not_kept(_folder, monkeypatch, status, size, content, message):
+    answer = SimpleNamespace(
+        status_code=status, headers={"content-length": size}, iter_content=lambda _: [content]
+    )
+    monkeypatch.setattr(requests, "get", lambda *_, **__: answer)
+    with pytest.raises(InputError, match=message):
+        templateflow.find("MNI305", "T1w", download=True)
+    assert not any(file.stat().st_size for file in _folder.glob("tpl-MNI305/*.nii.gz"))

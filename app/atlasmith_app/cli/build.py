@@ -209,6 +209,8 @@ def build(
             _build(study, not no_atlases, skip_bad, "clusters" in settings)
         summary.show(f"{study.folder}: {len(study.state.included)} subjects")
         summary.show_clusters(study, study.clusters())
+        if parcellation is None:
+            options.hint_at_regions(study)
 
 
 def _find(

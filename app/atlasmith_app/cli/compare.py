@@ -61,7 +61,7 @@ def compare(
     threads: Threads = None,
 ) -> None:
     """Map where two groups differ, or what changes along a covariate, and rank the regions."""
-    with working_on(folder, threads) as study:
+    with working_on(folder, threads, by_region=True) as study:
         found = study.compare(
             output,
             between=between,

@@ -49,7 +49,7 @@ def volumes(
     threads: Threads = None,
 ) -> None:
     """Measure each subject's regions, or else its grey matter, white matter and CSF."""
-    with working_on(folder, threads) as study:
+    with working_on(folder, threads, by_region=parcellation) as study:
         rows = study.volumes(output, parcellation=parcellation)
         warnings = {row["id"]: row.get("warning") for row in rows}
         count = len(study.state.included)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import shlex
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -75,11 +78,27 @@ def opened(folder: Path, to_change: bool = False) -> Iterator[Study]:
 
 
 @contextmanager
-def working_on(folder: Path, threads: int | None) -> Iterator[Study]:
-    """A study to compute results from, whose changed and missing files are told first."""
+def working_on(folder: Path, threads: int | None, by_region: bool = False) -> Iterator[Study]:
+    """A study to compute results from, whose changed and missing files are told first.
+
+    Results that are `by_region` end with a hint, if the study could have named regions.
+    """
     with opened(folder) as study, working(threads):
         tell_files(study)
         yield study
+        if by_region:
+            hint_at_regions(study)
+
+
+def hint_at_regions(study: Study) -> None:
+    from atlasmith.analysis import named_regions
+
+    if named_regions.are_offered(study.results()):
+        words = ["atlasmith", "build", "-o", str(study.folder)]
+        words += ["--parcellation", named_regions.PARCELLATION]
+        command = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+        downloads = named_regions.downloads(study.state.settings.space)
+        tell(f"Hint: for named regions, such as the hippocampus, run\n  {command}\n{downloads}")
 
 
 def tell_files(study: Study) -> None:

@@ -59,7 +59,7 @@ def norms(
     from atlasmith.analysis.norms.cohort import Norms
     from atlasmith.analysis.norms.writer import write_centiles
 
-    with working_on(folder, threads) as study:
+    with working_on(folder, threads, by_region=True) as study:
         cohort = Norms(study.results(), where or (), age_column, sex_column)
         found = cohort.of(
             who, age=age, sex=sex, person=person, segmentation=segmentation, mask=mask, map=map
@@ -88,7 +88,7 @@ def change(
     threads: Threads = None,
 ) -> None:
     """Measure how a person's brain changed between two visits."""
-    with working_on(folder, threads) as study:
+    with working_on(folder, threads, by_region=True) as study:
         found = study.change(person, output, visits=visits, overwrite=overwrite)
     tell(found.summary)
     for note in found.notes:

@@ -111,7 +111,7 @@ def segment(
     """Segment new scans from a study's atlases, and measure their regions."""
     from atlasmith.analysis.new_scan.segmentation import segment_all
 
-    with working_on(folder, threads) as study:
+    with working_on(folder, threads, by_region=True) as study:
         rows = segment_all(study.results(), images, output, quality, truth or (), overwrite)
     for row in rows:
         dice = "" if row["mean_dice"] is None else f", mean Dice {row['mean_dice']:.3f}"

@@ -87,6 +87,13 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
     return replace(state, settings=settings, parcels=names)
 
 
+def adopt(state: State, checked: State) -> State:
+    """The state with the space and the parcellation that `choose` gave an earlier one."""
+    space, parcellation = checked.settings.space, checked.settings.parcellation
+    settings = replace(state.settings, space=space, parcellation=parcellation)
+    return replace(state, settings=settings, parcels=checked.parcels)
+
+
 def _stored(given: PathLike | None, what: str) -> str | None:
     """A name as it is, and a file by its absolute path."""
     if not isinstance(given, str | os.PathLike | None):

@@ -1,38 +1,38 @@
-"""TemplateFlow's templates and atlases as files. Its client downloads those that are missing.
+"""TemplateFlow's templates and atlases as files. Those that are missing are downloaded.
 
-The client keeps an empty file for everything that can be downloaded, so the folder is the list.
-Files that are already there need neither the client nor a network.
+Its client keeps an empty file for everything that can be downloaded, so the folder is the list.
+Files that are already there need no network.
 """
 
 from __future__ import annotations
 
-import functools
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from urllib.parse import quote
 
 import platformdirs
 
 from atlasmith.cohort.bids import entities
 from atlasmith.core.errors import InputError, some
-from atlasmith.core.progress import report
+from atlasmith.core.files import atomic_file
+from atlasmith.core.progress import checkpoint, report
 
 CEREBRA_SPACE = "MNI152NLin2009cSym"
 
 _SERVER = "https://templateflow.s3.amazonaws.com"
+_PATIENCE = 10  # Seconds without an answer.
 _NAME = re.compile(r"[A-Za-z0-9]+(:[A-Za-z0-9-]+)*")
 _CONTRASTS = ("T1w", "T2w", "T2star", "PD")  # In order of preference, after the study's own.
 _TABLE_NAMES = {"CerebrA": "CerebA"}  # TemplateFlow misspells this table's name.
 _LAYOUT = {"tpl", "cohort", "res"}  # The entities that do not say what a file shows.
-# So that the way to named regions can be told in full, even where the client is not installed.
+# So that the way to named regions can be told in full, before the client has filled the folder.
 _CEREBRA_FILES = (
     *("res-1_T1w.nii.gz", "res-1_desc-brain_mask.nii.gz"),
     *("res-1_atlas-CerebrA_dseg.nii.gz", "atlas-CerebA_dseg.tsv"),
 )
-_EXTRA = "install TemplateFlow's client with: python -m pip install templateflow"
 
 
 class _Unlisted(InputError):
@@ -66,17 +66,23 @@ def find(
     try:
         files = choose()
     except _Unlisted as error:
-        if not download or (client := _client()) is None:
-            advice = f"Put its files into {home()}, or {_EXTRA}" if download else _again(space)
-            raise InputError(f"{error} {advice}") from None
-        _updating(lambda: client.cache.update(local=True, overwrite=False, silent=True))
+        if not download:
+            raise InputError(f"{error} {_again(space)}") from None
+        _fill()
         files = choose()
-    missing = [path for path in files.values() if not _is_there(path)]
-    if missing and download:
-        _download(missing)
-    elif missing:
-        raise InputError(f"{_by_hand(missing)}\nOr let Atlasmith do it. {_again(space)}")
+    absent = [path for path in files.values() if not _is_there(path)]
+    if absent and download:
+        _download(absent)
+    elif absent:
+        raise InputError(f"{_by_hand(absent)}\nOr let Atlasmith do it. {_again(space)}")
     return files
+
+
+def missing(space: str, contrast: str, atlas: str) -> list[Path]:
+    """The files that `find` would download for a space and an atlas that the folder lists."""
+    listed = _listed(space)
+    files = _template(listed, space, contrast, True) if contrast else {}
+    return [path for path in (files | _atlas(listed, space, atlas)).values() if not _is_there(path)]
 
 
 def _again(space: str) -> str:
@@ -173,25 +179,13 @@ def _atlas(listed: Sequence[Path], space: str, atlas: str) -> dict[str, Path]:
     return {"regions": regions} | ({"table": table} if table else {})
 
 
-def _client() -> Any:
+def _fill() -> None:
+    """Have the client add its list of files, and its tables, to the folder. It replaces none."""
     try:
-        with warnings.catch_warnings():  # It warns when it first fills its folder.
+        with warnings.catch_warnings():  # Importing it fills an empty folder, with a warning.
             warnings.simplefilter("ignore", ResourceWarning)
-            module = _updating(lambda: __import__("templateflow"))
-    except ImportError:
-        return None
-    return _client_of(module.TemplateFlowClient, home())
-
-
-@functools.cache
-def _client_of(kind: Any, folder: Path) -> Any:
-    """Kept, because a client takes seconds to index its folder."""
-    return kind(folder)
-
-
-def _updating(write: Callable[[], Any]) -> Any:
-    try:
-        return write()
+            from templateflow import TemplateFlowClient
+        TemplateFlowClient(home()).cache.update(local=True, overwrite=False, silent=True)
     except OSError as error:
         raise InputError(
             f"TemplateFlow's folder {home()} cannot be written: {error.strerror}. Set "
@@ -200,28 +194,46 @@ def _updating(write: Callable[[], Any]) -> Any:
 
 
 def _download(paths: Sequence[Path]) -> None:
-    if (client := _client()) is None:
-        raise InputError(f"{_by_hand(paths)}\nOr {_EXTRA}")
-    _updating(lambda: client.cache.update(local=True, overwrite=False, silent=True))
+    _fill()
+    paths = [path for path in paths if not _is_there(path)]  # Tables come with the list.
+    if links := [str(path) for path in paths if path.is_symlink()]:
+        raise InputError(f"DataLad manages {home()}. Run: datalad get {' '.join(links)}")
     for done, path in enumerate(paths):
         report("Downloading from TemplateFlow", done, len(paths))
-        try:
-            client.get(**_query(client, path))
-        except BaseException as error:
-            if path.is_file():  # The client would take half a file for a whole one.
-                _updating(lambda path=path: path.write_bytes(b""))  # type: ignore[misc]
-            if not isinstance(error, OSError | RuntimeError):
-                raise
-        if not _is_there(path):
-            raise InputError(f"TemplateFlow cannot be reached. {_by_hand(paths[done:])}")
+        with atomic_file(path) as draft:
+            content = _fetch(path)
+            if isinstance(content, str):
+                raise InputError(f"TemplateFlow {content}. {_by_hand(paths[done:])}")
+            draft.write_bytes(content)
 
 
-def _query(client: Any, path: Path) -> dict[str, Any]:
-    """The arguments for which the client gives this file alone."""
-    layout = client.cache.layout
-    return dict.fromkeys(layout.get_entities()) | layout.parse_file_entities(str(path))
+def _fetch(path: Path) -> bytes | str:
+    """A file's content, or what went wrong.
+
+    The client's own `get` first indexes the whole folder, cannot be cancelled, and leaves half a
+    file if it is stopped.
+    """
+    import requests
+
+    try:
+        answer = requests.get(_address(path), stream=True, timeout=_PATIENCE)
+        if answer.status_code != 200:
+            return f"did not give {path.name} (HTTP status {answer.status_code})"
+        content = bytearray()
+        for piece in answer.iter_content(2**16):
+            checkpoint()
+            content += piece
+    except OSError:
+        return "cannot be reached"
+    is_cut = len(content) < int(answer.headers.get("content-length", 1))
+    is_page = content.lstrip().startswith(b"<")  # A guest network answers with its login page.
+    return "cannot be reached" if is_cut or is_page else bytes(content)
+
+
+def _address(path: Path) -> str:
+    return f"{_SERVER}/{quote(path.relative_to(home()).as_posix())}"
 
 
 def _by_hand(paths: Sequence[Path]) -> str:
-    addresses = "".join(f"\n  {_SERVER}/{path.relative_to(home()).as_posix()}" for path in paths)
+    addresses = "".join(f"\n  {_address(path)}" for path in paths)
     return f"Download these files, and put them into {paths[0].parent}:{addresses}"

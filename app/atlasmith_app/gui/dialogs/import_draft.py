@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from atlasmith.analysis import named_regions
+from atlasmith.api.study import Study
 from atlasmith.cohort.checks import check_entries
 from atlasmith.cohort.cohort_table import column_roles
 from atlasmith.cohort.contrast_names import is_mask, of_column
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.cohort.times import years_since_first
+from atlasmith.core.errors import InputError
+from atlasmith.core.progress import report
 from atlasmith.io.tables import read_table
 from atlasmith.pipeline.estimate import Estimate, estimate
+from atlasmith.pipeline.warmup import ensure_compiled
 from atlasmith.study.intake import about_subjects
 from atlasmith.study.state import State
 
@@ -36,6 +41,8 @@ class Draft:
     """Its problems are only those of matching; the files' own come from `check`."""
     entries: Sequence[Entry]
     left_out: frozenset[int] = field(default_factory=frozenset)
+    may_be_human: bool = False
+    """Of a new study's scans, which can then have named regions."""
 
     @cached_property
     def years(self) -> dict[str, float]:
@@ -80,7 +87,24 @@ def find(sources: Sources, state: State) -> Draft:
     )
     of_files = set(check_entries(cohort.entries, cohort.kind, False, cohort.drive))
     of_matching = [problem for problem in cohort.problems if problem not in of_files]
-    return Draft(replace(cohort, problems=of_matching), cohort.entries)
+    is_new = not state.subjects and cohort.kind.has_intensities
+    human = is_new and named_regions.may_be_human(cohort.usable)
+    return Draft(replace(cohort, problems=of_matching), cohort.entries, may_be_human=human)
+
+
+def create(folder: Path, cohort: Cohort, name: str, with_regions: bool) -> tuple[Study, str]:
+    """The new study, and the reason if it had to do without the named regions."""
+    make, problem = partial(Study.create, folder, cohort, name=name, skip_bad=True), ""
+    if with_regions:
+        ensure_compiled()
+        report("Looking at the brains", 0, 1)
+        if not named_regions.are_human(cohort.usable):
+            return make(), "These scans do not look like whole human brains. CerebrA is for those."
+        try:
+            return make(parcellation=named_regions.PARCELLATION), ""
+        except InputError as error:
+            problem = str(error)
+    return make(), problem
 
 
 def check(draft: Draft, state: State) -> Iterator[Checked]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtWidgets import (
+    QCheckBox,
     QGridLayout,
     QListWidget,
     QListWidgetItem,
@@ -20,6 +21,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from atlasmith.analysis import named_regions
 from atlasmith.api.study import Study
 from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.cohort.entries import Problem
@@ -75,6 +77,13 @@ class ImportDialog(Dialog):
         self.checked: Checked | None = None
         self.body.addLayout(self._source_fields())
         self.body.addLayout(self._findings(), 1)
+        self.regions = QCheckBox("Add named regions, such as the hippocampus")
+        self.regions_note, self._regions_chosen = text("", "note", wrap=True), False
+        self.regions.clicked.connect(self._keep_regions_choice)
+        self._regions_field = frame(
+            row(self.regions, self.regions_note, grow=self.regions_note, spacing=12)
+        )
+        self.body.addWidget(self._regions_field)
         self.name, self.folder = basic.field("Name"), PathField("Keep the study in", home)
         self.name.setFixedWidth(200)
         self._destination = frame(row(text("Name"), self.name, 10, text("Keep it in"), self.folder))
@@ -197,6 +206,7 @@ class ImportDialog(Dialog):
         self._take_check(None)
         self._pages.setCurrentIndex(0)
         self._destination.hide()
+        self._regions_field.hide()
         self._id_field.hide()
         if not sources.inputs and sources.table is None:
             self._model.tasks.cancel(_TASK)
@@ -248,9 +258,24 @@ class ImportDialog(Dialog):
         self._id_field.setVisible(len(columns) > 1)
         self._pages.setCurrentIndex(1)
         self._destination.setVisible(self._created is not None)
+        self._offer_regions(draft)
         if not self.name.isModified():
             self.name.setText(_shared_folder(self._sources) or "study")
         self._check()
+
+    def _offer_regions(self, draft: Draft) -> None:
+        """Ticked, unless they would replace regions that came with the scans."""
+        self._regions_field.setVisible(draft.may_be_human)
+        if not draft.may_be_human:
+            return
+        has_own = any(entry.segmentation for entry in draft.entries)
+        if not self._regions_chosen:
+            self.regions.setChecked(not has_own)
+        instead = "In place of your segmentations. " * has_own
+        self.regions_note.setText(instead + named_regions.downloads())
+
+    def _keep_regions_choice(self) -> None:
+        self._regions_chosen = True
 
     def _choose_family(self, role: str) -> None:
         sources = replace(self._sources, drive=None) if role == "scans" else self._sources
@@ -338,13 +363,15 @@ class ImportDialog(Dialog):
             self.folder.edit.setFocus()
             raise InputError(f"{folder} is not empty. A study needs a folder of its own.")
         self.confirm.setEnabled(False)
-        work = partial(Study.create, folder, cohort, name=name, skip_bad=True)
-        self._run(work, self._take_study, self._refuse_study)
+        with_regions = self.regions.isVisible() and self.regions.isChecked()
+        work = partial(import_draft.create, folder, cohort, name, with_regions)
+        self._run(work, lambda made: self._take_study(*made), self._refuse_study)
 
-    def _take_study(self, study: Study) -> None:
+    def _take_study(self, study: Study, why_no_regions: str) -> None:
         self.accept()
         if self._created is not None:
             self._created(study)
+            self._model.named_regions.complain(why_no_regions)
 
     def _refuse_study(self, message: str) -> None:
         self.complain(message)

@@ -21,6 +21,7 @@ from atlasmith.study import edits
 from atlasmith_app.gui.dialogs.base import ConfirmDialog, Dialog, Form, PathField, ask_folder
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.widgets.basic import text
+from atlasmith_app.gui.widgets.regions_offer import RegionsOffer
 
 T = TypeVar("T")
 
@@ -115,6 +116,7 @@ class ExportDialog(Dialog):
         note = "PLY meshes of each atlas's regions, in RAS millimetres. They need 3D segmentations."
         form.add("", self.meshes, note=note)
         self.body.addLayout(form)
+        self.body.addWidget(RegionsOffer(self, model))
         atlases = (model.results.is_finished(cluster) for cluster in model.clusters or ())
         if not model.results.is_mapped or not all(atlases):
             self.body.addWidget(text("Atlases that are not finished are finished first.", "muted"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -307,7 +307,7 @@ class SpaceForm(Form):
 
         def finish(checked: State) -> None:
             self.busy.clear()
-            go_on(partial(_adopt, checked))
+            go_on(partial(spaces.adopt, checked=checked))
 
         self._dialog.complain("")
         self.busy.setText("Fetching and checking the files\u2026")
@@ -346,9 +346,3 @@ class SpaceForm(Form):
 def _typed(box: QComboBox) -> str | None:
     words = box.currentText().strip()
     return None if words in ("", _NONE) else words
-
-
-def _adopt(checked: State, state: State) -> State:
-    space, parcellation = checked.settings.space, checked.settings.parcellation
-    settings = replace(state.settings, space=space, parcellation=parcellation)
-    return replace(state, settings=settings, parcels=checked.parcels)

@@ -24,6 +24,7 @@ from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.model.contrasts import ShownContrasts
 from atlasmith_app.gui.model.regions import FollowedRegions
+from atlasmith_app.gui.model.named_regions import NamedRegions
 from atlasmith_app.gui.model.tasks import Autosave, Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
@@ -80,6 +81,7 @@ class Model(QObject):
         self.results = Updates(self.tasks, self)
         self.contrasts = ShownContrasts(self.results, self.tasks, self)
         self.regions = FollowedRegions(self)
+        self.named_regions = NamedRegions(self.results, self.tasks, self.edit, self)
         self.map_changed = self.results.map_changed
         self.clusters_changed = self.results.clusters_changed
         self.atlas_changed = self.results.atlas_changed
@@ -118,6 +120,7 @@ class Model(QObject):
         self.results.start(study, self.state)
         self.contrasts.follow(study, self.state)
         self.regions.follow(study, self.state)
+        self.named_regions.follow(study, self.state)
         for signal in (
             self.study_changed,
             self.state_changed,
@@ -225,7 +228,7 @@ class Model(QObject):
             self.autosave.save(self.study, self.state)
 
     def label_selection(self, label: str | None) -> None:
-        """Give the selected subjects a label; None clears trenamed."""
+        """Give the selected subjects a label; None clears theirs."""
         if not self.selection:
             self.notify("Select subjects first: click them, or draw around them on the plot.")
             return
@@ -249,6 +252,7 @@ class Model(QObject):
         self.results.follow(state)
         self.contrasts.follow(self.study, state)
         self.regions.follow(self.study, state)
+        self.named_regions.follow(self.study, state)
         self.save_again()
         self.state_changed.emit()
         if table_changed:

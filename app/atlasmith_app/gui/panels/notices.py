@@ -45,6 +45,7 @@ class Notices(QWidget):
         model.results.status_changed.connect(self._refresh)
         model.clusters_changed.connect(self._refresh)
         model.autosave.changed.connect(self._refresh)
+        model.named_regions.changed.connect(self._refresh)
         model.theme_changed.connect(self._draw)
 
     def _start(self) -> None:
@@ -67,6 +68,11 @@ class Notices(QWidget):
             words = f"{reason} You can look at it and export it."
             yield Notice(words, [copy, ("Open again", studies.reopen)])
         yield from (Notice(note, dismissible=True) for note in model.study.notes)
+        if why := without_flags(model.named_regions.problem):
+            words = f"The study has no named regions; all else works. {why.partition('. ')[0]}."
+            more = ("Details", lambda: MessageDialog(self, "No named regions", why).open())
+            again = [("Try again", model.named_regions.add)] * model.named_regions.possible
+            yield Notice(words, [more, *again], dismissible=True)
         relink = ("Find the files…", studies.ask_for_relink)
         if results.problem is not None:
             yield self._explain(results.problem, [relink] if results.missing else [])
@@ -103,7 +109,7 @@ class Notices(QWidget):
 
     def _refresh(self) -> None:
         notices = [notice for notice in self._notices() if notice.words not in self._dismissed]
-        if notices != self.shown:
+        if [(n, len(n.ways)) for n in notices] != [(n, len(n.ways)) for n in self.shown]:
             self.shown = notices
             self._draw()
 

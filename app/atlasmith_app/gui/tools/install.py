@@ -48,6 +48,7 @@ class Explore(QObject):
         grid = basic.action(self, "&Grid of brains…", self._open_grid)
         statistics = basic.action(self, "&Statistics, fit and outliers…", self._open_statistics)
         self.shapes = basic.action(self, "", self._open_shapes)
+        self.name_regions = basic.action(self, "Add named &regions", self._model.named_regions.add)
         self._strips = self.probe, self.slider, self.new_scan
         self._panels = self.compare, self.unusual, self.change, self.outline
         synthesizing = [self.probe.switch, self.slider.switch, grid, self.axis_notes.switch]
@@ -56,7 +57,7 @@ class Explore(QObject):
 
         menu = window.menus.menu("E&xplore")
         asking = [*(panel.switch for panel in self._panels[:-1]), self.place]
-        for group in (asking, synthesizing, fitting, [self.shapes]):
+        for group in (asking, synthesizing, fitting, [self.shapes, self.name_regions]):
             menu.addActions(group)
             menu.addSeparator()
         for tool in (self.probe, self.compare, self.unusual):
@@ -74,8 +75,13 @@ class Explore(QObject):
         self._model.map_changed.connect(self._follow_map)
         window.context_menus.cluster_menu_opening.connect(self._offer_shapes)
         self._model.clusters_changed.connect(self._name_shapes)
+        self._model.named_regions.changed.connect(self._offer_regions)
         self._follow_map()
         self._name_shapes()
+        self._offer_regions()
+
+    def _offer_regions(self) -> None:
+        self.name_regions.setEnabled(self._model.named_regions.possible)
 
     def _follow_map(self) -> None:
         self.probe.put_away()

@@ -19,6 +19,7 @@ from atlasmith_app.gui.model.model import Model, Shown
 from atlasmith_app.gui.tools.surface import Pin, Strip, Surface
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.regions_offer import RegionsOffer
 from atlasmith_app.gui.widgets.results import Rows
 
 SCAN_FILES = "Scans (" + " ".join(f"*{end}" for end in IMAGE_SUFFIXES) + ");;All files (*)"
@@ -246,7 +247,8 @@ class NewScanDetails(Dialog):
         for control in (self.quality, self.truth):
             control.setEnabled(scan.can_segment)
         controls = basic.row(self.quality, None, self.truth)
-        regions = basic.frame(basic.column(4, controls, self.source, self.regions))
+        offer = RegionsOffer(self, model)
+        regions = basic.frame(basic.column(4, controls, self.source, self.regions, offer))
         self.tabs = basic.tabs({"Most similar subjects": self.similar, "Regions": regions})
         self.body.addWidget(self.tabs)
         self.add_button("Save…", lambda: scan.ask_to_save(self))

@@ -15,6 +15,7 @@ from atlasmith_app.gui.dialogs.saving import SavedDialog, ask_to_save_into
 from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.tools.surface import Tool
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.regions_offer import RegionsOffer
 from atlasmith_app.gui.window.window import Window
 
 Q = TypeVar("Q")
@@ -100,7 +101,8 @@ class QuestionPanel(Tool, Generic[Q, A]):
         title = basic.ElidedText(self.switch.iconText().rstrip("…"), "heading")
         header = basic.row(title, self.again, tool, self.save, self.close_button, spacing=2)
         self.answer, self._pages = answer, basic.pages(self.empty, answer)
-        parts: list[basic.Part] = [header, question, self.pending, self._pages, *foot]
+        offer = RegionsOffer(self, self.model)
+        parts: list[basic.Part] = [header, question, self.pending, self._pages, offer, *foot]
         self.setLayout(basic.column(*parts, spacing=5, margins=(12, 8, 8, 8), grow=self._pages))
 
     def ask(self) -> None:

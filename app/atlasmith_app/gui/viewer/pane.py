@@ -28,6 +28,7 @@ from atlasmith_app.gui.viewer.plan import Plan, make_plan
 from atlasmith_app.gui.viewer.sources import PictureCache
 from atlasmith_app.gui.viewer.views import LegendBar, Views
 from atlasmith_app.gui.widgets import basic
+from atlasmith_app.gui.widgets.regions_offer import RegionsOffer
 
 _TASK = "viewer"
 _SLOW_MS = 250  # a quicker load would only make "loading" flicker
@@ -56,6 +57,7 @@ class ViewerPane(QWidget):
         self.views = Views(self.display)
         self.region_files = RegionFiles(model, self.views)
         self.controls = Controls(self.display, model.contrasts, self.views.volume.menu, self)
+        self.controls.overlays.body.addWidget(RegionsOffer(self.controls.overlays, model, 280))
         self.controls.more.addSeparator()
         self.controls.more.addActions(self.region_files.actions)
         self.title = basic.ElidedText("", "heading", basic.OWN_WIDTH)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -15,13 +15,14 @@ from atlasmith.core.errors import AtlasmithError, InputError
 from atlasmith.core.files import atomic_file, safe_name
 from atlasmith.io.tables import read_labels
 from atlasmith.study import edits
-from atlasmith_app.gui.dialogs.base import ask_file, ask_files, ask_save
+from atlasmith_app.gui.dialogs.base import Dialog, ask_file, ask_files, ask_save
 from atlasmith_app.gui.dialogs.importing import TABLES
 from atlasmith_app.gui.dialogs.saving import ask_to_save_into
 from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.plot.pane import PlotPane
 from atlasmith_app.gui.widgets import theme
+from atlasmith_app.gui.widgets.regions_offer import ADD
 
 _TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
 _PNG = "PNG picture (*.png)"
@@ -52,7 +53,22 @@ def export_volumes(window: QWidget, model: Model) -> None:
         if (study := model.study) is not None:
             model.save_file(path, partial(study.volumes, path, model.state), "Measuring volumes")
 
-    ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
+    def ask() -> None:
+        ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
+
+    if not model.named_regions.offered:
+        ask()
+        return
+
+    def go_on(step: Callable[[], object]) -> None:
+        dialog.accept()
+        step()
+
+    words = "This study has only tissues. CerebrA has 102 regions, such as the hippocampus."
+    dialog = Dialog(window, "Measure named regions?", f"{words} {model.named_regions.downloads}")
+    dialog.add_button("Only the tissues", partial(go_on, ask))
+    dialog.add_button(ADD, partial(go_on, partial(model.named_regions.add, ask)), primary=True)
+    dialog.open()
 
 
 def prepare_scans(window: QWidget, model: Model) -> None:

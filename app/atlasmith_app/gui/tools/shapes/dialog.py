@@ -33,6 +33,7 @@ from atlasmith_app.gui.tools.shapes.cloud import Cloud
 from atlasmith_app.gui.tools.shapes.sections import Sections
 from atlasmith_app.gui.widgets import basic
 from atlasmith_app.gui.widgets.basic import Choice, ElidedText, button, column, frame, row, text
+from atlasmith_app.gui.widgets.regions_offer import RegionsOffer
 
 _WORK, _REGIONS = "cluster shapes", "cluster regions"
 _LABEL_SPACE = "label space"
@@ -63,6 +64,7 @@ class ShapeDialog(Dialog):
         self._views = basic.pages(self.waiting, self.cloud, self.sections)
         self.waiting.setMinimumSize(420, 300)
         self.body.addLayout(row(self.clusters, self.regions, None, self.with_subjects))
+        self.body.addWidget(RegionsOffer(self, model))
         well = frame(column(self._views, margins=1), "well")
         self.body.addLayout(row(column(well, self.status), self.modes, spacing=16), 1)
         self.again = self.add_button("Run Again", self._start)
