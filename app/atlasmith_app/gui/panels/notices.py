@@ -68,11 +68,11 @@ class Notices(QWidget):
             words = f"{reason} You can look at it and export it."
             yield Notice(words, [copy, ("Open again", studies.reopen)])
         yield from (Notice(note, dismissible=True) for note in model.study.notes)
-        if why := without_flags(model.named_regions.problem):
-            words = f"The study has no named regions; all else works. {why.partition('. ')[0]}."
-            more = ("Details", lambda: MessageDialog(self, "No named regions", why).open())
+        if cause := without_flags(model.named_regions.problem):
+            words = f"The study has no named regions; all else works. {cause.partition('. ')[0]}."
+            told = ("Details", lambda: MessageDialog(self, "No named regions", cause).open())
             again = [("Try again", model.named_regions.add)] * model.named_regions.possible
-            yield Notice(words, [more, *again], dismissible=True)
+            yield Notice(words, [told, *again], dismissible=True)
         relink = ("Find the files…", studies.ask_for_relink)
         if results.problem is not None:
             yield self._explain(results.problem, [relink] if results.missing else [])
