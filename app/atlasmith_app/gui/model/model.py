@@ -23,8 +23,8 @@ from atlasmith.render.scene import Scene
 from atlasmith.study import edits
 from atlasmith.study.state import State, Subject
 from atlasmith_app.gui.model.contrasts import ShownContrasts
-from atlasmith_app.gui.model.regions import FollowedRegions
 from atlasmith_app.gui.model.named_regions import NamedRegions
+from atlasmith_app.gui.model.regions import FollowedRegions
 from atlasmith_app.gui.model.tasks import Autosave, Tasks
 from atlasmith_app.gui.model.updates import Updates
 from atlasmith_app.gui.model.wording import count_of
