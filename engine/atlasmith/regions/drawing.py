@@ -24,7 +24,7 @@ _PICTURE_VOXELS = 400_000  # An atlas is kept at about 2 mm, which is enough to 
 
 @dataclass(frozen=True)
 class Drawing:
-    """A box of bytes with a place in the world, compressed. An empty one has a single voxel."""
+    """A box of bytes with a place in the world, compressed."""
 
     shape: tuple[int, ...]
     affine: tuple[float, ...]
@@ -36,6 +36,8 @@ class Drawing:
         """The voxels that are not zero."""
         data = inside.data != 0
         start, stop = bounding_box(data) or (np.zeros(3, int), np.ones(3, int))
+        # With a margin, a drawing on one plane of a volume is not taken for a slice.
+        start, stop = np.maximum(start - 1, 0), np.minimum(stop + 1, data.shape)
         return cls._of(data[tuple(map(slice, start, stop))], subgrid(inside.grid, start, stop))
 
     @classmethod
@@ -109,8 +111,17 @@ def corners(grid: Grid) -> Array:
 
 def box_around(points: Array, grid: Grid, margin: int = 0) -> tuple[Array, Array]:
     """The start and stop of the voxels of `grid` that hold these world positions."""
-    voxels = grid.to_voxels(points)
-    start = np.floor(voxels.min(axis=0) + 0.5).astype(int) - margin
-    stop = np.floor(voxels.max(axis=0) + 0.5).astype(int) + 1 + margin
-    flat = np.array(grid.shape) == 1
-    return np.where(flat, 0, start.clip(0, grid.shape)), np.where(flat, 1, stop.clip(0, grid.shape))
+    start, stop = _span(points, grid, margin)
+    return start.clip(0, grid.shape), stop.clip(0, grid.shape)
+
+
+def covering(points: Array, grid: Grid, margin: int = 0) -> Grid:
+    """The same as a grid of its own, which may reach beyond `grid`."""
+    return subgrid(grid, *_span(points, grid, margin))
+
+
+def _span(points: Array, grid: Grid, margin: int) -> tuple[Array, Array]:
+    voxels, flat = grid.to_voxels(points), np.array(grid.shape) == 1
+    start = np.floor(voxels.min(axis=0) + 0.501).astype(int)
+    stop = np.maximum(np.floor(voxels.max(axis=0) + 0.499).astype(int), start) + 1
+    return np.where(flat, 0, start - margin), np.where(flat, 1, stop + margin)
