@@ -16,8 +16,9 @@ from atlasmith.core.geometry import labelspace
 from atlasmith.core.threads import spread
 from atlasmith.io.tables import write_table
 from atlasmith.prepare.intensity import prepare
-from atlasmith.regions.segment import mean_dice, segment_from_atlas
+from atlasmith.regions.segment import mean_dice
 from benchmarks import isolated, peers, scores, truth
+from benchmarks.atlas_segmenting import segment_from_atlas
 from benchmarks.figures import Figure, data_folder
 from benchmarks.rehearsal import rehearse
 

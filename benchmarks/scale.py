@@ -146,7 +146,7 @@ def _agreement(study: Study) -> Iterator[Figure]:
 
 
 def _blocked_distances(study: Study, count: int) -> Figure:
-    cohort, frame = study.map(), study.results()._cohort.frame()
+    cohort, frame = study.map(), study.results()._cohort.plain_frame()
     rows, steps = np.linspace(0, len(cohort.ids) - 1, count).astype(int), feature_steps(frame)
     exact = pdist([frame.cache.get(steps[cohort.ids[row]]) for row in rows])
     error = np.abs(squareform(cohort.distances[np.ix_(rows, rows)], checks=False) / exact - 1).max()

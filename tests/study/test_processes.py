@@ -98,7 +98,7 @@ def test_every_bad_file_is_named(home, made_here):
 
 
 def test_a_shallow_step_keeps_its_key_and_drops_its_ancestry(study):
-    alignment = next(iter(study.results()._cohort.frame().alignments.values()))
+    alignment = next(iter(study.results()._cohort.plain_frame().alignments.values()))
     shallow = alignment.shallow()
     assert shallow.key == alignment.key
     assert [need.key for need in shallow.needs] == [need.key for need in alignment.needs]

@@ -159,7 +159,7 @@ def test_only_a_persons_template_is_registered_to_the_cohort(tmp_path, scans):
     with create(tmp_path / "a", scans, ["later"], copies=2, weighting="equal") as study:
         study.build()
         results = study.results()
-        frame = with_person_templates(results._cohort.frame(), results.map())
+        frame = with_person_templates(results._cohort.plain_frame(), results.map())
         assert [scan.stage.name for scan, _ in frame.reference_subjects].count(
             "person_template"
         ) == 1

@@ -43,14 +43,22 @@ def volumes(
         bool,
         typer.Option(
             "--parcellation/--no-parcellation",
-            help="Without it, the given segmentations are measured, or else the tissues.",
+            help="Without it, the outlined regions are measured, or else the tissues.",
         ),
     ] = True,
+    wide: Annotated[
+        bool,
+        typer.Option("--wide", help="A row for each subject, with its covariates and cluster."),
+    ] = False,
+    mean: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONTRAST", help="Add each region's mean of it. May be repeated."),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Measure each subject's regions, or else its grey matter, white matter and CSF."""
     with working_on(folder, threads, by_region=parcellation) as study:
-        rows = study.volumes(output, parcellation=parcellation)
+        rows = study.volumes(output, parcellation=parcellation, wide=wide, mean=mean or ())
         warnings = {row["id"]: row.get("warning") for row in rows}
         count = len(study.state.included)
     tell(f"The regions' sizes in {len(warnings)} of {count} subjects are in {output}")

@@ -78,12 +78,14 @@ def opened(folder: Path, to_change: bool = False) -> Iterator[Study]:
 
 
 @contextmanager
-def working_on(folder: Path, threads: int | None, by_region: bool = False) -> Iterator[Study]:
+def working_on(
+    folder: Path, threads: int | None, by_region: bool = False, to_change: bool = False
+) -> Iterator[Study]:
     """A study to compute results from, whose changed and missing files are told first.
 
     Results that are `by_region` end with a hint, if the study could have named regions.
     """
-    with opened(folder) as study, working(threads):
+    with opened(folder, to_change) as study, working(threads):
         tell_files(study)
         yield study
         if by_region:

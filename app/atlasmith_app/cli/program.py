@@ -14,7 +14,7 @@ import typer
 
 import atlasmith
 from atlasmith.core.errors import AtlasmithError, InputError
-from atlasmith_app.cli import clusters, labels, subjects
+from atlasmith_app.cli import clusters, labels, regions, subjects
 from atlasmith_app.cli.build import build
 from atlasmith_app.cli.compare import compare
 from atlasmith_app.cli.demo import demo
@@ -87,6 +87,7 @@ for _command in (
     app.command()(_command)
 app.add_typer(labels.app, name="labels")
 app.add_typer(clusters.app, name="clusters")
+app.add_typer(regions.app, name="regions")
 app.add_typer(subjects.app, name="subjects")
 
 

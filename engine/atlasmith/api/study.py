@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from atlasmith.analysis import outlines
 from atlasmith.analysis.change.measure import Change, change
 from atlasmith.analysis.compare.comparison import Comparison, compare
 from atlasmith.analysis.compare.question import Question
@@ -22,6 +23,7 @@ from atlasmith.analysis.new_scan.placement import Placement, place
 from atlasmith.analysis.new_scan.segmentation import Segmented, segment
 from atlasmith.analysis.norms.centiles import Centiles
 from atlasmith.analysis.norms.cohort import Norms
+from atlasmith.analysis.outlines import HeldOut
 from atlasmith.analysis.shapes.clusters import cluster_model, cluster_shape
 from atlasmith.analysis.spaces import subject_in_space
 from atlasmith.analysis.synthesis.synthesizer import Synthesizer
@@ -44,6 +46,7 @@ from atlasmith.run.remote import Workers
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
 from atlasmith.study.editable import EditableStudy
+from atlasmith.study.outlines import NAMES, region_named, remove_outlines
 from atlasmith.study.record import FileCheck, Files
 from atlasmith.study.state import Covariate, State
 from atlasmith.study.statefile import Saved
@@ -265,18 +268,62 @@ class Study(EditableStudy):
         truth: PathLike | None = None,
         mask: PathLike | None = None,
     ) -> Segmented:
-        """Segment a new scan from its cluster's atlas; `best` fuses its nearest subjects."""
+        """Give a new scan the study's regions; `best` registers the nearest outlined subjects."""
         return segment(self.results(), image, quality, truth, mask)
 
     def volumes(
-        self, path: PathLike | None = None, state: State | None = None, *, parcellation: bool = True
+        self,
+        path: PathLike | None = None,
+        state: State | None = None,
+        *,
+        parcellation: bool = True,
+        wide: bool = False,
+        mean: Sequence[str] | str = (),
     ) -> list[dict[str, Any]]:
         """Rows of `id`, `region`, `name` and `volume_mm3`; written to `path` if one is given.
 
-        Without `parcellation` the regions are the given segmentations', or else the tissues.
+        Without `parcellation` the regions are the outlined ones, or else the tissues. A `wide`
+        table has a row for each subject. `mean` adds each region's mean of some contrasts.
         """
-        results = self.results(state)
-        return volumes(results if parcellation else results.without_parcellation(), path)
+        results, means = self.results(state), [mean] if isinstance(mean, str) else mean
+        return volumes(
+            results if parcellation else results.without_parcellation(), path, wide, means
+        )
+
+    def add_outline(self, file: PathLike, on: Cluster | str, name: str | None = None) -> None:
+        """Take in the regions of a file that was drawn on a subject, or on a cluster's atlas."""
+        self.edit(lambda state: outlines.with_outline_file(self.results(state), file, on, name))
+
+    def outlines(self) -> list[dict[str, Any]]:
+        """Each outlined `region`, with its `name` and the `subjects` and `atlases` that have it."""
+        return outlines.outline_rows(self.results())
+
+    def remove_outlines(self, region: str | int | None = None, on: str | None = None) -> None:
+        """Drop the outlines of a region, or those on a subject or an atlas, or both at once."""
+        masks = [what for what, name in NAMES.items() if name.casefold() == str(region).casefold()]
+        regions: list[int | str] = [*masks]
+        if region is not None and not masks:
+            regions.append(region_named(self.state, region).id)
+        if remove_outlines(self.state, on, regions).outlines == self.state.outlines:
+            raise InputError(
+                "The study has no such outline; `atlasmith regions list` shows those that it has. "
+                "A segmentation from the cohort's table is taken away in that table."
+            )
+        self.edit(remove_outlines, on, regions)
+
+    def next_to_outline(
+        self, region: str | int | None = None, skip: Iterable[str] = ()
+    ) -> str | None:
+        """The subject whose outline would help the others most."""
+        return outlines.next_to_outline(self.results(), self._region(region), skip)
+
+    def held_out_dice(self, region: str | int | None = None) -> HeldOut | None:
+        """How well other people's outlines give an outlined subject's; None with too few."""
+        return outlines.held_out_dice(self.results(), self._region(region))
+
+    def export_regions(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write each subject's regions on its scan's grid, as `<id>_dseg.nii.gz`."""
+        return outlines.export_regions(self.results(), folder, overwrite)
 
     def norms(
         self,
@@ -444,6 +491,9 @@ class Study(EditableStudy):
         if any(map(is_lesion_mask, state.contrasts[1:])):
             notes.append("Lesion masks now stay out of registrations, atlases and volumes.")
         return notes
+
+    def _region(self, region: str | int | None) -> int | None:
+        return None if region is None else region_named(self.state, region).id
 
     def _forward(self, method: Callable[[Results, Cluster], T], cluster: Cluster | str) -> T:
         cluster = self._cluster(cluster)

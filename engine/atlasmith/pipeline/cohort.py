@@ -22,7 +22,6 @@ from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS
-from atlasmith.pipeline.regions import region_steps
 from atlasmith.pipeline.scans import totals
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
@@ -32,14 +31,16 @@ from atlasmith.run.steps import Step
 from atlasmith.study.record import Files, Source
 from atlasmith.study.state import State
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
-def _once(method: Callable[[CohortResults], T]) -> Callable[[CohortResults], T]:
-    """Keep a method's result. No thread waits for another, which the window may have paused."""
+def once(method: Callable[[S], T]) -> Callable[[S], T]:
+    """Keep a method's result in `known`. No thread waits for another, which the window may have
+    paused."""
 
     @functools.wraps(method)
-    def kept(self: CohortResults) -> T:
+    def kept(self: Any) -> T:
         if method not in self.known:
             self.known.setdefault(method, method(self))
         return self.known[method]
@@ -60,30 +61,25 @@ class CohortResults:
         self._sources = WeakValueDictionary[tuple[str, ...], AtlasSource]()
         self._realizations = WeakKeyDictionary[AtlasSource, Realization]()
 
-    @_once
+    @once
     def _as_read(self) -> Frame:
         return make_frame(self.runner, self.files, self.state)
 
-    @_once
+    @once
     def _aligned_contrasts(self) -> Contrasts:
         frame = self._as_read()
         if len(self.state.contrasts) > 1:
             read_all(self.runner, frame.subjects, frame.given_segmentations)
         return align_contrasts(frame, self.files, self.state)
 
-    @_once
+    @once
     def plain_frame(self) -> Frame:
-        """Without the parcellation, so that choosing one makes no atlas again."""
+        """Without the parcellation and the outlines, so that those make no atlas again."""
         frame, state = self._as_read(), self.state
         if not state.kind.has_intensities:
             return frame
         needed = any(map(shows_lesions, state.contrasts[1:]))
         return with_tissues(frame, state, self._aligned_contrasts() if needed else None)
-
-    def frame(self) -> Frame:
-        if self.state.settings.parcellation is None:
-            return self.plain_frame()
-        return replace(self.plain_frame(), parcels=lambda: self.space().parcels)
 
     def read(self) -> None:
         """Bring every included subject's files into the cache."""
@@ -101,7 +97,7 @@ class CohortResults:
             frame = self.plain_frame()
         return all(map(self.cache.has, frame.alignments.values()))
 
-    @_once
+    @once
     def _mapped(self) -> tuple[CohortMap, tuple[Step[Any], ...], Contrasts]:
         frame = self.plain_frame()
         found, steps = embed.embed(frame, self.state)
@@ -114,7 +110,7 @@ class CohortResults:
     def contrasts(self) -> Contrasts:
         return self._mapped()[2]
 
-    @_once
+    @once
     def common(self) -> Realization:
         """The steps of the cohort's own template, and of each subject's map from it."""
         state, frame = self.state, self.plain_frame()
@@ -124,7 +120,7 @@ class CohortResults:
             return common_of_persons(frame, self.map())
         return common_frame(frame, frame.reference_ids)
 
-    @_once
+    @once
     def space(self) -> SpaceSteps:
         """The steps of the study's space and of its parcellation."""
         return space_steps(self.files, self.state, self.plain_frame(), self.common())
@@ -147,8 +143,6 @@ class CohortResults:
         if (made := self._realizations.get(cluster.source)) is None:
             weights = self.weights(cluster)
             made = weighted_mean(STEPS[self.state.kind], self.plain_frame(), self.map(), weights)
-            if self.state.settings.parcellation:
-                made = self.space().with_parcels(made, weights)
             self._realizations[cluster.source] = made
         return made
 
@@ -166,15 +160,18 @@ class CohortResults:
             if not any(isinstance(file, Source) and file.is_missing for file in step.arguments)
         }
 
-    def keys_in_use(self, state: State, clusters: Clusters) -> set[str]:
-        """The keys of all that a state's results are, or would be made from again."""
+    def keys_in_use(
+        self, state: State, clusters: Clusters, regions: Iterable[Step[Any]]
+    ) -> set[str]:
+        """The keys of all that a state's results are, or would be made from again, with its
+        `regions`."""
         frame, contrasts = self.plain_frame(), self.contrasts()
-        todo: list[Step[Any]] = [*self._mapped()[1], *frame.segmentations.values()]
+        todo: list[Step[Any]] = [*self._mapped()[1], *frame.segmentations.values(), *regions]
         todo += map(totals, frame.tissues.steps.values()) if frame.tissues else []
         todo += filter(None, assessment_steps(self.files, state, clusters))
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, common := self.common())
-            todo += [*region_steps(state, self.frame(), common), *common.ahead]
+            todo += common.ahead
             todo += head_size_steps(frame).values()
         if state.settings.space:
             todo += self.space().in_use(map(self.realization, clusters))

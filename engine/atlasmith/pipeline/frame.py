@@ -46,8 +46,8 @@ class Frame:
     template: Step[Any] | None = None
     tissues: TissueSteps | None = None
     """For scans in 3D."""
-    parcels: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
-    """Gives every subject's regions, in a study with a parcellation."""
+    regions: Callable[[], Mapping[str, Step[Segmentation]]] | None = None
+    """Gives every subject's regions, in a study with a parcellation or with outlines to carry."""
     reference_ids: tuple[str, ...] = ()
     """The included subjects among those that the reference was made from."""
     reference_subjects: tuple[tuple[Step[Any], Step[Any]], ...] = ()
@@ -57,9 +57,9 @@ class Frame:
 
     @property
     def segmentations(self) -> Mapping[str, Step[Any]]:
-        """The parcellation's; else the given ones; else tissues, if the cohort proves human."""
-        if self.parcels:
-            return self.parcels()
+        """Those of `regions`; else the given ones; else tissues, if the cohort proves human."""
+        if self.regions:
+            return self.regions()
         if self.tissues and self.tissues.are_regions and self.cache.get(self.tissues.apply).all():
             return self.tissues.steps
         return self.given_segmentations
@@ -83,8 +83,9 @@ class Realization:
     """From the finished atlas to each member; made on demand, unless a round needs them."""
     weighted: tuple[Weighted, ...] = ()
     """The members that have weight, for a kind whose atlases can be carried over."""
-    with_parcellation: Step[Atlas] | None = None
-    """The finished atlas with a parcellation's regions. No round or transform depends on it."""
+    with_regions: Step[Atlas] | None = None
+    """The finished atlas with the members' mean regions, if these are computed. No round needs
+    it."""
     ahead: tuple[Step[Any], ...] = ()
     """Of the common frame: what atlases need of every subject, whichever cluster it comes to."""
 

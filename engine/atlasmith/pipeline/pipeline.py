@@ -9,6 +9,7 @@ from weakref import WeakSet
 from atlasmith.pipeline.clusters import find_clusters
 from atlasmith.pipeline.cohort import CohortResults
 from atlasmith.pipeline.live import FinishedAtlases
+from atlasmith.pipeline.outlines import Outlines
 from atlasmith.pipeline.values import Clusters
 from atlasmith.run.cache import Cache
 from atlasmith.run.runner import Runner
@@ -24,6 +25,7 @@ class Pipeline:
         self._record, self._lock = record, threading.Lock()
         self._cohorts = WeakSet[CohortResults]()
         self._recent = deque[CohortResults](maxlen=2)  # The others last while someone holds them.
+        self._outlines = deque[Outlines](maxlen=4)
         self._latest: tuple[State, Clusters] | None = None
 
     def cohort(self, state: State, look_at_files: bool = False) -> CohortResults:
@@ -39,6 +41,16 @@ class Pipeline:
                 self._recent.append(found)
             return found
 
+    def outlines(self, cohort: CohortResults, state: State, quick: bool) -> Outlines:
+        """The regions of all states of a cohort that have the same outlines."""
+        with self._lock:
+            for known in self._outlines:
+                is_same = known.cohort is cohort and known.quick == quick
+                if is_same and known.state.region_sources == state.region_sources:
+                    return known
+            self._outlines.append(found := Outlines(cohort, state, quick))
+            return found
+
     def clusters(self, cohort: CohortResults, state: State) -> Clusters:
         found, latest = cohort.map(), self._latest
         if latest is None or latest[0] is not state or latest[1].map is not found:
@@ -50,3 +62,4 @@ class Pipeline:
         with self._lock:
             self._cohorts.clear()
             self._recent.clear()
+            self._outlines.clear()

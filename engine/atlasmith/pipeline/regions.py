@@ -113,16 +113,18 @@ def fused_regions(
 @ATLASES.stage("own_sizes", "1", "Measuring regions", hot=True)
 def own_sizes(cache: Cache, regions: Step[Segmentation], grey: Grey | None) -> dict[str, Array]:
     own = cache.get(regions)
+    known = own if isinstance(own, Parcels) and grey and grey[0].stage is classified else None
     if grey is None:
         sizes = own.volumes()
-    elif isinstance(own, Parcels) and grey[0].stage is classified:
-        sizes = own.grey_volumes()
+    elif known and not np.isnan(known.sizes[1]).any():
+        sizes = known.grey_volumes()
     elif regions.key == grey[0].key:
         sizes = {grey[1]: own.volumes().get(grey[1], 0.0)}
     else:
         coded, share = encode(own), Transform().resample(grey_mask(cache, grey), own.grid, order=0)
         sums = np.bincount(coded.codes.ravel(), share.data.ravel())[1:] * own.grid.voxel_volume
         sizes = {id: size for id, size in zip(coded.ids[1:].tolist(), sums, strict=True) if size}
+        sizes |= known.grey_volumes() if known else {}
     return {"ids": np.array(list(sizes), np.int64), "sizes": np.array(list(sizes.values()), float)}
 
 

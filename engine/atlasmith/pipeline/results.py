@@ -13,7 +13,7 @@ from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.grid import Array
+from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
 from atlasmith.manifold import labelling
@@ -27,12 +27,13 @@ from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.new_scan import NewScan, admit
+from atlasmith.pipeline.outlined import Outlined
 from atlasmith.pipeline.pipeline import Pipeline
+from atlasmith.pipeline.regions import region_steps
 from atlasmith.pipeline.subjects import Subjects
 from atlasmith.pipeline.template import CommonTemplate
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
 from atlasmith.pipeline.visits import with_person_templates
-from atlasmith.prepare.tissues import tissues
 from atlasmith.run.steps import Step
 from atlasmith.study.state import Covariate, State
 
@@ -45,22 +46,35 @@ class Results:
     """
 
     def __init__(
-        self, pipeline: Pipeline, folder: Path, state: State, look_at_files: bool = False
+        self,
+        pipeline: Pipeline,
+        folder: Path,
+        state: State,
+        look_at_files: bool = False,
+        quick: bool = False,
     ) -> None:
         self.folder, self.state = folder, state
         self._pipeline, self._cohort = pipeline, pipeline.cohort(state, look_at_files)
         self._runner, self._cache = pipeline.runner, pipeline.runner.cache
-        self._kind = STEPS[state.kind]
+        self._kind, self._regions = STEPS[state.kind], pipeline.outlines(self._cohort, state, quick)
 
     def of(self, state: State) -> Results:
         return Results(self._pipeline, self.folder, state)
 
+    def quick(self) -> Results:
+        """The same, with carried regions in their first version: not yet fitted to each scan."""
+        return Results(self._pipeline, self.folder, self.state, quick=True)
+
+    def outlined(self) -> Outlined:
+        """Who has which regions outlined, and how well those are carried."""
+        return Outlined(self._regions)
+
     def subjects(self) -> Subjects:
-        return Subjects(self._cohort.frame(), self.state)
+        return Subjects(self._regions.frame(), self.state)
 
     def template(self, preview: bool = False) -> CommonTemplate:
         """The frame that subjects are compared in. Its `preview` has the map's alignments."""
-        steps, frame = self._cohort.common(), self._cohort.frame()
+        steps, frame = self._cohort.common(), self._regions.frame()
         return CommonTemplate(frame, self.state, preview_frame(frame) if preview else steps)
 
     def read(self) -> None:
@@ -96,7 +110,8 @@ class Results:
     def without_parcellation(self) -> Results:
         """The same state with the regions that it has otherwise: the given ones, or tissues."""
         settings = replace(self.state.settings, parcellation=None)
-        return self.of(replace(self.state, settings=settings, parcels=()))
+        own = tuple(outline for outline in self.state.outlines if not outline.of_parcel)
+        return self.of(replace(self.state, settings=settings, parcels=(), outlines=own))
 
     def next_to_label(self, skip: Iterable[str] = ()) -> str | None:
         cohort = self.map()
@@ -166,11 +181,11 @@ class Results:
         return self.contrasts().atlas(name, self.atlas(cluster), *parts)
 
     def cached_atlas(self, cluster: Cluster, contrast: str | None = None) -> Atlas | None:
-        realization = self._cohort.realization(cluster)
+        realization = self._regions.realization(cluster)
         if (name := further(self.state, contrast)) is not None:
             is_made = self.contrasts().is_made(name, realization, self.weights(cluster))
             return self.atlas(cluster, name) if is_made and self.cached_atlas(cluster) else None
-        return self._cache.find(realization.with_parcellation or realization.rounds[-1])
+        return self._cache.find(realization.with_regions or realization.rounds[-1])
 
     def transforms(self, cluster: Cluster) -> Iterator[tuple[str, Transform]]:
         steps = self._cohort.realization(cluster).transforms
@@ -195,13 +210,13 @@ class Results:
         return space.locate(self._cohort.realization(cluster), f"{cluster.name}: ")
 
     def mixed_preview(self, weights: Mapping[str, float]) -> Atlas:
-        return self._cache.get(self._kind.realization(self._cohort.frame(), weights).rounds[0])
+        return self._cache.get(self._kind.realization(self._regions.frame(), weights).rounds[0])
 
     def mixed_rounds(
         self, weights: Mapping[str, float], name: str, contrast: str | None = None
     ) -> Iterator[Atlas]:
         """The atlas of any subjects after each round; in a further contrast, after the last."""
-        frame = self._cohort.frame()
+        frame = self._regions.frame()
         if self.state.kind.has_intensities:  # It shares the atlases' registrations.
             frame = with_person_templates(frame, self.map())
         made = self._kind.realization(frame, weights)
@@ -223,18 +238,18 @@ class Results:
         return admit(self._cohort, image, mask, covariates)
 
     def regions_of(
-        self, new_scan: NewScan, common_to_scan: Transform | None = None
+        self, new_scan: NewScan, common_to_scan: Transform | None = None, register: bool = False
     ) -> Segmentation | None:
-        """A new scan's regions, made as the subjects' were; None if theirs were given.
+        """A new scan's regions, as a subject without outlines would get them.
 
-        `common_to_scan` spares registering the scan to the cohort's template again.
+        `common_to_scan` spares registering the scan to the cohort's template again. With
+        `register`, the nearest outlined subjects are each registered to it, which is more exact.
         """
-        state, scan = self.state, new_scan.scan
-        if state.settings.parcellation is None:
-            return tissues(scan) if state.may_have_tissues and self.has_regions() else None
-        return self._cohort.space().regions_of(
-            scan, lambda: common_to_scan or self.template().register(scan, new_scan.alignment)
-        )
+
+        def from_template() -> Transform:
+            return common_to_scan or self.template().register(new_scan.scan, new_scan.alignment)
+
+        return self._regions.of_scan(new_scan, from_template, register)
 
     def subject_view(
         self,
@@ -245,14 +260,18 @@ class Results:
         contrast: str | None = None,
     ) -> SubjectView:
         transform = self._atlas_to_subject(subject, cluster)
-        frame = self._cohort.frame()
+        frame = self._regions.frame()
         if not tissues:  # Given segmentations must not pass for the parcellation's regions.
-            given = {} if frame.parcels else frame.given_segmentations
-            frame = replace(frame, tissues=None, parcels=None, given_segmentations=given)
+            given = {} if self.state.settings.parcellation else frame.given_segmentations
+            frame = replace(frame, tissues=None, regions=None, given_segmentations=given)
         view = self._kind.view(frame, subject, transform, warped)
         if (name := further(self.state, contrast)) is None:
             return view
         return replace(view, image=self.contrasts().image(subject, name, transform, warped))
+
+    def atlas_grid(self) -> Grid:
+        """That of every atlas of a study of scans."""
+        return self._runner.get(atlas_frame(self._cohort.plain_frame())).grid
 
     def canvas(self, on: str | Cluster) -> Canvas:
         """A subject's own voxels or a cluster's finished atlas, with all that can be drawn
@@ -271,13 +290,13 @@ class Results:
 
     def subject_slice(self, subject: str) -> Image:
         self.require_included(subject)
-        return self._kind.slice(self._cohort.frame(), subject)
+        return self._kind.slice(self._regions.frame(), subject)
 
     def log_jacobian(self, subject: str, cluster: Cluster | None = None) -> Image:
         step, kind = self._atlas_to_subject(subject, cluster), self.state.kind
         if not kind.has_intensities:
             raise InputError(f"A study of {kind} has no Jacobian maps; they need scans.")
-        frame = self._cohort.frame()
+        frame = self._regions.frame()
         alignment, grid = (
             self._cache.get(frame.alignments[subject]),
             self._cache.get(atlas_frame(frame)).grid,
@@ -287,7 +306,7 @@ class Results:
 
     def preload(self) -> None:
         cluster = self.clusters()[0]
-        for step in self._cohort.frame().alignments.values():
+        for step in self._regions.frame().alignments.values():
             checkpoint()
             self._cache.get(step)
         # A preview of three subjects loads the solver and the kernels.
@@ -301,16 +320,20 @@ class Results:
 
     def prune_cache(self, is_current: Callable[[], bool]) -> None:
         """Delete what this state has superseded, if it `is_current` once that is worked out."""
-        wanted = self._cohort.keys_in_use(self.state, self.clusters())
+        state, clusters = self.state, self.clusters()
+        regions = list(self._regions.in_use(clusters))
+        if state.kind.has_intensities:
+            regions += region_steps(state, self._regions.frame(), self._cohort.common())
+        wanted = self._cohort.keys_in_use(state, clusters, regions)
         if is_current():
             self._cache.prune(wanted)
 
     def _rounds(self, cluster: Cluster) -> Iterator[Atlas]:
-        realization = self._cohort.realization(cluster)
+        realization = self._regions.realization(cluster)
         for atlas in self._runner.rounds(realization.rounds, f"{cluster.name}: "):
             if atlas.finished:
                 self._pipeline.finished.remember(realization)
-            if atlas.finished and (named := realization.with_parcellation):
+            if atlas.finished and (named := realization.with_regions):
                 if not self._cache.has(named):  # The image is on show while regions are found.
                     yield replace(
                         atlas, round=atlas.round - 1, segmentation=None, probabilities=None
@@ -319,11 +342,11 @@ class Results:
             yield atlas
 
     def _carried_over(self, cluster: Cluster) -> Atlas | None:
-        wanted = self._cohort.realization(cluster)
+        wanted = self._regions.realization(cluster)
         live = self._pipeline.finished.carried_over(
-            self._cache, self._cohort.frame().reference, wanted
+            self._cache, self._regions.frame().reference, wanted
         )
-        return replace(live, segmentation=None) if live and wanted.with_parcellation else live
+        return replace(live, segmentation=None) if live and wanted.with_regions else live
 
     def require_included(self, subject: str) -> None:
         if self.state.subject(subject).excluded:

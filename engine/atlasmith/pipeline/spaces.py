@@ -17,7 +17,7 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
-from atlasmith.pipeline.atlas import RegionSource, with_regions
+from atlasmith.pipeline.atlas import RegionSource, atlas_frame, with_regions
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import Atlas
@@ -81,19 +81,6 @@ class SpaceSteps:
         drawn, way = self.runner.get(self.parcellation), self.runner.get(self.common_to_space)
         return drawn.carried(scan, common_to_scan(), way)
 
-    def with_parcels(self, made: Realization, weights: Mapping[str, float]) -> Realization:
-        """The realization with a last step, which gives its atlas the members' mean regions."""
-        if self.parcellation is None:
-            return made
-        members = tuple(
-            (self.parcels[id], weight, made.transforms[id])
-            for id, weight in weights.items()
-            if weight > 0
-        )
-        return replace(
-            made, with_parcellation=atlas_regions(made.rounds[-1], members, self.settings)
-        )
-
     def in_use(self, atlases: Iterable[Realization]) -> Iterator[Step[Any]]:
         """What outlasts pruning."""
         yield self.common_to_space
@@ -102,8 +89,6 @@ class SpaceSteps:
             yield human_space(self.space)
         for made in atlases:
             yield self.from_atlas(made.rounds[-1])
-            if made.with_parcellation:
-                yield made.with_parcellation
 
 
 def space_steps(files: Files, state: State, frame: Frame, common: Realization) -> SpaceSteps:
@@ -122,6 +107,8 @@ def space_steps(files: Files, state: State, frame: Frame, common: Realization) -
     drawn = parcellation(_source(files, settings.parcellation), template, fluid, settings)
     steps = SpaceSteps(frame.runner, template, common_to_space, settings, drawn)
     get = frame.runner.get
+    grids = get(drawn).regions.grid, get(template).grid, get(atlas_frame(frame)).grid
+    spaces.refuse_own_atlas(settings.parcellation, *grids)
     if frame.tissues and get(frame.tissues.apply).all() and get(human_space(template)).all():
         way = by_tissue(drawn, template, fluid)
         fitted = {id: fitted_regions(way, own) for id, own in frame.tissues.steps.items()}

@@ -63,6 +63,10 @@ class Subjects:
         """Whether the scans are of whole human brains, in 3D."""
         return self.ndim == 3 and bool(self._frame.runner.get(human(self._frame.reference)).all())
 
+    def are_heads(self) -> bool:
+        """Whether the brains were taken out of whole heads."""
+        return self.reference().brain_grid is not None
+
     def tissues(self, ids: Iterable[str]) -> Sequence[Tissues]:
         """They mean something only if the scans `are_human`."""
         assert self._frame.tissues is not None

@@ -136,7 +136,7 @@ class _Persons:
             alignments={id: alignments[id] for id in kept},
             given_segmentations=with_means(frame.given_segmentations),
             tissues=tissues,
-            parcels=None,
+            regions=None,
         )
         return cls(inner, entries, originals, places)
 

@@ -26,7 +26,7 @@ from atlasmith.core.progress import checkpoint, report
 from atlasmith.core.version import __version__
 from atlasmith.prepare import tissue_kernels
 from atlasmith.prepare.intensity import prepare
-from atlasmith.regions import parcellation
+from atlasmith.regions import parcellation, votes
 from atlasmith.registration.pair import deform, find_pose, register_scans
 from atlasmith.registration.schedules import schedule
 from atlasmith.run.steps import digest
@@ -43,6 +43,7 @@ def warm_up() -> None:
     fusion.warm_up()
     tissue_kernels.warm_up()
     parcellation.warm_up()
+    votes.warm_up()
     _average_shapes()
     with suppress(OSError):
         _mark().write_text(_edition())

@@ -49,15 +49,16 @@ class Example:
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
-    """The regions `ids` in a box of a scan, with each one's size and its doubt, from 0 to 1."""
+class Patch:
+    """The regions `ids`, drawn or carried, in a box of a scan, with each one's size and its doubt,
+    from 0 to 1."""
 
     regions: Segmentation
     ids: Array
     sizes: Array
     doubts: Array
     changed: Array | None = None
-    """Where these replace the parcellation's regions, if they correct those."""
+    """Where these replace the parcellation's regions, if they are others' corrections of those."""
 
     STORED_AS: ClassVar = {"regions": "regions/"}
 
@@ -104,6 +105,12 @@ def codes_on(regions: Segmentation, ids: Sequence[int], grid: Grid) -> Array:
     return np.where(np.asarray(ids)[position] == data, position + 1, 0).astype(np.uint16)
 
 
+def narrowed(data: Array, grid: Grid) -> Segmentation:
+    """In the smallest type that holds the ids."""
+    largest = max(int(data.max()), -int(data.min()), 128)
+    return Segmentation(data.astype(np.min_scalar_type(-largest - 1)), grid.affine)
+
+
 def has_edge(scan: Scan, outlined: Segmentation, id: int) -> bool:
     """Whether a region's border follows edges in the image, as a nucleus's does and a ball's
     not."""
@@ -146,7 +153,7 @@ class Target:
         self.grid = subgrid(whole, start, np.maximum(stop, start + 1))
         self._changed: list[Array] = []
 
-    def as_drawn(self) -> Carried:
+    def as_drawn(self) -> Patch:
         """The examples' mean, without a look at the scan."""
         placed = ((one.regions, coordinates, 1.0) for one, coordinates in self._placed())
         mean = labelspace.average(placed, self.grid)
@@ -158,7 +165,7 @@ class Target:
         parts = mean.voxels[kept], codes.astype(np.uint16), values
         shares = labelspace.Probabilities(self.grid, self._ids[1:], *parts)
         unsure = np.bincount(codes, 2 * values * (1 - values), count)
-        return self._carried(shares.most_likely().data, np.bincount(codes, values, count), unsure)
+        return self._patch(shares.most_likely().data, np.bincount(codes, values, count), unsure)
 
     def disputes(self) -> tuple[Votes, Disputes]:
         textures, codes = [], []
@@ -169,16 +176,16 @@ class Target:
         votes = vote(own := texture(image), textures, codes)
         return votes, find_disputes(votes, image, own)
 
-    def fitted(self, corrector: Corrector) -> Carried:
+    def fitted(self, corrector: Corrector) -> Patch:
         """The examples' votes, with what the corrector makes of those in dispute."""
         return self.settled(*self.disputes(), corrector)
 
-    def settled(self, votes: Votes, disputes: Disputes, corrector: Corrector) -> Carried:
+    def settled(self, votes: Votes, disputes: Disputes, corrector: Corrector) -> Patch:
         chance, count = special.expit(corrector.odds(disputes)), len(self._ids)
         codes = votes.codes[0].copy()
         codes.ravel()[disputes.voxels[chance > 0.5]] = disputes.codes[1, chance > 0.5]
         unsure = np.tile(np.minimum(chance, 1 - chance), 2)
-        return self._carried(
+        return self._patch(
             self._ids[codes],
             np.bincount(codes.ravel(), minlength=count),
             np.bincount(disputes.codes.ravel(), unsure, count),
@@ -202,14 +209,12 @@ class Target:
                 self._changed.append(sample(one.changed, coordinates, 0) > 0)
             yield one, coordinates
 
-    def _carried(self, data: Array, voxels: Array, unsure: Array) -> Carried:
+    def _patch(self, data: Array, voxels: Array, unsure: Array) -> Patch:
         # One subject's correction may be of its own fault alone; half of them show a common one.
         changed = np.mean(self._changed, axis=0) >= 0.5 if self._changed else None
-        regions = Segmentation(
-            data.astype(np.min_scalar_type(-np.abs(self._ids).max() - 1)), self.grid.affine
-        )
+        regions = narrowed(data, self.grid)
         doubts = np.where(voxels > 0, np.minimum(unsure / np.maximum(voxels, 1e-9), 1), 1)
-        return Carried(
+        return Patch(
             regions, self._ids[1:], voxels[1:] * self.grid.voxel_volume, doubts[1:], changed
         )
 

@@ -102,7 +102,7 @@ def _vote(
             for k in range(length):
                 total = sums[k, : counts[k]].sum()
                 for rank in range(min(2, counts[k])):
-                    slot = sums[k, : counts[k]].argmax()
+                    slot = int(sums[k, : counts[k]].argmax())
                     best[rank, i, j, k], shares[rank, i, j, k] = (
                         named[k, slot],
                         sums[k, slot] / total,

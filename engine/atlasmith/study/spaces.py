@@ -9,19 +9,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from atlasmith.atlas.spaces import Space, check_parcellation, check_sides, check_view
 from atlasmith.cohort.entries import Entry
 from atlasmith.cohort.finding_regions import find_regions
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, absolute
+from atlasmith.core.geometry.grids import has_same_voxels
+from atlasmith.core.grid import Grid
 from atlasmith.core.image import Segmentation
 from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.images import canonical_layout, read_image, read_segmentation
 from atlasmith.io.regions import Region, complete_regions, read_regions
-from atlasmith.prepare.head import prepare_head
+from atlasmith.prepare.head import SMALLEST_HUMAN, prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.template import mni152
+from atlasmith.regions.drawing import corners
 from atlasmith.study import templateflow
 from atlasmith.study.outlines import as_own_regions
 from atlasmith.study.state import State
@@ -31,6 +36,22 @@ MNI152 = "MNI152"
 """The template that nilearn installs: ICBM 2009a, symmetric."""
 
 _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".ctbl", ".label")
+# The left, back and lower corner of the grids that MNI152 comes on, in millimetres: FSL's, SPM's
+# and AAL's; ICBM's 2009a and 2009c; SPM's two bounding boxes; and FreeSurfer's cube.
+_MNI_CORNERS = (
+    (-91, -126, -72),
+    (-98, -134, -72),
+    (-96, -132, -78),
+    (-78, -112, -50),
+    (-78, -112, -70),
+    (-128, -146, -110),
+)
+_HOLDS_BRAIN = (
+    120  # Millimetres along the shortest side of a grid that is no mere box around regions.
+)
+_ON_ATLAS = (
+    "If it was drawn on an atlas, add it to that cluster as an outline (`atlasmith regions add`)."
+)
 
 
 def title(name: str) -> str:
@@ -79,6 +100,8 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
     if parcellation and not space:
         space = CEREBRA_SPACE if is_name(parcellation) else MNI152
     names = _checked(state, space, parcellation) if space else ()
+    if parcellation and "parcellation" in chosen and not chosen.get("space") and space == MNI152:
+        _require_mni(parcellation)
     if "parcellation" not in chosen:  # The user may have renamed some.
         names = tuple(complete_regions((one.id for one in names), [*names, *state.parcels]))
     if parcellation != state.settings.parcellation:
@@ -90,8 +113,33 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
 def adopt(state: State, checked: State) -> State:
     """The state with the space and the parcellation that `choose` gave an earlier one."""
     space, parcellation = checked.settings.space, checked.settings.parcellation
+    if parcellation != state.settings.parcellation:
+        state = as_own_regions(state)
     settings = replace(state.settings, space=space, parcellation=parcellation)
     return replace(state, settings=settings, parcels=checked.parcels)
+
+
+def refuse_own_atlas(name: str, parcellation: Grid, space: Grid, atlas: Grid) -> None:
+    if has_same_voxels(parcellation, atlas) and not has_same_voxels(parcellation, space):
+        raise InputError(
+            f"{name} has the grid of this study's atlases, so it is no parcellation of the space. "
+            f"{_ON_ATLAS} Then set the parcellation to none."
+        )
+
+
+def _require_mni(name: str) -> None:
+    """A few regions fit inside MNI152 whatever they were drawn on, so their grid must tell."""
+    if is_name(name):
+        return
+    regions = read_segmentation(name)
+    box = corners(regions.grid)
+    is_known = (np.abs(box.min(axis=0) - _MNI_CORNERS).max(axis=1) <= 2.1).any()
+    is_small = sum(regions.volumes().values()) < SMALLEST_HUMAN
+    if is_small and not is_known and np.ptp(box, axis=0).min() > _HOLDS_BRAIN:
+        raise InputError(
+            f"{name} is not on a grid that MNI152 comes on. {_ON_ATLAS} If it was drawn on a "
+            "template, name that as the space (--space)."
+        )
 
 
 def _stored(given: PathLike | None, what: str) -> str | None:

@@ -78,7 +78,6 @@ def each_scan(
     work: Callable[[Entry], T],
     entries: Sequence[Entry],
     stage: str,
-    together: bool = True,
 ) -> Iterator[T]:
     """Yield `work(entry)` for every usable scan; then raise one error for all the others."""
 
@@ -89,7 +88,7 @@ def each_scan(
             return error
 
     problems = []
-    workers = worker_count(2 * bytes_each) if together else 1
+    workers = worker_count(2 * bytes_each)
     for result in spread(attempt, entries, stage, workers):
         if isinstance(result, InputError):
             problems.append(str(result))

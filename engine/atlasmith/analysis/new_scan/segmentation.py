@@ -1,14 +1,12 @@
-"""Segmenting a new scan from its cluster's atlas, or from the subjects that are most like it."""
+"""Segmenting a new scan as the study's subjects are: by their outlines, a parcellation or
+tissues."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from atlasmith.analysis.new_scan import batch
 from atlasmith.analysis.new_scan.placement import choose_cluster, resembles
@@ -25,14 +23,11 @@ from atlasmith.io.images import read_on_grid, write_image
 from atlasmith.io.regions import Region, complete_regions, write_regions
 from atlasmith.io.segments import common_regions, numbering, segments_of
 from atlasmith.pipeline.results import Results
-from atlasmith.pipeline.subjects import Subjects
 from atlasmith.regions import segment as engine
-from atlasmith.registration.scan import Scan
 from atlasmith.registration.schedules import check_quality
 from atlasmith.study.state import Covariate
 
 _TABLE = "segmentations.tsv"
-_SOURCES = {2: 20, 3: 10}  # In 2D and 3D; each costs a registration.
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
 
 
@@ -74,46 +69,28 @@ def segment(
     id: str | None = None,
     covariates: Mapping[str, Covariate] | None = None,
 ) -> Segmented:
-    """Segment a scan from its cluster's atlas; with `best`, from its nearest subjects instead.
+    """Give a scan the regions that a subject without outlines would get.
 
-    They also serve when nobody in its cluster has a segmentation. Tissues and a parcellation's
-    regions are found in the scan as they were in the subjects.
+    With `best`, the nearest outlined subjects are each registered to it, and not only the template.
     """
     state = results.state
     _check(results, quality)
     named = segments_of(Path(truth) if truth else None)
     ids = numbering(named, common_regions([named], state.segments))
     known = read_on_grid(truth, inspect(image).grid, ids) if truth else None
-    clusters, subjects = results.clusters(), results.subjects()
-    outlined = set(subjects.with_regions())
-    new_scan = results.admit(image, mask, covariates)
-    cluster = clusters[choose_cluster(clusters, new_scan)[0]]
-    scan, start, grid = new_scan.scan, new_scan.alignment.reference_to_subject, new_scan.grid
-
-    if (own := results.regions_of(new_scan)) is not None:
-        found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
-        source = "the parcellation" if state.settings.parcellation else "its own intensities"
-    elif quality != "best" and outlined & set(cluster.members):
-        atlas = results.atlas(cluster)
-        assert atlas.probabilities is not None
-        found = engine.segment_from_atlas(
-            atlas.template, atlas.probabilities, scan, start, grid, quality
+    clusters, new_scan = results.clusters(), results.admit(image, mask, covariates)
+    cluster, grid = clusters[choose_cluster(clusters, new_scan)[0]], new_scan.grid
+    own = results.regions_of(new_scan, register=quality == "best")
+    if own is None:
+        raise InputError(
+            f"The segmentations of {state.name} are empty, so {image} gets no regions."
         )
-        source = f"the atlas of {cluster.name}"
-    else:
-        ranked = (clusters.map.ids[row] for row in np.argsort(new_scan.distances, kind="stable"))
-        sources = [subject for subject in ranked if subject in outlined]
-        loaders = [
-            partial(_source, subjects, subject) for subject in sources[: _SOURCES[grid.ndim]]
-        ]
-        found = engine.segment_from_subjects(scan, start, grid, loaders)
-        source = f"the {len(loaders)} nearest subjects"
-
-    volumes, dice = (own or found).volumes(), engine.dice(known, found) if known else {}
+    found = warp_segmentation(own, Transform().coordinates(grid, own.grid), grid)
+    volumes, dice = own.volumes(), engine.dice(known, found) if known else {}
     return Segmented(
         id=id or stem(image),
         cluster=cluster.name,
-        source=source,
+        source=_source(results, quality),
         segmentation=found,
         regions=tuple(complete_regions(sorted(volumes.keys() | dice.keys()), state.named_regions)),
         volumes=volumes,
@@ -153,9 +130,8 @@ def segment_all(
     claims = batch.claims("the segmentation", paths, entries, results.folder)
     claims[_TABLE] = About("segmentations from a study", str(results.folder))
     check_claims(folder, claims, overwrite)
-    clusters = results.clusters()
-    # While an atlas is missing, scans take turns, so that it is made once and with all the cores.
-    ready = quality == "best" or all(results.cached_atlas(cluster) for cluster in clusters)
+    results.clusters()
+    results.outlined().prepare()  # Once, and with all the cores.
 
     def work(entry: Entry) -> Segmented:
         result = segment(
@@ -174,7 +150,7 @@ def segment_all(
     each = results.subjects().bytes_each
     with claiming(folder, claims, overwrite) as own:
         try:
-            for result in batch.each_scan(each, work, entries, "Segmenting", ready):
+            for result in batch.each_scan(each, work, entries, "Segmenting"):
                 rows.append(result.row() | {"file": paths[result.id].name})
                 volumes += result.table()
         finally:
@@ -192,7 +168,10 @@ def _check(results: Results, quality: str) -> None:
     require_regions(results, "segment with")
 
 
-def _source(subjects: Subjects, id: str) -> tuple[Scan, Segmentation, Transform]:
-    regions = subjects.regions(id)
-    assert regions is not None
-    return subjects.scan(id), regions, subjects.alignment(id).reference_to_subject
+def _source(results: Results, quality: str) -> str:
+    grounds = results.outlined().regions()
+    said = ["the parcellation"] * bool(results.state.settings.parcellation)
+    said += [f"the outlines on the atlas of {on.name}" for on in grounds if on.atlas]
+    if any(on.subject for on in grounds):
+        said.append("the nearest outlined subjects" + ", each registered" * (quality == "best"))
+    return " and ".join(said) or "its own intensities"

@@ -73,7 +73,7 @@ class Case:
         if self.new_scan is None:
             return results.subjects().regions(subject.id)
         if regions_are_computed(state):
-            way = self.common_to_scan if state.settings.parcellation else None
+            way = self.common_to_scan if state.has_regions else None
             return results.regions_of(self.new_scan, way)
         if subject.segmentation is None:
             return None

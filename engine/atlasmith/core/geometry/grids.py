@@ -11,7 +11,7 @@ import itertools
 import numpy as np
 
 from atlasmith.core.compiled import kernel
-from atlasmith.core.grid import Array, Grid
+from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.core.image import Image
 from atlasmith.core.threads import slabs
 
@@ -81,6 +81,23 @@ def subgrid(grid: Grid, start: Array, stop: Array) -> Grid:
     affine = grid.affine.copy()
     affine[:3, 3] = grid.to_world(start)
     return Grid(tuple(int(n) for n in np.subtract(stop, start)), affine)
+
+
+def is_part_of(part: Grid, grid: Grid) -> bool:
+    """Whether one grid's voxels are among another's, in any order of axes."""
+    between = np.linalg.solve(grid.affine, part.affine)
+    ends = apply_affine(
+        between, np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(part.shape) - 1)
+    )
+    whole, steps = np.rint(ends), np.abs(between[:3, part.axes])
+    is_inside = (
+        (whole >= 0).all() and (whole < grid.shape).all() and np.abs(ends - whole).max() < 0.02
+    )
+    return bool(is_inside and np.allclose(steps.sum(axis=0), 1, atol=0.01))
+
+
+def has_same_voxels(grid: Grid, other: Grid) -> bool:
+    return grid.size == other.size and is_part_of(grid, other)
 
 
 def parallel_axes(source: Grid, target: Grid) -> bool:

@@ -160,7 +160,8 @@ class Draft:
         return Segmentation(self.layer(target), self.grid.affine)
 
     def _image(self, target: Target) -> Image:
-        if not (patch := self.patch(target)):
-            return Image(np.zeros((1, 1, 1), bool), self.grid.affine)
-        start, stop = np.array([(side.start, side.stop) for side in patch.box]).T
-        return Image(patch.inside, subgrid(self.grid, start, stop).affine)
+        """With a margin, so that one plane of a volume is not taken for a slice."""
+        start, stop = np.array([(side.start, side.stop) for side in self.patch(target).box]).T
+        start, stop = np.maximum(start - 1, 0), np.minimum(np.maximum(stop + 1, 2), self.grid.shape)
+        inside = self.layer(target)[tuple(map(slice, start, stop))] == value_of(target)
+        return Image(inside, subgrid(self.grid, start, stop).affine)
