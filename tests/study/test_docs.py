@@ -78,6 +78,8 @@ def files(tmp_path_factory):
         write_subject(folder, name, 1.2, seed, size=SIZE)
     image = phantom(2, SIZE, seed=3)[0]
     Segmentation((image.data > 0).astype(np.uint8), image.affine).save(folder / "s3_mask.nii.gz")
+    first = phantom(2, SIZE, 0.7, 0)[1]
+    Segmentation((first.data == 4).astype(np.uint8), first.affine).save(folder / "nucleus.nii.gz")
     (folder / "labels.csv").write_text("id,label\ns0,young\ns23,old\n")
     (folder / "dseg.tsv").write_text("index\tname\n1\tCortex\n2\tWhite matter\n3\tVentricle\n")
     (folder / "outlines").mkdir()

@@ -69,6 +69,7 @@ def test_another_space_or_parcellation_registers_no_subject_and_no_atlas_again(
         "parcellation",
         "parcelled",
         "parcellated",
+        "given_ids",
         "own_sizes",
     }
 

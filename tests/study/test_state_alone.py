@@ -179,7 +179,7 @@ def test_pruning_keeps_the_only_copy_of_an_excluded_subject(study, home):
     shutil.rmtree(home / "more")
     study.exclude(["s8"])
     results = study.results()
-    results._cache.prune(results._cohort.keys_in_use(study.state, study.build()), 0)
+    results._cache.prune(results._cohort.keys_in_use(study.state, study.build(), ()), 0)
     study.include(["s8"])
     assert "s8" in study.build().map.ids
 
