@@ -1,5 +1,5 @@
 """Watching and cancelling long work."""
 
-from atlasmith.core.progress import Monitor, monitored
+from atlasmith.core.progress import Monitor, checkpoint, monitored, report
 
-__all__ = ["Monitor", "monitored"]
+__all__ = ["Monitor", "checkpoint", "monitored", "report"]

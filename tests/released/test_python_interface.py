@@ -36,6 +36,8 @@ PROMISED = {
         Monitor(on_progress=None)
         Monitor.cancel(self)
         monitored(monitor)
+        report(stage, done, total)
+        checkpoint()
     """,
     "atlasmith.study.edits": """
         add_label(state, name, color=None)

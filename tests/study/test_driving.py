@@ -213,4 +213,4 @@ def test_the_command_line_builds_with_either_contrast_and_tells_of_them(tmp_path
     assert "Contrasts: T2w (drives the map), T1w (4)" in printed.out
     assert "Labels: ill (2), well (1)" in printed.out
     assert "without times" in printed.out
-    assert "have changed" not in printed.err
+    assert "Files have changed" not in printed.err

@@ -6,10 +6,13 @@ import nibabel
 import numpy as np
 import pytest
 from cohorts import write_cohort
+from phantoms import phantom
 
 from atlasmith import AtlasmithError, Study
 from atlasmith.analysis.norms import writer as centile_files
-from atlasmith.core.outputs import RECORD
+from atlasmith.core.outputs import RECORD, WouldReplace
+from atlasmith.io.meshes import save_surfaces
+from atlasmith.io.regions import complete_regions
 from atlasmith.io.tables import read_table
 
 # What a command is asked first, and then something else.
@@ -73,6 +76,61 @@ def test_scans_given_one_after_another_share_the_tables(cli, scans, tmp_path, co
         cli(command, scans / "STUDY", scans / f"{scan}.nii.gz", "-o", tmp_path)
     ids = [row["id"] for row in read_table(tmp_path / f"{table}.tsv").rows]
     assert ids == sorted(ids) and ids.count("s16") == ids.count("s17") == len(ids) / 2
+
+
+@pytest.mark.parametrize(
+    "command", ["place STUDY", "segment STUDY", "prepare", "register s0.nii.gz"]
+)
+def test_a_scan_is_known_by_what_it_holds(cli, scans, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(scans)
+    words = *command.split(), (scan := tmp_path / "T1.nii.gz"), "-o", tmp_path / "out"
+    cli(*command.split(), "a/T1.nii.gz", *words[-2:])
+    shutil.copy("a/T1.nii.gz", scan)
+    cli(*words)
+    shutil.copy("b/T1.nii.gz", scan)
+    cli(*words, status=2)
+
+
+def test_the_change_of_a_replaced_visit_is_another_result(cli, scans, tmp_path):
+    home = shutil.copytree(scans, tmp_path / "home")
+    cli("change", home / "STUDY", "p0", "-o", tmp_path / "out")
+    shutil.copy(home / "s16.nii.gz", home / "s14.nii.gz")
+    assert (
+        "--overwrite" in cli("change", home / "STUDY", "p0", "-o", tmp_path / "out", status=2).err
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        *(("segment", name) for name in ("T1_dseg.nii.gz", "volumes.tsv", "dseg.tsv")),
+        *(("place", name) for name in ("T1_difference.nii.gz", "placements.tsv", "similar.tsv")),
+    ],
+)
+def test_a_file_without_a_record_is_someone_elses(cli, scans, tmp_path, command, name):
+    (tmp_path / name).write_text("mine")
+    refused = cli(command, scans / "STUDY", scans / "a/T1.nii.gz", "-o", tmp_path, status=2)
+    assert name in refused.err and contents(tmp_path) == {tmp_path / name: b"mine"}
+
+
+def test_replacing_one_scan_keeps_the_others_rows(cli, scans, tmp_path):
+    cli("segment", scans / "STUDY", scans / "a/T1.nii.gz", scans / "s16.nii.gz", "-o", tmp_path)
+    cli("segment", scans / "STUDY", scans / "b/T1.nii.gz", "-o", tmp_path, "--overwrite")
+    cli("volumes", scans / "STUDY", "-o", tmp_path / "volumes.tsv", status=2)
+    for table in ("segmentations.tsv", "volumes.tsv"):
+        assert {row["id"] for row in read_table(tmp_path / table).rows} == {"T1", "s16"}
+
+
+def test_two_segmentations_surfaces_never_share_a_folder(tmp_path):
+    first, second = (phantom(3, 16, size)[1] for size in (1.0, 1.5))
+    regions = complete_regions([1, 2], ())
+    (tmp_path / "mine.ply").write_text("mine")
+    for _ in range(2):
+        save_surfaces(first, regions, tmp_path, "s0", False)
+    with pytest.raises(WouldReplace, match="s0"):
+        save_surfaces(second, complete_regions([3], ()), tmp_path, "s1", False)
+    (new,) = save_surfaces(second, complete_regions([3], ()), tmp_path, "s1", True)
+    assert set(tmp_path.glob("*.ply")) == {new, tmp_path / "mine.ply"}
 
 
 def test_the_centiles_of_a_missing_scan_lie_on_its_grid(cli, scans, tmp_path):

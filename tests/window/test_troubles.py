@@ -146,6 +146,30 @@ def test_a_folder_that_is_no_study_is_named_and_the_open_one_stays(opened, built
     assert opened.model.study.folder == built
 
 
+def test_a_scan_that_was_replaced_is_shown_before_it_is_exported(window, cohort, tmp_path):
+    (scans := tmp_path / "scans").mkdir()
+    for file in cohort.glob("scans/s0[0-3]_T1w*"):
+        shutil.copy(file, scans)
+    Study.create(tmp_path / "study", scans, clusters=1, quality="fast").close()
+    user.open_study(window, tmp_path / "study")
+    before = window.model.map.distances
+    shutil.copy(cohort / "scans/s09_T1w.nii.gz", scans / "s03_T1w.nii.gz")
+
+    user.click(window.header.export)
+    user.click(user.dialog(window, ExportDialog).export)
+    refusal = user.dialog(window, MessageDialog)
+    assert "Nothing was exported" in refusal.message
+    user.press(refusal, "Escape")
+    user.settle(window)
+    assert "s03_T1w" in notices(window) and "reference must be made again" in notices(window)
+    assert window.model.map.distances.max() > before.max()
+    assert not (tmp_path / "study-export").exists()
+
+    user.click(window.header.export)
+    user.click(user.dialog(window, ExportDialog).export)
+    assert user.dialog(window, SavedDialog).folder == tmp_path / "study-export"
+
+
 def test_an_export_overwrites_only_when_asked(opened, tmp_path):
     (folder := tmp_path / "slices-export").mkdir()
     (folder / "notes.txt").write_text("mine")

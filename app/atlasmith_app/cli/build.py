@@ -274,6 +274,7 @@ def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> No
     from atlasmith.pipeline.warmup import ensure_compiled
 
     options.tell_files(study)
+    said = options.tell_reference(study)
     state = study.state
     if excluded := [subject.id for subject in state.subjects if subject.excluded]:
         tell(f"Note: excluded: {some(excluded)}. `atlasmith subjects include` takes them back.")
@@ -288,7 +289,8 @@ def _build(study: Study, atlases: bool, skip_bad: bool, count_given: bool) -> No
         study.build(atlases=atlases, skip_bad=skip_bad)
     finally:
         for note in study.notes[told:]:
-            tell(f"Note: {note}")
+            if note not in said:
+                tell(f"Note: {note}")
 
 
 def _forecast(

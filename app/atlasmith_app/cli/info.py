@@ -26,12 +26,11 @@ def info(folder: options.StudyFolder) -> None:
         counts = Counter(state.assignments.values())
         kind = f"simulated {state.kind}" if state.simulated else state.kind
         show(f"{state.name}: {len(state.included)} {kind}")
-        settings = vars(state.settings) | {"remove": " and ".join(state.settings.remove) or None}
         facts = {
             "Persons": str(state.persons.max() + 1) if state.has_visits else "",
             "Visits": _visits(state),
             "Contrasts": _contrasts(state),
-            "Settings": ", ".join(f"{name} {v}" for name, v in settings.items()),
+            "Settings": _settings(state),
             "Covariates": ", ".join(state.covariates),
             "Labels": ", ".join(f"{label.name} ({counts[label.name]})" for label in state.labels),
             "Excluded": some([subject.id for subject in state.subjects if subject.excluded], 20),
@@ -47,6 +46,21 @@ def info(folder: options.StudyFolder) -> None:
             show_clusters(study, study.clusters())
         else:
             show(f"The map is not up to date. {estimate_text(study.estimate())}")
+
+
+def _settings(state: State) -> str:
+    """Those that have a value, in words."""
+    words = []
+    for name, value in vars(state.settings).items():
+        if isinstance(value, bool):
+            value = "on" if value else "off"
+        elif isinstance(value, tuple):
+            value = " and ".join(value)
+        elif name == "spacing" and value:
+            value = f"{value:g} mm"
+        if value:
+            words.append(f"{name.replace('_', ' ')} {value}")
+    return ", ".join(words)
 
 
 def _visits(state: State) -> str:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from atlasmith.core.errors import InputError
-from atlasmith_app.cli.options import Color, Ids, StudyFolder, opened
+from atlasmith_app.cli.options import Color, Ids, StudyFolder, Threads, opened
 from atlasmith_app.cli.progress import progress_bars
 from atlasmith_app.cli.summary import show, showing_moves
 
@@ -84,9 +84,13 @@ def seed(
     ],
     count: Annotated[int, typer.Option(metavar="N", help="Subjects from each group.")] = 20,
     seed: Annotated[int, typer.Option(metavar="N", help="Another number, another draw.")] = 0,
+    threads: Threads = None,
 ) -> None:
     """Label random subjects from ranges of a covariate."""
-    _edit(study, "seed_labels", covariate, dict(map(_group, groups)), count, seed)
+    from atlasmith import parallel
+
+    with parallel.threads(threads):
+        _edit(study, "seed_labels", covariate, dict(map(_group, groups)), count, seed)
 
 
 def _group(text: str) -> tuple[str, tuple[float, float] | float | str]:

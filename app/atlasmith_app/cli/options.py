@@ -87,7 +87,11 @@ def working_on(
     """
     with opened(folder, to_change) as study, working(threads):
         tell_files(study)
+        tell_reference(study)
+        told = len(study.notes)
         yield study
+        for note in study.notes[told:]:
+            tell(f"Note: {note}")
         if by_region:
             hint_at_regions(study)
 
@@ -101,6 +105,12 @@ def hint_at_regions(study: Study) -> None:
         command = subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
         downloads = named_regions.downloads(study.state.settings.space)
         tell(f"Hint: for named regions, such as the hippocampus, run\n  {command}\n{downloads}")
+
+
+def tell_reference(study: Study) -> list[str]:
+    for note in (notes := study.reference_notes()):
+        tell(f"Note: {note}")
+    return notes
 
 
 def tell_files(study: Study) -> None:

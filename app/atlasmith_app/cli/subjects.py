@@ -8,7 +8,15 @@ from typing import Annotated
 import typer
 
 from atlasmith.core.errors import InputError, some
-from atlasmith_app.cli.options import IdColumn, Ids, SkipBad, StudyFolder, Table, opened
+from atlasmith_app.cli.options import (
+    IdColumn,
+    Ids,
+    SkipBad,
+    StudyFolder,
+    Table,
+    opened,
+    tell_reference,
+)
 from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems
 
@@ -48,6 +56,7 @@ def exclude(folder: StudyFolder, ids: Ids) -> None:
     """Leave subjects out of the map and the atlases."""
     with opened(folder, to_change=True) as study:
         study.exclude(ids)
+        tell_reference(study)
 
 
 @app.command()
@@ -62,6 +71,7 @@ def retry(folder: StudyFolder, ids: Ids) -> None:
     """Search harder for subjects' brains and poses."""
     with opened(folder, to_change=True) as study:
         study.retry(ids)
+        tell_reference(study)
     show("`atlasmith build -o STUDY` registers them again.")
 
 
@@ -79,6 +89,7 @@ def mask(
         raise InputError("Give either a mask's file or --clear.")
     with opened(folder, to_change=True) as study:
         study.set_mask(id, file)
+        tell_reference(study)
     show(f"`atlasmith build -o STUDY` registers {id} again.")
 
 

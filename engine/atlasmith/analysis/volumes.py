@@ -14,6 +14,7 @@ from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.labelspace import encode
 from atlasmith.core.geometry.sampling import extent, sample
 from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.outputs import refuse_claimed
 from atlasmith.core.threads import spread
 from atlasmith.io.images import read_image
 from atlasmith.io.regions import Region, complete_regions
@@ -41,6 +42,7 @@ def volumes(
     state = results.state
     if path is not None:
         refuse_overwriting([path], state.files)
+        refuse_claimed(path)
     contrasts = [further(state, name) or state.modality for name in means]
     sizes, ndim = region_sizes(results), results.subjects().ndim
     regions = complete_regions(sorted(set().union(*sizes.values())), state.named_regions)

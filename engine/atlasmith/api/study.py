@@ -54,6 +54,11 @@ from atlasmith.study.store import ReadOnlyStudy, Store
 
 T = TypeVar("T")
 
+_NEW_REFERENCE = (
+    "The reference must be made again, because its subjects, their files or its settings have "
+    "changed. Everyone is registered again, so the map and the clusters may change a little."
+)
+
 
 class Study(EditableStudy):
     """Make one with `Study.create` or `Study.open`, and close it, or use it in a `with` block.
@@ -71,6 +76,8 @@ class Study(EditableStudy):
         super().__init__(store, state)
         self._pipeline = Pipeline(self._cache, self._record)
         self._workers: Workers | None = None
+        self.follows_files = True
+        """Whether each call looks for changed files. If not, only `check_files` and `build` do."""
 
     def close(self) -> None:
         self.scheduler = None
@@ -93,11 +100,16 @@ class Study(EditableStudy):
                 former.close()
 
     def results(self, state: State | None = None) -> Results:
-        """What a state gives. Later edits do not reach it.
+        """What a state gives, by default the present one. Later edits do not reach it."""
+        return Results(self._pipeline, self.folder, state or self.state, self.follows_files)
 
-        Without a `state` it is the present one's, with the files as they are now.
-        """
-        return Results(self._pipeline, self.folder, state or self.state, state is None)
+    def files_were_touched(self) -> bool:
+        """Whether any file that results came from may have changed since. It reads none."""
+        return not self._pipeline.cohort(self.state).files.are_untouched()
+
+    def reference_notes(self, state: State | None = None) -> list[str]:
+        """A note if the study was mapped before, and the next map needs a new reference."""
+        return [_NEW_REFERENCE] * self._pipeline.cohort(state or self.state).needs_new_reference()
 
     def check_files(self) -> FileCheck:
         self._pipeline.forget()
@@ -108,6 +120,7 @@ class Study(EditableStudy):
         self._pipeline.forget()
         if self._workers is not None:
             self._workers.connect()
+        self._store.notes += [note for note in self.reference_notes() if note not in self.notes]
         while True:
             try:
                 self.results().read()
@@ -241,11 +254,17 @@ class Study(EditableStudy):
         meshes: bool = False,
     ) -> Path:
         """Write the atlases as a BIDS template dataset, with a report. Builds what is missing."""
-        from atlasmith.export.dataset import export
+        from atlasmith.export.dataset import export, lost_parts
 
-        return export(
+        lost = lost_parts(folder, transforms, meshes)
+        written = export(
             self.results(), folder, transforms=transforms, overwrite=overwrite, meshes=meshes
         )
+        if lost:
+            self._store.notes.append(
+                f"The earlier export's {lost} were removed, since they were not asked for again."
+            )
+        return written
 
     def place(
         self,

@@ -28,7 +28,8 @@ class WouldReplace(InputError):
 class About:
     """What a result is of, in `words`. Results with equal `identity` may replace each other.
 
-    A file that has no record is taken for the same result if its text has all the `names`.
+    A file that has no record is taken for the same result only if there are `names`, and its text
+    has them all.
     """
 
     words: str
@@ -40,20 +41,16 @@ class About:
         return hashlib.sha256(ascii(self.identity).encode()).hexdigest()[:24]
 
 
-def file_identity(path: PathLike) -> str:
-    return str(Path(path).resolve())
-
-
 def check_claims(folder: PathLike, claims: Mapping[str, About], overwrite: bool) -> set[str]:
     """Refuse to replace others' files; `claims` are by file name. Gives those known as our own."""
     known, own = _read(Path(folder)), set()
     for name, about in claims.items():
-        if overwrite or not (file := Path(folder, name)).is_file():
+        if not (file := Path(folder, name)).is_file():
             continue
         key, words = known.get(name) or (None, f"another {name}")
         if key == about.key:
             own.add(name)
-        elif key is not None or not _mentions(file, about.names):
+        elif not overwrite and (key is not None or not _mentions(file, about.names)):
             also = ", from other files or another study," if words == about.words else ","
             raise WouldReplace(f"{folder} holds {words}{also} which would be lost.")
     return own
@@ -73,6 +70,18 @@ def claiming(folder: PathLike, claims: Mapping[str, About], overwrite: bool) -> 
                 write_text(Path(folder, RECORD), json.dumps(_read(Path(folder)) | new, indent=1))
 
 
+def claimed(folder: Path) -> set[str]:
+    """The names of the results that were written into a folder."""
+    return set(_read(folder))
+
+
+def refuse_claimed(path: PathLike) -> None:
+    """For a file that the user names: it must not be part of some other command's results."""
+    path = Path(path)
+    if path.is_file() and (known := _read(path.parent).get(path.name)):
+        raise InputError(f"{path} belongs to {known[1]}, and would be lost. Choose another name.")
+
+
 def _read(folder: Path) -> dict[str, tuple[str, str]]:
     with suppress(OSError, ValueError, TypeError, AttributeError, RecursionError):
         entries = json.loads((folder / RECORD).read_bytes()).items()
@@ -87,6 +96,8 @@ def _version(file: Path) -> tuple[int, int] | None:
 
 
 def _mentions(file: Path, names: Sequence[str]) -> bool:
-    text = file.read_text("utf-8", "replace") if names else ""
+    if not names:
+        return False
+    text = file.read_text("utf-8", "replace")
     text = re.sub(r'"data:[^"]*"', "", text)  # pictures, in whose code any short name occurs
     return all(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text) for name in names)

@@ -81,6 +81,8 @@ def export(
     stale = _replaceable(results, folder)
     if meshes and not results.has_regions():
         raise InputError("The study has no segmentations, so it has no surfaces to export.")
+    if meshes and results.subjects().ndim == 2:
+        raise InputError("The study is of 2D slices, so it has no surfaces to export.")
     with atomic_folder(folder, overwrite, stale) as draft:
         clusters = results.clusters()
         for done, cluster in enumerate(clusters):
@@ -99,6 +101,13 @@ def export(
         _write_descriptions(draft, state, clusters)
         write_text(draft / "report.html", render_report(results))
     return folder
+
+
+def lost_parts(folder: PathLike, transforms: bool, meshes: bool) -> str:
+    """Which optional parts of an earlier export would go, in words. Kept, they might not fit."""
+    asked = {"transforms": transforms, "surfaces": meshes}
+    parts = asked if Path(folder, RECORD).is_file() else {}
+    return " and ".join(name for name in parts if not asked[name] and Path(folder, name).exists())
 
 
 def _replaceable(results: Results, folder: Path) -> list[str]:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 
 # Each role's names, without case or punctuation, in order of preference.
 _PATH_ENDINGS = ("", "path", "file", "filename", "filepath")
+SEX_NAMES = ("sex", "gender", "mf", "ptgender", "sexatbirth", "patientsex")
 SYNONYMS = {
     "id": (
         *("id", "scanid", "mriid", "participantid", "subjectid", "subject", "participant"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, atomic_file, unique_names
 from atlasmith.core.grid import Array, apply_affine
 from atlasmith.core.image import Segmentation
+from atlasmith.core.outputs import About, claimed, claiming
 from atlasmith.core.progress import checkpoint, report
 from atlasmith.io.regions import Region
 
@@ -91,13 +93,32 @@ def write_surfaces(
 ) -> list[Path]:
     """Write a mesh for each of the regions that is present, named by its id and name."""
     written = []
-    names = unique_names(f"{region.id}_{region.name}" for region in regions)
-    for done, (region, name) in enumerate(zip(regions, names, strict=True)):
+    for done, (region, name) in enumerate(zip(regions, _names(regions), strict=True)):
         report("Writing surfaces", done, len(regions))
         if len((mesh := region_surface(segmentation, region.id)).faces):
             written.append(Path(folder) / f"{name}{suffix}")
             write_mesh(mesh, written[-1])
     return written
+
+
+def save_surfaces(
+    segmentation: Segmentation, regions: Sequence[Region], folder: Path, whose: str, overwrite: bool
+) -> list[Path]:
+    """`write_surfaces` into a user's folder. Names do not tell whose surfaces are, so two
+    segmentations' never share one: with `overwrite`, those that were saved there before go."""
+    voxels = hashlib.sha256(segmentation.data.tobytes()).hexdigest()
+    about = About(f"the surfaces of {whose}", (voxels, segmentation.affine.tolist()))
+    earlier = {path.name for path in folder.glob("*.ply")} & claimed(folder)
+    claims = dict.fromkeys([*earlier, *(f"{name}.ply" for name in _names(regions))], about)
+    with claiming(folder, claims, overwrite) as own:
+        written = write_surfaces(segmentation, regions, folder)
+        for name in earlier - own - {path.name for path in written}:
+            (folder / name).unlink(missing_ok=True)
+    return written
+
+
+def _names(regions: Sequence[Region]) -> list[str]:
+    return unique_names(f"{region.id}_{region.name}" for region in regions)
 
 
 # VTK's writers are in modules that pull in its renderer, which a server without OpenGL cannot load.

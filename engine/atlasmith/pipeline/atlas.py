@@ -26,6 +26,8 @@ from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
 from atlasmith.study.state import Settings
 
+_TEMPLATE_ROUNDS = 2
+_FINISHING = "Finishing the cohort's template"
 _LARGEST_STACK = 128 << 20
 """Bytes of resampled subjects above which they stay on disk while they are fused."""
 _MOST_HEADS = 16
@@ -92,9 +94,9 @@ def common_frame(frame: Frame, reference_ids: Sequence[str]) -> Realization:
     maps = {
         id: in_common(template, scans[id], frame.alignments[id], frame.settings) for id in scans
     }
-    atlas = _fuse(frame, template, maps, dict.fromkeys(reference_ids, 1 / len(reference_ids)), 2)
+    atlas = _fuse(frame, template, maps, dict.fromkeys(reference_ids, 1 / len(reference_ids)), None)
     images = tuple(_in_template(reference, scans[id], way) for id, way in maps.items())
-    return Realization([template, _finish(frame, atlas, ())], maps, ahead=images)
+    return Realization([template, _finish(frame, atlas, ()).titled(_FINISHING)], maps, ahead=images)
 
 
 def atlas_frame(frame: Frame) -> Step[Reference]:
@@ -109,7 +111,7 @@ def _first_template(frame: Frame) -> Step[Atlas]:
         resampled(atlas_frame(frame), scan, aligned_map(alignment), True, None)
         for scan, alignment in frame.reference_subjects
     ]
-    return first_template(_average(frame, stack, np.ones(len(stack)), 1, 2))
+    return first_template(_average(frame, stack, np.ones(len(stack)), 1, None))
 
 
 def _in_template(
@@ -125,25 +127,27 @@ def _fuse(
     mean: Step[Atlas],
     maps: Mapping[str, Step[Transform]],
     shares: Mapping[str, float],
-    count: int,
+    count: int | None,
 ) -> Step[Atlas]:
     """The last round: the scans by how well each shows the detail of `mean`, within a mean head."""
     scans, weights = frame.subjects, np.array(list(shares.values()))
     part = 0.5 if frame.settings.symmetric else 1.0  # The mirror image has the other half.
     stack = (weighed(mean, scans[id], maps[id], part * share) for id, share in shares.items())
-    atlas = _average(frame, stack, weights, count, count)
+    atlas = _average(frame, stack, weights, count or _TEMPLATE_ROUNDS, count)
     if frame.settings.brain == "off":
         return atlas
     ids, rows = list(shares), np.argsort(-weights, kind="stable")[:_MOST_HEADS]
     heaviest = tuple((scans[ids[row]], maps[ids[row]]) for row in rows)
-    return with_head(atlas_frame(frame), atlas, heaviest, weights[rows])
+    headed = with_head(atlas_frame(frame), atlas, heaviest, weights[rows])
+    return headed if count else headed.titled(_FINISHING)
 
 
 def _average(
-    frame: Frame, stack: Iterable[Step[Array]], shares: Array, number: int, count: int
+    frame: Frame, stack: Iterable[Step[Array]], shares: Array, number: int, count: int | None
 ) -> Step[Atlas]:
-    """The resampled scans fused, as round `number` of `count`."""
-    title = f"Round {number} of {count}, "
+    """The resampled scans fused, as round `number` of `count`, or else of the cohort's template."""
+    title = f"Round {number} of {count}, " if count else "The cohort's template, "
+    count = count or _TEMPLATE_ROUNDS
     images = tuple(step.titled(title + "resampling") for step in stack)
     mean = fused(atlas_frame(frame), images, shares, number, count).titled(title + "fusing")
     return symmetrised(mean) if frame.settings.symmetric else mean

@@ -21,7 +21,7 @@ from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
-from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS
+from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS, MAP
 from atlasmith.pipeline.scans import totals
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
@@ -96,6 +96,15 @@ class CohortResults:
                 return False
             frame = self.plain_frame()
         return all(map(self.cache.has, frame.alignments.values()))
+
+    def needs_new_reference(self) -> bool:
+        try:
+            make_frame(self.runner, self.files, self.state, may_read=False)
+        except NotRead:
+            return bool(self.cache.keys({stage.name for stage in MAP.stages}))
+        except InputError:
+            pass
+        return False
 
     @once
     def _mapped(self) -> tuple[CohortMap, tuple[Step[Any], ...], Contrasts]:

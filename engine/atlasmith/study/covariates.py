@@ -10,7 +10,7 @@ import numpy as np
 
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
-from atlasmith.io.columns import named
+from atlasmith.io.columns import SEX_NAMES, named
 from atlasmith.stats.design import Column
 from atlasmith.study.state import Covariate, State
 
@@ -23,7 +23,6 @@ _SCALES = (
 )
 """Categories whose order goes without saying."""
 
-SEX_NAMES = ("sex", "gender", "mf", "ptgender", "sexatbirth", "patientsex")
 SEXES = dict.fromkeys(("f", "w", "woman"), "female") | dict.fromkeys(("m", "man"), "male")
 
 _MISSING_CODES = {-9999, -999, -99, 999, 9999}
@@ -152,8 +151,7 @@ def _equal_or_not(sign: str, equal: Array, state: State, name: str) -> Array:
 def _cells(state: State, name: str) -> tuple[str, list[Covariate]]:
     """The covariate's name as the table spells it, and its values."""
     cells = list(state.covariate(name).values())
-    if name not in state.covariates:
-        name = next(known for known in state.covariates if known.casefold() == name.casefold())
+    name = state.covariate_name(name)
     codes = missing_codes(cells)
     cells = [None if cell in codes else cell for cell in cells]
     return name, [_spelt(name, cell, cells) for cell in cells]

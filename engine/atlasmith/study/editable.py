@@ -27,7 +27,7 @@ class EditableStudy:
         self._store, self._state, self._revision = store, state, 0
         self._saving = threading.RLock()
         self._cache = store.open_cache()
-        self._record = Record(store.folder, store.writable)
+        self._record = Record(store.folder, store.writable, state)
 
     @classmethod
     def create(

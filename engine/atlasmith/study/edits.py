@@ -397,6 +397,9 @@ def configure(state: State, **settings: Any) -> State:
         check_cluster_count(state)
     if "remove" in settings:
         removed_covariates(state)  # refuses what cannot be removed
+        spelt = {name: state.covariate_name(name) for name in new.remove}
+        if any(name.casefold() != known.casefold() for name, known in spelt.items()):
+            state = replace(state, settings=replace(new, remove=tuple(spelt.values())))
     return state
 
 

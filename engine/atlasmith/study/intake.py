@@ -323,16 +323,21 @@ def relinked(state: State, record: Record, folder: PathLike) -> State:
         if (end := next((end for end in ends if end in endings), None)) is None:
             continue
         namesakes = [f"{file}#{part}" if part else str(file) for file in endings[end]]
-        same = (file for file in namesakes if record.recognises(id, role, file))
+        former = state.subject(id).files[role]
+        same = (file for file in namesakes if record.recognises(id, former, file))
         if len(endings[end]) == len(own[end]) == 1:
             found[id][role] = namesakes[0]
         elif (file := next(same, None)) is not None:
             found[id][role] = file
+        else:
+            continue
+        record.follow(id, former, found[id][role])
     if missing and not found:
         names = some(sorted({path.name for _, _, path, _ in missing}), 3)
         raise InputError(
             f"{folder} holds none of the missing files ({names}). Name another folder."
         )
+    record.save()
     return edits.update_subjects(
         state, (state.subject(id).with_files(paths) for id, paths in found.items())
     )

@@ -11,18 +11,18 @@ import hashlib
 import json
 import os
 import threading
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlasmith.core.errors import AtlasmithError, InputError
-from atlasmith.core.files import readers, write_text
+from atlasmith.core.files import PathLike, readers, write_text
 from atlasmith.core.threads import spread
 from atlasmith.io.formats.dispatch import source_files
 from atlasmith.io.formats.parts import on_disk, split_part
 from atlasmith.run.steps import Keyed, digest
-from atlasmith.study.state import Subject, contrast_role
+from atlasmith.study.state import State, Subject, contrast_role
 from atlasmith.study.store import LARGEST_STATE
 
 RECORD_FILE = "inputs.json"
@@ -63,7 +63,7 @@ class Source(Keyed[str]):
     def verify(self) -> None:
         if self.seen is None or self.is_untouched():
             return
-        if _content(source_files(self.value), self.value) != self.seen.content:
+        if content_of(self.value) != self.seen.content:
             raise InputError(f"{self.value} has changed while the study was open. Build again.")
 
 
@@ -78,10 +78,12 @@ class FileCheck:
 class Record:
     """Kept in `inputs.json`. Without it the files are hashed again."""
 
-    def __init__(self, folder: Path, writable: bool) -> None:
+    def __init__(self, folder: Path, writable: bool, state: State | None = None) -> None:
         self._file, self._writable = folder / RECORD_FILE, writable
         self._lock = threading.Lock()
         self._seen: dict[str, _Seen] = {}
+        self._folder: str | None = None
+        """Where the study lay when the record was saved. Formats 1 and 2 do not say."""
         self._unreported: set[str] = set()
         self.changed: set[str] = set()
         """The subjects whose files were found changed since the study was opened."""
@@ -92,27 +94,45 @@ class Record:
         with suppress(*_DAMAGE):
             if self._file.is_file() and self._file.stat().st_size <= LARGEST_STATE:
                 self._load(json.loads(self._file.read_bytes()))
+        if state is not None and self._seen and self._folder != str(folder):
+            self._take_over(state, folder)
 
     def _load(self, fields: dict) -> None:
         self._seen = {
             name: _Seen(str(content), str(stamp), tuple(map(str, companions)))
             for name, (content, stamp, companions) in fields["files"].items()
         }
+        self._folder = str(fields["folder"]) if "folder" in fields else None
         self._unreported = set(map(str, fields.get("changed", ())))
         self.upgraded_to = int(fields.get("upgraded_to", 0))
         self.former_reference = {str(id): str(key) for id, key in fields["founders"][0]}
 
+    def _take_over(self, state: State, folder: Path) -> None:
+        """Know the files of a study that has moved with them, or that an earlier release saved."""
+        settings = state.settings
+        others = [Subject(name, name) for name in (settings.space, settings.parcellation) if name]
+        others += [Subject("", settings.template)] if settings.template else []
+        for subject in (*state.subjects, *others):
+            for role, path in subject.files.items():
+                name = f"{role}:{subject.id}"
+                if self._folder is not None:
+                    with suppress(ValueError):  # a path on another drive
+                        former = Path(self._folder, os.path.relpath(path, folder))
+                        name = _entry(subject.id, os.path.normpath(former))
+                if name in self._seen:
+                    self._seen.setdefault(_entry(subject.id, path), self._seen[name])
+        self.save()
+
     def sources(self, subjects: Sequence[Subject]) -> dict[str, dict[str, Source]]:
         """Each subject's files as arguments of stages, by id and by role."""
         files = [(s.id, role, path) for s in subjects for role, path in s.files.items()]
-        seen = {file: self._known(*file) for file in files}
+        seen = {file: self._known(file[0], file[2]) for file in files}
         stamps = {file: seen[file].present_stamp(file[2]) for file in files}
         unlike = (file for file in files if not stamps[file] or stamps[file] != seen[file].stamp)
         if stale := [file for file in unlike if _stamp([file[2]])]:
             try:
                 title, workers = "Fingerprinting the files", readers([file[2] for file in stale])
-                known = {one.stamp for one in self._seen.values()}
-                looks = spread(lambda file: self._look_at(*file, known), stale, title, workers)
+                looks = spread(lambda one: self._look_at(one[0], one[2]), stale, title, workers)
                 for file, found in zip(stale, looks, strict=True):
                     seen[file], stamps[file] = found, found.stamp or found.present_stamp(file[2])
             finally:
@@ -145,21 +165,21 @@ class Record:
         missing = (s.id for s in subjects if any(_stamp([p]) is None for p in s.files.values()))
         return FileCheck(tuple(missing), changed)
 
-    def recognises(self, id: str, role: str, path: str) -> bool:
-        """Whether a file holds what the subject's own file of that name did."""
-        seen = self._known(id, role, path)
-        return bool(seen.stamp) and _content(source_files(path), path) == seen.content
+    def recognises(self, id: str, former: str, path: str) -> bool:
+        """Whether a file holds what the subject's file `former` did."""
+        seen = self._known(id, former)
+        return bool(seen.stamp) and content_of(path) == seen.content
 
-    def _known(self, id: str, role: str, path: str) -> _Seen:
-        """Formats 1 and 2 did not record the file's name."""
-        name = _entry(id, role, path)
+    def follow(self, id: str, former: str, path: str) -> None:
+        """A subject's file has moved. It counts as changed if it holds something else there."""
         with self._lock:
-            if name not in self._seen and f"{role}:{id}" in self._seen:
-                self._seen[name] = self._seen.pop(f"{role}:{id}")
-            return self._seen.get(name) or _Seen(digest("unread", path), "", ())
+            if seen := self._seen.get(_entry(id, former)):
+                self._seen[_entry(id, path)] = seen
 
-    def _look_at(self, id: str, role: str, path: str, known: Container[str | None]) -> _Seen:
-        """A file with a `known` stamp has only taken another role, as when contrasts swap."""
+    def _known(self, id: str, path: str) -> _Seen:
+        return self._seen.get(_entry(id, path)) or _Seen(digest("unread", path), "", ())
+
+    def _look_at(self, id: str, path: str) -> _Seen:
         files = source_files(path)
         others = [file for file in files if file != on_disk(path)]
         stamp = _stamp([path, *map(str, others)]) or ""
@@ -167,8 +187,8 @@ class Record:
         if (content := _content(files, path)) is None:
             content, stamp = digest("unread", path), ""
         with self._lock:
-            before = self._seen.get(name := _entry(id, role, path))
-            if before and before.content != content and not (stamp and stamp in known):
+            before = self._seen.get(name := _entry(id, path))
+            if before and before.content != content:
                 self._unreported.add(id)
                 self.changed.add(id)
             found = self._seen[name] = _Seen(content, stamp, companions)
@@ -182,6 +202,7 @@ class Record:
     def copy_to(self, folder: Path) -> None:
         with self._lock:
             fields = {
+                "folder": str(self._file.parent),
                 "files": {name: list(vars(seen).values()) for name, seen in self._seen.items()},
                 "changed": sorted(self._unreported),
                 "upgraded_to": self.upgraded_to,
@@ -213,8 +234,15 @@ class Files:
         return all(source.is_untouched() for own in every for source in own.values())
 
 
-def _entry(id: str, role: str, path: str) -> str:
-    return f"{role}:{id}:{os.path.basename(path)}"  # noqa: PTH119
+def content_of(path: PathLike) -> str:
+    """What tells one scan from another: a hash of its files, or its path if they cannot be read."""
+    return _content(source_files(path), str(path)) or digest("unread", str(path))
+
+
+@functools.lru_cache(maxsize=100_000)
+def _entry(id: str, path: str) -> str:
+    """By the whole path, since undo may bring back a namesake from another folder."""
+    return digest(id, path)
 
 
 def _stamp(paths: Iterable[str]) -> str | None:

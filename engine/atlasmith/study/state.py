@@ -18,6 +18,7 @@ from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.persons import person_in
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
+from atlasmith.io.columns import SEX_NAMES, named
 from atlasmith.io.regions import Region
 from atlasmith.manifold.graph import NEIGHBOURS
 from atlasmith.prepare.tissues import TISSUES
@@ -400,11 +401,18 @@ class State:
             raise InputError(f"The study has no label {name!r}.")
         return label
 
-    def covariate(self, name: str) -> dict[str, Covariate]:
-        """Each included subject's value, by id; None where it is missing."""
+    def covariate_name(self, name: str) -> str:
+        """As the table spells it. `sex` also means the one column that holds it, such as `M/F`."""
         matches = [known for known in self.covariates if known.casefold() == name.casefold()]
+        if not matches and name.casefold() == "sex":
+            sexes = named(self.covariates, SEX_NAMES)
+            matches = sexes if len(sexes) == 1 else []
         if not matches:
             known = ", ".join(self.covariates) or "none"
             raise InputError(f"The study has no covariate {name!r}; it has {known}.")
-        column = name if name in matches else matches[0]
+        return name if name in matches else matches[0]
+
+    def covariate(self, name: str) -> dict[str, Covariate]:
+        """Each included subject's value, by id; None where it is missing."""
+        column = self.covariate_name(name)
         return {subject.id: subject.covariates.get(column) for subject in self.included}

@@ -132,17 +132,37 @@ class ExportDialog(Dialog):
             model.autosave.flush()
             if (error := model.autosave.error) is not None:
                 raise AtlasmithError(f"The latest changes must be saved before an export. {error}")
+            if study.files_were_touched():
+                raise _FilesTouched(
+                    "Nothing was exported, because scans have changed or moved since the map was "
+                    "made. They are being read again. Look at the result, and then export."
+                )
             if not overwrite and can_list(folder) and not is_vacant(folder):
-                raise WouldReplace(f"{folder} is not empty, and an export in it would be lost.")
+                from atlasmith.export.dataset import lost_parts
+
+                lost = lost_parts(folder, transforms, meshes)
+                raise WouldReplace(
+                    f"{folder} is not empty, and an export in it would be lost."
+                    + f" This one has no {lost} to take the place of its own." * bool(lost)
+                )
             study.export(folder, transforms=transforms, overwrite=overwrite, meshes=meshes)
             return folder / "report.html"
 
         def saved(page: Path) -> None:
             SavedDialog(window, "The atlases are exported", page).open()
 
+        def refused(error: AtlasmithError) -> None:
+            if isinstance(error, _FilesTouched):
+                model.results.resume()
+            model.fail(error)
+
         caution = "Other files in it are left alone."
-        save_into(window, model, folder, "Exporting", write, saved, caution=caution)
+        save_into(window, model, folder, "Exporting", write, saved, refused, caution)
         self.accept()
+
+
+class _FilesTouched(InputError):
+    """The atlases on show may no longer be those of the files."""
 
 
 class SavedDialog(Dialog):

@@ -38,7 +38,7 @@ class Updates(QObject):
     weights_changed = pyqtSignal()
     atlas_changed = pyqtSignal(str)
     status_changed = pyqtSignal()
-    """`stopped`, `problem`, `missing` or `assessment` changed."""
+    """`stopped`, `problem`, `missing`, `reference_notes` or `assessment` changed."""
     files_changed = pyqtSignal(tuple)
     """The ids of subjects whose files differ from when they were last read."""
 
@@ -58,6 +58,7 @@ class Updates(QObject):
         self.stopped = False
         self.problem: Exception | None = None
         self.missing: tuple[str, ...] = ()
+        self.reference_notes: list[str] = []
         self._realized: dict[str, Realized] = {}
         self._refining: set[str] = set()
         self._preload_due = False
@@ -103,6 +104,8 @@ class Updates(QObject):
     def start(self, study: Study | None, state: State, stopped: bool = False) -> None:
         """Drop every result, and turn to a study or to none. If `stopped`, wait for `resume`."""
         self._study, self._state = study, state
+        if study is not None:
+            study.follows_files = False  # Every result agrees with the map that is on show.
         self._cancel_all()
         self._forget()
         if stopped:
@@ -153,18 +156,22 @@ class Updates(QObject):
         look_at_files = self._mapped is None or bool(self.missing)
         self._mapping = state.without_labels
 
-        def work() -> Iterator[FileCheck | CohortMap]:
+        def work() -> Iterator[FileCheck | list[str] | CohortMap]:
             if look_at_files:
                 yield study.check_files()
             ensure_compiled()
+            yield study.reference_notes(state)
             yield study.map(state)
 
-        def arrived(result: FileCheck | CohortMap) -> None:
+        def arrived(result: FileCheck | list[str] | CohortMap) -> None:
             if isinstance(result, FileCheck):
                 self.missing = result.missing
                 self.status_changed.emit()
                 if result.changed:
                     self.files_changed.emit(result.changed)
+            elif isinstance(result, list):
+                self.reference_notes = result
+                self.status_changed.emit()
             else:
                 self._mapped, self._mapping = self._mapping, None
                 self._partition(study)

@@ -67,7 +67,8 @@ class Notices(QWidget):
         elif (reason := model.study.read_only) is not None:
             words = f"{reason} You can look at it and export it."
             yield Notice(words, [copy, ("Open again", studies.reopen)])
-        yield from (Notice(note, dismissible=True) for note in model.study.notes)
+        for note in dict.fromkeys([*model.study.notes, *results.reference_notes]):
+            yield Notice(note, dismissible=True)
         if cause := without_flags(model.named_regions.problem):
             words = f"The study has no named regions; all else works. {cause.partition('. ')[0]}."
             told = ("Details", lambda: MessageDialog(self, "No named regions", cause).open())

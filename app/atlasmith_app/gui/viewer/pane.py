@@ -12,7 +12,6 @@ from PyQt6.QtWidgets import QWidget
 
 from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.core.grid import Array
-from atlasmith.core.outputs import WouldReplace
 from atlasmith.io.regions import read_regions, write_regions
 from atlasmith.render.planes import value_at
 from atlasmith.render.scene import Look, Picture, Scene
@@ -258,14 +257,10 @@ class RegionFiles(QObject):
         regions = [look.region(id) for id in picture.regions if id not in look.hidden]
 
         def write(folder: Path, overwrite: bool) -> str:
-            from atlasmith.io.meshes import write_surfaces
+            from atlasmith.io.meshes import save_surfaces
 
-            # Their names do not tell whose they are.
-            if not overwrite and any(folder.glob("*.ply")):
-                raise WouldReplace(
-                    f"{folder} holds surfaces. Those of these regions would be lost."
-                )
-            count = count_of(len(write_surfaces(segmentation, regions, folder)), "surface")
+            saved = save_surfaces(segmentation, regions, folder, picture.name, overwrite)
+            count = count_of(len(saved), "surface")
             return f"Saved {count} of {picture.name} in {folder}, in RAS millimetres"
 
         ask_to_save_into(self._views, self._model, "Saving surfaces", write, self._model.notify)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,10 +14,11 @@ from atlasmith.cohort.finding import Cohort, find_cohort
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, safe_name, unique_names
 from atlasmith.core.memory import worker_count
-from atlasmith.core.outputs import About, file_identity
+from atlasmith.core.outputs import About
 from atlasmith.core.threads import spread
 from atlasmith.io.formats.dispatch import stem
 from atlasmith.io.tables import TABLE_SUFFIXES, read_table, write_table
+from atlasmith.study.record import content_of
 from atlasmith.study.state import State
 
 T = TypeVar("T")
@@ -101,12 +102,17 @@ def each_scan(
 
 
 def claims(
-    what: str, files: Mapping[str, Path], entries: Sequence[Entry], study: Path | None = None
+    what: str,
+    files: Mapping[str, Iterable[Path]],
+    entries: Sequence[Entry],
+    study: Path | None = None,
 ) -> dict[str, About]:
-    """For one of each scan's `files`, by its id. Two patients' scans may share a name."""
+    """For each scan's `files`, by its id. Two patients' scans may share a name, and even a path."""
+    scans = spread(lambda entry: content_of(entry.image), entries, "Fingerprinting the files")
     return {
-        files[e.id].name: About(f"{what} of {e.id}", (file_identity(e.image), str(study)))
-        for e in entries
+        file.name: About(f"{what} of {entry.id}", (scan, str(study)))
+        for entry, scan in zip(entries, scans, strict=True)
+        for file in files[entry.id]
     }
 
 

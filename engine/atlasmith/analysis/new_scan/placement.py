@@ -40,7 +40,7 @@ from atlasmith.pipeline.subjects import Subjects
 from atlasmith.pipeline.values import Clusters
 from atlasmith.study.state import Covariate
 
-_TABLE = "placements.tsv"
+_TABLE, _SIMILAR = "placements.tsv", "similar.tsv"
 _MOST_SIMILAR = 10  # As many as a subject has neighbours by default.
 _MOST_COMPARED = {2: 64, 3: 24}  # In 2D and 3D: enough for a deviation at each voxel, and quick.
 _COVERAGE = 0.99  # Of the weight: the rest would not show in the projection.
@@ -215,7 +215,7 @@ def place_all(
     """Place scans, write the results into `folder`, and return the rows of `placements.tsv`.
 
     `covariates` hold for all of them. Scans that cannot be used raise one error after the others
-    have been written. Other scans' rows stay in the tables, unless `overwrite`.
+    have been written. Other scans' rows stay in the tables, if they are of this study.
     """
     state, folder = results.state, Path(folder)
     batch.require_scans(state)
@@ -232,9 +232,9 @@ def place_all(
     }
     outputs = (path for parts in paths.values() for path in parts.values())
     refuse_overwriting(outputs, [*state.files, *(f for e in entries for f in e.files)])
-    marks = {id: parts["projection"] for id, parts in paths.items()}
-    claims = batch.claims("the placement", marks, entries, results.folder)
-    claims[_TABLE] = About("placements in a study", str(results.folder))
+    files = {id: parts.values() for id, parts in paths.items()}
+    claims = batch.claims("the placement", files, entries, results.folder)
+    claims[_TABLE] = claims[_SIMILAR] = About("placements in a study", str(results.folder))
     check_claims(folder, claims, overwrite)
     results.clusters()
 
@@ -256,7 +256,7 @@ def place_all(
         finally:
             if rows:
                 batch.add_to_table(folder / _TABLE, rows, _TABLE in own)
-                batch.add_to_table(folder / "similar.tsv", similar, _TABLE in own)
+                batch.add_to_table(folder / _SIMILAR, similar, _SIMILAR in own)
     return rows
 
 

@@ -170,13 +170,14 @@ def prepare_files(
         own = entry.mask, n4, brain_template, others.get("FLAIR"), others.get(LESION)
         prepared = prepare_file(entry.image, *own)
         for part, path in zip(_PARTS, paths[entry.id], strict=True):
-            if part == "probseg":
-                if prepared.fractions:
-                    write_series(prepared.fractions, len(prepared.fractions), path)
-            elif (image := getattr(prepared, part)) is not None:
+            if part == "probseg" and prepared.fractions:
+                write_series(prepared.fractions, len(prepared.fractions), path)
+            elif part != "probseg" and (image := getattr(prepared, part)) is not None:
                 write_image(image, path)
+            else:  # An earlier scan's would pass for this one's.
+                path.unlink(missing_ok=True)
         return entry.id, prepared.warning
 
-    claims = batch.claims("the brain", {id: parts[0] for id, parts in paths.items()}, entries)
+    claims = batch.claims("the brain", paths, entries)
     with claiming(folder, claims, overwrite):
         yield from batch.each_scan(_BYTES_EACH, work, entries, "Preparing")

@@ -27,7 +27,7 @@ from atlasmith.regions import segment as engine
 from atlasmith.registration.schedules import check_quality
 from atlasmith.study.state import Covariate
 
-_TABLE = "segmentations.tsv"
+_TABLE, _VOLUMES, _REGIONS = "segmentations.tsv", "volumes.tsv", "dseg.tsv"
 _UNLIKE = "The scan is unlike the study's even after registration. Check the segmentation by eye."
 
 
@@ -112,7 +112,7 @@ def segment_all(
 
     `truths` are their true segmentations, in order; a cohort table brings its own. Scans that
     cannot be used raise one error after the others have been written. Other scans' rows stay in the
-    tables, unless `overwrite`.
+    tables, if they are of this study.
     """
     state, folder = results.state, Path(folder)
     _check(results, quality)
@@ -127,8 +127,10 @@ def segment_all(
     names = batch.file_stems(entries)
     paths = {e.id: folder / f"{name}_dseg.nii.gz" for e, name in zip(entries, names, strict=True)}
     refuse_overwriting(paths.values(), [*state.files, *(f for e in entries for f in e.files)])
-    claims = batch.claims("the segmentation", paths, entries, results.folder)
-    claims[_TABLE] = About("segmentations from a study", str(results.folder))
+    files = {id: [path] for id, path in paths.items()}
+    claims = batch.claims("the segmentation", files, entries, results.folder)
+    about = About("segmentations from a study", str(results.folder))
+    claims |= dict.fromkeys((_TABLE, _VOLUMES, _REGIONS), about)
     check_claims(folder, claims, overwrite)
     results.clusters()
     results.outlined().prepare()  # Once, and with all the cores.
@@ -156,9 +158,9 @@ def segment_all(
         finally:
             if rows:
                 batch.add_to_table(folder / _TABLE, rows, _TABLE in own)
-                volumes = batch.add_to_table(folder / "volumes.tsv", volumes, _TABLE in own)
+                volumes = batch.add_to_table(folder / _VOLUMES, volumes, _VOLUMES in own)
                 ids = sorted({int(row["region"]) for row in volumes})
-                write_regions(complete_regions(ids, state.named_regions), folder / "dseg.tsv")
+                write_regions(complete_regions(ids, state.named_regions), folder / _REGIONS)
     return rows
 
 

@@ -165,9 +165,7 @@ def as_age(cell: Covariate) -> float | None:
 def _column(state: State, given: str | None, usual: Sequence[str]) -> str | None:
     if given is None:
         return next(iter(named(state.covariates, usual)), None)
-    state.covariate(given)
-    alike = [name for name in state.covariates if name.casefold() == given.casefold()]
-    return given if given in alike else alike[0]
+    return state.covariate_name(given)
 
 
 def _why_not(

@@ -17,7 +17,7 @@ from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
-from atlasmith.core.outputs import About, claiming, file_identity
+from atlasmith.core.outputs import About, claiming
 from atlasmith.core.progress import report
 from atlasmith.core.threads import serial_blas, spread
 from atlasmith.io import images
@@ -32,6 +32,7 @@ from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.registration.schedules import check_quality, passes
 from atlasmith.registration.symmetric import Pass, prepare_passes
+from atlasmith.study.record import content_of
 from atlasmith.study.state import CHOICES
 
 _LEAST_KEPT = 0.01  # A mask that keeps less of the anatomy is another scan's, or a lesion's own.
@@ -239,7 +240,7 @@ def register_files(
 
     names = [path.name for path in inputs[:2]]
     words = "the registration of {1} to {0}".format(*names)
-    claim = {RECORD: About(words, [*map(file_identity, inputs[:2])], names)}
+    claim = {RECORD: About(words, [*map(content_of, inputs[:2])], names)}
     with claiming(folder, claim, overwrite), atomic_folder(folder, True, _RESULTS) as draft:
         report("Registering", 0, 1)
         result = register(target, source, quality, **options)

@@ -13,7 +13,7 @@ from atlasmith.analysis.shapes.clusters import cluster_shape
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import atomic_folder, safe_name, unique_names, write_text
 from atlasmith.core.image import Image
-from atlasmith.core.outputs import About, claiming, file_identity
+from atlasmith.core.outputs import About, claiming
 from atlasmith.core.progress import report
 from atlasmith.core.threads import spread
 from atlasmith.core.version import __version__
@@ -65,7 +65,7 @@ def claim(
     results: Sequence[str], sources: Sequence[Any], regions: object = None
 ) -> dict[str, About]:
     """Files from the same folders, and the same regions of them, make the same result."""
-    folders = sorted({file_identity(s.parent) for s in sources if isinstance(s, Path)})
+    folders = sorted({str(s.parent.resolve()) for s in sources if isinstance(s, Path)})
     what = "an alignment" if results is ALIGNMENT else "a mean shape"
     return {results[0]: About(what, (folders, regions))}
 
@@ -116,10 +116,13 @@ def write_alignment(
         _write_record(draft / ALIGNMENT[0], {**settings, **facts})
 
 
-def save_label_model(model: LabelModel, ids: Sequence[str], folder: Path) -> None:
+def save_label_model(
+    model: LabelModel, ids: Sequence[str], folder: Path, about: About, overwrite: bool = False
+) -> None:
     """Write a model by itself, as `model` in the folder."""
     check_folder(folder, _MODEL)
-    with atomic_folder(folder, overwrite=True, stale=_MODEL) as draft:
+    claim = {_MODEL[0]: about}
+    with claiming(folder, claim, overwrite), atomic_folder(folder, True, _MODEL) as draft:
         _write_label_model(model, ids, draft / "model")
         _write_record(draft / _MODEL[0], {"subjects": len(ids)})
 

@@ -229,8 +229,7 @@ class ShapeDialog(Dialog):
                 with claiming(folder, {shape_files.MEAN_SHAPE[0]: about}, overwrite):
                     shape_files.write_mean_shape(outcome, folder)
             else:
-                with claiming(folder, {"shape-model.json": about}, overwrite):
-                    shape_files.save_label_model(outcome, cluster.members, folder)
+                shape_files.save_label_model(outcome, cluster.members, folder, about, overwrite)
 
         ask_to_save_into(self, self._model, "Saving the shapes", write)
 
