@@ -51,6 +51,9 @@ _OUTLIER, _LEAST_NOISE = 3.0, 0.02  # Differences count less beyond so many time
 _SAMPLE = 500_000  # Of a larger grid, some voxels suffice for the three numbers of the contrast.
 _EDGE = 0.1  # The slope over two voxels, of tissue at 1, from which a voxel lies on an edge.
 _AGREE = 0.05  # Of the scans' side: poses that are found further apart are not averaged.
+_SKULL = 3.0, 14.0  # Millimetres outside a human brain's mask: clear of the cortex, into the scalp.
+_HUMAN = 1.5e6  # Cubic millimetres. Other heads get a shell in proportion.
+_SKULL_SIDE = 90  # Voxels across the grid on which skulls are compared.
 _TITLE = "Measuring change"
 
 
@@ -141,6 +144,29 @@ def register_visits(first: Scan, second: Scan) -> Halfway:
     return Halfway(grid, maps, bias.smoothed(), check.match, check.doubt)
 
 
+@serial_blas()
+def skull_change(found: Halfway, first: Scan, second: Scan) -> float:
+    """The log of the second skull's volume over the first's, by an affine fit of the skulls alone.
+
+    Both scans must be of whole heads. An adult's skull keeps its size, so this is the scanner's
+    doing (Smith et al. 2002).
+    """
+    scans, poses = (first, second), [way.affine for way in found.rigid()]
+    unit = np.cbrt(np.mean([s.mask.data.sum() * s.grid.voxel_volume for s in scans]) / _HUMAN)
+    sides = [_Side.of_skull(scan, *(unit * depth for depth in _SKULL)) for scan in scans]
+    grid = regrid(found.grid, max(np.cbrt(found.grid.size) / _SKULL_SIDE, 1))
+    grid = regrid(grid, 1.0, margin=int(unit * _SKULL[1] / grid.spacing[-1]))
+    bias, shift = _BiasField(grid), np.zeros((4, 4))
+    for level in (regrid(grid, 2.0), grid):
+        for _ in range(_AFFINE_STEPS):
+            maps = [
+                Transform(pose @ (np.eye(4) + sign * shift))
+                for sign, pose in zip((-1, 1), poses, strict=True)
+            ]
+            shift += _affine_step(_compare(sides, maps, level, bias))
+    return float(np.log(np.linalg.det(np.eye(4) + shift) / np.linalg.det(np.eye(4) - shift)))
+
+
 def _poses(first: Scan, second: Scan) -> tuple[list[Array], RegistrationCheck]:
     """The rigid maps from halfway to both scans, from a search in each direction."""
     from scipy.spatial.transform import Rotation
@@ -214,6 +240,17 @@ class _Side:
         data = ndimage.gaussian_filter(data, blur, mode="nearest")
         inside = _eroded(inside).astype(np.float32)
         return cls(*(Scan(Image(one, grid.affine), 1.0, scan.cut) for one in (data, inside)))
+
+    @classmethod
+    def of_skull(cls, scan: Scan, near: float, far: float) -> _Side:
+        """The head, trusted between two distances from its brain."""
+        assert scan.head is not None
+        grid = scan.head.grid
+        coarse = regrid(grid, np.maximum(near / 2 / grid.spacing, 1))
+        outside = Transform().resample(Image(outline(scan), scan.grid.affine), coarse).data < 0.5
+        depth = ndimage.distance_transform_edt(outside, coarse.spacing)
+        shell = Image(((depth > near) & (depth < far)).astype(np.float32), coarse.affine)
+        return cls(scan.head, Scan(Transform().resample(shell, grid), 1.0, scan.cut))
 
     def on(self, way: Transform, grid: Grid) -> tuple[Array, Array]:
         spacing = float(grid.spacing[-1])
