@@ -18,9 +18,10 @@ from statsmodels.stats.multitest import multipletests
 from atlasmith import Image, InputError, Study
 from atlasmith.analysis.compare.comparison import compare, corrected_p, effect_map
 from atlasmith.analysis.compare.morph import morph
-from atlasmith.analysis.compare.question import CIRCULAR, Question
+from atlasmith.analysis.compare.question import CIRCULAR, Question, design
 from atlasmith.core.threads import threads
 from atlasmith.pipeline import measures
+from atlasmith.pipeline.subjects import Subjects
 from atlasmith.run.cache import Cache
 from atlasmith.stats.permutation import by_person
 from atlasmith_app.cli import main
@@ -97,11 +98,48 @@ def test_head_size_is_taken_out_unless_it_is_asked_for(study):
     asked = {"covariate": "sex", "controls": "age", "permutations": 20}
     relative, absolute = study.compare(**asked), study.compare(**asked, relative=False)
     mask = relative.maps.domain.mask
+    assert relative.notes[0].startswith("Head size follows from sex")
     assert absolute.design.title == "sex M relative to sex F"
     assert np.median(absolute.effect.data[mask]) == pytest.approx(21, abs=1)
     assert np.median(relative.effect.data[mask]) == pytest.approx(0, abs=2)
     assert region(absolute, 2).effect == pytest.approx(21, abs=1.5)
     assert region(relative, 2).effect == pytest.approx(0, abs=2)
+
+
+def test_a_region_that_grows_more_slowly_than_the_head_is_no_difference_between_the_sexes(study):
+    random, results, false = np.random.default_rng(0), study.results(), []
+    for _ in range(200):
+        heads = np.exp(0.12 * MALE + random.normal(0, 0.07, 24))
+        sizes = heads[:, None] ** 0.7 * random.normal(1, 0.03, (24, 1))
+        known = dict(zip(results.map().ids, heads, strict=True))
+        plain, held = (
+            design(results, Question(covariate="sex"), h).contrast for h in (None, known)
+        )
+        false.append([plain.p(plain.fit(sizes / heads[:, None]).t), held.p(held.fit(sizes).t)])
+    divided, controlled = np.mean(np.array(false) < 0.05, axis=0).ravel()
+    assert divided > 0.5 and 0.02 < controlled < 0.09
+
+
+def test_head_size_is_a_control_of_the_maps_and_the_regions_as_in_statsmodels(study, monkeypatch):
+    heads = 1e4 * np.exp(np.random.default_rng(0).normal(0, 0.08, 24))
+    monkeypatch.setattr(
+        Subjects, "head_sizes", lambda _, ids, __: dict(zip(ids, heads, strict=True))
+    )
+    found = study.compare(covariate="age", permutations=20)
+    assert found.measure == "local volume, adjusted for head size"
+    assert [row["head_mm2"] for row in found.subject_table()] == pytest.approx(heads)
+    table = np.column_stack([AGES, np.log(heads), np.ones(24)])
+    areas = pandas.DataFrame(study.volumes()).pivot(index="id", columns="region")["area_mm2"]
+    theirs = sm.OLS(areas[VENTRICLE][list(found.design.ids)].to_numpy(), table).fit()
+    assert region(found, VENTRICLE).t == pytest.approx(theirs.tvalues[0])
+    voxel = study.results().template().maps(relative=False).read(slice(900, 901))[:, 0]
+    ours = found.t.data[found.maps.domain.mask][900]
+    assert ours == pytest.approx(sm.OLS(voxel, table).fit().tvalues[0], rel=1e-3)
+
+
+def test_no_more_than_everything_is_lost(study):
+    model = design(study.results(), Question(covariate="patient"))
+    assert model.percent(np.array([-30.0, -1]), np.array([5.0, 9.5])).tolist() == [-100, -10]
 
 
 def test_about_one_shuffle_in_twenty_has_any_corrected_p_under_the_level(study):

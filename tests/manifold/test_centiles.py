@@ -135,7 +135,8 @@ def test_the_curve_passes_through_the_subjects_range_and_grows_with_age(norms):
     ranged = [np.interp(50, curve.ages, curve.quantiles[centile]) for centile in (5, 50, 95)]
     assert ranged == pytest.approx([one.low, one.expected, one.high], rel=0.01)
     assert np.all(np.diff(curve.quantiles[50]) > 0)
-    assert (curve.age, curve.volume, len(curve.peer_ages)) == (50, one.volume, PEOPLE - 1)
+    assert (curve.age, curve.volume, len(curve.peer_ages)) == (50, one.volume, PEOPLE - 2)
+    assert any(f"in disease: {SWOLLEN} (" in warning for warning in found.warnings)
 
 
 def test_the_map_is_carried_to_the_side_that_it_belongs_on(study, norms):

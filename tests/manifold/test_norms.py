@@ -51,7 +51,7 @@ def test_a_large_cohort_gives_the_true_scores_and_its_curves_agree_with_them():
     assert norm.scores(norm.volumes_at(0.05, new), new) == pytest.approx(-EDGE)
 
 
-def test_one_in_twenty_has_a_deviation_beyond_chance_even_with_heavy_tails():
+def test_about_one_in_twenty_has_a_deviation_beyond_chance_even_with_heavy_tails():
     random, alarms = np.random.default_rng(2), []
     for _ in range(12):
         _, traits, _ = people(random, 159)
@@ -59,7 +59,8 @@ def test_one_in_twenty_has_a_deviation_beyond_chance_even_with_heavy_tails():
         norm = fit_volumes(volumes[:59], traits[:59])
         scores = norm.scores(volumes[59:], traits[59:])
         alarms += list(norm.chance(scores).min(axis=1) <= 0.05)
-    assert np.mean(alarms) == pytest.approx(0.05, abs=0.025)
+    # The rare peer who lies 6 deviations out is taken for broken, and such people raise an alarm.
+    assert 0.04 < np.mean(alarms) < 0.09
 
 
 def test_adjusted_peers_have_the_volumes_of_the_persons_sex_and_head_size():
@@ -91,7 +92,7 @@ def test_scores_ignore_units_order_and_needless_traits_and_rise_with_the_volume(
 def test_a_map_is_scored_in_parts_as_it_is_whole_and_is_0_where_nobody_differs():
     random = np.random.default_rng(4)
     _, traits, _ = people(random, 301)
-    maps = random.normal(size=(301, 4000)).astype(np.float16)
+    maps = random.uniform(size=(301, 4000)).astype(np.float16)
     maps[:, 7] = 0
     found = map_scores(maps[1:], traits[1:], maps[0], traits[:1])
     whole = fit_norm(maps[1:].astype(float), traits[1:]).scores(maps[0], traits[:1])[0]
@@ -102,3 +103,35 @@ def test_a_map_is_scored_in_parts_as_it_is_whole_and_is_0_where_nobody_differs()
 def test_a_region_that_many_peers_lack_or_that_never_varies_has_no_norm():
     volumes = np.column_stack([np.arange(10), np.arange(10) * (np.arange(10) > 3), np.full(10, 8)])
     assert has_norm(volumes).tolist() == [True, False, False]
+
+
+def test_broken_peers_are_found_and_do_not_widen_the_norm():
+    volumes, traits, _ = people(np.random.default_rng(5), 61)
+    sound = fit_volumes(volumes[1:], traits[1:])
+    assert not sound.broken.any()
+    volumes[[3, 4], 0] *= 8
+    volumes[9, 5:15] /= 4
+    norm = fit_volumes(volumes[1:], traits[1:])
+    assert np.argwhere(norm.broken[:8]).tolist() == [[2, 0], [3, 0]]
+    assert norm.broken[8].all() and not norm.broken[9:].any()
+    for share in (0.05, 0.95):
+        ends = norm.volumes_at(share, traits[:1])
+        assert ends == pytest.approx(sound.volumes_at(share, traits[:1]), rel=0.06)
+    assert norm.chance(np.full(20, 4.5)).max() < 0.05
+
+
+def test_a_missing_value_counts_as_a_peer_less():
+    random = np.random.default_rng(6)
+    traits, values = Traits(np.zeros(16), random.normal(size=(16, 2))), random.normal(size=(16, 2))
+    fewer = fit_norm(values[2:], traits[2:]).scores(values[0], traits[:1])[0, 0]
+    values[1, 0] = np.nan
+    assert fit_norm(values[1:], traits[1:]).scores(values[0], traits[:1])[0, 0] == pytest.approx(
+        fewer
+    )
+
+
+def test_one_wild_peer_hides_nothing_in_a_map():
+    random = np.random.default_rng(7)
+    maps, traits = random.normal(size=(60, 50)), Traits(np.zeros(60), np.zeros((60, 1)))
+    maps[0] = 40
+    assert map_scores(maps, traits, np.full(50, 4.0), traits[:1]).mean() > 3.3

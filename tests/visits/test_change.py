@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from diseases import VENTRICLES, ixi_head, shrunk_in_its_skull
 from phantoms import NUCLEUS, VENTRICLE, phantom, random_rotation
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -188,3 +189,31 @@ def test_two_copies_of_one_scan_get_a_warning(study):
     found = study.change("bo", state=edits.update_subjects(study.state, [copy]))
     assert found.brain.percent == pytest.approx(0, abs=0.01)
     assert "copies of one scan" in found.warnings[0]
+
+
+def test_noise_is_wider_for_small_parts_and_a_real_change_exceeds_it(study):
+    rescan, grown = study.change("bo"), study.change("ann")
+    assert not any(part.is_beyond_noise for part in rescan.parts)
+    assert "within the noise" in rescan.summary
+    parts = {part.region: part for part in grown.parts}
+    assert parts[VENTRICLE].is_beyond_noise and parts[NUCLEUS].noise > grown.brain.noise
+    assert grown.table()[0]["noise_percent"] == pytest.approx(grown.brain.noise, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_skull_takes_out_the_scanners_scale_but_neither_atrophy_nor_growth(data, tmp_path):
+    image, regions = ixi_head(data, "033")
+    fluid = np.percentile(image.data[np.isin(regions, VENTRICLES)], 30)
+    later = shrunk_in_its_skull(image, regions > 0, fluid, 0.99)
+    image.save(tmp_path / "a.nii.gz")
+    Image(later.data, np.diag([1.01, 1.01, 1, 1]) @ later.affine).save(tmp_path / "b.nii.gz")
+    (tmp_path / "t.csv").write_text("id,image,person,age\na,a.nii.gz,p,60\nb,b.nii.gz,p,62\n")
+    with Study.create(tmp_path / "study", tmp_path / "t.csv", quality="fast") as study:
+        adult = study.change("p")
+        young = tuple(replace(s, covariates={"age": 6}) for s in study.state.subjects)
+        child = study.change("p", state=replace(study.state, subjects=young))
+    assert adult.skull.percent == pytest.approx(2, abs=0.15)
+    assert adult.brain.percent == pytest.approx(-3, abs=0.3) and adult.brain.is_beyond_noise
+    assert "skull and scalp changed size by +2.0%" in adult.warnings[-1]
+    assert child.brain.percent == pytest.approx(-1, abs=0.3)
+    assert "Unless the head grew" in child.warnings[-1]

@@ -49,7 +49,7 @@ def compare(
         str, typer.Option(metavar="volume|grey", help="Local volume, or grey matter.")
     ] = "volume",
     absolute: Annotated[
-        bool, typer.Option("--absolute", help="Leave head size in.  [default: taken out]")
+        bool, typer.Option("--absolute", help="Do not control for head size.")
     ] = False,
     smoothing: Annotated[
         float | None,
@@ -91,10 +91,14 @@ def compare(
 
 
 def _region(one: Finding) -> str:
-    line = f"{one.name}: {one.effect:+.3g}%"
+    line = f"{one.name}: {_percent(one.effect)}"
     if math.isnan(one.q):
         return line
-    return f"{line} ({one.low:+.3g} to {one.high:+.3g}), false discovery rate {one.q:.2g}"
+    return f"{line} ({_percent(one.low)} to {_percent(one.high)}), false discovery rate {one.q:.2g}"
+
+
+def _percent(value: float) -> str:
+    return f"{value:+.3g}%" if math.isfinite(value) else "no baseline"
 
 
 def _peak(one: Finding) -> str:

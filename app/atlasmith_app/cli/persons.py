@@ -42,6 +42,12 @@ def norms(
         typer.Option(metavar="FILE", help="The scan's own, made as the subjects' were."),
     ] = None,
     mask: Annotated[Path | None, typer.Option(metavar="FILE", help="The scan's brain.")] = None,
+    flair: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Its FLAIR, if the subjects have theirs.")
+    ] = None,
+    lesions: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A mask of its lesions, to leave out.")
+    ] = None,
     age_column: Annotated[
         str | None, typer.Option(metavar="NAME", help="The covariate that holds ages.")
     ] = None,
@@ -62,7 +68,15 @@ def norms(
     with working_on(folder, threads, by_region=True) as study:
         cohort = Norms(study.results(), where or (), age_column, sex_column)
         found = cohort.of(
-            who, age=age, sex=sex, person=person, segmentation=segmentation, mask=mask, map=map
+            who,
+            age=age,
+            sex=sex,
+            person=person,
+            segmentation=segmentation,
+            mask=mask,
+            flair=flair,
+            lesions=lesions,
+            map=map,
         )
         page = write_centiles(found, output, overwrite)
     lines = [f"{found.id}. {found.person} {found.basis}", found.headline]

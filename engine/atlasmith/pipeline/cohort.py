@@ -22,7 +22,7 @@ from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS, MAP
-from atlasmith.pipeline.scans import totals
+from atlasmith.pipeline.scans import protocol, totals
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
 from atlasmith.pipeline.values import AtlasSource, Cluster, Clusters, CohortMap
 from atlasmith.pipeline.visits import common_of_persons, weighted_mean
@@ -182,6 +182,8 @@ class CohortResults:
             todo += measure_steps(state, frame, common := self.common())
             todo += common.ahead
             todo += head_size_steps(frame).values()
+            tissues = frame.tissues.steps if frame.tissues else {}
+            todo += (protocol(scan, tissues.get(id)) for id, scan in frame.subjects.items())
         if state.settings.space:
             todo += self.space().in_use(map(self.realization, clusters))
         todo += contrasts.subject_steps()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from atlasmith.manifold.distances import distances_to
 from atlasmith.pipeline.cohort import CohortResults
 from atlasmith.pipeline.embed import sizes
 from atlasmith.pipeline.kinds.scans import counts_locally, feature_steps
-from atlasmith.pipeline.scans import read_scan
+from atlasmith.pipeline.scans import read_scan, with_own_lesions
+from atlasmith.prepare.tissues import Tissues, tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.study.removed import removed_covariates
 from atlasmith.study.state import Covariate, corrects_bias
@@ -39,6 +41,12 @@ class NewScan:
     distances: Array
     size: float
     estimated: tuple[str, ...] = ()
+    flair: Scan | None = None
+
+    @cached_property
+    def tissues(self) -> Tissues:
+        """They mean something only in a whole human brain."""
+        return tissues(self.scan, self.flair)
 
 
 def admit(
@@ -46,6 +54,8 @@ def admit(
     image: PathLike,
     mask: PathLike | None,
     covariates: Mapping[str, Covariate] | None = None,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> NewScan:
     """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
     frame, cohort = results.plain_frame(), results.map()
@@ -58,6 +68,7 @@ def admit(
         )
     brain_template = frame.cache.get(frame.template) if frame.template else None
     scan = read_scan(image, mask, corrects_bias(settings), settings.brain, brain_template)
+    scan, second = with_own_lesions(scan, image, flair, lesions, corrects_bias(settings))
     reference = frame.cache.get(frame.reference)
     alignment = align_subject(reference, scan, settings.align)
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))
@@ -85,4 +96,4 @@ def admit(
         row = np.where(np.isnan(row), removal.estimate(distances), row)
         distances = removal.new_scan(distances, row)
         size -= float(removal.effect(frame.cache.get(measured_sizes), row))
-    return NewScan(grid, scan, alignment, distances, size, estimated)
+    return NewScan(grid, scan, alignment, distances, size, estimated, second)

@@ -27,7 +27,6 @@ from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.regions import own_sizes
 from atlasmith.pipeline.spaces import atlas_regions
 from atlasmith.pipeline.values import Cluster
-from atlasmith.prepare.tissues import tissues
 from atlasmith.regions import layers
 from atlasmith.regions.carrying import Example, Patch, Target
 from atlasmith.regions.corrector import UNTRAINED, Corrector
@@ -172,11 +171,11 @@ class Outlines:
         """A new scan's regions. With `register`, the nearest sources are registered to it."""
         scan, way, parcels = new_scan.scan, cache(from_template), None
         if self._parcellated:
-            parcels = self.cohort.space().regions_of(scan, way)
+            parcels = self.cohort.space().regions_of(scan, way, lambda: new_scan.tissues)
         if not (groups := self.groups()):
             frame = self.cohort.plain_frame()
             are_tissues = frame.tissues is not None and frame.segmentations is frame.tissues.steps
-            return parcels or (tissues(scan) if are_tissues else None)
+            return parcels or (new_scan.tissues if are_tissues else None)
         to_reference, patches = np.linalg.inv(new_scan.alignment.reference_to_subject.affine), {}
 
         @cache

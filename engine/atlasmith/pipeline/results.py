@@ -233,9 +233,11 @@ class Results:
         image: PathLike,
         mask: PathLike | None = None,
         covariates: Mapping[str, Covariate] | None = None,
+        flair: PathLike | None = None,
+        lesions: PathLike | None = None,
     ) -> NewScan:
         """Treat a scan as the subjects were treated. Nothing of it is kept in the study."""
-        return admit(self._cohort, image, mask, covariates)
+        return admit(self._cohort, image, mask, covariates, flair, lesions)
 
     def regions_of(
         self, new_scan: NewScan, common_to_scan: Transform | None = None, register: bool = False

@@ -20,7 +20,14 @@ from atlasmith.io.formats.dispatch import inspect
 from atlasmith.io.images import is_same_grid, read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.phases import ALIGNMENTS, SCANS_1
 from atlasmith.prepare.bias_field import n4_corrected
-from atlasmith.prepare.contrasts import ContrastFit, Placed, align_contrast, drawn_on, place_mask
+from atlasmith.prepare.contrasts import (
+    ContrastFit,
+    Placed,
+    align_contrast,
+    drawn_on,
+    place_contrast,
+    place_mask,
+)
 from atlasmith.prepare.head import (
     SMALLEST_HUMAN,
     as_template,
@@ -29,6 +36,7 @@ from atlasmith.prepare.head import (
     with_mask,
 )
 from atlasmith.prepare.intensity import is_ct, prepare, windowed
+from atlasmith.prepare.protocol import Protocol
 from atlasmith.prepare.tissues import Tissues, Totals, is_human_brain, tissues
 from atlasmith.regions.drawing import Drawing
 from atlasmith.registration.scan import Scan
@@ -201,6 +209,20 @@ def read_placed_mask(path: PathLike, scans: Sequence[ContrastFit]) -> Placed:
     return place_mask(mask, scans[index])
 
 
+def with_own_lesions(
+    scan: Scan, image: PathLike, flair: PathLike | None, lesions: PathLike | None, n4: bool | None
+) -> tuple[Scan, Scan | None]:
+    """The scan of a file `image` with its lesion mask applied, and its FLAIR laid on it."""
+    second = place_contrast(scan, read_image(flair), False, n4) if flair else None
+    if second and second.fit.failure:
+        raise InputError(f"{flair} does not align with {image}. {second.fit.failure}")
+    if lesions:
+        own = ContrastFit(np.eye(4), inspect(image).grid, 1.0)
+        mask = read_placed_mask(lesions, [own, *([second.fit] if second else [])])
+        scan = with_lesions(scan, mask.scan.image, n4)
+    return scan, second.scan if second else None
+
+
 @ALIGNMENTS.stage("human", "2", "Comparing the cohort with a human brain", hot=True)
 def human(cache: Cache, reference: Step[Reference]) -> Array:
     return np.array([is_human_brain(cache.get(reference).scan)])
@@ -228,6 +250,11 @@ def brain_masked(
     cache: Cache, subject: Step[Scan], mask: Keyed[Drawing], settings: Settings
 ) -> Scan:
     return with_mask(cache.get(subject), mask.value.image(), corrects_bias(settings))
+
+
+@ALIGNMENTS.stage("protocol", "1", "Comparing the scans' contrasts", hot=True)
+def protocol(cache: Cache, subject: Step[Scan], own: Step[Tissues] | None) -> Protocol:
+    return Protocol.of(cache.get(subject), cache.get(own) if own else None)
 
 
 @ALIGNMENTS.stage("totals", "1", "Measuring tissues", hot=True)

@@ -73,10 +73,12 @@ class SpaceSteps:
         template, way = self.runner.get(self.space), self.from_atlas(made.rounds[-1])
         return InSpace(template.name, template.grid, self.runner.get(way), atlas.image.grid)
 
-    def regions_of(self, scan: Scan, common_to_scan: Callable[[], Transform]) -> Segmentation:
+    def regions_of(
+        self, scan: Scan, common_to_scan: Callable[[], Transform], own: Callable[[], Tissues]
+    ) -> Segmentation:
         """The regions of a scan from outside the study, made just as a subject's are."""
         if self.by_tissue is not None:
-            return self.runner.get(self.by_tissue).in_brain(tissues(scan))
+            return self.runner.get(self.by_tissue).in_brain(own())
         assert self.parcellation is not None
         drawn, way = self.runner.get(self.parcellation), self.runner.get(self.common_to_space)
         return drawn.carried(scan, common_to_scan(), way)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from atlasmith.atlas import morphometry
-from atlasmith.atlas.reference import Alignment
 from atlasmith.core.errors import InputError
 from atlasmith.core.image import Segmentation
 from atlasmith.core.threads import spread
@@ -17,9 +16,11 @@ from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.points import joint_mean
+from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.regions import is_cut, own_sizes
-from atlasmith.pipeline.scans import human, totals
-from atlasmith.pipeline.visits import halfway
+from atlasmith.pipeline.scans import human, protocol, totals
+from atlasmith.pipeline.visits import halfway, skull
+from atlasmith.prepare.protocol import Protocol
 from atlasmith.prepare.tissues import Tissues, Totals
 from atlasmith.registration.longitudinal import Halfway
 from atlasmith.run.runner import StepsFailed
@@ -72,10 +73,11 @@ class Subjects:
         assert self._frame.tissues is not None
         return self._values({id: self._frame.tissues.steps[id] for id in ids})
 
-    def totals(self) -> dict[str, Totals]:
-        """Every subject's tissues in sum, likewise."""
+    def totals(self, ids: Iterable[str] | None = None) -> dict[str, Totals]:
+        """The subjects' tissues in sum, likewise."""
         assert self._frame.tissues is not None
-        steps = {id: totals(own) for id, own in self._frame.tissues.steps.items()}
+        every = self._frame.tissues.steps
+        steps = {id: totals(every[id]) for id in (every if ids is None else ids)}
         return dict(zip(steps, self._values(steps), strict=True))
 
     def with_regions(self) -> Iterable[str]:
@@ -104,16 +106,30 @@ class Subjects:
             for id, own in zip(segmentations, sizes, strict=True)
         }
 
-    def head_sizes(self) -> dict[str, float]:
-        """The cubic millimetres that the reference's brain, with its fluid, takes up in each."""
-        steps = measures.head_size_steps(self._frame)
-        sizes = self._domain().volume * np.ravel(list(self._values(steps)))
-        return dict(zip(steps, sizes.tolist(), strict=True))
+    def head_sizes(self, ids: Iterable[str] | None = None, quick: bool = False) -> dict[str, float]:
+        """In cubic millimetres: the intracranial volume, if the scans `are_human`.
 
-    def head_size(self, alignment: Alignment) -> float:
+        Otherwise, or if `quick`, it is what the reference's brain with its fluid takes up in each.
+        """
+        ids = list(self._frame.subjects if ids is None else ids)
+        if not quick and self.are_human():
+            return {id: own.intracranial for id, own in self.totals(ids).items()}
+        steps = measures.head_size_steps(self._frame)
+        sizes = np.ravel(list(self._values({id: steps[id] for id in ids})))
+        return dict(zip(ids, (self._domain().volume * sizes).tolist(), strict=True))
+
+    def head_size(self, new_scan: NewScan) -> float:
         """The same for a scan from outside."""
-        domain = self._domain()
-        return domain.volume * morphometry.brain_size(domain, alignment.reference_to_subject)
+        if self.are_human():
+            return new_scan.tissues.totals().intracranial
+        domain, way = self._domain(), new_scan.alignment.reference_to_subject
+        return domain.volume * morphometry.brain_size(domain, way)
+
+    def protocols(self) -> dict[str, Protocol]:
+        """How each subject was scanned, as far as its voxels tell."""
+        tissues = self._frame.tissues.steps if self._frame.tissues and self.are_human() else {}
+        steps = {id: protocol(scan, tissues.get(id)) for id, scan in self._frame.subjects.items()}
+        return dict(zip(steps, self._values(steps), strict=True))
 
     def cut(self) -> set[str] | None:
         """Those whose field of view ends inside the anatomy; None if that is so by design."""
@@ -132,6 +148,11 @@ class Subjects:
         except StepsFailed as failed:
             files = " and ".join(self._state.subject(id).image for id in steps)
             raise InputError(f"{files} cannot be compared. {failed}") from None
+
+    def skull_change(self, first: str, second: str) -> float:
+        """The log ratio of the skull's volume in two visits, which must be of whole heads."""
+        scans = self._frame.subjects[first], self._frame.subjects[second]
+        return self._frame.runner.get(skull(halfway(*scans), *scans)).item()
 
     def mean_of_points(
         self, weights: Mapping[str, float], watch: Callable[[AnnealingStep], None] | None = None

@@ -23,7 +23,7 @@ from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.scans import classified
 from atlasmith.pipeline.values import CohortMap
 from atlasmith.regions.fusion import mean_regions
-from atlasmith.registration.longitudinal import Halfway, register_visits
+from atlasmith.registration.longitudinal import Halfway, register_visits, skull_change
 from atlasmith.registration.scan import Scan
 from atlasmith.run.cache import Cache
 from atlasmith.run.steps import Step
@@ -200,3 +200,8 @@ def to_visit(
 @ATLASES.stage("halfway", "1", "Measuring change")
 def halfway(cache: Cache, first: Step[Scan], second: Step[Scan]) -> Halfway:
     return register_visits(cache.get(first), cache.get(second))
+
+
+@ATLASES.stage("skull", "1", "Comparing the skulls", hot=True)
+def skull(cache: Cache, found: Step[Halfway], first: Step[Scan], second: Step[Scan]) -> Array:
+    return np.array([skull_change(cache.get(found), cache.get(first), cache.get(second))])

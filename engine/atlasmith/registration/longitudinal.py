@@ -149,7 +149,7 @@ def skull_change(found: Halfway, first: Scan, second: Scan) -> float:
     """The log of the second skull's volume over the first's, by an affine fit of the skulls alone.
 
     Both scans must be of whole heads. An adult's skull keeps its size, so this is the scanner's
-    doing (Smith et al. 2002).
+    doing.
     """
     scans, poses = (first, second), [way.affine for way in found.rigid()]
     unit = np.cbrt(np.mean([s.mask.data.sum() * s.grid.voxel_volume for s in scans]) / _HUMAN)

@@ -92,6 +92,7 @@ class ChangePanel(QuestionPanel[tuple[str, str], Change]):
         self.rows.fill(
             [
                 {"Part": part.name, "Change, %": round(part.percent, 2)}
+                | {"Noise, ±%": round(part.noise, 2)}
                 | ({"% a year": round(part.percent / found.years, 2)} if found.years else {})
                 | {f"From, {unit}": _size(part.first), f"To, {unit}": _size(part.second)}
                 for part in found.parts

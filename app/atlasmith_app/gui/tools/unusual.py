@@ -57,6 +57,8 @@ class ScanFacts:
 
     person: str | None = None
     segmentation: Path | None = None
+    flair: Path | None = None
+    lesions: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -247,7 +249,7 @@ class UnusualPanel(QuestionPanel[_Question, Centiles]):
 def _find_case(results: Results, who: Shown, facts: ScanFacts) -> Case:
     if who.kind == "subject":
         return subject_case(results, who.id)
-    return scan_case(results, Path(who.id), segmentation=facts.segmentation, person=facts.person)
+    return scan_case(results, Path(who.id), **vars(facts))
 
 
 class Deviation(QPushButton):
@@ -316,8 +318,13 @@ class PeersDialog(Dialog):
         self.person = basic.Choice("Whose scan it is", persons, facts and facts.person, widest=300)
         ask = partial(ask_file, kinds=SCAN_FILES)
         self.segmentation = PathField("Its segmentation", (facts and facts.segmentation) or "", ask)
+        self.flair = PathField("Its FLAIR", (facts and facts.flair) or "", ask)
+        self.lesions = PathField("Its lesion mask", (facts and facts.lesions) or "", ask)
         if facts is not None:
             form.add("The scan is of", self.person, None)
+            form.add("Lesion mask", self.lesions, note="What it marks is left out.")
+        if facts is not None and "FLAIR" in state.contrasts[1:]:
+            form.add("FLAIR", self.flair, note="To find its lesions as the subjects' were.")
         if facts is not None and state.has_regions and not regions_are_computed(state):
             form.add("Segmentation", self.segmentation, note="Only if made as the subjects' were.")
         self.body.addLayout(form)
@@ -328,4 +335,5 @@ class PeersDialog(Dialog):
         choice = PeerChoice(where, self.age.value, self.sex.value)
         Roster(self._state, **vars(choice))
         self.accept()
-        self._chosen(choice, ScanFacts(self.person.value, self.segmentation.optional()))
+        files = (field.optional() for field in (self.segmentation, self.flair, self.lesions))
+        self._chosen(choice, ScanFacts(self.person.value, *files))

@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from atlasmith.analysis.change.noise import Noise
+from atlasmith.analysis.change.scale import (
+    Skull,
+    compare_skulls,
+    is_one_brain,
+    skull_notes,
+    skull_warnings,
+)
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.geometry.labelspace import encode, warp_segmentation
 from atlasmith.core.grid import Array
@@ -20,7 +28,6 @@ from atlasmith.registration.scan import FOREGROUND, Scan
 from atlasmith.study.state import State, Subject
 from atlasmith.study.timeline import is_ordered, timelines, visits_of, years_between
 
-_SAME_BRAIN = 0.6  # One person's scans match at 0.7 to 0.99, and two people's under 0.5.
 _OTHER_VOXELS = 1.25  # A greater ratio between the visits' voxels shows another protocol.
 _THICK = 2.5  # Millimetres; in thicker slices the cortex is mostly partial volume.
 _CSF = TISSUES[2].id
@@ -31,6 +38,7 @@ class Part:
     """The brain, a tissue or a region, with its size at both visits in cubic or square millimetres.
 
     `percent` is the difference over the mean of both sizes, so that swapping the visits negates it.
+    Two scans of an unchanged brain differ by less than `noise` percent 19 times in 20.
     """
 
     kind: str
@@ -40,6 +48,11 @@ class Part:
     second: float
     point: Array
     """A place inside it, in the halfway frame."""
+    noise: float = 0.0
+
+    @property
+    def is_beyond_noise(self) -> bool:
+        return abs(self.percent) > self.noise
 
     @property
     def percent(self) -> float:
@@ -68,6 +81,8 @@ class Change:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     """Why the figures may be wrong."""
+    skull: Skull | None = None
+    """None unless both scans are of whole heads."""
 
     @property
     def brain(self) -> Part:
@@ -85,7 +100,8 @@ class Change:
         said += f"{self.brain.percent:+.2f}%"
         if self.years:
             said += f" in {abs(self.years):.2f} years, or {self.per_year(self.brain):+.2f}% a year"
-        return said + "."
+        verdict = "beyond" if self.brain.is_beyond_noise else "within"
+        return f"{said}. That is {verdict} the noise of ±{self.brain.noise:.2f}%."
 
     def table(self) -> list[dict[str, Any]]:
         """The rows of change.tsv."""
@@ -103,7 +119,9 @@ class Change:
                 "years": self.years and round(self.years, 6),
                 "first": self.visits[0],
                 "second": self.visits[1],
+                "noise_percent": round(part.noise, 4),
             }
+            | (self.skull.columns() if self.skull else {})
             | {column: words for column, words in remarks.items() if words}
             for part in self.parts
         ]
@@ -148,7 +166,8 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     pair = choose_visits(results.state, person, visits)
     ids, subjects = (pair[0].id, pair[1].id), results.subjects()
     found, scans = subjects.halfway(*ids), [subjects.scan(id) for id in ids]
-    sums, tissues, regions = _Sums(found, scans), [], []
+    skull = compare_skulls(results, pair, found, scans)
+    sums, tissues, regions = _Sums(found, scans, skull), [], []
     if subjects.are_human():
         tissues = sums.on_grid(subjects.tissues(ids))
     if results.state.has_regions:
@@ -162,6 +181,9 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     parts += sums.parts("region", regions, results.state.named_regions)
 
     grid, mask = found.grid, (inside[0] | inside[1]) * sums.seen
+    changes = np.log(sums.volumes[1] / sums.volumes[0]) * mask
+    noise = Noise.of(changes[mask > 0], grid, scans, skull.correction if skull else 0.0)
+    parts = [replace(p, noise=noise.range(p.kind, p.name, (p.first + p.second) / 2)) for p in parts]
     shown = regions or ([] if results.state.has_regions else tissues)
     first, second = found.aligned(scans)
     return Change(
@@ -170,12 +192,14 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
         results.state.modality,
         years_between(*pair),
         (first, second),
-        Image(np.log(sums.volumes[1] / sums.volumes[0]) * mask, grid.affine),
+        Image(changes, grid.affine),
         Segmentation(mask, grid.affine),
         Segmentation(shown[0], grid.affine) if shown else None,
         tuple(parts),
-        tuple(_notes(results.state, person, pair, bool(tissues))),
-        tuple(_warnings(ids, scans, found)),
+        tuple(_notes(results.state, person, pair, bool(tissues)))
+        + tuple(skull_notes(skull, parts[0].percent)),
+        (*_warnings(ids, scans, found), *skull_warnings(skull)),
+        skull,
     )
 
 
@@ -187,8 +211,10 @@ def _inside(scan: Scan) -> Segmentation:
 class _Sums:
     """Adds up each visit's volume over regions of the halfway frame, where both are `seen`."""
 
-    def __init__(self, found: Halfway, scans: Sequence[Scan]) -> None:
+    def __init__(self, found: Halfway, scans: Sequence[Scan], skull: Skull | None) -> None:
         self._found, self.volumes = found, found.volumes()
+        for volume, sign in zip(self.volumes, (1, -1), strict=True):
+            volume *= np.float32(np.exp(sign * skull.correction / 2) if skull else 1)
         self.seen = np.ones(found.grid.shape, bool)
         for scan, way in zip(scans, found.maps, strict=True):
             if scan.cut.any():
@@ -249,7 +275,7 @@ def _warnings(ids: Sequence[str], scans: Sequence[Scan], found: Halfway) -> Iter
     yield from (f"{id}: {scan.doubt}" for id, scan in zip(ids, scans, strict=True) if scan.doubt)
     if np.array_equal(scans[0].image.data, scans[1].image.data):
         yield "The two visits are copies of one scan, so they can show no change."
-    if found.doubt or found.match < _SAME_BRAIN:
+    if not is_one_brain(found):
         yield (
             f"The visits match at only {found.match:.2f}, where one person's reach 0.7 or more. "
             "Check that they are aligned, and of one person."

@@ -79,8 +79,15 @@ class Comparison:
     @property
     def measure(self) -> str:
         """What is measured, in words."""
-        size = "relative to head size" if self.maps.relative else "head size included"
-        return f"{MEASURES[self.maps.measure]}, {size}"
+        return f"{MEASURES[self.maps.measure]}, {self.adjustment}"
+
+    @property
+    def adjustment(self) -> str:
+        if self.design.contrast.paired:
+            return "within each person's own head"
+        if self.design.divides:
+            return "relative to head size"
+        return f"{'not ' * (self.design.head_sizes is None)}adjusted for head size"
 
     @property
     def summary(self) -> str:
@@ -132,9 +139,14 @@ class Comparison:
         """Who was compared, with the tested value, the brain's size and the regions' sizes."""
         model, maps = self.design, self.maps
         tested = [model.levels[int(v)] for v in model.values] if model.levels else model.values
-        size = "brain_mm3" if self.effect.ndim == 3 else "brain_mm2"
+        unit, heads = f"mm{self.effect.ndim}", model.head_sizes
         return [
-            {"id": id, "value": tested[row], size: _short(maps.sizes[row] * maps.domain.volume)}
+            {
+                "id": id,
+                "value": tested[row],
+                f"brain_{unit}": _short(maps.sizes[row] * maps.domain.volume),
+            }
+            | ({} if heads is None else {f"head_{unit}": _short(heads[row])})
             | {f"region_{one.region}": _short(one.values[row]) for one in self.regions}
             for row, id in enumerate(model.ids)
         ]

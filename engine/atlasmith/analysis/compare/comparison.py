@@ -47,20 +47,24 @@ def compare_in_steps(results: Results, question: Question) -> Iterator[Compariso
 def preview(results: Results, question: Question, regions: bool = False) -> Comparison:
     """Effect sizes at once, from the map's alignments: nothing is registered or tested."""
     coarse = results.template(preview=True)
-    found = effect_map(results, question, coarse)
+    found = effect_map(results, question, coarse, quick=True)
     found = replace(found, t=None, preview=True, notes=(*found.notes, _PREVIEW))
     if regions:
         found = with_regions(results, _with_cuts(results, found), coarse)
     return with_peaks(results, found)
 
 
-def effect_map(results: Results, question: Question, common: CommonTemplate) -> Comparison:
+def effect_map(
+    results: Results, question: Question, common: CommonTemplate, quick: bool = False
+) -> Comparison:
+    """If `quick`, head size comes from the map's alignments, and no tissues are found for it."""
     model = design(results, question)
-    notes, flags = model.notes, results.map().scan_flags
     if question.measure == "grey":
         common.require_grey()
-    atlas = common.atlas()
-    maps = common.maps(question.measure, model.ids, question.smoothing, question.relative)
+    if question.relative and not model.contrast.paired:
+        model = design(results, question, results.subjects().head_sizes(model.ids, quick))
+    notes, flags, atlas = model.notes, results.map().scan_flags, common.atlas()
+    maps = common.maps(question.measure, model.ids, question.smoothing, model.divides)
     with serial_blas():
         parts = spread(lambda part: model.contrast.fit(maps.read(part)), maps.parts())
         fit = Slopes.joined(list(parts))

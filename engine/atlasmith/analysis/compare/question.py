@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,7 @@ CIRCULAR = (
 _FEWEST_PERSONS = 4  # Beyond one for each of the controls' terms: two groups of two.
 _MOST_PERMUTATIONS = 100_000
 _GOLDEN, _SPREAD = 0.618034, 0.4  # Steps that never repeat, over this much of a category's place.
+_ONE_SIZE = 0.01  # Heads that differ less were scaled alike, or are one; real ones differ by 8%.
 _NEARLY_COLLINEAR = 0.1  # The controls leave this share of the variance: a tenfold inflation.
 
 
@@ -36,7 +37,7 @@ class Question:
 
     Two labels mean the subjects that were given them; with `clusters`, all of their clusters.
     `controls`, `subset`, `orders` and `categories` are those of a regression. `measure` is "volume"
-    or "grey", `smoothing` is in millimetres, and `relative` takes head size out.
+    or "grey", `smoothing` is in millimetres, and `relative` makes head size a control.
     """
 
     between: Sequence[str] | None = None
@@ -90,6 +91,10 @@ class GroupDesign:
     contrast: LinearTest
     circular: bool
     notes: tuple[str, ...]
+    head_sizes: Array | None = None
+    """In cubic millimetres, if they are adjusted for. Their logarithm is among the controls."""
+    divides: bool = False
+    """Whether the measures are divided by head size instead, as it cannot serve as a control."""
 
     @property
     def is_two_groups(self) -> bool:
@@ -126,17 +131,24 @@ class GroupDesign:
         """A slope of logarithms in percent; with their `mean`, a slope of plain amounts.
 
         An amount is relative to the baseline group, and along a covariate to the mean. Where that
-        is nothing, the result is infinite, or NaN if the slope is nothing too.
+        is nothing, the result is infinite, or NaN if the slope is nothing too. No more than all
+        of it can be lost.
         """
         if mean is None:
             return 100 * np.expm1(slope * self.step)
         share = float(self.contrast.weights @ self.values) if self.is_two_groups else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 100 * slope * self.step / np.maximum(mean - share * slope, 0)
+            return np.maximum(100 * slope * self.step / np.maximum(mean - share * slope, 0), -100)
 
 
-def design(results: Results, question: Question) -> GroupDesign:
-    """The model for a question; or an error that says why there is none. Nothing is measured."""
+def design(
+    results: Results, question: Question, head_sizes: Mapping[str, float] | None = None
+) -> GroupDesign:
+    """The model for a question; or an error that says why there is none. Nothing is measured.
+
+    `head_sizes` become one more control. Dividing by them would suit only what grows in
+    proportion to the head, and most regions grow more slowly.
+    """
     state, subset = results.state, listed(question.subset)
     read = reader(state, question.orders, question.categories)
     if question.between is not None:
@@ -173,12 +185,29 @@ def design(results: Results, question: Question) -> GroupDesign:
             if len(set(zip(state.persons[rows], control.values[rows], strict=True)))
             == contrast.persons
         ]
+    ids = tuple(state.included[row].id for row in rows)
+    heads = np.array([head_sizes[id] for id in ids]) if head_sizes and not contrast.paired else None
+    divides = heads is not None and not _varies(np.log(heads), contrast)
+    if heads is not None and not divides:
+        contrast = by_person(values, np.column_stack([table, np.log(heads)]), state.persons[rows])
+    elif heads is not None and np.ptp(values) * abs(_slope(np.log(heads), contrast)) > _ONE_SIZE:
+        notes.append(
+            f"Head size follows from {target.name}, so it cannot be a control. Sizes are divided "
+            "by it instead, and differ wherever they do not grow in proportion to the head."
+        )
     notes += model.notes
-    notes += _cautions(target.name, values, contrast, circular, question.permutations)
+    notes += _cautions(
+        target.name,
+        values,
+        contrast,
+        circular,
+        question.permutations,
+        heads is not None and not divides,
+    )
     return GroupDesign(
         name=target.name,
         levels=target.levels,
-        ids=tuple(state.included[row].id for row in rows),
+        ids=ids,
         values=values,
         step=min(1.0, 10.0 ** math.floor(math.log10(np.ptp(values)) + 1e-9)),
         controls=tuple(control.name for control in controls),
@@ -186,7 +215,19 @@ def design(results: Results, question: Question) -> GroupDesign:
         contrast=contrast,
         circular=circular,
         notes=tuple(notes),
+        head_sizes=heads,
+        divides=divides,
     )
+
+
+def _varies(logs: Array, contrast: LinearTest) -> bool:
+    """Whether a model leaves enough of the log head sizes, and enough persons, to fit them."""
+    left = contrast.fit(logs[:, None]).error.item() * np.linalg.norm(contrast.tested)
+    return bool(contrast.freedom > 1 and left > _ONE_SIZE)
+
+
+def _slope(values: Array, contrast: LinearTest) -> float:
+    return float(contrast.slope_weights @ values)
 
 
 def _groups(
@@ -257,7 +298,7 @@ def _require_groups(
 
 
 def _cautions(
-    name: str, values: Array, contrast: LinearTest, circular: bool, permutations: int
+    name: str, values: Array, contrast: LinearTest, circular: bool, permutations: int, by_head: bool
 ) -> list[str]:
     notes = []
     if contrast.paired:
@@ -270,8 +311,9 @@ def _cautions(
     own = contrast.combine @ values
     own = own if contrast.paired else own - own.mean()
     if (left := contrast.tested @ contrast.tested / (own @ own)) < _NEARLY_COLLINEAR:
+        which = "The controls, with head size," if by_head else "The controls"
         notes.append(
-            f"The controls explain {math.floor(1000 * (1 - left)) / 10:g}% of {name}, so its own "
+            f"{which} explain {math.floor(1000 * (1 - left)) / 10:g}% of {name}, so its own "
             "effect is poorly known."
         )
     if not circular and smallest_p(contrast, values) >= SIGNIFICANT - 1e-9:

@@ -18,10 +18,9 @@ from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.outputs import claiming
 from atlasmith.io.formats.dispatch import inspect
-from atlasmith.io.images import read_image, write_image, write_series
-from atlasmith.pipeline.scans import read_placed_mask, read_scan, read_template
-from atlasmith.prepare.contrasts import ContrastFit, Placed, place_contrast
-from atlasmith.prepare.head import NO_BRAIN, with_lesions
+from atlasmith.io.images import write_image, write_series
+from atlasmith.pipeline.scans import read_scan, read_template, with_own_lesions
+from atlasmith.prepare.head import NO_BRAIN
 from atlasmith.prepare.tissues import TISSUES, Tissues, is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 
@@ -84,10 +83,7 @@ def prepare_file(
         raise InputError(
             f"No brain was found in {image}. If it holds one, give a mask or a template."
         )
-    second = _placed(scan, image, flair, n4) if flair else None
-    if lesions:
-        scans = [ContrastFit(np.eye(4), grid, 1.0), *([second.fit] if second else [])]
-        scan = with_lesions(scan, read_placed_mask(lesions, scans).scan.image, n4)
+    scan, second = with_own_lesions(scan, image, flair, lesions, n4)
     human = (
         scan.head is not None and not (brain_template or mask or scan.doubt)
     ) or is_human_brain(scan)
@@ -99,18 +95,7 @@ def prepare_file(
         None,
         " ".join(filter(None, notes)) or None,
     )
-    return (
-        _with_tissues(prepared, tissues(scan, second.scan if second else None))
-        if human
-        else prepared
-    )
-
-
-def _placed(scan: Scan, image: PathLike, flair: PathLike, n4: bool | None) -> Placed:
-    placed = place_contrast(scan, read_image(flair), False, n4)
-    if placed.fit.failure:
-        raise InputError(f"{flair} does not align with {image}. {placed.fit.failure}")
-    return placed
+    return _with_tissues(prepared, tissues(scan, second)) if human else prepared
 
 
 def _with_tissues(prepared: Prepared, found: Tissues) -> Prepared:

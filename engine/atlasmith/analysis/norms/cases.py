@@ -13,6 +13,7 @@ import numpy as np
 
 from atlasmith.analysis.new_scan import batch
 from atlasmith.analysis.volumes import regions_are_computed
+from atlasmith.cohort.contrast_names import LESION, is_lesion_mask
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -99,19 +100,21 @@ def find_case(
     mask: PathLike | None = None,
     segmentation: PathLike | None = None,
     person: str | None = None,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> Case:
     """A subject by its id, or else a scan by its path."""
     state = results.state
     if isinstance(who, str) and any(subject.id == who for subject in state.subjects):
-        if mask or segmentation or person:
+        if mask or segmentation or person or flair or lesions:
             raise InputError(
-                f"{who} is a subject, whose mask, segmentation and person the study has. Give "
+                f"{who} is a subject, whose masks, other files and person the study has. Give "
                 "those only with a scan from outside."
             )
         return subject_case(results, who)
     if not suffix(Path(who)) and not Path(who).exists() and "#" not in str(who):
         raise InputError(f"{who} is neither the id of a subject of {state.name} nor a scan.")
-    return scan_case(results, who, mask, segmentation, person)
+    return scan_case(results, who, mask, segmentation, person, flair, lesions)
 
 
 def subject_case(results: Results, id: str) -> Case:
@@ -129,6 +132,8 @@ def scan_case(
     mask: PathLike | None = None,
     segmentation: PathLike | None = None,
     person: str | None = None,
+    flair: PathLike | None = None,
+    lesions: PathLike | None = None,
 ) -> Case:
     """`person` is a person or a subject of the study, if this is another scan of theirs.
 
@@ -151,12 +156,16 @@ def scan_case(
         if known in name and re.search(rf"(?<![^\W_]){re.escape(known)}(?![^\W_])", name)
     }
     regions, brain = (None if path is None else str(path) for path in (segmentation, mask))
-    subject = Subject(stem(image), str(image), regions, brain, person=person)
+    others = {name: str(path) for name, path in (("FLAIR", flair), (LESION, lesions)) if path}
+    subject = Subject(stem(image), str(image), regions, brain, person=person, contrasts=others)
     return _admitted(results, subject, namesakes)
 
 
 def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ()) -> Case:
-    new_scan = results.admit(subject.image, subject.mask, subject.covariates)
+    others = {name: path for name, path in subject.contrasts.items() if path != subject.image}
+    flair = others.get("FLAIR") if results.subjects().are_human() else None
+    lesions = next((path for name, path in others.items() if is_lesion_mask(name)), None)
+    new_scan = results.admit(subject.image, subject.mask, subject.covariates, flair, lesions)
     persons = frozenset([subject.whose, *namesakes])
     if new_scan.distances.min() > 0:
         return Case(results, subject.id, subject, persons, new_scan)

@@ -21,11 +21,12 @@ from atlasmith.stats.centiles import VolumeNorm
 
 USUAL = (0.05, 0.95)
 """The central 90%."""
+RARE = 0.05
+"""A deviation is beyond chance if at most this share of people have one as large."""
 MAP_THRESHOLD, MAP_LIMIT = 2.0, 5.0
 """Where a map's colours begin and end, in standard deviations."""
 RESEARCH_ONLY = "For research only. This is not a diagnosis, and not a medical device."
 
-_RARE = 0.05  # A deviation is beyond chance if at most this share of people have one as large.
 _LARGEST = 3
 _CURVE_POINTS = 60
 _DEEP = 0.8  # Of the largest distance from a region's border.
@@ -36,7 +37,9 @@ class Centile:
     """One region. Volumes are in cubic millimetres, and in square ones in a slice.
 
     `expected` is the median of such people, and `low` and `high` hold their central 90%. `chance`
-    is the share of people who deviate as far in some region or other.
+    is the share of people who deviate as far in some region or other. `error` is the standard
+    deviation of `z` between repeat scans, and it `is_borderline` if that may change the verdict. Of
+    a load, such as lesions, little is never unusual.
     """
 
     region: Region
@@ -46,6 +49,13 @@ class Centile:
     high: float
     z: float
     chance: float
+    error: float = 0.0
+    is_borderline: bool = False
+    is_load: bool = False
+
+    @property
+    def deviation(self) -> float:
+        return max(self.z, 0) if self.is_load else abs(self.z)
 
     @property
     def centile(self) -> float:
@@ -54,11 +64,11 @@ class Centile:
 
     @property
     def is_usual(self) -> bool:
-        return 100 * USUAL[0] <= self.centile <= 100 * USUAL[1]
+        return bool(self.deviation <= special.ndtri(USUAL[1]))
 
     @property
     def beyond_chance(self) -> bool:
-        return self.chance <= _RARE and not self.is_usual
+        return self.chance <= RARE and not self.is_usual
 
     @property
     def rounded(self) -> str:
@@ -75,11 +85,15 @@ class Centile:
 
     @property
     def finding(self) -> str:
+        if self.is_load and self.volume <= self.expected:
+            return "no more than expected" if self.volume else "none found"
         if self.volume == 0:
             return "not found in this scan"
         if self.expected < self.volume / 20:  # A norm that nears zero gives no useful ratio.
             return f"larger than expected, {self.rank}"
         ratio = self.volume / self.expected
+        if ratio < 0.05:
+            return f"hardly found in this scan, {self.rank}"
         if ratio >= 2:
             return f"{ratio:.1f} times the expected size, {self.rank}"
         percent = f"{abs(ratio - 1):.0%}" if abs(ratio - 1) >= 0.01 else "under 1%"
@@ -89,6 +103,8 @@ class Centile:
     def remark(self) -> str:
         if self.is_usual:
             return "That is within the usual range."
+        if self.is_borderline:
+            return "That is borderline: a repeat scan may or may not deviate beyond chance."
         if self.beyond_chance:
             return "Hardly any peer deviates so far in any region."
         if self.chance > 0.5:
@@ -165,16 +181,21 @@ class Centiles:
 
     @property
     def headline(self) -> str:
-        count, rare = len(self.regions), sum(one.beyond_chance for one in self.regions)
+        count, borderline = len(self.regions), sum(one.is_borderline for one in self.regions)
+        rare = sum(one.beyond_chance and not one.is_borderline for one in self.regions)
         if not count:
             return "There are no regions to measure."
         if rare:
             doubt = ", but a warning may explain that" if self.in_doubt else ""
-            return f"{rare} of {_regions(count)} deviate{'s' * (rare == 1)} beyond chance{doubt}."
+            said = f"{rare} of {_regions(count)} deviate{'s' * (rare == 1)} beyond chance{doubt}."
+            return said + f" {_are(borderline, 'more')} borderline." * bool(borderline)
+        if borderline:
+            said = _are(borderline, f"of {_regions(count)}")
+            return f"No region is clearly beyond chance, but {said} borderline."
         if not (outside := sum(not one.is_usual for one in self.regions)):
             return "Every region is within the usual range."
         lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"
-        if (len(self.peers.ids) + 1) * _RARE < 1:
+        if (len(self.peers.ids) + 1) * RARE < 1:
             return f"{lie}. There are too few peers to tell that from chance."
         if self.is_widespread:
             return f"No single region deviates beyond chance, but {lie}, which few peers match."
@@ -185,8 +206,8 @@ class Centiles:
         """Whether more regions lie outside the usual range than in 19 of 20 people."""
         if self.norm is None:
             return False
-        scores = np.array([one.z for one in self.regions])
-        return self.norm.chance_of_so_many(scores, special.ndtri(USUAL[1])) <= _RARE
+        scores = np.array([one.deviation for one in self.regions])
+        return self.norm.chance_of_so_many(scores, special.ndtri(USUAL[1])) <= RARE
 
     @property
     def basis(self) -> str:
@@ -233,7 +254,10 @@ class Centiles:
             for centile in (5, 25, 50, 75, 95)
         }
         adjusted = self.norm.adjusted(own)[:, column]
-        return Curve(ages, quantiles, peer_ages, adjusted, float(own.ages[0]), one.volume)
+        counted = np.isfinite(adjusted)
+        return Curve(
+            ages, quantiles, peer_ages[counted], adjusted[counted], float(own.ages[0]), one.volume
+        )
 
     def position(self, which: int | str) -> Array | None:
         """A point of `image` deep in a region, near its middle; None if the scan lacks it."""
@@ -274,6 +298,7 @@ class Centiles:
                 "chance": one.chance,
                 "peers": len(self.peers.ids),
                 "warning": " ".join(self.warnings) or None,
+                "z_error": one.error,
             }
             for one in self.regions
         ]
@@ -284,6 +309,10 @@ class Centiles:
 
 def _listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _are(count: int, what: str) -> str:
+    return f"{count} {what} {'is' if count == 1 else 'are'}"
 
 
 def _regions(count: int) -> str:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.analysis.norms.cases import Case, find_case
-from atlasmith.analysis.norms.centiles import USUAL, Centile, Centiles, DeviationMap
+from atlasmith.analysis.norms.cases import Case, find_case, subject_case
+from atlasmith.analysis.norms.centiles import Centiles, DeviationMap
 from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age
+from atlasmith.analysis.norms.scoring import Scored, hidden_volumes, is_hidden, is_load, score
 from atlasmith.analysis.volumes import region_sizes
 from atlasmith.atlas.morphometry import Domain
-from atlasmith.core.errors import InputError, some
+from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
@@ -23,14 +25,20 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.regions import complete_regions
 from atlasmith.pipeline.measures import Measures
 from atlasmith.pipeline.results import Results
-from atlasmith.registration.scan import pull
-from atlasmith.stats.centiles import VolumeNorm, fit_volumes, has_norm, map_scores
+from atlasmith.prepare.protocol import Protocol
+from atlasmith.prepare.tissues import Tissues
+from atlasmith.registration.scan import pull, without_ignored
+from atlasmith.stats.centiles import map_scores
 from atlasmith.study.covariates import as_sex
 
 Sizes = Mapping[int, float]
 
 _CUT = "The field of view cuts the brain, so some volumes are too small."
 _ELSEWHERE = "A scan from another scanner or sequence may deviate for that reason alone."
+_FOREIGN = (
+    "Its contrast, voxels or stripping differ from the peers', as another scanner's would. The "
+    "regions' usual ranges are widened to allow for that"
+)
 _CARRIED = (
     "It has no segmentation, so it and its peers are measured alike by registration, which can "
     "miss thin or small changes."
@@ -74,10 +82,12 @@ class Norms:
         person: str | None = None,
         segmentation: PathLike | None = None,
         mask: PathLike | None = None,
+        flair: PathLike | None = None,
+        lesions: PathLike | None = None,
         map: bool = True,
     ) -> Centiles:
         """Judge a subject, by its id, or a scan from outside the study, by its path."""
-        case = find_case(self.results, who, mask, segmentation, person)
+        case = find_case(self.results, who, mask, segmentation, person, flair, lesions)
         return self.centiles(case, age, sex, map)
 
     def centiles(
@@ -87,16 +97,29 @@ class Norms:
 
         The `map` needs scans, and every subject's registration to the cohort's template.
         """
-        results, person = self.results, self._person(case, age, sex)
-        measured = self._measure(case)
-        usable = set(measured.subjects if measured else results.map().ids) - self._doubtful
+        results, protocol = self.results, self._protocol(case)
+        usable = set(results.map().ids) - self._doubtful - self._other_contrast(case, protocol)
+        person, measured = self._person(case, age, sex), self._measure(case)
+        usable &= set(measured.subjects) if measured else usable
         peers = self.roster.peers(person, case.persons, usable, self._head_sizes)
-        regions, norm, skipped = self._regions(measured, peers) if measured else ((), None, [])
+        foreign = protocol is not None and protocol.is_foreign_to(
+            [self._protocols[id] for id in peers.ids]
+        )
+        scored = Scored()
+        if measured:
+            scored = self._score(case, measured, peers, foreign)
         own = measured.segmentation if measured else None
         image, segmentation, to_scan = self._pictures(case, own)
         doubts, remarks = self._doubts(case), []
         if case.is_twin:
             remarks.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
+        if foreign:
+            larger = f", and raised by the {scored.gain - 1:.0%} that it measures more throughout"
+            remarks.append(
+                f"{_FOREIGN}{larger * (scored.gain >= 1.005)}. The map's are not."
+                if scored.regions
+                else _ELSEWHERE
+            )
         elif case.new_scan and not case.subject.excluded:
             remarks.append(_ELSEWHERE)
         remarks += measured.warnings if measured else ()
@@ -104,14 +127,14 @@ class Norms:
             case=case,
             person=person,
             peers=peers,
-            regions=regions,
-            warnings=(*doubts, *peers.warnings, *remarks, *skipped),
+            regions=scored.regions,
+            warnings=(*doubts, *peers.warnings, *remarks, *scored.warnings),
             in_doubt=bool(doubts) or peers.mislead,
             image=image,
             segmentation=segmentation,
             map=None,
             reference_to_scan=to_scan,
-            norm=norm,
+            norm=scored.norm,
         )
         return self.with_map(found) if map else found
 
@@ -123,14 +146,14 @@ class Norms:
 
     @cached_property
     def maps(self) -> MapNorm:
-        return MapNorm(self.results.template().maps("volume"))
+        return MapNorm(self.results.template().maps("volume"), self._masked.values())
 
     def _person(self, case: Case, age: float | None, sex: str | None) -> Person:
         if age is not None and as_age(age) is None:
             raise InputError(f"An age is a number from 0, in the table's unit, and not {age!r}.")
         size = self._head_sizes.get(case.subject.id)
         if case.new_scan is not None:
-            size = self.results.subjects().head_size(case.new_scan.alignment)
+            size = self.results.subjects().head_size(case.new_scan)
         age = self.roster.age(case.subject) if age is None else as_age(age)
         return Person(age, as_sex(sex) or self.roster.sex(case.subject), size)
 
@@ -140,6 +163,39 @@ class Norms:
             return {}
         self.results.map()
         return self.results.subjects().head_sizes()
+
+    @cached_property
+    def _protocols(self) -> dict[str, Protocol]:
+        has_scans = self.results.state.kind.has_intensities
+        return self.results.subjects().protocols() if has_scans else {}
+
+    def _protocol(self, case: Case) -> Protocol | None:
+        if (new_scan := case.new_scan) is None:
+            return self._protocols.get(case.subject.id)
+        human = self.results.subjects().are_human()
+        return Protocol.of(new_scan.scan, new_scan.tissues if human else None)
+
+    def _other_contrast(self, case: Case, own: Protocol | None) -> set[str]:
+        """The subjects that are no peers for their contrast. If most are, there is no norm."""
+        others = {id: one for id, one in self._protocols.items() if own and own.contradicts(one)}
+        if own and 2 * len(others) > len(self._protocols):
+            theirs = statistics.mode(one.weighting for one in others.values())
+            raise InputError(
+                f"{case.subject.image} looks {own.weighting}, and the subjects of "
+                f"{self.results.state.name} look {theirs}. Volumes cannot be compared across "
+                "contrasts. Give a scan of the subjects' contrast."
+            )
+        return set(others)
+
+    @cached_property
+    def _masked(self) -> dict[str, Case]:
+        """The subjects that have a lesion mask."""
+        ids = (id for id, one in self._protocols.items() if one.has_lesion_mask)
+        return {id: subject_case(self.results, id) for id in ids}
+
+    @cached_property
+    def _hidden(self) -> dict[str, Sizes]:
+        return {id: hidden_volumes(case.scan, case.regions) for id, case in self._masked.items()}
 
     @cached_property
     def _cut(self) -> set[str] | None:
@@ -191,29 +247,21 @@ class Norms:
             (_CARRIED,),
         )
 
-    def _regions(
-        self, measured: _Measured, peers: Peers
-    ) -> tuple[tuple[Centile, ...], VolumeNorm | None, list[str]]:
-        """The centiles, their norm, and a warning of the regions that can have none."""
+    def _score(self, case: Case, measured: _Measured, peers: Peers, foreign: bool) -> Scored:
+        state = self.results.state
         rows = [measured.own, *(measured.subjects[id] for id in peers.ids)]
-        regions = complete_regions(sorted(set().union(*rows)), self.results.state.named_regions)
+        regions = complete_regions(sorted(set().union(*rows)), state.named_regions)
         sizes = np.array([[row.get(region.id, 0.0) for region in regions] for row in rows])
-        kept = has_norm(sizes[1:])
-        names = [
-            r.name for r, size, ok in zip(regions, sizes[0], kept, strict=True) if size and not ok
-        ]
-        why = "Too few peers have them, or they do not vary"
-        warnings = [f"There is no centile for {some(names, 3)}. {why}."] if names else []
-        if not kept.any():
-            return (), None, warnings
-        own, norm = sizes[0, kept], fit_volumes(sizes[1:, kept], peers.traits)
-        scores = norm.scores(own, peers.own)[0]
-        expected, low, high = (norm.volumes_at(share, peers.own)[0] for share in (0.5, *USUAL))
-        numbers = np.column_stack([own, expected, low, high, scores, norm.chance(scores)]).tolist()
-        found = (
-            Centile(regions[k], *row) for k, row in zip(np.flatnonzero(kept), numbers, strict=True)
-        )
-        return tuple(sorted(found, key=lambda one: -abs(one.z))), norm, warnings
+        own = hidden_volumes(case.scan, measured.segmentation) if state.kind.has_intensities else {}
+        for row, hidden in zip(sizes, [own, *map(self._hidden.get, peers.ids)], strict=True):
+            row[is_hidden(regions, row, hidden or {})] = np.nan
+        if isinstance(found := measured.segmentation, Tissues):
+            # A FLAIR shows several times the lesions that a T1 does.
+            totals = self.results.subjects().totals(peers.ids).values()
+            unlike = [False, *(one.from_flair != found.from_flair for one in totals)]
+            sizes[np.ix_(unlike, [is_load(region) for region in regions])] = np.nan
+        grid = inspect(case.subject.image).grid
+        return score(regions, sizes, peers, grid, foreign)
 
     def _pictures(
         self, case: Case, regions: Segmentation | None
@@ -235,7 +283,7 @@ class Norms:
 class MapNorm:
     """The subjects' smoothed maps at points half their smoothing apart, which is all they hold."""
 
-    def __init__(self, measures: Measures) -> None:
+    def __init__(self, measures: Measures, masked: Iterable[Case] = ()) -> None:
         self._measures, fine = measures, measures.domain
         steps = np.maximum(np.rint(measures.smoothing / 2 / fine.grid.spacing), 1).astype(int)
         sparse = tuple(slice(None, None, step) for step in steps)
@@ -248,12 +296,20 @@ class MapNorm:
         self._values = np.hstack(
             [block[:, self._picked[voxels]] for voxels, block in measures.blocks()]
         )
+        for case in masked:
+            self._values[self._rows[case.subject.id], self._in_lesions(case)] = np.nan
+
+    def _in_lesions(self, case: Case) -> Array:
+        where, way = self._domain, case.common_to_scan
+        values = without_ignored(np.zeros(where.grid.shape), case.scan, way, where.grid)
+        return np.isnan(values[where.mask])
 
     def scores(self, case: Case, peers: Peers) -> Array:
         if case.new_scan is None:
             own = self._values[self._rows[case.subject.id]]
         else:
             own = self._measures.of_scan(case.common_to_scan)[self._picked]
+            own[self._in_lesions(case)] = np.nan
         theirs = self._values[[self._rows[id] for id in peers.ids]]
         return map_scores(theirs, peers.traits, own, peers.own)
 
@@ -265,4 +321,5 @@ class MapNorm:
         inside = to_common.resample(fine.image(np.ones(1)), in_scan).data > 0.5
         inside &= np.isfinite(pull(case.scan, Transform(), in_scan))  # its field of view
         data = to_common.resample(filled, in_scan).data * inside
+        data = np.nan_to_num(without_ignored(data, case.scan, Transform(), in_scan))
         return DeviationMap(Image(data, grid.affine), scores)

@@ -10,12 +10,12 @@ import numpy as np
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.grid import Array
 from atlasmith.io.columns import column_key, named, number, without_bound
-from atlasmith.stats.centiles import Traits
+from atlasmith.stats.centiles import FEWEST, Traits
 from atlasmith.study.covariates import SEX_NAMES, SEXES, as_sex, listed, missing_codes, select
 from atlasmith.study.state import Covariate, State, Subject
 
-FEWEST, ENOUGH = 10, 40
-"""With fewer peers there is no norm; and under `ENOUGH`, fewer than two lie beyond each edge."""
+ENOUGH = 40
+"""With fewer peers, fewer than two lie beyond each edge."""
 
 _AGE_NAMES = (
     *("ageatscan", "ageatmri", "scanage", "ageatvisit", "age", "ageyears", "ageinyears", "ageyrs"),
@@ -98,6 +98,9 @@ class Roster:
             return age
         years = subject.time - min(s.time for s in visits if s.time is not None)
         return age + years * self._in_a_year
+
+    def years_old(self, subject: Subject) -> float | None:
+        return None if (age := self.age(subject)) is None else age / self._in_a_year
 
     def peers(
         self,

@@ -131,8 +131,7 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
         self.save.setEnabled(found.finished)
         basic.tell(self.summary, found.summary if found.finished else "")
         basic.tell(self.pending, "" if found.finished else _awaited(found))
-        size = "adjusted" if found.maps.relative else "not adjusted"
-        self.notes.setText(" ".join([f"{found.design.who}; {size} for head size.", *found.notes]))
+        self.notes.setText(" ".join([f"{found.design.who}; {found.adjustment}.", *found.notes]))
         self._list(found)
         for part in (self.plotted, self.plot):
             part.setVisible(self.finding is not None)
@@ -304,7 +303,7 @@ class OptionsDialog(Dialog):
         self.subset.setMinimumWidth(320)
         order = ", ".join((now.orders or {}).get(now.covariate or "", ()))
         self.order = basic.field("Order", "its values from low to high, with commas", order)
-        self.relative = QCheckBox("Scale everyone to one head size")
+        self.relative = QCheckBox("Control for head size")
         self.relative.setChecked(now.relative)
         self.smoothing = QDoubleSpinBox()
         self.smoothing.setRange(0, _WIDEST)
