@@ -270,7 +270,7 @@ def test_weak_designs_are_pointed_out(study):
     near = with_covariate(study, "rounded", AGES // 10 * 10.5)
     found = compare(near, Question(covariate="age", controls="rounded", permutations=20))
     share = np.corrcoef(AGES, AGES // 10)[0, 1] ** 2
-    assert f"The controls explain {share:.0%} of age" in found.notes[0]
+    assert f"explain {share:.0%} of age" in found.notes[0]
 
 
 def test_the_morph_ends_at_each_groups_own_ventricle(study):

@@ -30,6 +30,7 @@ from atlasmith.prepare.tissues import Tissues
 from atlasmith.registration.scan import pull, without_ignored
 from atlasmith.stats.centiles import map_scores
 from atlasmith.study.covariates import as_sex
+from atlasmith.study.state import LESIONS
 
 Sizes = Mapping[int, float]
 
@@ -213,6 +214,9 @@ class Norms:
             new_scan.scan.cut.any() if new_scan else case.subject.id in self._cut
         ):
             doubts.append(_CUT)
+        drawn = (one.on.subject for one in self.results.state.outlines if one.what == LESIONS)
+        if case.subject.excluded and case.subject.id in drawn:
+            doubts.append("Its drawn lesion mask is not used while it is excluded.")
         return doubts
 
     @cached_property
@@ -260,8 +264,7 @@ class Norms:
             totals = self.results.subjects().totals(peers.ids).values()
             unlike = [False, *(one.from_flair != found.from_flair for one in totals)]
             sizes[np.ix_(unlike, [is_load(region) for region in regions])] = np.nan
-        grid = inspect(case.subject.image).grid
-        return score(regions, sizes, peers, grid, foreign)
+        return score(regions, sizes, peers, case.grid, foreign)
 
     def _pictures(
         self, case: Case, regions: Segmentation | None
