@@ -67,16 +67,18 @@ def accuracy(study: Study) -> Iterator[Figure]:
     for one in age.regions:
         if one.name in ("Left Lateral Ventricle", "Right Lateral Ventricle"):
             yield Figure(f"{one.name}, a year of age", one.effect, "%", "above 0", f"t {one.t:.1f}")
-    grey = study.compare(**vars(_AGE) | {"measure": "grey", "permutations": 1})
+    grey = study.compare(**vars(_AGE) | {"measure": "grey"})
     effects = np.array([one.effect for one in grey.regions if one.q < SIGNIFICANT])
     note = f"of {len(grey.regions)}; it grows in {np.sum(effects > 0)}"
     yield Figure("regions whose grey matter shrinks with age", np.sum(effects < 0), note=note)
+    passing = grey.shown().data
+    yield Figure("voxels that lose it", np.sum(passing < 0), note=f"{np.sum(passing > 0)} gain")
 
-    maps, ages, male = age.maps.read(), age.design.values, _male(study, age)
+    maps, ages, controls = age.maps.read(), age.design.values, _controls(study, age)
 
     def alarm(seed: int) -> bool:
         shuffled = np.random.default_rng([1, seed]).permutation(ages)
-        contrast = by_person(shuffled, np.c_[ages, male], np.arange(len(ages)))
+        contrast = by_person(shuffled, np.c_[ages, controls], np.arange(len(ages)))
         maxima = contrast.maxima(maps, contrast.shuffles(_SHUFFLES, seed))
         return contrast.corrected_p(contrast.fit(maps).t, maxima).min() < SIGNIFICANT
 
@@ -112,7 +114,7 @@ def speed(folder: Path) -> Iterator[Figure]:
     ours, theirs = (isolated.call(f"comparing:{job}", folder) for job in ("timed", "nilearn"))
     note = f"{ours['subjects']} subjects, {ours['voxels']:,} voxels, from the cache on disk"
     yield Figure("request to effect map", ours["effect"], "s", "1", note)
-    yield Figure(f"{PERMUTATIONS:,} permutations, one control", ours["p"], "s")
+    yield Figure(f"{PERMUTATIONS:,} permutations, two controls", ours["p"], "s")
     yield Figure("the comparison's peak memory", ours["peak"], "GB", "under 2")
     scaled = theirs["fixed"] + theirs["each"] * PERMUTATIONS
     note = f"{scaled:.0f} s, scaled from {_PEER_PERMUTATIONS} in {theirs['seconds']:.0f} s"
@@ -138,7 +140,7 @@ def nilearn(folder: str) -> dict[str, float]:
 
     with Study.open(folder, read_only=True) as study:
         found = next(compare_in_steps(study.results(), _AGE))
-        inputs = found.design.values, found.maps.read(), _male(study, found)[:, None]
+        inputs = found.design.values, found.maps.read(), _controls(study, found)
     seconds, cores = [], thread_count()
     few = 2 * cores
     for count in (few, few, _PEER_PERMUTATIONS):
@@ -157,6 +159,6 @@ def nilearn(folder: str) -> dict[str, float]:
     }
 
 
-def _male(study: Study, found: Comparison) -> np.ndarray:
+def _controls(study: Study, found: Comparison) -> np.ndarray:
     sexes = study.state.covariate("sex")
-    return np.array([sexes[id] == "M" for id in found.design.ids], float)
+    return np.c_[[sexes[id] == "M" for id in found.design.ids], np.log(found.design.head_sizes)]

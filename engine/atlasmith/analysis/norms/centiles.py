@@ -189,12 +189,14 @@ class Centiles:
             doubt = ", but a warning may explain that" if self.in_doubt else ""
             said = f"{rare} of {_regions(count)} deviate{'s' * (rare == 1)} beyond chance{doubt}."
             return said + f" {_are(borderline, 'more')} borderline." * bool(borderline)
+        outside = sum(not one.is_usual for one in self.regions)
+        lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"
         if borderline:
             said = _are(borderline, f"of {_regions(count)}")
-            return f"No region is clearly beyond chance, but {said} borderline."
-        if not (outside := sum(not one.is_usual for one in self.regions)):
+            many = f" {lie}, which few peers match." * self.is_widespread
+            return f"No region is clearly beyond chance, but {said} borderline.{many}"
+        if not outside:
             return "Every region is within the usual range."
-        lie = f"{outside} of {_regions(count)} lie{'s' * (outside == 1)} outside the usual range"
         if (len(self.peers.ids) + 1) * RARE < 1:
             return f"{lie}. There are too few peers to tell that from chance."
         if self.is_widespread:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -85,7 +86,7 @@ def score(
     if not kept.any():
         return Scored(warnings=tuple(warnings))
     least = _LEAST_LOAD * np.nansum(sizes[1:], axis=1).mean()
-    regions, loads, own = [regions[k] for k in np.flatnonzero(kept)], loads[kept], sizes[0, kept]
+    regions, loads, own = list(compress(regions, kept)), loads[kept], sizes[0, kept]
     norm, gain = fit_volumes(sizes[1:, kept], peers.traits, least * loads), 1.0
     warnings += _broken(regions, peers, norm.broken)
 
@@ -122,12 +123,12 @@ def _skipped(regions: Sequence[Region], own: Array, kept: Array, loads: Array) -
             ". Too few peers have any that were found alike, with a FLAIR or without.",
         ),
     ):
-        if names := [regions[k].name for k in np.flatnonzero(which)]:
+        if names := [region.name for region in compress(regions, which)]:
             yield f"There is no centile for {some(names, 3)}{why}"
 
 
 def _which(regions: Sequence[Region], marked: Array) -> str:
-    names = [regions[k].name for k in np.flatnonzero(marked)]
+    names = [region.name for region in compress(regions, marked)]
     return "all regions" if marked.all() else some(names, 1)
 
 
