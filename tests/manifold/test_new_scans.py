@@ -70,7 +70,9 @@ def test_scans_of_one_name_keep_apart_and_a_bad_one_costs_only_itself(ageing, co
     assert dict(zip(table.id, table.cluster, strict=True)) == {"a_T1": "young", "b_T1": "old"}
 
 
-@pytest.mark.parametrize(("quality", "source"), [("standard", "nearest"), ("best", "each registered")])
+@pytest.mark.parametrize(
+    ("quality", "source"), [("standard", "nearest"), ("best", "each registered")]
+)
 def test_a_turned_scan_is_segmented_on_its_own_grid(command, tmp_path, quality, source):
     image, truth = phantom(2, 64, 1.3, 77, random_rotation(2, 2))
     image.save(tmp_path / "my scan.nii.gz")

@@ -100,6 +100,17 @@ def test_a_worker_that_dask_has_paused_for_memory_is_explained(study, cluster, m
         study.build()
 
 
+@pytest.mark.slow
+def test_a_worker_that_dies_during_the_work_is_not_called_absent(study, cluster, monkeypatch):
+    study.scheduler, start = cluster
+    study.clear_cache()
+    monkeypatch.setattr(remote, "WORKER_SECONDS", 0)
+    dying = "import os, atlasmith.run.remote as r; r._appears = lambda path: os._exit(9)"
+    start(1, "--memory-limit", "900MB", "--preload", dying)
+    with pytest.raises(AtlasmithError, match=r"died during the work.*memory limit of 900 MB"):
+        study.build()
+
+
 def test_a_workers_cache_fits_under_the_size_at_which_dask_pauses_it(tmp_path, monkeypatch):
     limits = SimpleNamespace(memory_limit=700e6, memory_pause_fraction=0.8)
     worker = SimpleNamespace(memory_manager=limits, state=SimpleNamespace(nthreads=1))

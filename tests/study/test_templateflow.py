@@ -139,3 +139,9 @@ def test_a_wrong_answer_is_not_kept(_folder, monkeypatch, status, size, content,
     with pytest.raises(InputError, match=message):
         templateflow.find("MNI305", "T1w", download=True)
     assert not any(file.stat().st_size for file in _folder.glob("tpl-MNI305/*.nii.gz"))
+
+
+def test_a_template_with_sidecars_is_downloaded(network):
+    network.up = True
+    files = templateflow.find("SUIT", "T1w", "Diedrichsen2009", download=True)
+    assert files["regions"].read_text().endswith("tpl-SUIT_atlas-Diedrichsen2009_dseg.nii.gz")

@@ -249,7 +249,7 @@ def _update(
     settings: dict[str, Any],
 ) -> None:
     """Make all the changes at once, so that a wrong one leaves the study as it was."""
-    from atlasmith.study import edits, intake
+    from atlasmith.study import edits, intake, spaces
 
     old, described = study.state, None
     if table and cohort is None:
@@ -266,6 +266,8 @@ def _update(
     listed = {entry.id for entry in cohort.usable} if cohort else {s.id for s in old.subjects}
     if gone := sorted({s.id for s in old.included} - {s.id for s in state.included} - listed):
         tell(f"Note: no longer in the cohort, and so left out: {some(gone)}.")
+    for note in spaces.notes(state) if state.parcels != old.parcels else ():
+        tell(f"Note: {note}")
     if state != old:
         study.apply(state)
 

@@ -5,6 +5,7 @@ Commands import the library only when they run, so that `--help` answers at once
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -112,7 +113,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         tell(f"Error: {error}")
     except MemoryError:
-        tell("Error: memory ran out. Close other programs, or use fewer --threads.")
+        is_serial = re.search(r"--threads[ =]1( |$)", " ".join(words))
+        way_out = "use coarser scans or a larger computer" if is_serial else "use fewer --threads"
+        tell(f"Error: memory ran out. Close other programs, or {way_out}.")
     return 1
 
 

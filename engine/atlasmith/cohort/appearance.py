@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from atlasmith.core.grid import Array
+from atlasmith.core.memory import require_room
 from atlasmith.io.formats import dispatch
 from atlasmith.io.formats.header import Header
 
@@ -53,6 +54,7 @@ def appearance(path: Path) -> Appearance:
 @functools.lru_cache(maxsize=20_000)
 def _appearance(path: Path, _version: tuple[tuple[int, int], ...]) -> Appearance:
     header = dispatch.inspect(path)
+    require_room(path, header.grid.size)
     values = dispatch.load_voxels(path, header)
     not_finite = 0
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():

@@ -14,11 +14,13 @@ from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.appearance import Appearance, appearance, is_grainy
 from atlasmith.cohort.entries import Entry, Problem, Severity
 from atlasmith.cohort.kinds import Kind
+from atlasmith.cohort.odd_values import odd_values
 from atlasmith.cohort.times import doubtful_times
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import MAX_SUBJECTS, readers
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Segmentation
+from atlasmith.core.memory import require_room
 from atlasmith.core.threads import spread
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
@@ -65,6 +67,7 @@ def check_entries(
         problems += _mixed_scans([o for o in sound if not (drive and o.entry.is_stand_in)])
     problems += (problem for one in sound for problem in one.lost)
     problems += doubtful_times(entries)
+    problems += odd_values((entry.id, entry.covariates) for entry in entries)
     problems += _odd_sizes(sound)
     problems += _unlike_segments(sound)
     problems += _gathered_notes(sound)
@@ -76,6 +79,7 @@ def check_entries(
 def check_additions(entries: Sequence[Entry]) -> list[Problem]:
     """The problems of the contrasts and times that a table gives to a study's subjects."""
     problems = list(doubtful_times(entries))
+    problems += odd_values((entry.id, entry.covariates) for entry in entries)
     for entry in entries:
         if entry.contrasts:
             problems += _examine(entry, Kind.SCANS, voxels=False).lost
@@ -133,7 +137,9 @@ def _adopt(path: Path, header: Header, findings: _Findings) -> None:
 
 def _scan(path: Path, findings: _Findings, voxels: bool) -> None:
     if not voxels:
-        _adopt(path, dispatch.inspect(path), findings)
+        header = dispatch.inspect(path)
+        require_room(path, header.grid.size)
+        _adopt(path, header, findings)
         return
     findings.look = look = appearance(path)
     _adopt(path, look.header, findings)

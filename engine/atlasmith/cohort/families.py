@@ -6,7 +6,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, combinations
 from pathlib import Path
 
 from atlasmith.cohort import contrast_names, naming
@@ -20,7 +20,7 @@ _OCCASION = re.compile(
 
 def with_learnt_families(found: Sequence[Found]) -> list[Found]:
     """Beside `t1/S1_T1`, the files `fl/S1_FL` and `seg/S1_T1_X` are S1's too."""
-    files = _without_protocols(_without_series_names(list(found)))
+    files = _named_by_companions(_without_protocols(_without_series_names(list(found))))
     scans = [file for file in files if file.role == "scan" and _is_loose(file)]
     anchors = {frozenset(file.key): file for file in scans if naming.contrast_in(file.family)}
     extras = {file: _extra_words(file, anchors) for file in scans}
@@ -81,6 +81,36 @@ def _without_protocols(files: list[Found]) -> list[Found]:
     }
     unites = len({file.key for file in moved.values()}) < len({file.key for file in moved})
     return [moved.get(file, file) for file in files] if unites else files
+
+
+def _named_by_companions(files: list[Found]) -> list[Found]:
+    """Beside `1000_seg` and `1001_seg`, the rest of `1000_UNIT1` and `1001_UNIT1` tells no id."""
+    scans = [file for file in files if file.role == "scan" and _is_loose(file)]
+    keys = [set(file.key) for file in files if file.role != "scan" and _is_loose(file)]
+    common = set.intersection(*keys) if keys else set()
+    shared = {word for word in common if not _OCCASION.fullmatch(word)}
+    owners = {frozenset(key - shared) for key in keys}
+    owners -= {frozenset(scan.key) - shared for scan in scans}
+    claims: dict[frozenset[str], list[tuple[str, ...]]] = defaultdict(list)
+    for scan in scans:
+        key = [word for word in scan.key if word not in shared]
+        for start, end in combinations(range(len(key) + 1), 2):
+            if (owner := frozenset(key[start:end])) in owners:
+                claims[owner].append((*key[:start], *key[end:]))
+    # A lone word without digits does not hinder pairing, and stays in the id.
+    counts = Counter(
+        extra
+        for extras in claims.values()
+        for extra in extras
+        if (len(extras) > 1 or re.search(r"\d", "".join(extra)))
+        and not any(_OCCASION.fullmatch(w) or w in contrast_names.DIAGNOSES for w in extra)
+    )
+    learnt = [extra for extra, count in counts.items() if count >= max(2, len(claims) / 2)]
+    moved = {
+        scan: _shed(scan, max((w for w in learnt if {*w} < {*scan.key}), key=len, default=()))
+        for scan in scans
+    }
+    return [moved.get(file, file) for file in files]
 
 
 def _extra_words(file: Found, anchors: dict[frozenset[str], Found]) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from atlasmith.cohort import contrast_names, naming
+from atlasmith.cohort.by_products import by_products, persons_by_template
 from atlasmith.cohort.checks import check_additions, check_entries
 from atlasmith.cohort.cohort_table import Row, as_cohort_table, best_contrast, column_roles
 from atlasmith.cohort.contrasts import cohort_contrast
@@ -18,7 +19,7 @@ from atlasmith.cohort.finding_tables import (
     covariate_table,
     file_stem,
     finds_its_files,
-    given_table,
+    given_tables,
     is_point_set,
     own_table,
     participants_of,
@@ -27,7 +28,13 @@ from atlasmith.cohort.finding_tables import (
 from atlasmith.cohort.joining import join, subject_names
 from atlasmith.cohort.kinds import Kind
 from atlasmith.cohort.layouts import find_images, is_volume_file, walk
-from atlasmith.cohort.leftovers import not_part_of, passed_over, subjects_without_scans, unlisted
+from atlasmith.cohort.leftovers import (
+    about_by_products,
+    not_part_of,
+    passed_over,
+    subjects_without_scans,
+    unlisted,
+)
 from atlasmith.cohort.listing import from_rows, only_named
 from atlasmith.cohort.other_scans import settled, with_bids_extras
 from atlasmith.cohort.pairing import Pairing, pair_files
@@ -38,6 +45,7 @@ from atlasmith.cohort.visit_names import persons_by_name
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, absolute, is_litter
 from atlasmith.core.filesystem import can_list
+from atlasmith.io.columns import column_key, named
 from atlasmith.io.formats import dispatch
 from atlasmith.io.formats.dicom.contrast import contrast_of
 from atlasmith.io.formats.parts import on_disk
@@ -124,7 +132,7 @@ def find_cohort(
 ) -> Cohort:
     """Find the subjects in a cohort table, in folders or among files, and check them all.
 
-    A table that names no files gives its labels and covariates to the files that are found, by
+    A table that names no files gives its labels and covariates to the subjects that are found, by
     id. `scans`, `segmentations` and `id_column` pick from `Cohort.choices`; an empty text takes
     no scans or no segmentations. With `scans`, subjects get no other contrasts, unless one of them
     is to `drive` the map.
@@ -137,8 +145,13 @@ def find_cohort(
         raise InputError(f"{paths[0]} does not exist. Check the path.")
     if closed := [str(folder) for folder in folders if not can_list(folder)]:
         raise InputError(f"{some(closed)} may not be read. Check the permissions.")
-    given = given_table(files, table)
-    files = [path for path in files if given is None or path != given.path]
+    given, more = given_tables(files, table, folders)
+    files = [path for path in files if all(not t or path != t.path for t in (given, more))]
+    more_ids = (
+        id_column if more and id_column and named(more.columns, [column_key(id_column)]) else None
+    )
+    if more_ids and given and not named(given.columns, [column_key(more_ids)]):
+        id_column = None
     if not paths and given is None:
         raise InputError("Name a cohort table, a folder of scans, or the scans themselves.")
     of_tables: list[Problem] = []
@@ -181,6 +194,9 @@ def find_cohort(
             join(found, given, folders, id_column)
         elif id_column:
             raise InputError(f"No table was found for the id column {id_column}. Name the table.")
+    if more is not None:
+        found.has_final_ids = True
+        join(found, more, folders, more_ids)
     told = add_sessions(found) if folders and not is_complete else []
     told += add_scan_times(found) if folders and not is_complete else []
     entries = times_by_tags(_with_persons(found, exams), exams.tags)
@@ -195,7 +211,7 @@ def find_cohort(
         problems.append(Problem(None, given.path, "note", f"Found {given.path}.", use))
     places = [*([given.path.parent] if given else []), *folders, *(f.parent for f in files[:1])]
     regions = find_regions(entries, places, problems)
-    source = given.path if given else None
+    source = more.path if more else given.path if given else None
     told += [*filter(None, [source, *(problem.path for problem in problems)])]
     told += [table.path for table in nearby if given is None]
     told += [path for entry in entries for path in entry.contrasts.values()]
@@ -224,6 +240,7 @@ def _with_persons(found: Pairing, exams: Examinations) -> list[Entry]:
         return entries
     names = {id: own[1:] for id, own in subject_names(entries).items()}
     for source, persons in (
+        ("FreeSurfer templates", persons_by_template(entries)),
         ("names", persons_by_name(names)),
         ("patients' ids", persons_by_tags(entries, exams.tags)),
     ):
@@ -279,7 +296,8 @@ def _discover(
     refused: list[OSError] = []
     files = list(dict.fromkeys(path for folder in folders for path in walk(folder, refused)))
     if not any(map(is_point_set, listed)):
-        found = find_images(files, listed, exams)
+        passed = by_products([path for path in files if is_volume_file(path)])
+        found = find_images([path for path in files if path not in passed], listed, exams)
         only_previews = all(dispatch.suffix(f.path) in dispatch.PICTURE_SUFFIXES for f in found)
         if found and not (only_previews and sum(map(is_point_set, files)) > len(found)):
             pairing = pair_files(found, exams.wanted, segmentations, exams.contrasts)
@@ -294,8 +312,10 @@ def _discover(
             for error in refused:
                 message = f"{error.filename} cannot be searched: {error.strerror}."
                 pairing.problems.append(Problem(None, None, "warning", message, "Passed over it."))
-            pairing.problems += subjects_without_scans(found, folders, exams.seen)
-            return pairing, not_part_of(files, [*exams.seen, *(file.path for file in found)])
+            told = [*exams.seen, *passed]
+            pairing.problems += about_by_products(passed, folders)
+            pairing.problems += subjects_without_scans(found, folders, told)
+            return pairing, not_part_of(files, [*told, *(file.path for file in found)])
     paths = [*filter(is_point_set, files), *listed]
     if not paths:
         reasons = [*exams.problems, *passed_over(not_part_of(files, exams.seen), folders)]

@@ -16,7 +16,7 @@ from atlasmith.core.filesystem import can_list
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
 from atlasmith.io.formats.unfetched import why_absent
-from atlasmith.io.regions import Region, read_regions
+from atlasmith.io.regions import Region, counted_from_one, read_regions
 
 _REGION_TABLE = re.compile(r"(label|lut|region|dseg|colou?r).*\.(txt|tsv|csv)$|\.(label|ctbl?)$")
 _MOST_TABLES = 20  # More are results or labels of single subjects, and slow to try.
@@ -39,7 +39,7 @@ def find_regions(
     tables = {}
     for path in _candidates(sample, places)[:_MOST_TABLES]:
         try:
-            tables[path] = read_regions(path)
+            tables[path] = read_regions(path, background=True)
         except InputError as error:
             # Any other may be a labels file, or something else with a like name.
             if why_absent(path) or path.name.endswith("dseg.tsv"):
@@ -48,6 +48,8 @@ def find_regions(
         ids = set(images.read_segmentation(sample).regions.tolist()) if tables else set()
     except InputError:
         return []
+
+    tables = {path: counted_from_one(regions, ids) for path, regions in tables.items()}
 
     def named(path: Path) -> int:
         if "freesurfer" in path.name.lower() and ids <= _TISSUES:

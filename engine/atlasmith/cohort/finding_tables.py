@@ -22,18 +22,31 @@ from atlasmith.io.tables import TABLE_SUFFIXES, Table, read_table
 _MOST_TABLES = 20  # A folder with more holds point sets or results, and reading all would be slow.
 
 
-def given_table(files: list[Path], table: PathLike | None) -> Table | None:
-    """The table that the user named. Several text files may as well be point sets."""
-    if table is not None:
-        return read_table(absolute(table))
+def given_tables(
+    files: list[Path], table: PathLike | None, folders: Sequence[Path]
+) -> tuple[Table | None, Table | None]:
+    """The table that the user named; and if that lists the files, a second one of covariates."""
+    chosen = [read_table(absolute(table))] if table is not None else []
     candidates = [path for path in files if path.suffix.lower() in TABLE_SUFFIXES]
-    if len(candidates) == 1 and not (len(files) > 1 and is_point_set(candidates[0])):
-        return read_table(candidates[0])
-    tables = _readable([path for path in candidates if not is_point_set(path)], [])
-    tables = [t for t in tables if column_roles(t) or any(map(is_id_name, t.columns))]
-    if len(tables) > 1:
-        raise InputError(f"Give one table, not several: {some([t.path.name for t in tables])}.")
-    return tables[0] if tables else None
+    candidates = [path for path in candidates if all(path != one.path for one in chosen)]
+    is_alone = len(files) == 1 and not chosen
+    if len(candidates) == 1 and (is_alone or not is_point_set(candidates[0])):
+        tables = [read_table(candidates[0])]
+    else:  # Several text files may as well be point sets.
+        tables = _readable([path for path in candidates if not is_point_set(path)], [])
+        tables = [t for t in tables if column_roles(t) or any(map(is_id_name, t.columns))]
+    tables += chosen
+    for empty in (one for one in tables if not one.rows):
+        raise InputError(f"{empty.path} has a header but no rows. Add a row for each subject.")
+    if len(tables) < 2:
+        return next(iter(tables), None), None
+    listing = [one for one in tables if finds_its_files(one, folders)]
+    if len(tables) > 2 or not listing or (len(listing) == 2 and not chosen):
+        raise InputError(
+            f"Give one table, not several: {some([one.path.name for one in tables])}. A second "
+            "can only add covariates to one that lists the scans."
+        )
+    return listing[0], next(one for one in tables if one is not listing[0])
 
 
 def _readable(paths: Sequence[Path], problems: list[Problem]) -> list[Table]:

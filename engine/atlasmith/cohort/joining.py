@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -66,6 +66,7 @@ def join(
                 zip(rows, filled_in([*rows.values()], table, whose, found.problems), strict=True)
             )
         rows = {subject: of_person(row, row.cells[whose]) for subject, row in rows.items()}
+    found.problems += _contradictions(found.entries, rows, table.path)
     for at, entry in enumerate(found.entries):
         if entry.id not in rows:
             continue
@@ -83,10 +84,29 @@ def join(
             id=entry.id if keeps_id or found.has_final_ids else row.id,
             segmentation=row.files.get("segmentation", entry.segmentation),
             mask=row.files.get("mask", entry.mask),
-            label=row.label,
-            covariates=dict(row.covariates),
+            label=row.label or entry.label,
+            covariates=entry.covariates | row.covariates,
             contrasts=entry.contrasts | others,
         )
+
+
+def _contradictions(entries: Sequence[Entry], rows: dict[str, Row], table: Path) -> list[Problem]:
+    """Where a second table gives other values than the cohort's own."""
+    differing = defaultdict(list)
+    for entry in (entry for entry in entries if entry.id in rows):
+        for name, value in rows[entry.id].covariates.items():
+            if entry.covariates.get(name, value) != value:
+                differing[name].append(entry.id)
+    return [
+        Problem(
+            None,
+            table,
+            "warning",
+            f"The tables differ in the {name} of {some(ids)}.",
+            f"Took that of {table.name}.",
+        )
+        for name, ids in differing.items()
+    ]
 
 
 def _choose_id_column(

@@ -15,9 +15,10 @@ from atlasmith.core.files import is_litter
 from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats import dispatch
 
-_FREESURFER = {
-    **dict.fromkeys(("norm", "brain", "brainmask", "nu", "T1", "orig"), "scan"),
-    **dict.fromkeys(("aseg", "aparc+aseg", "aparc.a2009s+aseg", "wmparc"), "segmentation"),
+_FREESURFER = {  # FastSurfer's names too.
+    "scan": re.compile(r"norm|brain|brainmask|nu|T1|orig|orig_nu"),
+    "segmentation": re.compile(r"(aparc.*\+)?aseg(\.(deep|mapped|deep\.withCC))?|wmparc|synthseg"),
+    "mask": re.compile("mask"),
 }
 # Outside a BIDS dataset each run is a subject, and these say what its files hold.
 _WHAT_ENTITIES = {*bids.ACQUISITION, *bids.GRID, *bids.CONTENT} - {"run", "cohort"}
@@ -153,10 +154,13 @@ def _bids_role(family: str) -> str | None:
 
 
 def _freesurfer(paths: list[Path]) -> Iterator[Found]:
+    paths = [p for p in paths if p.parent.name == "mri" and dispatch.suffix(p) == ".mgz"]
+    stripped = {path.parent for path in paths if path.stem in ("norm", "brain", "brainmask")}
     for path in paths:
-        subject, role = path.parent.parent, _FREESURFER.get(dispatch.stem(path))
-        in_place = path.parent.name == "mri" and dispatch.suffix(path) == ".mgz"
-        if in_place and role and not re.search("fsaverage|^cvs_avg", subject.name):
+        subject = path.parent.parent
+        role = next((role for role, name in _FREESURFER.items() if name.fullmatch(path.stem)), None)
+        is_needless = role == "mask" and path.parent in stripped
+        if role and not is_needless and not re.search("fsaverage|^cvs_avg", subject.name):
             yield Found(path, subject.parts, path.stem, role, subject.parts[1:])
 
 

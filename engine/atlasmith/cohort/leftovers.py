@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from atlasmith.cohort.entries import Entry, Problem, Severity
@@ -67,6 +67,13 @@ def passed_over(paths: Iterable[Path], folders: Sequence[Path]) -> list[Problem]
         Problem(None, files[0], severity, f"{what}: {_listing(files, folders)}.", repair)
         for (what, severity, repair), files in sorts.items()
     ]
+
+
+def about_by_products(passed: Mapping[Path, str], folders: Sequence[Path]) -> Iterator[Problem]:
+    for what in dict.fromkeys(passed.values()):
+        listing = _listing([path for path in passed if passed[path] == what], folders)
+        repair = "Passed over them. To use one, name it, or list it in a cohort table."
+        yield Problem(None, None, "note", f"These images are {what}: {listing}.", repair)
 
 
 def _sort_of(path: Path) -> tuple[str, Severity, str]:

@@ -150,7 +150,8 @@ def _ranked(files: Sequence[Found], what: str, wanted: str | None, result: Pairi
     if wanted is not None:
         ranked = meant_by(wanted, families) if wanted else []
         if wanted and not ranked:
-            raise InputError(f"There are no {what} named {wanted}; there are {some(families)}.")
+            others = f"there are {some(families)}" if families else "none were found at all"
+            raise InputError(f"There are no {what} named {wanted}; {others}.")
     if families:
         result.choices[what] = families
         result.chosen[what] = ranked[0] if ranked else ""

@@ -10,10 +10,13 @@ from typing import Any
 
 import psutil
 
+from atlasmith.core.errors import InputError
 from atlasmith.core.threads import thread_count
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _USABLE = 0.8  # Of the free memory; the rest is for the cache and for other programs.
+_BYTES_A_VOXEL = 40  # At the peak of a build, as measured on whole heads.
+_ALWAYS_FITS = 20_000_000  # Voxels; the usual scan is spared the look at the limits.
 
 _allowed: int | None = None
 
@@ -30,6 +33,28 @@ def free_memory() -> int:
     for limit in filter(None, (_group_limit(), _allowed)):
         free = min(free, limit - psutil.Process().memory_info().rss)
     return max(free, 0)
+
+
+def require_room(path: object, voxels: int) -> None:
+    """Refuse a scan that could not be worked on even if all other programs were closed."""
+    if voxels < _ALWAYS_FITS:
+        return
+    limits = psutil.virtual_memory().total, _group_limit(), _address_limit()
+    most, needed = min(filter(None, limits)), voxels * _BYTES_A_VOXEL
+    if needed > most:
+        raise InputError(
+            f"{path} has {voxels / 1e6:,.0f} million voxels, which take about {needed / 1e9:.1f} "
+            f"GB of memory to work on, and there are {most / 1e9:.1f} GB. Crop it, resample it to "
+            "larger voxels, or use a larger computer."
+        )
+
+
+def _address_limit() -> int | None:
+    """That of `ulimit -v`, which some batch systems set."""
+    with suppress(AttributeError):  # Only Linux has it.
+        limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        return limit if limit > 0 else None
+    return None
 
 
 def _group_limit() -> int | None:

@@ -40,9 +40,11 @@ def suffixes(state: State) -> dict[str, str]:
     return dict(zip(names, safe[len(taken) :], strict=True))
 
 
-def outside_bids(state: State) -> list[str]:
-    """Patterns for the atlases of contrasts that BIDS does not know among anatomical images."""
-    return [f"*_{suffix}.*" for suffix in suffixes(state).values() if suffix not in _BIDS_ANATOMY]
+def outside_bids(state: State, driving: str) -> list[str]:
+    """Patterns for the atlases that BIDS does not know among anatomical images, by their
+    endings."""
+    endings = (driving, *suffixes(state).values())
+    return [f"*_{ending}.*" for ending in endings if ending not in {*_BIDS_ANATOMY, "dseg"}]
 
 
 def write_contrast_atlases(

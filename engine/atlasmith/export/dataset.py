@@ -155,7 +155,7 @@ def _write_atlas(
     def path(ending: str) -> Path:
         return root / template / cohort / "anat" / f"{template}_{cohort}_{ending}"
 
-    suffix = (_bids_label(state.modality) or "T1w") if state.kind.has_intensities else "dseg"
+    suffix = _suffix(state)
     about = {
         "Description": f"The atlas of the cluster {cluster.name} ({len(cluster.members)} "
         f"{'simulated ' if state.simulated else ''}subjects).",
@@ -236,6 +236,10 @@ def _versions() -> dict[str, str]:
     return versions
 
 
+def _suffix(state: State) -> str:
+    return (_bids_label(state.modality) or "T1w") if state.kind.has_intensities else "dseg"
+
+
 def _write_descriptions(root: Path, state: State, clusters: Clusters) -> None:
     title = f"{state.name} (simulated)" if state.simulated else state.name
     maker = {"Name": "Atlasmith", "Version": __version__}
@@ -257,7 +261,7 @@ def _write_descriptions(root: Path, state: State, clusters: Clusters) -> None:
     _write_json(root / RECORD, record)
     # BIDS has no place for a participants table in a dataset without subjects' folders.
     ignored = [*_OUTSIDE_BIDS, "participants.tsv", "participants.json", "*_points.csv"]
-    ignored += contrasts.outside_bids(state)
+    ignored += contrasts.outside_bids(state, _suffix(state))
     write_text(root / ".bidsignore", "\n".join([*ignored, ""]))
     cohorts = "".join(f"  cohort-{c.number}: {c.name} (n = {len(c.members)})\n" for c in clusters)
     write_text(

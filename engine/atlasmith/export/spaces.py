@@ -49,6 +49,8 @@ def write_atlas_in_space(
     label = "space-" + (re.sub(r"[^A-Za-z0-9]", "", placed.name)[:64] or "template")
     own = path(f"{label}_{suffix}.nii.gz").relative_to(root).as_posix()
     about = {"SpatialReference": _reference(state.settings.space) or f"bids::{own}"}
+    if state.settings.space == MNI152:
+        about["SpatialReferenceName"] = "MNI152NLin2009aSym"  # BIDS has no space called MNI152.
 
     def write(ending: str, image: Image) -> None:
         write_image(image, path(f"{label}_{ending}.nii.gz"))

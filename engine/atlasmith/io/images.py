@@ -15,6 +15,7 @@ from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.core.memory import require_room
 from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats import nifti
 from atlasmith.io.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
@@ -40,6 +41,7 @@ def read_image(path: PathLike) -> Image:
     NaN or infinite are filled from their neighbours, or become background.
     """
     header = inspect(path)
+    require_room(path, header.grid.size)
     return Image(as_intensities(load_voxels(Path(path), header)), header.grid.affine)
 
 

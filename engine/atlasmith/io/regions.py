@@ -5,14 +5,14 @@ from __future__ import annotations
 import colorsys
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import MAX_REGIONS, PathLike, write_text
 from atlasmith.io.columns import is_missing, named
-from atlasmith.io.tables import read_table, write_table
+from atlasmith.io.tables import Table, read_table, write_table
 from atlasmith.io.text import read_text
 
 _ID = r"\s*(?P<id>-?\d{1,18})"
@@ -27,9 +27,18 @@ _ID_COLUMNS = (
 )
 _NAME_COLUMNS = (
     *("name", "labelname", "regionname", "fullname"),
-    *("region", "structure", "typecodemeaning"),
+    *("structure", "region", "typecodemeaning"),
 )
 _SIDES = dict.fromkeys(("l", "lh", "left"), "Left") | dict.fromkeys(("r", "rh", "right"), "Right")
+_PLAIN = re.compile(r"\s*(\d{1,18})[ \t]+([^\s,;]+)\s*")  # An id and a name, as AFNI lists them.
+_BACKGROUND = re.compile(
+    r"(?i)back|unknown|unlabel|undefined|clear|none|outside|air|^region 0|^\W*$"
+)
+_FLUID = re.compile(
+    r"ventricles?\b|\b(ventrical|aqueduct|cerebrospinal|csf)\b"
+    r"|\b(lat|lateral|3rd|4th|third|fourth) ?vent( (l|r|lh|rh|left|right))?$"
+)
+_BESIDE_FLUID = re.compile(r"\b(gr[ae]y|matter|nucleus|plexus|peri|wall|floor|non)\b")
 _CHANNELS = [(name, name[0], f"color{name[0]}") for name in ("red", "green", "blue")]
 
 
@@ -43,6 +52,14 @@ class Region:
     @property
     def rgb(self) -> tuple[int, ...]:
         return tuple(bytes.fromhex(self.color[1:7]))
+
+    @property
+    def is_fluid(self) -> bool:
+        """Whether its name is that of a space of fluid, and not of the tissue beside one."""
+        words = " ".join(
+            re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
+        )
+        return bool(_FLUID.search(words)) and not _BESIDE_FLUID.search(words)
 
 
 def _default_color(region: int) -> str:
@@ -58,10 +75,23 @@ def complete_regions(ids: Iterable[int], known: Iterable[Region] = ()) -> list[R
     return [by_id.get(i) or Region(i, f"Region {i}", _default_color(i)) for i in map(int, ids)]
 
 
-def read_regions(path: PathLike) -> list[Region]:
+def counted_from_one(regions: Sequence[Region], ids: Iterable[int] | None = None) -> list[Region]:
+    """The regions of a table that was read with its `background`, without that.
+
+    FSL's tables count from 0 where its images count from 1. A structure at 0 shows that, unless
+    the image's `ids` say otherwise.
+    """
+    names = {one.id: one.name for one in regions}
+    is_shifted = 0 in names and not _BACKGROUND.match(names[0])
+    if is_shifted and (ids is None or max(ids, default=0) == max(names) + 1):
+        return [replace(one, id=one.id + 1) for one in regions]
+    return [one for one in regions if one.id != 0]
+
+
+def read_regions(path: PathLike, *, background: bool = False) -> list[Region]:
     """Read a FreeSurfer or Slicer colour table, ITK-SNAP labels, or a table with ids and names.
 
-    The background, id 0, is left out.
+    The `background`, id 0, is left out unless it is asked for.
     """
     path = Path(path)
     text = "" if path.suffix.lower() == ".xlsx" else read_text(path)
@@ -75,7 +105,10 @@ def read_regions(path: PathLike) -> list[Region]:
     style = next(
         (s for s in (_ITKSNAP, _FREESURFER) for _, line in lines[:3] if _fit(s, line)), None
     )
-    if style is None or re.search(r"(?i)\b(index|id)\b.*\bname\b", lines[0][1][:500]):
+    plain = [found.groups() for _, line in lines if (found := _fit(_PLAIN, line))]
+    if len(plain) == len(lines) > 1 and len({name for _, name in plain}) > 0.9 * len(plain):
+        regions = [Region(int(id), name, _default_color(int(id))) for id, name in plain]
+    elif style is None or re.search(r"(?i)\b(index|id)\b.*\bname\b", lines[0][1][:500]):
         regions = _from_table(path)
     else:
         while not lines[0][1].lstrip()[0].isdigit() and not _fit(style, lines[0][1]):
@@ -91,7 +124,7 @@ def read_regions(path: PathLike) -> list[Region]:
             raise InputError(
                 f"{path} calls region {region.id} both {by_id[region.id].name} and {region.name}."
             )
-    return [region for region in by_id.values() if region.id != 0]
+    return [region for region in by_id.values() if background or region.id != 0]
 
 
 def _fit(style: re.Pattern[str], line: str) -> re.Match[str] | None:
@@ -119,6 +152,7 @@ def _from_table(path: Path) -> list[Region]:
     table = read_table(path)
     if table.guess:
         table.guess.require_sure(path)
+    table = _one_side_a_row(table)
     ids, names = named(table.columns, _ID_COLUMNS), named(table.columns, _NAME_COLUMNS)
     channels = [column for spellings in _CHANNELS for column in named(table.columns, spellings)[:1]]
     if not ids or not (names or len(channels) == 3):  # Slicer's names are optional
@@ -156,6 +190,25 @@ def _from_table(path: Path) -> list[Region]:
             name = f"{side} {name}"
         regions.append(Region(default.id, " ".join(name.split()), f"#{digits[1]}"))
     return regions
+
+
+def _one_side_a_row(table: Table) -> Table:
+    """A table that has a column of ids for each side, with a row for each id instead."""
+    columns = {
+        side: found[0]
+        for side in ("left", "right")
+        if (found := named(table.columns, [side + name for name in _ID_COLUMNS]))
+    }
+    if len(columns) < 2:
+        return table
+    rows, lines = [], []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        ids = {row[column]: side for side, column in columns.items()}
+        for id, side in ids.items():
+            if not is_missing(id):
+                rows.append(row | {"index": id, "hemi": side if len(ids) == 2 else ""})
+                lines.append(line)
+    return replace(table, columns=["index", "hemi", *table.columns], rows=rows, lines=lines)
 
 
 def write_regions(regions: Sequence[Region], path: PathLike, style: str | None = None) -> None:

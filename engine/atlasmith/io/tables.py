@@ -336,4 +336,5 @@ def _write_workbook(path: Path, grid: list[list[Any]]) -> None:
             if isinstance(value, str):
                 cell.data_type = "s"
     with atomic_file(path) as draft:
-        book.save(draft)
+        book.save(content := io.BytesIO())  # A half-written archive complains as it is dropped.
+        draft.write_bytes(content.getvalue())

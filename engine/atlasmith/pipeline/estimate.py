@@ -20,6 +20,8 @@ _ATLAS = {2: (0.03, 1.8), 3: (2.0, 0.6)}
 _QUALITY = {"fast": 0.35, "standard": 1.0, "best": 4.0}  # Atlas time, against standard.
 _N4 = 1.5  # N4's time, against one alignment's.
 _BYTES_A_VOXEL = {2: 12, 3: 5}  # In the cache; volumes compress and have coarse fields.
+# Up to this size, a volume's fields are as fine as its voxels, and take most of its room.
+_FINE_VOXELS, _FINE_BYTES = 100_000, 25
 _POINT_SET = 50_000
 """A point set costs about what an image of so many voxels does."""
 
@@ -51,8 +53,9 @@ def estimate(files: Sequence[PathLike], settings: Settings | None = None) -> Est
     registrations = count + min(count, 16)
     if settings.distance in PAIRWISE:
         registrations += count * min(PAIRWISE[settings.distance] or count, count - 1)
+    fields = count * min(voxels, _FINE_VOXELS) * _FINE_BYTES if grids and ndim == 3 else 0
     return Estimate(
         map_seconds=(registrations + _N4 * count * settings.n4) * aligning / cores,
         atlas_seconds=count * refining * _QUALITY[settings.quality] / cores,
-        disk_bytes=int((count + 20) * voxels * _BYTES_A_VOXEL[ndim] + 8 * count**2),
+        disk_bytes=int((count + 20) * voxels * _BYTES_A_VOXEL[ndim] + fields + 8 * count**2),
     )

@@ -71,7 +71,8 @@ class SpaceSteps:
         """Where a finished atlas lies in the space. That need not wait for its parcellation."""
         *_, atlas = self.runner.rounds(made.rounds, heading)
         template, way = self.runner.get(self.space), self.from_atlas(made.rounds[-1])
-        return InSpace(template.name, template.grid, self.runner.get(way), atlas.image.grid)
+        name = spaces.without_resolution(template.name)
+        return InSpace(name, template.grid, self.runner.get(way), atlas.image.grid)
 
     def regions_of(
         self, scan: Scan, common_to_scan: Callable[[], Transform], own: Callable[[], Tissues]
@@ -105,7 +106,7 @@ def space_steps(files: Files, state: State, frame: Frame, common: Realization) -
     common_to_space = to_space(common.rounds[-1], template, settings)
     if settings.parcellation is None:
         return SpaceSteps(frame.runner, template, common_to_space, settings)
-    fluid = tuple(region.id for region in state.parcels if parcels.is_fluid(region.name))
+    fluid = tuple(region.id for region in state.parcels if region.is_fluid)
     drawn = parcellation(_source(files, settings.parcellation), template, fluid, settings)
     steps = SpaceSteps(frame.runner, template, common_to_space, settings, drawn)
     get = frame.runner.get

@@ -43,6 +43,8 @@ class Workers:
         self.address = address
         self._client: Any = None
         self._lock = threading.Lock()
+        self._lost = ""
+        """What to say if the workers that were last seen are gone."""
 
     def connect(self) -> Any:
         try:
@@ -96,6 +98,9 @@ class Workers:
                 f"The work on {self.address} broke off ({error}). Build again; what is finished is "
                 "kept."
             ) from error
+        except AtlasmithError:
+            self._lost = ""
+            raise
         finally:
             for future in futures:
                 future.release()
@@ -127,20 +132,36 @@ class Workers:
         while True:
             if client.status != "running":
                 raise ConnectionError("the scheduler is gone")
-            if count := sum(client.nthreads().values()):
-                return count
+            if workers := _workers(client):
+                self._lost = _lost(self.address, workers)
+                return sum(facts["nthreads"] for facts in workers.values())
             if time.monotonic() > deadline:
                 raise AtlasmithError(
-                    f"The scheduler at {self.address} has no workers. Start some with "
+                    self._lost
+                    or f"The scheduler at {self.address} has no workers. Start some with "
                     f"`dask worker {self.address}`, and build again."
                 )
             checkpoint()
             time.sleep(0.2)
 
 
+def _workers(client: Any) -> dict[str, Any]:
+    return client.sync(client.scheduler.identity)["workers"]
+
+
+def _lost(address: str, workers: dict[str, Any]) -> str:
+    limit = min(filter(None, (facts["memory_limit"] for facts in workers.values())), default=0)
+    cause = f"at the memory limit of {limit / 1e6:.0f} MB" if limit else "for lack of memory"
+    return (
+        f"The workers of {address} died during the work, perhaps {cause}; their logs say. Start "
+        "them with a higher --memory-limit or fewer --nthreads, and build again; what is finished "
+        "is kept."
+    )
+
+
 def _standstill(client: Any) -> str | None:
     """The message for a cluster on which nothing runs, since a worker waits for memory."""
-    workers = client.sync(client.scheduler.identity)["workers"]
+    workers = _workers(client)
     if any(facts["metrics"].get("task_counts", {}).get("executing") for facts in workers.values()):
         return None
     for address, facts in workers.items():

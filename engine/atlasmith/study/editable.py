@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
 from atlasmith.cohort.finding import Cohort
+from atlasmith.cohort.odd_values import odd_values
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, atomic_folder
 from atlasmith.io.regions import read_regions
 from atlasmith.io.tables import read_labels, write_table
-from atlasmith.study import driving, edits, intake
+from atlasmith.study import driving, edits, intake, spaces
 from atlasmith.study.record import FileCheck, Record
 from atlasmith.study.state import Settings, State
 from atlasmith.study.statefile import VERSION, Saved, StateWriter
@@ -98,6 +99,8 @@ class EditableStudy:
             study = cls(store, saved.state)
             if saved.version < VERSION:
                 study._upgrade(saved)
+            subjects = ((subject.id, subject.covariates) for subject in study.state.included)
+            store.notes += map(str, odd_values(subjects, only_impossible=True))
             return study
         except BaseException:
             store.close()
@@ -105,7 +108,13 @@ class EditableStudy:
 
     def _upgrade(self, saved: Saved) -> None:
         """Take an older study over, and say once what that changes. Its next edit saves it anew."""
-        self._state = replace(saved.state, reference=tuple(self._record.former_reference))
+        state = spaces.with_right_names(saved.state)
+        self._state = replace(state, reference=tuple(self._record.former_reference))
+        if state.parcels != saved.state.parcels:
+            self._store.notes.append(
+                "An earlier release gave each region of HOCPA the name of the next. The names are "
+                "right now; make earlier tables and exports again."
+            )
         if self._record.upgraded_to < VERSION and (notes := self._upgrade_notes(saved)):
             self._store.notes += notes
             self._record.upgraded_to = VERSION
@@ -148,7 +157,8 @@ class EditableStudy:
     @property
     def notes(self) -> list[str]:
         """What was found amiss on importing, opening or building, and what was done about it."""
-        return [*self._store.notes, *changed_notes(sorted(self._record.changed))]
+        changed = changed_notes(sorted(self._record.changed))
+        return [*spaces.notes(self.state), *self._store.notes, *changed]
 
     def apply(self, state: State) -> None:
         """Save `state` and make it the study's. To undo, apply an earlier one."""
@@ -183,7 +193,7 @@ class EditableStudy:
 
     def import_regions(self, path: PathLike) -> None:
         """Take regions' names and colours from a FreeSurfer, ITK-SNAP or BIDS table."""
-        self.edit(edits.set_regions, read_regions(path))
+        self.edit(edits.name_regions, read_regions(path))
 
     def configure(self, **settings: Any) -> None:
         """Change fields of `Settings`."""

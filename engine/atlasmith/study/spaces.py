@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -22,12 +23,12 @@ from atlasmith.core.image import Segmentation
 from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.images import canonical_layout, read_image, read_segmentation
-from atlasmith.io.regions import Region, complete_regions, read_regions
+from atlasmith.io.regions import Region, complete_regions, counted_from_one, read_regions
 from atlasmith.prepare.head import SMALLEST_HUMAN, prepare_head
 from atlasmith.prepare.intensity import prepare
 from atlasmith.prepare.template import mni152
 from atlasmith.regions.drawing import corners
-from atlasmith.study import templateflow
+from atlasmith.study import templateflow, templateflow_names
 from atlasmith.study.outlines import as_own_regions
 from atlasmith.study.state import State
 from atlasmith.study.templateflow import CEREBRA_SPACE, is_name
@@ -57,6 +58,11 @@ _ON_ATLAS = (
 def title(name: str) -> str:
     """A space or a parcellation as it is shown: its name, or its file's stem."""
     return name if is_name(name) else stem(name)
+
+
+def without_resolution(name: str) -> str:
+    """A template is the same space at each of its resolutions."""
+    return re.sub(r":res-\w+", "", name)
 
 
 def read_space(name: str, contrast: str) -> Space:
@@ -142,6 +148,18 @@ def _require_mni(name: str) -> None:
         )
 
 
+def notes(state: State) -> list[str]:
+    """What is amiss with the names of the study's parcellation, if that is TemplateFlow's."""
+    name = state.settings.parcellation
+    return templateflow_names.notes(name, state.parcels) if name and is_name(name) else []
+
+
+def with_right_names(state: State) -> State:
+    """A state that an earlier release saved, without that release's wrong names."""
+    parcels = templateflow_names.corrected(state.settings.parcellation or "", state.parcels)
+    return replace(state, parcels=parcels)
+
+
 def _stored(given: PathLike | None, what: str) -> str | None:
     """A name as it is, and a file by its absolute path."""
     if not isinstance(given, str | os.PathLike | None):
@@ -176,11 +194,9 @@ def _checked(state: State, name: str, parcellation: str | None) -> tuple[Region,
     regions = read_parcellation(parcellation, name, space)
     known: list[Region] = []
     if is_name(parcellation):
-        # Some of TemplateFlow's have no table, or an odd one; their regions keep their numbers.
-        with suppress(KeyError, InputError):
-            known = read_regions(files["table"])
+        known = templateflow_names.region_names(files["regions"], files.get("table"))
     elif "table" in files:
-        known = read_regions(files["table"])
+        known = counted_from_one(read_regions(files["table"], background=True), regions.regions)
     else:
         known = find_regions([Entry("", files["regions"], files["regions"])], [], [])
     check_sides(regions, {region.id: region.name for region in known}, parcellation)

@@ -25,7 +25,13 @@ CEREBRA_SPACE = "MNI152NLin2009cSym"
 _SERVER = "https://templateflow.s3.amazonaws.com"
 _PATIENCE = 10  # Seconds without an answer.
 _NAME = re.compile(r"[A-Za-z0-9]+(:[A-Za-z0-9-]+)*")
-_CONTRASTS = ("T1w", "T2w", "T2star", "PD")  # In order of preference, after the study's own.
+_CONTRASTS = (
+    "T1w",
+    "T2w",
+    "T2star",
+    "PD",
+    "UNIT1",
+)  # In order of preference, after the study's own.
 _TABLE_NAMES = {"CerebrA": "CerebA"}  # TemplateFlow misspells this table's name.
 _LAYOUT = {"tpl", "cohort", "res"}  # The entities that do not say what a file shows.
 # So that the way to named regions can be told in full, before the client has filled the folder.
@@ -68,7 +74,7 @@ def find(
     except _Unlisted as error:
         if not download:
             raise InputError(f"{error} {_again(space)}") from None
-        _fill()
+        fill()
         files = choose()
     absent = [path for path in files.values() if not _is_there(path)]
     if absent and download:
@@ -158,6 +164,7 @@ def _atlas(listed: Sequence[Path], space: str, atlas: str) -> dict[str, Path]:
         return ":".join(_shown(path).values())
 
     volumes = [path for path in listed if path.name.endswith("_dseg.nii.gz") and _shown(path)]
+    volumes = [path for path in volumes if "stat" not in _shown(path)]  # These hold no regions.
     titles = sorted({title(path) for path in volumes})
     wanted = ":".join(part.rpartition("-")[2] for part in atlas.split(":")).casefold()
     fitting = [one for one in titles if one.casefold() == wanted]
@@ -179,7 +186,7 @@ def _atlas(listed: Sequence[Path], space: str, atlas: str) -> dict[str, Path]:
     return {"regions": regions} | ({"table": table} if table else {})
 
 
-def _fill() -> None:
+def fill() -> None:
     """Have the client add its list of files, and its tables, to the folder. It replaces none."""
     try:
         with warnings.catch_warnings():  # Importing it fills an empty folder, with a warning.
@@ -194,7 +201,7 @@ def _fill() -> None:
 
 
 def _download(paths: Sequence[Path]) -> None:
-    _fill()
+    fill()
     paths = [path for path in paths if not _is_there(path)]  # Tables come with the list.
     if links := [str(path) for path in paths if path.is_symlink()]:
         raise InputError(f"DataLad manages {home()}. Run: datalad get {' '.join(links)}")

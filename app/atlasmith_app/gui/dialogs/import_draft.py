@@ -15,6 +15,7 @@ from atlasmith.cohort.cohort_table import column_roles
 from atlasmith.cohort.contrast_names import is_mask, of_column
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding import Cohort, find_cohort
+from atlasmith.cohort.finding_tables import finds_its_files
 from atlasmith.cohort.times import years_since_first
 from atlasmith.core.errors import InputError
 from atlasmith.core.progress import report
@@ -90,6 +91,14 @@ def find(sources: Sources, state: State) -> Draft:
     is_new = not state.subjects and cohort.kind.has_intensities
     human = is_new and named_regions.may_be_human(cohort.usable)
     return Draft(replace(cohort, problems=of_matching), cohort.entries, may_be_human=human)
+
+
+def adds_to(first: Path, second: Path) -> bool:
+    """Whether a second table brings covariates for the scans that the first one lists."""
+    try:
+        return finds_its_files(read_table(first)) and not finds_its_files(read_table(second))
+    except InputError:
+        return False
 
 
 def create(folder: Path, cohort: Cohort, name: str, with_regions: bool) -> tuple[Study, str]:

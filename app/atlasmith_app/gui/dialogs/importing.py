@@ -102,7 +102,10 @@ class ImportDialog(Dialog):
         """A table that comes alone joins the files that are there; files join the inputs."""
         sources = self._sources
         if len(paths) == 1 and paths[0].suffix.lower() in TABLE_SUFFIXES and paths[0].is_file():
-            self._amend(table=paths[0], id_column=None)
+            inputs = sources.inputs
+            if sources.table and not inputs and import_draft.adds_to(sources.table, paths[0]):
+                inputs = (sources.table,)
+            self._amend(inputs=inputs, table=paths[0], id_column=None)
         else:
             self._search(Sources(tuple(dict.fromkeys((*sources.inputs, *paths))), sources.table))
 
