@@ -20,7 +20,7 @@ from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import MAX_SUBJECTS, readers
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Segmentation
-from atlasmith.core.memory import require_room
+from atlasmith.core.memory import lack_of_room, require_room
 from atlasmith.core.threads import spread
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
@@ -29,6 +29,7 @@ from atlasmith.io.formats.voxels import as_region_ids
 
 _CLEAR_POLARITY = 0.06  # Nearer to zero, a scan cannot be told to be T1- or T2-weighted.
 _LEAST_OVERLAP = 0.5  # A segmentation that lies mostly outside its scan is not of that scan.
+_ATLAS_BYTES = 95  # For each voxel, at the peak of making an atlas of whole heads.
 _ODD_SIZE = 8.0  # Times the usual size; heads differ far less, so the header is suspect.
 
 
@@ -133,6 +134,9 @@ def _adopt(path: Path, header: Header, findings: _Findings) -> None:
         findings.segments = header.segments
     if path == findings.entry.image:
         findings.grid, findings.ndim = header.grid, header.grid.ndim
+        if lack := lack_of_room(header.grid.size, _ATLAS_BYTES, "for an atlas"):
+            repair = "The map will fit. Give the atlases larger voxels, with --spacing."
+            findings.notes.append((path, Note(lack, repair, True)))
 
 
 def _scan(path: Path, findings: _Findings, voxels: bool) -> None:

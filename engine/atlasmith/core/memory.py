@@ -15,7 +15,7 @@ from atlasmith.core.threads import thread_count
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _USABLE = 0.8  # Of the free memory; the rest is for the cache and for other programs.
-_BYTES_A_VOXEL = 40  # At the peak of a build, as measured on whole heads.
+_BYTES_A_VOXEL = 40  # Preparing and mapping a whole head takes 27, and the cache needs room too.
 _ALWAYS_FITS = 20_000_000  # Voxels; the usual scan is spared the look at the limits.
 
 _allowed: int | None = None
@@ -37,16 +37,23 @@ def free_memory() -> int:
 
 def require_room(path: object, voxels: int) -> None:
     """Refuse a scan that could not be worked on even if all other programs were closed."""
-    if voxels < _ALWAYS_FITS:
-        return
-    limits = psutil.virtual_memory().total, _group_limit(), _address_limit()
-    most, needed = min(filter(None, limits)), voxels * _BYTES_A_VOXEL
-    if needed > most:
+    if lack := lack_of_room(voxels, _BYTES_A_VOXEL, "to work on"):
         raise InputError(
-            f"{path} has {voxels / 1e6:,.0f} million voxels, which take about {needed / 1e9:.1f} "
-            f"GB of memory to work on, and there are {most / 1e9:.1f} GB. Crop it, resample it to "
-            "larger voxels, or use a larger computer."
+            f"{path} {lack}. Crop it, resample it to larger voxels, or use a larger computer."
         )
+
+
+def lack_of_room(voxels: int, bytes_each: int, purpose: str) -> str | None:
+    """What to say of a scan, after its name, if this computer's memory is too small for it."""
+    if voxels < _ALWAYS_FITS:
+        return None
+    most = min(filter(None, (psutil.virtual_memory().total, _group_limit(), _address_limit())))
+    if (needed := voxels * bytes_each) <= most:
+        return None
+    return (
+        f"has {voxels / 1e6:,.0f} million voxels, which take about {needed / 1e9:.1f} GB of memory "
+        f"{purpose}, and there are {most / 1e9:.1f} GB"
+    )
 
 
 def _address_limit() -> int | None:

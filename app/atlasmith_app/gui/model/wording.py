@@ -24,6 +24,7 @@ _CONTROLS = {  # What a message says to users of the command line, and what it s
     "--brain": "“Find the brain” set to",
     "--regions": "“Import region names”",
     "a --parcellation": "a parcellation in the settings",
+    "--spacing": "“Voxel size” in the settings",
     "--center": "“Centre” in the settings",
     "--weighting equal": "“Weights” in the settings",
     "--no-symmetric": "“Symmetry” in the settings",
