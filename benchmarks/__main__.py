@@ -57,6 +57,7 @@ ROWS = {
     "norms": "norms:run",
     "shapes": "shapes:run",
     "window": "window:run",
+    "drawing": "window:run_drawing",
     "probe": "probe:run",
     "spaces": "spaces:run",
     "interop": "interop:run",
@@ -65,7 +66,7 @@ ROWS = {
     "volumes-416": "scale:run_volumes",
 }
 _ONLY_BY_NAME = {"pairs-convexadam", "pairs-fireants", "pairs-elastix"}
-_NEED_A_SCREEN = {"window", "probe"}
+_NEED_A_SCREEN = {"window", "drawing", "probe"}
 
 
 def main() -> int:

@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ from atlasmith.run.steps import Keyed
 from atlasmith.study import edits
 from atlasmith.study.record import FileCheck
 from atlasmith.study.state import State, Subject
+from atlasmith_app.gui.tools.outline.panel import OutlinePanel
 from atlasmith_app.gui.window.window import Window
 from benchmarks.figures import Figure, data_folder
 from benchmarks.screen import open_window, user
@@ -60,13 +62,60 @@ def on_slices(work: Path, table: Path) -> Iterator[Figure]:
     yield _latency(f"Previews on screen after a label, {count} slices", previews, "1000 ms")
 
 
-def on_volumes(work: Path, count: int) -> Iterator[Figure]:
+def run_drawing(work: Path) -> Iterator[Figure]:
+    ensure_compiled()
+    folder, rows = _study_of_volumes(work, VOLUMES)
+    yield from drawing(work, folder, rows[0]["id"])
+
+
+def _study_of_volumes(work: Path, count: int) -> tuple[Path, list[dict[str, str]]]:
     scans = data_folder() / "oasis-volumes"
     with (scans / "subjects.csv").open() as source:
         rows = list(itertools.islice(csv.DictReader(source), count))
     lines = [f"{r['id']},{scans / r['image']},{scans / r['segmentation']}" for r in rows]
     (table := work / "volumes.csv").write_text("\n".join(["id,image,segmentation", *lines]))
     Study.create(folder := work / "volumes", table, clusters=1).close()
+    return folder, rows
+
+
+def drawing(work: Path, folder: Path, subject: str) -> Iterator[Figure]:
+    """From each event of the mouse until all three slices are painted, with the 3D view open."""
+    with open_window(work) as window:
+        user.open_study(window, folder)
+        panel, handle = window.findChild(OutlinePanel), window.windowHandle()
+        user.click_row(window, subject)
+        user.press(window, "D")
+        user.wait_for(lambda: panel.editor.draft)
+        user.type_into(panel.regions.name, "Drawn")
+        user.press(window, "Return")
+        user.settle(window)
+        view, releases = window.viewer.views.slices[0], []
+        panel.toolbox.diameter.setValue(10)
+        with _heartbeat() as gaps:
+            for name, keys, in_3d in (
+                ("round brush", "Shift+B", False),
+                ("3D brush", "Shift+B", True),
+                ("adaptive 3D brush", "Shift+A", True),
+            ):
+                user.press(window, keys)
+                panel.toolbox.in_3d.setChecked(in_3d)
+                moves = []
+                for _ in range(5):
+                    start = view.mapTo(window, view.rect().center())
+                    path = [start + QPoint(6 * n - 60, 15 * len(releases) - 100) for n in range(21)]
+                    user.QTest.mousePress(handle, user.LEFT, user.PLAIN, path[0])
+                    moves += [_timed(partial(user.QTest.mouseMove, handle, at), 8) for at in path]
+                    release = user.QTest.mouseRelease, handle, user.LEFT, user.PLAIN, path[-1]
+                    releases.append(_timed(partial(*release), 8))
+                    user.pause(700)  # Long enough for the other subjects to begin following.
+                yield _latency(f"A stroke on screen at 1 mm, {name} of 10 mm", moves, "30 ms")
+            user.settle(window)
+    yield _latency("Ending a stroke, which saves it", releases, "100 ms")
+    yield _longest_stall("Longest stall while drawing, and while the others follow", gaps)
+
+
+def on_volumes(work: Path, count: int) -> Iterator[Figure]:
+    folder, rows = _study_of_volumes(work, count)
     with open_window(work) as window:
         model, viewer = window.model, window.viewer
         with _heartbeat() as gaps:
@@ -158,8 +207,8 @@ def _strike(window: Window, key: Qt.Key) -> None:
     QApplication.processEvents()
 
 
-def _timed(gesture: Callable[[], object]) -> float:
-    user.pause(50)
+def _timed(gesture: Callable[[], object], rest: int = 50) -> float:
+    user.pause(rest)
     start = time.perf_counter()
     gesture()
     QApplication.processEvents()
@@ -180,7 +229,7 @@ def _heartbeat() -> Iterator[list[float]]:
 
 
 def _longest_stall(name: str, gaps: Sequence[float]) -> Figure:
-    note = f"{sum(gap > 0.1 for gap in gaps)} over 100 ms in {sum(gaps):.0f} s, opening included"
+    note = f"{sum(gap > 0.1 for gap in gaps)} over 100 ms in {sum(gaps):.0f} s"
     return Figure(name, 1000 * max(gaps), "ms", "100 ms", note)
 
 
