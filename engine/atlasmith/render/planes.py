@@ -138,6 +138,8 @@ def sample(image: Image, lattice: Grid) -> Array:
 
 def _nearest(data: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
     """An index that varies along only one side of the slice stays a vector, for speed."""
+    if (whole := _whole_slice(data, matrix, shape)) is not None:
+        return whole
     indices, inside = [], np.ones(shape[:2], bool)
     sides = np.ogrid[: shape[0], : shape[1]]
     for (down, right, _, start), length in zip(matrix, data.shape, strict=True):
@@ -148,6 +150,21 @@ def _nearest(data: Array, matrix: Array, shape: tuple[int, ...]) -> Array:
         indices.append(np.clip(index, 0, length - 1))
         inside &= indices[-1] == index
     return data[tuple(indices)] * inside
+
+
+def _whole_slice(data: Array, matrix: Array, shape: tuple[int, ...]) -> Array | None:
+    """A copy of one of the array's own slices, if that is what the lattice is."""
+    steps, starts = np.rint(matrix[:, :2]), np.floor(matrix[:, 3] + 0.5).astype(int)
+    if np.abs(matrix[:, :2] - steps).max() > 1e-6 or np.abs(steps).sum(axis=0).tolist() != [1, 1]:
+        return None
+    down, right = np.abs(steps).argmax(axis=0).tolist()
+    for axis, step, length in ((down, steps[down, 0], shape[0]), (right, steps[right, 1], shape[1])):
+        if length != data.shape[axis] or starts[axis] != (0 if step > 0 else length - 1):
+            return None
+    if down == right or not 0 <= starts[across := 3 - down - right] < data.shape[across]:
+        return None
+    plane = data.transpose(across, down, right)[starts[across]]
+    return plane[:: int(steps[down, 0]), :: int(steps[right, 1])].copy()
 
 
 def value_at(image: Image, point: Array) -> float | None:

@@ -75,16 +75,25 @@ def colour_slice(
         return _pack(_difference(first, last, lattice, look)) | OPAQUE, None
     if (overlay := first.overlay or last.overlay) is not None:
         ground = _blend(ground, overlay, lattice, look.opacity)
-    if ids is None:
-        return _pack(ground) | OPAQUE, None
+    regions = None if ids is None else _region_layer(first, ids, overlay, look, magnify)
+    return _pack(ground) | OPAQUE, regions
+
+
+def colour_regions(picture: Picture, lattice: Grid, look: Look, magnify: int = 1) -> Array | None:
+    """Of one picture's `colour_slice`, the regions alone."""
+    ids = _region_ids(picture, lattice, look)
+    return None if ids is None else _region_layer(picture, ids, picture.overlay, look, magnify)
+
+
+def _region_layer(
+    first: Picture, ids: Array, overlay: Overlay | None, look: Look, magnify: int
+) -> Array:
     # Without a scan the regions are the picture, unless a map is to be seen through them.
     alone = not first.is_scan and overlay is None
     outline = look.segmentation == "outline" or not (first.is_scan or alone)
     alpha = 1.0 if alone else min(look.opacity * (1.8 if outline else 1), 1)
-    colours = _region_colours(ids, look, alpha)
-    if first.edited is not None and not outline:
-        colours = np.where(ids == first.edited, colours, _region_colours(ids, look, _FAINT * alpha))
-    return _pack(ground) | OPAQUE, _outlines(ids, colours, magnify) if outline else colours
+    colours = _region_colours(ids, look, alpha, None if outline else first.edited)
+    return _outlines(ids, colours, magnify) if outline else colours
 
 
 def flatten(ground: Array, regions: Array | None) -> Array:
@@ -151,16 +160,19 @@ def _region_ids(picture: Picture, lattice: Grid, look: Look) -> Array | None:
     return sample(picture.segmentation, lattice)
 
 
-def _region_colours(ids: Array, look: Look, alpha: float) -> Array:
+def _region_colours(ids: Array, look: Look, alpha: float, edited: int | None) -> Array:
     flat = ids.ravel()
-    present = np.unique(flat[np.append(True, flat[1:] != flat[:-1])])
+    starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))  # Runs are few, and voxels many.
+    present, runs = np.unique(flat[starts], return_inverse=True)
+    strong, faint = (round(255 * alpha * share) << 24 for share in (1, _FAINT))
     table = [
-        int(look.region(id).color[1:7], 16) | round(255 * alpha) << 24
+        int(look.region(id).color[1:7], 16) | (strong if edited in (None, id) else faint)
         if id and id not in look.hidden
         else 0
         for id in present.tolist()
     ]
-    return np.array(table, np.uint32)[np.searchsorted(present, ids)]
+    lengths = np.diff(starts, append=flat.size)
+    return np.array(table, np.uint32)[runs].repeat(lengths).reshape(ids.shape)
 
 
 def _outlines(ids: Array, colours: Array, magnify: int) -> Array:

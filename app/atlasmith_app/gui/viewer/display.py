@@ -37,6 +37,8 @@ class Display(QObject):
     moved = pyqtSignal()
     """The crosshair, the zoom or the pan changed."""
     maximised_changed = pyqtSignal()
+    painted = pyqtSignal()
+    """The regions on show were changed in place, and `dabs` has gone up."""
 
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
@@ -47,6 +49,7 @@ class Display(QObject):
         self.maximised: str | None = None
         self.dragging_sets_window = False
         self.pen: Pen | None = None
+        self.dabs = 0
         self._grid: Grid | None = None
 
     def change(self, **changes: Any) -> None:
@@ -57,6 +60,10 @@ class Display(QObject):
 
     def name_regions(self, regions: Iterable[Region]) -> None:
         self.change(regions={region.id: region for region in regions})
+
+    def count_dab(self) -> None:
+        self.dabs += 1
+        self.painted.emit()
 
     def start_over(self) -> None:
         """Forget what belonged to one study; habits such as the radiological switch stay."""
@@ -102,6 +109,7 @@ class Tile(QWidget):
         self.display, self.name = display, name
         self._pressed_at = self._last = QPointF()
         self.setAccessibleName(f"{name} view")
+        self.setAttribute(Qt.WidgetAttribute.WA_OpaquePaintEvent)
         self.setMinimumSize(40, 40)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setFocusPolicy(Qt.FocusPolicy.WheelFocus)

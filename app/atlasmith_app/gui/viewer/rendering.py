@@ -49,6 +49,7 @@ class Shot:
     cursor: tuple[float, ...] | None
     camera: Camera
     size: tuple[int, int]
+    dabs: int = 0
 
 
 class Rendering(QObject):
@@ -116,7 +117,7 @@ class _Requests:
     def __init__(self) -> None:
         self._image: Image | None = None
         self._painted: tuple[Image, float] | None = None
-        self._segmentation: Image | None = None
+        self._segmentation: tuple[Image, int] | None = None
         self._box = Grid((1, 1, 1), np.eye(4))
 
     def make(self, shot: Shot) -> dict[str, Any]:
@@ -136,8 +137,8 @@ class _Requests:
         if shot.volume:
             request["window"] = [_WHITE * edge for edge in look.window]
         if shot.surfaces and (regions := picture.segmentation) is not None:
-            if regions is not self._segmentation:
-                self._segmentation = regions
+            if (regions, shot.dabs) != self._segmentation:
+                self._segmentation = regions, shot.dabs
                 if picture.edited is not None:
                     regions = _alone(regions, picture.edited)
                 request |= {"regions": regions.data, "regions_affine": regions.affine}

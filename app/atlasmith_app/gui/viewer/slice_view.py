@@ -12,7 +12,7 @@ from PyQt6.QtGui import QColor, QImage, QKeyEvent, QMouseEvent, QPainter, QPen, 
 from atlasmith.core.grid import Array, Grid
 from atlasmith.render.planes import Plane, extent
 from atlasmith.render.scene import Picture
-from atlasmith.render.slices import colour_slice
+from atlasmith.render.slices import colour_regions, colour_slice
 from atlasmith_app.gui.viewer.display import BRIGHT, QUIET, Align, Display, Tile
 from atlasmith_app.gui.widgets.painting import to_qimage
 
@@ -50,11 +50,12 @@ class SliceView(Tile):
         self._middle = np.zeros(3)
         self._drawn: tuple[object, ...] = ()
         self._layers: list[QImage] = []
-        self._wheel = 0
+        self._wheel = self._dabs = 0
         self.setMouseTracking(True)
         self.installEventFilter(self)
         display.look_changed.connect(self.update)
         display.moved.connect(self.update)
+        display.painted.connect(self.update)
 
     def show_pictures(self, pictures: Sequence[Picture], plane: Plane, frame: Grid) -> None:
         """`frame` is the space to fit on screen: views that share it share a scale."""
@@ -120,6 +121,10 @@ class SliceView(Tile):
         if wanted != self._drawn:
             layers = colour_slice(self.pictures, lattice, look, magnify)
             self._drawn, self._layers = wanted, [to_qimage(a) for a in layers if a is not None]
+        elif self._dabs != self.display.dabs:
+            regions = colour_regions(self.pictures[0], lattice, look, magnify)
+            self._layers[1:] = [] if regions is None else [to_qimage(regions)]
+        self._dabs = self.display.dabs
         for index, layer in enumerate(self._layers):
             smooth = look.smooth if index == 0 else layer.width() > columns
             painter.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, smooth)

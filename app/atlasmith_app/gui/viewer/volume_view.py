@@ -62,6 +62,7 @@ class VolumeView(Tile):
             self.menu.addAction(f"From the {name.lower()}", lambda at=angles: self.aim(Camera(*at)))
         display.look_changed.connect(self._ask)
         display.moved.connect(self._ask)
+        display.painted.connect(self.settling.start)
 
     @property
     def busy(self) -> bool:
@@ -116,7 +117,8 @@ class VolumeView(Tile):
             scale = min(1, math.sqrt(_PIXELS_WHILE_TURNING / pixels))
         size = (round(self.width() * scale), round(self.height() * scale))
         cursor = tuple(self.display.cursor.tolist()) if planes else None
-        shot = Shot(picture, self.display.look, volume, surfaces, cursor, self.camera, size)
+        look, dabs = self.display.look, self.display.dabs
+        shot = Shot(picture, look, volume, surfaces, cursor, self.camera, size, dabs)
         if shot != self._asked:
             self._asked = shot
             self._rendering.request(shot)

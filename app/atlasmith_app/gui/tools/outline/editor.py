@@ -110,7 +110,7 @@ class Editor(QObject):
             return
         value = value_of(self.target)
         draft.paint(self.target, patch, *((0, {value}) if erase else (value, self._paintable())))
-        self._show()
+        self.display.count_dab()
 
     def finish(self, verb: str = "Draw") -> bool:
         """End the stroke, as one step to undo. False if it changed nothing."""
