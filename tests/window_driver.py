@@ -33,7 +33,8 @@ def wait_for(condition, seconds=600):
 def settle(window):
     """Wait until nothing runs, and everything is saved."""
     pause()
-    wait_for(lambda: window.model.tasks.idle and not window.model.autosave.saving)
+    model = window.model
+    wait_for(lambda: model.tasks.idle and not (model.autosave.saving or model.regions.is_waiting))
     pause()
 
 

@@ -158,7 +158,10 @@ def _whole_slice(data: Array, matrix: Array, shape: tuple[int, ...]) -> Array | 
     if np.abs(matrix[:, :2] - steps).max() > 1e-6 or np.abs(steps).sum(axis=0).tolist() != [1, 1]:
         return None
     down, right = np.abs(steps).argmax(axis=0).tolist()
-    for axis, step, length in ((down, steps[down, 0], shape[0]), (right, steps[right, 1], shape[1])):
+    for axis, step, length in (
+        (down, steps[down, 0], shape[0]),
+        (right, steps[right, 1], shape[1]),
+    ):
         if length != data.shape[axis] or starts[axis] != (0 if step > 0 else length - 1):
             return None
     if down == right or not 0 <= starts[across := 3 - down - right] < data.shape[across]:

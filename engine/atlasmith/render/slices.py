@@ -162,7 +162,9 @@ def _region_ids(picture: Picture, lattice: Grid, look: Look) -> Array | None:
 
 def _region_colours(ids: Array, look: Look, alpha: float, edited: int | None) -> Array:
     flat = ids.ravel()
-    starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))  # Runs are few, and voxels many.
+    starts = np.flatnonzero(
+        np.append(True, flat[1:] != flat[:-1])
+    )  # Runs are few, and voxels many.
     present, runs = np.unique(flat[starts], return_inverse=True)
     strong, faint = (round(255 * alpha * share) << 24 for share in (1, _FAINT))
     table = [

@@ -40,6 +40,7 @@ _GESTURES: Sequence[Section] = (
             ("Pan", "Middle drag"),
             ("Window and level", "Ctrl+Drag"),
             ("Maximise", "Double click"),
+            ("While drawing: paint, erase", "Drag, right drag"),
         ),
     ),
 )

@@ -80,7 +80,7 @@ class Model(QObject):
         self.autosave = Autosave(self)
         self.results = Updates(self.tasks, self)
         self.contrasts = ShownContrasts(self.results, self.tasks, self)
-        self.regions = FollowedRegions(self)
+        self.regions = FollowedRegions(self.results, self.tasks, self)
         self.named_regions = NamedRegions(self.results, self.tasks, self.edit, self)
         self.map_changed = self.results.map_changed
         self.clusters_changed = self.results.clusters_changed
@@ -161,7 +161,7 @@ class Model(QObject):
         """
         assert self.study is not None
         if not with_labels:
-            state = replace(state.without_labels, regions=state.regions)
+            state = replace(state.without_labels, regions=state.regions, outlines=state.outlines)
         known = (one for map, one in self._given if map is self.map and one.state == state)
         if (results := next(known, None)) is None:
             results = self.study.results(state)

@@ -101,6 +101,13 @@ class Updates(QObject):
             weights[self.clusters.map.rows(shares)] = list(shares.values())
         return weights
 
+    def replace_atlas(self, source: AtlasSource, atlas: Atlas) -> None:
+        """Take a finished atlas again, with other regions."""
+        for id, realized in list(self._realized.items()):
+            if realized.source is source:
+                self._realized[id] = replace(realized, atlas=atlas)
+                self.atlas_changed.emit(id)
+
     def start(self, study: Study | None, state: State, stopped: bool = False) -> None:
         """Drop every result, and turn to a study or to none. If `stopped`, wait for `resume`."""
         self._study, self._state = study, state
@@ -141,7 +148,7 @@ class Updates(QObject):
         self.stopped = True
         self.status_changed.emit()
 
-    def _fail(self, error: Exception) -> None:
+    def fail(self, error: Exception) -> None:
         self.problem = error
         self.stop()
 
@@ -177,7 +184,7 @@ class Updates(QObject):
                 self._partition(study)
 
         title = "Mapping the cohort"
-        self._tasks.run("map", work, arrived, title=title, on_error=self._fail, on_cancel=self.stop)
+        self._tasks.run("map", work, arrived, title=title, on_error=self.fail, on_cancel=self.stop)
 
     def _partition(self, study: Study) -> None:
         state, before = self._state, self.clusters
@@ -190,7 +197,7 @@ class Updates(QObject):
             return clusters, () if before is None else tuple(clusters.moved_since(before))
 
         self._tasks.run(
-            "clusters", work, lambda found: self._take_clusters(study, *found), on_error=self._fail
+            "clusters", work, lambda found: self._take_clusters(study, *found), on_error=self.fail
         )
 
     def _take_clusters(self, study: Study, clusters: Clusters, moved: tuple[str, ...]) -> None:
@@ -210,7 +217,7 @@ class Updates(QObject):
             partial(_previews, study, outdated, self._state),
             partial(self._take_preview, study),
             after_events=True,
-            on_error=self._fail,
+            on_error=self.fail,
         )
         if new_map:
             self._preload_due = True
@@ -229,7 +236,7 @@ class Updates(QObject):
                 partial(study.assess, self._state),
                 self._take_assessment,
                 priority=Priority.REQUESTED,
-                on_error=self._fail,
+                on_error=self.fail,
             )
             if self._preload_due:
                 # Loading kernels holds the interpreter. By now the views have asked for their
@@ -253,7 +260,7 @@ class Updates(QObject):
                     partial(self._take_round, study, cluster.source),
                     title="Sharpening atlases",
                     priority=Priority.BACKGROUND,
-                    on_error=self._fail,
+                    on_error=self.fail,
                     on_cancel=self.stop,
                 )
         self._work_ahead(study)

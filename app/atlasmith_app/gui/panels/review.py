@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -60,7 +61,7 @@ class ReviewSheet(Dialog):
         )
         assert model.map is not None
         self._model = model
-        self.rows = ReviewRows(model, self)
+        self.rows = ReviewRows(model, self, _draw)
         self.cards = Cards(self.rows, 3 if model.map.ndim == 3 else 1)
         self.summary = text("", "muted")
         key = *_key(OUTLINE, "Brain's outline"), 10, *_key(EDGES, "Reference's edges")
@@ -136,11 +137,13 @@ def _key(colour: str, words: str) -> tuple[QLabel, QLabel]:
 class ReviewRows(QAbstractListModel):
     """The order is kept through edits, so that the user's place is; `sort_again` renews it."""
 
-    def __init__(self, model: Model, parent: QObject) -> None:
+    def __init__(
+        self, model: Model, parent: QObject, draw: Callable[[Results, str], QImage]
+    ) -> None:
         super().__init__(parent)
         self._model = model
         self.ids: list[str] = []
-        self.pictures = Sketches(model, self, _draw, _KEPT)
+        self.pictures = Sketches(model, self, draw, _KEPT)
         self.pictures.arrived.connect(self._follow)
         self.sort_again()
         model.state_changed.connect(self._follow)

@@ -86,6 +86,7 @@ class ViewerPane(QWidget):
             model.scene_changed,
             model.contrasts.chosen,
             model.contrasts.arrived,
+            model.regions.changed,
         ):
             signal.connect(self._follow)
         self.controls.options_changed.connect(self._apply_options)

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster, CohortMap
 from atlasmith.render.scene import Scene
+from atlasmith.study.state import State
 from atlasmith_app.gui.model.contrasts import ShownAtlas
 from atlasmith_app.gui.model.model import Model
+from atlasmith_app.gui.model.regions import are_carried
 from atlasmith_app.gui.model.wording import count_of
 from atlasmith_app.gui.viewer.sources import (
     LOG_JACOBIAN,
     AtlasPicture,
+    Carried,
     FileSource,
     Layer,
     MapSource,
@@ -78,7 +81,8 @@ def make_plan(model: Model, options: Options) -> Plan | None:
         return None
     if shown and beside:
         plan = _paired(plan, _Planner(model, options, shown), _Planner(model, options, beside))
-    note = " · ".join(filter(None, ("simulated" * model.state.simulated, plan.note)))
+    early = "regions not final" * (options.segmentation and not model.regions.is_refined)
+    note = " · ".join(filter(None, ("simulated" * model.state.simulated, plan.note, early)))
     return replace(plan, note=note, skull=options.skull)
 
 
@@ -197,6 +201,8 @@ class _Planner:
         is_replaced = self.model.state.settings.parcellation  # whose names it would be shown under
         regions = None if is_elsewhere or is_replaced else subject.segmentation
         own = FileSource(subject.id, file or subject.image, regions, self.is_scan, subject.segments)
+        if not file and not subject.excluded and self.model.results.is_mapped:
+            own = replace(own, carried=self._carried(self.model.state, subject.id))
         return Plan(subject.id, " · ".join([*facts, "as scanned"]), ((own, self._map(self.atlas)),))
 
     def _one_atlas(self) -> Plan | None:
@@ -315,7 +321,20 @@ class _Planner:
         tissues = self.options.segmentation and state.may_have_tissues
         if state.settings.parcellation:
             tissues = self._has_parcels(self.cluster, self.subject)
-        return SubjectSource(self.subject, warped, frame, study, state, atlas, tissues)
+        carried = self._carried(state, self.subject)
+        tissues = tissues and not are_carried(state) if carried is None else True
+        return SubjectSource(
+            self.subject, warped, frame, study, state, atlas, tissues, carried=carried
+        )
+
+    def _carried(self, state: State, subject: str) -> Carried | None:
+        """Hidden regions are not waited for, unless the subject's own file would pass for them."""
+        study, is_refined = self.model.study, self.model.regions.is_refined
+        wanted = self.options.segmentation or is_refined or state.subject(subject).segmentation
+        if study is None or not wanted or not are_carried(state):
+            return None
+        is_refined &= state.region_sources == self.model.state.region_sources
+        return Carried(state.region_sources, is_refined, study, state)
 
     def _has_parcels(self, cluster: Cluster, subject: str) -> bool:
         """A finished atlas leaves its weighted members' regions in the cache; others' take time."""

@@ -36,7 +36,7 @@ class Sketches(QObject):
         self._model, self._draw, self._kept = model, draw, kept
         self._made: dict[str, tuple[Results, QImage]] = {}
         self._asked: dict[str, set[tuple[Results, str]]] = {}
-        model.study_changed.connect(self._forget)
+        model.study_changed.connect(self.forget)
 
     def get(self, subject: str) -> QImage | None:
         """The latest that there is, which may be of an earlier map."""
@@ -72,7 +72,7 @@ class Sketches(QObject):
             del self._made[next(iter(self._made))]
         self.arrived.emit(subject)
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         self._made, self._asked = {}, {}
 
 

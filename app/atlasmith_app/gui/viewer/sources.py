@@ -12,6 +12,7 @@ from atlasmith.api.study import Study
 from atlasmith.core.image import Image
 from atlasmith.io.images import read_image, read_on_grid, read_segmentation
 from atlasmith.pipeline.contrasts import ContrastAtlas
+from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Atlas, AtlasSource, Cluster, CohortMap
 from atlasmith.prepare.intensity import is_ct
 from atlasmith.render.scene import Levels, Overlay, Picture
@@ -32,6 +33,20 @@ def brain_window(image: Image) -> Levels | None:
 
 
 @dataclass(frozen=True)
+class Carried:
+    """One version of the regions that come from outlines."""
+
+    sources: object
+    is_refined: bool
+    study: Study
+    state: State = field(compare=False)
+
+    def results(self) -> Results:
+        results = self.study.results(self.state)
+        return results if self.is_refined else results.quick()
+
+
+@dataclass(frozen=True)
 class FileSource:
     """A subject as it was scanned."""
 
@@ -40,11 +55,14 @@ class FileSource:
     segmentation: str | None
     is_scan: bool
     segments: Mapping[str, int] | None = field(default=None, hash=False)
+    carried: Carried | None = None
 
     def load(self) -> Picture:
         if not self.is_scan:
             return Picture.of(self.name, read_segmentation(self.image, self.segments))
         image = read_image(self.image)
+        if self.carried is not None:
+            return Picture.of(self.name, image, self.carried.results().canvas(self.name).regions)
         if self.segmentation is None:
             return Picture.of(self.name, image)
         regions = read_on_grid(self.segmentation, image.grid, self.segments)
@@ -67,15 +85,16 @@ class SubjectSource:
     tissues: bool = False
     contrast: tuple[str, str] | None = None
     """A further contrast's name, and its file."""
+    carried: Carried | None = None
 
     def load(self) -> Picture:
-        view = self.study.subject_view(
+        results = self.carried.results() if self.carried else self.study.results(self.state)
+        view = results.subject_view(
             self.subject,
             self.cluster,
             warped=self.warped,
             tissues=self.tissues,
             contrast=self.contrast[0] if self.contrast else None,
-            state=self.state,
         )
         name = f"{self.subject}, registered" if self.warped else self.subject
         regions_only = view.segmentation if self.state.kind.is_regions else None

@@ -24,7 +24,7 @@ from atlasmith_app.gui.plot.pane import PlotPane
 from atlasmith_app.gui.widgets import theme
 from atlasmith_app.gui.widgets.regions_offer import ADD
 
-_TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
+TABLE = "CSV table (*.csv);;TSV table (*.tsv);;Excel workbook (*.xlsx)"
 _PNG = "PNG picture (*.png)"
 _MARGIN, _ENLARGED = 12, 3  # pixels; enlarged enough for print
 
@@ -45,7 +45,7 @@ def export_labels(window: QWidget, model: Model) -> None:
         if (study := model.study) is not None:
             model.save_file(path, partial(study.export_labels, path, model.state))
 
-    ask_save(window, "Export the labels", _TABLE, _name(model, "labels"), write)
+    ask_save(window, "Export the labels", TABLE, _name(model, "labels"), write)
 
 
 def export_volumes(window: QWidget, model: Model) -> None:
@@ -54,7 +54,7 @@ def export_volumes(window: QWidget, model: Model) -> None:
             model.save_file(path, partial(study.volumes, path, model.state), "Measuring volumes")
 
     def ask() -> None:
-        ask_save(window, "Export the subjects' volumes", _TABLE, _name(model, "volumes"), write)
+        ask_save(window, "Export the subjects' volumes", TABLE, _name(model, "volumes"), write)
 
     if not model.named_regions.offered:
         ask()

@@ -53,6 +53,8 @@ class Editor(QObject):
         self._asked: tuple[object, ...] = ()
         self._scene: Scene | None = None
         self._visited: object = None
+        self._is_early = False
+        """Whether the draft's carried regions are in their first version."""
         for signal in (
             model.state_changed,
             model.shown_changed,
@@ -112,6 +114,12 @@ class Editor(QObject):
         draft.paint(self.target, patch, *((0, {value}) if erase else (value, self._paintable())))
         self.display.count_dab()
 
+    def replace_target(self, patch: Patch) -> None:
+        if (draft := self.draft) is not None:
+            self.paint(draft.patch(self.target), erase=True)
+            self.paint(patch)
+            self.finish("Replace")
+
     def finish(self, verb: str = "Draw") -> bool:
         """End the stroke, as one step to undo. False if it changed nothing."""
         if (draft := self.draft) is None or not draft.is_unsaved:
@@ -155,6 +163,7 @@ class Editor(QObject):
         ):
             self._drop()
             self.on, self.lack = on, lack or "Opening…"
+            self._is_early = not model.regions.is_refined
             if on is not None:
                 work = partial(self._make, model.regions.results(state), on, self._origin(on))
                 model.tasks.run(_OPEN, work, partial(self._take, place), on_error=self._refuse)
@@ -213,9 +222,15 @@ class Editor(QObject):
 
         def take(newer: Draft) -> None:
             now = self.draft
-            if now and now.outlines == newer.outlines and not now.is_unsaved and not self.obstacle:
+            if (
+                now
+                and now.outlines == newer.outlines
+                and not (now.is_unsaved or model.tasks.get(_TOOL))
+            ):
                 now.renew_regions(newer)
+                self._is_early = False
                 self._show()
+                self.changed.emit()
 
         work = partial(self._make, model.regions.results(model.state), on, None)
         model.tasks.run(_RENEW, work, take, priority=Priority.REQUESTED, on_error=lambda _: None)
@@ -253,6 +268,7 @@ class Editor(QObject):
         names = (MASKS[self.target],) if isinstance(self.target, str) else None
         note = "simulated · " * model.state.simulated
         note += "as scanned" if draft.ground.subject else "atlas"
+        note += " · regions not final" * (self._is_early and not names)
         drawable = names or model.state.outline_regions
         self._scene = Scene(draft.ground.name, (picture,), note, drawable=drawable)
         model.show_scene(self._scene)

@@ -38,7 +38,7 @@ class Toolbox(QWidget):
         self.tools: dict[str, QAction] = {}
         for tool, (words, keys, _) in _TOOLS.items():
             self.tools[tool] = action = basic.switch(group, words, keys, tool)
-            action.triggered.connect(partial(self._use, tool))
+            action.toggled.connect(partial(self._use, tool))
             group.addAction(action)
         self.buttons = {tool: basic.action_button(action) for tool, action in self.tools.items()}
         self.hint = basic.text("", "note", wrap=True)
@@ -78,9 +78,11 @@ class Toolbox(QWidget):
         self.diameter.valueChanged.connect(self._read)
         self.in_3d.toggled.connect(self._read)
         editor.changed.connect(self._follow)
-        self.tools[pen.BRUSH].trigger()
+        self.tools[pen.BRUSH].setChecked(True)
 
-    def _use(self, tool: str) -> None:
+    def _use(self, tool: str, on: bool) -> None:
+        if not on:
+            return
         self.pen.use(tool)
         self.hint.setText(_TOOLS[tool][2])
         self._form.setRowVisible(self.tolerance, tool == pen.ADAPTIVE)
