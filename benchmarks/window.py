@@ -14,7 +14,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PyQt6.QtCore import QPoint, Qt, QTimer
@@ -297,10 +296,8 @@ class _MadeUpStudy(Study):
     def cached_atlas(self, cluster: Cluster) -> Atlas:
         return Atlas(self._picture, 1, 1)
 
-    def subject_view(self, *arguments: Any, **options: Any) -> SubjectView:
-        return SubjectView(self._picture)
-
     def results(self, state: State | None = None) -> Results:
         results = super().results(state)
         results.subject_slice = lambda subject: self._picture
+        results.subject_view = lambda *_, **__: SubjectView(self._picture)
         return results

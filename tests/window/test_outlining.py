@@ -1,21 +1,30 @@
 """The editor, by mouse and keys, on small volumes. s0 is stored oblique, with its axes swapped."""
 
+import csv
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
+import outline_driver
 import pytest
+from outline_driver import Hands
 from phantoms import phantom
 from PyQt6.QtCore import QPoint
 from scipy.spatial.transform import Rotation
 from window_driver import (
     RIGHT,
+    answer_with_path,
     cell,
     choose,
     click,
     click_row,
+    dialog,
     double_click,
     drag,
-    open_study,
+    drop,
+    from_menu,
     press,
     push,
     settle,
@@ -24,8 +33,11 @@ from window_driver import (
 )
 
 from atlasmith import Study
-from atlasmith.core.image import Image
-from atlasmith_app.gui.tools.outline.panel import OutlinePanel
+from atlasmith.core.image import Image, Segmentation
+from atlasmith.io.images import read_segmentation
+from atlasmith_app.gui.dialogs.base import MessageDialog, NameDialog
+from atlasmith_app.gui.tools.outline.exporting import TableDialog
+from atlasmith_app.gui.tools.outline.sheet import RegionSheet
 
 SIZE = 32
 VOXEL = 170 / SIZE
@@ -50,62 +62,6 @@ def _volumes(tmp_path_factory):
 @pytest.fixture
 def folder(_volumes, tmp_path):
     return shutil.copytree(_volumes, tmp_path / "study")
-
-
-class Hands:
-    """The open editor, with a region called Ball to draw."""
-
-    def __init__(self, window, folder, on=None, new="Ball"):
-        open_study(window, folder)
-        self.window, self.model, self.panel = window, window.model, window.findChild(OutlinePanel)
-        self.editor, self.toolbox = self.panel.editor, self.panel.toolbox
-        assert not self.toolbox.isVisible() and not self.toolbox.items[0].isVisible()
-        press(window, "D")
-        self.turn_to(on)
-        if new:
-            self.add(new)
-
-    def add(self, name):
-        type_into(self.panel.regions.name, name)
-        press(self.window, "Return")
-
-    def turn_to(self, subject):
-        if subject:
-            click_row(self.window, subject)
-        else:
-            click(self.window.cards.cards[0])
-        wait_for(lambda: self.editor.draft and self.editor.draft.ground.subject == subject)
-
-    @property
-    def view(self):
-        return self.window.viewer.views.slices[0]
-
-    def at(self, right=0, down=0, view=None):
-        """The pixel that is some voxels from the middle of the slice."""
-        view, grid = view or self.view, self.editor.draft.grid
-        middle = grid.to_world(np.array(grid.shape) // 2)
-        return view.to_screen(middle + VOXEL * ([right, down] @ view.plane.basis[:2])).toPoint()
-
-    def shown(self, value=None):
-        """The voxels that the viewer shows of the chosen target."""
-        picture = self.window.viewer.scene.pictures[0]
-        return picture.segmentation.data == (value or picture.edited)
-
-    def saved(self, what=1):
-        """The same, as the study's file has them."""
-        self.model.autosave.flush()
-        ground, grid = self.editor.draft.ground, self.editor.draft.grid
-        with Study.open(self.model.study.folder, read_only=True) as study:
-            found = [o for o in study.state.outlines if (o.on, o.what) == (ground, what)]
-        return found[0].drawing.on(grid) if found else np.zeros(grid.shape, bool)
-
-    def slices(self):
-        """The numbers of the axial slices that hold something."""
-        axis = self.view.plane.axis_of(self.editor.draft.grid)
-        return np.unique(np.nonzero(self.shown())[axis]).tolist()
-
-    def wait(self):
-        wait_for(lambda: not self.editor.obstacle)
 
 
 def test_brushes_paint_whole_voxels_of_an_oblique_scan_and_each_stroke_is_undone(window, folder):
@@ -233,3 +189,99 @@ def test_slices_are_drawn_on_and_a_nicked_region_stays_as_it_was_given(window, b
     press(window, "Ctrl+Z")
     assert np.array_equal(window.viewer.scene.pictures[0].segmentation.data, given)
     settle(window)
+
+
+def test_a_drawing_and_its_correction_survive_a_kill_and_reach_the_table(window, folder, tmp_path):
+    command = [sys.executable, outline_driver.__file__, str(folder)]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as child:
+        said = child.stdout.readline()
+        child.kill()
+    assert said == "saved\n"
+    seen = dict(np.load(tmp_path / "seen.npz"))
+    assert 0 < seen["carried"].sum() < seen["corrected"].sum()
+    shutil.rmtree(folder / "cache")
+
+    hands = Hands(window, folder, "s1", new=None)
+    assert np.array_equal(hands.shown(), seen["corrected"])
+    from_menu(window, "Regions", "Export the table")
+    push(dialog(window, TableDialog), "Export…")
+    answer_with_path(window, table := tmp_path / "wide.csv")
+    settle(window)
+    with table.open(encoding="utf-8-sig") as lines:
+        rows = {row["id"]: row for row in csv.DictReader(lines)}
+    print(rows)
+    sizes = {id: float(row["Ball"]) for id, row in rows.items()}
+    corrected = sizes.pop("s1")
+    assert corrected == pytest.approx(seen["corrected"].sum() * VOXEL**3)
+    assert sorted(sizes) == ["s0", "s2", "s3"]
+    assert all(0.7 * seen["on_atlas"] < size < 1.3 * corrected for size in sizes.values())
+
+    (regions := tmp_path / "regions").mkdir()
+    from_menu(window, "Regions", "Export each subject")
+    answer_with_path(window, regions)
+    settle(window)
+    written = read_segmentation(regions / "s1_dseg.nii.gz")
+    assert written.volumes() == {1: pytest.approx(corrected)}
+
+
+def test_the_views_follow_a_file_that_is_taken_in_and_the_sheet_shows_everyone(
+    new_window, folder, tmp_path
+):
+    window = new_window()
+    hands = Hands(window, folder, "s1", new=None)
+    model, viewer, panel = hands.model, window.viewer, hands.panel
+    truths = {f"s{n}": phantom(3, SIZE, 0.8 + 0.25 * n, seed=n)[1] for n in (1, 2, 3)}
+    for id, truth in truths.items():
+        Segmentation((truth.data == 3).astype("u1"), truth.affine).save(tmp_path / f"{id}.nii")
+    Segmentation(np.ones((2, 2, 2), "u1"), np.eye(4) + 900 * np.eye(4, k=3)).save(
+        tmp_path / "far.nii"
+    )
+    drop(viewer, tmp_path / "far.nii")
+    refusal = dialog(window, MessageDialog)
+    assert "far.nii lies outside s1" in refusal.message
+    push(refusal, "OK")
+
+    for id in ("s1", "s3"):
+        hands.turn_to(id)
+        assert viewer.scene.pictures[0].overlay is None
+        from_menu(window, "Regions", "Lay a file")
+        answer_with_path(window, tmp_path / f"{id}.nii")
+        laid = wait_for(lambda: viewer.scene.pictures[0].overlay).image.data > 0
+        assert laid.sum() == (truths[id].data == 3).sum()
+        push(panel, "Take as outline")
+        type_into((question := dialog(window, NameDialog)).name, "Ventricle")
+        push(question, "OK")
+        settle(window)
+        assert np.array_equal(hands.saved(), laid) and np.array_equal(hands.shown(), laid)
+    held_out = model.study.held_out_dice()
+    assert panel.guidance.dice.text() == f"Held-out Dice: {held_out.dice:.2f}, of 2 subjects"
+    offered = set()
+    for _ in range(2):
+        push(panel, "Next to outline")
+        settle(window)
+        offered.add(hands.editor.draft.ground.subject)
+    assert offered == {"s0", "s2"}
+
+    push(panel, "Review")
+    rows = (sheet := dialog(window, RegionSheet)).rows
+    wait_for(lambda: all(map(rows.pictures.get, rows.ids)))
+    assert set(rows.ids[:2]) == {"s0", "s2"} and rows.remark("s2").startswith("Carried")
+    assert rows.remark("s3").startswith(f"Drawn, {truths['s3'].volumes()[3]:,.0f} mm³")
+    double_click(sheet.cards.viewport(), cell(sheet.cards, rows.ids.index("s3")))
+    wait_for(lambda: hands.editor.draft and hands.editor.draft.ground.subject == "s3")
+    push(sheet, "Close")
+
+    press(window, "D")
+    for show in (lambda: click_row(window, "s2"), lambda: press(window, "O")):
+        show()
+        settle(window)
+        found = viewer.scene.pictures[0].segmentation.volumes()[1]
+        assert found == pytest.approx(truths["s2"].volumes()[3], rel=0.3)
+    click(window.cards.cards[0])
+    settle(window)
+    assert viewer.scene.pictures[0].segmentation.regions.tolist() == [1]
+    press(window, "Ctrl+Z")
+    press(window, "Ctrl+Z")
+    settle(window)
+    assert not model.state.outlines and viewer.scene.pictures[0].regions != (1,)
