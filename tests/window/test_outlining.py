@@ -210,8 +210,8 @@ def test_a_drawing_and_its_correction_survive_a_kill_and_reach_the_table(window,
     settle(window)
     with table.open(encoding="utf-8-sig") as lines:
         rows = {row["id"]: row for row in csv.DictReader(lines)}
-    print(rows)
-    sizes = {id: float(row["Ball"]) for id, row in rows.items()}
+    assert [id for id, row in rows.items() if row["Ball_source"] == "drawn"] == ["s1"]
+    sizes = {id: float(row["Ball_mm3"]) for id, row in rows.items()}
     corrected = sizes.pop("s1")
     assert corrected == pytest.approx(seen["corrected"].sum() * VOXEL**3)
     assert sorted(sizes) == ["s0", "s2", "s3"]
