@@ -43,8 +43,11 @@ class RegionReview:
         order = list(dict.fromkeys([*most_doubtful(results, region.id), *sizes]))
         brain = subjects.reference().scan.grid
         middle, side = brain.centre, float(np.ptp(brain.corners, axis=0).max())
-        if having := sorted(filter(sizes.__getitem__, sizes), key=sizes.__getitem__):
-            points = _pieces(results, having[len(having) // 2], region.id)[0]
+        having = sorted(filter(sizes.__getitem__, sizes), key=sizes.__getitem__)
+        # A region has a size even where another covers it.
+        seen = (_pieces(results, id, region.id) for id in having[len(having) // 2 :])
+        if pieces := next(filter(None, seen), None):
+            points = pieces[0]
             middle = _middle(points)
             side = float(np.clip(_WIDER * np.ptp(points, axis=0).max(), _NARROWEST * side, side))
         return cls(results, region, order, sizes, middle, side)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
-from atlasmith.analysis.outlines import export_regions
 from PyQt6.QtWidgets import QWidget
 
+from atlasmith.analysis.outlines import export_regions
 from atlasmith.analysis.volumes import volumes
 from atlasmith.core.files import safe_name
 from atlasmith_app.gui.dialogs.base import Dialog, Form, Ticks, ask_save

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import partial
 
-from atlasmith.analysis.outlines import HeldOut, held_out_dice, next_to_outline
 from PyQt6.QtWidgets import QWidget
 
+from atlasmith.analysis.outlines import HeldOut, held_out_dice, next_to_outline
 from atlasmith_app.gui.model.regions import are_carried
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import count_of
@@ -88,7 +88,7 @@ class Guidance(QWidget):
 
     def _take(self, found: HeldOut | None) -> None:
         if found is None:
-            self.dice.setText("Outline it in another subject to learn how well it is carried.")
+            self.dice.setText("Outline one more subject to learn how well it is carried.")
         else:
             whom = count_of(found.subjects, "subject")
             self.dice.setText(f"Held-out Dice: {found.dice:.2f}, of {whom}")

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from atlasmith.analysis.outlines import with_outline_file
 from PyQt6.QtWidgets import QWidget
 
+from atlasmith.analysis.outlines import with_outline_file
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid

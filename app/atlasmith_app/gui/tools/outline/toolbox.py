@@ -62,8 +62,8 @@ class Toolbox(QWidget):
         self.interpolate = basic.button("Interpolate slices", between.trigger, tip=tip)
         self.items = [
             *self.tools.values(),
-            basic.action(self, "Larger brush", self.diameter.stepUp, "+ ="),
-            basic.action(self, "Smaller brush", self.diameter.stepDown, "-"),
+            basic.action(self, "Larger brush", partial(self._resize, 1), "+ ="),
+            basic.action(self, "Smaller brush", partial(self._resize, -1), "-"),
             between,
         ]
 
@@ -88,6 +88,9 @@ class Toolbox(QWidget):
         self._form.setRowVisible(self.tolerance, tool == pen.ADAPTIVE)
         self.diameter.setEnabled(tool in pen.BRUSHES)
         self.in_3d.setEnabled(tool in (*pen.BRUSHES, pen.FILL))
+
+    def _resize(self, voxels: int) -> None:
+        self.diameter.setValue(self.diameter.value() + voxels * self.diameter.singleStep())
 
     def _read(self) -> None:
         self.pen.diameter, self.pen.in_3d = self.diameter.value(), self.in_3d.isChecked()
