@@ -183,6 +183,7 @@ def test_a_scan_too_large_for_the_memory_is_refused_from_its_header(tmp_path, mo
             find_cohort([huge], voxels=voxels).require()
     with pytest.raises(InputError, match=message):
         read_image(huge)
+    monkeypatch.undo()
     monkeypatch.setattr(memory, "_group_limit", lambda: 4 * 10**9)
     assert "GB of memory for an atlas" in said(find_cohort([huge], voxels=False), "warning")
 

@@ -203,7 +203,8 @@ def _one_side_a_row(table: Table) -> Table:
         return table
     rows, lines = [], []
     for line, row in zip(table.lines, table.rows, strict=True):
-        ids = {row[column]: side for side, column in columns.items()}
+        cells = {side: row[column] for side, column in columns.items()}
+        ids = {str(_whole(cell) or cell): side for side, cell in cells.items()}
         for id, side in ids.items():
             if not is_missing(id):
                 rows.append(row | {"index": id, "hemi": side if len(ids) == 2 else ""})
