@@ -16,7 +16,7 @@ from atlasmith.core.geometry.affines import affine_map
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.regions.segment import mean_dice
-from atlasmith.registration.checks import judge
+from atlasmith.registration.checks import judge, second_opinion
 from atlasmith.registration.poses import centroid
 from atlasmith.registration.scan import Scan
 from benchmarks.figures import Figure, data_folder
@@ -121,7 +121,8 @@ def run(work: Path, heads: int = 6, others: int = 60) -> Iterator[Figure]:
                 axis = rng.normal(size=3)
                 angle = rng.uniform(20, 180) * axis / np.linalg.norm(axis)
                 turn = affine_map(Rotation.from_rotvec(angle, True).as_matrix(), centre, centre)
-                found["forced wrong poses"] = judge(fixed, moving, transform.affine @ turn)
+                wrong = fixed, moving, transform.affine @ turn
+                found["forced wrong poses"] = second_opinion(*wrong, judge(*wrong))
                 planted = {
                     "knees": knee(seed),
                     "noise": noise(moving, seed),

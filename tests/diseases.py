@@ -50,6 +50,31 @@ def with_hippocampal_atrophy(image, regions, share):
     return filled(image, lost, np.percentile(image.data[np.isin(regions, VENTRICLES)], 30))
 
 
+def with_huge_ventricles(image, regions):
+    """Fluid in place of the 14 mm around the ventricles, some 190 ml in all; and where it is."""
+    own = np.isin(regions, VENTRICLES)
+    wide = ndimage.distance_transform_edt(~own) <= 7
+    wide &= ndimage.distance_transform_edt(regions > 0) > 7
+    return filled(image, wide, np.percentile(image.data[own], 15)), wide
+
+
+def with_noise(image, deviation):
+    """Rician, as in a magnitude image."""
+    real, imaginary = np.random.default_rng(0).normal(0, deviation, (2, *image.shape))
+    return Image(np.hypot(image.data + real, imaginary).astype(np.float32), image.affine)
+
+
+def with_motion(image, axis, seed=0):
+    """The head lay some 3 mm off while a quarter of the outer phase-encoding steps were taken."""
+    rng, length = np.random.default_rng(seed), image.shape[axis]
+    steps = map(np.fft.fftfreq, image.shape, image.grid.spacing)
+    moved = (rng.random(length) < 0.25) & (np.abs(np.fft.fftfreq(length)) > 0.02)
+    shifts = np.moveaxis((rng.normal(0, 3, (3, length)) * moved)[..., None, None], 1, axis + 1)
+    phase = sum(map(np.multiply, np.meshgrid(*steps, indexing="ij", sparse=True), shifts))
+    data = np.fft.ifftn(np.fft.fftn(image.data) * np.exp(-2j * np.pi * phase))
+    return Image(np.abs(data).astype(np.float32), image.affine)
+
+
 def with_dark_white_matter(image, regions, depth):
     """White matter within `depth` voxels of the ventricles, as dark as the caudate; and where."""
     near = ndimage.distance_transform_edt(~np.isin(regions, VENTRICLES)) < depth

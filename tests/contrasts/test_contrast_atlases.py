@@ -108,7 +108,7 @@ def test_results_outlast_pruning_and_need_no_files(study, tmp_path):
     try:
         with Study.open(copy) as again:
             results = again.results()
-            results._cache.prune(results._cohort.keys_in_use(again.state, again.clusters()), 0)
+            results._cache.prune(results._cohort.keys_in_use(again.state, again.clusters(), ()), 0)
             before = cache_files(copy)
             assert len(list(results.contrast_atlases(again.clusters()[0]))) == 4
             assert not made_since(before, copy) and not again.map().flags

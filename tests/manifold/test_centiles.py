@@ -12,6 +12,7 @@ from phantoms import phantom
 from atlasmith import Image, InputError, Study, read_image
 from atlasmith.analysis.norms.cases import subject_case
 from atlasmith.analysis.norms.cohort import Norms
+from atlasmith.core.doubts import Doubt, Gravity
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import apply_affine
 from atlasmith.study import edits
@@ -116,11 +117,12 @@ def test_a_scan_that_aligned_badly_says_so_first(home, norms):
 
 
 def test_a_flagged_subject_is_no_peer(study, monkeypatch):
-    flagged = dataclasses.replace(study.map(), scan_flags={"p01": "Registered badly."})
+    doubt = Doubt("p01", "Registered badly.", "", Gravity.UNUSABLE)
+    flagged = dataclasses.replace(study.map(), doubts=(doubt,))
     monkeypatch.setattr(type(study.results()), "map", lambda _: flagged)
     norms = study.norms()
     assert "p01" not in norms.of("p02", map=False).peers.ids
-    assert norms.of("p01", map=False).warnings[0].endswith("Registered badly.")
+    assert "Registered badly." in norms.of("p01", map=False).warnings[0]
 
 
 def test_without_an_age_the_curve_is_flat_and_the_page_says_why(home, study, norms, tmp_path):

@@ -133,7 +133,8 @@ def test_nothing_is_computed_again(home):
         study.stats()
         for cluster in study.build():
             assert tuple(id for id, _ in study.transforms(cluster)) == cluster.members
-    assert cached(home) - before == set()
+    made = {name.partition("-")[0] for name, _ in cached(home) - before}
+    assert made <= {"examined", "evidence"}, "only the checks that the release did not have"
 
 
 @pytest.mark.parametrize("home", KEPT, indirect=True)

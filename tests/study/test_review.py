@@ -38,7 +38,7 @@ def test_a_scan_of_noise_comes_first_and_is_in_the_report(study, home):
     Image(noise, phantom(2, 36)[0].affine).save(home / "noise.nii.gz")
     study.add([home / "noise.nii.gz"])
     cohort = study.map()
-    order = worst_first(cohort)
+    order = worst_first(cohort, cohort.doubts)
     assert order[0] == "noise" and sorted(order) == sorted(cohort.ids)
     assert (np.diff(cohort.similarity[cohort.rows(order[1:])]) >= 0).all()
     report = (study.export(home / "export") / "report.html").read_text()

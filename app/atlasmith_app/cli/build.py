@@ -208,7 +208,7 @@ def build(
         with progress_bars():
             _build(study, not no_atlases, skip_bad, "clusters" in settings)
         summary.show(f"{study.folder}: {len(study.state.included)} subjects")
-        summary.show_clusters(study, study.clusters())
+        summary.show_clusters(study, study.clusters(), tissues=not no_atlases)
         if parcellation is None:
             options.hint_at_regions(study)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import typer
 
+from atlasmith.core.doubts import Doubt, Gravity, by_subject
 from atlasmith.core.errors import some
 from atlasmith_app.cli.progress import printable, progress_bars, tell
 
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from atlasmith.cohort.finding import Cohort
     from atlasmith.pipeline.estimate import Estimate
     from atlasmith.pipeline.values import Clusters
+
+_EACH_ON_A_LINE = 5
 
 
 def show(text: str) -> None:
@@ -49,7 +53,8 @@ def tell_problems(cohort: Cohort, skip_bad: bool) -> None:
             tell(f"Left out: {problem}")
 
 
-def show_clusters(study: Study, clusters: Clusters) -> None:
+def show_clusters(study: Study, clusters: Clusters, tissues: bool = True) -> None:
+    """With `tissues`, the doubts include theirs, for which they are found if need be."""
     from atlasmith.study.removed import removed_covariates
 
     width = max(len(cluster.name) for cluster in clusters)
@@ -61,14 +66,24 @@ def show_clusters(study: Study, clusters: Clusters) -> None:
         show(f"{cluster.number:>3}  {cluster.name:<{width}}  {members:>14}  {others}".rstrip())
     with progress_bars():
         assessment = study.assess()
+        doubts = study.doubts() if tissues else clusters.map.doubts
     if assessment.summary:
         show(assessment.summary)
     if removed := removed_covariates(study.state):
         show(f"Removed from the map: {removed}.")
     for warning in assessment.warnings:
         tell(f"Warning: {warning}")
-    for id, flag in clusters.map.flags.items():
-        tell(f"Warning: {id}: {flag}")
+    tell_doubts(doubts)
+
+
+def tell_doubts(doubts: Sequence[Doubt]) -> None:
+    """A line for each subject, or one for all of whom the same is said."""
+    flagged, alike = by_subject(doubts), defaultdict(list)
+    for id, text in by_subject(doubts, Gravity.NOTE).items():
+        alike["Warning" if id in flagged else "Note", text].append(id)
+    for (kind, text), ids in alike.items():
+        for named in [some(ids, 20)] if len(ids) > _EACH_ON_A_LINE else ids:
+            tell(f"{kind}: {named}: {text}")
 
 
 @contextmanager
@@ -82,4 +97,4 @@ def showing_moves(study: Study) -> Iterator[None]:
             old, new = study.clusters(before), study.clusters()
         moved = new.moved_since(old)
         show(f"Moved {len(moved)}: {some(moved, 20)}" if moved else "No subject moved.")
-        show_clusters(study, new)
+        show_clusters(study, new, tissues=False)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import ndimage
 
 from atlasmith.atlas.reference import Reference
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
+from atlasmith.core.geometry.affines import affine_map, log_size, nearest_rotation
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.grid import Array, Grid
+from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import CohortMap
 from atlasmith.registration.scan import Scan
-from atlasmith.render.planes import sample
 from atlasmith.render.views import squares
 
 OUTLINE, EDGES = "#ffb000", "#35d0ff"
@@ -30,22 +31,20 @@ _SCALP = 16  # Pixels around the brain that hold the scalp, but not the face.
 _EDGE_OPACITY = 0.7  # The anatomy under an edge must stay visible.
 
 
-@dataclass(frozen=True, eq=False)
-class _Plane:
-    grid: Grid
-    edges: Array
-
-
-def worst_first(cohort: CohortMap) -> list[str]:
-    """The flagged subjects and then the others, each in order of their match with the reference."""
+def worst_first(cohort: CohortMap, doubts: Iterable[Doubt]) -> list[str]:
+    """By their gravest doubt about the driving scan, then by their match with the reference."""
+    gravest = {
+        d.subject: d.gravity for d in sorted(doubts, key=lambda d: d.gravity) if not d.contrast
+    }
     ids = (cohort.ids[row] for row in np.argsort(np.nan_to_num(cohort.similarity), kind="stable"))
-    return sorted(ids, key=lambda id: id not in cohort.scan_flags)
+    return sorted(ids, key=lambda id: -gravest.get(id, -1))
 
 
 def review_picture(results: Results, subject: str, face: bool = True) -> Array:
-    """A registered subject's planes in a row, as bytes (rows, columns, 3); radiological.
+    """A subject's planes in a row, as bytes (rows, columns, 3); radiological.
 
-    Without `face`, all beyond the scalp is black.
+    The scan keeps its shape, since a deformation would hide what a mask cuts off. The reference's
+    edges are carried onto it. Without `face`, all beyond the scalp is black.
     """
     state = results.state
     if not state.kind.has_intensities:
@@ -55,12 +54,25 @@ def review_picture(results: Results, subject: str, face: bool = True) -> Array:
     reference: Reference = subjects.reference()
     scan, to_subject = subjects.scan(subject), subjects.alignment(subject).reference_to_subject
     planes = reference.scan.remember("review", lambda: _planes(reference.scan))
-    return np.hstack([_draw(scan, to_subject, plane, face) for plane in planes])
+    to_reference, pose = to_subject.inverse(), _similarity(to_subject.affine, reference.scan)
+    pictures = []
+    for plane in (Grid(one.shape, pose @ one.affine) for one in planes):
+        edges = _edges(to_reference.resample(reference.image, plane).data[..., 0])
+        pictures.append(_draw(scan, plane, edges, face))
+    return np.hstack(pictures)
 
 
-def _planes(reference: Scan) -> list[_Plane]:
-    lattices = (lattice for _, lattice in squares(reference.image, _PIXELS, _WIDER))
-    return [_Plane(one, _edges(sample(reference.image, one))) for one in lattices]
+def _planes(reference: Scan) -> list[Grid]:
+    return [lattice for _, lattice in squares(reference.image, _PIXELS, _WIDER)]
+
+
+def _similarity(affine: Array, reference: Scan) -> Array:
+    """An affine map's turn and mean scale, without its stretch."""
+    scale = np.exp(log_size(affine) / reference.grid.ndim)
+    centre = reference.grid.centre
+    return affine_map(
+        scale * nearest_rotation(affine[:3, :3]), centre, apply_affine(affine, centre)
+    )
 
 
 def _edges(values: Array) -> Array:
@@ -75,13 +87,13 @@ def _rim(inside: Array) -> Array:
     return ndimage.binary_dilation(inside & ~ndimage.binary_erosion(inside, border_value=1), _LINE)
 
 
-def _draw(scan: Scan, to_subject: Transform, plane: _Plane, face: bool) -> Array:
-    values = to_subject.resample((scan.head or scan).image, plane.grid).data[..., 0]
-    brain = to_subject.resample(scan.mask, plane.grid).data[..., 0] > 0.5
+def _draw(scan: Scan, plane: Grid, edges: Array, face: bool) -> Array:
+    values = Transform().resample((scan.head or scan).image, plane).data[..., 0]
+    brain = Transform().resample(scan.mask, plane).data[..., 0] > 0.5
     if not face:
-        values *= ndimage.distance_transform_edt(~(brain | plane.edges)) < _SCALP
+        values *= ndimage.distance_transform_edt(~(brain | edges)) < _SCALP
     pixels = np.repeat(np.clip(values / _WHITE, 0, 1)[..., None] * 255, 3, axis=2)
-    pixels[plane.edges] += _EDGE_OPACITY * (_rgb(EDGES) - pixels[plane.edges])
+    pixels[edges] += _EDGE_OPACITY * (_rgb(EDGES) - pixels[edges])
     pixels[_rim(ndimage.binary_fill_holes(brain))] = _rgb(OUTLINE)
     return np.rint(pixels).astype(np.uint8)
 

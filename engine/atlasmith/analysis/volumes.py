@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from atlasmith.core.doubts import by_subject
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.labelspace import encode
@@ -23,8 +24,6 @@ from atlasmith.pipeline.contrasts import further
 from atlasmith.pipeline.results import Results
 from atlasmith.study.state import Ground, State
 
-_CUT = "The field of view cuts the brain, so the volumes are too small."
-_NO_FLAIR = "Its lesions were found without a FLAIR, unlike others', so they are too small."
 _SET_ASIDE = (
     "Its segmentation divides the brain in another way than the parcellation, and is not in this "
     "table. It is measured without the parcellation (--no-parcellation)."
@@ -54,7 +53,8 @@ def volumes(
             zip(sizes, spread(partial(_means, results, contrast), sizes, "Measuring"), strict=True)
         )
         rows = [row | {f"mean_{contrast}": found[row["id"]].get(row["region"])} for row in rows]
-    doubts = _doubts(results) if regions_are_computed(state) or outlined.are_carried else {}
+    computed = regions_are_computed(state) or outlined.are_carried
+    doubts = by_subject(results.doubts()) if computed else {}
     for id in outlined.set_aside():
         doubts[id] = f"{doubts.get(id, '')} {_SET_ASIDE}".strip()
     if doubts:
@@ -76,20 +76,6 @@ def regions_are_computed(state: State) -> bool:
     """Whether regions are tissues, a parcellation's or carried, which a new scan can have as
     well."""
     return state.may_have_tissues or bool(state.settings.parcellation or state.region_outlines)
-
-
-def _doubts(results: Results) -> dict[str, str]:
-    subjects = results.subjects()
-    doubts = dict.fromkeys(subjects.cut() or (), _CUT) | dict(results.map().scan_flags)
-    if not subjects.are_human():
-        return doubts
-    totals = subjects.totals()
-    some_flair = any(one.from_flair for one in totals.values())
-    for id, own in totals.items():
-        said = [doubts.get(id), *own.doubts(), _NO_FLAIR if some_flair > own.from_flair else None]
-        if any(said):
-            doubts[id] = " ".join(filter(None, said))
-    return doubts
 
 
 def _with_sources(results: Results, rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -30,6 +30,7 @@ from atlasmith.analysis.synthesis.synthesizer import Synthesizer
 from atlasmith.analysis.volumes import volumes
 from atlasmith.atlas.spaces import InSpace
 from atlasmith.cohort.contrast_names import is_lesion_mask
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -145,6 +146,10 @@ class Study(EditableStudy):
     def map(self, state: State | None = None) -> CohortMap:
         """The distances and the embedding. Subjects that are not yet aligned are aligned first."""
         return self.results(state).map()
+
+    def doubts(self, state: State | None = None) -> tuple[Doubt, ...]:
+        """Every doubt about an included subject. Human brains' tissues are found first."""
+        return self.results(state).doubts()
 
     def is_mapped(self, state: State | None = None) -> bool:
         """Whether the map is there, or can be had without registering anything."""

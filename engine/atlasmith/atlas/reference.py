@@ -53,7 +53,7 @@ _HEAD_ROOM = (
 _MOST_VOXELS = 80_000_000  # A head at 0.55 mm; a subject's resampling then takes over 2 GB.
 _FEWEST_ACROSS = 8  # Voxels; fewer leave nothing to register.
 _STAGE = "Making the reference"
-_OTHER_CONTRAST = (
+OTHER_CONTRAST = (
     "Its contrast is not the cohort's. It was registered across contrasts, but its place on the "
     "map is less sure, and an atlas would mix its intensities with the others'."
 )
@@ -105,6 +105,8 @@ class Alignment:
     warped: Array
     similarity: float
     doubt: str | None = None
+    unusual: bool | None = None
+    """Whether it is aligned though its anatomy is far from the reference's."""
 
     @property
     def size(self) -> float:
@@ -143,8 +145,9 @@ def align_subject(
     With `thorough`, every search for its pose is run, even if the first one seems right.
     """
     pose = find_pose(reference.scan, scan, align, thorough=thorough, brief=not thorough)
-    doubt = scan.doubt or pose.check.doubt
-    return align_from(reference, scan, pose.fixed_to_moving, pose.check.metric, doubt)
+    check = pose.check
+    found = align_from(reference, scan, pose.fixed_to_moving, check.metric, check.doubt)
+    return replace(found, unusual=check.unusual or None)
 
 
 def align_from(
@@ -153,7 +156,7 @@ def align_from(
     """The same for a scan whose `pose`, the affine from the reference to it, is known."""
     transform = _deform(reference.scan, scan, Transform(pose), metric)
     if metric == "cross":
-        scan, doubt = in_contrast_of(reference.scan, scan, transform), doubt or _OTHER_CONTRAST
+        scan, doubt = in_contrast_of(reference.scan, scan, transform), doubt or OTHER_CONTRAST
     warped = pull(scan, transform, reference.preview_grid)
     similarity = detail_correlation(reference.image.data, warped)
     return Alignment(transform, warped.astype(np.float16), similarity, doubt)

@@ -15,6 +15,7 @@ from atlasmith.analysis.embedding import regression
 from atlasmith.analysis.embedding.writer import fit_figure, regression_figure
 from atlasmith.atlas.features import DISTANCES
 from atlasmith.atlas.reference import REFERENCE_SUBJECTS
+from atlasmith.core.doubts import Gravity, by_subject
 from atlasmith.core.grid import Array
 from atlasmith.core.progress import checkpoint
 from atlasmith.export import contrasts
@@ -39,7 +40,7 @@ def render_report(results: Results) -> str:
     state, clusters = results.state, results.clusters()
     atlases = [_atlas(results, cluster) for cluster in clusters]
     statistics = regression.statistics(results.of(_with_few_covariates(state)))
-    flags = dict(clusters.map.flags)
+    flags = by_subject(results.doubts(), Gravity.NOTE)
     for id, reason in statistics.outliers.items():
         flags[id] = f"{flags.get(id, '')} It lies {reason}.".strip()
     volumes = {id for atlas in atlases for id in atlas["volumes"]}
@@ -163,7 +164,7 @@ def _review(results: Results) -> dict[str, Any] | None:
             "match": cohort.similarity[cohort.index[id]],
             "picture": picture_url(review.review_picture(results, id, face=False)),
         }
-        for id in review.worst_first(cohort)[:_REVIEWED]
+        for id in review.worst_first(cohort, results.doubts())[:_REVIEWED]
     ]
     return {"subjects": subjects, "outline": review.OUTLINE, "edges": review.EDGES}
 

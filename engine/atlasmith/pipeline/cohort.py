@@ -111,7 +111,7 @@ class CohortResults:
         frame = self.plain_frame()
         found, steps = embed.embed(frame, self.state)
         contrasts = replace(self._aligned_contrasts(), frame=frame)
-        return replace(found, flags=contrasts.with_flags(found.flags)), steps, contrasts
+        return replace(found, doubts=(*found.doubts, *contrasts.doubts())), steps, contrasts
 
     def map(self) -> CohortMap:
         return self._mapped()[0]
@@ -127,7 +127,7 @@ class CohortResults:
             raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
         if state.joins_visits:
             return common_of_persons(frame, self.map())
-        return common_frame(frame, frame.reference_ids)
+        return common_frame(frame, self.map().usable(frame.reference_ids))
 
     @once
     def space(self) -> SpaceSteps:
@@ -142,11 +142,13 @@ class CohortResults:
         found = self.map()
         if any(id not in found.index for id in cluster.members):
             raise InputError(f"The cluster {cluster.name} is of another study.")
-        return embed.localized(found.model, found.rows(cluster.members), self.state.settings)
+        rows = found.rows(found.usable(cluster.members))
+        return embed.localized(found.model, rows, self.state.settings)
 
     def weights(self, cluster: Cluster) -> dict[str, float]:
         weights = self.cache.get(self.localization(cluster)).weights
-        return dict(zip(cluster.members, weights.tolist(), strict=True))
+        usable = zip(self.map().usable(cluster.members), weights.tolist(), strict=True)
+        return dict.fromkeys(cluster.members, 0.0) | dict(usable)
 
     def realization(self, cluster: Cluster) -> Realization:
         if (made := self._realizations.get(cluster.source)) is None:

@@ -14,13 +14,14 @@ import numpy as np
 from atlasmith.atlas.preview import preview
 from atlasmith.atlas.reference import Alignment, Reference
 from atlasmith.cohort.contrast_names import is_lesion_mask, is_mask, is_quantitative
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
 from atlasmith.pipeline import contrast_stages
 from atlasmith.pipeline.atlas import atlas_frame
-from atlasmith.pipeline.embed import LEAST_MATCH
+from atlasmith.pipeline.doubts import LEAST_MATCH
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.scans import lesions_masked
 from atlasmith.pipeline.values import Atlas
@@ -109,16 +110,14 @@ class Contrasts:
             raise InputError(f"{subject} {said}")
         return contrast.fits[subject]
 
-    def with_flags(self, flags: Mapping[str, str]) -> dict[str, str]:
-        """The driving scans' flags, and with them every contrast that is left out."""
-        all_flags = dict(flags)
+    def doubts(self) -> Iterator[Doubt]:
+        """About every file that is left out."""
         for contrast in self:
+            follows = f"Its {contrast.name} is left out of that contrast's atlas."
+            if is_lesion_mask(contrast.name):
+                follows = "Its lesion mask is not used, so the lesion counts as tissue."
             for id, why in contrast.left_out.items():
-                said = f"Its {contrast.name} is left out of that contrast's atlas. {why}"
-                if is_lesion_mask(contrast.name):
-                    said = f"Its lesion mask is not used, so the lesion counts as tissue. {why}"
-                all_flags[id] = f"{all_flags.get(id, '')} {said}".strip()
-        return all_flags
+                yield Doubt(id, why, follows, contrast=contrast.name)
 
     def shares(self, name: str, weights: Mapping[str, float]) -> dict[str, float]:
         """Whom an atlas of the contrast holds, heaviest first; empty if no member has it.

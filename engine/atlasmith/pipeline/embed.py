@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from atlasmith.atlas.localize import Localization, localize
+from atlasmith.core.doubts import Gravity, by_subject
 from atlasmith.core.grid import Array
 from atlasmith.manifold.embedding import principal_coordinates
 from atlasmith.manifold.fit import Fit, judge_fit, projection_distances
@@ -16,6 +17,7 @@ from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised,
 from atlasmith.manifold.people import Joined, Visits, learn_joined, person_shares
 from atlasmith.manifold.removal import Removal, fit_removal
 from atlasmith.pipeline.align import read_all
+from atlasmith.pipeline.doubts import LEAST_MATCH, Judge, evidence_step
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
@@ -26,27 +28,18 @@ from atlasmith.run.steps import Keyed, Step, digest
 from atlasmith.study.removed import removed_covariates
 from atlasmith.study.state import Settings, State
 
-LEAST_MATCH = 0.6  # Of the typical match to the reference; below it a registration has failed.
-_MAD_TO_SD = 1.4826
-"""Turns a median absolute deviation into a normal distribution's standard deviation."""
-_DEVIATIONS = 5
-"""So far below the typical match, a subject is no part of the cohort's own spread."""
-_LEAST_GAP, _SURE_GAP = 0.15, 0.5
-"""As shares of the typical match: a uniform cohort flags no nearer, a varied one no further."""
-
 
 def embed(frame: Frame, state: State) -> tuple[CohortMap, tuple[Step[Any], ...]]:
     """The map, and the steps that it is made of. Subjects that are not aligned are aligned now."""
     removed, settings, runner = removed_covariates(state), state.settings, frame.runner
     ids, alignments = tuple(frame.subjects), tuple(frame.alignments.values())
-    fits = similarities(alignments)
+    fits = evidence_step(frame, state)
     if not frame.cache.has(fits):
         read_all(runner, frame.subjects, frame.given_segmentations)
     with naming_subjects(frame.subjects, frame.alignments):
         checked = runner.get(fits)
-        similarity = checked["array"]
-        doubts = checked["doubts"].tolist() if "doubts" in checked else [""] * len(ids)
-        flags = flag_misfits(ids, similarity, doubts)
+        similarity, judge = checked.similarity, Judge(checked, frame.ndim)
+        doubts = tuple(chain(*map(judge.doubts, ids, checked.subjects)))
         distances, fitted = STEPS[state.kind].distances(frame), None
         if removed is not None:
             fitted = removal(distances, removed.matrix, settings)
@@ -56,36 +49,13 @@ def embed(frame: Frame, state: State) -> tuple[CohortMap, tuple[Step[Any], ...]]
         misfits = ~(similarity >= LEAST_MATCH * np.median(similarity))
         if state.joins_visits:
             scans = tuple(step.key for step in frame.subjects.values())
-            learnt = joined(*known, misfits, np.array([id in flags for id in ids]), scans, settings)
+            doubted = np.isin(ids, list(by_subject(doubts, Gravity.UNRELIABLE)))
+            learnt = joined(*known, misfits, doubted, scans, settings)
         elif settings.denoise == "auto":
             learnt = denoised(*known, misfits, settings)
         model = Keyed(digest(learnt, ids), runner.get(learnt))
     effects = runner.get(fitted) if fitted else None
-    return CohortMap(model, ids, frame.ndim, similarity, flags, effects, flags), (learnt, fits)
-
-
-def flag_misfits(ids: Sequence[str], similarity: Array, doubts: Sequence[str]) -> dict[str, str]:
-    """The subjects with a doubt of their own, and those that match the reference far worse than
-    the cohort's spread explains."""
-    typical = float(np.median(similarity))
-    deviation = _MAD_TO_SD * float(np.median(np.abs(similarity - typical)))
-    least = max(typical - max(_DEVIATIONS * deviation, _LEAST_GAP * typical), _SURE_GAP * typical)
-    return {
-        id: doubt
-        or f"Registered badly: it matches the reference at {fit:.2f}; {typical:.2f} is typical."
-        for id, fit, doubt in zip(ids, similarity, doubts, strict=True)
-        if doubt or not fit >= least
-    }
-
-
-@ALIGNMENTS.stage("similarities", COMMON_1, "Checking the registrations")
-def similarities(cache: Cache, alignments: tuple[Step[Any], ...]) -> dict[str, Array]:
-    """The similarities as "array", and "doubts", which studies of format 1 may lack."""
-    fits = [(one.similarity, getattr(one, "doubt", None)) for one in cache.lazily(alignments)]
-    return {
-        "array": np.array([similarity for similarity, _ in fits], float),
-        "doubts": np.array([doubt or "" for _, doubt in fits]),
-    }
+    return CohortMap(model, ids, frame.ndim, similarity, doubts, effects), (learnt, fits)
 
 
 @MAP.stage("manifold", COMMON_1, "Embedding the cohort", reads=["neighbours"])

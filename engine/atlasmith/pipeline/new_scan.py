@@ -10,16 +10,19 @@ import numpy as np
 
 from atlasmith.atlas import features
 from atlasmith.atlas.reference import Alignment, align_subject
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.threads import spread
-from atlasmith.io.formats.dispatch import inspect
+from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.manifold.distances import distances_to
 from atlasmith.pipeline.cohort import CohortResults
+from atlasmith.pipeline.doubts import Evidence, Judge, evidence_step
 from atlasmith.pipeline.embed import sizes
 from atlasmith.pipeline.kinds.scans import counts_locally, feature_steps
 from atlasmith.pipeline.scans import read_scan, with_own_lesions
+from atlasmith.prepare.quality import examine
 from atlasmith.prepare.tissues import Tissues, tissues
 from atlasmith.registration.scan import Scan
 from atlasmith.study.removed import removed_covariates
@@ -40,6 +43,8 @@ class NewScan:
     alignment: Alignment
     distances: Array
     size: float
+    doubts: tuple[Doubt, ...]
+    """As the map would have them, were it a subject."""
     estimated: tuple[str, ...] = ()
     flair: Scan | None = None
 
@@ -71,6 +76,9 @@ def admit(
     scan, second = with_own_lesions(scan, image, flair, lesions, corrects_bias(settings))
     reference = frame.cache.get(frame.reference)
     alignment = align_subject(reference, scan, settings.align)
+    usual = Judge(frame.cache.get(evidence_step(frame, results.state)), frame.ndim)
+    quality = examine(scan, mask is not None, brain_template)
+    doubts = tuple(usual.doubts(stem(image), Evidence.of(alignment, quality)))
     vectors = frame.cache.lazily(list(feature_steps(frame).values()))
     own = features.features(reference, alignment, settings.distance, counts_locally(settings))
     measured_sizes = sizes(tuple(frame.alignments.values()))
@@ -78,7 +86,8 @@ def admit(
     if distances.min() <= _SAME_SCAN * np.median(distances):  # one of the subjects
         twin, measured = distances.argmin(), frame.cache.get(measured_sizes)
         left = measured - cohort.removal.effect(measured) if cohort.removal else measured
-        return NewScan(grid, scan, alignment, cohort.distances[twin].astype(float), left[twin])
+        distances = cohort.distances[twin].astype(float)
+        return NewScan(grid, scan, alignment, distances, left[twin], doubts)
     if settings.distance in features.PAIRWISE:
 
         def measure(row: int) -> float:
@@ -96,4 +105,4 @@ def admit(
         row = np.where(np.isnan(row), removal.estimate(distances), row)
         distances = removal.new_scan(distances, row)
         size -= float(removal.effect(frame.cache.get(measured_sizes), row))
-    return NewScan(grid, scan, alignment, distances, size, estimated, second)
+    return NewScan(grid, scan, alignment, distances, size, doubts, estimated, second)

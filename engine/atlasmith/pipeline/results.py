@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from atlasmith.atlas.spaces import InSpace
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -24,6 +25,7 @@ from atlasmith.pipeline.atlas import atlas_frame
 from atlasmith.pipeline.canvas import Canvas, atlas_canvas, subject_canvas
 from atlasmith.pipeline.clusters import label_numbers
 from atlasmith.pipeline.contrasts import ContrastAtlas, Contrasts, further
+from atlasmith.pipeline.doubts import tissue_doubts
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.new_scan import NewScan, admit
@@ -86,6 +88,15 @@ class Results:
     def map(self) -> CohortMap:
         return self._cohort.map()
 
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The map's doubts, and in human brains those that the tissues raise."""
+        known, state = self.map().doubts, self.state
+        subjects = Subjects(self._cohort.plain_frame(), state)
+        computed = state.may_have_tissues or state.settings.parcellation is not None
+        if computed and subjects.are_human():
+            return (*known, *tissue_doubts(subjects.totals()))
+        return known
+
     def fit(self) -> Fit:
         """Isomap's residual and the projection error by dimension, beside PCA's."""
         return self._cache.get(embed.judged(self.map().model))
@@ -132,8 +143,7 @@ class Results:
         return assess(self._cache, self._cohort.files, self.state, self.clusters())
 
     def weights(self, cluster: Cluster) -> dict[str, float]:
-        weights = self._cache.get(self._cohort.localization(cluster)).weights
-        return {cluster.members[i]: float(weights[i]) for i in np.argsort(-weights, kind="stable")}
+        return dict(sorted(self._cohort.weights(cluster).items(), key=lambda item: -item[1]))
 
     def position(self, cluster: Cluster) -> Array:
         return self._cache.get(self._cohort.localization(cluster)).position

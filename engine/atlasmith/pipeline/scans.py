@@ -62,7 +62,9 @@ def read_scan(
             scan = prepare_head(image, inside, n4, brain_template, thorough)
         else:  # Studies of format 1 hold scans that were made so, and new ones must match those.
             scan = prepare(n4_corrected(image, inside) if n4 else image, inside, hounsfield=False)
-        return replace(scan, file_grid=image.grid)
+        notes = (note for note in inspect(path).notes if note.doubtful)
+        oddities = " ".join(f"Its file {note.message}. {note.repair}" for note in notes)
+        return replace(scan, file_grid=image.grid, oddities=oddities or None)
     except InputError as error:
         where = f"{path} inside its mask {file.value}" if file else path
         raise InputError(f"{where} cannot be used. {error}") from error

@@ -12,6 +12,7 @@ from atlasmith.core.errors import InputError
 from atlasmith.core.image import Segmentation
 from atlasmith.core.threads import spread
 from atlasmith.pipeline import measures
+from atlasmith.pipeline.doubts import CROPS
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
@@ -30,8 +31,6 @@ from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.study.state import State
 
 T = TypeVar("T")
-
-_CROPS = 0.9  # With so large a share of the subjects cut, the scans are crops or slabs by design.
 
 
 class Subjects:
@@ -137,7 +136,7 @@ class Subjects:
             return None
         steps = {id: is_cut(scan) for id, scan in self._frame.subjects.items()}
         cut = {id for id, is_so in zip(steps, self._values(steps), strict=True) if is_so.any()}
-        return cut if len(cut) < _CROPS * len(steps) else None
+        return cut if len(cut) < CROPS * len(steps) else None
 
     def halfway(self, first: str, second: str) -> Halfway:
         """Two visits, registered in the frame halfway between them."""

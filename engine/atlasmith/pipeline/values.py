@@ -9,6 +9,7 @@ from typing import ClassVar, overload
 
 import numpy as np
 
+from atlasmith.core.doubts import Doubt, Gravity, by_subject
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.grids import subgrid
 from atlasmith.core.geometry.labelspace import Probabilities
@@ -37,12 +38,25 @@ class CohortMap:
     ndim: int
     similarity: Array
     """(N,): how well each subject matches the reference after registration, from 0 to 1."""
-    flags: Mapping[str, str]
-    """Why a subject deserves a look, by id."""
+    doubts: tuple[Doubt, ...]
+    """All but those that only the tissues show, which `Results.doubts` adds."""
     removal: Removal | None = None
     """The model of the covariates that were taken out, if any."""
-    scan_flags: Mapping[str, str] = field(default_factory=dict)
-    """The `flags` about driving scans, without those about a further contrast."""
+
+    @cached_property
+    def flags(self) -> Mapping[str, str]:
+        """The doubts in words, by id, without mere notes."""
+        return by_subject(self.doubts)
+
+    @cached_property
+    def scan_flags(self) -> Mapping[str, str]:
+        """Those that make a subject's measures unreliable."""
+        return by_subject(self.doubts, Gravity.UNRELIABLE)
+
+    def usable(self, subjects: Sequence[str]) -> Sequence[str]:
+        """Those of the subjects that may enter an atlas; all of them, if none may."""
+        unusable = {one.subject for one in self.doubts if one.gravity == Gravity.UNUSABLE}
+        return [id for id in subjects if id not in unusable] or subjects
 
     @property
     def manifold(self) -> Manifold:

@@ -52,9 +52,8 @@ def weighted_mean(
 def common_of_persons(frame: Frame, cohort: CohortMap) -> Realization:
     """`common_frame`, with every person's visits joined."""
     persons = _Persons.among(with_person_templates(frame, cohort), cohort, cohort.ids)
-    joined = common_frame(
-        persons.frame, list(dict.fromkeys(persons.entries[id] for id in frame.reference_ids))
-    )
+    entries = (persons.entries[id] for id in cohort.usable(frame.reference_ids))
+    joined = common_frame(persons.frame, list(dict.fromkeys(entries)))
     return replace(joined, transforms=persons.onward(joined.transforms))
 
 

@@ -26,6 +26,7 @@ _FILLED_BOX = 0.6  # A brain fills about half its box; a head in a tight field o
 _FOUND = 0.35  # Things that are no brain match the template less than this.
 _SURROUNDED = 0.15  # With less tissue in the scalp's place, the scan has been stripped.
 _OUTSIDE = 0.25  # Tissue beyond a given mask, over the mask's volume, that shows a head.
+_LIKE_TISSUE = 0.45  # Of a brain's median: further from it lie fluid and bone, in any contrast.
 _FAINTEST = 1e-3  # The darkest voxel of a brain, so that its mask is whatever is above zero.
 
 NO_BRAIN = "No brain was found in it, so the whole image is used. Give it a mask, or exclude it."
@@ -79,7 +80,7 @@ def with_lesions(scan: Scan, lesions: Image, bias: bool | None = None) -> Scan:
     earlier = None if scan.ignored is None else Image(scan.ignored, scan.grid.affine)
     if scan.head is not None:
         brain = _stripped(scan.head, _on_grid(scan.mask, scan.head) | inside, bias, inside)
-        scan = replace(brain, doubt=scan.doubt, file_grid=scan.file_grid)
+        scan = replace(brain, doubt=scan.doubt, file_grid=scan.file_grid, oddities=scan.oddities)
     ignored = _on_grid(marked, scan)
     return replace(scan, ignored=ignored if earlier is None else ignored | _on_grid(earlier, scan))
 
@@ -88,7 +89,20 @@ def with_mask(scan: Scan, mask: Image, bias: bool | None = None) -> Scan:
     """The scan's brain by another mask, which may be on any grid. That settles its `doubt`."""
     whole = scan.head or scan
     brain = _stripped(whole, _on_grid(mask, whole), bias if scan.head else False)
-    return replace(brain, head=brain.head if scan.head else None, offset=scan.offset)
+    return replace(
+        brain, head=brain.head if scan.head else None, offset=scan.offset, oddities=scan.oddities
+    )
+
+
+def brain_outside_mask(scan: Scan, brain_template: Scan | None = None) -> float:
+    """Cubic millimetres of the brain that is found in a scan's head, but lies outside its mask."""
+    if (head := scan.head) is None:
+        return 0.0
+    brain, inside = find_brain(head, _template(brain_template)), _on_grid(scan.mask, head)
+    if brain.match < CLEAR:
+        return 0.0
+    solid = np.abs(head.image.data / np.median(head.image.data[inside]) - 1) < _LIKE_TISSUE
+    return np.count_nonzero(brain.mask & solid & ~inside) * head.grid.voxel_volume
 
 
 def as_template(image: Image, mask: Image | None = None) -> Scan:

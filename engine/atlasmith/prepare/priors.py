@@ -31,6 +31,7 @@ the brain's surface."""
 
 SPACING = 2.0  # Millimetres at which the template is registered; it holds no finer detail.
 _BLUR = 0.35
+_CORE = 4.0  # Millimetres by which brains' surfaces differ after an affine map.
 _PLAINLY_POSED = 0.9  # The right contrast reaches this similarity in most brains, and no other.
 # The tissues' typical intensities in T1 and in T2. Between them they find the pose of any contrast.
 _CONTRASTS = ((0.65, 1.0, 0.25), (0.6, 0.42, 1.0))
@@ -87,6 +88,12 @@ class Priors:
         return np.pad(np.moveaxis(self.maps, 0, -1), [(1, 1), (1, 1), (1, 1), (0, 0)]).copy()
 
     @functools.cached_property
+    def core(self) -> Array:
+        """The solid tissue that an affine map lays inside any whole brain."""
+        depth = ndimage.distance_transform_edt(self.maps[:3].sum(axis=0) > 0.5, self.grid.spacing)
+        return (depth > _CORE) & (self.maps[GREY] + self.maps[WHITE] > 0.6)
+
+    @functools.cached_property
     def typical(self) -> list[Scan]:
         return [self.painted(np.array(contrast)) for contrast in _CONTRASTS]
 
@@ -122,11 +129,11 @@ def priors() -> Priors:
         return _priors()
 
 
-def pose(scan: Scan) -> Transform:
-    """The affine map from a brain of any contrast to the template."""
+def pose(scan: Scan, levels: int = 3) -> Transform:
+    """The affine map from a brain of any contrast to the template; rough with fewer `levels`."""
     fits = []
     for typical in priors().typical:
-        fits.append(register_linear(scan, typical))
+        fits.append(register_linear(scan, typical, levels=levels))
         if fits[-1].similarity > _PLAINLY_POSED:
             break
     return Transform(max(fits, key=lambda fit: fit.similarity).fixed_to_moving)

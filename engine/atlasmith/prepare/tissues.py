@@ -7,11 +7,13 @@ its place: `tissue_kernels.unmix` has the rules.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.geometry.grids import regrid, resize
 from atlasmith.core.geometry.sampling import sample
@@ -71,20 +73,22 @@ class Totals:
     def intracranial(self) -> float:
         return self.brain + self.fluid + self.other
 
-    def doubts(self) -> list[str]:
+    def doubts(self, subject: str) -> Iterator[Doubt]:
         """What the lesions may do to the other volumes."""
-        found = []
         if self.other > _NOTABLE:
-            found.append(
-                f"{self.other / 1000:.0f} ml are masked or fit no tissue. They count as lesions, "
-                "and are missing from the tissues and regions that they lie in."
+            yield Doubt(
+                subject,
+                f"{self.other / 1000:.0f} ml are masked or fit no tissue.",
+                "They count as lesions, and are missing from the tissues and regions that they "
+                "lie in.",
             )
         if self.lesions > _CONFLUENT and not self.from_flair:
-            found.append(
-                f"It has at least {self.lesions / 1000:.0f} ml of white matter lesions. Some may "
-                "count as grey matter, above all as caudate; a FLAIR would tell them apart."
+            yield Doubt(
+                subject,
+                f"It has at least {self.lesions / 1000:.0f} ml of white matter lesions.",
+                "Some may count as grey matter, above all as caudate; a FLAIR would tell them "
+                "apart.",
             )
-        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,10 +212,12 @@ def to_template(scan: Scan) -> Transform:
 
 def is_human_brain(scan: Scan) -> bool:
     """Whether a scan has a stripped human brain's size, and the template's anatomy inside."""
+    return has_human_size(scan) and _likeness(scan) > _HUMAN_LIKENESS
+
+
+def has_human_size(scan: Scan) -> bool:
     litres = np.count_nonzero(scan.image.data > FOREGROUND) * scan.grid.voxel_volume / 1e6
-    if scan.grid.ndim != 3 or not _HUMAN_LITRES[0] < litres < _HUMAN_LITRES[1]:
-        return False
-    return _likeness(scan) > _HUMAN_LIKENESS
+    return scan.grid.ndim == 3 and bool(_HUMAN_LITRES[0] < litres < _HUMAN_LITRES[1])
 
 
 def _likeness(scan: Scan) -> float:

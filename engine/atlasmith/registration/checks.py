@@ -1,23 +1,26 @@
 """Whether two scans are aligned, and whether they share a contrast.
 
-Only the linear map is judged, on the detail inside the anatomy. A field can make nearly any two
-images alike, and any two brains share an outline; twelve parameters cannot line up the ventricles,
-fissures and folds of scans that do not correspond.
+The linear map is judged, on the detail inside the anatomy. A field can make nearly any two images
+alike, and any two brains share an outline; twelve parameters cannot line up the ventricles,
+fissures and folds of scans that do not correspond. Nor can they in an ill brain, so a pair that
+fails gets a `second_opinion` from a stiff field.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from atlasmith.core.geometry.affines import log_stretch
+from atlasmith.core.geometry.affines import homogeneous, log_stretch
 from atlasmith.core.geometry.grids import regrid, resolution
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
+from atlasmith.core.image import Image
 from atlasmith.registration.contrast import in_one_contrast
+from atlasmith.registration.deformable import Level, register_deformable
 from atlasmith.registration.poses import octave, spacing_for, unit_frame
 from atlasmith.registration.scan import FOREGROUND, Scan
 
@@ -42,6 +45,17 @@ _CROSS_GAIN = 0.1  # The match that another contrast must add, for the scans to 
 _LEAST_SHARED, _LEAST_SHARED_WHEN_CUT = 0.65, 0.4
 _MOST_SQUASH = 1.6  # Longest stretch over shortest; heads differ by less.
 
+# So stiff a field moves the wall of a ventricle, but finds no folds in noise.
+_STIFF = {n: Level(1, 24, sigma=2.2, diffusion=0.15, gain=gain) for n, gain in ((2, 0.5), (3, 1.0))}
+_LEAST_BENT = {2: 0.5, 3: 0.32}  # The match after it; in noise it stays well below.
+_OVER_TURNS = 0.15  # Over the half turns' mean, which is what bending alone gains.
+_TILT, _UNDER_TILTS = 25.0, 0.06  # A pose is off if a tilt of so many degrees gains that much.
+_LEAST_BENT_IN_CROSS = 0.4  # With less, the field has paired too little to learn a contrast from.
+_TRUE_CROSS_GAIN = 0.065  # A curve learnt after it adds 0.04 in ill brains, and 0.09 in a FLAIR.
+
+PARTLY_SHARED = "Only "
+"""How the doubt about a pair that is aligned, but shares too little, begins."""
+
 _LOCAL = 5  # Voxels across a local mean, as in the windows of the deformable stage.
 
 
@@ -51,6 +65,7 @@ class RegistrationCheck:
 
     `squash` is the map's longest stretch over its shortest. `shared` is the part of the larger
     anatomy that has a counterpart, if that is too little. A `sure` pose needs no further search.
+    An `unusual` pair is aligned, though its anatomy differs too much for a linear map to show it.
     """
 
     metric: str
@@ -59,15 +74,16 @@ class RegistrationCheck:
     squash: float
     shared: float | None
     sure: bool
+    unusual: bool = False
 
     @property
     def aligned(self) -> bool:
-        return self.match >= self.least and self.squash <= _MOST_SQUASH
+        return (self.unusual or self.match >= self.least) and self.squash <= _MOST_SQUASH
 
     @property
     def doubt(self) -> str | None:
         """Why the registration should be checked by eye."""
-        if self.match < self.least:
+        if self.match < self.least and not self.unusual:
             return (
                 "The registration has probably failed: the detail inside the two images "
                 f"correlates at {max(self.match, 0):.2f}, and aligned scans reach {self.least:.2f}."
@@ -79,8 +95,8 @@ class RegistrationCheck:
             )
         if self.shared is not None:
             return (
-                f"Only {self.shared:.0%} of the anatomy is in both images, so the registration "
-                "is a guess for the rest."
+                f"{PARTLY_SHARED}{self.shared:.0%} of the anatomy is in both images, so the "
+                "registration is a guess for the rest."
             )
         return None
 
@@ -147,11 +163,79 @@ def judge(
     return RegistrationCheck(metric, match, least, squash, None if enough else shared, sure)
 
 
-def best_match(
-    fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto", brief: bool = False
-) -> tuple[str, float]:
-    """The metric that suits the scans under a 4x4 map, unless it is given, and their match."""
-    return _match(fixed, moving, Transform(fixed_to_moving), metric, brief)[:2]
+def second_opinion(
+    fixed: Scan, moving: Scan, fixed_to_moving: Array, check: RegistrationCheck
+) -> RegistrationCheck:
+    """The check again, for a pair that seems to have failed, or to be of two contrasts.
+
+    Large ventricles look like either. But then a stiff field, which assumes one contrast, makes
+    the scans alike, as it does in no other pose.
+    """
+    if check.squash > _MOST_SQUASH or (_is_crop(fixed) and _is_crop(moving)):
+        return check
+    bent, match = _bent(fixed, moving, fixed_to_moving)
+    if check.metric == "cross" and _contrasts_differ(fixed, moving, bent, match):
+        return check
+    plain = _compare(fixed, moving, Transform(fixed_to_moving), _grid(fixed)).signed
+    if plain < check.least and not _is_best_pose(fixed, moving, fixed_to_moving, match):
+        return check
+    return replace(check, metric="same", match=plain, unusual=True)
+
+
+def suited_metric(fixed: Scan, moving: Scan, fixed_to_moving: Array) -> str:
+    """Whether a subject and a template that are aligned have the "same" contrast, or "cross"."""
+    metric = _match(fixed, moving, Transform(fixed_to_moving), "auto", True)[0]
+    if metric == "same" or (_is_crop(fixed) and _is_crop(moving)):
+        return metric
+    differ = _contrasts_differ(fixed, moving, *_bent(fixed, moving, fixed_to_moving))
+    return "cross" if differ else "same"
+
+
+def _bent(fixed: Scan, moving: Scan, fixed_to_moving: Array) -> tuple[Transform, float]:
+    """The map with a stiff field for one contrast, and the match that this reaches."""
+    grid = _grid(fixed)
+    coarse = fixed.remember(
+        "judged scan",
+        lambda: Scan(
+            Image(_judged(fixed), grid.affine),
+            1.0,
+            fixed.cut,
+            ignored=None if fixed.ignored is None else ~fixed.counted(grid),
+        ),
+    )
+    bent = register_deformable(coarse, moving, Transform(fixed_to_moving), [_STIFF[grid.ndim]])
+    return bent, _compare(fixed, moving, bent, grid).signed
+
+
+def _is_best_pose(fixed: Scan, moving: Scan, fixed_to_moving: Array, match: float) -> bool:
+    """Whether a pose's `match` after the stiff field is high, and no other pose's is higher."""
+
+    def after(turn: Array) -> float:
+        return _bent(fixed, moving, fixed_to_moving @ turn)[1]
+
+    if match < _LEAST_BENT[fixed.grid.ndim]:
+        return False
+    turned = [after(turn) for turn in _half_turns(fixed)]
+    if match < max(*turned, float(np.mean(turned)) + _OVER_TURNS):
+        return False
+    tilts = (tilt for angle in (-_TILT, _TILT) for tilt in _turns(fixed, angle))
+    return all(after(tilt) < match + _UNDER_TILTS for tilt in tilts)
+
+
+def _contrasts_differ(fixed: Scan, moving: Scan, bent: Transform, match: float) -> bool:
+    """Whether a curve between the intensities still helps, if it is learnt from voxels that the
+    field has paired. Without the field, fluid that lies over white matter makes a false one."""
+    grid, linear = _grid(fixed), Transform(bent.affine)
+    if match < max(_LEAST_BENT_IN_CROSS, _LEAST_BENT[grid.ndim]):
+        return True
+    plain = _compare(fixed, moving, linear, grid)
+    alike = in_one_contrast(_reduced(fixed, grid), _reduced(moving, grid), bent, by_edges=False)
+    return _compare(*alike, linear, grid, plain.both).signed > plain.signed + _TRUE_CROSS_GAIN
+
+
+def best_match(fixed: Scan, moving: Scan, fixed_to_moving: Array, metric: str = "auto") -> float:
+    """The scans' match under a 4x4 map, by the metric that is given or that suits them."""
+    return _match(fixed, moving, Transform(fixed_to_moving), metric, False)[1]
 
 
 def prepare_check(fixed: Scan, moving: Scan) -> None:
@@ -169,9 +253,15 @@ def is_thin(scan: Scan) -> bool:
 
 def _half_turns(scan: Scan) -> list[Array]:
     """The turns about a scan's principal axes that leave its outline nearly as it is."""
-    frame = unit_frame(scan)
-    signs = [np.roll([1.0, -1.0, -1.0], axis) for axis in range(1 if scan.grid.ndim == 2 else 3)]
-    return [frame @ np.diag([*turn, 1]) @ np.linalg.inv(frame) for turn in signs]
+    return _turns(scan, 180)
+
+
+def _turns(scan: Scan, degrees: float) -> list[Array]:
+    """About each of a scan's principal axes; a slice turns in its plane."""
+    frame, cos, sin = unit_frame(scan), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+    about = (np.roll(turn, (axis, axis), (0, 1)) for axis in range(1 if scan.grid.ndim == 2 else 3))
+    return [frame @ homogeneous(one, np.zeros(3)) @ np.linalg.inv(frame) for one in about]
 
 
 def _plain_match(fixed: Scan, moving: Scan, fixed_to_moving: Array) -> float:

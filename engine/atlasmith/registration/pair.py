@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
-from atlasmith.registration.checks import RegistrationCheck, best_match, is_thin, judge
+from atlasmith.registration.checks import (
+    RegistrationCheck,
+    is_thin,
+    judge,
+    second_opinion,
+    suited_metric,
+)
 from atlasmith.registration.contrast import in_one_contrast
 from atlasmith.registration.deformable import Level, register_deformable
 from atlasmith.registration.linear import check_linear, register_linear
@@ -48,9 +54,15 @@ def find_pose(
     def judged(fixed_to_moving: Array) -> Pose:
         return Pose(fixed_to_moving, judge(fixed, moving, fixed_to_moving, metric, brief))
 
+    def reconsidered(pose: Pose) -> Pose:
+        check = pose.check
+        if metric == "cross" or (check.aligned and check.metric == "same"):
+            return pose
+        return replace(pose, check=second_opinion(fixed, moving, pose.fixed_to_moving, check))
+
     best, hints = None, []
     if metric != "cross" and fixed.ignored is None and moving.ignored is None:
-        quick = judged(register_linear(fixed, moving, align).fixed_to_moving)
+        quick = reconsidered(judged(register_linear(fixed, moving, align).fixed_to_moving))
         if quick.check.metric == "same":
             best = quick
             if not quick.check.sure and not thorough and is_thin(fixed):
@@ -59,7 +71,7 @@ def find_pose(
     for wide in (False, True) if fixed.grid.ndim == 3 else (False,):
         if best and not thorough and (best.check.aligned if wide else best.check.sure):
             break
-        found = judged(search_linear(fixed, moving, align, metric, wide, hints))
+        found = reconsidered(judged(search_linear(fixed, moving, align, metric, wide, hints)))
         if best is None or _rank(found.check) > _rank(best.check, _CLEARLY_BETTER):
             best = found
     assert best is not None
@@ -81,7 +93,7 @@ def deform(
         register_symmetric if levels and isinstance(levels[0], Pass) else register_deformable
     )
     if metric == "auto":
-        metric = best_match(fixed, moving, start.affine, brief=True)[0]
+        metric = suited_metric(fixed, moving, start.affine)
     if metric == "cross":
         # An affine pairs many voxels wrongly, which flattens the curve between the contrasts. A
         # coarse field pairs them better; it is then dropped, as it followed a poor curve.

@@ -47,6 +47,8 @@ class Scan:
     """True at the voxels that are not to be compared or averaged, such as a lesion's."""
     file_grid: Grid | None = None
     """The grid of the file that it was read from. Earlier releases did not store it."""
+    oddities: str | None = None
+    """What had to be guessed in reading that file, in sentences; nor did they store this."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -126,20 +128,21 @@ class Scan:
             arrays |= {"file_shape": np.array(grid.shape), "file_affine": grid.affine}
         if self.head is not None:
             arrays |= {f"head/{name}": array for name, array in self.head.to_arrays().items()}
-        return arrays | ({"doubt": np.array(self.doubt)} if self.doubt else {})
+        texts = {"doubt": self.doubt, "oddities": self.oddities}
+        return arrays | {name: np.array(text) for name, text in texts.items() if text}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Scan:
         image = Image(widen(arrays["data"]), arrays["affine"])
         parts = {name[5:]: array for name, array in arrays.items() if name.startswith("head/")}
         head = cls.from_arrays(parts) if parts else None
-        doubt = str(arrays["doubt"]) if "doubt" in arrays else None
+        doubt, odd = (str(arrays[n]) if n in arrays else None for n in ("doubt", "oddities"))
         offset = float(arrays["offset"]) if "offset" in arrays else None
         cut = np.asarray(arrays["cut"], bool)
         ignored = np.array(arrays["ignored"], bool) if "ignored" in arrays else None
         shape = arrays.get("file_shape")
         grid = None if shape is None else Grid(tuple(shape.tolist()), arrays["file_affine"])
-        return cls(image, float(arrays["scale"]), cut, head, doubt, offset, ignored, grid)
+        return cls(image, float(arrays["scale"]), cut, head, doubt, offset, ignored, grid, odd)
 
 
 def pull(scan: Scan, transform: Transform, grid: Grid, order: int = 1) -> Array:

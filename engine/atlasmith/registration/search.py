@@ -60,7 +60,7 @@ def search_linear(
     # Blocks on the outline fit many poses, so the detail inside decides among the best.
     matches = np.zeros(len(poses))
     for index in np.flatnonzero(score >= _HOPEFUL * score.max()):
-        matches[index] = best_match(fixed, moving, poses[index] @ to_unit, metric)[1]
+        matches[index] = best_match(fixed, moving, poses[index] @ to_unit, metric)
     winner = 0 if matches[0] >= _TIE * matches.max() > 0 else int(matches.argmax())
     poses = poses[[winner]]
     for level in (2, 3):

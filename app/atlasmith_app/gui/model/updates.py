@@ -10,6 +10,7 @@ import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
 from atlasmith.api.study import Study
+from atlasmith.core.doubts import Doubt, by_subject
 from atlasmith.core.grid import Array
 from atlasmith.manifold.labelling import Validation
 from atlasmith.pipeline.assessment import Assessment
@@ -39,6 +40,7 @@ class Updates(QObject):
     atlas_changed = pyqtSignal(str)
     status_changed = pyqtSignal()
     """`stopped`, `problem`, `missing`, `reference_notes` or `assessment` changed."""
+    doubts_changed = pyqtSignal()
     files_changed = pyqtSignal(tuple)
     """The ids of subjects whose files differ from when they were last read."""
 
@@ -55,6 +57,9 @@ class Updates(QObject):
         self.clusters: Clusters | None = None
         self.moved: tuple[str, ...] = ()
         self.assessment = Assessment()
+        self.doubts: tuple[Doubt, ...] = ()
+        """The map's; those that the tissues raise follow once the atlases are finished."""
+        self.flags: dict[str, str] = {}
         self.stopped = False
         self.problem: Exception | None = None
         self.missing: tuple[str, ...] = ()
@@ -156,6 +161,7 @@ class Updates(QObject):
         self._tasks.cancel(
             "map", "clusters", "previews", "assess", "tidy", "preload", "ahead", *self._refining
         )
+        self._tasks.cancel("doubts")
         self._refining.clear()
 
     def _make_map(self, study: Study, state: State) -> None:
@@ -221,6 +227,7 @@ class Updates(QObject):
         )
         if new_map:
             self._preload_due = True
+            self._take_doubts(clusters.map.doubts)
             self.map_changed.emit()
         self.clusters_changed.emit()
 
@@ -278,7 +285,20 @@ class Updates(QObject):
         """With every atlas finished, prepare the subjects that a label might give weight to."""
         busy = self._tasks.get("clusters") or self._tasks.get("map")
         if not busy and study.read_only is None and all(map(self.is_finished, self.clusters or ())):
-            self._keep_house("ahead", study.results(self._state).work_ahead)
+            results = study.results(self._state)
+            self._keep_house("ahead", results.work_ahead)
+            self._tasks.run(
+                "doubts",
+                results.doubts,
+                self._take_doubts,
+                priority=Priority.BACKGROUND,
+                on_error=lambda error: None,
+            )
+
+    def _take_doubts(self, doubts: tuple[Doubt, ...]) -> None:
+        if doubts != self.doubts:
+            self.doubts, self.flags = doubts, by_subject(doubts)
+            self.doubts_changed.emit()
 
     def _keep_house(self, name: str, work: Callable[[], None]) -> None:
         """Housekeeping that meets a bad file gives up: the work that needs the file reports it."""

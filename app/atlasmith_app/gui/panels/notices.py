@@ -8,6 +8,7 @@ from functools import partial
 
 from PyQt6.QtWidgets import QFrame, QLabel, QWidget
 
+from atlasmith.core.doubts import by_subject
 from atlasmith.core.errors import some
 from atlasmith.pipeline.failures import BadSubjects
 from atlasmith.study import edits
@@ -44,6 +45,7 @@ class Notices(QWidget):
         model.results.files_changed.connect(self._take_changed_files)
         model.results.status_changed.connect(self._refresh)
         model.clusters_changed.connect(self._refresh)
+        model.results.doubts_changed.connect(self._refresh)
         model.autosave.changed.connect(self._refresh)
         model.named_regions.changed.connect(self._refresh)
         model.theme_changed.connect(self._draw)
@@ -85,13 +87,13 @@ class Notices(QWidget):
         if self._changed_files:
             words = f"Files have changed for {_some(self._changed_files)}, and are read afresh."
             yield Notice(words, dismissible=True)
-        flags, doubts = (model.map.flags, model.map.scan_flags) if model.map else ({}, {})
+        doubts = by_subject(one for one in results.doubts if not one.contrast)
         if doubts and model.state.kind.has_intensities:
-            words = f"The mask or the registration may be wrong for {_some(list(doubts))}."
+            words = f"There are doubts about the scans of {_some(list(doubts))}."
             yield Notice(words, [("Review…", partial(open_review, self, model))], dismissible=True)
-        if left_out := [id for id, flag in flags.items() if flag != doubts.get(id)]:
-            words = f"A contrast of {_some(left_out)} is left out of its atlas."
-            details = "\n".join(f"{id}: {flags[id]}" for id in left_out)
+        if left_out := by_subject(one for one in results.doubts if one.contrast):
+            words = f"A contrast of {_some(list(left_out))} is left out of its atlas."
+            details = "\n".join(f"{id}: {why}" for id, why in left_out.items())
             why = ("Details", lambda: MessageDialog(self, "Contrasts left out", details).open())
             yield Notice(words, [why], dismissible=True)
 

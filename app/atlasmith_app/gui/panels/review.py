@@ -26,6 +26,7 @@ from PyQt6.QtWidgets import (
 )
 
 from atlasmith.analysis.review import EDGES, OUTLINE, review_picture, worst_first
+from atlasmith.core.doubts import Gravity, in_words
 from atlasmith.pipeline.results import Results
 from atlasmith.study import edits, intake
 from atlasmith_app.gui.dialogs.base import Dialog, ask_file, raise_open
@@ -56,8 +57,8 @@ class ReviewSheet(Dialog):
         super().__init__(
             parent,
             "Review the subjects",
-            "Each subject after registration, the worst first. The outline should follow the "
-            "brain, and the reference's edges its surface and ventricles.",
+            "Each scan in its own shape, the worst first. The outline should follow the brain, "
+            "and the reference's edges its surface and ventricles.",
         )
         assert model.map is not None
         self._model = model
@@ -99,9 +100,7 @@ class ReviewSheet(Dialog):
         self.exclude.setText("Include" if subjects and not included else "Exclude")
         self.retry.setEnabled(any(not subject.thorough for subject in included))
         self.give_mask.setEnabled(len(subjects) == 1)
-        flagged = sum(
-            bool(self.rows.flag(id)) for id in (model.map.scan_flags if model.map else ())
-        )
+        flagged = sum(bool(self.rows.flag(id)) for id in model.results.flags)
         self.summary.setText(f"{count_of(len(model.state.included), 'subject')}, {flagged} flagged")
 
     def _exclude(self) -> None:
@@ -148,6 +147,7 @@ class ReviewRows(QAbstractListModel):
         self.sort_again()
         model.state_changed.connect(self._follow)
         model.map_changed.connect(self._follow)
+        model.results.doubts_changed.connect(self._follow)
         model.results.status_changed.connect(self._follow)
 
     def rowCount(self, parent: QModelIndex | None = None) -> int:
@@ -161,7 +161,8 @@ class ReviewRows(QAbstractListModel):
 
     def sort_again(self) -> None:
         cohort, subjects = self._model.map, self._model.subjects
-        mapped = [id for id in worst_first(cohort) if id in subjects] if cohort else []
+        order = worst_first(cohort, self._model.results.doubts) if cohort else []
+        mapped = [id for id in order if id in subjects]
         self.beginResetModel()
         self.ids = list(dict.fromkeys([*mapped, *subjects]))
         self.endResetModel()
@@ -178,8 +179,12 @@ class ReviewRows(QAbstractListModel):
         return clusters[0].state.subject(id) == subject
 
     def flag(self, id: str) -> str:
-        cohort = self._model.map
-        return cohort.scan_flags.get(id, "") if cohort and self.is_shown(id) else ""
+        return self._doubts(id, Gravity.WARNING)
+
+    def _doubts(self, id: str, least: Gravity) -> str:
+        doubts = (one for one in self._model.results.doubts if one.subject == id)
+        words = in_words((one for one in doubts if not one.contrast), least)
+        return words if words and self.is_shown(id) else ""
 
     def remark(self, id: str) -> str:
         subject = self._model.subjects[id]
@@ -188,7 +193,7 @@ class ReviewRows(QAbstractListModel):
         if not self.is_shown(id):
             return "Not registered yet." if self._model.results.stopped else "Registering…"
         done = ["Retried."] * subject.thorough + ["Its mask was given."] * bool(subject.mask)
-        return " ".join([*done, self.flag(id)]).strip()
+        return " ".join([*done, self._doubts(id, Gravity.NOTE)]).strip()
 
     def request(self, rows: range) -> None:
         """Draw the pictures that these rows lack, in place of those asked for before."""

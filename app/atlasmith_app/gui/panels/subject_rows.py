@@ -156,7 +156,7 @@ class SubjectRows(QAbstractTableModel):
         return "", clusters.of(id).color if clusters and mapped else colours.outline
 
     def _flag(self, id: str) -> str:
-        return self._model.map.flags.get(id, "") if self._model.map else ""
+        return self._model.results.flags.get(id, "")
 
     def is_excluded(self, id: str) -> bool:
         return id not in self._model.subjects or self._model.subjects[id].excluded
@@ -189,7 +189,7 @@ class SubjectRows(QAbstractTableModel):
             "selected": model.selection,
             "labelled": model.state.assignments,
             "moved": model.results.moved,
-            "flagged": model.map.flags if model.map else (),
+            "flagged": model.results.flags,
         }
         wanted = set(groups.get(listing, cluster.members if cluster else ()))
         return [id for id in model.subjects if id in wanted]

@@ -80,6 +80,7 @@ class SubjectTable(QFrame):
         self.view.customContextMenuRequested.connect(self._open_menu)
         model.study_changed.connect(self._start)
         model.clusters_changed.connect(self._take_clusters)
+        model.results.doubts_changed.connect(self._take_clusters)
         model.listing_changed.connect(self._take_listing)
         model.selection_changed.connect(self._take_selection)
         for signal in (model.state_changed, model.covariate_changed, model.results.weights_changed):
@@ -94,7 +95,7 @@ class SubjectTable(QFrame):
         model = self._model
         options = [(word.capitalize(), word) for word in LISTINGS]
         self.listing.offer(options + [(c.name, c.id) for c in model.clusters or ()])
-        flags = len(model.map.flags) if model.map else 0
+        flags = len(model.results.flags)
         basic.tell(self.flagged, f"{flags:,} flagged" if flags else "")
         if model.listing not in LISTINGS and model.cluster(model.listing) is None:
             model.list_subjects("all")

@@ -39,7 +39,7 @@ class HoverCard(QFrame):
             self.hide()
             return
         self._sketches.request("hover", [subject])
-        self._flagged = subject in clusters.map.flags
+        self._flagged = subject in self._model.results.flags
         confidence = clusters.confidence[clusters.map.index[subject]]
         self.facts = [("Cluster", clusters.of(subject).name), ("Confidence", f"{confidence:.0%}")]
         if label := self._model.state.assignments.get(subject):

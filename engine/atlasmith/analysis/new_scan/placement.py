@@ -15,6 +15,7 @@ from atlasmith.atlas.localize import heaviest
 from atlasmith.atlas.preview import preview
 from atlasmith.atlas.synthesize import compare
 from atlasmith.cohort.entries import Entry
+from atlasmith.core.doubts import Gravity, in_words
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.transforms import Transform
@@ -33,7 +34,7 @@ from atlasmith.manifold.generative import (
     vote,
 )
 from atlasmith.manifold.model import DenoisedManifold
-from atlasmith.pipeline.embed import LEAST_MATCH
+from atlasmith.pipeline.doubts import LEAST_MATCH
 from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.subjects import Subjects
@@ -135,7 +136,7 @@ def place(
     reasons = ["far from the manifold"] if distance > outlier_limit(usual) else []
     if not resembles(clusters, new_scan):
         reasons.append("unlike the reference even after registration")
-    elif new_scan.alignment.doubt:
+    elif in_words(new_scan.doubts, Gravity.UNRELIABLE):
         reasons.append("in doubt after registration")
     elif difference.is_large:
         reasons.append(f"unlike similar subjects in {difference.extent:.1%} of its anatomy")
@@ -161,7 +162,7 @@ def place(
         **_images(subjects, new_scan, mixed, difference.scores),
         scan_grid=new_scan.grid,
         reference_to_scan=new_scan.alignment.reference_to_subject.affine,
-        doubt=new_scan.alignment.doubt,
+        doubt=in_words(new_scan.doubts),
         estimated=new_scan.estimated,
     )
 

@@ -11,16 +11,18 @@ import numpy as np
 from atlasmith.analysis.new_scan import batch
 from atlasmith.cohort.contrast_names import LESION
 from atlasmith.cohort.entries import Entry
+from atlasmith.core.doubts import in_words
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.outputs import claiming
-from atlasmith.io.formats.dispatch import inspect
+from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.images import write_image, write_series
 from atlasmith.pipeline.scans import read_scan, read_template, with_own_lesions
 from atlasmith.prepare.head import NO_BRAIN
+from atlasmith.prepare.quality import CUT, examine
 from atlasmith.prepare.tissues import TISSUES, Tissues, is_human_brain, tissues
 from atlasmith.registration.scan import Scan
 
@@ -88,14 +90,19 @@ def prepare_file(
         scan.head is not None and not (brain_template or mask or scan.doubt)
     ) or is_human_brain(scan)
     stripped = scan.head is not None or mask or human
-    notes = [scan.doubt, None if stripped else _LEFT_ALONE, None if human else _NO_TISSUES]
+    found = tissues(scan, second) if human else None
+    doubts = [*examine(scan, mask is not None, brain_template).doubts(stem(image))]
+    doubts += found.totals().doubts(stem(image)) if found else ()
+    if not human:  # A crop or a slab is cut by design.
+        doubts = [doubt for doubt in doubts if doubt.cause != CUT]
+    notes = [in_words(doubts), None if stripped else _LEFT_ALONE, None if human else _NO_TISSUES]
     prepared = Prepared(
         _regions_on(scan.mask, grid),
         Transform().resample(scan.image, grid, order=0).scaled(scan.scale),
         None,
         " ".join(filter(None, notes)) or None,
     )
-    return _with_tissues(prepared, tissues(scan, second)) if human else prepared
+    return _with_tissues(prepared, found) if found else prepared
 
 
 def _with_tissues(prepared: Prepared, found: Tissues) -> Prepared:
@@ -106,7 +113,6 @@ def _with_tissues(prepared: Prepared, found: Tissues) -> Prepared:
     return replace(
         prepared,
         tissues=_regions_on(Segmentation(likeliest, found.affine), grid),
-        warning=" ".join(filter(None, [prepared.warning, *found.totals().doubts()])) or None,
         fractions=tuple(maps),
         lesions=_regions_on(Segmentation(lesions, found.affine), grid),
         volumes={region.name: sizes[region.id] for region in TISSUES},

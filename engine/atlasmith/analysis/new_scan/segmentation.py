@@ -12,6 +12,7 @@ from atlasmith.analysis.new_scan import batch
 from atlasmith.analysis.new_scan.placement import choose_cluster, resembles
 from atlasmith.analysis.volumes import require_regions, volume_rows
 from atlasmith.cohort.entries import Entry
+from atlasmith.core.doubts import in_words
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry.labelspace import warp_segmentation
@@ -96,7 +97,7 @@ def segment(
         volumes=volumes,
         dice=dice,
         mean_dice=engine.mean_dice(known, found) if known else None,
-        warning=new_scan.alignment.doubt if resembles(clusters, new_scan) else _UNLIKE,
+        warning=in_words(new_scan.doubts) if resembles(clusters, new_scan) else _UNLIKE,
     )
 
 

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from atlasmith.analysis.new_scan import batch
 from atlasmith.analysis.volumes import regions_are_computed
 from atlasmith.cohort.contrast_names import LESION, is_lesion_mask
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
@@ -22,7 +21,6 @@ from atlasmith.core.image import Segmentation
 from atlasmith.io.formats.dispatch import inspect, stem, suffix
 from atlasmith.io.images import read_on_grid
 from atlasmith.io.segments import common_regions, numbering, segments_of
-from atlasmith.pipeline.embed import flag_misfits
 from atlasmith.pipeline.new_scan import NewScan
 from atlasmith.pipeline.results import Results
 from atlasmith.registration.scan import Scan
@@ -83,15 +81,13 @@ class Case:
         return read_on_grid(subject.segmentation, self.grid, ids)
 
     @property
-    def flag(self) -> str | None:
-        """Why its alignment should be checked by eye."""
-        cohort = self.results.map()
-        if self.new_scan is None:
-            return cohort.scan_flags.get(self.subject.id)
-        own = self.new_scan.alignment
-        doubts = [""] * len(cohort.ids) + [own.doubt or ""]
-        fits = np.append(cohort.similarity, own.similarity)
-        return flag_misfits([*cohort.ids, ""], fits, doubts).get("")
+    def doubts(self) -> Sequence[Doubt]:
+        if (new_scan := self.new_scan) is None:
+            return [doubt for doubt in self.results.doubts() if doubt.subject == self.subject.id]
+        if not self.results.subjects().are_human():
+            return new_scan.doubts
+        id = new_scan.doubts[0].subject if new_scan.doubts else self.id
+        return [*new_scan.doubts, *new_scan.tissues.totals().doubts(id)]
 
 
 def find_case(

@@ -16,6 +16,7 @@ from atlasmith.analysis.norms.peers import Peers, Person, Roster, as_age
 from atlasmith.analysis.norms.scoring import Scored, hidden_volumes, is_hidden, is_load, score
 from atlasmith.analysis.volumes import region_sizes
 from atlasmith.atlas.morphometry import Domain
+from atlasmith.core.doubts import Gravity, in_words
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.labelspace import warp_segmentation
@@ -34,7 +35,7 @@ from atlasmith.study.state import LESIONS
 
 Sizes = Mapping[int, float]
 
-_CUT = "The field of view cuts the brain, so some volumes are too small."
+_FLAGGED = "Its scan or its alignment is flagged, so figures here may be wrong."
 _ELSEWHERE = "A scan from another scanner or sequence may deviate for that reason alone."
 _FOREIGN = (
     "Its contrast, voxels or stripping differ from the peers', as another scanner's would. The "
@@ -111,7 +112,7 @@ class Norms:
             scored = self._score(case, measured, peers, foreign)
         own = measured.segmentation if measured else None
         image, segmentation, to_scan = self._pictures(case, own)
-        doubts, remarks = self._doubts(case), []
+        doubts, remarks = self._doubts(case)
         if case.is_twin:
             remarks.append(f"This is the scan of {case.subject.id}, and is taken as that subject.")
         if foreign:
@@ -198,26 +199,19 @@ class Norms:
     def _hidden(self) -> dict[str, Sizes]:
         return {id: hidden_volumes(case.scan, case.regions) for id, case in self._masked.items()}
 
-    @cached_property
-    def _cut(self) -> set[str] | None:
-        return self.results.subjects().cut()
-
     @property
     def _doubtful(self) -> set[str]:
-        return {*self.results.map().scan_flags, *(self._cut or ())}
+        return set(self.results.map().scan_flags)
 
-    def _doubts(self, case: Case) -> list[str]:
-        doubts, new_scan = [], case.new_scan
-        if flag := case.flag:
-            doubts.append(f"Its alignment is flagged, so every figure here may be wrong. {flag}")
-        if self._cut is not None and (
-            new_scan.scan.cut.any() if new_scan else case.subject.id in self._cut
-        ):
-            doubts.append(_CUT)
+    def _doubts(self, case: Case) -> tuple[list[str], list[str]]:
+        """Those that make its figures unreliable, and the others."""
+        grave = in_words(case.doubts, Gravity.UNRELIABLE)
+        others = [doubt.text for doubt in case.doubts if doubt.gravity < Gravity.UNRELIABLE]
+        doubts = [f"{_FLAGGED} {grave}"] if grave else []
         drawn = (one.on.subject for one in self.results.state.outlines if one.what == LESIONS)
         if case.subject.excluded and case.subject.id in drawn:
             doubts.append("Its drawn lesion mask is not used while it is excluded.")
-        return doubts
+        return doubts, others
 
     @cached_property
     def _sizes(self) -> Mapping[str, Sizes]:

@@ -13,6 +13,7 @@ import numpy as np
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, atomic_folder
 from atlasmith.core.geometry import labelspace
+from atlasmith.core.geometry.affines import is_half_turn
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Grid
@@ -63,6 +64,11 @@ class Registration:
     doubt: str | None = None
     match: float | None = None
     metric: str | None = None
+
+    @property
+    def turned(self) -> bool:
+        """Whether the images lie half a turn apart, so that left and right may be swapped."""
+        return is_half_turn(self.fixed_to_moving.affine, self.fixed_grid.ndim)
 
     def warp_image(self, image: Image) -> Image:
         """Bring an image from the moving scan's space onto the fixed grid (linearly)."""
@@ -270,4 +276,9 @@ def register_files(
     ]
     if result.doubt:
         notes.append(f"{result.doubt} Lay {Path(folder, 'warped.nii.gz')} over {fixed} to check.")
+    elif result.turned:
+        notes.append(
+            f"{moving} lies half a turn from {fixed}, as it would if one of their headers had an "
+            "axis reversed. Left and right may then be swapped."
+        )
     return notes

@@ -96,6 +96,13 @@ def log_size(affine: Array) -> float:
     return float(np.linalg.slogdet(affine[:-1, :-1]).logabsdet)
 
 
+def is_half_turn(affine: Array, ndim: int = 3) -> bool:
+    """Whether a map reverses two of the world's axes, give or take the tilt of a head."""
+    rotation = nearest_rotation(affine[:3, :3])
+    cosine = (2 * np.diag(rotation).max() - np.trace(rotation) - 1) / 2  # Of the turn that is left.
+    return bool(cosine > np.cos(np.radians(30 if ndim == 3 else 15)))
+
+
 def spread_rotations(count: int) -> Array:
     """Evenly spread rotations (count, 3, 3): a super-Fibonacci spiral (Alexa 2022)."""
     from scipy.spatial.transform import Rotation

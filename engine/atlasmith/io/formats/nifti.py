@@ -140,6 +140,17 @@ def _qform(header: Any, shape: tuple[int, ...]) -> Array | None:
         return None
 
 
+def _disagreement(sform: Grid, qform: Grid) -> Note:
+    how, repair = "where it lies", "Used the sform."
+    sizes = [grid.spacing[grid.axes] for grid in (sform, qform)]
+    if sform.ndim == 3 and np.linalg.det(sform.affine) * np.linalg.det(qform.affine) < 0:
+        how = "left and right"
+    elif not np.allclose(sizes[0], sizes[1], rtol=0.01):
+        how, ratio = "the voxel size", np.prod(sizes[0] / sizes[1])
+        repair = f"Used the sform, by which volumes are {ratio:.0%} of the qform's."
+    return Note(f"has a qform and an sform that disagree about {how}", repair, True)
+
+
 def _nifti_affine(header: Any, shape: tuple[int, ...], notes: list[Note]) -> Array:
     """The sform, else the qform, else the voxel sizes: the order of nibabel, FSL and SPM."""
     sform = usable_affine(header.get_sform(), shape) if header["sform_code"] > 0 else None
@@ -147,11 +158,7 @@ def _nifti_affine(header: Any, shape: tuple[int, ...], notes: list[Note]) -> Arr
     if sform is not None:
         ours = Grid(shape, sform)
         if qform is not None and not ours.matches(Grid(shape, qform), ours.spacing.min() / 2):
-            mirrored = 1 not in shape and np.linalg.det(sform) * np.linalg.det(qform) < 0
-            how = "about left and right" if mirrored else "about where it lies"
-            notes.append(
-                Note(f"has a qform and an sform that disagree {how}", "Used the sform.", True)
-            )
+            notes.append(_disagreement(ours, Grid(shape, qform)))
         return sform
     if qform is not None:
         if header["sform_code"] > 0:
