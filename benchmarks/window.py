@@ -98,16 +98,19 @@ def drawing(work: Path, folder: Path, subject: str) -> Iterator[Figure]:
             ):
                 user.press(window, keys)
                 panel.toolbox.in_3d.setChecked(in_3d)
-                moves = []
+                moves, cpu = [], 0.0
                 for _ in range(5):
                     start = view.mapTo(window, view.rect().center())
                     path = [start + QPoint(6 * n - 60, 15 * len(releases) - 100) for n in range(21)]
                     user.QTest.mousePress(handle, user.LEFT, user.PLAIN, path[0])
+                    cpu -= time.thread_time()
                     moves += [_timed(partial(user.QTest.mouseMove, handle, at), 8) for at in path]
+                    cpu += time.thread_time()
                     release = user.QTest.mouseRelease, handle, user.LEFT, user.PLAIN, path[-1]
                     releases.append(_timed(partial(*release), 8))
                     user.pause(700)  # Long enough for the other subjects to begin following.
                 yield _latency(f"A stroke on screen at 1 mm, {name} of 10 mm", moves, "30 ms")
+                yield Figure("The same in the window's CPU time", 1000 * cpu / len(moves), "ms")
             user.settle(window)
     yield _latency("Ending a stroke, which saves it", releases, "100 ms")
     yield _longest_stall("Longest stall while drawing, and while the others follow", gaps)

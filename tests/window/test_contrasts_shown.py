@@ -4,10 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
-from contrast_cohorts import write_contrasts
+from contrast_cohorts import contrast, ventricle_of, write_contrasts
 from window_driver import choose, click_row, open_study, press, settle
 
 from atlasmith import Study, read_image
+from atlasmith.core.geometry.transforms import Transform
 from atlasmith.render.scene import Scene
 from atlasmith.study import edits
 
@@ -129,3 +130,15 @@ def test_a_study_of_one_contrast_shows_no_choice(opened):
     before = pictures(opened)[0].image
     assert not opened.viewer.controls.contrasts.shown.isVisible()
     assert [picture.image for picture in pictures(opened, "Shift+M")] == [before]
+
+
+def test_the_editor_shows_another_contrast_on_the_driving_scans_voxels(several):
+    click_row(several, "s1")
+    (t1,), (t2,) = pictures(several, "D"), pictures(several, "M")
+    assert t2.image.grid.matches(t1.image.grid) and several.viewer.scene.drawable is not None
+    unmoved = contrast("T2w", ventricle_of(1), 1)
+    truth = Transform().resample(unmoved, t1.image.grid).data
+    assert np.corrcoef(t2.image.data.ravel(), truth.ravel())[0, 1] > 0.95
+    click_row(several, "s3")
+    pictures(several)
+    assert several.viewer.warning.text() == "It has no T2w; this is T1w"

@@ -159,7 +159,7 @@ def test_the_adaptive_brush_keeps_to_its_tissue_and_masks_are_corrected(window, 
     ]
     painted = draft.intensities[hands.saved()]
     assert 3 < painted.size < 100  # The whole disc has 225.
-    assert np.abs(painted - clicked).max() < 0.25 * draft.contrast
+    assert np.abs(painted - clicked).max() < 0.25 * draft.intensity_range
 
     regions = hands.panel.regions.list
     click(regions.viewport(), cell(regions, 1))
@@ -179,16 +179,24 @@ def test_the_adaptive_brush_keeps_to_its_tissue_and_masks_are_corrected(window, 
     assert regions.count() == 1 and hands.editor.target == 1
 
 
-def test_slices_are_drawn_on_and_a_nicked_region_stays_as_it_was_given(window, built):
+def test_slices_are_drawn_on_and_a_new_region_takes_nothing_from_the_given_ones(window, built):
     hands = Hands(window, built, "s02")
     given = window.viewer.scene.pictures[0].segmentation.data.copy()
     click(hands.view)
     ball = hands.editor.target
     assert ball == given.max() + 1 and hands.saved(ball).sum() == 21
     assert [outline.what for outline in hands.model.state.outlines] == [ball]
-    press(window, "Ctrl+Z")
-    assert np.array_equal(window.viewer.scene.pictures[0].segmentation.data, given)
-    settle(window)
+    inside, covered = hands.shown(), int(np.bincount(given[hands.shown()]).argmax())
+
+    regions = hands.panel.regions.list
+    click(regions.viewport(), cell(regions, covered - 1))
+    hands.wait()
+    assert np.array_equal(hands.shown(), given == covered)  # It has no hole where the ball is.
+    click(hands.view, hands.at(-18, -18))
+    assert hands.saved(covered)[given == covered].all()
+    click(regions.viewport(), cell(regions, ball - 1))
+    hands.wait()
+    assert np.array_equal(hands.shown(), inside)
 
 
 def test_a_drawing_and_its_correction_survive_a_kill_and_reach_the_table(window, folder, tmp_path):

@@ -61,12 +61,6 @@ class FollowedRegions(QObject):
         self._study, self._state = study, state
         self._check()
 
-    def results(self, state: State) -> Results:
-        """With the best version of the regions that need not be waited for."""
-        assert self._study is not None
-        results = self._study.results(state)
-        return results if self.is_refined else results.quick()
-
     def _check(self) -> None:
         updates, state = self._updates, self._state
         sources = updates.map, state.without_labels, state.region_sources

@@ -41,7 +41,17 @@ class _Dab:
 class Draft:
     """A canvas that can be painted. Any thread may make one; only the window's may paint it."""
 
-    def __init__(self, canvas: Canvas, state: State, origin: object) -> None:
+    def __init__(
+        self,
+        canvas: Canvas,
+        state: State,
+        origin: object,
+        beneath: frozenset[int],
+        is_bare: bool,
+        contrast: str | None,
+    ) -> None:
+        """If it `is_bare`, it holds only the regions `beneath` the user's own."""
+        self.beneath, self.is_bare, self.contrast = beneath, is_bare, contrast
         self.ground, self.grid, self.outlines = canvas.ground, canvas.image.grid, state.outlines
         masks = {MASK: canvas.mask, LESIONS: canvas.lesions}
         self._layers = {name: on.astype(np.uint8) for name, on in masks.items() if on is not None}
@@ -54,9 +64,6 @@ class Draft:
         self._boxes: dict[Target, Box] = {}
         self._stroke: list[_Dab] = []
         self._history: list[tuple[tuple[Outline, ...], list[_Dab], tuple[Outline, ...]]] = []
-
-    def holds(self, target: Target) -> bool:
-        return not isinstance(target, str) or target in self._layers
 
     def layer(self, target: Target) -> Array:
         return self._layers[target if isinstance(target, str) else _REGIONS]
@@ -72,7 +79,7 @@ class Draft:
         return self._picture.image.data
 
     @property
-    def contrast(self) -> float:
+    def intensity_range(self) -> float:
         """The intensities from black to white."""
         return self._picture.levels.white - self._picture.levels.black
 
@@ -105,11 +112,13 @@ class Draft:
 
     def saved_in(self, state: State) -> State:
         """The state with the stroke. A carried region that lost voxels to it stays carried: the
-        outline wins over it anyway, and a nick must not make all of it count as drawn."""
+        outline wins over it anyway, and a nick must not make all of it count as drawn. Nor does a
+        region beneath lose any to one of the user's own."""
         target = self._stroke[0].target
         targets = [target]
         if not isinstance(target, str):
             covered = set(np.unique(np.concatenate([dab.before for dab in self._stroke])).tolist())
+            covered -= set() if target in self.beneath else self.beneath
             own = (one for one in state.region_outlines if one.on == self.ground)
             targets += sorted(covered.intersection(map(state.shown_id, own)) - {target})
         for one in targets:

@@ -8,8 +8,8 @@ from functools import partial
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
+from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.io.regions import Region, complete_regions
-from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.regions.painting import Patch
 from atlasmith.render.scene import Overlay, Scene
@@ -19,6 +19,7 @@ from atlasmith_app.gui.model.model import Model
 from atlasmith_app.gui.model.tasks import Priority
 from atlasmith_app.gui.model.wording import without_flags
 from atlasmith_app.gui.tools.outline.draft import Draft, Target, value_of
+from atlasmith_app.gui.tools.outline.opening import Opening, hides_own
 from atlasmith_app.gui.viewer.display import Display
 from atlasmith_app.gui.viewer.sources import AtlasPicture, FileSource
 
@@ -51,6 +52,7 @@ class Editor(QObject):
         self.over: int | str = ALL
         self.overlay: Overlay | None = None
         self._asked: tuple[object, ...] = ()
+        self._asked_with: object = None
         self._scene: Scene | None = None
         self._visited: object = None
         self._is_early = False
@@ -60,6 +62,7 @@ class Editor(QObject):
             model.shown_changed,
             model.clusters_changed,
             model.atlas_changed,
+            model.contrasts.chosen,
         ):
             signal.connect(self._follow)
         model.scene_changed.connect(self._keep_scene)
@@ -92,9 +95,8 @@ class Editor(QObject):
         self.finish()
         self.model.tasks.cancel(_TOOL)
         self.target = target
-        self._show()
+        self._follow()
         self.display.change(hidden=self.display.look.hidden - {value_of(target)})
-        self.changed.emit()
 
     def go_to_target(self) -> None:
         if self.draft and self.target and (point := self.draft.centre(self.target)) is not None:
@@ -154,25 +156,27 @@ class Editor(QObject):
             return
         model, state, draft = self.model, self.model.state, self.draft
         on, lack = self._wanted()
+        drawn = draft.outlines if draft else None
+        self._check_target()
         # A mask that is drawn here changes the map, and must not take the draft away.
         place = (on.source, on.name) if isinstance(on, Cluster) else on
-        asked = place, lack, replace(state.without_labels, outlines=()), state.outlines
-        drawn = draft.outlines if draft else None
-        if asked[:3] != self._asked[:3] or not (
-            draft.follow(state) if draft else asked == self._asked
-        ):
+        asked = place, lack, self._contrast, replace(state.without_labels, outlines=())
+        if draft is None:
+            holds = state.outlines == self._asked_with
+        else:
+            holds = draft.follow(state) and self._suits(draft)
+        if asked != self._asked or not holds:
             self._drop()
             self.on, self.lack = on, lack or "Opening…"
             self._is_early = not model.regions.is_refined
             if on is not None:
-                work = partial(self._make, model.regions.results(state), on, self._origin(on))
+                work = self._opening(on).make
                 model.tasks.run(_OPEN, work, partial(self._take, place), on_error=self._refuse)
         elif draft is not None:
             self.on = on
             if draft.outlines != drawn:
                 model.tasks.cancel(_TOOL)
-        self._asked = asked
-        self._check_target()
+        self._asked, self._asked_with = asked, state.outlines
         self._show()
         self.changed.emit()
 
@@ -195,20 +199,30 @@ class Editor(QObject):
         atlas = self.model.atlas(on.id)
         return atlas and AtlasPicture(on.name, atlas, True, made_from=on.source)
 
-    @staticmethod
-    def _make(results: Results, on: str | Cluster, origin: object) -> Draft:
-        return Draft(results.canvas(on), results.state, origin)
+    @property
+    def _contrast(self) -> str | None:
+        name = self.model.contrasts.further(self.model.contrasts.shown)
+        return None if name is None or is_mask(name) else name
+
+    def _opening(self, on: str | Cluster) -> Opening:
+        model = self.model
+        assert model.study is not None
+        results, is_refined = model.study.results(model.state), model.regions.is_refined
+        return Opening(results, is_refined, on, self.target, self._contrast, self._origin(on))
+
+    def _suits(self, draft: Draft) -> bool:
+        is_bare = hides_own(self.model.state, draft.beneath, self.target)
+        return isinstance(self.target, str) or draft.is_bare == is_bare
 
     def _take(self, place: object, draft: Draft) -> None:
         self.draft, self.lack = draft, ""
         is_new, self._visited = place != self._visited, place
         if is_new:
             self.overlay = None
-        self._check_target()
         self._show()
         if is_new and not isinstance(self.target, str):
             self.go_to_target()
-        self.changed.emit()
+        self._follow()  # Another target may have been chosen meanwhile.
 
     def _refuse(self, error: Exception) -> None:
         self.lack = without_flags(str(error))
@@ -222,17 +236,15 @@ class Editor(QObject):
 
         def take(newer: Draft) -> None:
             now = self.draft
-            if (
-                now
-                and now.outlines == newer.outlines
-                and not (now.is_unsaved or model.tasks.get(_TOOL))
-            ):
+            if now is None or now.is_unsaved or model.tasks.get(_TOOL):
+                return
+            if (now.outlines, now.is_bare) == (newer.outlines, newer.is_bare):
                 now.renew_regions(newer)
                 self._is_early = False
                 self._show()
                 self.changed.emit()
 
-        work = partial(self._make, model.regions.results(model.state), on, None)
+        work = self._opening(on).make
         model.tasks.run(_RENEW, work, take, priority=Priority.REQUESTED, on_error=lambda _: None)
 
     def _drop(self) -> None:
@@ -243,8 +255,8 @@ class Editor(QObject):
     def _check_target(self) -> None:
         """It may be gone by an undo, or be a mask while an atlas is shown."""
         ids = [region.id for region in self.regions]
-        is_mask = isinstance(self.target, str) and (not self.draft or self.draft.holds(self.target))
-        if not is_mask and self.target not in ids:
+        is_offered = isinstance(self.target, str) and self.model.subject is not None
+        if not is_offered and self.target not in ids:
             drawn = self.model.state.region_outlines
             last = [self.model.state.shown_id(drawn[-1])] if drawn else []
             self.target = next(iter([*last, *ids]), NOTHING)
@@ -270,7 +282,16 @@ class Editor(QObject):
         note += "as scanned" if draft.ground.subject else "atlas"
         note += " · regions not final" * (self._is_early and not names)
         drawable = names or model.state.outline_regions
-        self._scene = Scene(draft.ground.name, (picture,), note, drawable=drawable)
+        lacking = self._contrast if draft.contrast is None else None
+        warning = f"It has no {lacking}; this is {model.state.modality}" if lacking else ""
+        self._scene = Scene(
+            draft.ground.name,
+            (picture,),
+            note,
+            warning=warning,
+            follows_contrast=True,
+            drawable=drawable,
+        )
         model.show_scene(self._scene)
 
     def _keep_scene(self) -> None:

@@ -14,7 +14,10 @@ from atlasmith_app.gui.tools.outline.editor import Editor
 from atlasmith_app.gui.widgets import basic
 
 _DICE, _NEXT = "held-out dice", "next to outline"
-_TIP = "Each outlined subject's outline is hidden in turn, and carried from the other outlines."
+_TIP = (
+    "Each outlined subject's outline is hidden in turn, and carried from the other outlines. "
+    "One that you have barely corrected came from those, and makes the Dice look too good."
+)
 
 
 class Guidance(QWidget):

@@ -177,7 +177,7 @@ class Pen:
         across = view.plane.axis_of(draft.grid)
         start[across] = voxel[across]  # The wheel may have turned, and no line runs between slices.
         if self.tool == ADAPTIVE:
-            reach = self.tolerance * draft.contrast
+            reach = self.tolerance * draft.intensity_range
             between = self._level - reach, self._level + reach
             values = draft.intensities
             patch = painting.adaptive_brush(

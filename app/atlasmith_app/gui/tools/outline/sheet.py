@@ -72,7 +72,8 @@ class RegionRows(ReviewRows):
     def __init__(self, model: Model, parent: QObject) -> None:
         self.review: RegionReview | None = None
         self._region: Region | None = None
-        self._asked: Results | None = None
+        self._asked: object = None
+        self._is_current = False
         self._drawn: set[Ground] = set()
         self._sorts = True
         super().__init__(model, parent, self._draw)
@@ -97,7 +98,7 @@ class RegionRows(ReviewRows):
 
     def is_shown(self, id: str) -> bool:
         review = self.review
-        return review is not None and review.results is self._wanted() and id in review.sizes
+        return review is not None and self._is_current and id in review.sizes
 
     def flag(self, id: str) -> str:
         if self.review and self.is_shown(id) and not self.review.sizes[id]:
@@ -115,17 +116,15 @@ class RegionRows(ReviewRows):
     def request(self, rows: range) -> None:
         self.pictures.request(_PICTURES, [*filter(self.is_shown, (self.ids[row] for row in rows))])
 
-    def _wanted(self) -> Results | None:
-        model = self._model
-        is_ready = model.results.is_mapped and model.regions.is_refined
-        return model.results_of(model.state, with_labels=False) if is_ready else None
-
     def _follow(self) -> None:
-        model, region, results = self._model, self._region, self._wanted()
-        if results is not self._asked and region is not None:
-            self._asked = results
+        model, region = self._model, self._region
+        is_ready = model.results.is_mapped and model.regions.is_refined
+        asked = is_ready, model.map, model.state.region_sources
+        if asked != self._asked and region is not None:
+            self._asked, self._is_current = asked, False
             model.tasks.cancel(_ORDER, _PICTURES)
-            if results is not None:
+            if is_ready:
+                results = model.results_of(model.state, with_labels=False)
 
                 def work() -> tuple[RegionReview, set[Ground]]:
                     own = results.outlined().regions().items()
@@ -138,7 +137,7 @@ class RegionRows(ReviewRows):
             self.dataChanged.emit(self.index(0), self.index(len(self.ids) - 1))
 
     def _take(self, found: tuple[RegionReview, set[Ground]]) -> None:
-        self.review, self._drawn = found
+        (self.review, self._drawn), self._is_current = found, True
         if self._sorts:
             self._sorts = False
             self.sort_again()
