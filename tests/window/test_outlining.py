@@ -192,7 +192,7 @@ def test_slices_are_drawn_on_and_a_new_region_takes_nothing_from_the_given_ones(
     click(regions.viewport(), cell(regions, covered - 1))
     hands.wait()
     assert np.array_equal(hands.shown(), given == covered)  # It has no hole where the ball is.
-    click(hands.view, hands.at(-18, -18))
+    click(hands.view, hands.at(0, -13))
     assert hands.saved(covered)[given == covered].all()
     click(regions.viewport(), cell(regions, ball - 1))
     hands.wait()
