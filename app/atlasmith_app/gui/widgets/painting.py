@@ -26,6 +26,9 @@ from PyQt6.QtGui import (
 from atlasmith.core.grid import Array
 from atlasmith_app.gui.widgets import theme
 
+# PyQt makes an enum when it is first used. Two threads would make two, and Qt refuses one of them.
+_KINDS = QImage.Format
+
 
 def write(
     painter: QPainter,
@@ -99,7 +102,6 @@ def to_qimage(pixels: Array) -> QImage:
     """An image that owns its memory, from 0xAARRGGBB (rows, columns) or from RGB or RGBA bytes."""
     rows, columns, *channels = pixels.shape
     data = np.ascontiguousarray(pixels, np.uint8 if channels else np.uint32)
-    kinds = QImage.Format
-    kind = {(): kinds.Format_ARGB32, (3,): kinds.Format_RGB888, (4,): kinds.Format_RGBA8888}
+    kind = {(): _KINDS.Format_ARGB32, (3,): _KINDS.Format_RGB888, (4,): _KINDS.Format_RGBA8888}
     image = QImage(data.data, columns, rows, data.nbytes // rows, kind[tuple(channels)])  # type: ignore[call-overload]
-    return image.convertToFormat(kinds.Format_ARGB32_Premultiplied)
+    return image.convertToFormat(_KINDS.Format_ARGB32_Premultiplied)
