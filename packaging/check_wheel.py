@@ -6,12 +6,15 @@
 
 The installation is made read-only. It must then build and export a small demo with no display,
 keep its kernels in the user's cache, and, if there is a display, open the window on the result.
+Without options, it borrows most of the checkout's compiled kernels, which saves minutes.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -23,6 +26,16 @@ ROOT = Path(__file__).resolve().parent.parent
 PACKAGES = ("atlasmith", "atlasmith_app", "atlasmith_resources")
 
 OPEN_WINDOW = Path(__file__).with_name("open_window.py")
+
+# Each module of kernels, with the folder in which Numba keeps them.
+KERNELS = """
+import json, sys, numba, atlasmith.pipeline.warmup
+modules = [module for name, module in sys.modules.items() if name.startswith("atlasmith.")]
+found = (one for module in modules for one in vars(module).values())
+kernels = (one for one in found if isinstance(one, numba.core.dispatcher.Dispatcher))
+print(json.dumps({k.__module__: [k.__code__.co_filename, k.stats.cache_path] for k in kernels}))
+"""
+NOT_LENT = "atlasmith.shapes.points.annealing"  # The installation has to compile this one itself.
 
 
 def run(*command: str | Path, cwd: Path, env: dict[str, str] | None = None) -> str:
@@ -67,7 +80,19 @@ def make_read_only(site: Path) -> None:
             cache.touch()
 
 
-def use(work: Path, python: Path, site: Path) -> None:
+def lend_kernels(work: Path, python: Path, env: dict[str, str]) -> None:
+    """Numba takes kernels for a file's own if the file has the same size and time."""
+    ours = json.loads(run(sys.executable, "-c", KERNELS, cwd=ROOT))
+    theirs = json.loads(run(python, "-c", KERNELS, cwd=work, env=env))
+    for module in ours.keys() & theirs.keys() - {NOT_LENT}:
+        (source, kept), (installed, wanted) = (map(Path, one[module]) for one in (ours, theirs))
+        if source.read_bytes() == installed.read_bytes():
+            shutil.copystat(source, installed)
+            for file in kept.glob(f"{source.stem}.*.nb[ic]"):
+                shutil.copy(file, wanted)
+
+
+def use(work: Path, python: Path, site: Path, borrow: bool) -> None:
     ignored = ("PYTHONPATH", "NUMBA_CACHE_DIR")
     desktop = {name: value for name, value in os.environ.items() if name not in ignored}
     desktop |= {
@@ -81,6 +106,9 @@ def use(work: Path, python: Path, site: Path) -> None:
         code = f"import {package}; print({package}.__file__)"
         home = Path(run(python, "-c", code, cwd=work, env=server))
         expect(home.is_relative_to(site), f"{package} was imported from {home}, not the wheel.")
+    if borrow:
+        lend_kernels(work, python, server)
+    lent = set(work.glob("cache/**/*.nbi"))
     small = ("--subjects", "6", "--spacing", "5")
     run(atlasmith, "demo", "demo", "--no-window", *small, cwd=work, env=server)
     expect(
@@ -88,7 +116,7 @@ def use(work: Path, python: Path, site: Path) -> None:
     )
     expect((work / "demo/export/report.html").is_file(), "No report was exported.")
     if sys.platform == "linux":
-        expect(list(work.glob("cache/**/*.nbi")), "No kernel was kept in the user's cache.")
+        expect(set(work.glob("cache/**/*.nbi")) - lent, "No kernel was kept in the user's cache.")
     print("With no display, the read-only installation built and exported the demo.")
     if sys.platform != "linux" or os.environ.get("DISPLAY"):
         print(run(python, OPEN_WINDOW, "demo", cwd=work, env=desktop))
@@ -105,7 +133,7 @@ def main() -> None:
         work = Path(folder).resolve()
         python, site = install(work, options.fresh, options.git)
         make_read_only(site)
-        use(work, python, site)
+        use(work, python, site, borrow=not (options.fresh or options.git))
 
 
 if __name__ == "__main__":

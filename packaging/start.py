@@ -30,7 +30,7 @@ COMPILE = [PYTHON, "-c", "from atlasmith.pipeline.warmup import warm_up; warm_up
 
 
 def say(text: str) -> None:
-    print(f"==> {text}", file=sys.stderr, flush=True)
+    print(f"==> {text}\n", end="", file=sys.stderr, flush=True)  # whole, among threads
 
 
 def succeeds(command: list[str]) -> bool:
@@ -98,6 +98,8 @@ def install_project(testing: bool) -> None:
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     # The newest release may have no wheel for this system, and few users have a compiler.
     pip.append("--prefer-binary")
+    if testing:  # Most of the libraries' files are never imported.
+        pip.append("--no-compile")
     require(
         "Installing Atlasmith and its libraries (a few minutes, once)",
         [*pip, "--editable", ".[test]" if testing else "."],
@@ -133,26 +135,32 @@ def types_on(platform: str) -> list[str]:
 
 
 def run_checks(pytest_arguments: list[str]) -> int:
-    """Run every check, whatever fails. The tests come last, when the kernels are compiled."""
+    """Run every check, whatever fails. The tests and the wheel wait for the kernels."""
     if LINUX:
         os.environ["QT_QPA_PLATFORM"] = "xcb"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The tests start hundreds of processes, and each would compile all the source again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     checks = {
-        "Wheel": on_virtual_screen([PYTHON, "packaging/check_wheel.py"]),
+        "Types": [PYTHON, "-m", "mypy"],
         "Lint": [PYTHON, "-m", "ruff", "check", "."],
         "Format": [PYTHON, "-m", "ruff", "format", "--check", "."],
         "Import rules": [str(SCRIPTS / "lint-imports")],
-        "Kernels": COMPILE,
-        "Types": [PYTHON, "-m", "mypy"],
         "Types on Windows": types_on("win32"),
         "Types on macOS": types_on("darwin"),
     }
-    say("Checking: " + ", ".join(checks).lower())
-    with ThreadPoolExecutor(2) as pool:
-        passed = dict(zip(checks, pool.map(check, checks, checks.values()), strict=True))
+    wheel = on_virtual_screen([PYTHON, "packaging/check_wheel.py"])
     workers = str(min(os.cpu_count() or 1, 4))
-    pytest = [PYTHON, "-m", "pytest", "-q", "-n", workers, *pytest_arguments]
-    passed["Tests"] = check("Tests", on_virtual_screen(pytest), live=True)
+    # Each worker takes neighbouring tests, so that few shared studies are built twice.
+    pytest = [PYTHON, "-m", "pytest", "-q", "-n", workers, "--dist", "worksteal", *pytest_arguments]
+    say("Checking: " + ", ".join(["kernels", *checks, "wheel", "tests"]).lower())
+    with ThreadPoolExecutor(1) as beside:
+        running = {name: beside.submit(check, name, command) for name, command in checks.items()}
+        compiled = check("Kernels", COMPILE)
+        running["Wheel"] = beside.submit(check, "Wheel", wheel)
+        tested = check("Tests", on_virtual_screen(pytest), live=True)
+    passed = {"Kernels": compiled, **{name: one.result() for name, one in running.items()}}
+    passed["Tests"] = tested
     failed = [name for name, result in passed.items() if not result]
     say("Failed: " + ", ".join(failed) if failed else "All checks passed")
     return 1 if failed else 0

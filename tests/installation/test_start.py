@@ -60,18 +60,24 @@ forbidden_modules = ["sample.window"]
     "test_it.py": "def test_it():\n    assert True\n",
 }
 FAULTS = {
-    "Wheel": {"packaging/check_wheel.py": "raise SystemExit(1)\n"},
+    "Kernels": {"kernels.py": "raise SystemExit(1)\n"},
+    "Types": {"sample/typed.py": 'x: int = "one"\n'},
     "Lint": {"untidy.py": "import os\n"},
     "Format": {"cramped.py": "x=1\n"},
     "Import rules": {"sample/study/a.py": "from sample import window\n\nprint(window)\n"},
-    "Kernels": {"kernels.py": "raise SystemExit(1)\n"},
-    "Types": {"sample/typed.py": 'x: int = "one"\n'},
     "Types on Windows": {"sample/forking.py": "import os\n\nos.fork()\n"},
     "Types on macOS": {
         "sample/mac.py": 'import sys\n\nif sys.platform == "darwin":\n    x: int = ""\n'
     },
+    "Wheel": {"packaging/check_wheel.py": "raise SystemExit(1)\n"},
     "Tests": {"test_it.py": "def test_it():\n    raise AssertionError\n"},
 }
+
+
+@pytest.fixture(scope="module")
+def known_types(tmp_path_factory):
+    """mypy's cache, which spares reading the standard library for each case."""
+    return tmp_path_factory.mktemp("mypy")
 
 
 @pytest.mark.parametrize(
@@ -80,8 +86,9 @@ FAULTS = {
     ids=["none", "lint and systems", "tests", "all"],
 )
 def test_each_check_finds_its_fault_and_any_one_fails_the_run(
-    start, tmp_path, monkeypatch, capsys, faults
+    start, tmp_path, monkeypatch, capsys, known_types, faults
 ):
+    shutil.copytree(known_types, tmp_path / ".mypy_cache")
     for files in (PROJECT, *(FAULTS[name] for name in faults)):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -91,10 +98,17 @@ def test_each_check_finds_its_fault_and_any_one_fails_the_run(
     monkeypatch.setattr(start, "SCRIPTS", Path(sys.executable).parent)
     monkeypatch.setattr(start, "COMPILE", [sys.executable, "kernels.py"])
     monkeypatch.setattr(start, "on_virtual_screen", lambda command: command)
-    for name in ("PYTHONPATH", "QT_QPA_PLATFORM", "OPENBLAS_NUM_THREADS"):
+    for name in (
+        "PYTHONPATH",
+        "QT_QPA_PLATFORM",
+        "OPENBLAS_NUM_THREADS",
+        "PYTHONDONTWRITEBYTECODE",
+    ):
         monkeypatch.setenv(name, "")  # so that it is put back afterwards
         monkeypatch.delenv(name)
     assert start.run_checks(["-n", "0"]) == int(bool(faults))
+    if not faults:
+        shutil.copytree(tmp_path / ".mypy_cache", known_types, dirs_exist_ok=True)
     lines = [line.removeprefix("==> ") for line in capsys.readouterr().err.splitlines()]
     assert {line.partition(" in ")[0] for line in lines[1:-1]} == {
         f"{name}: {'FAILED' if name in faults else 'passed'}" for name in FAULTS
