@@ -60,3 +60,18 @@ def slices_study(data, tmp_path_factory):
                 study.map()
     with atlasmith.Study.open(folder, read_only=True) as study:
         yield study
+
+
+@pytest.fixture
+def blank_plots(monkeypatch):
+    """Plots are put together but not drawn, which is most of what a report or a page costs.
+
+    For tests that write them many times over. Each kind of plot is drawn by its own tests.
+    """
+    from matplotlib.figure import Figure
+    from PIL import Image
+
+    def save(figure, file, **options):
+        Image.new("L", (1, 1)).save(file, "PNG")
+
+    monkeypatch.setattr(Figure, "savefig", save)

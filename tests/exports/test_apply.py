@@ -105,6 +105,7 @@ def test_missing_and_damaged_files_are_named(tmp_path):
             apply(out, image)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_an_atlas_and_its_regions_go_to_a_subject_and_back(tmp_path):
     with Study.create(tmp_path / "s", write_cohort(tmp_path / "in", 4), clusters=1) as study:
         out = study.export(tmp_path / "out", transforms=True)

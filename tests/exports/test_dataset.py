@@ -143,6 +143,7 @@ def test_the_report_is_self_contained_and_escapes_what_users_named(dataset):
     assert "69.5 ± 11.6" in page.text  # the ages 56, 65, 74 and 83
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_overwriting_is_asked_for_and_spares_other_files(study, tmp_path):
     study.export(tmp_path, transforms=True)
     (tmp_path / "notes.txt").write_text("mine")

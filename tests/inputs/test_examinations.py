@@ -220,6 +220,7 @@ def test_an_archive_without_dicom_is_warned_of(export, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_plots")
 def test_a_study_of_archives_tells_series_apart_moves_and_holds_no_patients_name(tmp_path):
     for exam in (1, 2):
         noise = np.random.default_rng(exam).random((40, 40, 1))

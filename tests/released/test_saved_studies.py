@@ -101,6 +101,7 @@ def test_the_user_is_told_once_what_is_made_again(home, request):
 
 
 @pytest.mark.parametrize("home", sorted(REMADE), indirect=True)
+@pytest.mark.usefixtures("blank_plots")
 def test_atlases_of_the_earlier_method_are_made_again_from_the_cached_scans(
     home, study, facts, arrays
 ):

@@ -124,6 +124,7 @@ def opens_the_window(words):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("blank_plots")
 def test_a_guides_examples_run(page, workplace, cli):
     run_examples(page, cli)
 
@@ -135,6 +136,7 @@ def test_the_readmes_examples_run(workplace, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_plots")
 def test_the_python_examples_run(workplace, cli):
     assert run_examples(ROOT / "docs/reference/python.md", cli)["moved"]
     assert {"atlas-2.nii.gz", "seventy.nii.gz"} < {path.name for path in workplace.iterdir()}

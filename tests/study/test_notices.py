@@ -8,6 +8,8 @@ from atlasmith import Study
 from atlasmith.progress import Monitor, monitored
 from atlasmith.study import edits
 
+pytestmark = pytest.mark.usefixtures("blank_plots")
+
 
 def test_undo_brings_back_a_missing_scan_and_not_its_namesake(study, home):
     def voxels(study):

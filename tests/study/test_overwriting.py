@@ -15,6 +15,7 @@ from atlasmith.io.meshes import save_surfaces
 from atlasmith.io.regions import complete_regions
 from atlasmith.io.tables import read_table
 
+pytestmark = pytest.mark.usefixtures("blank_plots")
 # What a command is asked first, and then something else.
 ASKED = {
     "norms": ("norms STUDY s0 --no-map", "norms STUDY s1 --no-map"),

@@ -18,6 +18,8 @@ from atlasmith.core import threads
 from atlasmith.pipeline import atlas as atlas_steps
 from atlasmith.study import edits
 
+pytestmark = pytest.mark.usefixtures("blank_plots")
+
 
 def outcome(study):
     """Everything that a user sees of a study, as arrays by name."""

@@ -3,6 +3,7 @@
 import csv
 
 import numpy as np
+import pytest
 import window_driver as user
 from PyQt6.QtCore import QPoint
 
@@ -128,6 +129,7 @@ def test_a_clinician_compares_an_outlier_with_its_atlas(window, built):
     assert np.array_equal(atlas.image.data, own.image.data)
 
 
+@pytest.mark.usefixtures("blank_plots")
 def test_a_researcher_imports_labels_merges_undoes_and_exports(window, cohort, tmp_path):
     user.drop(window, cohort / "scans")
     form = user.dialog(window, ImportDialog)

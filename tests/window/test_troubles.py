@@ -16,6 +16,8 @@ from atlasmith_app.gui.dialogs.base import ConfirmDialog, ErrorDialog, MessageDi
 from atlasmith_app.gui.dialogs.saving import ExportDialog, SavedDialog, save_into
 from atlasmith_app.gui.tools.application import errors_shown
 
+pytestmark = pytest.mark.usefixtures("blank_plots")
+
 
 @pytest.fixture
 def gate(monkeypatch):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import io
 import math
 import warnings
@@ -18,6 +19,11 @@ from atlasmith.core.version import __version__
 
 def render_page(template: str, **values: Any) -> str:
     """A template among the resources, filled in. Whatever users named is escaped."""
+    return _environment().get_template(template).render(version=__version__, **values)
+
+
+@functools.cache
+def _environment() -> Any:
     import jinja2
 
     environment = jinja2.Environment(
@@ -30,7 +36,7 @@ def render_page(template: str, **values: Any) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"figure": rounded, "p_value": _p_value, "share": _share}
-    return environment.get_template(template).render(version=__version__, **values)
+    return environment
 
 
 def rounded(value: float | None, digits: int = 3) -> str:
