@@ -17,9 +17,11 @@ from atlasmith.core.outputs import check_claims, claiming
 from atlasmith.core.threads import spread
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
+from atlasmith.io.objects import ImageLike, is_image, is_nibabel
 from atlasmith.io.points import is_point_file, read_points
 from atlasmith.io.regions import Region
 from atlasmith.io.segments import common_regions, numbering, segments_of
+from atlasmith.io.tables import TableLike, is_frame
 from atlasmith.shapes.points.annealing import AnnealingStep
 from atlasmith.shapes.points.meanshape import Auto, MeanShape, estimate_mean
 from atlasmith.shapes.points.pointset import boundary_points, in_plane, region_ids
@@ -27,7 +29,7 @@ from atlasmith.shapes.segmentations.alignment import SegmentationAlignment, alig
 
 
 def align_segmentations(
-    segmentations: Iterable[PathLike | Segmentation] | PathLike,
+    segmentations: Iterable[ImageLike] | PathLike,
     output: PathLike | None = None,
     *,
     start: str = "auto",
@@ -73,7 +75,7 @@ def align_segmentations(
 
 
 def mean_shape(
-    shapes: Iterable[PathLike | Array | Segmentation] | PathLike,
+    shapes: Iterable[ImageLike | TableLike | Array] | PathLike,
     output: PathLike | None = None,
     *,
     region: int | Sequence[int] | None = None,
@@ -125,8 +127,13 @@ def _is_image(path: Path) -> bool:
 def _listed(inputs: Any, *kinds: Callable[[Path], bool]) -> tuple[list[Any], list[str]]:
     """The inputs and their names. A folder stands for its files of the first kind that it has."""
     sources: list[Any] = []
-    for one in [inputs] if isinstance(inputs, str | os.PathLike | Image) else inputs:
-        if not isinstance(one, str | os.PathLike):
+    is_one = isinstance(inputs, str | os.PathLike) or is_image(inputs) or is_frame(inputs)
+    for one in [inputs] if is_one else inputs:
+        if is_nibabel(one):
+            sources.append(images.read_segmentation(one))
+        elif is_frame(one):
+            sources.append(read_points(one))
+        elif not isinstance(one, str | os.PathLike):
             sources.append(one)
         elif not Path(one).is_dir():
             sources.append(Path(one))

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from atlasmith.analysis import outlines
 from atlasmith.analysis.change.measure import Change, change
@@ -22,13 +22,14 @@ from atlasmith.analysis.embedding.regression import (
 from atlasmith.analysis.new_scan.placement import Placement, place
 from atlasmith.analysis.new_scan.segmentation import Segmented, segment
 from atlasmith.analysis.norms.centiles import Centiles
-from atlasmith.analysis.norms.cohort import Norms
 from atlasmith.analysis.outlines import HeldOut
 from atlasmith.analysis.shapes.clusters import cluster_model, cluster_shape
 from atlasmith.analysis.spaces import subject_in_space
+from atlasmith.analysis.subject_table import subject_rows
 from atlasmith.analysis.synthesis.synthesizer import Synthesizer
 from atlasmith.analysis.volumes import volumes
-from atlasmith.atlas.spaces import InSpace
+from atlasmith.api.any_image import StudyNorms, StudySpace
+from atlasmith.api.notebook import study_html
 from atlasmith.cohort.contrast_names import is_lesion_mask
 from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
@@ -36,6 +37,7 @@ from atlasmith.core.files import PathLike
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
+from atlasmith.io.objects import ImageLike, as_files
 from atlasmith.pipeline.align import reading_steps
 from atlasmith.pipeline.assessment import Assessment
 from atlasmith.pipeline.estimate import Estimate, estimate
@@ -52,6 +54,9 @@ from atlasmith.study.record import FileCheck, Files
 from atlasmith.study.state import Covariate, State
 from atlasmith.study.statefile import Saved
 from atlasmith.study.store import ReadOnlyStudy, Store
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 T = TypeVar("T")
 
@@ -159,6 +164,15 @@ class Study(EditableStudy):
         """The partition. It takes milliseconds once there is a map."""
         return self.results(state).clusters()
 
+    def table(self, state: State | None = None) -> DataFrame:
+        """A row for each included subject: its id, covariates, cluster and place on the map."""
+        import pandas as pd
+
+        return pd.DataFrame(subject_rows(self.results(state)))
+
+    def _repr_html_(self) -> str:
+        return study_html(self.results(), self.notes)
+
     def next_to_label(self, skip: Iterable[str] = (), state: State | None = None) -> str | None:
         """The unlabelled subject whose label would help most."""
         return self.results(state).next_to_label(skip)
@@ -240,15 +254,15 @@ class Study(EditableStudy):
 
     def in_space(
         self, cluster: Cluster | str | None = None, *, subject: str | None = None
-    ) -> InSpace:
+    ) -> StudySpace:
         """How a cluster's atlas, a subject's file or else the common frame lies in the space."""
         if cluster is not None and subject is not None:
             raise InputError("Give either a cluster or a subject.")
         if subject is not None:
-            return subject_in_space(self.results(), subject)
+            return StudySpace.of(subject_in_space(self.results(), subject))
         if cluster is None:
-            return self.results().in_space()
-        return self._forward(Results.in_space, cluster)
+            return StudySpace.of(self.results().in_space())
+        return StudySpace.of(self._forward(Results.in_space, cluster))
 
     def export(
         self,
@@ -273,27 +287,29 @@ class Study(EditableStudy):
 
     def place(
         self,
-        image: PathLike,
+        image: ImageLike,
         *,
-        mask: PathLike | None = None,
+        mask: ImageLike | None = None,
         covariates: Mapping[str, Covariate] | None = None,
     ) -> Placement:
         """Where a new scan lies among the subjects. The study is not changed.
 
         Covariates that the study removes are estimated from the scan, unless they are given.
         """
-        return place(self.results(), image, mask, covariates=covariates)
+        with as_files(image, mask) as (scan, brain):
+            return place(self.results(), scan, brain, covariates=covariates)
 
     def segment(
         self,
-        image: PathLike,
+        image: ImageLike,
         *,
         quality: str = "standard",
-        truth: PathLike | None = None,
-        mask: PathLike | None = None,
+        truth: ImageLike | None = None,
+        mask: ImageLike | None = None,
     ) -> Segmented:
         """Give a new scan the study's regions; `best` registers the nearest outlined subjects."""
-        return segment(self.results(), image, quality, truth, mask)
+        with as_files(image, truth, mask) as (scan, regions, brain):
+            return segment(self.results(), scan, quality, regions, brain)
 
     def volumes(
         self,
@@ -314,9 +330,10 @@ class Study(EditableStudy):
             results if parcellation else results.without_parcellation(), path, wide, means
         )
 
-    def add_outline(self, file: PathLike, on: Cluster | str, name: str | None = None) -> None:
+    def add_outline(self, file: ImageLike, on: Cluster | str, name: str | None = None) -> None:
         """Take in the regions of a file that was drawn on a subject, or on a cluster's atlas."""
-        self.edit(lambda state: outlines.with_outline_file(self.results(state), file, on, name))
+        with as_files(file) as (path,):
+            self.edit(lambda state: outlines.with_outline_file(self.results(state), path, on, name))
 
     def outlines(self) -> list[dict[str, Any]]:
         """Each outlined `region`, with its `name` and the `subjects` and `atlases` that have it."""
@@ -355,9 +372,9 @@ class Study(EditableStudy):
         *,
         age_column: str | None = None,
         sex_column: str | None = None,
-    ) -> Norms:
+    ) -> StudyNorms:
         """The subjects that meet the conditions, as peers: `Norms.of` sets anyone against them."""
-        return Norms(self.results(), where, age_column, sex_column)
+        return StudyNorms(self.results(), where, age_column, sex_column)
 
     def save_centiles(
         self, centiles: Centiles, folder: PathLike, *, overwrite: bool = False

@@ -51,7 +51,7 @@ from atlasmith.io.formats.dicom.contrast import contrast_of
 from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.formats.unfetched import require_content
 from atlasmith.io.regions import Region
-from atlasmith.io.tables import read_table
+from atlasmith.io.tables import TableLike, is_frame, read_table
 
 
 @dataclass(frozen=True)
@@ -121,8 +121,8 @@ class Cohort:
 
 
 def find_cohort(
-    inputs: Sequence[PathLike],
-    table: PathLike | None = None,
+    inputs: Sequence[TableLike],
+    table: TableLike | None = None,
     *,
     scans: str | None = None,
     segmentations: str | None = None,
@@ -137,7 +137,8 @@ def find_cohort(
     no scans or no segmentations. With `scans`, subjects get no other contrasts, unless one of them
     is to `drive` the map.
     """
-    paths = list(dict.fromkeys(absolute(path) for path in inputs))
+    paths = list(dict.fromkeys(absolute(path) for path in inputs if not is_frame(path)))
+    tables = [*filter(is_frame, inputs), *([] if table is None else [table])]
     folders = [path for path in paths if path.is_dir()]
     files = [path for path in paths if not path.is_dir() and not is_litter(path.name)]
     if len(paths) == 1 and not on_disk(paths[0]).exists():
@@ -145,7 +146,7 @@ def find_cohort(
         raise InputError(f"{paths[0]} does not exist. Check the path.")
     if closed := [str(folder) for folder in folders if not can_list(folder)]:
         raise InputError(f"{some(closed)} may not be read. Check the permissions.")
-    given, more = given_tables(files, table, folders)
+    given, more = given_tables(files, tables, folders)
     files = [path for path in files if all(not t or path != t.path for t in (given, more))]
     more_ids = (
         id_column if more and id_column and named(more.columns, [column_key(id_column)]) else None
@@ -170,6 +171,11 @@ def find_cohort(
             repair = "Matched its rows to the scans that were found."
             of_tables.append(Problem(None, given.path, "warning", message, repair))
             is_complete = False
+        if is_alone and not is_complete and any(map(is_frame, tables)):
+            raise InputError(
+                f"The DataFrame has no image column; it has {some(given.columns)}. Add one, or "
+                "give the scans as the inputs and the DataFrame as the table."
+            )
         folders = [given.path.parent] if is_alone and not is_complete else folders
 
     unused: list[Path] = []
@@ -206,7 +212,7 @@ def find_cohort(
     if driving is None and len(tagged := {contrast_of(t) for t in exams.tags.values()}) == 1:
         driving = tagged.pop() if all(entry.image in exams.tags for entry in entries) else None
     problems = [*of_tables, *found.problems]
-    if given is not None and table is None and given.path not in paths:
+    if given is not None and not tables and given.path not in paths:
         use = "Took the subjects that it lists." if is_complete else "Took its covariates."
         problems.append(Problem(None, given.path, "note", f"Found {given.path}.", use))
     places = [*([given.path.parent] if given else []), *folders, *(f.parent for f in files[:1])]

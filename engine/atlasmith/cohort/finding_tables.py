@@ -11,22 +11,22 @@ from atlasmith.cohort.cohort_table import as_cohort_table, column_roles
 from atlasmith.cohort.entries import Entry, Problem
 from atlasmith.cohort.finding_regions import is_region_table
 from atlasmith.core.errors import InputError, some
-from atlasmith.core.files import PathLike, absolute, is_litter
+from atlasmith.core.files import absolute, is_litter
 from atlasmith.io.columns import SYNONYMS, is_id_name, named
 from atlasmith.io.formats import dispatch
 from atlasmith.io.formats.parts import on_disk
 from atlasmith.io.ids import IdColumn, id_columns
 from atlasmith.io.points import is_point_file, point_stem
-from atlasmith.io.tables import TABLE_SUFFIXES, Table, read_table
+from atlasmith.io.tables import TABLE_SUFFIXES, Table, TableLike, is_frame, read_table
 
 _MOST_TABLES = 20  # A folder with more holds point sets or results, and reading all would be slow.
 
 
 def given_tables(
-    files: list[Path], table: PathLike | None, folders: Sequence[Path]
+    files: list[Path], tables_named: Sequence[TableLike], folders: Sequence[Path]
 ) -> tuple[Table | None, Table | None]:
     """The table that the user named; and if that lists the files, a second one of covariates."""
-    chosen = [read_table(absolute(table))] if table is not None else []
+    chosen = [read_table(one if is_frame(one) else absolute(one)) for one in tables_named]
     candidates = [path for path in files if path.suffix.lower() in TABLE_SUFFIXES]
     candidates = [path for path in candidates if all(path != one.path for one in chosen)]
     is_alone = len(files) == 1 and not chosen

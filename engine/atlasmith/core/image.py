@@ -8,16 +8,24 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array, Grid
 
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Image:
-    """Intensities on a grid. A 2D array is taken as a single slice."""
+    """Intensities on a grid. A 2D array is taken as a single slice.
+
+    The axes of `data` run as `affine` says. In a study's results that is not the order of its
+    exported files; `to_nibabel` gives that.
+    """
 
     data: Array
     affine: Array
@@ -51,6 +59,31 @@ class Image:
         """The image with its intensities multiplied."""
         return Image(self.data * np.float32(factor), self.affine)
 
+    @property
+    def description(self) -> str:
+        """Its size, and toward which sides of the body the axes of `data` run."""
+        steps = zip(self.affine[:3, :3].T, np.abs(self.affine[:3, :3]).argmax(axis=0), strict=True)
+        sides = (("RAS" if step[axis] > 0 else "LPI")[axis] for step, axis in steps)
+        sizes = " x ".join(f"{size:.3g}" for size in self.grid.spacing)
+        return (
+            f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm. The axes of data run toward "
+            f"{', '.join(sides)}; to_nibabel() gives the order of exported files."
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.description})"
+
+    def _repr_html_(self) -> str:
+        from atlasmith.api.notebook import image_html
+
+        return image_html(self)
+
+    def to_nibabel(self) -> Nifti1Image:
+        """A copy as an exported file holds it: its axes run right, anterior and superior."""
+        from atlasmith.io.images import to_nibabel
+
+        return to_nibabel(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the image in the format that the file name asks for."""
         from atlasmith.io.formats.dispatch import write_voxels  # nibabel takes long to import
@@ -58,7 +91,7 @@ class Image:
         write_voxels(path, self.data, self.grid, exact=isinstance(self, Segmentation))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Segmentation(Image):
     """An integer region id for each voxel; 0 is the background."""
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from atlasmith.core.errors import Cancelled
+from atlasmith.core.notebook_progress import show_in_notebook
 
 
 class Monitor:
@@ -71,6 +72,8 @@ def checkpoint() -> None:
 
 def report(stage: str, done: int, total: int) -> None:
     """Say how far a stage has come. This is also a checkpoint."""
+    if not _monitors.get():
+        show_in_notebook(stage, done, total)
     for monitor in _monitors.get():
         if monitor.on_progress is not None:
             monitor.on_progress(stage, done, total)

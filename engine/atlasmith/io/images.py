@@ -18,11 +18,21 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.memory import require_room
 from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats import nifti
-from atlasmith.io.formats.dispatch import NIFTI_SUFFIXES, inspect, load_voxels, suffix, write_voxels
+from atlasmith.io.formats.dispatch import (
+    NIFTI_SUFFIXES,
+    inspect,
+    load_voxels,
+    storable,
+    suffix,
+    write_voxels,
+)
 from atlasmith.io.formats.header import Segment
 from atlasmith.io.formats.voxels import as_intensities, as_region_ids
+from atlasmith.io.objects import ImageLike, as_files
 
 if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
     from atlasmith.core.geometry.labelspace import Probabilities
 
 AnyImage = TypeVar("AnyImage", bound=Image)
@@ -34,27 +44,49 @@ _CERTAIN = 2**14
 """The stored integer for a probability of 1. A power of two keeps 0 and 1 exact."""
 
 
-def read_image(path: PathLike) -> Image:
+def read_image(path: ImageLike) -> Image:
     """Read a scan as float32, placed in RAS millimetres.
 
-    `path` may also be a folder with one DICOM series, or any file of a series. Voxels that are
-    NaN or infinite are filled from their neighbours, or become background.
+    `path` may also be a folder with one DICOM series, or any file of a series; or a nibabel
+    image. Voxels that are NaN or infinite are filled from their neighbours, or become background.
     """
-    header = inspect(path)
-    require_room(path, header.grid.size)
-    return Image(as_intensities(load_voxels(Path(path), header)), header.grid.affine)
+    with as_files(path) as (file,):
+        header = inspect(file)
+        require_room(file, header.grid.size)
+        return Image(as_intensities(load_voxels(Path(file), header)), header.grid.affine)
 
 
-def read_segmentation(path: PathLike, segments: Mapping[str, int] | None = None) -> Segmentation:
+def read_segmentation(path: ImageLike, segments: Mapping[str, int] | None = None) -> Segmentation:
     """Read a map of regions, with its ids exactly as they are stored.
 
     For a Slicer file, `segments` may give other ids, by the segments' names.
     """
-    header = inspect(path, regions=True)
-    ids = as_region_ids(Path(path), load_voxels(Path(path), header))
+    with as_files(path) as (file,):
+        header = inspect(file, regions=True)
+        ids = as_region_ids(Path(file), load_voxels(Path(file), header))
     if segments is not None and header.segments:
-        ids = _renumbered(Path(path), ids, header.segments, segments)
+        ids = _renumbered(Path(file), ids, header.segments, segments)
     return Segmentation(ids, header.grid.affine)
+
+
+def as_image(image: ImageLike) -> Image:
+    return image if isinstance(image, Image) else read_image(image)
+
+
+def as_segmentation(image: ImageLike) -> Segmentation:
+    return image if isinstance(image, Segmentation) else read_segmentation(image)
+
+
+def to_nibabel(image: Image) -> Nifti1Image:
+    import nibabel as nib
+
+    upright = canonical(image)
+    data = np.array(storable(upright.data))
+    made = nib.Nifti1Image(data, upright.affine, dtype=data.dtype)
+    made.set_qform(upright.affine, code=1)
+    made.set_sform(upright.affine, code=1)
+    made.header.set_xyzt_units("mm")
+    return made
 
 
 def _renumbered(path: Path, ids: Array, own: Sequence[Segment], wanted: Mapping[str, int]) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import json
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from atlasmith.core.files import PathLike, is_litter, write_text
 from atlasmith.core.grid import Array
 from atlasmith.io import point_tables
 from atlasmith.io.point_tables import lps_to_ras
+from atlasmith.io.tables import TableLike, is_frame
 from atlasmith.io.text import read_bytes, read_text
 
 _MESH_READERS = {
@@ -53,8 +55,13 @@ def point_stem(path: PathLike) -> str:
     return next((name[: -len(end)] for end in POINT_SUFFIXES if name.lower().endswith(end)), name)
 
 
-def read_points(path: PathLike) -> Array:
+def read_points(path: TableLike) -> Array:
     """The points of a file, (n, 2) or (n, 3). They are turned to RAS if the file says LPS."""
+    if is_frame(path):
+        with tempfile.TemporaryDirectory() as folder:
+            has_names = any(isinstance(name, str) for name in path.columns)
+            path.to_csv(file := Path(folder, "DataFrame.csv"), header=has_names, index=False)
+            return read_points(file)
     path = Path(path)
     if not path.is_file():
         state = "is a folder" if path.is_dir() else "does not exist"

@@ -12,7 +12,7 @@ from pathlib import Path
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import MAX_REGIONS, PathLike, write_text
 from atlasmith.io.columns import is_missing, named
-from atlasmith.io.tables import Table, read_table, write_table
+from atlasmith.io.tables import Table, TableLike, is_frame, read_table, write_table
 from atlasmith.io.text import read_text
 
 _ID = r"\s*(?P<id>-?\d{1,18})"
@@ -88,12 +88,27 @@ def counted_from_one(regions: Sequence[Region], ids: Iterable[int] | None = None
     return [one for one in regions if one.id != 0]
 
 
-def read_regions(path: PathLike, *, background: bool = False) -> list[Region]:
+def read_regions(path: TableLike, *, background: bool = False) -> list[Region]:
     """Read a FreeSurfer or Slicer colour table, ITK-SNAP labels, or a table with ids and names.
 
     The `background`, id 0, is left out unless it is asked for.
     """
-    path = Path(path)
+    name = "The DataFrame" if is_frame(path) else path
+    regions = _from_table(read_table(path)) if is_frame(path) else _from_file(Path(path))
+    if not regions:
+        raise InputError(f"{name} has a header, but lists no regions. Save it again.")
+    if len(regions) > 10 * MAX_REGIONS:
+        raise InputError(f"{name} lists over {10 * MAX_REGIONS:,} regions, which is the limit.")
+    by_id: dict[int, Region] = {}
+    for region in regions:
+        if by_id.setdefault(region.id, region).name != region.name:
+            raise InputError(
+                f"{name} calls region {region.id} both {by_id[region.id].name} and {region.name}."
+            )
+    return [region for region in by_id.values() if background or region.id != 0]
+
+
+def _from_file(path: Path) -> list[Region]:
     text = "" if path.suffix.lower() == ".xlsx" else read_text(path)
     lines = [
         (number, line)
@@ -109,22 +124,12 @@ def read_regions(path: PathLike, *, background: bool = False) -> list[Region]:
     if len(plain) == len(lines) > 1 and len({name for _, name in plain}) > 0.9 * len(plain):
         regions = [Region(int(id), name, _default_color(int(id))) for id, name in plain]
     elif style is None or re.search(r"(?i)\b(index|id)\b.*\bname\b", lines[0][1][:500]):
-        regions = _from_table(path)
+        regions = _from_table(read_table(path))
     else:
         while not lines[0][1].lstrip()[0].isdigit() and not _fit(style, lines[0][1]):
             del lines[0]  # a title
         regions = [_from_line(path, number, _fit(style, line)) for number, line in lines]
-    if not regions:
-        raise InputError(f"{path} has a header, but lists no regions. Save it again.")
-    if len(regions) > 10 * MAX_REGIONS:
-        raise InputError(f"{path} lists over {10 * MAX_REGIONS:,} regions, which is the limit.")
-    by_id: dict[int, Region] = {}
-    for region in regions:
-        if by_id.setdefault(region.id, region).name != region.name:
-            raise InputError(
-                f"{path} calls region {region.id} both {by_id[region.id].name} and {region.name}."
-            )
-    return [region for region in by_id.values() if background or region.id != 0]
+    return regions
 
 
 def _fit(style: re.Pattern[str], line: str) -> re.Match[str] | None:
@@ -148,8 +153,8 @@ def _whole(cell: str) -> int | None:
     return int(value) if value == int(value) and abs(value) < 2**63 else None
 
 
-def _from_table(path: Path) -> list[Region]:
-    table = read_table(path)
+def _from_table(table: Table) -> list[Region]:
+    path = table.path
     if table.guess:
         table.guess.require_sure(path)
     table = _one_side_a_row(table)

@@ -9,13 +9,16 @@ import itertools
 import math
 import numbers
 import re
+import sys
 import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+
+import numpy as np
 
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import (
@@ -30,6 +33,9 @@ from atlasmith.io.columns import SYNONYMS, column_key, is_id_name, is_missing, n
 from atlasmith.io.ids import id_columns, label_key, match_ids, rivals, unify_labels
 from atlasmith.io.text import Guess, decode, read_bytes
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 __all__ = ["TABLE_SUFFIXES", "Table", "label_key", "read_labels", "read_table", "write_table"]
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".txt")
@@ -37,6 +43,9 @@ _FORMULA = ("=", "+", "-", "@")
 _KEY_COLUMNS = {"image", "path", "segmentation", "index"}
 _TITLE_LINES = 30  # The heading is sought in so many lines, since a title may come before it.
 
+_FRAME = Path("DataFrame")
+
+TableLike: TypeAlias = "PathLike | DataFrame"
 _Line: TypeAlias = tuple[int, list[str]]
 
 
@@ -56,7 +65,41 @@ class Table:
         return [row[column] for row in self.rows]
 
 
-def read_table(path: PathLike) -> Table:
+def is_frame(value: object) -> TypeGuard[DataFrame]:
+    """Without importing pandas, which takes long."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def _from_frame(frame: DataFrame) -> Table:
+    """Its paths are relative to the current folder. Its index is a column, unless it only
+    counts."""
+    import pandas as pd
+
+    def text(value: Any) -> str:
+        if pd.isna(value) is True:
+            return ""
+        if isinstance(value, datetime.datetime):
+            return value.isoformat(" ").removesuffix(" 00:00:00")
+        return str(_plain(value) if isinstance(value, float | np.floating) else value).strip()
+
+    is_named = any(name is not None and name not in frame.columns for name in frame.index.names)
+    names = [str(name) for name in frame.columns]
+    if is_named:
+        frame = frame.reset_index()
+    elif not pd.api.types.is_integer_dtype(frame.index) and not named(names, SYNONYMS["id"]):
+        frame = frame.rename_axis("id").reset_index()
+    _require_size(_FRAME, *frame.shape)
+    names = [" ".join(str(name).split()) for name in frame.columns]
+    if twice := [name for name, count in Counter(map(str.casefold, names)).items() if count > 1]:
+        raise InputError(f"The DataFrame has more than one column named {some(twice)}. Rename one.")
+    columns = [map(text, frame.iloc[:, at].array) for at in range(len(names))]
+    rows = [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
+    return Table(_FRAME, names, rows, list(range(2, len(rows) + 2)), "")
+
+
+def read_table(path: TableLike) -> Table:
+    if is_frame(path):
+        return _from_frame(path)
     path = Path(path)
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -233,9 +276,10 @@ def _table(path: Path, lines: list[_Line], delimiter: str, guess: Guess | None) 
     return Table(path, list(names.values()), rows, numbers, delimiter, guess)
 
 
-def read_labels(path: PathLike, ids: Iterable[str] | None = None) -> dict[str, str]:
+def read_labels(source: TableLike, ids: Iterable[str] | None = None) -> dict[str, str]:
     """Each labelled subject's label. With `ids`, the file's ids are matched to those."""
-    table = read_table(path)
+    table = read_table(source)
+    path = table.path
     if table.guess:
         table.guess.require_sure(table.path)
     ids = None if ids is None else list(ids)

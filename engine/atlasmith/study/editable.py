@@ -12,8 +12,9 @@ from atlasmith.cohort.finding import Cohort
 from atlasmith.cohort.odd_values import odd_values
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, atomic_folder
+from atlasmith.io.objects import ImageLike, is_image, keeping
 from atlasmith.io.regions import read_regions
-from atlasmith.io.tables import read_labels, write_table
+from atlasmith.io.tables import TableLike, read_labels, write_table
 from atlasmith.study import driving, edits, intake, spaces
 from atlasmith.study.record import FileCheck, Record
 from atlasmith.study.state import Settings, State
@@ -36,9 +37,9 @@ class EditableStudy:
         folder: PathLike,
         inputs: intake.Inputs,
         *,
-        table: PathLike | None = None,
+        table: TableLike | None = None,
         id_column: str | None = None,
-        labels: PathLike | Mapping[str, str] | None = None,
+        labels: TableLike | Mapping[str, str] | None = None,
         name: str | None = None,
         contrast: str | None = None,
         simulated: bool = False,
@@ -58,14 +59,15 @@ class EditableStudy:
             raise InputError(f"{folder} already holds a study. Open it, or choose another folder.")
         state = edits.rename_study(State("", simulated=simulated), name or folder.name or "study")
         drive = Settings(drive=settings.get("drive")).drive
-        cohort = intake.as_cohort(inputs, table, id_column, drive)
-        state = intake.take_in(state, cohort, skip_bad)
-        edits.check_subject_count(state)
-        state = replace(edits.configure(state, **settings), reference=())
-        if contrast is not None:
-            state = edits.set_contrast(state, contrast)
-        if labels is not None:
-            state = edits.assign_labels(state, _labels(labels, state))
+        with keeping(folder) as keep:
+            cohort = intake.as_cohort(keep(inputs), keep(table), id_column, drive)
+            state = intake.take_in(state, cohort, skip_bad)
+            edits.check_subject_count(state)
+            state = replace(edits.configure(state, **_with_files(settings, keep)), reference=())
+            if contrast is not None:
+                state = edits.set_contrast(state, contrast)
+            if labels is not None:
+                state = edits.assign_labels(state, _labels(labels, state))
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -181,7 +183,7 @@ class EditableStudy:
         """
         self.edit(edits.assign, subjects, label, person)
 
-    def import_labels(self, labels: PathLike | Mapping[str, str]) -> None:
+    def import_labels(self, labels: TableLike | Mapping[str, str]) -> None:
         """Assign the labels of a table with `id` and `label`, or of `{id: label}`."""
         self.edit(edits.assign_labels, _labels(labels, self.state))
 
@@ -191,14 +193,15 @@ class EditableStudy:
         rows = [{"id": s.id, "label": labels[s.id]} for s in state.subjects if s.id in labels]
         write_table(path, rows, ["id", "label"])
 
-    def import_regions(self, path: PathLike) -> None:
+    def import_regions(self, path: TableLike) -> None:
         """Take regions' names and colours from a FreeSurfer, ITK-SNAP or BIDS table."""
         self.edit(edits.name_regions, read_regions(path))
 
     def configure(self, **settings: Any) -> None:
         """Change fields of `Settings`."""
         before = self.state
-        self.edit(edits.configure, **settings)
+        with keeping(self.folder) as keep:
+            self.edit(edits.configure, **_with_files(settings, keep))
         self._store.notes += filter(None, [driving.excluded_by(before, self.state)])
         self._store.notes += recipe_notes(settings)
 
@@ -206,14 +209,15 @@ class EditableStudy:
         self,
         inputs: intake.Inputs,
         *,
-        table: PathLike | None = None,
+        table: TableLike | None = None,
         id_column: str | None = None,
         skip_bad: bool = False,
     ) -> None:
         """Add subjects. The next build registers only them."""
         before = self.state
-        cohort = intake.as_cohort(inputs, table, id_column, before.settings.drive)
-        self.edit(intake.take_in, cohort, skip_bad)
+        with keeping(self.folder, {subject.id for subject in before.subjects}) as keep:
+            cohort = intake.as_cohort(keep(inputs), keep(table), id_column, before.settings.drive)
+            self.edit(intake.take_in, cohort, skip_bad)
         self._store.notes += _untold(cohort, inputs) + intake.remarks(before, cohort, self.state)
 
     def exclude(self, subjects: Iterable[str]) -> None:
@@ -226,10 +230,12 @@ class EditableStudy:
         """Search harder for these subjects' brains and poses, from now on."""
         self.edit(edits.retry, subjects)
 
-    def set_mask(self, subject: str, mask: PathLike | None) -> None:
+    def set_mask(self, subject: str, mask: ImageLike | None) -> None:
         """Give a subject a brain mask, which wins over one that is found; None takes it away."""
-        path = None if mask is None else intake.checked_mask(self.state.subject(subject), mask)
-        self.edit(edits.set_mask, subject, path)
+        with keeping(self.folder) as keep:
+            own = self.state.subject(subject)
+            path = None if mask is None else intake.checked_mask(own, keep(mask))
+            self.edit(edits.set_mask, subject, path)
 
     def relink(self, folder: PathLike) -> list[str]:
         """Look for missing files under `folder`; return the ids of the subjects that were found."""
@@ -274,7 +280,14 @@ def _untold(cohort: Cohort, inputs: intake.Inputs) -> list[str]:
     return [] if cohort is inputs else [str(problem) for problem in cohort.problems]
 
 
-def _labels(labels: PathLike | Mapping[str, str], state: State) -> Mapping[str, str]:
+def _with_files(settings: Mapping[str, Any], keep: Callable[[Any], Any]) -> dict[str, Any]:
+    """A template, a space or a parcellation may be given as an image."""
+    return {name: keep(value) if is_image(value) else value for name, value in settings.items()}
+
+
+def _labels(labels: TableLike | Mapping[str, str], state: State) -> Mapping[str, str]:
     if isinstance(labels, Mapping):
         return labels
+    if to_frame := getattr(labels, "to_frame", None):  # A Series, with the ids as its index.
+        labels = to_frame("label").rename_axis("id")
     return read_labels(labels, [subject.id for subject in state.subjects])

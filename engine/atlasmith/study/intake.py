@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from atlasmith.cohort import contrast_names, naming
 from atlasmith.cohort.entries import Entry
@@ -20,26 +20,27 @@ from atlasmith.core.progress import checkpoint
 from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.formats.parts import on_disk, split_part
 from atlasmith.io.images import read_on_grid
+from atlasmith.io.objects import ImageLike
 from atlasmith.io.segments import common_regions, numbering, segments_of
-from atlasmith.io.tables import read_labels
+from atlasmith.io.tables import TableLike, is_frame, read_labels
 from atlasmith.study import edits
 from atlasmith.study.driving import drivers, excluded_by, stand_in, swapped
 from atlasmith.study.record import Record
 from atlasmith.study.state import Covariate, State, Subject
 
-Inputs: TypeAlias = Cohort | PathLike | Sequence[PathLike]
+Inputs: TypeAlias = "Cohort | TableLike | Iterable[ImageLike]"
 
 
 def as_cohort(
     inputs: Inputs,
-    table: PathLike | None = None,
+    table: TableLike | None = None,
     id_column: str | None = None,
     drive: str | None = None,
 ) -> Cohort:
     """Find the subjects in a cohort table, a folder or files, unless that has been done."""
     if isinstance(inputs, Cohort):
         return inputs
-    paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    paths: Any = [inputs] if isinstance(inputs, str | os.PathLike) or is_frame(inputs) else inputs
     return find_cohort(paths, table, id_column=id_column, drive=drive)
 
 

@@ -20,6 +20,7 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.outputs import claiming
 from atlasmith.io.formats.dispatch import inspect, stem
 from atlasmith.io.images import write_image, write_series
+from atlasmith.io.objects import ImageLike, as_files
 from atlasmith.pipeline.scans import read_scan, read_template, with_own_lesions
 from atlasmith.prepare.head import NO_BRAIN
 from atlasmith.prepare.quality import CUT, examine
@@ -53,13 +54,13 @@ class Prepared:
 
 
 def prepare_scan(
-    image: PathLike,
+    image: ImageLike,
     *,
-    mask: PathLike | None = None,
-    template: PathLike | None = None,
+    mask: ImageLike | None = None,
+    template: ImageLike | None = None,
     n4: bool | None = None,
-    flair: PathLike | None = None,
-    lesions: PathLike | None = None,
+    flair: ImageLike | None = None,
+    lesions: ImageLike | None = None,
 ) -> Prepared:
     """Find the brain in a head, correct its bias field and classify its tissues, as a study does.
 
@@ -68,8 +69,8 @@ def prepare_scan(
     heads. A `flair` of the same head shows the lesions of the white matter better. `lesions` is a
     mask, on the grid of either scan, of what is to be kept out of the tissues.
     """
-    brain_template = read_template(template) if template else None
-    return prepare_file(image, mask, n4, brain_template, flair, lesions)
+    with as_files(image, mask, template, flair, lesions) as (scan, brain, model, second, ill):
+        return prepare_file(scan, brain, n4, read_template(model) if model else None, second, ill)
 
 
 def prepare_file(

@@ -15,20 +15,30 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import report
 from atlasmith.io import images
 from atlasmith.io.formats.dispatch import inspect
+from atlasmith.io.objects import ImageLike, as_files
 from atlasmith.io.saved_transforms import SavedTransform, read_transforms
 
 AnyImage = TypeVar("AnyImage", bound=Image)
 
 
 def apply(
-    folder: PathLike, image: AnyImage, inverse: bool = False, like: Image | None = None
-) -> AnyImage:
+    folder: PathLike, image: ImageLike, inverse: bool = False, like: ImageLike | None = None
+) -> Image:
     """Take an image or a segmentation through one pair's or one subject's saved transforms.
 
     It goes from the moving scan's space onto the grid of the fixed scan or atlas, or with `inverse`
-    the other way. `like` gives another grid in that space. A `Segmentation` keeps its regions.
+    the other way. `like` gives another grid in that space. A `Segmentation` keeps its regions,
+    and so does a file or a nibabel image that holds patches of whole numbers.
     """
-    return warp(read_transforms(folder, inverse), image, like.grid if like else None)
+    saved, grid = (
+        read_transforms(folder, inverse),
+        None if like is None else images.as_image(like).grid,
+    )
+    if not isinstance(image, Image):
+        with as_files(image) as (file,):
+            has_regions = appearance(Path(file)).patchy
+            image = (images.read_segmentation if has_regions else images.read_image)(file)
+    return warp(saved, image, grid)
 
 
 def warp(saved: SavedTransform, image: AnyImage, grid: Grid | None = None) -> AnyImage:

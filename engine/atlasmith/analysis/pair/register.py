@@ -23,6 +23,8 @@ from atlasmith.core.progress import report
 from atlasmith.core.threads import serial_blas, spread
 from atlasmith.io import images
 from atlasmith.io.formats import dispatch
+from atlasmith.io.images import as_image, as_segmentation
+from atlasmith.io.objects import ImageLike
 from atlasmith.io.transforms import RECORD, is_planar, write_transforms
 from atlasmith.prepare.head import prepare_head
 from atlasmith.prepare.intensity import is_ct, is_negative, prepare, windowed
@@ -70,16 +72,17 @@ class Registration:
         """Whether the images lie half a turn apart, so that left and right may be swapped."""
         return is_half_turn(self.fixed_to_moving.affine, self.fixed_grid.ndim)
 
-    def warp_image(self, image: Image) -> Image:
+    def warp_image(self, image: ImageLike) -> Image:
         """Bring an image from the moving scan's space onto the fixed grid (linearly)."""
-        return self.fixed_to_moving.resample(image, self.fixed_grid)
+        return self.fixed_to_moving.resample(as_image(image), self.fixed_grid)
 
-    def warp_segmentation(self, segmentation: Segmentation, nearest: bool = False) -> Segmentation:
+    def warp_segmentation(self, segmentation: ImageLike, nearest: bool = False) -> Segmentation:
         """Bring a segmentation from the moving scan's space onto the fixed grid.
 
         Each voxel gets the region with the largest linear share, or with `nearest` that of the
         nearest voxel. Neither invents a region.
         """
+        segmentation = as_segmentation(segmentation)
         coordinates = self.fixed_to_moving.coordinates(self.fixed_grid, segmentation.grid)
         return labelspace.warp_segmentation(segmentation, coordinates, self.fixed_grid, nearest)
 
@@ -95,15 +98,15 @@ class Registration:
 
 @serial_blas()
 def register(
-    fixed: Image,
-    moving: Image,
+    fixed: ImageLike,
+    moving: ImageLike,
     quality: str = "standard",
     align: str = "affine",
     *,
     metric: str = "auto",
     linear: bool = False,
-    fixed_mask: Image | None = None,
-    moving_mask: Image | None = None,
+    fixed_mask: ImageLike | None = None,
+    moving_mask: ImageLike | None = None,
     brain: str = "auto",
 ) -> Registration:
     """Register `moving` to `fixed`: any rotation, then an affine map, then a diffeomorphism.
@@ -126,8 +129,10 @@ def register(
         centroid(scan)  # This shrinks the scan too, while each has a thread.
         return scan
 
+    fixed, moving = as_image(fixed), as_image(moving)
     first, second = spread(ready, [("fixed", fixed), ("moving", moving)])
-    masks = fixed_mask, moving_mask
+    one, other = (None if mask is None else as_image(mask) for mask in (fixed_mask, moving_mask))
+    masks = one, other
     transform, check = register_prepared(
         first, second, None if linear else quality, align, metric, masks
     )

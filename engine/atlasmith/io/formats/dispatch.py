@@ -158,7 +158,7 @@ def load_voxels(path: Path, header: Header) -> Array:
         return header.load().reshape(header.grid.shape)
 
 
-def _storable(data: Array) -> Array:
+def storable(data: Array) -> Array:
     """Float32 for intensities; for ids, the smallest type that other tools all read."""
     if data.dtype.kind == "f":
         return data.astype(np.float32, copy=False)
@@ -180,7 +180,7 @@ def write_voxels(
     ending = suffix(path)
     if ending not in _WRITABLE:
         raise InputError(f"{path} has no ending that can be written. Use {', '.join(_WRITABLE)}.")
-    data, is_picture = _storable(data), ending in PICTURE_SUFFIXES
+    data, is_picture = storable(data), ending in PICTURE_SUFFIXES
     if is_picture and grid.ndim == 3:
         raise InputError(f"{path} would be a picture, but the image is a volume. Use .nii.gz.")
     if exact and ending not in NIFTI_SUFFIXES + _ITK:
