@@ -69,7 +69,7 @@ def test_an_image_says_how_its_axes_run():
 
 
 def test_a_new_scan_gives_the_same_from_memory_as_from_its_file(framed, tmp_path):
-    (scan, regions), files = pair(13), (tmp_path / "new.nii", tmp_path / "seg.nii")
+    (scan, regions), files = pair(13), (tmp_path / "image.nii", tmp_path / "seg.nii")
     for image, file in zip(pair(13), files, strict=True):
         image.to_filename(file)
     assert np.allclose(framed.place(scan).coordinates, framed.place(files[0]).coordinates)
@@ -142,7 +142,7 @@ def test_wrong_objects_are_explained_and_leave_nothing(tmp_path):
     with pytest.raises(InputError, match="not ndarray"):
         atlasmith.register(np.ones((9, 9)), pair(0)[0])
     series = nib.Nifti1Image(np.random.default_rng(0).random((8, 8, 8, 5)), np.eye(4))
-    with pytest.raises(InputError, match="<image in memory> \\w+ 5 volumes"):
+    with pytest.raises(InputError, match="<image in memory> is a 4D series of 5 volumes"):
         atlasmith.read_image(series)
     with pytest.raises(InputError, match="The DataFrame has no image column"):
         Study.create(tmp_path / "study", pd.DataFrame({"id": ["a"], "age": [3]}))
