@@ -75,11 +75,11 @@ def test_a_first_build_has_no_note_and_its_titles_tell_the_template_from_an_atla
         assert study.notes == []
 
 
-def test_an_export_says_what_it_removes_and_that_slices_have_no_surfaces(cli, home):
+def test_an_export_says_what_it_removes_and_that_slices_have_flat_surfaces(cli, home):
     words = "export", home / "study", "-o", home / "out", "--overwrite"
-    assert "2D" in cli(*words, "--meshes", status=2).err and not (home / "out").exists()
-    assert "removed" not in cli(*words, "--transforms").err
-    assert "transforms were removed" in cli(*words).err
+    said = cli(*words, "--transforms", "--meshes").err
+    assert "2D" in said and "removed" not in said
+    assert "transforms and surfaces were removed" in cli(*words).err
 
 
 def test_info_gives_settings_in_words(cli, original):

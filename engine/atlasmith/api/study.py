@@ -279,6 +279,8 @@ class Study(EditableStudy):
         written = export(
             self.results(), folder, transforms=transforms, overwrite=overwrite, meshes=meshes
         )
+        if meshes and self.map().ndim == 2:
+            self._store.notes.append("The study is of 2D slices, so its surfaces are flat slabs.")
         if lost:
             self._store.notes.append(
                 f"The earlier export's {lost} were removed, since they were not asked for again."

@@ -81,8 +81,6 @@ def export(
     stale = _replaceable(results, folder)
     if meshes and not results.has_regions():
         raise InputError("The study has no segmentations, so it has no surfaces to export.")
-    if meshes and results.subjects().ndim == 2:
-        raise InputError("The study is of 2D slices, so it has no surfaces to export.")
     with atomic_folder(folder, overwrite, stale) as draft:
         clusters = results.clusters()
         for done, cluster in enumerate(clusters):
