@@ -6,6 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,9 @@ from atlasmith import Study, read_image, read_segmentation
 from atlasmith.analysis.compare.answer import Comparison
 from atlasmith.analysis.compare.comparison import compare_in_steps, corrected_p
 from atlasmith.analysis.compare.question import PERMUTATIONS, SIGNIFICANT, Question
-from atlasmith.core.threads import serial_blas, spread, thread_count
+from atlasmith.core.threads import serial_blas, spread, thread_count, threads
 from atlasmith.io.tables import write_table
+from atlasmith.stats import clusters
 from atlasmith.stats.permutation import by_person
 from benchmarks import heads, isolated
 from benchmarks.figures import Figure, data_folder
@@ -28,6 +30,7 @@ from shrinking import shrunk
 _RIGHT_HIPPOCAMPUS, _SHRINKAGE = 47, 0.1  # DLMUSE's id, and the share of its volume
 _FAR = 15  # millimetres from the hippocampus
 _PEER_PERMUTATIONS = 250  # nilearn's time is in proportion to them, and 5,000 take it minutes
+_TFCE_PERMUTATIONS = 40
 _SHUFFLES = 200
 _AS_SCANNED = "shrunk=0"
 _AGE = Question(covariate="age", controls="sex", subset=_AS_SCANNED)
@@ -119,6 +122,10 @@ def speed(folder: Path) -> Iterator[Figure]:
     scaled = theirs["fixed"] + theirs["each"] * PERMUTATIONS
     note = f"{scaled:.0f} s, scaled from {_PEER_PERMUTATIONS} in {theirs['seconds']:.0f} s"
     yield Figure("faster than nilearn's permuted_ols", scaled / ours["p"], "times", "5", note)
+    tfce = isolated.call("comparing:enhanced", folder)
+    note = f"{tfce['ours']:.1f} s against {tfce['theirs']:.0f} s for {_TFCE_PERMUTATIONS}"
+    yield Figure("TFCE, faster than nilearn's", tfce["theirs"] / tfce["ours"], "times", "20", note)
+    yield Figure("its scores against nilearn's, r", f"{tfce['r']:.6f}")
     yield Figure("t against nilearn's, largest difference", f"{theirs['difference']:.0e}")
 
 
@@ -157,6 +164,31 @@ def nilearn(folder: str) -> dict[str, float]:
         "each": each,
         "difference": float(difference),
     }
+
+
+def enhanced(folder: str) -> dict[str, float]:
+    """TFCE with its permutations, in seconds of CPU on one thread. nilearn's maps are in memory."""
+    from nibabel import Nifti1Image
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    clusters.warm_up()
+    asked = replace(_AGE, inference="tfce", permutations=_TFCE_PERMUTATIONS)
+    with Study.open(folder, read_only=True) as study, threads(1), serial_blas():
+        found = next(compare_in_steps(study.results(), asked))
+        inputs = found.design.values, found.maps.read(), _controls(study, found)
+        mask = found.maps.domain.mask
+        masker = NiftiMasker(Nifti1Image(mask.astype(np.uint8), np.eye(4))).fit()
+        start = time.process_time()
+        corrected_p(found)
+        middle = time.process_time()
+        answer = permuted_ols(
+            *inputs, n_perm=_TFCE_PERMUTATIONS, masker=masker, tfce=True, output_type="dict"
+        )
+        times = {"ours": middle - start, "theirs": time.process_time() - middle}
+    t = found.t.data[mask]
+    scores = clusters.tfce(t, clusters.neighbours(mask)) * np.sign(t)
+    return times | {"r": float(np.corrcoef(scores, answer["tfce"][0])[0, 1])}
 
 
 def _controls(study: Study, found: Comparison) -> np.ndarray:

@@ -179,3 +179,25 @@ def test_the_answer_follows_the_labels_and_a_group_of_one_is_explained(opened, p
     press(opened, "P")
     settle(opened)
     assert opened.plot.isVisible() and not panel.switch.isChecked()
+
+
+def test_an_interaction_is_tested_by_tfce_and_labels_that_are_the_clusters_are_listed_once(
+    opened, panel
+):
+    labels = {f"s{n:02}": "old" if n > 5 else "young" for n in range(12)}
+    opened.model.edit("Label", edits.assign_labels, labels)
+    settle(opened)
+    press(opened, "H")
+    settle(opened)
+    assert panel.first.findText("Labelled old") < 0 and panel.found.p is not None
+    assert panel.peaks.rows[0]["Cluster"].endswith(" voxels")
+    choose(panel.first, "Along age")
+    settle(opened)
+    push(panel, "Controls…")
+    options = dialog(opened, OptionsDialog)
+    choose(options.tested, "Its interaction with sex")
+    choose(options.inference, "TFCE")
+    push(options, "OK")
+    settle(opened)
+    assert panel.notes.text().startswith("The interaction of each +1 of age with sex")
+    assert "by TFCE" in panel.summary.text() and not panel.view.morph.isVisible()

@@ -18,7 +18,7 @@ from atlasmith_app.cli.progress import printable, tell
 from atlasmith_app.cli.stats import Categories, Conditions, Controls, Orders, parse_orders
 
 if TYPE_CHECKING:
-    from atlasmith.analysis.compare.answer import Finding
+    from atlasmith.analysis.compare.answer import Comparison, Finding
 
 _PRINTED = 5  # Regions, and as many peaks.
 
@@ -27,7 +27,8 @@ def compare(
     folder: StudyFolder,
     output: ResultsFolder,
     covariate: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Compare along this covariate.")
+        str | None,
+        typer.Option(metavar="NAME", help="Compare along this covariate; age^2 tests its curve."),
     ] = None,
     between: Annotated[
         tuple[str, str] | None,
@@ -41,12 +42,23 @@ def compare(
             "get effect sizes alone.",
         ),
     ] = False,
+    interaction: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Test whether the effect differs along this covariate."),
+    ] = None,
+    rate: Annotated[
+        bool, typer.Option("--rate", help="Compare each person's change a year.")
+    ] = False,
     control: Controls = None,
     where: Conditions = None,
     order: Orders = None,
     category: Categories = None,
     measure: Annotated[
-        str, typer.Option(metavar="volume|grey", help="Local volume, or grey matter.")
+        str,
+        typer.Option(
+            metavar="volume|grey|CONTRAST",
+            help="Local volume, grey matter, or a contrast such as FA.",
+        ),
     ] = "volume",
     absolute: Annotated[
         bool, typer.Option("--absolute", help="Do not control for head size.")
@@ -55,6 +67,9 @@ def compare(
         float | None,
         typer.Option(metavar="MM", help="Full width at half maximum.  [default: 8 in a human]"),
     ] = None,
+    inference: Annotated[
+        str, typer.Option(metavar="peak|tfce|cluster|fdr", help="How p is corrected.")
+    ] = "peak",
     permutations: Annotated[int, typer.Option(metavar="N", help="For the corrected p.")] = 5000,
     seed: Annotated[int, typer.Option(metavar="N", help="Of the permutations.")] = 0,
     overwrite: Overwrite = False,
@@ -76,13 +91,16 @@ def compare(
             smoothing=smoothing,
             permutations=permutations,
             seed=seed,
+            interaction=interaction,
+            rate=rate,
+            inference=inference,
             overwrite=overwrite,
         )
     lines = [f"{found.design.title}: {found.measure}; {found.design.who}", found.summary]
-    lines += [f"  {_region(one)}" for one in found.regions[:_PRINTED]]
+    lines += [f"  {_region(found, one)}" for one in found.regions[:_PRINTED]]
     frame = found.space.name if found.space else "the template"
     lines += [f"Peaks, in {frame}:"] * bool(found.peaks)
-    lines += [f"  {_peak(one)}" for one in found.peaks[:_PRINTED]]
+    lines += [f"  {_peak(found, one)}" for one in found.peaks[:_PRINTED]]
     for line in filter(None, lines):
         print(printable(line))
     for note in found.notes:
@@ -90,19 +108,20 @@ def compare(
     tell(f"The maps, the tables and comparison.html are in {output}")
 
 
-def _region(one: Finding) -> str:
-    line = f"{one.name}: {_percent(one.effect)}"
+def _region(found: Comparison, one: Finding) -> str:
+    line = f"{one.name}: {found.in_words(one.effect)}"
     if math.isnan(one.q):
         return line
-    return f"{line} ({_percent(one.low)} to {_percent(one.high)}), false discovery rate {one.q:.2g}"
+    interval = f"{found.in_words(one.low)} to {found.in_words(one.high)}"
+    return f"{line} ({interval}), false discovery rate {one.q:.2g}"
 
 
-def _percent(value: float) -> str:
-    return f"{value:+.3g}%" if math.isfinite(value) else "no baseline"
-
-
-def _peak(one: Finding) -> str:
+def _peak(found: Comparison, one: Finding) -> str:
     point = one.position if one.in_space is None else one.in_space
     assert point is not None
-    line = f"{', '.join(f'{mm:.3g}' for mm in point.round(1))} mm ({one.name}): {one.effect:+.3g}%"
-    return line if math.isnan(one.p) else f"{line}, t {one.t:.1f}, corrected p {one.p:.2g}"
+    place = ", ".join(f"{mm:.3g}" for mm in point.round(1))
+    line = f"{place} mm ({one.name}): {found.in_words(one.effect)}"
+    if math.isnan(one.p):
+        return line
+    cluster = f"cluster {one.cluster} of {one.cluster_voxels:,} voxels"
+    return f"{line}, t {one.t:.1f}, corrected p {one.p:.2g}, in {cluster}"

@@ -19,7 +19,9 @@ from atlasmith_app.cli.progress import printable, tell
 
 Controls = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME", help="A covariate to control for; may be repeated."),
+    typer.Option(
+        metavar="NAME", help="A covariate to control for, age^2 or age*sex; may be repeated."
+    ),
 ]
 Conditions = Annotated[
     list[str] | None,

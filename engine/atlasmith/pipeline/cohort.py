@@ -16,6 +16,7 @@ from atlasmith.pipeline import embed
 from atlasmith.pipeline.align import NotRead, make_frame, read_all, reading_steps
 from atlasmith.pipeline.assessment import assessment_steps
 from atlasmith.pipeline.atlas import common_frame
+from atlasmith.pipeline.compared import visit_steps
 from atlasmith.pipeline.contrasts import Contrasts, align_contrasts, are_aligned
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.kinds import STEPS
@@ -183,7 +184,7 @@ class CohortResults:
         if state.kind.has_intensities:
             todo += measure_steps(state, frame, common := self.common())
             todo += common.ahead
-            todo += head_size_steps(frame).values()
+            todo += [*head_size_steps(frame).values(), *visit_steps(state, frame)]
             tissues = frame.tissues.steps if frame.tissues else {}
             todo += (protocol(scan, tissues.get(id)) for id, scan in frame.subjects.items())
         if state.settings.space:

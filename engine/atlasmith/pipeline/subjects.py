@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -137,6 +138,14 @@ class Subjects:
         steps = {id: is_cut(scan) for id, scan in self._frame.subjects.items()}
         cut = {id for id, is_so in zip(steps, self._values(steps), strict=True) if is_so.any()}
         return cut if len(cut) < CROPS * len(steps) else None
+
+    def register_visits(self, pairs: Iterable[tuple[str, str]]) -> None:
+        """Make many `halfway` at once. One that fails tells why when it is asked for."""
+        scans = self._frame.subjects
+        with suppress(StepsFailed):
+            self._frame.runner.make(
+                [halfway(scans[first], scans[second]) for first, second in pairs]
+            )
 
     def halfway(self, first: str, second: str) -> Halfway:
         """Two visits, registered in the frame halfway between them."""

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from atlasmith.atlas import morphometry, realize
 from atlasmith.atlas.reference import Alignment
+from atlasmith.cohort.contrast_names import is_mask
 from atlasmith.core.geometry.labelspace import Probabilities
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.pipeline import measures, regions
+from atlasmith.pipeline import compared, measures, regions
+from atlasmith.pipeline.contrasts import Contrast
 from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.values import Atlas
+from atlasmith.pipeline.visits import halfway
 from atlasmith.registration.scan import Scan
 from atlasmith.study.state import State
 
@@ -49,6 +52,31 @@ class CommonTemplate:
         """Subjects' smoothed maps of local volume or of grey matter."""
         asked = measure, ids, smoothing, relative
         return measures.measures(self._state, self._frame, self._steps, *asked)
+
+    def contrast_maps(
+        self, name: str, contrast: Contrast | None, ids: Iterable[str], smoothing: float | None
+    ) -> measures.Measures:
+        """Of a further contrast, or else of the driving one. A mask's are in percent."""
+        where, steps = measures.domain(self._steps.rounds[-1]), {}
+        for id in ids:
+            image = contrast.steps[id] if contrast else self._frame.subjects[id]
+            unit = contrast.gain(id) * contrast.scale if contrast else 1.0
+            offset = contrast.offset if contrast else None
+            units = float(100 * unit if is_mask(name) else unit), float(offset or 0)
+            way = self._steps.transforms[id]
+            steps[id] = compared.contrast_map(where, way, smoothing, image, units, is_mask(name))
+        return compared.maps_of(self._frame, self._steps, name, steps, smoothing)
+
+    def rate_maps(
+        self, terms: Mapping[str, Sequence[tuple[str, float, float]]], smoothing: float | None
+    ) -> measures.Measures:
+        """`terms` has, for each first visit, the later ones with their weights and corrections."""
+        where, scans = measures.domain(self._steps.rounds[-1]), self._frame.subjects
+        steps = {}
+        for id, own in terms.items():
+            pairs = tuple((halfway(scans[id], scans[to]), weight, c) for to, weight, c in own)
+            steps[id] = compared.rate_map(where, self._steps.transforms[id], smoothing, pairs)
+        return compared.maps_of(self._frame, self._steps, "rate", steps, smoothing)
 
     @property
     def grey_is_given(self) -> bool:

@@ -32,6 +32,7 @@ from atlasmith.registration.schedules import schedule
 from atlasmith.run.steps import digest
 from atlasmith.shapes.points.annealing import match
 from atlasmith.shapes.segmentations.labelmodel import label_model
+from atlasmith.stats import clusters
 
 _STAGE = "Compiling the kernels, once"
 
@@ -44,6 +45,7 @@ def warm_up() -> None:
     tissue_kernels.warm_up()
     parcellation.warm_up()
     votes.warm_up()
+    clusters.warm_up()
     _average_shapes()
     with suppress(OSError):
         _mark().write_text(_edition())

@@ -60,7 +60,7 @@ class Protocol:
         )
 
     def is_foreign_to(self, others: Sequence[Protocol]) -> bool:
-        return sum(map(self._resembles, others)) < _COMPANY * len(others)
+        return bool(sum(map(self._resembles, others)) < _COMPANY * len(others))
 
     def _resembles(self, other: Protocol) -> bool:
         return (

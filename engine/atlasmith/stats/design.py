@@ -94,6 +94,23 @@ class Design:
         )
 
 
+def products(first: Column, second: Column, chosen: Array) -> list[Column]:
+    """The terms of an interaction; of a number with itself, its square.
+
+    Each factor is centred on the `chosen` rows, so that the other's own effect is that at its mean.
+    """
+    if first.name == second.name and len(np.unique(first.values[np.isfinite(first.values)])) < 3:
+        raise InputError(f"{first.name} has fewer than three values, so it has no curve.")
+    rows = complete_rows(chosen, [first, second])
+    ours, theirs = (
+        {name: term - (term[rows].mean() if len(rows) else 0) for name, term in one.terms().items()}
+        for one in (first, second)
+    )
+    if first.name == second.name:
+        return [Column(f"{name}²", term**2) for name, term in ours.items()]
+    return [Column(f"{a} \u00d7 {b}", ours[a] * theirs[b]) for a in ours for b in theirs]
+
+
 def complete_rows(chosen: Array, columns: Sequence[Column]) -> Array:
     """The rows that are `chosen` and have a value in every column."""
     return np.flatnonzero(chosen & np.isfinite([c.values for c in columns]).all(axis=0))

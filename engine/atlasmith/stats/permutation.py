@@ -7,6 +7,7 @@ model is fitted again. The largest statistic of each shuffle corrects p for all 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,29 +98,51 @@ class LinearTest:
     def maxima(self, values: Array, shuffles: Array) -> Array:
         """For each shuffle, the largest squared partial correlation among the columns of `values`.
 
-        That rises with |t|. The model is shuffled in place of the residuals, which comes to the
-        same, and makes a matrix product of it.
+        That rises with |t|.
+        """
+        largest = np.zeros(len(shuffles), np.float32)
+        for rows, _, along, left in self._refits(values, shuffles):
+            share = np.square(along, out=along)
+            share /= left
+            np.maximum(largest[rows], share.max(axis=1), out=largest[rows])
+        return largest
+
+    def shuffled_t(self, values: Array, shuffles: Array) -> Array:
+        """(shuffles, measures): the t of each column of `values` in each shuffle."""
+        t = np.empty((len(shuffles), values.shape[1]), np.float32)
+        for rows, columns, along, left in self._refits(values, shuffles):
+            errors = np.maximum(left - along**2, np.float32(_TIE / 10)) / np.float32(self.freedom)
+            t[rows, columns] = along / np.sqrt(errors)
+        return t
+
+    def _refits(
+        self, values: Array, shuffles: Array
+    ) -> Iterator[tuple[slice, slice, Array, Array | float]]:
+        """For blocks of shuffles and columns: the unit residuals' length along the tested column,
+        and the square that the controls leave of them.
+
+        The model is shuffled in place of the residuals, which comes to the same, and makes a matrix
+        product of it.
         """
         residuals, squares = self._residuals(values.astype(np.float32, copy=False))
         residuals /= np.sqrt(np.where(squares > 0, squares, 1))
         model = np.vstack([self.tested / np.linalg.norm(self.tested), self.controls.T])
-        model, largest = model.astype(np.float32), np.zeros(len(shuffles), np.float32)
-        step = max(_ROWS // len(model), 1)
+        model, step = model.astype(np.float32), max(_ROWS // len(model), 1)
         for first in range(0, len(shuffles), step):
             checkpoint()
-            some, best = shuffles[first : first + step], largest[first : first + step]
+            some = shuffles[first : first + step]
             shuffled = model[:, None] * some if self.paired else model[:, some]
             rows = shuffled.reshape(-1, self.persons)
             for start in range(0, residuals.shape[1], _COLUMNS):
-                products = rows @ residuals[:, start : start + _COLUMNS]
-                share, *held = np.square(products, out=products).reshape(len(model), len(some), -1)
+                columns = slice(start, start + _COLUMNS)
+                along, *held = (rows @ residuals[:, columns]).reshape(len(model), len(some), -1)
+                left: Array | float = 1.0
                 if held:
-                    left = np.subtract(1 + _TIE / 10, held[0], out=held[0])
+                    rest = np.subtract(1 + _TIE / 10, np.square(held[0], out=held[0]), out=held[0])
                     for other in held[1:]:
-                        left -= other
-                    share /= np.abs(left, out=left)
-                np.maximum(best, share.max(axis=1), out=best)
-        return largest
+                        rest -= np.square(other, out=other)
+                    left = np.abs(rest, out=rest)
+                yield slice(first, first + step), columns, along, left
 
     def corrected_p(self, t: Array, maxima: Array) -> Array:
         """The share of the shuffles, and the data themselves, whose largest |t| reaches each t."""

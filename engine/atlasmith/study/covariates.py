@@ -11,7 +11,7 @@ import numpy as np
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
 from atlasmith.io.columns import SEX_NAMES, named
-from atlasmith.stats.design import Column
+from atlasmith.stats.design import Column, products
 from atlasmith.study.state import Covariate, State
 
 _SCALES = (
@@ -220,3 +220,29 @@ def reader(
     for name in (*(orders or {}), *listed(categories)):
         read(predictor, name)
     return read
+
+
+def factors(state: State, term: str) -> tuple[str, ...]:
+    """The covariates in a term: two in `age*sex`, one twice in `age^2`, or else the term itself."""
+    if term.casefold() in map(str.casefold, state.covariates):
+        return (term,)
+    if square := re.fullmatch(r"(.+?)\s*(\^\s*2|\*\*\s*2|²)", term):
+        return square[1], square[1]
+    names = tuple(name.strip() for name in term.split("*"))
+    if len(names) > 2:
+        raise InputError(f"{term} has {len(names)} factors. An interaction has two, as in age*sex.")
+    return names
+
+
+def control_columns(
+    state: State,
+    terms: Sequence[str] | str,
+    read: Callable[[Callable[..., Column], str], Column],
+    chosen: Array,
+) -> list[Column]:
+    """The columns of some terms. An interaction or a square brings its factors with it."""
+    found = []
+    for term in listed(terms):
+        own = [read(predictor, name) for name in factors(state, term)]
+        found += own + (products(own[0], own[1], chosen) if len(own) == 2 else [])
+    return found

@@ -24,6 +24,12 @@ def timelines(state: State) -> dict[str, tuple[Subject, ...]]:
     return {person: _sorted(visits) for person, visits in persons.items() if len(visits) > 1}
 
 
+def timed_visits(state: State) -> dict[str, tuple[Subject, ...]]:
+    """The visits with a time of each person who has several times, by the id of the first."""
+    timed = (tuple(v for v in own if v.time is not None) for own in timelines(state).values())
+    return {own[0].id: own for own in timed if len({visit.time for visit in own}) > 1}
+
+
 def is_ordered(visits: Sequence[Subject]) -> bool:
     """Whether times, a column of visits or the ids tell which visit came first."""
     return _order(visits) is not None

@@ -166,7 +166,7 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
     pair = choose_visits(results.state, person, visits)
     ids, subjects = (pair[0].id, pair[1].id), results.subjects()
     found, scans = subjects.halfway(*ids), [subjects.scan(id) for id in ids]
-    skull = compare_skulls(results, pair, found, scans)
+    skull = compare_skulls(results, pair, found, all(scan.head for scan in scans))
     sums, tissues, regions = _Sums(found, scans, skull), [], []
     if subjects.are_human():
         tissues = sums.on_grid(subjects.tissues(ids))

@@ -10,7 +10,6 @@ import numpy as np
 from atlasmith.analysis.norms.peers import Roster
 from atlasmith.pipeline.results import Results
 from atlasmith.registration.longitudinal import Halfway
-from atlasmith.registration.scan import Scan
 from atlasmith.study.state import Subject
 
 _SAME_BRAIN = 0.6  # One person's scans match at 0.7 to 0.99, and two people's under 0.5.
@@ -44,9 +43,9 @@ def is_one_brain(found: Halfway) -> bool:
 
 
 def compare_skulls(
-    results: Results, pair: Sequence[Subject], found: Halfway, scans: Sequence[Scan]
+    results: Results, pair: Sequence[Subject], found: Halfway, are_heads: bool
 ) -> Skull | None:
-    if any(scan.head is None for scan in scans) or not is_one_brain(found):
+    if not are_heads or not is_one_brain(found):
         return None
     subjects, roster = results.subjects(), Roster(results.state)
     ages = [age for visit in pair if (age := roster.years_old(visit)) is not None]

@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from atlasmith.analysis.compare.measured import Measured
 from atlasmith.analysis.compare.question import SIGNIFICANT, GroupDesign, Question
 from atlasmith.atlas.spaces import InSpace
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Image, Segmentation
-from atlasmith.pipeline.measures import MEASURES, Measures
+from atlasmith.pipeline.measures import Measures
+from atlasmith.stats.inference import INFERENCES
 
 _WITHIN_LIMIT = 99.7  # Percent of the voxels; the ventricles alone are a few in a hundred.
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A region or a peak: its `effect` in percent, and each of the design's subjects' `values`.
+    """A region or a peak: its `effect`, and each of the design's subjects' `values`.
 
-    A region's values are volumes, and its `position` is its strongest voxel. A peak's values are
-    the subjects' deviations from their mean, in percent. What a design cannot give is NaN.
+    A region's values are volumes or means, and its `position` is its strongest voxel. A peak's
+    values are those of the subjects' maps, in `unit`. What a design cannot give is NaN.
     """
 
     name: str
@@ -43,20 +45,23 @@ class Finding:
     """The false discovery rate over all regions."""
     in_space: Array | None = None
     """The position in the coordinates of the study's space."""
+    cluster: int | None = None
+    """A peak's cluster of significant voxels, numbered from 1 for the largest."""
+    cluster_voxels: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """The answer to a `Question`. `effect`, `t`, `p` and `background` share one grid.
 
-    `effect` is in percent, and 0 where nothing is measured; `p` is corrected for the whole brain,
+    `effect` is in `unit`, and 0 where nothing is measured; `p` is corrected for the whole brain,
     and 1 there. Between clusters `t` and `p` are None, and `notes` say why. `regions` and `peaks`
     are ranked, strongest first.
     """
 
     question: Question
     design: GroupDesign
-    maps: Measures
+    measured: Measured
     template: Image
     """The common frame's brain, at the atlases' own voxel size."""
     effect: Image
@@ -72,6 +77,18 @@ class Comparison:
     """How the template lies in the study's space, if it has one."""
     finished: bool = False
 
+    @property
+    def maps(self) -> Measures:
+        return self.measured.maps
+
+    @property
+    def unit(self) -> str:
+        """Of every effect. It follows a number directly."""
+        return self.measured.unit
+
+    def in_words(self, effect: float) -> str:
+        return f"{effect:+.3g}{self.unit}" if np.isfinite(effect) else "no baseline"
+
     @cached_property
     def background(self) -> Image:
         return Transform().resample(self.template, self.effect.grid)
@@ -79,10 +96,13 @@ class Comparison:
     @property
     def measure(self) -> str:
         """What is measured, in words."""
-        return f"{MEASURES[self.maps.measure]}, {self.adjustment}"
+        return ", ".join(filter(None, (self.measured.name, self.adjustment)))
 
     @property
     def adjustment(self) -> str:
+        """For head size; empty if the measure is no size."""
+        if self.measured.regional:
+            return ""
         if self.design.contrast.paired:
             return "within each person's own head"
         if self.design.divides:
@@ -95,7 +115,7 @@ class Comparison:
         if self.p is None:
             return ""
         found = self.p.data < SIGNIFICANT
-        level = f"at p < {SIGNIFICANT:g}, corrected for the whole brain"
+        level = f"at p < {SIGNIFICANT:g}, {INFERENCES[self.question.inference]}"
         if not found.any():
             return f"No voxel differs {level}."
         shares = (
@@ -103,8 +123,19 @@ class Comparison:
             for sign in (1, -1)
         )
         more, less = ("under 0.1%" if 0 < s < 1e-3 else f"{s:.1%}" if s else "none" for s in shares)
-        what = MEASURES[self.maps.measure].capitalize()
-        return f"{what} is greater in {more} of the brain and smaller in {less}, {level}."
+        if self.design.product_title:
+            return f"The effect is positive in {more} of the brain and negative in {less}, {level}."
+        if self.question.rate:
+            return (
+                f"There is more growth or less loss in {more} of the brain, and more loss or less "
+                f"growth in {less}, {level}."
+            )
+        return f"{self.heading} is greater in {more} of the brain and smaller in {less}, {level}."
+
+    @property
+    def heading(self) -> str:
+        """The measure's name, to begin a sentence."""
+        return self.measured.name[0].upper() + self.measured.name[1:]
 
     @cached_property
     def limit(self) -> float:
@@ -151,12 +182,41 @@ class Comparison:
             for row, id in enumerate(model.ids)
         ]
 
+    def subject_columns(self) -> dict[str, dict[str, str]]:
+        """What each column of `subject_table` holds, as in a BIDS sidecar."""
+        size, model = f"mm{self.effect.ndim}", self.design
+        centred = ", from factors with their means taken off" * bool(model.product_title)
+        columns = {
+            "id": {
+                "Description": "The person's first visit" if self.question.rate else "The subject"
+            },
+            "value": {"Description": f"What was tested: {model.name}{centred}"},
+            f"brain_{size}": {"Description": "The brain with the fluid in it", "Units": size},
+        }
+        if model.head_sizes is not None:
+            said = "Head size; in whole human brains, the intracranial volume"
+            columns[f"head_{size}"] = {"Description": said, "Units": size}
+        what = f"Mean {self.measured.name}" if self.measured.regional else "Size"
+        what = "Grey matter" if self.maps.measure == "grey" else what
+        for one in self.regions:
+            said = f"{what} of {one.name}" + ", scaled to the template's head" * model.divides
+            columns[f"region_{one.region}"] = {
+                "LongName": one.name,
+                "Description": said,
+                "Units": one.unit,
+            }
+        return columns
+
     def region_table(self) -> list[dict[str, Any]]:
-        unit = "mean_mm3" if self.effect.ndim == 3 else "mean_mm2"
+        mean, unit = (
+            "mean" if self.measured.regional else f"mean_mm{self.effect.ndim}",
+            self._suffix,
+        )
         return [
-            {"region": one.region, "name": one.name, "effect_percent": _short(one.effect)}
-            | self._tested(low_percent=one.low, high_percent=one.high, t=one.t, p=one.p, q=one.q)
-            | {unit: _short(self.design.contrast.weights @ one.values)}
+            {"region": one.region, "name": one.name, f"effect{unit}": _short(one.effect)}
+            | self._tested(**{f"low{unit}": one.low, f"high{unit}": one.high})
+            | self._tested(t=one.t, p=one.p, q=one.q)
+            | {mean: _short(self.design.contrast.weights @ one.values)}
             | self._place(one)
             for one in self.regions
         ]
@@ -164,11 +224,28 @@ class Comparison:
     def peak_table(self) -> list[dict[str, Any]]:
         return [
             self._place(one)
-            | {"effect_percent": _short(one.effect)}
+            | {f"effect{self._suffix}": _short(one.effect)}
             | self._tested(t=one.t, p_corrected=one.p)
             | {"region": one.region, "name": one.name if one.region else None}
+            | self._cluster(one)
             for one in self.peaks
         ]
+
+    def cluster_size(self, peak: Finding) -> float:
+        """In cubic millimetres, or a slice's square ones."""
+        return peak.cluster_voxels * self.effect.grid.voxel_volume
+
+    @property
+    def _suffix(self) -> str:
+        return "_percent" * ("%" in self.unit or "percent" in self.unit)
+
+    def _cluster(self, peak: Finding) -> dict[str, Any]:
+        size = {f"cluster_mm{self.effect.ndim}": _short(self.cluster_size(peak))}
+        return (
+            {"cluster": peak.cluster, "cluster_voxels": peak.cluster_voxels} | size
+            if self.p
+            else {}
+        )
 
     def _tested(self, **columns: float) -> dict[str, float]:
         return {name: _short(value) for name, value in columns.items() if self.t is not None}

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from atlasmith.analysis.compare.answer import Comparison as Comparison
-from atlasmith.analysis.compare.findings import LEAST_GREY, in_space, with_peaks, with_regions
+from atlasmith.analysis.compare.findings import in_space, with_peaks, with_regions
+from atlasmith.analysis.compare.measured import measured
 from atlasmith.analysis.compare.question import Question, design
 from atlasmith.atlas.morphometry import Domain
 from atlasmith.core.errors import some
 from atlasmith.core.geometry.grids import subgrid
-from atlasmith.core.grid import Array
 from atlasmith.core.image import Image
 from atlasmith.core.threads import serial_blas, spread
+from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.template import CommonTemplate
+from atlasmith.stats.inference import corrected
 from atlasmith.stats.permutation import Slopes
 
 _MOST_NAMED = 3  # Subjects in a note.
+_HUNDREDFOLD = 1e4  # Percent.
 _PREVIEW = (
     "This is a preview from the map's coarse alignments; a full comparison registers every subject "
     "to one sharp template."
@@ -61,44 +65,42 @@ def effect_map(
     model = design(results, question)
     if question.measure == "grey":
         common.require_grey()
-    if question.relative and not model.contrast.paired:
+    is_size = question.measure in MEASURES and not question.rate
+    if is_size and question.relative and not model.contrast.paired:
         model = design(results, question, results.subjects().head_sizes(model.ids, quick))
     notes, flags, atlas = model.notes, results.map().scan_flags, common.atlas()
-    maps = common.maps(question.measure, model.ids, question.smoothing, model.divides)
+    found = measured(results, question, model, common)
     with serial_blas():
-        parts = spread(lambda part: model.contrast.fit(maps.read(part)), maps.parts())
+        parts = spread(lambda part: model.contrast.fit(found.read(part, model)), found.maps.parts())
         fit = Slopes.joined(list(parts))
-    grey, domain = maps.measure == "grey", maps.domain
-    counted = fit.mean > LEAST_GREY if grey else True
-    # A baseline without grey matter gives no percentage, so the map stops at a hundredfold.
-    effect = np.minimum(model.percent(fit.slope, fit.mean if grey else None), 1e4)
+    effect, domain = (
+        np.where(fit.slope != 0, found.effect(model, fit.slope, fit.mean), 0),
+        found.maps.domain,
+    )
+    if found.kind == "amount":  # A baseline of nothing gives no percentage.
+        effect = np.minimum(effect, _HUNDREDFOLD)
     return Comparison(
         question,
         model,
-        maps,
+        found,
         _around(atlas.template.scaled(atlas.scale), domain),
-        domain.image(np.where(counted, effect, 0)),
-        None if model.circular else domain.image(np.where(counted, fit.t, 0)),
-        notes + _doubt("Flagged as doubtful", [id for id in model.ids if id in flags]),
+        domain.image(effect),
+        None if model.circular else domain.image(fit.t),
+        notes
+        + found.notes
+        + _doubt("Flagged as doubtful", [id for id in model.ids if id in flags]),
     )
 
 
 def corrected_p(comparison: Comparison) -> Image:
-    """Each voxel's p by the largest |t| in the brain, over shuffles of the persons."""
+    """Each voxel's p, by the question's kind of inference."""
     assert comparison.t is not None
-    maps, contrast, question = comparison.maps, comparison.design.contrast, comparison.question
-    t = comparison.t.data[maps.domain.mask]
-    shuffles = contrast.shuffles(question.permutations, question.seed)
-
-    def largest(part: slice) -> Array:
-        values = maps.read(part)
-        if maps.measure == "grey":
-            values = values[:, contrast.weights.astype(np.float32) @ values > LEAST_GREY]
-        return contrast.maxima(values, shuffles)
-
-    with serial_blas():
-        maxima = np.max(list(spread(largest, maps.parts(), "Permuting")), axis=0)
-    return maps.domain.image(contrast.corrected_p(t, maxima), fill=1)
+    model, question, domain = comparison.design, comparison.question, comparison.maps.domain
+    parts = [partial(comparison.measured.read, part, model) for part in comparison.maps.parts()]
+    shuffles = model.contrast.shuffles(question.permutations, question.seed)
+    t = comparison.t.data[domain.mask]
+    p = corrected(question.inference, model.contrast, t, domain.mask, parts, shuffles)
+    return domain.image(p, fill=1)
 
 
 def _with_cuts(results: Results, comparison: Comparison) -> Comparison:

@@ -9,14 +9,16 @@ import numpy as np
 from scipy import ndimage
 
 from atlasmith.analysis.compare.answer import Comparison, Finding
+from atlasmith.analysis.compare.measured import LEAST_GREY
 from atlasmith.analysis.compare.question import SIGNIFICANT
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.io.regions import Region, complete_regions
+from atlasmith.pipeline.measures import Measures
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.template import CommonTemplate
+from atlasmith.stats.clusters import components, neighbours
 
-LEAST_GREY = 0.2  # Where the subjects average less grey matter, a percentage of it means little.
 _RAREST = 0.25  # Of the subjects. A region that fewer have is too far from normal for a t test.
 _MOST_PEAKS = 30
 _PEAKS_APART = 2  # In the default smoothing's widths: nearer maxima are one peak.
@@ -27,30 +29,28 @@ _CARRIED = (
 
 
 def with_regions(results: Results, comparison: Comparison, common: CommonTemplate) -> Comparison:
-    """Each region's size under the same model as the map's voxels."""
+    """Each region's size or mean, under the same model as the map's voxels."""
     from scipy.stats import false_discovery_control
 
-    model, maps = comparison.design, comparison.maps
-    measured = common.region_sizes(maps.measure, model.ids)
-    if measured is None or (mean := common.mean_regions()) is None:
+    model, measured = comparison.design, comparison.measured
+    if (mean := common.mean_regions()) is None:
         return comparison
-    sizes = measured.sizes / maps.sizes[:, None] if maps.relative else measured.sizes
-    segmentation = mean.most_likely()
-    kept, remarks = sizes.any(axis=0), [] if measured.own else [_CARRIED]
-    if maps.measure == "grey":  # In a ventricle it would be stray voxels.
-        whole = common.region_sizes("volume", model.ids)
-        assert whole is not None
-        volumes = whole.sizes.mean(axis=0)[np.searchsorted(whole.ids, measured.ids)]
-        kept &= measured.sizes.mean(axis=0) > LEAST_GREY * volumes
+    segmentation, unit = mean.most_likely(), measured.value_unit
+    if measured.regional:
+        ids, sizes = _means(measured.regional(), segmentation)
+        kept, remarks = sizes.mean(axis=0) > measured.least, list[str]()
+    else:
+        ids, sizes, kept, remarks = _sizes(comparison, common)
+        unit = "mm³" if segmentation.ndim == 3 else "mm²"
     if (rare := kept & (np.count_nonzero(sizes, axis=0) < _RAREST * len(sizes))).any():
         remarks.append(f"Left out for being in few subjects: {rare.sum()} of {kept.sum()} regions.")
         kept &= ~rare
-    regions = complete_regions(measured.ids[kept], results.state.named_regions)
-    sizes = sizes[:, kept]
+    regions, sizes = complete_regions(ids[kept], results.state.named_regions), sizes[:, kept]
     fit = model.contrast.fit(sizes)
-    columns = {"effect": model.percent(fit.slope, fit.mean)}
-    if comparison.t is not None:
-        low, high = (model.percent(end, fit.mean) for end in model.contrast.interval(fit))
+    columns = {"effect": measured.effect(model, fit.slope, fit.mean, True)}
+    if comparison.t is not None and regions:
+        ends = model.contrast.interval(fit)
+        low, high = (measured.effect(model, end, fit.mean, True) for end in ends)
         p = model.contrast.p(fit.t)
         columns |= {"low": low, "high": high, "t": fit.t, "p": p, "q": false_discovery_control(p)}
     places = _strongest(comparison, segmentation, regions, fit.slope)
@@ -60,8 +60,10 @@ def with_regions(results: Results, comparison: Comparison, common: CommonTemplat
             regions[n].id,
             places[n],
             values=sizes[:, n],
-            unit="mm³" if segmentation.ndim == 3 else "mm²",
+            unit=unit,
             in_space=None,
+            cluster=None,
+            cluster_voxels=0,
             **{name: float(column[n]) for name, column in columns.items()},
         )
         for n in np.argsort(-np.abs(columns.get("t", columns["effect"])), kind="stable")
@@ -70,20 +72,62 @@ def with_regions(results: Results, comparison: Comparison, common: CommonTemplat
     return replace(comparison, regions=tuple(findings), segmentation=segmentation, notes=notes)
 
 
+def _sizes(comparison: Comparison, common: CommonTemplate) -> tuple[Array, Array, Array, list[str]]:
+    """The regions' ids, their sizes (subjects, regions), which of them count, and remarks."""
+    ids, maps = comparison.design.ids, comparison.maps
+    measured = common.region_sizes(maps.measure, ids)
+    assert measured is not None
+    sizes = measured.sizes / maps.sizes[:, None] if maps.relative else measured.sizes
+    kept = np.count_nonzero(sizes, axis=0) > 0
+    if maps.measure == "grey":  # In a ventricle it would be stray voxels.
+        whole = common.region_sizes("volume", ids)
+        assert whole is not None
+        volumes = whole.sizes.mean(axis=0)[np.searchsorted(whole.ids, measured.ids)]
+        kept &= measured.sizes.mean(axis=0) > LEAST_GREY * volumes
+    return measured.ids, sizes, kept, [] if measured.own else [_CARRIED]
+
+
+def _means(maps: Measures, regions: Segmentation) -> tuple[Array, Array]:
+    """The template's regions, and each subject's mean of what is known there; NaN if nothing is."""
+    ids, codes = np.unique(regions.data[maps.domain.mask], return_inverse=True)
+    means = np.empty((len(maps.ids), len(ids)))
+    for row, own in enumerate(means):
+        values = maps.read(rows=[row])[0]
+        counts = np.bincount(codes, np.isfinite(values))
+        own[:] = np.bincount(codes, np.nan_to_num(values)) / np.where(counts > 0, counts, np.nan)
+    return ids[ids != 0], means[:, ids != 0]
+
+
+def _clusters(comparison: Comparison) -> tuple[Array, Array]:
+    """Each significant voxel's cluster, from 1 for the largest, and the voxels in each number."""
+    assert comparison.p is not None and comparison.t is not None
+    passing = comparison.p.data < SIGNIFICANT
+    roots = components(np.sign(comparison.t.data[passing]), neighbours(passing))
+    _, codes, counts = np.unique(roots, return_inverse=True, return_counts=True)
+    order, numbers = np.argsort(-counts, kind="stable"), np.zeros(passing.shape, int)
+    numbers[passing] = 1 + np.argsort(order)[codes]
+    return numbers, np.append(0, counts[order])
+
+
 def with_peaks(results: Results, comparison: Comparison) -> Comparison:
     """The local maxima of |t| that pass the test; without a test, those of the effect's size."""
     maps, domain = comparison.maps, comparison.maps.domain
     strength = np.abs((comparison.t or comparison.effect).data)
     reach = np.ceil(_PEAKS_APART * domain.default_smoothing / domain.grid.spacing).astype(int)
-    highest = (strength == ndimage.maximum_filter(strength, 2 * reach + 1)) & (strength > 0)
+    numbers, counts = np.zeros(strength.shape, int), np.zeros(1, int)
     if comparison.p is not None:
-        highest &= comparison.p.data < SIGNIFICANT
+        numbers, counts = _clusters(comparison)
+        strength = strength * (numbers > 0)
+    highest = (strength == ndimage.maximum_filter(strength, 2 * reach + 1)) & (strength > 0)
     voxels = np.argwhere(highest)[np.argsort(-strength[highest], kind="stable")[:_MOST_PEAKS]]
     indices = np.cumsum(domain.mask).reshape(domain.grid.shape) - 1
     at = tuple(voxels.T)
     values = maps.read(indices[at]).astype(float)
     mean = comparison.design.contrast.weights @ values
-    values = 100 * (np.expm1(values - mean) if maps.measure == "volume" else values / mean - 1)
+    measured, unit = comparison.measured, comparison.measured.value_unit
+    if not measured.regional:
+        values = 100 * (np.expm1(values - mean) if measured.kind == "log" else values / mean - 1)
+        unit = "% from the mean"
     tested, peaks = {"t": comparison.t, "p": comparison.p}, []
     for n, voxel in enumerate(voxels):
         id, inside = _nearest_region(comparison, voxel)
@@ -95,8 +139,10 @@ def with_peaks(results: Results, comparison: Comparison) -> Comparison:
                 domain.grid.to_world(voxel),
                 float(comparison.effect.data[at][n]),
                 values[:, n],
-                "% from the mean",
+                unit,
                 in_space=None,
+                cluster=int(numbers[at][n]) or None,
+                cluster_voxels=int(counts[numbers[at][n]]),
                 **{key: float(image.data[at][n]) for key, image in tested.items() if image},
             )
         )

@@ -8,14 +8,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlasmith.cohort.contrast_names import among as contrast_among
 from atlasmith.core.errors import InputError
 from atlasmith.core.grid import Array
-from atlasmith.pipeline.measures import check_measure
+from atlasmith.pipeline.measures import MEASURES, check_measure
 from atlasmith.pipeline.results import Results
-from atlasmith.stats.design import Column, among, build_design, complete_rows
+from atlasmith.stats.design import Column, among, build_design, complete_rows, products
+from atlasmith.stats.inference import INFERENCES
 from atlasmith.stats.permutation import LinearTest, by_person, smallest_p
-from atlasmith.study.covariates import Orders, column, listed, predictor, reader, select
+from atlasmith.study.covariates import (
+    Orders,
+    column,
+    control_columns,
+    factors,
+    listed,
+    predictor,
+    reader,
+    select,
+)
 from atlasmith.study.state import State
+from atlasmith.study.timeline import timed_visits
 
 PERMUTATIONS = 5000  # A p of 0.05 is then known to within 0.006.
 SIGNIFICANT = 0.05
@@ -28,6 +40,8 @@ _FEWEST_PERSONS = 4  # Beyond one for each of the controls' terms: two groups of
 _MOST_PERMUTATIONS = 100_000
 _GOLDEN, _SPREAD = 0.618034, 0.4  # Steps that never repeat, over this much of a category's place.
 _ONE_SIZE = 0.01  # Heads that differ less were scaled alike, or are one; real ones differ by 8%.
+_SHORT = 0.25  # Of the median follow-up. Over less, a rate is mostly noise.
+_UNEQUAL = 0.5  # A correlation of follow-up with what is tested, beyond which noise differs too.
 _NEARLY_COLLINEAR = 0.1  # The controls leave this share of the variance: a tenfold inflation.
 
 
@@ -36,8 +50,13 @@ class Question:
     """Either `between` two labels or clusters, the first relative to the second, or a `covariate`.
 
     Two labels mean the subjects that were given them; with `clusters`, all of their clusters.
-    `controls`, `subset`, `orders` and `categories` are those of a regression. `measure` is "volume"
-    or "grey", `smoothing` is in millimetres, and `relative` makes head size a control.
+    `controls`, `subset`, `orders` and `categories` are those of a regression. `measure` is
+    "volume", "grey" or a contrast, `smoothing` is in millimetres, and `relative` makes head size a
+    control.
+
+    With an `interaction`, what is tested is whether the effect differs along that covariate. The
+    `covariate` may say so itself, as `age*sex`, or test a curve, as `age^2`. With `rate`, each
+    person's change a year is compared. `inference` is one of `INFERENCES`.
     """
 
     between: Sequence[str] | None = None
@@ -52,6 +71,9 @@ class Question:
     relative: bool = True
     permutations: int = PERMUTATIONS
     seed: int = 0
+    interaction: str | None = None
+    rate: bool = False
+    inference: str = "peak"
 
     def __post_init__(self) -> None:
         if (self.between is None) == (self.covariate is None):
@@ -63,7 +85,12 @@ class Question:
             raise InputError(f"A comparison is between two names, not {self.between!r}.")
         if self.clusters and self.between is None:
             raise InputError("--clusters goes with --between; a covariate has no clusters.")
-        check_measure(self.measure, self.smoothing)
+        check_measure("volume", self.smoothing)
+        if self.inference not in INFERENCES:
+            known = ", ".join(INFERENCES)
+            raise InputError(f"There is no inference {self.inference!r}; choose one of {known}.")
+        if self.rate and self.measure != "volume":
+            raise InputError(f"A rate is of local volume, and cannot be had of {self.measure}.")
         if not 1 <= self.permutations <= _MOST_PERMUTATIONS:
             raise InputError(
                 f"The number of permutations is from 1 to {_MOST_PERMUTATIONS:,}, not "
@@ -95,6 +122,8 @@ class GroupDesign:
     """In cubic millimetres, if they are adjusted for. Their logarithm is among the controls."""
     divides: bool = False
     """Whether the measures are divided by head size instead, as it cannot serve as a control."""
+    product_title: str | None = None
+    """What the effect is of, if the tested column is an interaction or a square."""
 
     @property
     def is_two_groups(self) -> bool:
@@ -103,6 +132,8 @@ class GroupDesign:
     @property
     def title(self) -> str:
         """What an effect is of."""
+        if self.product_title:
+            return self.product_title
         if self.is_two_groups:
             return f"{self.levels[1]} relative to {self.levels[0]}"
         if self.levels:
@@ -151,12 +182,18 @@ def design(
     """
     state, subset = results.state, listed(question.subset)
     read = reader(state, question.orders, question.categories)
+    name, *partners = factors(state, question.covariate) if question.covariate else ("",)
+    partners += [question.interaction] if question.interaction else []
+    if len(partners) > 1:
+        raise InputError(
+            f"{question.covariate} is a product already. Test one interaction at a time."
+        )
     if question.between is not None:
         target, circular, notes = _groups(results, question.between, question.clusters)
     else:
-        target, circular, notes = read(column, question.covariate or ""), False, []
-    controls = [read(predictor, name) for name in listed(question.controls)]
-    if question.covariate and any(control.name == target.name for control in controls):
+        target, circular, notes = read(column, name), False, []
+    plain = (one.casefold() for one in listed(question.controls))
+    if question.covariate and not partners and target.name.casefold() in plain:
         raise InputError(
             f"{target.name} is both the covariate and a control, which leaves nothing to compare. "
             "Choose another control."
@@ -164,11 +201,23 @@ def design(
     chosen = select(state, subset)
     if question.between is not None:
         chosen &= np.isfinite(target.values)
-    rows = complete_rows(chosen, [target, *controls])
+    chosen = _measurable(results, question, chosen, notes)
+    controls = control_columns(state, question.controls, read, chosen)
+    controls = [control for control in controls if control.name != target.name]
+    tested = [target, *(read(column, partner) for partner in partners)]
+    rows = complete_rows(chosen, [*tested, *controls])
     if question.between is None:
         target = _as_groups(target, rows)
     if len(target.levels) == 2:
         _require_groups(state, target, rows, subset, question.between is not None and not circular)
+    step, title = _step(target.values[rows]), None
+    if partners:
+        other = _as_groups(tested[1], rows)
+        controls, step = [target, other, *controls], step * _step(other.values[rows])
+        title = _product_title(target, other, rows)
+        first, second = (Column(one.name, one.values) for one in (target, other))
+        (target,) = products(first, second, chosen)
+        controls = [control for control in controls if control.name != target.name]
     model = build_design(target, controls, chosen, state.persons, _FEWEST_PERSONS, subset)
     values, table, controls = model.values, model.table, list(model.controls)
     contrast = by_person(values, table, state.persons[rows])
@@ -196,20 +245,19 @@ def design(
             "by it instead, and differ wherever they do not grow in proportion to the head."
         )
     notes += model.notes
-    notes += _cautions(
-        target.name,
-        values,
-        contrast,
-        circular,
-        question.permutations,
-        heads is not None and not divides,
-    )
+    if question.rate and abs(_correlation(_follow_ups(state)[rows], values)) > _UNEQUAL:
+        notes.append(
+            f"The length of follow-up varies with {target.name}. Shorter ones give noisier rates, "
+            "which p does not allow for."
+        )
+    unshuffled, by_head = circular or question.inference == "fdr", heads is not None and not divides
+    notes += _cautions(target.name, values, contrast, unshuffled, question.permutations, by_head)
     return GroupDesign(
         name=target.name,
         levels=target.levels,
         ids=ids,
         values=values,
-        step=min(1.0, 10.0 ** math.floor(math.log10(np.ptp(values)) + 1e-9)),
+        step=step,
         controls=tuple(control.name for control in controls),
         subset=subset,
         contrast=contrast,
@@ -217,7 +265,75 @@ def design(
         notes=tuple(notes),
         head_sizes=heads,
         divides=divides,
+        product_title=title,
     )
+
+
+def contrast_of(state: State, question: Question) -> str | None:
+    """The contrast that is the measure, if one is."""
+    if question.measure in MEASURES:
+        return None
+    if (name := contrast_among(question.measure, state.contrasts)) is None:
+        raise InputError(
+            f"There is no measure {question.measure!r}; choose {' or '.join(MEASURES)}, or a "
+            f"contrast of the study: {', '.join(state.contrasts)}."
+        )
+    return name
+
+
+def _measurable(results: Results, question: Question, chosen: Array, notes: list[str]) -> Array:
+    """Those of the `chosen` that have the measure. Of a rate, each person's first visit has it."""
+    state, name = results.state, contrast_of(results.state, question)
+    if question.rate:
+        years = _follow_ups(state)
+        if not (chosen & (years > 0)).any():
+            raise InputError(
+                "A rate takes persons with visits at two known times, and there are none here. "
+                "Give the cohort's table the columns `person` and `time`."
+            )
+        short = _SHORT * np.median(years[chosen & (years > 0)])
+        kept, why = chosen & (years >= short), f"no visits {short:.2g} years or more apart"
+        before, after = (len(np.unique(state.persons[some])) for some in (chosen, kept))
+        notes += [f"Left out for having {why}: {before - after} of {before} persons."] * (
+            after < before
+        )
+        return kept
+    if name is None or name == state.modality:
+        return chosen
+    contrast = results.contrasts()[name]
+    kept = chosen & [subject.id in contrast for subject in state.included]
+    if lacking := int(chosen.sum() - kept.sum()):
+        notes.append(f"Left out for having no usable {name}: {lacking} of {chosen.sum()} subjects.")
+    return kept
+
+
+def _follow_ups(state: State) -> Array:
+    """For each person's first timed visit, the years until the last; 0 for other subjects."""
+    spans = {
+        id: (own[-1].time or 0) - (own[0].time or 0) for id, own in timed_visits(state).items()
+    }
+    return np.array([spans.get(subject.id, 0.0) for subject in state.included])
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(np.corrcoef(first, second)[0, 1]) if np.ptp(first) > 0.1 * first.mean() else 0.0
+
+
+def _step(values: Array) -> float:
+    """1, or the largest power of ten within a smaller range."""
+    span = np.ptp(values) if len(values) else 0
+    return min(1.0, 10.0 ** math.floor(math.log10(span) + 1e-9)) if span else 1.0
+
+
+def _product_title(first: Column, second: Column, rows: Array) -> str:
+    def words(one: Column) -> str:
+        if len(one.levels) == 2:
+            return f"{one.levels[1]} relative to {one.levels[0]}"
+        return f"each +{_step(one.values[rows]):g} of {one.name}"
+
+    if first.name == second.name:
+        return f"The curve along {first.name}, for {words(first)}, squared"
+    return f"The interaction of {words(first)} with {words(second)}"
 
 
 def _varies(logs: Array, contrast: LinearTest) -> bool:
@@ -236,15 +352,18 @@ def _groups(
     """The first group as 1 and the second as 0, whether the scans chose them, and notes."""
     state = results.state
     labels = [label.name for name in between if (label := state.find_label(name))]
-    if len(labels) == 2 and not whole:
-        members = {
-            name: {id for id, given in state.assignments.items() if given == name}
-            for name in labels
-        }
-        circular, notes = False, [_label_note(state)]
-    else:
+
+    def labelled(name: str) -> set[str]:
+        return {s.id for s in state.included if state.assignments.get(s.id) == name}
+
+    members = {name: labelled(name) for name in labels}
+    if len(labels) < 2 or whole:
         members = dict(_cluster(results, name) for name in between)
-        circular, notes = True, [CIRCULAR]
+    are_labels = all(own == labelled(name) for name, own in members.items())
+    # Clusters that are a range of a number were still cut where the scans chose.
+    definition = _definition(state, members, ranges=are_labels)
+    circular = not (are_labels or definition)
+    notes = [CIRCULAR if circular else _label_note(state, definition, are_labels)]
     if len(members) < 2:
         raise InputError(f"{between[0]} cannot be compared with itself. Name two different groups.")
     first, second = members.values()
@@ -264,9 +383,31 @@ def _cluster(results: Results, name: str) -> tuple[str, set[str]]:
     raise InputError(f"There is no {kind} {name!r}. {known}.")
 
 
-def _label_note(state: State) -> str:
+def _definition(state: State, members: Mapping[str, set[str]], ranges: bool) -> str | None:
+    """In words, a covariate of which each group is everyone with one value, or within a range."""
+    masks = [np.array([s.id in own for s in state.included]) for own in members.values()]
+    for one in (predictor(state, name) for name in state.covariates):
+        said = []
+        for name, mask in zip(members, masks, strict=True):
+            low, high = (
+                (np.min(one.values[mask]), np.max(one.values[mask])) if mask.any() else (1, 0)
+            )
+            exact = np.array_equal(mask, (one.values >= low) & (one.values <= high))
+            if exact and low == high:
+                value = one.levels[int(low)] if one.levels else f"{low:g}"
+                said.append(f"{name} is everyone with {one.name} {value}")
+            elif exact and ranges and not one.levels:
+                said.append(f"{name} is everyone with {one.name} {low:g} to {high:g}")
+        if len(said) == 2:
+            return ", and ".join(said)
+    return None
+
+
+def _label_note(state: State, definition: str | None, are_labels: bool) -> str:
     note = "p holds only if the labels were given without looking at the scans or the map."
-    if unlabelled := sum(subject.id not in state.assignments for subject in state.included):
+    note = f"The group {definition}." if definition else note
+    unlabelled = sum(subject.id not in state.assignments for subject in state.included)
+    if unlabelled and are_labels:
         note += f" Left out for having no label: {unlabelled} of {len(state.included)} subjects."
     return note
 
@@ -298,7 +439,12 @@ def _require_groups(
 
 
 def _cautions(
-    name: str, values: Array, contrast: LinearTest, circular: bool, permutations: int, by_head: bool
+    name: str,
+    values: Array,
+    contrast: LinearTest,
+    unshuffled: bool,
+    permutations: int,
+    by_head: bool,
 ) -> list[str]:
     notes = []
     if contrast.paired:
@@ -316,8 +462,8 @@ def _cautions(
             f"{which} explain {math.floor(1000 * (1 - left)) / 10:g}% of {name}, so its own "
             "effect is poorly known."
         )
-    if not circular and smallest_p(contrast, values) >= SIGNIFICANT - 1e-9:
+    if not unshuffled and smallest_p(contrast, values) >= SIGNIFICANT - 1e-9:
         notes.append(f"With so few persons, no corrected p can fall below {SIGNIFICANT:g}.")
-    elif not circular and 1 / (permutations + 1) >= SIGNIFICANT:
+    elif not unshuffled and 1 / (permutations + 1) >= SIGNIFICANT:
         notes.append(f"With so few permutations, no corrected p can fall below {SIGNIFICANT:g}.")
     return notes

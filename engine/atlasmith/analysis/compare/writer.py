@@ -33,7 +33,7 @@ PAGE, RECORD = "comparison.html", "comparison.json"
 _MAPS = ("effect", "t", "p_corrected", "background")
 _FILES = (
     *(f"{name}{space}.nii.gz" for name in _MAPS for space in ("", "_space-*")),
-    *("regions.tsv", "peaks.tsv", "subjects.tsv", PAGE, RECORD),
+    *("regions.tsv", "peaks.tsv", "subjects.tsv", "subjects.json", PAGE, RECORD),
 )
 _MOST_IN_REPORT = 3  # Pairs of clusters; each adds some 300 kB to the page.
 _LISTED, _PLOTTED = 12, 3  # Regions or peaks.
@@ -62,12 +62,18 @@ def _claim(results: Results, question: Question) -> dict[str, About]:
     """Asked again with more permutations or another seed, it is the same question."""
     asked: dict[str, Any] = dataclasses.asdict(question)
     del asked["permutations"], asked["seed"]
+    for name in ("interaction", "rate", "inference"):  # Folders from before these keep their claim.
+        if asked[name] == getattr(Question, name):
+            del asked[name]
     lists = ("between", "controls", "subset", "categories")
     asked |= {name: listed(asked[name] or ()) for name in lists}
     asked["orders"] = {name: listed(order) for name, order in (question.orders or {}).items()}
     asked["smoothing"] = question.smoothing and float(question.smoothing)
     names = asked["between"] or (asked["covariate"],)
     words = f"a comparison {'between' if question.between else 'along'} {' and '.join(names)}"
+    words += f", in interaction with {question.interaction}" * bool(question.interaction)
+    words += ", of yearly change" * question.rate
+    words += f", by {question.inference}" * ("inference" in asked)
     words += f", controlling for {' and '.join(asked['controls'])}" * bool(asked["controls"])
     words += f", among those with {' and '.join(asked['subset'])}" * bool(asked["subset"])
     names += (*asked["controls"], *asked["subset"], question.measure)
@@ -99,8 +105,13 @@ def write_comparison(
         for name, rows in tables.items():
             if rows:
                 write_table(draft / name, rows)
-        record = json.dumps(_record(state, comparison), indent=2, ensure_ascii=False, default=list)
-        write_text(draft / RECORD, record + "\n")
+        records = {
+            RECORD: _record(state, comparison),
+            "subjects.json": comparison.subject_columns(),
+        }
+        for name, record in records.items():
+            text = json.dumps(record, indent=2, ensure_ascii=False, default=list)
+            write_text(draft / name, text + "\n")
         page = render_page("comparison_page.html", state=state, section=_section(comparison))
         write_text(draft / PAGE, page)
     return Path(folder)
@@ -135,7 +146,7 @@ def values_figure(comparison: Comparison, findings: list[Finding]) -> Figure:
         axes.scatter(model.spread_values, one.values, 12, _DOTS, alpha=0.7, linewidths=0)
         axes.plot(*comparison.trend(one), color="black", linewidth=1)
         axes.set_title(one.name[:36], fontsize=10, parse_math=False)
-        axes.set_ylabel(one.unit)
+        axes.set_ylabel(one.unit, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
         if model.levels:
             names = [level[:18] for level in model.levels]
@@ -163,10 +174,11 @@ def _section(comparison: Comparison) -> dict[str, Any]:
 
 
 def _record(state: State, comparison: Comparison) -> dict[str, Any]:
-    model = comparison.design
+    model, what = comparison.design, "percent" if comparison.unit == "%" else "the difference"
     return {
         "study": state.name,
-        "effect": f"{model.title}: percent of {comparison.measure}",
+        "effect": f"{model.title}: {what} of {comparison.measure}",
+        "unit": comparison.unit.strip(),
         "subjects": model.who,
         "question": dataclasses.asdict(comparison.question),
         "smoothing_mm": comparison.maps.smoothing,

@@ -21,6 +21,7 @@ from atlasmith.stats.regression import RegressionModel, best_model
 from atlasmith.study.covariates import Orders as Orders
 from atlasmith.study.covariates import (
     column,
+    control_columns,
     listed,
     predictor,
     reader,
@@ -164,7 +165,7 @@ def regress(
     state, subset = results.state, listed(subset)
     read = reader(state, orders, categories)
     target = read(column, covariate)
-    given = (read(predictor, name) for name in listed(controls))
+    given = control_columns(state, controls, read, select(state, subset))
     fixed = [control for control in given if control.name != target.name]
     design = build_design(
         target, fixed, select(state, subset), state.persons, _SPARE_PERSONS, subset

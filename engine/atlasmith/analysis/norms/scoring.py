@@ -55,15 +55,15 @@ def hidden_volumes(scan: Scan, regions: Segmentation | None) -> dict[int, float]
     if scan.ignored is None or regions is None:
         return {}
     masked, size = np.argwhere(scan.ignored), scan.grid.voxel_volume
-    if isinstance(regions, Parcels):
-        found = regions.hidden_volumes()
-    elif isinstance(regions, Tissues):
+    if isinstance(regions, Tissues):
         places = regions.fit.whole.map_points(scan.grid.to_world(masked))
         shares = priors().shares_at(priors().grid.to_voxels(places).T).sum(axis=1)
         found = {one.id: float(size * share) for one, share in zip(TISSUES, shares, strict=False)}
     else:
         mask = Transform().resample(Image(scan.ignored, scan.grid.affine), regions.grid, order=0)
         found = Segmentation(regions.data * (mask.data > 0), regions.affine).volumes()
+    if isinstance(regions, Parcels):  # Those that follow the tissues end at the mask.
+        found |= regions.hidden_volumes()
     return found | {0: size * len(masked)}
 
 

@@ -22,12 +22,14 @@ from PyQt6.QtWidgets import (
 from atlasmith.analysis.compare import comparison
 from atlasmith.analysis.compare.answer import Comparison, Finding
 from atlasmith.analysis.compare.question import Question, design
+from atlasmith.io.columns import named
 from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.study import covariates
 from atlasmith.study.covariates import select
 from atlasmith.study.state import State
+from atlasmith.study.timeline import timed_visits
 from atlasmith_app.gui.dialogs.base import Dialog, Form, Ticks
 from atlasmith_app.gui.model.wording import SUBSET_EXAMPLE, split_at
 from atlasmith_app.gui.tools.compare.views import MapView, ValuesPlot, layers, template_picture
@@ -36,6 +38,8 @@ from atlasmith_app.gui.widgets import basic
 from atlasmith_app.gui.widgets.results import Rows
 from atlasmith_app.gui.window.window import Window
 
+_RATE = "change a year"  # No contrast's name has a space.
+_TESTS = (("Peak", "peak"), ("TFCE", "tfce"), ("Cluster mass", "cluster"), ("Voxelwise FDR", "fdr"))
 _WIDEST = 30  # millimetres of smoothing
 _NOTHING = "That takes two clusters, two labels, or a table with a covariate such as age."
 
@@ -57,12 +61,12 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
         self._sides: list[tuple[str, Side]] = []
         self._findings: dict[Rows, tuple[Finding, ...]] = {}
         self._options: dict[str, Any] = {}
-        tip = "Controls, a subset, head size"
+        self._first: Side | None = None
+        tip = "Controls, a subset, an interaction, the kind of test"
         self.options = basic.button("Controls…", self._ask_for_options, "quiet", tip)
         self.first = basic.Choice("A cluster, the subjects with a label, or a covariate")
         self.second = basic.Choice("The group that it is measured against")
-        captions = ((words.capitalize(), name) for name, words in MEASURES.items())
-        self.measure = basic.Choice("What is measured", captions)
+        self.measure = basic.Choice("What is measured")
         self._against = basic.text("against", "muted")
         question = basic.row(self.first, self._against, self.second, self.measure)
         for choice in (self.first, self.second):
@@ -102,6 +106,8 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
     def question(self) -> Question:
         self._offer()
         first, second, asked = self.first.value, self.second.value, dict(self._options)
+        if first != self._first:  # An interaction belongs to the question that it was chosen for.
+            self._first, self._options["interaction"], asked["interaction"] = first, None, None
         self.options.setEnabled(first is not None)
         if first is None:
             raise NoQuestion("There is nothing to compare", _NOTHING)
@@ -112,13 +118,15 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
             asked["covariate"] = first.name
         else:
             asked |= {"between": (first.name, second.name), "clusters": first.kind == "cluster"}
-        return Question(measure=self.measure.value, **asked)
+        asked |= {"rate": True} if self.measure.value == _RATE else {"measure": self.measure.value}
+        return Question(**asked)
 
     def needs_labels(self, question: Question) -> bool:
         return question.between is not None
 
     def work(self, results: Results, question: Question) -> Iterator[tuple[Comparison, Any]]:
-        if not results.template().is_registered(design(results, question).ids):
+        ids = design(results, question).ids
+        if not (question.rate or results.template().is_registered(ids)):
             found = comparison.preview(results, question)
             yield found, (results, template_picture(found), layers(found))
         for found in comparison.compare_in_steps(results, question):
@@ -131,7 +139,8 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
         self.save.setEnabled(found.finished)
         basic.tell(self.summary, found.summary if found.finished else "")
         basic.tell(self.pending, "" if found.finished else _awaited(found))
-        self.notes.setText(" ".join([f"{found.design.who}; {found.adjustment}.", *found.notes]))
+        said = found.design.product_title, found.design.who, found.adjustment
+        self.notes.setText(" ".join([f"{'; '.join(filter(None, said))}.", *found.notes]))
         self._list(found)
         for part in (self.plotted, self.plot):
             part.setVisible(self.finding is not None)
@@ -169,6 +178,11 @@ class ComparePanel(QuestionPanel[Question, Comparison]):
             first, second = renamed.get(was), renamed.get(self.second.value)
         groups = [(cluster.name, Side("cluster", cluster.id)) for cluster in clusters]
         labels = [(f"Labelled {side.name}", side) for side in now]
+        if all(state.assignments.get(id) == one.name for one in clusters for id in one.members):
+            labels = labels if len(groups) < 2 else []  # They are the clusters over again.
+        measures = [(words.capitalize(), name) for name, words in MEASURES.items()]
+        measures += [(_RATE.capitalize(), _RATE)] * bool(timed_visits(state))
+        self.measure.offer([*measures, *state.contrasts[1:]])
         self._sides = [side for kind in (groups, labels) if len(kind) > 1 for side in kind]
         self._sides += [(f"Along {name}", Side("covariate", name)) for name in state.covariates]
         self.first.offer(self._sides)
@@ -247,17 +261,22 @@ def _awaited(found: Comparison) -> str:
 
 def _row(found: Comparison, one: Finding, is_region: bool) -> dict[str, Any]:
     row: dict[str, Any] = {"Region" if is_region else "Peak": one.name}
-    row["Effect"] = _percent(one.effect)
+    is_percent = found.unit == "%"
+    row["Effect" if is_percent else f"Effect, {found.unit.strip(' ()')}"] = _signed(
+        one.effect, is_percent
+    )
     if not is_region:
         point = one.position if one.in_space is None else one.in_space
         assert point is not None
         heading = "x, y, z" if found.space is None else f"In {_family(found.space.name)}"
         row[heading] = ", ".join(f"{mm:.3g}" for mm in point.round(1))
     elif found.t is not None:
-        row["95% interval"] = f"{_percent(one.low)} to {_percent(one.high)}"
+        row["95% interval"] = f"{_signed(one.low, is_percent)} to {_signed(one.high, is_percent)}"
     if found.t is not None:
         chance = one.q if is_region else one.p
         row["FDR" if is_region else "p"] = "< 0.001" if chance < 1e-3 else f"{chance:.2g}"
+    if one.cluster:
+        row["Cluster"] = f"{one.cluster}: {one.cluster_voxels:,} voxels"
     return row
 
 
@@ -266,10 +285,10 @@ def _family(space: str) -> str:
     return "MNI" if space.startswith("MNI") else "the space"
 
 
-def _percent(value: float) -> str:
+def _signed(value: float, is_percent: bool) -> str:
     if not math.isfinite(value):
         return "no baseline"
-    return f"{value:+.0f}%" if abs(value) >= 10 else f"{value:+.2g}%"
+    return (f"{value:+.0f}" if abs(value) >= 10 else f"{value:+.2g}") + "%" * is_percent
 
 
 def _stretch_names(rows: Rows) -> None:
@@ -296,6 +315,24 @@ class OptionsDialog(Dialog):
             terms.append((name, (name, False)))
             if covariates.predictor(state, name).may_be_code:
                 terms.append((f"{name}, as categories", (name, True)))
+        numbers = [name for name in state.covariates if not covariates.is_text(state, name)]
+        terms += [(f"{name}, as a curve", (f"{name}^2", False)) for name in numbers]
+        sexes = named(state.covariates, covariates.SEX_NAMES)[:1]
+        pairs = ((name, sex) for sex in sexes for name in numbers if name != sex)
+        terms += [(f"{name}, for each {sex}", (f"{name}*{sex}", False)) for name, sex in pairs]
+        effects = [
+            (
+                f"The curve along {name}"
+                if name == now.covariate
+                else f"Its interaction with {name}",
+                name,
+            )
+            for name in state.covariates
+        ]
+        self.tested = basic.Choice(
+            "What is tested", [("The effect itself", None), *effects], now.interaction, widest=320
+        )
+        self.inference = basic.Choice("How p is corrected", _TESTS, now.inference)
         self.controls = Ticks("The covariates to control for", terms)
         wanted = {(name, name in now.categories) for name in now.controls}
         self.controls.tick(wanted.__contains__)
@@ -316,11 +353,14 @@ class OptionsDialog(Dialog):
         if state.covariates:
             form.add("Control for", self.controls)
             form.add("Among", self.subset, note="A range includes both ends.")
+            form.add("Test", self.tested, None)
         if now.covariate and covariates.is_text(state, now.covariate):
             form.add("Order", self.order)
         form.add("Head size", self.relative)
         note = "The full width at half maximum. Automatic is 8 mm in a human."
         form.add("Smoothing", self.smoothing, None, note=note)
+        note = "TFCE and cluster mass find wide, faint effects, and take longer."
+        form.add("Correction", self.inference, None, note=note)
         self.body.addLayout(form)
         self.add_confirmation("OK", self._confirm)
 
@@ -336,6 +376,8 @@ class OptionsDialog(Dialog):
                 "categories": tuple(name for name, as_categories in ticked if as_categories),
                 "subset": split_at(";", self.subset.text()),
                 "orders": orders,
+                "interaction": self.tested.value,
+                "inference": self.inference.value,
                 "relative": self.relative.isChecked(),
                 "smoothing": self.smoothing.value() or None,
             }

@@ -15,7 +15,6 @@ from PyQt6.QtWidgets import QGridLayout, QWidget
 from atlasmith.analysis.compare.answer import Comparison, Finding
 from atlasmith.analysis.compare.morph import Morph, end_names, morph
 from atlasmith.analysis.compare.question import SIGNIFICANT
-from atlasmith.pipeline.measures import MEASURES
 from atlasmith.pipeline.results import Results
 from atlasmith.render.scene import COMMON, Overlay, Picture, Scene
 from atlasmith_app.gui.model.model import Model
@@ -34,11 +33,11 @@ _DOT, _SELECTED = 7, 12  # pixels
 
 def layers(found: Comparison) -> dict[str, Overlay]:
     """The maps that a comparison has so far, by their captions. For a worker thread."""
-    name, limit = MEASURES[found.maps.measure].capitalize(), found.limit
-    maps = {EFFECT: Overlay(name, found.effect, limit, True, limit / 4, "%")}
+    name, limit, unit = found.heading, found.limit, found.unit
+    maps = {EFFECT: Overlay(name, found.effect, limit, True, limit / 4, unit)}
     if found.p is not None:
         passing = f"{name} where corrected p < {SIGNIFICANT:g}"
-        maps[PASSING] = Overlay(passing, found.shown(), limit, True, found.threshold, "%")
+        maps[PASSING] = Overlay(passing, found.shown(), limit, True, found.threshold, unit)
     if found.t is not None:
         most = max(float(f"{abs(found.t.data).max():.2g}"), 2 * _T_THRESHOLD)
         maps[T] = Overlay(f"{name}: t, uncorrected", found.t, most, True, _T_THRESHOLD)
@@ -98,6 +97,10 @@ class MapView(QWidget):
             self._reset_threshold()
         for label, name in zip(self.ends, end_names(found.design), strict=True):
             label.setText(name)
+        # The morph shows shapes at one time, and along a single covariate.
+        is_plain = not (found.question.rate or found.design.product_title)
+        for part in (self.morph, *self.ends):
+            part.setVisible(is_plain)
         self.morph.setEnabled(not found.preview)
         if is_on_show:
             self._show()
@@ -236,7 +239,7 @@ class ValuesPlot(pg.PlotWidget):
         across.setTicks([names] if names else None)
         across.setLabel(html.escape(model.name[:_LONGEST]))
         across.showLabel(not names)
-        self.getAxis("left").setLabel(finding.unit)
+        self.getAxis("left").setLabel(html.escape(finding.unit))
         room = 0.5 if names else 0.03 * np.ptp(model.values)
         self.setXRange(model.values.min() - room, model.values.max() + room, 0)
         self.setYRange(finding.values.min(), finding.values.max(), 0.08)
