@@ -65,6 +65,7 @@ def test_the_ventricle_grows_at_the_planted_rate_and_regions_are_those_of_statsm
     found = study.compare(covariate="AGE", controls=["sex"], relative=False, permutations=200)
     assert {one.name for one in found.regions[:2]} == {"Ventricle", "White matter"}
     assert region(found, VENTRICLE).effect == pytest.approx(2, abs=0.1)
+    assert {peak.cluster for peak in found.peaks} >= {1, 2}
     inside = found.segmentation.data == VENTRICLE
     assert np.median(found.effect.data[inside]) == pytest.approx(2, abs=0.7)
     assert (found.p.data[inside] < 0.05).all() and (

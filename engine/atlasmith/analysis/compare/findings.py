@@ -22,6 +22,10 @@ from atlasmith.stats.clusters import components, neighbours
 _RAREST = 0.25  # Of the subjects. A region that fewer have is too far from normal for a t test.
 _MOST_PEAKS = 30
 _PEAKS_APART = 2  # In the default smoothing's widths: nearer maxima are one peak.
+_MIXED = (
+    "Some subjects' regions are carried over from others' outlines. That can bias a comparison, "
+    "unless the outlined subjects are spread evenly over it."
+)
 _CARRIED = (
     "Some subjects have no segmentation, so everyone's regions are the template's, carried over "
     "by registration."
@@ -41,6 +45,7 @@ def with_regions(results: Results, comparison: Comparison, common: CommonTemplat
         kept, remarks = sizes.mean(axis=0) > measured.least, list[str]()
     else:
         ids, sizes, kept, remarks = _sizes(comparison, common)
+        remarks = remarks or [_MIXED] * results.outlined().are_carried
         unit = "mm³" if segmentation.ndim == 3 else "mm²"
     if (rare := kept & (np.count_nonzero(sizes, axis=0) < _RAREST * len(sizes))).any():
         remarks.append(f"Left out for being in few subjects: {rare.sum()} of {kept.sum()} regions.")
@@ -119,7 +124,13 @@ def with_peaks(results: Results, comparison: Comparison) -> Comparison:
         numbers, counts = _clusters(comparison)
         strength = strength * (numbers > 0)
     highest = (strength == ndimage.maximum_filter(strength, 2 * reach + 1)) & (strength > 0)
-    voxels = np.argwhere(highest)[np.argsort(-strength[highest], kind="stable")[:_MOST_PEAKS]]
+    # The largest clusters each get their highest voxel, however near a higher peak lies.
+    largest = range(1, min(len(counts), _MOST_PEAKS // 2 + 1))
+    first = np.zeros(strength.shape, bool)
+    first.flat[[np.argmax(strength * (numbers == number)) for number in largest]] = True
+    highest |= first
+    voxels = np.argwhere(highest)[np.lexsort((-strength[highest], ~first[highest]))[:_MOST_PEAKS]]
+    voxels = voxels[np.argsort(-strength[tuple(voxels.T)], kind="stable")]
     indices = np.cumsum(domain.mask).reshape(domain.grid.shape) - 1
     at = tuple(voxels.T)
     values = maps.read(indices[at]).astype(float)

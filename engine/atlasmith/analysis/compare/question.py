@@ -359,11 +359,8 @@ def _groups(
     members = {name: labelled(name) for name in labels}
     if len(labels) < 2 or whole:
         members = dict(_cluster(results, name) for name in between)
-    are_labels = all(own == labelled(name) for name, own in members.items())
-    # Clusters that are a range of a number were still cut where the scans chose.
-    definition = _definition(state, members, ranges=are_labels)
-    circular = not (are_labels or definition)
-    notes = [CIRCULAR if circular else _label_note(state, definition, are_labels)]
+    circular = any(own != labelled(name) for name, own in members.items())
+    notes = [CIRCULAR if circular else _label_note(state, _definition(state, members))]
     if len(members) < 2:
         raise InputError(f"{between[0]} cannot be compared with itself. Name two different groups.")
     first, second = members.values()
@@ -383,7 +380,7 @@ def _cluster(results: Results, name: str) -> tuple[str, set[str]]:
     raise InputError(f"There is no {kind} {name!r}. {known}.")
 
 
-def _definition(state: State, members: Mapping[str, set[str]], ranges: bool) -> str | None:
+def _definition(state: State, members: Mapping[str, set[str]]) -> str | None:
     """In words, a covariate of which each group is everyone with one value, or within a range."""
     masks = [np.array([s.id in own for s in state.included]) for own in members.values()]
     for one in (predictor(state, name) for name in state.covariates):
@@ -396,18 +393,18 @@ def _definition(state: State, members: Mapping[str, set[str]], ranges: bool) -> 
             if exact and low == high:
                 value = one.levels[int(low)] if one.levels else f"{low:g}"
                 said.append(f"{name} is everyone with {one.name} {value}")
-            elif exact and ranges and not one.levels:
+            elif exact and not one.levels:
                 said.append(f"{name} is everyone with {one.name} {low:g} to {high:g}")
         if len(said) == 2:
             return ", and ".join(said)
     return None
 
 
-def _label_note(state: State, definition: str | None, are_labels: bool) -> str:
+def _label_note(state: State, definition: str | None) -> str:
     note = "p holds only if the labels were given without looking at the scans or the map."
     note = f"The group {definition}." if definition else note
     unlabelled = sum(subject.id not in state.assignments for subject in state.included)
-    if unlabelled and are_labels:
+    if unlabelled:
         note += f" Left out for having no label: {unlabelled} of {len(state.included)} subjects."
     return note
 
