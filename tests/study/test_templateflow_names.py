@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from atlasmith.export.contrasts import outside_bids
+from atlasmith.export.spaces import spatial_reference
 from atlasmith.io.regions import Region, complete_regions, counted_from_one, read_regions
 from atlasmith.io.tables import read_table
 from atlasmith.study import spaces, templateflow, templateflow_names
@@ -141,4 +142,5 @@ def test_every_template_with_a_volume_has_one_to_register_to(home):
 def test_an_export_names_its_space_and_its_contrast_as_bids_does():
     state = State("", modality="CT")
     assert outside_bids(state, "CT") == ["*_CT.*"] and not outside_bids(state, "T1w")
+    assert spatial_reference("MNI152")["SpatialReferenceName"] == "MNI152NLin2009aSym"
     assert spaces.without_resolution("MNIInfant:res-2:cohort-1") == "MNIInfant:cohort-1"

@@ -150,3 +150,14 @@ def test_the_id_column_is_chosen_where_two_match(window, scans, tmp_path):
     user.push(form, "Create the study")
     user.wait_for(lambda: window.model.study)
     assert [s.covariates["age"] for s in window.model.subjects.values()] == [23, 22, 21, 20]
+
+
+def test_a_second_table_adds_to_a_cohort_table(window, scans, cohort):
+    (scans / "cohort.csv").write_text("id,image\ns00,s00_T1w.nii.gz\ns01,s01_T1w.nii.gz\n")
+    user.drop(window, scans / "cohort.csv")
+    form = user.dialog(window, ImportDialog)
+    user.settle(window)
+    user.push(form, "Choose a table…")
+    user.answer_with_path(window, cohort / "people.csv")
+    user.settle(window)
+    assert [entry.covariates["age"] for entry in form.checked.cohort.usable] == [20, 22]

@@ -48,9 +48,7 @@ def write_atlas_in_space(
     placed = results.in_space(cluster)
     label = "space-" + (re.sub(r"[^A-Za-z0-9]", "", placed.name)[:64] or "template")
     own = path(f"{label}_{suffix}.nii.gz").relative_to(root).as_posix()
-    about = {"SpatialReference": _reference(state.settings.space) or f"bids::{own}"}
-    if state.settings.space == MNI152:
-        about["SpatialReferenceName"] = "MNI152NLin2009aSym"  # BIDS has no space called MNI152.
+    about = {"SpatialReference": f"bids::{own}"} | spatial_reference(state.settings.space)
 
     def write(ending: str, image: Image) -> None:
         write_image(image, path(f"{label}_{ending}.nii.gz"))
@@ -96,10 +94,12 @@ def write_from_space(
     )
 
 
-def _reference(space: str) -> str | None:
+def spatial_reference(space: str) -> dict[str, str]:
+    """What a sidecar says of a public space. BIDS has none that is called MNI152."""
     if space == MNI152:
-        return _MNI152
-    return _TEMPLATEFLOW.format(space.partition(":")[0]) if is_name(space) else None
+        return {"SpatialReference": _MNI152, "SpatialReferenceName": "MNI152NLin2009aSym"}
+    address = _TEMPLATEFLOW.format(space.partition(":")[0])
+    return {"SpatialReference": address} if is_name(space) else {}
 
 
 def _copy_sidecar(source: Path, target: Path, changes: Mapping[str, Any]) -> None:
