@@ -7,10 +7,12 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from atlasmith.atlas.reference import Alignment
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.phases import ATLASES
+from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.intensity import template_scan
 from atlasmith.regions import carrying, corrector, layers
 from atlasmith.regions.carrying import Example, Patch, Target
@@ -70,6 +72,25 @@ def has_edge(cache: Cache, scan: Step[Scan], own: Step[Patch], id: int) -> Array
     return np.array([carrying.has_edge(cache.get(scan), cache.get(own).regions, id)])
 
 
+@ATLASES.stage("share_of_scan", "1", _READING, hot=True)
+def share_of_scan(cache: Cache, scan: Step[Scan], own: Step[Patch]) -> Array:
+    """The outlines' box over the scan's."""
+    part, whole = (
+        grid.size * grid.voxel_volume
+        for grid in (cache.get(own).regions.grid, cache.get(scan).grid)
+    )
+    return np.array([part / whole])
+
+
+@ATLASES.stage("closely_registered", "1", "Registering to the cohort's template")
+def closely_registered(
+    cache: Cache, template: Step[Atlas], scan: Step[Scan], alignment: Step[Alignment]
+) -> Transform:
+    return carrying.register_closely(
+        cache.get(template).template, cache.get(scan), cache.get(alignment).reference_to_subject
+    )
+
+
 @ATLASES.stage("example", "1", _READING, compress=True)
 def example(
     cache: Cache,
@@ -125,7 +146,7 @@ def lesson(
 ) -> Lesson:
     target = _target(cache, scan, way, examples, ids)
     truth = carrying.codes_on(cache.get(own).regions, ids, target.grid)
-    return Lesson(*corrector.lesson(target.disputes()[1], truth, subjects))
+    return Lesson(*corrector.lesson(*target.disputes(), truth, subjects))
 
 
 @ATLASES.stage("learnt", "1", "Learning from outlines", hot=True)

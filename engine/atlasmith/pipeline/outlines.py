@@ -28,7 +28,7 @@ from atlasmith.pipeline.regions import own_sizes
 from atlasmith.pipeline.spaces import atlas_regions
 from atlasmith.pipeline.values import Cluster
 from atlasmith.regions import layers
-from atlasmith.regions.carrying import Example, Patch, Target
+from atlasmith.regions.carrying import Example, Patch, Target, register_closely
 from atlasmith.regions.corrector import UNTRAINED, Corrector
 from atlasmith.regions.drawing import Drawing
 from atlasmith.registration.pair import register_scans
@@ -38,6 +38,7 @@ from atlasmith.study.state import Ground, State
 
 _VOTERS = {2: 20, 3: 15}  # The nearest sources vote, in 2D and in 3D.
 _REGISTERED = {2: 20, 3: 10}  # So many, if each is registered to the scan.
+_WIDE = 0.6  # Of a scan's box.
 _FIRST_VOTERS = 3  # For the first version.
 _FEW_REGIONS = 8  # More than this, outlined together, are anatomy: none is tested for an edge.
 _TEACHERS, _LARGE_TEACHERS, _LARGE = (
@@ -69,6 +70,8 @@ class Group:
     corrects: bool
     """Whether they are the parcellation's."""
     has_edge: bool = True
+    is_wide: bool = False
+    """Whether they fill so much of a scan that it is registered more closely for them."""
 
 
 class Outlines:
@@ -144,7 +147,7 @@ class Outlines:
             group = Group(tuple(ids), on, corrects)
             plain = () if corrects or len(ids) > _FEW_REGIONS else self._without_edge(group)
             if rest := tuple(id for id in ids if id not in plain):
-                found.append(replace(group, ids=rest))
+                found.append(self._with_width(replace(group, ids=rest)))
             found += [replace(group, ids=plain, has_edge=False)] * bool(plain)
         return sorted(found, key=lambda group: (not group.has_edge, len(group.grounds)))
 
@@ -179,6 +182,11 @@ class Outlines:
         to_reference, patches = np.linalg.inv(new_scan.alignment.reference_to_subject.affine), {}
 
         @cache
+        def closely() -> Transform:
+            template = self._get(self.cohort.common().rounds[-1]).template
+            return register_closely(template, scan, new_scan.alignment.reference_to_subject)
+
+        @cache
         def registered(ground: Ground) -> Transform:
             between = self._get(self._aligned(ground)).reference_to_subject.affine
             start = Transform(between @ to_reference)
@@ -192,7 +200,13 @@ class Outlines:
             learnt = self.learnt(group)
             self.cohort.runner.make([*steps, *filter(None, [learnt])])
             ways = partial(spread, registered, voters, "Registering subjects") if direct else None
-            target = Target(scan, way(), list(map(self._get, steps)), group.ids, ways)
+            target = Target(
+                scan,
+                closely() if group.is_wide else way(),
+                list(map(self._get, steps)),
+                group.ids,
+                ways,
+            )
             corrector = self._get(learnt) if learnt else UNTRAINED
             patches[group] = target.fitted(corrector) if group.has_edge else target.as_drawn()
         return layers.combined((parcels or scan).grid, parcels, *_in_layers(patches))
@@ -245,6 +259,11 @@ class Outlines:
             id for id in tests if 2 * sum(self._get(t)[0] for t in tests[id]) < len(sources)
         )
 
+    def _with_width(self, group: Group) -> Group:
+        first = group.grounds[0]
+        share = self._get(stages.share_of_scan(self._scan(first), self._outlined(group, first)))
+        return replace(group, is_wide=bool(share[0] > _WIDE))
+
     def _scan(self, ground: Ground) -> Step[Scan]:
         if ground.atlas is None:
             return self.cohort.plain_frame().subjects[ground.name]
@@ -256,8 +275,12 @@ class Outlines:
             return frame.alignments[ground.name]
         return aligned(frame.reference, self._scan(ground), frame.settings)
 
-    def _from_template(self, ground: Ground) -> Step[Transform]:
+    def _from_template(self, group: Group, ground: Ground) -> Step[Transform]:
         common = self.cohort.common()
+        if group.is_wide:
+            return stages.closely_registered(
+                common.rounds[-1], self._scan(ground), self._aligned(ground)
+            )
         if ground.atlas is None:
             return common.transforms[ground.name]
         scan, alignment = self._scan(ground), self._aligned(ground)
@@ -273,7 +296,11 @@ class Outlines:
     def _example(self, group: Group, ground: Ground) -> Step[Example]:
         if (key := (group, ground)) not in self.known:
             parcels = group.corrects and (ground.atlas is not None or self._parcels()[ground.name])
-            parts = self._scan(ground), self._from_template(ground), self._outlined(group, ground)
+            parts = (
+                self._scan(ground),
+                self._from_template(group, ground),
+                self._outlined(group, ground),
+            )
             self.known[key] = stages.example(*parts, group.ids, parcels)
         return self.known[key]
 
@@ -294,7 +321,9 @@ class Outlines:
     def _carried(self, group: Group, id: str) -> Step[Patch]:
         voters = self._voters(group, id)
         if self.quick and group.has_edge:
-            return stages.carried_as_drawn(*self._target(group, id, voters[:_FIRST_VOTERS]))
+            return stages.carried_as_drawn(
+                *self._target(replace(group, is_wide=False), id, voters[:_FIRST_VOTERS])
+            )
         return self._carry(group, id, voters, self.learnt(group))
 
     def _carry(
@@ -309,7 +338,7 @@ class Outlines:
         self, group: Group, id: str, voters: Sequence[Ground]
     ) -> tuple[Step[Scan], Step[Transform], stages.Examples, stages.Ids]:
         examples = tuple(self._example(group, ground) for ground in voters)
-        return self._scan(Ground(id)), self._from_template(Ground(id)), examples, group.ids
+        return self._scan(Ground(id)), self._from_template(group, Ground(id)), examples, group.ids
 
     def learnt(self, group: Group) -> Step[Corrector] | None:
         """What the outlined subjects teach, each being outlined by the others' votes."""

@@ -13,16 +13,18 @@ import numpy as np
 from scipy import ndimage, special
 
 from atlasmith.core.geometry import labelspace
-from atlasmith.core.geometry.fields import Field
+from atlasmith.core.geometry.fields import Field, mix
 from atlasmith.core.geometry.grids import subgrid
 from atlasmith.core.geometry.sampling import sample
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid, apply_affine
-from atlasmith.core.image import Segmentation
+from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
+from atlasmith.prepare.intensity import template_scan
 from atlasmith.regions.corrector import Corrector, Disputes, find_disputes
 from atlasmith.regions.drawing import bounding_box, box_around, corners, covering
-from atlasmith.regions.votes import UNKNOWN, Votes, texture, vote
+from atlasmith.regions.votes import UNKNOWN, Ballot, Votes, texture
+from atlasmith.registration.pair import register_scans
 from atlasmith.registration.scan import Scan, pull
 
 _SOURCE_MARGIN, _TARGET_MARGIN = 8, 3  # In voxels.
@@ -96,6 +98,12 @@ def example(
     return Example(regions, texture(_filled(image)), from_template, hull, changed)
 
 
+def register_closely(template: Image, scan: Scan, start: Transform) -> Transform:
+    """To the finished template, afresh from the affine. That pairs the folds better than an atlas's
+    short first round does, and is worth its time for regions that fill much of a scan."""
+    return register_scans(template_scan(template), scan, "standard", Transform(start.affine))
+
+
 def codes_on(regions: Segmentation, ids: Sequence[int], grid: Grid) -> Array:
     """Each voxel's position among `ids`, from 1; 0 for any other region."""
     data = labelspace.warp_segmentation(
@@ -155,7 +163,7 @@ class Target:
 
     def as_drawn(self) -> Patch:
         """The examples' mean, without a look at the scan."""
-        placed = ((one.regions, coordinates, 1.0) for one, coordinates in self._placed())
+        placed = ((way[0].regions, self._places(*way), 1.0) for way in self._ways())
         mean = labelspace.average(placed, self.grid)
         codes, count = np.append(0, mean.regions)[mean.codes], len(self._ids)
         unknown = np.bincount(mean.voxels, mean.values * (codes == UNKNOWN), self.grid.size)
@@ -168,12 +176,20 @@ class Target:
         return self._patch(shares.most_likely().data, np.bincount(codes, values, count), unsure)
 
     def disputes(self) -> tuple[Votes, Disputes]:
-        textures, codes = [], []
-        for one, coordinates in self._placed():
-            textures.append(np.rint(sample(one.texture, coordinates, 1)).astype(np.int8))
-            codes.append(labelspace.warp_segmentation(one.regions, coordinates, self.grid).data)
         image = _filled(_seen(self._scan, self.grid))
-        votes = vote(own := texture(image), textures, codes)
+        wanted, own = ndimage.maximum_filter(image != 0, 5), texture(image)
+        ballot, points = Ballot(own, wanted, len(self._examples)), dict[bytes, Array]()
+        for number, (one, first, then) in enumerate(self._ways()):
+            field = then.field or Field(
+                Grid((1, 1, 1), np.eye(4)), np.zeros((3, 1, 1, 1), np.float32)
+            )
+            if (key := field.grid.affine.tobytes()) not in points:  # Large boxes share their grid.
+                points = {key: first.coordinates(self.grid, field.grid)}
+            onward = np.linalg.solve(one.regions.affine, then.affine)
+            vectors = np.moveaxis(mix(onward, field.vectors), 0, -1)
+            affine = (onward @ field.grid.affine).astype(np.float32)
+            ballot.place(number, points[key], vectors, affine, one.texture, one.regions.data)
+        votes = ballot.count()
         return votes, find_disputes(votes, image, own)
 
     def fitted(self, corrector: Corrector) -> Patch:
@@ -191,23 +207,22 @@ class Target:
             np.bincount(disputes.codes.ravel(), unsure, count),
         )
 
-    def _placed(self) -> Iterable[tuple[Example, Array]]:
-        """Each example, with the position in it of every voxel of the box."""
+    def _ways(self) -> Iterable[tuple[Example, Transform, Transform]]:
+        """Each example, with the two maps that lead to it from the box, one after the other."""
         if self._direct is None:
-            back = _to_template(self._from_template, self.grid)
-            back = Transform(back.affine, Field(self.grid, back.vectors(self.grid)))
-            ways: Iterable[Transform] = (
-                one.from_template.after(back, self.grid) for one in self._examples
-            )
+            first = _to_template(self._from_template, self.grid)
+            ways: Iterable[Transform] = (one.from_template for one in self._examples)
         else:
-            ways = self._direct()
+            first, ways = Transform(), self._direct()
         self._changed = []
-        for one, way in zip(self._examples, ways, strict=True):
+        for one, then in zip(self._examples, ways, strict=True):
             checkpoint()
-            coordinates = way.coordinates(self.grid, one.regions.grid)
             if one.changed is not None:
-                self._changed.append(sample(one.changed, coordinates, 0) > 0)
-            yield one, coordinates
+                self._changed.append(sample(one.changed, self._places(one, first, then), 0) > 0)
+            yield one, first, then
+
+    def _places(self, one: Example, first: Transform, then: Transform) -> Array:
+        return then.after(first, self.grid).coordinates(self.grid, one.regions.grid)
 
     def _patch(self, data: Array, voxels: Array, unsure: Array) -> Patch:
         # One subject's correction may be of its own fault alone; half of them show a common one.

@@ -17,9 +17,11 @@ from atlasmith.core.grid import Array
 from atlasmith.core.threads import serial_blas
 from atlasmith.regions.votes import LEVELS, Votes
 
-_DISPUTED = 0.02  # The runner-up's least share of the vote.
+_DISPUTED = 0.05  # The runner-up's least share of the vote.
 _BINS, _BIN_BLUR, _FLOOR = 64, 2.0, 1e-3  # No intensity rules a region out.
 _HIDDEN, _EPOCHS, _DECAY = 32, 12, 0.05
+_VOTES, _LIKELIHOOD = 0, 3  # Two of the features.
+_TOLD_APART = 8  # Of more regions, a few subjects teach nothing about each: one rule serves all.
 _MOST_SAMPLES, _FEWEST_SAMPLES = 120_000, 500
 
 
@@ -47,15 +49,16 @@ class Corrector:
     def odds(self, disputes: Disputes) -> Array:
         """The log odds that the runner-up is right."""
         if not self.output.size:
-            return disputes.features[:, 0] * 3
+            return 3 * disputes.features[:, _VOTES] + disputes.features[:, _LIKELIHOOD]
         with serial_blas():
             hidden = disputes.features @ self.by_feature + self.bias
-            hidden += self.by_region[0][disputes.codes[0]] + self.by_region[1][disputes.codes[1]]
+            for weights, codes in zip(self.by_region, disputes.codes, strict=True):
+                hidden += weights.take(codes, axis=0, mode="clip")
             return np.maximum(hidden, 0) @ self.output[1:] + self.output[0]
 
 
 UNTRAINED = Corrector(*np.zeros((4, 0), np.float32))
-"""It follows the votes."""
+"""It weighs the votes by the square root of the regions' likelihoods."""
 
 
 def find_disputes(votes: Votes, image: Array, own_texture: Array) -> Disputes:
@@ -116,17 +119,19 @@ def _region_intensities(
     return counts[codes, bins[voxels]], means[codes]
 
 
-def lesson(disputes: Disputes, truth: Array, subjects: int) -> tuple[Disputes, Array]:
+def lesson(votes: Votes, disputes: Disputes, truth: Array, subjects: int) -> tuple[Disputes, Array]:
     """One of so many `subjects`' share of the samples, and whether each runner-up is right."""
     right = disputes.codes == truth.ravel()[disputes.voxels]
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(right.any(axis=0)))
-    rows = rows[: _MOST_SAMPLES // subjects]
+    rows, sizes = np.flatnonzero(right.any(axis=0)), np.bincount(votes.codes[0].ravel()) + 100
+    # Small regions are drawn more often, or the cortex would teach all.
+    favour = (sizes.take(disputes.codes[:, rows], mode="clip") ** -0.5).sum(axis=0)
+    order = np.argsort(np.random.default_rng(0).exponential(1 / favour))
+    rows = rows[order[: _MOST_SAMPLES // subjects]]
     return disputes.take(rows), right[1, rows]
 
 
 def train(lessons: Sequence[tuple[Disputes, Array]], regions: int) -> Corrector:
     """From subjects that were each outlined by the others' votes."""
-    from scipy import sparse
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.neural_network import MLPClassifier
 
@@ -138,8 +143,8 @@ def train(lessons: Sequence[tuple[Disputes, Array]], regions: int) -> Corrector:
         return UNTRAINED
     features = np.vstack([disputes.features for disputes, _ in lessons])
     codes = np.hstack([disputes.codes for disputes, _ in lessons])
-    which = sparse.identity(regions + 1, np.float32, "csr")
-    inputs = sparse.hstack([features, which[codes[0]], which[codes[1]]], "csr", np.float32)
+    which = np.eye(regions + 1 if regions <= _TOLD_APART else 2, dtype=np.float32)
+    inputs = np.hstack([features, *which.take(codes, axis=0, mode="clip")])
     network = MLPClassifier(
         (_HIDDEN,),
         alpha=_DECAY,
@@ -154,5 +159,5 @@ def train(lessons: Sequence[tuple[Disputes, Array]], regions: int) -> Corrector:
     by_feature, by_region = np.split(network.coefs_[0], [features.shape[1]])
     output = np.append(network.intercepts_[1], network.coefs_[1])
     return Corrector(
-        by_feature, by_region.reshape(2, regions + 1, -1), network.intercepts_[0], output
+        by_feature, by_region.reshape(2, len(which), -1), network.intercepts_[0], output
     )

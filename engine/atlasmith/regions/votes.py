@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from atlasmith.core.compiled import kernel
+from atlasmith.core.compiled import inlined, kernel
 from atlasmith.core.grid import Array
 from atlasmith.core.threads import slabs
 from atlasmith.registration.checks import local_mean
@@ -36,24 +36,123 @@ def texture(data: Array) -> Array:
     return np.rint((data - mean) * (LEVELS / spread)).clip(-127, 127).astype(np.int8)
 
 
-def vote(own: Array, textures: Sequence[Array], codes: Sequence[Array]) -> Votes:
-    """From the target's texture, and the sources' textures and codes on the same grid.
+class Ballot:
+    """The target's texture, and those of `count` sources on its grid with their regions' codes.
 
-    A source votes from the place that it was registered to, and from the voxels next to that.
+    Only voxels that are `wanted` get votes. The arrays have a margin of two voxels.
     """
 
-    def padded(arrays: Sequence[Array], dtype: type) -> Array:
-        out = np.empty((len(arrays), *(length + 4 for length in own.shape)), dtype)
-        for row, data in zip(out, arrays, strict=True):
-            row[:] = np.pad(data, 2, "edge")
-        return out
+    def __init__(self, own: Array, wanted: Array, count: int) -> None:
+        self._own, self._shape, self._wanted = np.pad(own, 2, "edge"), own.shape, wanted
+        self._textures = np.zeros((count, *self._own.shape), np.int8)
+        self._codes = np.zeros((count, *self._own.shape), np.uint16)
 
-    steps = np.eye(3, dtype=np.int64)[[length > 1 for length in own.shape]]
-    shifts = np.vstack([np.zeros((1, 3), np.int64), steps, -steps])
-    found = Votes(np.zeros((2, *own.shape), np.uint16), np.zeros((2, *own.shape), np.float32))
-    stacks = padded([own], np.int8)[0], padded(textures, np.int8), padded(codes, np.uint16)
-    slabs(_vote, own.shape, *stacks, shifts, found.codes, found.shares)
-    return found
+    def place(
+        self,
+        number: int,
+        points: Array,
+        vectors: Array,
+        affine: Array,
+        texture: Array,
+        codes: Array,
+    ) -> None:
+        """Resample a source. `points` (3, *shape) are voxels of a field, whose `vectors` are in the
+        source's voxels; `affine` leads from the field's voxels to the source's."""
+        source = (
+            np.require(a, requirements=["C", "W"])
+            for a in (points, vectors, affine, texture, codes)
+        )
+        out = self._textures[number], self._codes[number]
+        slabs(_place, self._shape, *source, self._wanted, *out)
+        for data in out:
+            for axis in range(3):
+                planes = np.moveaxis(data, axis, 0)
+                planes[:2], planes[-2:] = planes[2], planes[-3]
+
+    def count(self) -> Votes:
+        """A source votes from the place that it was registered to, and from the voxels next to
+        it."""
+        steps = np.eye(3, dtype=np.int64)[[length > 1 for length in self._shape]]
+        shifts, both = np.vstack([np.zeros((1, 3), np.int64), steps, -steps]), (2, *self._shape)
+        found = Votes(np.zeros(both, np.uint16), np.zeros(both, np.float32))
+        stacks = self._own, self._textures, self._codes, self._wanted
+        slabs(_vote, self._shape, *stacks, shifts, found.codes, found.shares)
+        return found
+
+
+@kernel
+def _place(
+    points: Array,
+    vectors: Array,
+    affine: Array,
+    texture: Array,
+    codes: Array,
+    wanted: Array,
+    textures_out: Array,
+    codes_out: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Linear interpolation throughout; of codes, in label space."""
+    field, values, regions = vectors.ravel(), texture.ravel(), codes.ravel()
+    named, shares = np.zeros(8, np.uint16), np.zeros(8, np.float32)
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for i in range(start, stop):
+        for j in range(wanted.shape[1]):
+            for k in range(wanted.shape[2]):
+                if not wanted[i, j, k]:
+                    continue
+                p, q, r = points[0, i, j, k], points[1, i, j, k], points[2, i, j, k]
+                x = affine[0, 0] * p + affine[0, 1] * q + affine[0, 2] * r + affine[0, 3]
+                y = affine[1, 0] * p + affine[1, 1] * q + affine[1, 2] * r + affine[1, 3]
+                z = affine[2, 0] * p + affine[2, 1] * q + affine[2, 2] * r + affine[2, 3]
+                places, weights = _corners(p, q, r, vectors.shape)
+                for n in range(8):
+                    x += weights[n] * field[three * places[n]]
+                    y += weights[n] * field[three * places[n] + one]
+                    z += weights[n] * field[three * places[n] + two]
+                places, weights = _corners(x, y, z, codes.shape)
+                value, code, differ = np.float32(0), regions[places[0]], 0
+                for n in range(8):
+                    value += weights[n] * np.float32(values[places[n]])
+                    named[n], shares[n] = regions[places[n]], weights[n]
+                    differ |= named[n] ^ code
+                most = np.float32(0)
+                for n in range(8 if differ else 0):
+                    share = np.float32(0)
+                    for other in range(8):
+                        share += shares[other] * np.float32(named[other] == named[n])
+                    if share > most:
+                        most, code = share, named[n]
+                    if most > 0.5:
+                        break
+                textures_out[i + 2, j + 2, k + 2] = np.rint(value)
+                codes_out[i + 2, j + 2, k + 2] = code
+
+
+@inlined
+def _corners(x: Any, y: Any, z: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """The flat places of the eight voxels around a position, and their weights. The edge
+    repeats."""
+    a, b, u = _between(x, shape[0], shape[1] * shape[2])
+    c, d, v = _between(y, shape[1], shape[2])
+    e, f, w = _between(z, shape[2], 1)
+    s, t, r = np.float32(1) - u, np.float32(1) - v, np.float32(1) - w
+    return (
+        (a + c + e, a + c + f, a + d + e, a + d + f, b + c + e, b + c + f, b + d + e, b + d + f),
+        (s * t * r, s * t * w, s * v * r, s * v * w, u * t * r, u * t * w, u * v * r, u * v * w),
+    )
+
+
+@inlined
+def _between(position: Any, length: int, stride: int) -> tuple[Any, Any, Any]:
+    inside = min(max(position, np.float32(0)), np.float32(length - 1))
+    low = int(inside)
+    return (
+        np.uint64(low * stride),
+        np.uint64(min(low + 1, length - 1) * stride),
+        inside - np.float32(low),
+    )
 
 
 @kernel
@@ -61,45 +160,65 @@ def _vote(
     own: Array,
     textures: Array,
     codes: Array,
+    wanted: Array,
     shifts: Array,
     best: Array,
     shares: Array,
     start: int,
     stop: int,
 ) -> None:
-    """The first three arrays have a margin of two voxels. Patches are 3 voxels across."""
+    """Patches are 3 voxels across. A row is compared at once, between its first and last
+    dispute."""
     length, voters = best.shape[3], len(codes) * len(shifts)
     named, sums = (
         np.zeros((length, voters + 1), np.uint16),
         np.zeros((length, voters + 1), np.float32),
     )
-    counts, squares = np.zeros(length, np.int64), np.zeros(length + 2, np.int32)
+    counts, disputed = np.zeros(length, np.int64), np.zeros(length, np.uint16)
+    squares, weights = np.zeros(length + 2, np.int32), np.zeros(length, np.float32)
     for i in range(start, stop):
         for j in range(best.shape[2]):
-            counts[:] = 0
+            first = codes[0, i + 2, j + 2, 2:]
+            disputed[:] = 0
             for source in range(len(codes)):
                 for n in range(len(shifts)):
-                    x, y, z = i + 2 + shifts[n, 0], j + 2 + shifts[n, 1], 1 + shifts[n, 2]
+                    row = codes[
+                        source, i + 2 + shifts[n, 0], j + 2 + shifts[n, 1], 2 + shifts[n, 2] :
+                    ]
+                    for k in range(length):
+                        disputed[k] |= row[k] ^ first[k]
+            todo = np.flatnonzero(wanted[i, j] & (disputed > 0))
+            for k in range(length):
+                best[0, i, j, k] = first[k] if first[k] != UNKNOWN and wanted[i, j, k] else 0
+                shares[0, i, j, k], counts[k] = 1, 0
+            if not len(todo):
+                continue
+            low, width = todo[0], todo[-1] + 1 - todo[0]
+            for source in range(len(codes)):
+                for n in range(len(shifts)):
+                    x, y, z = i + 2 + shifts[n, 0], j + 2 + shifts[n, 1], low + 1 + shifts[n, 2]
                     squares[:] = 0
                     for a in range(-1, 2):
                         for b in range(-1, 2):
-                            mine = own[i + 2 + a, j + 2 + b, 1:]
+                            mine = own[i + 2 + a, j + 2 + b, low + 1 :]
                             theirs = textures[source, x + a, y + b, z:]
-                            for k in range(length + 2):
-                                difference = np.int32(mine[k]) - np.int32(theirs[k])
-                                squares[k] += difference * difference
+                            for k in range(width + 2):
+                                difference = np.int32(np.int32(mine[k]) - np.int32(theirs[k]))
+                                squares[k] += np.int32(difference * difference)
+                    for k in range(width):
+                        total = np.float32(squares[k] + squares[k + 1] + squares[k + 2])
+                        weights[k] = np.float32(_ALIKE) / (np.float32(_ALIKE) + total)
                     row = codes[source, x, y, z + 1 :]
-                    for k in range(length):
-                        if row[k] == UNKNOWN:
+                    for k in todo:
+                        code, slot = row[k - low], 0
+                        if code == UNKNOWN:
                             continue
-                        alike = _ALIKE / (_ALIKE + squares[k] + squares[k + 1] + squares[k + 2])
-                        slot = 0
-                        while slot < counts[k] and named[k, slot] != row[k]:
+                        while slot < counts[k] and named[k, slot] != code:
                             slot += 1
                         if slot == counts[k]:
-                            named[k, slot], sums[k, slot], counts[k] = row[k], 0, slot + 1
-                        sums[k, slot] += alike * alike
-            for k in range(length):
+                            named[k, slot], sums[k, slot], counts[k] = code, 0, slot + 1
+                        sums[k, slot] += weights[k - low] * weights[k - low]
+            for k in todo:
                 total = sums[k, : counts[k]].sum()
                 for rank in range(min(2, counts[k])):
                     slot = int(sums[k, : counts[k]].argmax())
@@ -111,6 +230,8 @@ def _vote(
 
 
 def warm_up() -> None:
-    """Compile the kernel."""
-    own = np.zeros((2, 2, 2), np.int8)
-    vote(own, [own], [own])
+    """Compile the kernels."""
+    own, field = np.zeros((2, 2, 2), np.int8), np.zeros((2, 2, 2, 3), np.float32)
+    ballot, points = Ballot(own, own == 0, 1), np.zeros((3, 2, 2, 2), np.float32)
+    ballot.place(0, points, field, np.eye(4, dtype=np.float32), own, own.astype(np.uint16))
+    ballot.count()
