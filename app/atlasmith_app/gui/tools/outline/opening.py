@@ -38,7 +38,7 @@ class Opening:
             canvas = replace(canvas, regions=self._own_on_top(canvas, beneath))
         other = self._in_contrast(canvas)
         canvas = replace(canvas, image=other or canvas.image)
-        return Draft(canvas, state, self.origin, beneath, is_bare, other and self.contrast)
+        return Draft(canvas, state, self.origin, beneath, is_bare, self.contrast if other else None)
 
     def _of(self, state: State) -> Results:
         results = self.results.of(state)
