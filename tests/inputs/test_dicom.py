@@ -247,3 +247,12 @@ def test_the_real_series_reads_as_itk_reads_it(data):
     np.testing.assert_array_equal(ours.data, sitk.GetArrayFromImage(theirs).T)
     lps = theirs.TransformIndexToPhysicalPoint((3, 4, 5))
     np.testing.assert_allclose(ours.grid.to_world([3, 4, 5]) * [-1, -1, 1], lps)
+
+
+@pytest.mark.parametrize(("modality", "slope", "intercept"), [("MR", 0.5, 2), ("PT", 1.35, 0)])
+def test_mr_values_follow_their_real_world_mapping(tmp_path, modality, slope, intercept):
+    mapping = pydicom.Dataset()
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = 0.5, 2.0
+    tags = {"RescaleSlope": 1.35, "RescaleIntercept": 0, "Modality": modality}
+    write_series(tmp_path, RealWorldValueMappingSequence=[mapping], **tags)
+    np.testing.assert_allclose(read_image(tmp_path).data, VALUES * slope + intercept, rtol=1e-6)

@@ -135,7 +135,7 @@ def test_nothing_is_computed_again(home):
         for cluster in study.build():
             assert tuple(id for id, _ in study.transforms(cluster)) == cluster.members
     made = {name.partition("-")[0] for name, _ in cached(home) - before}
-    assert made <= {"examined", "evidence"}, "only the checks that the release did not have"
+    assert made <= {"examined", "evidence", "repeats", "mirrored"}, "checks that are new since"
 
 
 @pytest.mark.parametrize("home", KEPT, indirect=True)

@@ -85,7 +85,8 @@ def test_a_released_study_takes_contrasts_and_keeps_all_it_had(tmp_path):
         new = study.state
         assert (new.contrasts, new.subject(second).time) == (("T1w", "T2w"), 1.5)
         assert (study.map().embedding == embedding).all()
-    assert made_since(results, folder).keys() <= {"contrast", "contrast_fit"}
+    checks = {"examined", "evidence", "repeats"}  # The release did not have these.
+    assert made_since(results, folder).keys() <= {"contrast", "contrast_fit", *checks}
     assert replace(edits.configure(new, drive=None), subjects=old.subjects) == old
     for was, now in zip(old.subjects, new.subjects, strict=True):
         assert was.covariates.items() <= now.covariates.items()

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 from phantoms import phantom
+from textured import write_people
 from viewer_driver import pixels
 from window_driver import (
     answer_with_path,
@@ -105,3 +106,23 @@ def test_the_skull_is_hidden_and_tissues_are_shown_on_request(window, data, tmp_
     settle(window)
     assert window.viewer.scene.pictures[0].regions == (1, 2, 3, 4)
     assert window.viewer.display.look.region(2).name == "White matter"
+
+
+def test_repeat_scans_are_confirmed_and_denied_from_the_banner(window, tmp_path):
+    Study.create(tmp_path / "people", write_people(tmp_path / "others"), quality="fast").close()
+    open_study(window, tmp_path / "people", finished=False)
+    model = window.model
+
+    def asked():
+        return " ".join(one.words for one in window.notices.shown if "same person" in one.words)
+
+    assert "a, a2 and a3" in wait_for(asked) and "a2" in model.results.flags
+    push(window.notices, "Select them")
+    assert set(model.selection) == {"a", "a2", "a3"}
+    push(window.notices, "Same person")
+    wait_for(lambda: "b and copy" in asked())
+    push(window.notices, "Different people")
+    wait_for(lambda: model.results.is_mapped and not model.results.flags)
+    assert not asked() and len(set(model.map.persons)) == 9
+    press(window, "Ctrl+Z")
+    wait_for(lambda: "b and copy" in asked())

@@ -21,7 +21,9 @@ from atlasmith_app.cli.progress import progress_bars, tell
 from atlasmith_app.cli.summary import show, tell_problems
 
 app = typer.Typer(
-    help="Add, exclude, retry or relink subjects.", rich_markup_mode=None, no_args_is_help=True
+    help="Add, exclude, link or retry subjects, or find their files.",
+    rich_markup_mode=None,
+    no_args_is_help=True,
 )
 
 
@@ -64,6 +66,24 @@ def include(folder: StudyFolder, ids: Ids) -> None:
     """Take excluded subjects back."""
     with opened(folder, to_change=True) as study:
         study.include(ids)
+
+
+@app.command()
+def link(folder: StudyFolder, ids: Ids) -> None:
+    """Say that subjects are one person."""
+    with opened(folder, to_change=True) as study:
+        study.link(ids)
+        person = study.state.subject(ids[0]).whose
+        visits = [subject.id for subject in study.state.subjects if subject.whose == person]
+    show(f"{some(visits, 20)} are now the person {person}.")
+
+
+@app.command()
+def unlink(folder: StudyFolder, ids: Ids) -> None:
+    """Say that subjects are different people, however alike."""
+    with opened(folder, to_change=True) as study:
+        study.unlink(ids)
+    show("`atlasmith build -o STUDY` maps them as different people.")
 
 
 @app.command()

@@ -78,12 +78,15 @@ def show_clusters(study: Study, clusters: Clusters, tissues: bool = True) -> Non
 
 def tell_doubts(doubts: Sequence[Doubt]) -> None:
     """A line for each subject, or one for all of whom the same is said."""
-    flagged, alike = by_subject(doubts), defaultdict(list)
-    for id, text in by_subject(doubts, Gravity.NOTE).items():
+    own = [doubt for doubt in doubts if not doubt.same_person]
+    flagged, alike = by_subject(own), defaultdict(list)
+    for id, text in by_subject(own, Gravity.NOTE).items():
         alike["Warning" if id in flagged else "Note", text].append(id)
     for (kind, text), ids in alike.items():
         for named in [some(ids, 20)] if len(ids) > _EACH_ON_A_LINE else ids:
             tell(f"{kind}: {named}: {text}")
+    for text in dict.fromkeys(doubt.text for doubt in doubts if doubt.same_person):
+        tell(f"Warning: {text} `atlasmith subjects link` confirms that, and `unlink` denies it.")
 
 
 @contextmanager

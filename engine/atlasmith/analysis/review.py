@@ -34,7 +34,7 @@ _EDGE_OPACITY = 0.7  # The anatomy under an edge must stay visible.
 def worst_first(cohort: CohortMap, doubts: Iterable[Doubt]) -> list[str]:
     """By their gravest doubt about the driving scan, then by their match with the reference."""
     gravest = {
-        d.subject: d.gravity for d in sorted(doubts, key=lambda d: d.gravity) if not d.contrast
+        d.subject: d.gravity for d in sorted(doubts, key=lambda d: d.gravity) if d.is_of_scan
     }
     ids = (cohort.ids[row] for row in np.argsort(np.nan_to_num(cohort.similarity), kind="stable"))
     return sorted(ids, key=lambda id: -gravest.get(id, -1))

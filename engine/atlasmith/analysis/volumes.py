@@ -118,7 +118,7 @@ def _wide(
     results: Results, rows: Sequence[dict[str, Any]], regions: Sequence[Region]
 ) -> list[dict[str, Any]]:
     """Columns are named as R would have them."""
-    state, subjects, clusters = results.state, results.subjects(), results.clusters()
+    state, subjects, clusters = results.linked, results.subjects(), results.clusters()
     table: dict[str, dict[str, Any]] = {row["id"]: {"id": row["id"]} for row in rows}
     for id, row in table.items():
         subject = state.subject(id)

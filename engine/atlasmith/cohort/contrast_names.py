@@ -16,7 +16,7 @@ _WEIGHTED = ("T1w", "UNIT1", "T2w", "FLAIR", "PDw", "T2starw", "T1ce", "swi", "a
 _QUANTITATIVE = (
     *("CT", "pet", "FA", "MD", "AD", "RD", "ADC", "cbf"),
     *("T1map", "T2map", "T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat"),
-    *("Chimap", "MWFmap", "MTVmap", "S0map", "M0map"),
+    *("Chimap", "MWFmap", "MTVmap", "S0map", "M0map", "T1rho"),
 )
 _KNOWN = (*_WEIGHTED, *_QUANTITATIVE, LESION)
 _SPELLINGS = {name.casefold(): name for name in _KNOWN} | {

@@ -37,6 +37,13 @@ class Doubt:
     gravity: Gravity = Gravity.WARNING
     contrast: str | None = None
     """The further contrast that it is about, if not the driving scan."""
+    same_person: tuple[str, ...] = ()
+    """If it is about repeat scans, all their ids."""
+
+    @property
+    def is_of_scan(self) -> bool:
+        """Whether a look at the driving scan could settle it."""
+        return not (self.contrast or self.same_person)
 
     @property
     def text(self) -> str:

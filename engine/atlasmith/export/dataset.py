@@ -195,7 +195,7 @@ def _write_extras(root: Path, cluster: Cluster, atlas: Atlas, meshes: bool) -> N
 
 
 def _write_participants(root: Path, results: Results) -> None:
-    state, clusters = results.state, results.clusters()
+    state, clusters = results.linked, results.clusters()
     cohort = clusters.map
     weights = {id: w for cluster in clusters for id, w in results.weights(cluster).items()}
     participants = unique_names(

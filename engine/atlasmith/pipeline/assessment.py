@@ -60,7 +60,7 @@ def assessment_steps(
     judged, grids = None, None
     if len(clusters) > 1 and not clusters.by_labels and not state.cluster_edits:
         model = clusters.map.model
-        judged = reliability(model, clusters.membership, state.persons)
+        judged = reliability(model, clusters.membership, clusters.map.persons)
     if state.kind.has_voxels:
         grids = file_grids(tuple(own["image"] for own in files.of(state.included).values()))
     return judged, grids
@@ -75,7 +75,7 @@ def assess(cache: Cache, files: Files, state: State, clusters: Clusters) -> Asse
     removed = {name.casefold() for name in state.settings.remove}
     warnings = []
     for name, groups in marks.items():
-        if (strength := association(clusters.membership, groups, state.persons)) >= _STRONG:
+        if (strength := association(clusters.membership, groups, clusters.map.persons)) >= _STRONG:
             way = f"To take it out of the map, remove the covariate {name}."
             if name.casefold() in removed:
                 way = "Removing it has not undone that."

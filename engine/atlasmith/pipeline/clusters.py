@@ -26,7 +26,7 @@ def find_clusters(
     keys: set[str] = set()
     classifier = None
     if by_labels:
-        classifier = Classifier(cohort.manifold, label_numbers(cohort, state), state.persons)
+        classifier = Classifier(cohort.manifold, label_numbers(cohort, state), cohort.persons)
         partition = classifier.partition()
         ids = [edits.LABEL_CLUSTER + label.name for label in state.labels_in_use]
     else:

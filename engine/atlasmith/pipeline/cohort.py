@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 from atlasmith.atlas.localize import Localization
 from atlasmith.cohort.contrast_names import is_lesion_mask
 from atlasmith.core.errors import InputError
+from atlasmith.manifold.people import Joined
 from atlasmith.pipeline import embed
 from atlasmith.pipeline.align import NotRead, make_frame, read_all, reading_steps
 from atlasmith.pipeline.assessment import assessment_steps
@@ -22,6 +23,7 @@ from atlasmith.pipeline.frame import Frame, Realization
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.lesions import shows_lesions, with_tissues
 from atlasmith.pipeline.measures import head_size_steps, measure_steps
+from atlasmith.pipeline.persons import linked
 from atlasmith.pipeline.phases import ALIGNMENTS, ATLASES, CLUSTERS, MAP
 from atlasmith.pipeline.scans import protocol, totals
 from atlasmith.pipeline.spaces import SpaceSteps, space_steps
@@ -111,7 +113,9 @@ class CohortResults:
     def _mapped(self) -> tuple[CohortMap, tuple[Step[Any], ...], Contrasts]:
         frame = self.plain_frame()
         found, steps = embed.embed(frame, self.state)
-        contrasts = replace(self._aligned_contrasts(), frame=frame)
+        contrasts = replace(
+            self._aligned_contrasts(), frame=frame, state=linked(self.state, found.repeats)
+        )
         return replace(found, doubts=(*found.doubts, *contrasts.doubts())), steps, contrasts
 
     def map(self) -> CohortMap:
@@ -126,7 +130,7 @@ class CohortResults:
         state, frame = self.state, self.plain_frame()
         if not state.kind.has_intensities:
             raise InputError(f"This needs a study of scans, and {state.name} holds {state.kind}.")
-        if state.joins_visits:
+        if isinstance(self.map().manifold, Joined):
             return common_of_persons(frame, self.map())
         return common_frame(frame, self.map().usable(frame.reference_ids))
 

@@ -84,15 +84,19 @@ class CohortEvidence:
             qualities = [
                 Quality(*row) for row in rows([f"quality/{f.name}" for f in fields(Quality)])
             ]
-        return cls([Evidence(*(*row, one)) for row, one in zip(own, qualities, strict=True)])
+        whole: list[tuple[Any, ...]] = [(*row, q) for row, q in zip(own, qualities, strict=True)]
+        return cls([Evidence(*row) for row in whole])
 
 
-def evidence_step(frame: Frame, state: State) -> Step[CohortEvidence]:
+def quality_steps(frame: Frame, state: State) -> dict[str, Step[Quality]]:
     drawn = {outline.on.name for outline in state.outlines if outline.what == MASK}
     masked = drawn | {subject.id for subject in state.included if subject.mask}
     scans = frame.subjects if state.kind.has_intensities else {}
-    qualities = (examined(scan, id in masked, frame.template) for id, scan in scans.items())
-    return evidence(tuple(frame.alignments.values()), tuple(qualities))
+    return {id: examined(scan, id in masked, frame.template) for id, scan in scans.items()}
+
+
+def evidence_step(frame: Frame, state: State) -> Step[CohortEvidence]:
+    return evidence(tuple(frame.alignments.values()), tuple(quality_steps(frame, state).values()))
 
 
 @ALIGNMENTS.stage("examined", "1", "Checking the scans")

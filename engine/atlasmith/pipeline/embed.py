@@ -16,6 +16,7 @@ from atlasmith.manifold.fit import Fit, judge_fit, projection_distances
 from atlasmith.manifold.model import DenoisedManifold, Manifold, learn_denoised, learn_manifold
 from atlasmith.manifold.people import Joined, Visits, learn_joined, person_shares
 from atlasmith.manifold.removal import Removal, fit_removal
+from atlasmith.pipeline import persons as who
 from atlasmith.pipeline.align import read_all
 from atlasmith.pipeline.doubts import LEAST_MATCH, Judge, evidence_step
 from atlasmith.pipeline.failures import naming_subjects
@@ -41,6 +42,18 @@ def embed(frame: Frame, state: State) -> tuple[CohortMap, tuple[Step[Any], ...]]
         similarity, judge = checked.similarity, Judge(checked, frame.ndim)
         doubts = tuple(chain(*map(judge.doubts, ids, checked.subjects)))
         distances, fitted = STEPS[state.kind].distances(frame), None
+        steps: list[Step[Any]] = [fits]
+        groups: who.Groups = ()
+        if state.kind.has_intensities:
+            steps.append(alike := who.repeats_step(frame, state, distances))
+            groups = who.repeat_groups(state, runner.get(alike))
+            suspects = who.suspect_visits(frame, state, runner.get(distances))
+            runner.make(suspects.values())
+            steps += suspects.values()
+            mirrored = (pair for pair, step in suspects.items() if frame.cache.get(step).all())
+            doubts += (*who.repeat_doubts(groups, settings.join_visits),)
+            doubts += (*who.mirror_doubts(mirrored),)
+            state = who.linked(state, groups)
         if removed is not None:
             fitted = removal(distances, removed.matrix, settings)
             distances = residual_distances(distances, fitted)
@@ -55,7 +68,8 @@ def embed(frame: Frame, state: State) -> tuple[CohortMap, tuple[Step[Any], ...]]
             learnt = denoised(*known, misfits, settings)
         model = Keyed(digest(learnt, ids), runner.get(learnt))
     effects = runner.get(fitted) if fitted else None
-    return CohortMap(model, ids, frame.ndim, similarity, doubts, effects), (learnt, fits)
+    found = CohortMap(model, ids, frame.ndim, similarity, doubts, effects, groups, state.persons)
+    return found, (learnt, *steps)
 
 
 @MAP.stage("manifold", COMMON_1, "Embedding the cohort", reads=["neighbours"])

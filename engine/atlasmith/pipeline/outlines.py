@@ -310,11 +310,12 @@ class Outlines:
         return sorted(grounds, key=lambda on: -1 if on.atlas else distances[index[on.name]])
 
     def _voters(self, group: Group, id: str, other_people: bool = False) -> list[Ground]:
-        found, whose = self.cohort.map(), lambda id: self.state.subject(id).whose
+        found = self.cohort.map()
+        whose = found.persons
         others = (
             on
             for on in group.grounds
-            if on.atlas or not other_people or whose(on.name) != whose(id)
+            if on.atlas or not other_people or whose[found.index[on.name]] != whose[found.index[id]]
         )
         return self._nearest(others, found.distances[found.index[id]])[: _VOTERS[found.ndim]]
 

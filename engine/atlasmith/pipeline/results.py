@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.measures import preview_frame
 from atlasmith.pipeline.new_scan import NewScan, admit
 from atlasmith.pipeline.outlined import Outlined
+from atlasmith.pipeline.persons import linked
 from atlasmith.pipeline.pipeline import Pipeline
 from atlasmith.pipeline.regions import region_steps
 from atlasmith.pipeline.subjects import Subjects
@@ -87,6 +89,12 @@ class Results:
 
     def map(self) -> CohortMap:
         return self._cohort.map()
+
+    @cached_property
+    def linked(self) -> State:
+        """The state, with the scans that look like one person's as that person's visits."""
+        state = self.state
+        return linked(state, self.map().repeats) if state.kind.has_intensities else state
 
     def doubts(self) -> tuple[Doubt, ...]:
         """The map's doubts, and in human brains those that the tissues raise."""

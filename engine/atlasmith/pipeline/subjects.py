@@ -9,20 +9,23 @@ from typing import Any, TypeVar
 import numpy as np
 
 from atlasmith.atlas import morphometry
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError
 from atlasmith.core.image import Segmentation
 from atlasmith.core.threads import spread
 from atlasmith.pipeline import measures
-from atlasmith.pipeline.doubts import CROPS
+from atlasmith.pipeline.doubts import CROPS, quality_steps
 from atlasmith.pipeline.failures import naming_subjects
 from atlasmith.pipeline.frame import Frame
 from atlasmith.pipeline.kinds import STEPS
 from atlasmith.pipeline.kinds.points import joint_mean
 from atlasmith.pipeline.new_scan import NewScan
+from atlasmith.pipeline.persons import mirror_doubts, mirror_step
 from atlasmith.pipeline.regions import is_cut, own_sizes
 from atlasmith.pipeline.scans import human, protocol, totals
 from atlasmith.pipeline.visits import halfway, skull
 from atlasmith.prepare.protocol import Protocol
+from atlasmith.prepare.quality import CUT
 from atlasmith.prepare.tissues import Tissues, Totals
 from atlasmith.registration.longitudinal import Halfway
 from atlasmith.run.runner import StepsFailed
@@ -146,6 +149,15 @@ class Subjects:
             self._frame.runner.make(
                 [halfway(scans[first], scans[second]) for first, second in pairs]
             )
+
+    def visit_doubts(self, first: str, second: str) -> list[Doubt]:
+        """What two visits' scans show without the cohort, but for a field of view's cut."""
+        steps = quality_steps(self._frame, self._state)
+        own = self._values({id: steps[id] for id in (first, second)})
+        found = [*own[0].doubts(first), *own[1].doubts(second)]
+        if self._frame.runner.get(mirror_step(self._frame, first, second)).all():
+            found.append(next(mirror_doubts([(first, second)])))
+        return [doubt for doubt in found if doubt.cause != CUT]
 
     def halfway(self, first: str, second: str) -> Halfway:
         """Two visits, registered in the frame halfway between them."""

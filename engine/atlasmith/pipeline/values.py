@@ -40,8 +40,12 @@ class CohortMap:
     """(N,): how well each subject matches the reference after registration, from 0 to 1."""
     doubts: tuple[Doubt, ...]
     """All but those that only the tissues show, which `Results.doubts` adds."""
-    removal: Removal | None = None
+    removal: Removal | None
     """The model of the covariates that were taken out, if any."""
+    repeats: tuple[tuple[str, ...], ...]
+    """Groups of ids that look like one person's, which the user has not confirmed or denied."""
+    persons: Array
+    """(N,): as `State.persons`, with each of those groups as one person."""
 
     @cached_property
     def flags(self) -> Mapping[str, str]:

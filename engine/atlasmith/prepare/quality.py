@@ -107,10 +107,10 @@ def examine(scan: Scan, masked: bool = False, brain_template: Scan | None = None
 
     Ghosts, a missing part and a turn are sought only in what has the size of a human brain.
     """
-    own = {"preparation": scan.doubt or "", "oddities": scan.oddities or ""}
-    noise, cut = _noise(scan), bool(scan.cut.any())
+    own = Quality(_noise(scan), bool(scan.cut.any()))
+    own = replace(own, preparation=scan.doubt or "", oddities=scan.oddities or "")
     if scan.offset is not None or not has_human_size(scan):
-        return Quality(noise, cut, **own)
+        return own
     coarse = scan.reduced(SPACING)
     for levels in (2, 3):  # A rough pose clears most scans.
         to_template = pose(coarse, levels).affine
@@ -120,7 +120,8 @@ def examine(scan: Scan, masked: bool = False, brain_template: Scan | None = None
     if (missing > _MISSING or turned) and not is_human_brain(scan):
         missing, turned = 0.0, False
     masked_off = brain_outside_mask(scan, brain_template) if masked else 0.0
-    return Quality(noise, cut, _ghosts(coarse.image.data), masked_off, missing, turned, **own)
+    ghosts = _ghosts(coarse.image.data)
+    return replace(own, ghosts=ghosts, masked_off=masked_off, missing=missing, turned=turned)
 
 
 def _inside(data: Array) -> Array:

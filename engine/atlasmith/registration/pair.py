@@ -6,10 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
+from atlasmith.core.image import Image
 from atlasmith.registration.checks import (
     RegistrationCheck,
+    best_match,
     is_thin,
     judge,
     second_opinion,
@@ -26,6 +30,7 @@ from atlasmith.registration.symmetric import Pass, register_symmetric
 AnyLevel = TypeVar("AnyLevel", Level, Pass)
 
 _CLEARLY_BETTER = 0.03  # The match that a later search must add; less is another way to round.
+_ONE_BRAIN, _MIRROR_GAIN = 0.7, 0.15  # A brain matches itself at over 0.7, and its mirror at 0.6.
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,21 @@ def find_pose(
             best = found
     assert best is not None
     return best
+
+
+def fits_better_mirrored(first: Scan, second: Scan) -> bool:
+    """Whether two scans of one brain are mirror images: its sides never match so well."""
+    grid = second.grid
+    axis = max(grid.axes, key=lambda axis: abs(grid.affine[0, axis]) / grid.spacing[axis])
+    cut = second.cut.copy()
+    cut[axis] = cut[axis, ::-1]
+    mirror = Scan(Image(np.flip(second.image.data, axis).copy(), grid.affine), second.scale, cut)
+
+    def match(other: Scan) -> float:
+        return best_match(first, other, register_linear(first, other).fixed_to_moving, "same")
+
+    plain = match(second)
+    return plain < 1 - _MIRROR_GAIN and match(mirror) > max(plain + _MIRROR_GAIN, _ONE_BRAIN)
 
 
 def _rank(check: RegistrationCheck, bonus: float = 0.0) -> tuple[bool, float]:

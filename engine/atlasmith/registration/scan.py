@@ -48,7 +48,7 @@ class Scan:
     file_grid: Grid | None = None
     """The grid of the file that it was read from. Earlier releases did not store it."""
     oddities: str | None = None
-    """What had to be guessed in reading that file, in sentences; nor did they store this."""
+    """What is odd about that file's header or values, in sentences; nor did they store this."""
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property

@@ -226,6 +226,14 @@ class EditableStudy:
     def include(self, subjects: Iterable[str]) -> None:
         self.edit(edits.exclude, subjects, False)
 
+    def link(self, subjects: Iterable[str]) -> None:
+        """Say that these subjects are one person."""
+        self.edit(edits.link, subjects)
+
+    def unlink(self, subjects: Iterable[str]) -> None:
+        """Say that these subjects are different people, however alike their scans are."""
+        self.edit(edits.unlink, subjects)
+
     def retry(self, subjects: Iterable[str]) -> None:
         """Search harder for these subjects' brains and poses, from now on."""
         self.edit(edits.retry, subjects)

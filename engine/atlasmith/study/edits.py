@@ -325,6 +325,40 @@ def exclude(state: State, subjects: Iterable[str], excluded: bool = True) -> Sta
     return update_subjects(state, (replace(subject, excluded=excluded) for subject in chosen))
 
 
+def link(state: State, subjects: Iterable[str]) -> State:
+    """Say that subjects are one person. Their other visits follow."""
+    chosen = list(map(state.subject, dict.fromkeys(_known(state, subjects))))
+    if len(chosen) < 2:
+        raise InputError("Name at least two subjects that are one person.")
+    persons = {subject.whose for subject in chosen}
+    name = next((subject.person for subject in chosen if subject.person), chosen[0].id)
+    theirs = (subject for subject in state.subjects if subject.whose in persons)
+    return update_subjects(state, (replace(subject, person=name) for subject in theirs))
+
+
+def unlink(state: State, subjects: Iterable[str]) -> State:
+    """Say that subjects are different people, however alike their scans are.
+
+    One subject alone, or several of one person, each become a person of their own.
+    """
+    chosen = list(map(state.subject, dict.fromkeys(_known(state, subjects))))
+    counts = Counter(subject.whose for subject in chosen)
+    parted = {s.id for s in chosen if counts[s.whose] > 1 or len(chosen) == 1}
+    names = {s.id: s.id for s in chosen if s.id in parted and s.person}
+    # A person who is named after one of those takes the name of a visit that is left.
+    heirs: dict[str, str] = {}
+    for subject in state.subjects:
+        if subject.id not in parted and subject.whose in parted:
+            names[subject.id] = heirs.setdefault(subject.whose, subject.id)
+    ids = {subject.id for subject in chosen}
+    changed = (
+        replace(s, person=names.get(s.id, s.person), unlinked=s.unlinked or s.id in ids)
+        for s in state.subjects
+        if s.id in ids or s.id in names
+    )
+    return update_subjects(state, changed)
+
+
 def retry(state: State, subjects: Iterable[str]) -> State:
     """Prepare and align subjects again, with a harder search for the brain and for the pose."""
     _require_scans(state, "retried")

@@ -257,6 +257,7 @@ def _updated(subject: Subject, new: Subject, entry: Entry, whole: bool) -> Subje
         covariates=subject.covariates,
         excluded=subject.excluded or new.excluded,
         person=subject.person or new.person,
+        unlinked=subject.unlinked,
         contrasts=earlier | dict(new.contrasts),
         time=subject.time if new.time is None else new.time,
     )

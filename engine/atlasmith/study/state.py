@@ -148,6 +148,8 @@ class Subject:
     """In years, from any origin that its person's visits share."""
     drawn_on: Mapping[str, str] = field(default_factory=dict)
     """For `segmentation` or `mask`, the one of `contrasts` that it was drawn on, if not `image`."""
+    unlinked: bool = False
+    """Whether the user has said that it is no repeat of the scans that look like it."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "person", self.person or person_in(self.id))

@@ -53,6 +53,7 @@ _SUBJECT_FIELDS: dict[str, type] = {
     "contrasts": dict,
     "time": float,
     "drawn_on": dict,
+    "unlinked": bool,
 }
 """Fields, with their types, that are written only where they differ from their defaults."""
 

@@ -38,6 +38,13 @@ class ContextMenus(QObject):
         add_item(menu, "Clear the label\t0", partial(model.label_selection, None), labelled)
         if len(visits := edits.visits_meant(model.state, chosen, person=True)) > len(chosen):
             self._fill_for_persons(menu, visits)
+        persons = {model.subjects[id].whose for id in chosen}
+        if len(persons) > 1:
+            link = partial(model.edit, "Link the scans", edits.link, chosen)
+            add_item(menu, "They are one person", link)
+        elif len(chosen) > 1:
+            unlink = partial(model.edit, "Unlink the scans", edits.unlink, chosen)
+            add_item(menu, "They are different people", unlink)
         menu.addSeparator()
         self.fill_moves(add_submenu(menu, "Move to cluster"))
         menu.addSeparator()

@@ -46,6 +46,7 @@ class Notices(QWidget):
         model.results.status_changed.connect(self._refresh)
         model.clusters_changed.connect(self._refresh)
         model.results.doubts_changed.connect(self._refresh)
+        model.state_changed.connect(self._refresh)
         model.autosave.changed.connect(self._refresh)
         model.named_regions.changed.connect(self._refresh)
         model.theme_changed.connect(self._draw)
@@ -87,15 +88,31 @@ class Notices(QWidget):
         if self._changed_files:
             words = f"Files have changed for {_some(self._changed_files)}, and are read afresh."
             yield Notice(words, dismissible=True)
-        doubts = by_subject(one for one in results.doubts if not one.contrast)
+        doubts = by_subject(one for one in results.doubts if one.is_of_scan)
         if doubts and model.state.kind.has_intensities:
             words = f"There are doubts about the scans of {_some(list(doubts))}."
             yield Notice(words, [("Review…", partial(open_review, self, model))], dismissible=True)
+        yield from self._repeats()
         if left_out := by_subject(one for one in results.doubts if one.contrast):
             words = f"A contrast of {_some(list(left_out))} is left out of its atlas."
             details = "\n".join(f"{id}: {why}" for id, why in left_out.items())
             why = ("Details", lambda: MessageDialog(self, "Contrasts left out", details).open())
             yield Notice(words, [why], dismissible=True)
+
+    def _repeats(self) -> Iterator[Notice]:
+        """One group at a time, and none while the map is behind an answer."""
+        model = self._model
+        doubt = next((one for one in model.results.doubts if one.same_person), None)
+        if doubt is None or not model.results.is_mapped:
+            return
+        ids = doubt.same_person
+        each = list({model.subjects[id].whose: id for id in ids}.values())
+        ways: list[tuple[str, Callable[[], object]]] = [
+            ("Select them", partial(model.select, ids)),
+            ("Same person", partial(model.edit, "Link the scans", edits.link, ids)),
+            ("Different people", partial(model.edit, "Unlink the scans", edits.unlink, each)),
+        ]
+        yield Notice(doubt.text, ways, dismissible=True)
 
     def _explain(self, problem: Exception, ways: list[tuple[str, Callable[[], object]]]) -> Notice:
         words = details = without_flags(str(problem)) or "The work stopped on an unexpected error."

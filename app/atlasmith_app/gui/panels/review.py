@@ -183,7 +183,7 @@ class ReviewRows(QAbstractListModel):
 
     def _doubts(self, id: str, least: Gravity) -> str:
         doubts = (one for one in self._model.results.doubts if one.subject == id)
-        words = in_words((one for one in doubts if not one.contrast), least)
+        words = in_words((one for one in doubts if one.is_of_scan), least)
         return words if words and self.is_shown(id) else ""
 
     def remark(self, id: str) -> str:

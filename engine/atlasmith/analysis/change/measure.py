@@ -16,6 +16,7 @@ from atlasmith.analysis.change.scale import (
     skull_notes,
     skull_warnings,
 )
+from atlasmith.core.doubts import Doubt
 from atlasmith.core.errors import InputError, some
 from atlasmith.core.geometry.labelspace import encode, warp_segmentation
 from atlasmith.core.grid import Array
@@ -198,7 +199,7 @@ def change(results: Results, person: str, visits: Sequence[str] | None = None) -
         tuple(parts),
         tuple(_notes(results.state, person, pair, bool(tissues)))
         + tuple(skull_notes(skull, parts[0].percent)),
-        (*_warnings(ids, scans, found), *skull_warnings(skull)),
+        (*_warnings(subjects.visit_doubts(*ids), scans, found), *skull_warnings(skull)),
         skull,
     )
 
@@ -271,8 +272,8 @@ def _notes(state: State, asked: str, pair: Sequence[Subject], has_tissues: bool)
         yield "No tissues were found, so the brain is all that lies inside the outline, fluid too."
 
 
-def _warnings(ids: Sequence[str], scans: Sequence[Scan], found: Halfway) -> Iterator[str]:
-    yield from (f"{id}: {scan.doubt}" for id, scan in zip(ids, scans, strict=True) if scan.doubt)
+def _warnings(doubts: Sequence[Doubt], scans: Sequence[Scan], found: Halfway) -> Iterator[str]:
+    yield from (f"{doubt.subject}: {doubt.cause} {doubt.consequence}".strip() for doubt in doubts)
     if np.array_equal(scans[0].image.data, scans[1].image.data):
         yield "The two visits are copies of one scan, so they can show no change."
     if not is_one_brain(found):

@@ -69,6 +69,8 @@ def effect_map(
     if is_size and question.relative and not model.contrast.paired:
         model = design(results, question, results.subjects().head_sizes(model.ids, quick))
     notes, flags, atlas = model.notes, results.map().scan_flags, common.atlas()
+    repeats = (one for one in results.map().doubts if one.same_person and one.subject in model.ids)
+    notes += tuple(dict.fromkeys(one.text for one in repeats))
     found = measured(results, question, model, common)
     with serial_blas():
         parts = spread(lambda part: model.contrast.fit(found.read(part, model)), found.maps.parts())

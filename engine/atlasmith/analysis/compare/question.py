@@ -180,7 +180,7 @@ def design(
     `head_sizes` become one more control. Dividing by them would suit only what grows in
     proportion to the head, and most regions grow more slowly.
     """
-    state, subset = results.state, listed(question.subset)
+    state, subset = results.linked, listed(question.subset)
     read = reader(state, question.orders, question.categories)
     name, *partners = factors(state, question.covariate) if question.covariate else ("",)
     partners += [question.interaction] if question.interaction else []
@@ -350,7 +350,7 @@ def _groups(
     results: Results, between: Sequence[str], whole: bool
 ) -> tuple[Column, bool, list[str]]:
     """The first group as 1 and the second as 0, whether the scans chose them, and notes."""
-    state = results.state
+    state = results.linked
     labels = [label.name for name in between if (label := state.find_label(name))]
 
     def labelled(name: str) -> set[str]:

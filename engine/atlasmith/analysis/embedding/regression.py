@@ -162,7 +162,7 @@ def regress(
     `subset` holds conditions such as `age=60..80`, `CDR>0` or `sex=F`. A range includes both ends.
     `categories` names the covariates whose numbers are only codes, such as sites 1, 2 and 3.
     """
-    state, subset = results.state, listed(subset)
+    state, subset = results.linked, listed(subset)
     read = reader(state, orders, categories)
     target = read(column, covariate)
     given = control_columns(state, controls, read, select(state, subset))
@@ -214,7 +214,7 @@ def statistics(
 
     With none named, all are tried, and those that are constant, text or too rare are skipped.
     """
-    state = results.state
+    state = results.linked
     read = reader(state, orders, categories)
     for name in listed(controls):
         read(predictor, name).require_variation()

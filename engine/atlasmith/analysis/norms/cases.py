@@ -115,7 +115,7 @@ def find_case(
 
 def subject_case(results: Results, id: str) -> Case:
     """An excluded subject is taken as a scan from outside, with what the table says of it."""
-    subject = results.state.subject(id)
+    subject = results.linked.subject(id)
     if subject.excluded and results.state.kind.has_intensities:
         return _admitted(results, subject)
     results.require_included(id)
@@ -135,7 +135,7 @@ def scan_case(
 
     So is anyone whom the scan's file, or one of the two folders above it, is named after.
     """
-    state = results.state
+    state = results.linked
     batch.require_scans(state)
     if segmentation and (regions_are_computed(state) or not state.has_regions):
         raise InputError(
@@ -165,5 +165,5 @@ def _admitted(results: Results, subject: Subject, namesakes: Iterable[str] = ())
     persons = frozenset([subject.whose, *namesakes])
     if new_scan.distances.min() > 0:
         return Case(results, subject.id, subject, persons, new_scan)
-    twin = results.state.included[new_scan.distances.argmin()]
+    twin = results.linked.included[new_scan.distances.argmin()]
     return Case(results, subject.id, twin, persons | {twin.whose}, is_twin=True)

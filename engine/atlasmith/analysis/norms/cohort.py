@@ -73,7 +73,7 @@ class Norms:
         state = results.state
         if not state.kind.has_voxels:
             raise InputError(f"{state.name} is a study of {state.kind}, which have no volumes.")
-        self.results, self.roster = results, Roster(state, where, age_column, sex_column)
+        self.results, self.roster = results, Roster(results.linked, where, age_column, sex_column)
 
     def of(
         self,

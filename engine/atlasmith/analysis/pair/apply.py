@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar, cast
 
+import numpy as np
+
 from atlasmith.cohort.appearance import appearance
-from atlasmith.core.errors import InputError
+from atlasmith.core.errors import InputError, some
 from atlasmith.core.files import PathLike, refuse_overwriting
 from atlasmith.core.geometry import labelspace
 from atlasmith.core.grid import Grid
@@ -65,6 +67,17 @@ def warp(saved: SavedTransform, image: AnyImage, grid: Grid | None = None) -> An
     return cast(AnyImage, result)
 
 
+def lost_regions(file: PathLike, before: Image, after: Image) -> list[str]:
+    """A warning of the regions that a segmentation has lost in being warped, if any."""
+    ids = np.setdiff1d(before.data[before.data != 0], after.data[after.data != 0])
+    if not len(ids):
+        return []
+    return [
+        f"{file} loses {len(ids)} of its regions: {some([str(id) for id in ids], 30)}. They are "
+        "too small for the result's voxels, or lie outside its grid."
+    ]
+
+
 @dataclass(frozen=True)
 class Applied:
     """Whether a file was warped as an "image" or a "segmentation", and what should be checked."""
@@ -98,6 +111,7 @@ def apply_files(
     images.write_image(warped, output, saved.planar)
 
     doubts = [f"{folder}: {saved.doubt}"] if saved.doubt else []
+    doubts += lost_regions(image, source, warped) if segmentation else []
     on_source, on_target = (
         side is not None and images.is_same_grid(source.grid, side)
         for side in (saved.source, saved.target)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from atlasmith.analysis.pair.apply import lost_regions
 from atlasmith.core.errors import InputError
 from atlasmith.core.files import PathLike, atomic_folder
 from atlasmith.core.geometry import labelspace
@@ -257,11 +258,14 @@ def register_files(
         result = register(target, source, quality, **options)
         transform, grid = result.fixed_to_moving, result.fixed_grid
 
+        lost: list[str] = []
+
         def write_images() -> None:
             images.write_image(result.warp_image(source), draft / "warped.nii.gz", planar)
             if regions is not None:
                 warped = result.warp_segmentation(regions)
                 images.write_image(warped, draft / "segmentation.nii.gz", planar)
+                lost.extend(lost_regions(segmentation or "", regions, warped))
 
         def write_fields() -> None:
             there = back = None
@@ -286,4 +290,4 @@ def register_files(
             f"{moving} lies half a turn from {fixed}, as it would if one of their headers had an "
             "axis reversed. Left and right may then be swapped."
         )
-    return notes
+    return notes + lost

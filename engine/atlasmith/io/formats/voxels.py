@@ -12,13 +12,17 @@ from atlasmith.core.grid import Array
 
 _WHOLE = 0.01
 """How far from a whole number a stored id may be: a slope and intercept leave such errors."""
+_LEAPS = 10  # Times as many as the unsigned reading has.
 
 
 def as_intensities(values: Array) -> Array:
     """Float32 with no NaN or infinity.
 
     A bad voxel among good ones takes their median; larger bad areas become zero.
+    Unsigned values that were stored as signed ones are read as they were meant.
     """
+    if values.dtype.kind == "i" and _has_wrapped(values):
+        values = values.view(values.dtype.str.replace("i", "u"))
     with np.errstate(over="ignore", invalid="ignore"):
         data = values.astype(np.float32, copy=not values.flags.writeable)
     if values.dtype.kind != "f" or (good := np.isfinite(data)).all():
@@ -37,6 +41,22 @@ def as_intensities(values: Array) -> Array:
             neighbours.append(data[tuple(index)])
         data[lone] = np.nanmedian(neighbours, axis=0)
     return np.nan_to_num(data, copy=False)
+
+
+def _has_wrapped(values: Array) -> bool:
+    """Whether neighbours leap from the type's top to its bottom, and would not if unsigned.
+
+    A phase image leaps there too, but it crosses zero as often.
+    """
+    top = np.iinfo(values.dtype).max
+    if values.dtype.itemsize > 2 or values.min() > -0.9 * top or values.max() < 0.9 * top:
+        return False
+    signed, axis = values.astype(np.int32), int(np.argmax(values.shape))
+    leaps, mended = (
+        np.count_nonzero(np.abs(np.diff(one, axis=axis)) > 1.5 * top)
+        for one in (signed, signed % (2 * top + 2))
+    )
+    return bool(leaps > _LEAPS * (mended + 1))
 
 
 def as_region_ids(path: Path, values: Array) -> Array:

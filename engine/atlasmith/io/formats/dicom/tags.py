@@ -37,6 +37,7 @@ _GROUPS = (
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"),
     *("PixelValueTransformationSequence", "MREchoSequence", "MRModifierSequence"),
     *("MRTimingAndRelatedParametersSequence", "MRImageFrameTypeSequence", "MRDiffusionSequence"),
+    "RealWorldValueMappingSequence",
 )
 
 
@@ -182,10 +183,19 @@ def _frames(member: Member, dataset: Any) -> Iterator[DicomFrame]:
         if index and not (own and is_placed):  # such frames follow one another along their normal
             depth = offsets[index] - offsets[0] if is_placed else index * plane.thickness
             position = _moved(position, plane.directions, depth)
-        slope = _number(_find(sources, "RescaleSlope")) or 1.0
-        intercept = _number(_find(sources, "RescaleIntercept"))
+        slope, intercept = _scaling(dataset, sources)
         made = _shared(_acquisition(dataset, sources))
         yield DicomFrame(member, index, instance, made, _shared(plane), position, slope, intercept)
+
+
+def _scaling(dataset: Any, sources: Sequence[Any]) -> tuple[float, float]:
+    """From stored values to real ones. In MR the rescaling may be for display alone."""
+    if _text(dataset.get("Modality")).upper() == "MR":
+        mappings = [*sources, *(dataset.get("RealWorldValueMappingSequence") or ())[:1]]
+        if slope := _number(_find(mappings, "RealWorldValueSlope")):
+            return slope, _number(_find(mappings, "RealWorldValueIntercept"))
+    slope = _number(_find(sources, "RescaleSlope")) or 1.0
+    return slope, _number(_find(sources, "RescaleIntercept"))
 
 
 @functools.lru_cache(maxsize=256)
