@@ -141,3 +141,8 @@ def test_groups_that_a_covariate_defines_get_a_p_even_as_clusters(study):
 def test_a_wrong_question_says_why(study, asked, message):
     with pytest.raises(InputError, match=message):
         study.compare(**asked)
+
+
+def test_the_maps_regression_takes_a_curve_too_but_not_the_covariates_own(study):
+    found = study.stats(covariates=["patient", "age"], controls=["age^2", "sex"]).regressions
+    assert [one.controls for one in found] == [("age", "age²", "sex"), ("sex",)]

@@ -22,6 +22,7 @@ from atlasmith.study.covariates import Orders as Orders
 from atlasmith.study.covariates import (
     column,
     control_columns,
+    factors,
     listed,
     predictor,
     reader,
@@ -165,8 +166,10 @@ def regress(
     state, subset = results.linked, listed(subset)
     read = reader(state, orders, categories)
     target = read(column, covariate)
-    given = control_columns(state, controls, read, select(state, subset))
-    fixed = [control for control in given if control.name != target.name]
+    # Its own square or product would explain the covariate away.
+    own = target.name.casefold()
+    others = [one for one in listed(controls) if own not in map(str.casefold, factors(state, one))]
+    fixed = control_columns(state, others, read, select(state, subset))
     design = build_design(
         target, fixed, select(state, subset), state.persons, _SPARE_PERSONS, subset
     )
@@ -216,7 +219,7 @@ def statistics(
     """
     state = results.linked
     read = reader(state, orders, categories)
-    for name in listed(controls):
+    for name in (name for term in listed(controls) for name in factors(state, term)):
         read(predictor, name).require_variation()
     if not select(state, listed(subset)).any():
         raise InputError(f"No subject has {' and '.join(listed(subset))}. Widen the subset.")
