@@ -43,6 +43,8 @@ ROWS = {
     "live": "live:run",
     "live-volumes": "live:run_volumes",
     "tissues": "tissues:run",
+    "lesions": "tissues:run_lesions",
+    "rescans": "tissues:run_rescans",
     "outlines": "outlines:run",
     "outlines-mice": "outlines:run_mice",
     "outlines-live": "outlines:run_live",

@@ -1,7 +1,8 @@
-"""Tissues beside ANTsPy's Atropos, and how even the bias field leaves white matter."""
+"""Tissues beside ANTsPy's Atropos, lesions, rescans, and how even white matter is left."""
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from atlasmith import read_image, read_segmentation
+from atlasmith import Study, read_image, read_segmentation
+from atlasmith.analysis.new_scan.preparation import prepare_files
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array
 from atlasmith.prepare.bias_field import bias_field
@@ -42,6 +44,37 @@ def run(work: Path, count: int | None = None) -> Iterator[Figure]:
         yield Figure(f"{name}, grey matter", grey, "Dice", target, note)
         yield Figure(f"{name}, white matter", white, "Dice", target, f"the worst {worst[1]:.3f}")
     yield _evenness(count)
+
+
+def run_lesions(work: Path) -> Iterator[Figure]:
+    for patient in ("patient19", "patient07"):
+        t1, flair, truth = (
+            data_folder() / f"ms-lesions/{patient}_{name}.nii.gz"
+            for name in ("T1w", "FLAIR", "lesion")
+        )
+        drawn = read_image(truth).data > 0
+        for name, second in (("T1", None), ("FLAIR", flair)):
+            list(prepare_files(t1, work / name, flair=second))
+            found = read_image(work / name / f"{patient}_T1w_lesions.nii.gz").data > 0
+            note = f"{found.sum() / 1000:.1f} ml of {drawn.sum() / 1000:.1f}"
+            dice = 2 * (found & drawn).sum() / (found.sum() + drawn.sum())
+            yield Figure(f"{patient}'s lesions, from {name}", dice, "Dice", note=note)
+
+
+def run_rescans(work: Path) -> Iterator[Figure]:
+    os.environ["TEMPLATEFLOW_HOME"] = str(data_folder() / "templateflow")
+    rows = {row["id"]: row for row in scores.cohort(data_folder() / "oasis-volumes")}
+    pairs = [(id, row["rescan_of"]) for id, row in rows.items() if row["rescan_of"]]
+    scans = [rows[id]["image"] for pair in pairs for id in pair]
+    with Study.create(work / "rescans", scans, parcellation="CerebrA", clusters=1) as study:
+        sizes = {(row["id"][:4], row["name"]): row["volume_mm3"] for row in study.volumes()}
+    for name in ("Hippocampus", "Amygdala", "Caudate", "Putamen", "Thalamus"):
+        both = [
+            [sizes[id, f"Left {name}"] + sizes[id, f"Right {name}"] for id in pair]
+            for pair in pairs
+        ]
+        apart = np.ptp(both, axis=1) / np.mean(both, axis=1)
+        yield Figure(f"two rescans, {name.lower()}", 100 * apart.mean(), "% apart", "1")
 
 
 def _dice(found: Array, truth: Array) -> list[float]:

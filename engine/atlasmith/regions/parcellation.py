@@ -7,7 +7,6 @@ worked out once, in the template of the tissues.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -33,14 +32,6 @@ _REACH = 2.5, 2.5, 8.0  # Millimetres that a border may move, for each tissue.
 # Their voxels that show fluid hide some more of it behind white matter, as at the alveus.
 _STILL_GREY, _ALL_FLUID = 0.5, 0.7
 _IS_MNI = 2.5  # Millimetres that the template moves to fit another edition of itself.
-# In a mean of young brains the narrow parts of the ventricles look grey, so only their names tell.
-_FLUID = re.compile(
-    r"ventricle|aqueduct|cerebrospinal|(?<![a-z])(vent|csf)(?![a-z])", re.IGNORECASE
-)
-
-
-def is_fluid(name: str) -> bool:
-    return bool(_FLUID.search(name))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atlasmith.core.grid import Array, Grid
-from atlasmith.regions.parcellation import is_fluid
+from atlasmith.io.regions import Region
 from atlasmith.registration.scan import Scan
 
 # Standard deviations in percent, from two rescans at 1 mm. Ventricles vary with hydration.
@@ -41,7 +41,7 @@ class Noise:
     def range(self, kind: str, name: str, volume: float) -> float:
         """The percentage that a part stays within 19 times in 20."""
         least = {"brain": _BRAIN, "tissue": _PART}.get(
-            kind, _VENTRICLE if is_fluid(name) else _PART
+            kind, _VENTRICLE if Region(0, name, "").is_fluid else _PART
         )
         width = (volume / self.grid.voxel_volume) ** (1 / self.grid.ndim)
         own = self.coarseness * np.hypot(least, _BORDER * self.scatter / width)

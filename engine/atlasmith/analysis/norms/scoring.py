@@ -18,7 +18,7 @@ from atlasmith.core.image import Image, Segmentation
 from atlasmith.io.regions import Region
 from atlasmith.prepare.priors import priors
 from atlasmith.prepare.tissues import TISSUES, Tissues
-from atlasmith.regions.parcellation import Parcels, is_fluid
+from atlasmith.regions.parcellation import Parcels
 from atlasmith.registration.scan import Scan
 from atlasmith.stats.centiles import VolumeNorm, fit_volumes, has_norm
 
@@ -93,7 +93,7 @@ def score(
     border = _BORDER * min(grid.voxel_volume ** (1 / grid.ndim), 1) / norm.units ** (1 / grid.ndim)
     noise = np.where(loads, _RESCAN_LOAD, np.hypot(_RESCAN, border))
     if foreign:
-        fluid = np.array([is_fluid(region.name) for region in regions])
+        fluid = np.array([region.is_fluid for region in regions])
         grey = ~fluid & ~loads & [not _WHITE.search(region.name) for region in regions]
         if grey.sum() >= _MANY:
             # Less grey matter throughout may be disease, so only more is put down to the scanner.
