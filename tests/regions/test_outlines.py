@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,9 +15,12 @@ from space_files import write_space
 from atlasmith import Image, InputError, Segmentation, Study, read_image, read_segmentation
 from atlasmith.core.grid import Grid
 from atlasmith.io.tables import read_table
+from atlasmith.prepare.priors import FLUID
+from atlasmith.regions import layers
+from atlasmith.regions.carrying import Patch
 from atlasmith.regions.drawing import Drawing
 from atlasmith.regions.segment import dice
-from atlasmith.study import outlines
+from atlasmith.study import edits, outlines
 from atlasmith.study.state import LESIONS, MASK
 from atlasmith_app.cli import main
 
@@ -117,9 +121,56 @@ def test_a_file_is_never_put_where_it_was_not_drawn(study, home):
     ]:
         with pytest.raises(InputError, match=cause):
             study.add_outline(file, on)
-    study.configure(space=write_space(home / "space")[0], parcellation=ball)
     with pytest.raises(InputError, match=r"ball\.nii\.gz has the grid of this study's atlases"):
+        study.configure(space=write_space(home / "space")[0], parcellation=ball)
+    assert study.state.settings.parcellation is None
+
+    study.add_outline(saved(home / "v.nii", own.data == VENTRICLE, own), "s0")
+    with pytest.raises(InputError, match="lies elsewhere"):
+        study.add_outline(saved(home / "n.nii", own.data == NUCLEUS, own), "s0")
+    shutil.copy(home / "scans/s2.nii.gz", home / "scans/s0.nii.gz")
+    with pytest.raises(InputError, match="outlines of s0 were drawn on another scan"):
         study.volumes()
+
+
+def test_regions_that_overlap_are_each_carried_whole(study, home):
+    own = truth(home, "s0")
+    part = (own.data == NUCLEUS) & (
+        np.indices(own.shape)[0] > np.argwhere(own.data == NUCLEUS)[:, 0].mean()
+    )
+    study.add_outline(saved(home / "n.nii", own.data == NUCLEUS, own), "s0", "Whole")
+    study.add_outline(saved(home / "p.nii", part, own), "s0", "Part")
+    for id, size in sizes(study, "Whole").items():
+        assert size == pytest.approx(truth(home, id).volumes()[NUCLEUS], rel=0.2)
+
+
+def test_a_ball_lies_over_given_segmentations_and_outlasts_its_clusters_name(study, home):
+    study.add(write_cohort(home / "scans", len(IDS), size=96))
+    study.add_outline(ball_on_atlas(home, 12)[0], "1", "Ball")
+    study.edit(edits.rename_cluster, study.clusters()[0].id, "All")
+    ball, area = ball_on_atlas(home)
+    study.add_outline(ball, "All", "Ball")
+    id, subjects = outlines.region_named(study.state, "Ball").id, study.results().subjects()
+    shown = [np.count_nonzero(subjects.regions(one).data == id) for one in IDS]
+    assert np.mean(shown) * subjects.regions("s0").grid.voxel_volume == pytest.approx(
+        area, rel=0.15
+    )
+
+
+def test_a_carried_correction_gives_no_fluid_to_a_region_of_tissue():
+    grid, fractions = Grid((6, 6, 6), np.eye(4)), np.zeros((5, 6, 6, 6), np.uint8)
+    fractions[FLUID, 4:] = 255
+    before = Segmentation((np.indices(grid.shape)[0] < 2).astype(np.int16), grid.affine)
+    everywhere = np.ones(grid.shape, bool)
+    patch = Patch(
+        replace(before, data=everywhere.astype(np.int16)),
+        np.array([1]),
+        np.ones(1),
+        np.ones(1),
+        everywhere,
+    )
+    tissues = SimpleNamespace(fraction=lambda n: Image(fractions[n] / 255, grid.affine))
+    assert layers.combined(grid, before, [patch], [], tissues).volumes() == {1: 4 * 36}
 
 
 def test_a_few_regions_on_a_foreign_grid_are_not_taken_for_mni152(tmp_path):
@@ -175,6 +226,9 @@ def test_a_correction_of_a_parcel_wins_teaches_and_lies_beside_own_regions(study
     found = sizes(study, "Right nucleus")
     assert found["s0"] == pytest.approx((is_nucleus & ~half).sum() * regions.grid.voxel_volume)
     assert all(0.35 < found[id] / nuclei[id] < 0.65 for id in IDS)
+
+    study.add_outline(file.with_name("s2_dseg.nii.gz"), "s2")  # untouched, and out of date by now
+    assert study.outlines()[0]["subjects"] == ["s0"]
 
     study.configure(parcellation=None)
     assert sizes(study, "Right nucleus (drawn)")["s0"] == found["s0"]

@@ -42,7 +42,7 @@ def add(
         state = study.state
     names = {region.id: region.name for region in state.outline_regions}
     new = [names[state.shown_id(one)] for one in state.outlines if one not in before]
-    show(f"Outlined on {on}: {some(new)}." if new else f"{file} is just as the study has it.")
+    show(f"Outlined on {on}: {', '.join(new)}." if new else f"{file} is just as the study has it.")
 
 
 @app.command("list")
@@ -58,7 +58,7 @@ def list_(folder: StudyFolder, threads: Threads = None) -> None:
         show("Nothing is outlined. Draw in the window, or use `atlasmith regions add`.")
     if held_out:
         count = f"{held_out.subjects} subject{'s' * (held_out.subjects > 1)}"
-        show(f"Held-out Dice: {held_out.dice:.2f}, of {count}.")
+        show(f"Held-out Dice: {held_out.dice:.2f}, of {count}, over all regions.")
 
 
 @app.command()

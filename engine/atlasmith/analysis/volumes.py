@@ -57,6 +57,8 @@ def volumes(
     doubts = by_subject(results.doubts()) if computed else {}
     for id in outlined.set_aside():
         doubts[id] = f"{doubts.get(id, '')} {_SET_ASIDE}".strip()
+    if said := " ".join(outlined.warnings() if outlined.are_carried else ()):
+        doubts = {id: f"{doubts.get(id, '')} {said}".strip() for id in sizes}
     if doubts:
         rows = [row | {"warning": doubts.get(row["id"])} for row in rows]
     if wide:
@@ -104,7 +106,8 @@ def _means(results: Results, contrast: str, id: str) -> dict[int, float]:
             results.contrasts().fit(id, contrast).pose,
         )
     image, found = read_image(path), dict[int, float]()
-    for regions in filter(None, (results.subjects().regions(id), results.outlined().beneath(id))):
+    layers = results.subjects().regions(id), results.outlined().beneath(id)
+    for regions in filter(None, (*layers, *results.outlined().own_regions(id))):
         coordinates = Transform(pose).coordinates(regions.grid, image.grid)
         values = sample(image.data, coordinates, 1, extent(image.shape), np.nan)
         coded, known = encode(regions), np.isfinite(values)

@@ -48,6 +48,7 @@ from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, Subje
 from atlasmith.run.remote import Workers
 from atlasmith.shapes.points.meanshape import MeanShape
 from atlasmith.shapes.segmentations.labelmodel import LabelModel
+from atlasmith.study import spaces
 from atlasmith.study.editable import EditableStudy
 from atlasmith.study.outlines import NAMES, region_named, remove_outlines
 from atlasmith.study.record import FileCheck, Files
@@ -116,6 +117,12 @@ class Study(EditableStudy):
     def reference_notes(self, state: State | None = None) -> list[str]:
         """A note if the study was mapped before, and the next map needs a new reference."""
         return [_NEW_REFERENCE] * self._pipeline.cohort(state or self.state).needs_new_reference()
+
+    def apply(self, state: State) -> None:
+        file, now = state.settings.parcellation, self.state
+        if file and file != now.settings.parcellation and self.is_mapped(now):
+            spaces.check_beside_atlases(state, self.results(now).atlas_grid())
+        super().apply(state)
 
     def check_files(self) -> FileCheck:
         self._pipeline.forget()

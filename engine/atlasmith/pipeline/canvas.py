@@ -27,8 +27,10 @@ class Canvas:
     lesions: Array | None = None
 
 
-def subject_canvas(state: State, id: str, scan: Scan, regions: Segmentation | None) -> Canvas:
-    whole, ground = (scan.head or scan).image, Ground(id)
+def subject_canvas(
+    state: State, ground: Ground, scan: Scan, regions: Segmentation | None
+) -> Canvas:
+    whole = (scan.head or scan).image
     image = Image(whole.data * np.float32(scan.scale) + np.float32(scan.offset or 0), whole.affine)
     drawn = {one.what: one.drawing for one in state.outlines if one.on == ground}
 
@@ -54,8 +56,13 @@ def with_outlines(
     data = np.zeros(grid.shape, np.int32)
     if regions is not None:
         data[:] = warp_segmentation(regions, Transform().coordinates(grid, regions.grid), grid).data
-    drawn = [one for one in state.outlines if one.on == ground and isinstance(one.what, int)]
+    drawn = [one for one in state.outlines if isinstance(one.what, int) and one.on.is_same(ground)]
+    if ground.atlas is not None:  # An earlier atlas of the cluster had another shape.
+        drawn = [one for one in drawn if one.on.atlas == ground.atlas]
     data[np.isin(data, list(map(state.shown_id, drawn)))] = 0
-    for outline in drawn:
+    own = np.where(data > state.own_offset, data, 0)
+    for outline in sorted(drawn, key=lambda one: not one.of_parcel):
         outline.drawing.paint(data, grid, state.shown_id(outline))
+        if outline.of_parcel:
+            np.copyto(data, own, where=own > 0)
     return Segmentation(data, grid.affine)

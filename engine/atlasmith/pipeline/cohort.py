@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from atlasmith.atlas.localize import Localization
 from atlasmith.cohort.contrast_names import is_lesion_mask
-from atlasmith.core.errors import InputError
+from atlasmith.core.errors import InputError, some
 from atlasmith.manifold.people import Joined
 from atlasmith.pipeline import embed
 from atlasmith.pipeline.align import NotRead, make_frame, read_all, reading_steps
@@ -32,7 +32,7 @@ from atlasmith.pipeline.visits import common_of_persons, weighted_mean
 from atlasmith.run.runner import Runner
 from atlasmith.run.steps import Step
 from atlasmith.study.record import Files, Source
-from atlasmith.study.state import State
+from atlasmith.study.state import Outline, State
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -81,8 +81,22 @@ class CohortResults:
         frame, state = self._as_read(), self.state
         if not state.kind.has_intensities:
             return frame
+        self.require_same_scans(state.outlines)
         needed = any(map(shows_lesions, state.contrasts[1:]))
         return with_tissues(frame, state, self._aligned_contrasts() if needed else None)
+
+    def scan_key(self, id: str) -> str:
+        return self.files.of([self.state.subject(id)])[id]["image"].key
+
+    def require_same_scans(self, outlines: Iterable[Outline]) -> None:
+        included = {subject.id for subject in self.state.included}
+        drawn = {(one.on.name, one.on.scan) for one in outlines if one.on.subject in included}
+        if other := sorted({id for id, key in drawn if key and key != self.scan_key(id)}):
+            raise InputError(
+                f"The outlines of {some(other)} were drawn on another scan than the study now has, "
+                "and would lie in a wrong place. Bring that scan back, or remove them with "
+                "`atlasmith regions remove STUDY --on ID`."
+            )
 
     def read(self) -> None:
         """Bring every included subject's files into the cache."""

@@ -14,6 +14,7 @@ from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.values import Atlas
 from atlasmith.prepare.intensity import template_scan
+from atlasmith.prepare.tissues import Tissues
 from atlasmith.regions import carrying, corrector, layers
 from atlasmith.regions.carrying import Example, Patch, Target
 from atlasmith.regions.corrector import UNTRAINED, Corrector, Disputes
@@ -72,14 +73,14 @@ def has_edge(cache: Cache, scan: Step[Scan], own: Step[Patch], id: int) -> Array
     return np.array([carrying.has_edge(cache.get(scan), cache.get(own).regions, id)])
 
 
-@ATLASES.stage("share_of_scan", "1", _READING, hot=True)
+@ATLASES.stage("share_of_scan", "2", _READING, hot=True)
 def share_of_scan(cache: Cache, scan: Step[Scan], own: Step[Patch]) -> Array:
-    """The outlines' box over the scan's."""
+    """The outlines' box, and their volume, over the scan's box."""
     part, whole = (
         grid.size * grid.voxel_volume
         for grid in (cache.get(own).regions.grid, cache.get(scan).grid)
     )
-    return np.array([part / whole])
+    return np.array([part, cache.get(own).sizes.sum()]) / whole
 
 
 @ATLASES.stage("closely_registered", "1", "Registering to the cohort's template")
@@ -161,7 +162,15 @@ def combined(
     parcels: Step[Any] | None,
     corrections: tuple[Step[Patch], ...],
     own: tuple[Step[Patch], ...],
+    tissues: Step[Tissues] | None,
+    fluid: Ids,
 ) -> Parcels:
     base = cache.get(parcels) if parcels else None
     patches = list(cache.lazily(corrections)), list(cache.lazily(own))
-    return layers.combined((base or cache.get(scan)).grid, base, *patches)
+    return layers.combined(
+        (base or cache.get(scan)).grid,
+        base,
+        *patches,
+        cache.get(tissues) if tissues else None,
+        fluid,
+    )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from atlasmith.core.errors import some
 from atlasmith.core.image import Segmentation
 from atlasmith.pipeline.outlines import Group, Outlines
 from atlasmith.regions import layers
@@ -14,6 +15,7 @@ from atlasmith.regions.segment import dice
 from atlasmith.study.state import Ground
 
 _MOST_HELD_OUT = 20
+_UNLIKE = 8  # Times the size: even ventricles seldom differ so much.
 
 
 class Outlined:
@@ -76,6 +78,34 @@ class Outlined:
         """A subject's parcellation with its corrections, which the user's own regions may cover."""
         step = self._outlines.corrected_parcels(id)
         return self._runner.get(step) if step else None
+
+    def own_regions(self, id: str) -> list[Segmentation]:
+        """Each group of the user's own regions by itself, since some may cover others."""
+        patches = self._outlines.patches(id).items() if self.are_carried else ()
+        return [self._runner.get(step).regions for group, step in patches if not group.corrects]
+
+    def warnings(self) -> list[str]:
+        """Why the carried regions of all subjects are in doubt."""
+        outlines, found = self._outlines, []
+        flags, sources = outlines.cohort.map().scan_flags, outlines.sources()
+        for group in outlines.groups():
+            if all(on.subject in flags for on in group.grounds):
+                names = some([on.name for on in group.grounds])
+                found.append(
+                    f"Regions are carried only from {names}, whose own measures are in doubt."
+                )
+        for outline in outlines.state.region_outlines:
+            id, size = (
+                outlines.state.shown_id(outline),
+                outline.drawing.count() * outline.drawing.grid.voxel_volume,
+            )
+            filed = next((on.name for on, source in sources.items() if id in source.in_file), None)
+            if size and filed and not 1 / _UNLIKE < outlines.size_in(filed, id) / size < _UNLIKE:
+                found.append(
+                    f"Region {id} is drawn on {outline.on.name} at a very different size from that "
+                    f"in the segmentation of {filed}. Two structures may be sharing one id."
+                )
+        return list(dict.fromkeys(found))
 
     def _groups(self, region: int | None) -> list[Group]:
         return [group for group in self._outlines.groups() if region in (None, *group.ids)]

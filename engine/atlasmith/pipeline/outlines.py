@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from atlasmith.core.geometry.transforms import Transform
+from atlasmith.core.grid import Array
 from atlasmith.core.image import Segmentation
 from atlasmith.core.threads import spread
 from atlasmith.pipeline import outline_stages as stages
@@ -40,7 +41,8 @@ _VOTERS = {2: 20, 3: 15}  # The nearest sources vote, in 2D and in 3D.
 _REGISTERED = {2: 20, 3: 10}  # So many, if each is registered to the scan.
 _WIDE = 0.6  # Of a scan's box.
 _FIRST_VOTERS = 3  # For the first version.
-_FEW_REGIONS = 8  # More than this, outlined together, are anatomy: none is tested for an edge.
+# More regions than this, which fill such a share of a scan's box, are anatomy and have edges.
+_FEW_REGIONS, _FILLED = 8, 0.1
 _TEACHERS, _LARGE_TEACHERS, _LARGE = (
     10,
     3,
@@ -84,6 +86,7 @@ class Outlines:
         self.cohort, self.state, self.quick = cohort, state, quick
         self.known: dict[object, Any] = {}
         self._get, self._parcellated = cohort.runner.get, state.settings.parcellation is not None
+        self._fluid = tuple(region.id for region in state.parcels if region.is_fluid)
         given = [bool(subject.segmentation) for subject in state.included]
         self._all_given = all(given)
         self.mixes = bool(state.region_outlines) or (
@@ -118,6 +121,7 @@ class Outlines:
 
     @once
     def sources(self) -> dict[Ground, Source]:
+        self.cohort.require_same_scans(self.state.region_outlines)
         found = {Ground(id): Source(ids) for id, ids in self._ids_in_files().items() if ids}
         every = {id for source in found.values() for id in source.in_file}
         for source in found.values() if not self._parcellated else ():
@@ -144,22 +148,42 @@ class Outlines:
             together[tuple(grounds[id]), 0 < id < self.state.own_offset].append(id)
         found = []
         for (on, corrects), ids in together.items():
-            group = Group(tuple(ids), on, corrects)
-            plain = () if corrects or len(ids) > _FEW_REGIONS else self._without_edge(group)
-            if rest := tuple(id for id in ids if id not in plain):
-                found.append(self._with_width(replace(group, ids=rest)))
-            found += [replace(group, ids=plain, has_edge=False)] * bool(plain)
-        return sorted(found, key=lambda group: (not group.has_edge, len(group.grounds)))
+            whole = Group(tuple(ids), on, corrects)
+            covered, plain = self._covered(whole), self._without_edge(whole)
+            rest = [id for id in ids if id not in covered]
+            parts = [[id] for id in covered] + [
+                [id for id in rest if (id in plain) == so] for so in (0, 1)
+            ]
+            for part in filter(None, parts):
+                group = Group(tuple(part), on, corrects, part[0] not in plain)
+                found.append(self._with_width(group) if group.has_edge else group)
+        return found
 
     def patches(self, id: str) -> dict[Group, Step[Patch]]:
-        """A subject's part of each group: those that are carried first, so that its own win."""
-        own, groups = Ground(id), self.groups()
-        carried = {g: self._carried(g, id) for g in groups if own not in g.grounds}
-        return carried | {g: self._outlined(g, own) for g in groups if own in g.grounds}
+        """A subject's part of each group, from the lowest to the one that lies on top.
+
+        Regions from segmentations lie under those that are only drawn, and carried under its own.
+        """
+        own, groups = Ground(id), self._in_order(Ground(id))
+        return {
+            g: self._outlined(g, own) if own in g.grounds else self._carried(g, id) for g in groups
+        }
+
+    def _in_order(self, own: Ground | None = None) -> list[Group]:
+        def height(group: Group) -> tuple[bool, ...]:
+            is_drawn = not any(group.ids[0] in self.sources()[on].in_file for on in group.grounds)
+            return is_drawn and not group.corrects, not group.has_edge, own in group.grounds
+
+        return sorted(self.groups(), key=height)
 
     def corrected_parcels(self, id: str) -> Step[Any] | None:
         corrections = {group: step for group, step in self.patches(id).items() if group.corrects}
         return self._combined(id, corrections) if corrections else self._parcels().get(id)
+
+    def size_in(self, subject: str, region: int) -> float:
+        """The size of a region that the subject has outlined."""
+        on = Ground(subject)
+        return float(self._get(self._outlined(Group((region,), (on,), False), on)).sizes[0])
 
     def held_out(self, group: Group, id: str) -> tuple[Step[Any], Step[Patch]] | None:
         """An outlined subject's regions as other people's outlines give them, and its own."""
@@ -175,7 +199,7 @@ class Outlines:
         scan, way, parcels = new_scan.scan, cache(from_template), None
         if self._parcellated:
             parcels = self.cohort.space().regions_of(scan, way, lambda: new_scan.tissues)
-        if not (groups := self.groups()):
+        if not (groups := self._in_order()):
             frame = self.cohort.plain_frame()
             are_tissues = frame.tissues is not None and frame.segmentations is frame.tissues.steps
             return parcels or (new_scan.tissues if are_tissues else None)
@@ -194,7 +218,7 @@ class Outlines:
 
         for group in groups:
             direct = register and group.has_edge
-            voters = self._nearest(group.grounds, new_scan.distances)
+            voters = self._nearest(self._sound(group), new_scan.distances)
             voters = voters[: (_REGISTERED if direct else _VOTERS)[scan.grid.ndim]]
             steps = [self._example(group, ground) for ground in voters]
             learnt = self.learnt(group)
@@ -209,7 +233,10 @@ class Outlines:
             )
             corrector = self._get(learnt) if learnt else UNTRAINED
             patches[group] = target.fitted(corrector) if group.has_edge else target.as_drawn()
-        return layers.combined((parcels or scan).grid, parcels, *_in_layers(patches))
+        own = new_scan.tissues if self._corrects_tissues(patches) else None
+        return layers.combined(
+            (parcels or scan).grid, parcels, *_in_layers(patches), own, self._fluid
+        )
 
     def in_use(self, clusters: Iterable[Cluster]) -> Iterator[Step[Any]]:
         """What outlasts pruning."""
@@ -251,18 +278,49 @@ class Outlines:
             return {id: {shown: value for value, shown in own.tolist()} for id, own in found}
         return {id: {value: value for value in own["ids"].tolist()} for id, own in found}
 
+    def _covered(self, group: Group) -> list[int]:
+        """Those whose drawing lies partly under another's. Each is carried by itself."""
+        found = set[int]()
+        for on in (
+            on for on in group.grounds if len(group.ids) > 1 and self.sources()[on].drawings
+        ):
+            patch = self._get(self._outlined(group, on))
+            seen, sizes = patch.regions.volumes(), zip(patch.ids.tolist(), patch.sizes, strict=True)
+            found |= {id for id, size in sizes if seen.get(id, 0) < 0.99 * size}
+        return sorted(found)
+
+    def _sound(self, group: Group) -> list[Ground]:
+        """The grounds to carry from: not a failed scan, or one without the regions, if others
+        are."""
+        if (key := ("sound", group)) not in self.known:
+
+            def is_empty(source: Source) -> bool:
+                return all(
+                    id in source.drawings and not source.drawings[id].count() for id in group.ids
+                )
+
+            held = [on for on in group.grounds if not is_empty(self.sources()[on])] or group.grounds
+            usable = set(self.cohort.map().usable([on.name for on in held]))
+            self.known[key] = [on for on in held if on.name in usable]
+        return self.known[key]
+
     def _without_edge(self, group: Group) -> tuple[int, ...]:
         """Those that follow no edge in the first few sources."""
-        sources = [(self._scan(on), self._outlined(group, on)) for on in group.grounds[:3]]
+        sources = [(self._scan(on), self._outlined(group, on)) for on in self._sound(group)[:3]]
+        is_anatomy = len(group.ids) > _FEW_REGIONS and self._shares(group)[1] > _FILLED
+        if group.corrects or is_anatomy:
+            return ()
         tests = {id: [stages.has_edge(*source, id) for source in sources] for id in group.ids}
         return tuple(
             id for id in tests if 2 * sum(self._get(t)[0] for t in tests[id]) < len(sources)
         )
 
     def _with_width(self, group: Group) -> Group:
-        first = group.grounds[0]
-        share = self._get(stages.share_of_scan(self._scan(first), self._outlined(group, first)))
-        return replace(group, is_wide=bool(share[0] > _WIDE))
+        return replace(group, is_wide=bool(self._shares(group)[0] > _WIDE))
+
+    def _shares(self, group: Group) -> Array:
+        first = self._sound(group)[0]
+        return self._get(stages.share_of_scan(self._scan(first), self._outlined(group, first)))
 
     def _scan(self, ground: Ground) -> Step[Scan]:
         if ground.atlas is None:
@@ -314,7 +372,7 @@ class Outlines:
         whose = found.persons
         others = (
             on
-            for on in group.grounds
+            for on in self._sound(group)
             if on.atlas or not other_people or whose[found.index[on.name]] != whose[found.index[id]]
         )
         return self._nearest(others, found.distances[found.index[id]])[: _VOTERS[found.ndim]]
@@ -344,7 +402,7 @@ class Outlines:
     def learnt(self, group: Group) -> Step[Corrector] | None:
         """What the outlined subjects teach, each being outlined by the others' votes."""
         if group not in self.known:
-            ids = [on.name for on in group.grounds if on.atlas is None and group.has_edge]
+            ids = [on.name for on in self._sound(group) if on.atlas is None and group.has_edge]
             voters = {id: self._voters(group, id, other_people=True) for id in ids[:_TEACHERS]}
             own = {id: self._outlined(group, Ground(id)) for id in voters if voters[id]}
             if len(own) > _LARGE_TEACHERS and self._get(own[min(own)]).regions.grid.size > _LARGE:
@@ -356,9 +414,13 @@ class Outlines:
         return self.known[group]
 
     def _combined(self, id: str, patches: Mapping[Group, Step[Patch]]) -> Step[Any]:
-        return stages.combined(
-            self._scan(Ground(id)), self._parcels().get(id), *_in_layers(patches)
-        )
+        found = self.cohort.plain_frame().tissues
+        own = found.steps[id] if found and self._corrects_tissues(patches) else None
+        parts = self._scan(Ground(id)), self._parcels().get(id), *_in_layers(patches)
+        return stages.combined(*parts, own, self._fluid)
+
+    def _corrects_tissues(self, groups: Iterable[Group]) -> bool:
+        return any(g.corrects for g in groups) and self.cohort.space().by_tissue is not None
 
 
 def _in_layers(patches: Mapping[Group, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:

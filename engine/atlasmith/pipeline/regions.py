@@ -68,6 +68,13 @@ def region_sizes(
         frame.segmentations,
     )
     where, own = domain(common.rounds[-1]), not carried and all(id in segmentations for id in ids)
+    # With only some segmentations, one measure for everyone spares groups a bias between methods.
+    if (
+        own
+        and frame.given_segmentations
+        and not (state.settings.parcellation or state.region_outlines)
+    ):
+        own = all(id in frame.given_segmentations for id in ids)
     steps = {
         id: own_sizes(segmentations[id], grey.get(id))
         if own

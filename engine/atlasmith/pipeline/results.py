@@ -39,7 +39,7 @@ from atlasmith.pipeline.template import CommonTemplate
 from atlasmith.pipeline.values import Atlas, Cluster, Clusters, CohortMap, SubjectView
 from atlasmith.pipeline.visits import with_person_templates
 from atlasmith.run.steps import Step
-from atlasmith.study.state import Covariate, State
+from atlasmith.study.state import Covariate, Ground, State
 
 
 class Results:
@@ -100,7 +100,7 @@ class Results:
         """The map's doubts, and in human brains those that the tissues raise."""
         known, state = self.map().doubts, self.state
         subjects = Subjects(self._cohort.plain_frame(), state)
-        computed = state.may_have_tissues or state.settings.parcellation is not None
+        computed = state.may_have_tissues or state.settings.parcellation or state.region_outlines
         if computed and subjects.are_human():
             return (*known, *tissue_doubts(subjects.totals()))
         return known
@@ -306,7 +306,9 @@ class Results:
         self.require_included(on)
         subjects = self.subjects()
         regions = subjects.regions(on) if state.has_regions else None
-        return subject_canvas(state, on, subjects.scan(on), regions)
+        return subject_canvas(
+            state, Ground(on, scan=self._cohort.scan_key(on)), subjects.scan(on), regions
+        )
 
     def subject_slice(self, subject: str) -> Image:
         self.require_included(subject)

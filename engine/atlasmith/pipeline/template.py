@@ -78,11 +78,6 @@ class CommonTemplate:
             steps[id] = compared.rate_map(where, self._steps.transforms[id], smoothing, pairs)
         return compared.maps_of(self._frame, self._steps, "rate", steps, smoothing)
 
-    @property
-    def grey_is_given(self) -> bool:
-        """Whether grey matter is a region of the subjects' own segmentations."""
-        return measures.given_grey(self._state, self._frame) is not None
-
     def require_grey(self) -> None:
         measures.require_grey(self._state, self._frame)
 

@@ -10,12 +10,15 @@ from atlasmith.core.geometry.grids import subgrid
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
+from atlasmith.prepare.priors import FLUID
+from atlasmith.prepare.tissues import Tissues
 from atlasmith.regions.carrying import Patch, narrowed
 from atlasmith.regions.drawing import Drawing, bounding_box, corners, covering
 from atlasmith.regions.parcellation import Parcels
 from atlasmith.regions.segment import dice
 
-_SAME_REGION = 0.3  # The least Dice of two outlines of one structure.
+SAME_REGION = 0.3  # The least Dice of two outlines of one structure.
+_STILL_SOLID = 0.25  # The most CSF in a voxel that a region of tissue may gain.
 _WHOLE_BRAIN = 0.5  # Of the parcellation's volume.
 
 
@@ -45,11 +48,18 @@ def as_outlined(
 
 
 def combined(
-    grid: Grid, parcels: Segmentation | None, corrections: Sequence[Patch], own: Sequence[Patch]
+    grid: Grid,
+    parcels: Segmentation | None,
+    corrections: Sequence[Patch],
+    own: Sequence[Patch],
+    tissues: Tissues | None = None,
+    fluid: Sequence[int] = (),
 ) -> Parcels:
     """The parcellation's regions with their `corrections`, under the user's `own` regions.
 
     Later patches lie on top. An own region takes no volume from the regions that it covers.
+    With `tissues`, others' corrections give CSF only to the regions `fluid`, and only CSF to those.
+    Otherwise an outline of a young brain would fill the fluid around an old one's hippocampus.
     """
     patches, voxel = [*corrections, *own], grid.voxel_volume
     grid = covering(
@@ -74,6 +84,10 @@ def combined(
         else:
             changed = _placed(Image(patch.changed, patch.regions.affine), grid)[1] > 0
             changed &= (placed != 0) | np.isin(data[box], patch.ids)
+            if tissues is not None:
+                wet = nearest(tissues.fraction(FLUID), _part(patch.regions, grid))
+                is_solid = (wet < _STILL_SOLID) & ~np.isin(data[box], fluid)
+                changed &= (placed == 0) | np.where(np.isin(placed, fluid), wet > 0.5, is_solid)
         data[box][changed] = placed[changed]
         differs = data != before
         for sign, values in ((-1, before[differs]), (1, data[differs])):
@@ -102,7 +116,7 @@ def shown_ids(
     """
     ids, volume = given.regions.tolist(), sum(given.volumes().values())
     scores = dice(given, Segmentation(nearest(parcels, given.grid), given.affine))
-    if 2 * sum(score > _SAME_REGION for score in scores.values()) > len(ids):
+    if 2 * sum(score > SAME_REGION for score in scores.values()) > len(ids):
         return {id: id for id in ids}
     if volume > _WHOLE_BRAIN * sum(parcels.volumes().values()):
         return {}
@@ -119,9 +133,13 @@ def nearest(image: Image, grid: Grid) -> Array:
     return image.data.ravel()[np.ravel_multi_index(tuple(at), image.shape, "clip")] * inside
 
 
+def _part(image: Image, grid: Grid) -> Grid:
+    return covering(corners(image.grid), grid)
+
+
 def _placed(image: Image, grid: Grid) -> tuple[tuple[slice, ...], Array]:
     """The box of a grid that holds the image, and the image there."""
-    part = covering(corners(image.grid), grid)
+    part = _part(image, grid)
     start = np.rint(grid.to_voxels(part.to_world(np.zeros(3)))).astype(int)
     return tuple(map(slice, start, start + part.shape)), nearest(image, part)
 

@@ -59,6 +59,11 @@ def driven_by(state: State, contrast: str) -> State:
         why = "A mask cannot drive the map"
         why = why if contrast_names.is_mask(contrast) else f"No subject has a {contrast} scan"
         raise InputError(f"{why}. Choose {' or '.join(offered)}.")
+    if name != state.modality and state.outlines:
+        raise InputError(
+            f"The study's outlines were drawn on {state.modality}, so {name} cannot drive the map. "
+            "Export the regions and remove the outlines first. The files can then be added again."
+        )
     subjects = tuple(swapped(subject, state.modality, name) for subject in state.subjects)
     changed = [
         path

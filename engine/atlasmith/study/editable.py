@@ -195,7 +195,7 @@ class EditableStudy:
 
     def import_regions(self, path: TableLike) -> None:
         """Take regions' names and colours from a FreeSurfer, ITK-SNAP or BIDS table."""
-        self.edit(edits.name_regions, read_regions(path))
+        self.edit(edits.set_regions, read_regions(path))
 
     def configure(self, **settings: Any) -> None:
         """Change fields of `Settings`."""

@@ -15,6 +15,7 @@ from atlasmith.regions.drawing import Drawing
 from atlasmith.study.state import LESIONS, MASK, Ground, Outline, State
 
 NAMES = {MASK: "Brain mask", LESIONS: "Lesion mask"}
+_ABOVE_FILES = 20_000  # FreeSurfer's ids end below this.
 
 
 def find_region(state: State, name: str) -> Region | None:
@@ -33,7 +34,8 @@ def region_named(state: State, name: str | int) -> Region:
         return found
     if str(name).isdecimal() and int(name) > 0:
         return complete_regions([int(name)], state.outline_regions)[0]
-    known = some([region.name for region in state.outline_regions]) or "none"
+    names = [region.name for region in state.outline_regions]
+    known = some([n for n in names if str(name).casefold() in n.casefold()] or names) or "none"
     raise InputError(f"{state.name} has no region {name!r}; it has {known}.")
 
 
@@ -43,8 +45,7 @@ def add_region(state: State, name: str, taken: Iterable[int] = ()) -> State:
         raise InputError("A region needs a name.")
     if find_region(state, name):
         raise InputError(f"There is already a region {name.strip()!r}.")
-    used = (*(region.id for region in state.regions), *(id - state.own_offset for id in taken))
-    new = complete_regions([max((0, *used)) + 1])[0]
+    new = complete_regions([_free_id(state, (id - state.own_offset for id in taken))])[0]
     return replace(state, regions=(*state.regions, replace(new, name=name.strip())))
 
 
@@ -69,7 +70,7 @@ def draw(state: State, ground: Ground, what: int | str, inside: Image) -> State:
         new = replace(new, what=int(what), of_parcel=True)
     else:
         raise InputError(f"{state.name} has no region {what}.")
-    others = (one for one in state.outlines if _place(one) != _place(new))
+    others = (one for one in state.outlines if not _replaces(new, one))
     return replace(state, outlines=(*others, new))
 
 
@@ -91,7 +92,7 @@ def as_own_regions(state: State) -> State:
     corrected = {outline.what for outline in state.outlines if outline.of_parcel}
     regions, ids = list(state.regions), dict[int | str, int]()
     for parcel in (parcel for parcel in state.parcels if parcel.id in corrected):
-        ids[parcel.id] = max((region.id for region in regions), default=0) + 1
+        ids[parcel.id] = _free_id(state, ids.values())
         regions.append(replace(parcel, id=ids[parcel.id], name=f"{parcel.name} (drawn)"))
     outlines = (
         replace(one, what=ids[one.what], of_parcel=False) if one.of_parcel else one
@@ -100,5 +101,11 @@ def as_own_regions(state: State) -> State:
     return replace(state, regions=tuple(regions), outlines=tuple(outlines))
 
 
-def _place(outline: Outline) -> tuple[object, ...]:
-    return outline.on.name, outline.on.subject, outline.what, outline.of_parcel
+def _replaces(new: Outline, old: Outline) -> bool:
+    return (new.what, new.of_parcel) == (old.what, old.of_parcel) and new.on.is_same(old.on)
+
+
+def _free_id(state: State, taken: Iterable[int]) -> int:
+    """Beside a parcellation, the ids in the subjects' own files may not be on show."""
+    hidden = state.settings.parcellation and any(one.segmentation for one in state.subjects)
+    return max((_ABOVE_FILES if hidden else 0, *taken, *(one.id for one in state.regions))) + 1

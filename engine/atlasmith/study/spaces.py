@@ -110,26 +110,37 @@ def choose(state: State, chosen: Mapping[Any, PathLike | None]) -> State:
         _require_mni(parcellation)
     if "parcellation" not in chosen:  # The user may have renamed some.
         names = tuple(complete_regions((one.id for one in names), [*names, *state.parcels]))
-    if parcellation != state.settings.parcellation:
-        state = as_own_regions(state)
-    settings = replace(state.settings, space=space, parcellation=parcellation)
-    return replace(state, settings=settings, parcels=names)
+    return _with(state, space, parcellation, names)
 
 
 def adopt(state: State, checked: State) -> State:
     """The state with the space and the parcellation that `choose` gave an earlier one."""
-    space, parcellation = checked.settings.space, checked.settings.parcellation
-    if parcellation != state.settings.parcellation:
+    return _with(state, checked.settings.space, checked.settings.parcellation, checked.parcels)
+
+
+def _with(
+    state: State, space: str | None, parcellation: str | None, parcels: tuple[Region, ...]
+) -> State:
+    lost = {one.what for one in state.outlines if one.of_parcel} - {one.id for one in parcels}
+    if lost or parcellation != state.settings.parcellation:
         state = as_own_regions(state)
     settings = replace(state.settings, space=space, parcellation=parcellation)
-    return replace(state, settings=settings, parcels=checked.parcels)
+    return replace(state, settings=settings, parcels=parcels)
+
+
+def check_beside_atlases(state: State, atlas: Grid) -> None:
+    """`refuse_own_atlas` by the files' headers, before the parcellation is saved."""
+    name, space = state.settings.parcellation, state.settings.space
+    is_file = name and not is_name(name) and on_disk(name).exists()
+    if name and space and is_file and has_same_voxels(grid := inspect(name).grid, atlas):
+        refuse_own_atlas(name, grid, read_space(space, state.modality).grid, atlas)
 
 
 def refuse_own_atlas(name: str, parcellation: Grid, space: Grid, atlas: Grid) -> None:
     if has_same_voxels(parcellation, atlas) and not has_same_voxels(parcellation, space):
         raise InputError(
             f"{name} has the grid of this study's atlases, so it is no parcellation of the space. "
-            f"{_ON_ATLAS} Then set the parcellation to none."
+            f"{_ON_ATLAS}"
         )
 
 

@@ -204,10 +204,19 @@ class Ground:
     name: str
     atlas: Drawing | None = None
     """A small copy of the atlas as it was then, so that the outline outlasts any change to it."""
+    scan: str = field(default="", compare=False)
+    """The key of the subject's scan as it was then, if that is known."""
 
     @property
     def subject(self) -> str | None:
         return self.name if self.atlas is None else None
+
+    def is_same(self, other: Ground) -> bool:
+        """An atlas stays the same when it is renamed, and so does a cluster when its atlas
+        changes."""
+        if self.atlas is None or other.atlas is None:
+            return self == other
+        return self.atlas == other.atlas or self.name == other.name
 
 
 @dataclass(frozen=True)

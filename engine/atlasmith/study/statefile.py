@@ -204,12 +204,13 @@ def _state(fields: dict[str, Any], folder: Path) -> State:
 
 def _outline_row(outline: Outline) -> dict[str, Any]:
     row = {"on": outline.on.name, "parcel" if outline.of_parcel else "what": outline.what}
-    atlas = {"atlas": outline.on.atlas.key} if outline.on.atlas else {}
+    atlas = {"atlas": outline.on.atlas.key} if outline.on.atlas else {"scan": outline.on.scan}
     return row | atlas | _drawing_row(outline.drawing)
 
 
 def _outline(row: dict[str, Any], atlases: dict[str, Drawing], state: State) -> Outline:
-    ground = Ground(_of(str, row["on"]), atlases[row["atlas"]] if "atlas" in row else None)
+    atlas = atlases[row["atlas"]] if "atlas" in row else None
+    ground = Ground(_of(str, row["on"]), atlas, _of(str, row.get("scan", "")))
     if ground.subject is not None:
         state.subject(ground.subject)
     what = row["parcel" if "parcel" in row else "what"]

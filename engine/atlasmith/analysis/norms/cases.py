@@ -71,7 +71,10 @@ class Case:
         state = results.state
         if self.new_scan is None:
             return results.subjects().regions(subject.id)
-        if regions_are_computed(state):
+        drawn_peers = not state.settings.parcellation and any(
+            s.segmentation for s in state.included
+        )
+        if regions_are_computed(state) and not drawn_peers:
             way = self.common_to_scan if state.has_regions else None
             return results.regions_of(self.new_scan, way)
         if subject.segmentation is None:
@@ -139,7 +142,7 @@ def scan_case(
     batch.require_scans(state)
     if segmentation and (regions_are_computed(state) or not state.has_regions):
         raise InputError(
-            f"{segmentation} cannot be used: the subjects of {state.name} are not measured in "
+            f"{segmentation} cannot be used: the subjects of {state.name} are not measured only in "
             "segmentations that came with them, and a scan must be measured as they are."
         )
     if person is not None and all(subject.whose != person for subject in state.subjects):

@@ -31,7 +31,6 @@ from atlasmith.prepare.tissues import Tissues
 from atlasmith.registration.scan import pull, without_ignored
 from atlasmith.stats.centiles import map_scores
 from atlasmith.study.covariates import as_sex
-from atlasmith.study.state import LESIONS
 
 Sizes = Mapping[int, float]
 
@@ -208,9 +207,11 @@ class Norms:
         grave = in_words(case.doubts, Gravity.UNRELIABLE)
         others = [doubt.text for doubt in case.doubts if doubt.gravity < Gravity.UNRELIABLE]
         doubts = [f"{_FLAGGED} {grave}"] if grave else []
-        drawn = (one.on.subject for one in self.results.state.outlines if one.what == LESIONS)
+        drawn = (one.on.subject for one in self.results.state.outlines)
         if case.subject.excluded and case.subject.id in drawn:
-            doubts.append("Its drawn lesion mask is not used while it is excluded.")
+            doubts.append("Its outlines and drawn masks are not used while it is excluded.")
+        elif any(one.on.subject == case.subject.id for one in self.results.state.region_outlines):
+            others.append("Some of its regions are drawn by hand, while most peers' are computed.")
         return doubts, others
 
     @cached_property

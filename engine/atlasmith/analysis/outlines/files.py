@@ -16,7 +16,7 @@ from atlasmith.core.files import PathLike, refuse_overwriting, safe_name, unique
 from atlasmith.core.geometry.grids import has_same_voxels, is_part_of
 from atlasmith.core.geometry.labelspace import warp_segmentation
 from atlasmith.core.geometry.transforms import Transform
-from atlasmith.core.grid import Grid
+from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.outputs import About, claiming
 from atlasmith.core.threads import spread
@@ -29,10 +29,11 @@ from atlasmith.pipeline.canvas import Canvas, with_outlines
 from atlasmith.pipeline.results import Results
 from atlasmith.pipeline.values import Cluster
 from atlasmith.regions import layers
+from atlasmith.regions.segment import dice
 from atlasmith.study import edits, outlines
 from atlasmith.study.state import Ground, State
 
-_MOST_REGIONS = 2000
+_MOST_REGIONS, _EARLIER = 2000, 6
 
 
 def with_outline_file(
@@ -59,12 +60,53 @@ def with_outline_file(
             f"voxels: {some([str(id) for id in sorted(missing)])}."
         )
     names = {values[0]: name} if name is not None else _names(file, values)
+    shown = _as_exported(results, place, drawn) if len(values) > 1 else canvas.regions
     state, ids = _ids(results, drawn, canvas, names, name is not None)
-    for value, id in ids.items():
-        inside = drawn.data == value
-        if len(ids) == 1 or not np.array_equal(inside, canvas.regions.data == id):
-            state = outlines.draw(state, canvas.ground, id, Image(inside, drawn.affine))
+    if len(values) == 1 and not names:
+        _require_same_region(results, file, drawn, shown, ids[values[0]])
+    now = np.array([0, *(ids[value] for value in values)])[
+        np.searchsorted([0, *values], drawn.data)
+    ]
+    own = results.outlined().regions().get(canvas.ground, set())
+    for id in ids.values() if len(values) == 1 else _edited(shown.data, now, own):
+        state = outlines.draw(state, canvas.ground, id, Image(now == id, drawn.affine))
     return state
+
+
+def _as_exported(results: Results, on: str | Cluster, drawn: Segmentation) -> Segmentation:
+    """The regions that a file was corrected from. It may be older than the last few outlines."""
+    state, best = results.state, results.canvas(on).regions
+    drawn_on = [outline.on for outline in state.outlines]
+    starts = [n for n in range(len(drawn_on)) if n == 0 or drawn_on[n] != drawn_on[n - 1]]
+    for count in sorted({*starts[:1], *starts[-_EARLIER:]}) if isinstance(on, str) else ():
+        earlier = results.of(replace(state, outlines=state.outlines[:count]))
+        if earlier.state.has_regions and (found := earlier.canvas(on).regions).shape == best.shape:
+            best = min(best, found, key=lambda one: np.count_nonzero(one.data != drawn.data))
+    return best
+
+
+def _edited(before: Array, now: Array, own: set[int]) -> list[int]:
+    """A carried region that only lost some voxels to another stays carried, as in the editor."""
+    had, has = (set(np.unique(data).tolist()) - {0} for data in (before, now))
+    differs = before != now
+    gained, lost = set(now[differs].tolist()), set(before[differs].tolist())
+    erased = set(before[differs & (now == 0)].tolist())
+    deleted = had - has if 2 * len(had & has) > len(had) else set()
+    return sorted((gained | erased | (lost & own)) & has | deleted)
+
+
+def _require_same_region(
+    results: Results, file: PathLike, drawn: Segmentation, shown: Segmentation, id: int
+) -> None:
+    """Every tool saves a mask as 1, so its value alone must not replace another region."""
+    known = Segmentation((shown.data == id).view(np.uint8), shown.affine)
+    mask = Segmentation((drawn.data > 0).view(np.uint8), shown.affine)
+    if known.data.any() and dice(known, mask)[1] < layers.SAME_REGION:
+        region = complete_regions([id], results.state.outline_regions)[0]
+        raise InputError(
+            f"{file} has the id of {region.name}, but lies elsewhere. Give it a name (--name): a "
+            "new one, or that one if it is meant to replace it."
+        )
 
 
 def _subject_or_cluster(results: Results, on: str | Cluster) -> str | Cluster:
