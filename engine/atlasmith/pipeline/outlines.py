@@ -40,6 +40,7 @@ from atlasmith.study.state import Ground, State
 _VOTERS = {2: 20, 3: 15}  # The nearest sources vote, in 2D and in 3D.
 _REGISTERED = {2: 20, 3: 10}  # So many, if each is registered to the scan.
 _WIDE = 0.6  # Of a scan's box.
+_FINEST = 2  # Of those, the nearest are registered at the best quality.
 _FIRST_VOTERS = 3  # For the first version.
 # More regions than this, which fill such a share of a scan's box, are anatomy and have edges.
 _FEW_REGIONS, _FILLED = 8, 0.1
@@ -213,8 +214,12 @@ class Outlines:
         @cache
         def registered(ground: Ground) -> Transform:
             between = self._get(self._aligned(ground)).reference_to_subject.affine
-            start = Transform(between @ to_reference)
-            return register_scans(scan, self._get(self._scan(ground)), "standard", start)
+            nearest = self._nearest(self.sources(), new_scan.distances)[:_FINEST]
+            quality, start = (
+                "best" if ground in nearest else "standard",
+                Transform(between @ to_reference),
+            )
+            return register_scans(scan, self._get(self._scan(ground)), quality, start)
 
         for group in groups:
             direct = register and group.has_edge

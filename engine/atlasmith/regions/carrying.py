@@ -21,7 +21,7 @@ from atlasmith.core.grid import Array, Grid, apply_affine
 from atlasmith.core.image import Image, Segmentation
 from atlasmith.core.progress import checkpoint
 from atlasmith.prepare.intensity import template_scan
-from atlasmith.regions.corrector import Corrector, Disputes, find_disputes
+from atlasmith.regions.corrector import UNTRAINED, Corrector, Disputes, find_disputes
 from atlasmith.regions.drawing import bounding_box, box_around, corners, covering
 from atlasmith.regions.votes import UNKNOWN, Ballot, Votes, texture
 from atlasmith.registration.pair import register_scans
@@ -194,10 +194,11 @@ class Target:
 
     def fitted(self, corrector: Corrector) -> Patch:
         """The examples' votes, with what the corrector makes of those in dispute."""
-        return self.settled(*self.disputes(), corrector)
-
-    def settled(self, votes: Votes, disputes: Disputes, corrector: Corrector) -> Patch:
-        chance, count = special.expit(corrector.odds(disputes)), len(self._ids)
+        votes, disputes = self.disputes()
+        odds = corrector.odds(disputes)
+        if self._direct is not None:  # These votes are better than those that it learnt from.
+            odds = (odds + UNTRAINED.odds(disputes)) / 2
+        chance, count = special.expit(odds), len(self._ids)
         codes = votes.codes[0].copy()
         codes.ravel()[disputes.voxels[chance > 0.5]] = disputes.codes[1, chance > 0.5]
         unsure = np.tile(np.minimum(chance, 1 - chance), 2)

@@ -209,24 +209,24 @@ def _vote(
                         total = np.float32(squares[k] + squares[k + 1] + squares[k + 2])
                         weights[k] = np.float32(_ALIKE) / (np.float32(_ALIKE) + total)
                     row = codes[source, x, y, z + 1 :]
-                    for k in todo:
-                        code, slot = row[k - low], 0
+                    for at in todo:
+                        code, slot = row[at - low], 0
                         if code == UNKNOWN:
                             continue
-                        while slot < counts[k] and named[k, slot] != code:
+                        while slot < counts[at] and named[at, slot] != code:
                             slot += 1
-                        if slot == counts[k]:
-                            named[k, slot], sums[k, slot], counts[k] = code, 0, slot + 1
-                        sums[k, slot] += weights[k - low] * weights[k - low]
-            for k in todo:
-                total = sums[k, : counts[k]].sum()
-                for rank in range(min(2, counts[k])):
-                    slot = int(sums[k, : counts[k]].argmax())
-                    best[rank, i, j, k], shares[rank, i, j, k] = (
-                        named[k, slot],
-                        sums[k, slot] / total,
+                        if slot == counts[at]:
+                            named[at, slot], sums[at, slot], counts[at] = code, 0, slot + 1
+                        sums[at, slot] += weights[at - low] * weights[at - low]
+            for at in todo:
+                total = sums[at, : counts[at]].sum()
+                for rank in range(min(2, counts[at])):
+                    slot = int(sums[at, : counts[at]].argmax())
+                    best[rank, i, j, at], shares[rank, i, j, at] = (
+                        named[at, slot],
+                        sums[at, slot] / total,
                     )
-                    sums[k, slot] = -1
+                    sums[at, slot] = -1
 
 
 def warm_up() -> None:
