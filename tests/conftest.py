@@ -14,12 +14,18 @@ settings.load_profile("seeded")
 SLOW_FOLDERS = {"installation", "viewer", "window"}
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests that are marked long")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Tests of real scans, of the installation and of the window are slow without being marked."""
     for item in items:
         if "data" in item.fixturenames or item.path.parent.name in SLOW_FOLDERS:
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("long") and not config.getoption("--long"):
+            item.add_marker(pytest.mark.skip(reason="It takes long; run it with --long."))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -130,6 +130,7 @@ def _same_but_for_rotation(tmp_path, images, rotations):
     assert correlation(Transform(pose).resample(atlas_after, atlas.grid).data, atlas.data) > 0.97
 
 
+@pytest.mark.long
 def test_turning_every_real_slice_changes_nothing(data, tmp_path):
     images = [read_image(row["image"]) for row in scores.cohort(data / "oasis-slices")[:60]]
     rotations = np.tile(np.eye(4), (len(images), 1, 1))
@@ -139,12 +140,14 @@ def test_turning_every_real_slice_changes_nothing(data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_turning_every_volume_changes_nothing(tmp_path):
     ventricles = (0.8, 0.9, 1.0, 1.5, 1.6, 1.7)
     images = [phantom(3, 56, size, seed)[0] for seed, size in enumerate(ventricles)]
     _same_but_for_rotation(tmp_path, images, [random_rotation(3, seed) for seed in range(6)])
 
 
+@pytest.mark.long
 def test_the_atlas_of_the_training_slices_is_sharp_and_segments_the_others(data, tmp_path):
     train, test = (scores.cohort(data / "oasis-slices", split) for split in ("train", "test"))
     write_table(tmp_path / "train.csv", train, ["id", "image", "segmentation"])

@@ -86,6 +86,7 @@ def test_a_mask_is_known_by_its_scans_voxels_however_it_is_stored(order, flips, 
     st.sampled_from([0.1, 8.0]),
     st.booleans(),
 )
+@pytest.mark.long
 def test_what_is_no_brain_is_refused_or_fails_and_never_crashes(driver, shape, share, size, units):
     rng = np.random.default_rng(0)
     data = (rng.random(shape) < share) * rng.normal(3, 2, shape).astype(np.float32)
@@ -95,6 +96,7 @@ def test_what_is_no_brain_is_refused_or_fails_and_never_crashes(driver, shape, s
         ).fit.failure
 
 
+@pytest.mark.long
 def test_a_real_t2_lies_where_its_publishers_put_it_and_a_strangers_matches_half_as_well(data):
     visit = data / "ms-visits" / "patient01" / "study1"
     driver = prepare_head(read_image(f"{visit}_T1W.nii.gz"))

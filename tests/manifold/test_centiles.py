@@ -219,6 +219,7 @@ def test_scans_without_regions_have_a_map_alone(home, tmp_path):
     }
 
 
+@pytest.mark.long
 def test_real_people_fall_outside_the_central_90_percent_one_time_in_ten(slices_study):
     norms = slices_study.norms()
     found = [norms.of(id, map=False) for id in slices_study.map().ids[::12]]

@@ -91,6 +91,7 @@ def heads(data, tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_lesion_mask_stays_out_of_the_norms(heads):
     norms, ids = heads
     ill, well = (norms.of(id, map=False) for id in ids[:2])
@@ -101,6 +102,7 @@ def test_a_lesion_mask_stays_out_of_the_norms(heads):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_flair_is_refused_and_another_scanner_is_told(data, heads):
     norms, _ = heads
     with pytest.raises(InputError, match=r"looks like a FLAIR.* look T1-weighted"):

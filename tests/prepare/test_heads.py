@@ -92,6 +92,7 @@ def test_a_slice_with_a_skull_is_left_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_large_thing_without_a_brain_is_doubted_and_not_written(tmp_path):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(50, 50, 50)), 1)
     ball = np.linalg.norm(np.indices(noise.shape) - 24.5, axis=0) < 23

@@ -123,6 +123,7 @@ def test_ventricles_as_bright_as_grey_matter_are_fluid(data, brain):
     assert np.mean(found.data[tuple(voxels.T)] == 3) > 0.75
 
 
+@pytest.mark.long
 def test_a_lesion_mask_stays_out_of_the_tissues_and_the_atlas(data, tmp_path):
     rows = []
     for number in ("013", "015", "014"):

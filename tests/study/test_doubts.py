@@ -82,6 +82,7 @@ def test_huge_ventricles_are_registered_as_one_contrast(data):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_spina_bifida_is_unusual_anatomy_and_no_failure(data, tmp_path):
     with Study.create(tmp_path / "study", data / "fetal/subjects.csv") as study:
         doubts = study.doubts()

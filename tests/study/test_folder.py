@@ -248,6 +248,7 @@ def test_clearing_the_cache_spares_files_that_are_not_results(study):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="each victim is forked from a warm process")
+@pytest.mark.long
 def test_fifty_kills_at_seeded_points_lose_nothing(tmp_path):
     done = subprocess.run(
         [sys.executable, HERE / "killing.py", tmp_path],

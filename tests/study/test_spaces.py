@@ -221,6 +221,7 @@ def test_mice_are_told_that_a_human_space_does_not_suit_them(cli, data, tmp_path
     assert not folder.exists()
 
 
+@pytest.mark.long
 def test_real_brains_get_cerebra_and_a_marker_on_the_left_stays_there(data, tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(data / "templateflow"))
     drawn = {}

@@ -201,6 +201,7 @@ def test_noise_is_wider_for_small_parts_and_a_real_change_exceeds_it(study):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_skull_takes_out_the_scanners_scale_but_neither_atrophy_nor_growth(data, tmp_path):
     image, regions = ixi_head(data, "033")
     fluid = np.percentile(image.data[np.isin(regions, VENTRICLES)], 30)

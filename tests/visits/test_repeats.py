@@ -1,5 +1,7 @@
 """Scans of one person are noticed without being marked, and so is a mirrored visit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from textured import write_people
@@ -65,8 +67,13 @@ def test_a_real_rescan_is_told_from_its_mirror_image(data):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_clinical_visits_months_apart_are_found(data, tmp_path):
     rows = [f"{n},{file}" for n, file in enumerate(sorted(data.glob("ms-visits/*/*_T1W.nii.gz")))]
     (tmp_path / "cohort.csv").write_text("\n".join(["id,image", *(f"s{row}" for row in rows)]))
     with Study.create(tmp_path / "study", tmp_path / "cohort.csv") as study:
-        assert study.map().repeats == (("s0", "s1"), ("s2", "s3"))
+        unknown = tuple(
+            replace(one, person=None) for one in study.state.subjects
+        )  # The folders tell.
+        found = study.map(replace(study.state, subjects=unknown))
+        assert found.repeats == (("s0", "s1"), ("s2", "s3"))

@@ -43,7 +43,7 @@ def test_idle_time_prepares_the_subjects_that_have_no_weight_yet(new_window, bui
     user.open_study(window, built)
     user.settle(window)
     assert len(ahead) == 12
-    assert all(map(cache.has, ahead))
+    user.wait_for(lambda: all(map(cache.has, ahead)), 120)
 
 
 def test_labels_move_clusters_and_atlases_are_exported_and_survive(new_window, built, tmp_path):

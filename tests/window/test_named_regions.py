@@ -83,6 +83,7 @@ def test_other_brains_do_not_get_them(window, data, tmp_path):
     assert "do not look like whole human brains" in window.findChild(Notices).shown[0].words
 
 
+@pytest.mark.long
 def test_offline_the_study_is_made_and_one_click_adds_them_later(
     window, brains, templates, tmp_path, monkeypatch
 ):

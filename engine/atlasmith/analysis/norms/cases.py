@@ -51,11 +51,10 @@ class Case:
     @cached_property
     def grid(self) -> Grid:
         """Its file's, even if that is missing; failing that, the cached scan's cropped grid."""
-        if not self.results.state.kind.has_intensities:
-            return inspect(self.subject.image).grid
+        is_scan = self.results.state.kind.has_intensities
         with suppress(InputError):
-            return self.scan.file_grid or inspect(self.subject.image).grid
-        return self.scan.grid
+            return (is_scan and self.scan.file_grid) or inspect(self.subject.image).grid
+        return self.scan.grid if is_scan or self.regions is None else self.regions.grid
 
     @cached_property
     def common_to_scan(self) -> Transform:
