@@ -20,10 +20,10 @@ from benchmarks.figures import Figure, data_folder
 # Each structure's name in CerebrA, its two ids in DLMUSE, and the target.
 _STRUCTURES = {
     "Lateral Ventricle": ((51, 52), "0.97"),
-    "Hippocampus": ((47, 48), "0.8"),
+    "Hippocampus": ((47, 48), "0.96"),
     "Inferior Lateral Ventricle": ((49, 50), ""),
     "Thalamus": ((59, 60), ""),
-    "Caudate": ((36, 37), ""),
+    "Caudate": ((36, 37), "0.96"),
     "Putamen": ((57, 58), ""),
     "Amygdala": ((31, 32), ""),
 }

@@ -20,7 +20,7 @@ from atlasmith.prepare.tissues import tissues
 from benchmarks import isolated, peers, scores
 from benchmarks.figures import Figure, data_folder
 
-_AS_CLASSIFIED = np.array([0, 2, 3, 1])  # `_classified` and Atropos number from dark to bright.
+_AS_CLASSIFIED = np.array([0, 2, 3, 1, 3])  # `_classified` and Atropos number from dark to bright.
 # DLMUSE's white matter: the stem, the cerebellum, and the temporal, occipital, frontal, parietal.
 WHITE = ((35,), (40, 41), (87, 88), (83, 84), (81, 82), (85, 86))
 
