@@ -283,7 +283,8 @@ class Updates(QObject):
 
     def _work_ahead(self, study: Study) -> None:
         """With every atlas finished, prepare the subjects that a label might give weight to."""
-        busy = self._tasks.get("clusters") or self._tasks.get("map")
+        # The task of the map may linger after it has delivered, so it is not asked.
+        busy = self._tasks.get("clusters") or self._mapping is not None
         if not busy and study.read_only is None and all(map(self.is_finished, self.clusters or ())):
             results = study.results(self._state)
             self._keep_house("ahead", results.work_ahead)
