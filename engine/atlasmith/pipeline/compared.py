@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,8 @@ from atlasmith.core.geometry.grids import regrid, resize
 from atlasmith.core.geometry.transforms import Transform
 from atlasmith.core.grid import Array, Grid
 from atlasmith.core.image import Image
-from atlasmith.pipeline.failures import naming_subjects
-from atlasmith.pipeline.frame import Frame, Realization
-from atlasmith.pipeline.measures import Measures, brain_size, domain, transform_of
+from atlasmith.pipeline.frame import Frame
+from atlasmith.pipeline.measures import transform_of
 from atlasmith.pipeline.phases import ATLASES
 from atlasmith.pipeline.visits import halfway, skull
 from atlasmith.prepare.contrasts import Placed
@@ -26,29 +25,6 @@ from atlasmith.study.state import State
 from atlasmith.study.timeline import timed_visits
 
 _LEAST_KNOWN = 0.1  # Where less of the smoothing's weight falls on measured voxels, none is known.
-
-
-def maps_of(
-    frame: Frame,
-    common: Realization,
-    measure: str,
-    steps: Mapping[str, Step[Array]],
-    smoothing: float | None,
-) -> Measures:
-    where = domain(common.rounds[-1])
-    sizes = [brain_size(where, common.transforms[id]) for id in steps]
-    with naming_subjects(frame.subjects, frame.alignments, common.transforms, steps):
-        frame.runner.make([*steps.values(), *sizes])
-    found = frame.runner.get(where)
-    return Measures(
-        measure,
-        found,
-        found.default_smoothing if smoothing is None else smoothing,
-        False,
-        tuple(steps),
-        np.array(list(frame.cache.lazily(sizes)), float).ravel(),
-        [frame.cache.on_disk(step) for step in steps.values()],
-    )
 
 
 def visit_steps(state: State, frame: Frame) -> Iterator[Step[Any]]:

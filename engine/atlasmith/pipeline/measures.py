@@ -109,21 +109,32 @@ def measures(
     ids = tuple(frame.subjects if ids is None else ids)
     if measure == "grey":
         require_grey(state, frame)
-    where = domain(common.rounds[-1])
     steps = _map_steps(state, frame, common, measure, smoothing)
-    maps = {id: steps[id] for id in ids}
-    sizes = [brain_size(where, common.transforms[id]) for id in ids]
-    with naming_subjects(frame.subjects, frame.alignments, common.transforms, maps):
-        frame.runner.make([*maps.values(), *sizes])
+    return maps_of(frame, common, measure, {id: steps[id] for id in ids}, smoothing, relative)
+
+
+def maps_of(
+    frame: Frame,
+    common: Realization,
+    measure: str,
+    steps: Mapping[str, Step[Array]],
+    smoothing: float | None,
+    relative: bool = False,
+) -> Measures:
+    """The maps that `steps` give, by subject. Missing ones are made first."""
+    where = domain(common.rounds[-1])
+    sizes = [brain_size(where, common.transforms[id]) for id in steps]
+    with naming_subjects(frame.subjects, frame.alignments, common.transforms, steps):
+        frame.runner.make([*steps.values(), *sizes])
     found = frame.runner.get(where)
     return Measures(
         measure,
         found,
         found.default_smoothing if smoothing is None else float(smoothing),
         relative,
-        ids,
+        tuple(steps),
         np.array(list(frame.cache.lazily(sizes)), float).ravel(),
-        [frame.cache.on_disk(step) for step in maps.values()],
+        [frame.cache.on_disk(step) for step in steps.values()],
     )
 
 

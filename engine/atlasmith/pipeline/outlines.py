@@ -39,16 +39,13 @@ from atlasmith.study.state import Ground, State
 
 _VOTERS = {2: 20, 3: 15}  # The nearest sources vote, in 2D and in 3D.
 _REGISTERED = {2: 20, 3: 10}  # So many, if each is registered to the scan.
-_WIDE = 0.6  # Of a scan's box.
 _FINEST = 2  # Of those, the nearest are registered at the best quality.
+_WIDE = 0.6  # Of a scan's box.
 _FIRST_VOTERS = 3  # For the first version.
 # More regions than this, which fill such a share of a scan's box, are anatomy and have edges.
 _FEW_REGIONS, _FILLED = 8, 0.1
-_TEACHERS, _LARGE_TEACHERS, _LARGE = (
-    10,
-    3,
-    500_000,
-)  # Fewer subjects teach if a box has such voxels.
+_TEACHERS = 10
+_LARGE, _LARGE_TEACHERS = 500_000, 3  # Fewer subjects teach if a box has so many voxels.
 
 
 @dataclass(eq=False)
@@ -152,10 +149,11 @@ class Outlines:
             whole = Group(tuple(ids), on, corrects)
             covered, plain = self._covered(whole), self._without_edge(whole)
             rest = [id for id in ids if id not in covered]
-            parts = [[id] for id in covered] + [
-                [id for id in rest if (id in plain) == so] for so in (0, 1)
-            ]
-            for part in filter(None, parts):
+            fitted, as_drawn = (
+                [id for id in rest if id not in plain],
+                [id for id in rest if id in plain],
+            )
+            for part in filter(None, (*([id] for id in covered), fitted, as_drawn)):
                 group = Group(tuple(part), on, corrects, part[0] not in plain)
                 found.append(self._with_width(group) if group.has_edge else group)
         return found
@@ -215,10 +213,8 @@ class Outlines:
         def registered(ground: Ground) -> Transform:
             between = self._get(self._aligned(ground)).reference_to_subject.affine
             nearest = self._nearest(self.sources(), new_scan.distances)[:_FINEST]
-            quality, start = (
-                "best" if ground in nearest else "standard",
-                Transform(between @ to_reference),
-            )
+            quality = "best" if ground in nearest else "standard"
+            start = Transform(between @ to_reference)
             return register_scans(scan, self._get(self._scan(ground)), quality, start)
 
         for group in groups:

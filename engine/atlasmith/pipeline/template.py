@@ -65,7 +65,7 @@ class CommonTemplate:
             units = float(100 * unit if is_mask(name) else unit), float(offset or 0)
             way = self._steps.transforms[id]
             steps[id] = compared.contrast_map(where, way, smoothing, image, units, is_mask(name))
-        return compared.maps_of(self._frame, self._steps, name, steps, smoothing)
+        return measures.maps_of(self._frame, self._steps, name, steps, smoothing)
 
     def rate_maps(
         self, terms: Mapping[str, Sequence[tuple[str, float, float]]], smoothing: float | None
@@ -76,7 +76,7 @@ class CommonTemplate:
         for id, own in terms.items():
             pairs = tuple((halfway(scans[id], scans[to]), weight, c) for to, weight, c in own)
             steps[id] = compared.rate_map(where, self._steps.transforms[id], smoothing, pairs)
-        return compared.maps_of(self._frame, self._steps, "rate", steps, smoothing)
+        return measures.maps_of(self._frame, self._steps, "rate", steps, smoothing)
 
     def require_grey(self) -> None:
         measures.require_grey(self._state, self._frame)
